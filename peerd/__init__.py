@@ -1,0 +1,1 @@
+"""Work together with nearby devices: a tuple space, group lookup and rendezvous."""

@@ -1,0 +1,1 @@
+"""What clients talk to: the op table, sessions and framings."""

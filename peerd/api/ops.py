@@ -1,0 +1,160 @@
+"""The table of ops. It drives validation in every framing, and the tests hold the reference to it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from peerd import limits
+from peerd.data import messages
+from peerd.data.names import read_group, read_name, read_seconds
+from peerd.data.values import INT_MAX, INT_MIN, brief
+from peerd.errors import BadRequest, PeerdError, TooLarge
+
+RequestId = str | int | float | None
+
+
+class Kind(NamedTuple):
+    """A type of field. Without `check`, the op's handler checks the field as it reads it."""
+
+    name: str
+    check: Callable[[Any], Any] | None = None
+
+
+def read_id(value: Any) -> RequestId:
+    if type(value) is str and len(value) <= limits.NAME_CHARS and value.isprintable():
+        return value
+    if (type(value) is int or type(value) is float) and INT_MIN <= value <= INT_MAX:
+        return value
+    raise BadRequest(f"a request id is a number or short text, not {brief(value)}")
+
+
+def _whole(value: Any) -> int:
+    # JavaScript and Lua cannot tell 2 from 2.0.
+    return messages.count(int(value) if type(value) is float and value.is_integer() else value)
+
+
+def _positive(value: Any) -> int:
+    if _whole(value) == 0:
+        raise BadRequest("must be at least 1")
+    return _whole(value)
+
+
+def _lasting(value: Any) -> float:
+    if read_seconds(value) == 0:
+        raise BadRequest("must be more than zero seconds")
+    return float(value)
+
+
+def _gates(value: Any) -> list[str]:
+    if type(value) is list and len(value) > limits.AGENT_GATES:
+        raise TooLarge(f"at most {limits.AGENT_GATES} gates")
+    gates = messages.list_of(read_name)(value)
+    if len(set(gates)) != len(gates):
+        raise BadRequest("a gate is listed twice")
+    return gates
+
+
+def _text(value: Any) -> str:
+    if type(value) is not str:
+        raise BadRequest(f"expected text, not {brief(value)}")
+    return value
+
+
+TUPLE = Kind("tuple")
+TUPLES = Kind("tuples")
+PATTERN = Kind("pattern")
+FIELDS = Kind("fields")
+GUARD = Kind("guard")
+OFFERS = Kind("offers")
+ID = Kind("id", read_id)
+TEXT = Kind("text", _text)
+NAME = Kind("name", read_name)
+GATES = Kind("gates", _gates)
+GROUP = Kind("group", read_group)
+FLAG = Kind("flag", messages.flag)
+COUNT = Kind("count", _whole)
+POSITIVE = Kind("positive count", _positive)
+SECONDS = Kind("seconds", read_seconds)
+LASTING = Kind("positive seconds", _lasting)
+KEEP = Kind("keep", messages.one_of("disk", "memory", "connection"))
+
+
+class Op:
+    """One op. Its handler is the method `method` of the node's part `part`, called with the `Call`
+    and the fields given. `timeout` belongs to the session, which stops the call when it passes."""
+
+    def __init__(self, target: str, required: dict[str, Kind] | None = None, /, **optional: Kind) -> None:
+        self.part, self.method = target.split(".")
+        self.required = required or {}
+        self.fields = self.required | optional
+
+    def read(self, name: str, request: dict[Any, Any]) -> dict[str, Any]:
+        """The checked fields of a request without its `id` and `op`. Null stands for an absent field."""
+        fields = {}
+        for key, value in request.items():
+            kind = self.fields.get(key)
+            if kind is None:
+                known = ", ".join(self.fields) or "no fields"
+                raise BadRequest(f"unknown field {brief(key)}; {name} takes {known}")
+            if value is None:
+                continue
+            try:
+                fields[key] = value if kind.check is None else kind.check(value)
+            except PeerdError as error:
+                raise type(error)(f"{key}: {error.message}") from None
+        for key in self.required:
+            if key not in fields:
+                raise BadRequest(f"{name} needs the field {key!r}")
+        return fields
+
+
+_JOIN = {"topic": TEXT, "fields": FIELDS, "where": GUARD, "hops": COUNT, "timeout": SECONDS}
+
+OPS: dict[str, Op] = {
+    # Space
+    "out": Op(
+        "space.out", {"tuple": TUPLE}, host=NAME, ttl=LASTING, keep=KEEP, key=NAME, wait=FLAG, timeout=SECONDS
+    ),
+    "rd": Op("space.read", {"pattern": PATTERN}, where=GUARD, host=NAME, timeout=SECONDS),
+    "in": Op(
+        "space.take",
+        {"pattern": PATTERN},
+        where=GUARD,
+        host=NAME,
+        lease=LASTING,
+        tethered=FLAG,
+        timeout=SECONDS,
+    ),
+    "ack": Op("space.ack", {"lease": NAME}, out=TUPLES),
+    "release": Op("space.release", {"lease": NAME}),
+    "renew": Op("space.renew", {"lease": NAME, "seconds": LASTING}),
+    "scan": Op("space.scan", pattern=PATTERN, where=GUARD, limit=COUNT),
+    "find": Op(
+        "space.find",
+        {"group": GROUP, "pattern": PATTERN},
+        where=GUARD,
+        lifetime=SECONDS,
+        copy=FLAG,
+        timeout=SECONDS,
+    ),
+    "chgrp": Op("host.chgrp", {"group": GROUP}),
+    "outbox": Op("space.list_outbox", host=NAME),
+    "reclaim": Op("space.reclaim", {"host": NAME, "pattern": PATTERN}, where=GUARD, force=FLAG),
+    "cancel": Op("session.cancel", {"request": ID}),
+    # Mesh
+    "status": Op("host.status"),
+    "peers": Op("host.peers", follow=FLAG, timeout=SECONDS),
+    "invite": Op("host.invite"),
+    "join": Op("host.join", {"token": TEXT}),
+    "rekey": Op("host.rekey"),
+    # Rendezvous
+    "advertise": Op("sync.advertise", {"agent": NAME, "gates": GATES}, **_JOIN),
+    "participate": Op("sync.participate", {"agent": NAME, "gates": GATES}, **_JOIN),
+    "sync": Op("sync.sync", {"agent": NAME, "offers": OFFERS}, parties=POSITIVE, timeout=SECONDS),
+    "disc": Op("sync.disc", {"agent": NAME, "sid": NAME}),
+    "leave": Op("sync.leave", {"agent": NAME}),
+    "agent": Op("sync.agent", {"agent": NAME, "linger": SECONDS}),
+    "notices": Op("sync.notices", {"agent": NAME}, timeout=SECONDS),
+    "groups": Op("sync.groups"),
+}

@@ -1,0 +1,1 @@
+"""The peerd process: settings, start-up and the asyncio driver."""

@@ -1,0 +1,1 @@
+"""Values, patterns, guards and their encodings."""

@@ -1,0 +1,71 @@
+"""CBOR, restricted to values: no tags, no repeated keys, no trailing bytes, bounded depth and count."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable
+from typing import Any
+
+import cbor2
+
+from peerd import limits
+from peerd.data.values import Refused, Value
+from peerd.errors import BadRequest, TooLarge
+
+encode: Callable[[Value], bytes] = cbor2.dumps
+
+# For bytes that this daemon wrote itself.
+decode_trusted: Callable[[bytes], Value] = cbor2.loads
+
+
+class _EveryTag(dict[int, Any]):
+    """Takes the place of all of cbor2's tag decoders, which would build dates, regexes and cycles."""
+
+    def __missing__(self, tag: int) -> Callable[..., Refused]:
+        return lambda *_: Refused(f"CBOR tag {tag} is not allowed; send plain values")
+
+
+_EVERY_TAG = _EveryTag()
+
+
+def decode(data: bytes, most_values: int = limits.FRAME_VALUES) -> Value:
+    """One CBOR item. The caller checks its types; a tag comes back as a `Refused`, which no check passes."""
+    if len(data) > most_values:
+        _count_items(data, most_values)
+    stream = io.BytesIO(data)
+    try:
+        item = cbor2.load(
+            stream,
+            semantic_decoders=_EVERY_TAG,
+            max_depth=limits.FRAME_DEPTH_LEVELS,
+            allow_duplicate_keys=False,
+        )
+    except (cbor2.CBORError, ValueError, TypeError, OverflowError) as error:
+        if "depth" in str(error):
+            raise TooLarge(f"lists and maps are nested more than {limits.VALUE_DEPTH_LEVELS} deep") from None
+        cause = f": {error.__cause__}" if error.__cause__ else ""
+        raise BadRequest(f"malformed CBOR: {ascii(f'{error}{cause}'[:200])[1:-1]}") from None
+    if stream.tell() != len(data):
+        raise BadRequest(f"malformed CBOR: {len(data) - stream.tell()} bytes follow the first item")
+    return item
+
+
+def _count_items(data: bytes, most: int) -> None:
+    """Counts items without building them, since one byte can decode to a 56-byte list."""
+    position, end, items = 0, len(data), 0
+    while position < end:
+        head = data[position]
+        position += 1
+        major, argument = head >> 5, head & 31
+        if 24 <= argument <= 27:
+            width = 1 << (argument - 24)
+            if 2 <= major <= 5:
+                argument = int.from_bytes(data[position : position + width])
+            position += width
+        elif argument > 27:
+            argument = 0
+        items += 1
+        if major in (2, 3):
+            position += argument
+        if items > most or (major in (4, 5) and argument > most):
+            raise TooLarge(f"a message holds at most {limits.TUPLE_VALUES} values; pack long arrays as bytes")

@@ -1,0 +1,197 @@
+"""Patterns: tuples that may hold wildcards at any depth, with an optional guard."""
+
+from __future__ import annotations
+
+import keyword
+import unicodedata
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from peerd import limits
+from peerd.data.guards import read_guard
+from peerd.data.values import TYPES, Reader, Value, brief, check_scalar, same
+from peerd.errors import BadRequest, TooLarge
+
+Bindings = dict[str, Value]
+_Test = Callable[[Value, Bindings], bool]
+
+# A scalar's place in a tuple: its field's position, then the position or key inside that field.
+Path = int | tuple[int, int | str]
+
+# Only this many fields of a tuple, and items of a field, are indexed.
+INDEXED_ITEMS = 32
+
+
+def has_wildcard(wire: Value) -> bool:
+    """True if a checked wire value holds a wildcard at any depth."""
+    if type(wire) is list:
+        return any(map(has_wildcard, wire))
+    if type(wire) is dict and "$literal" not in wire:
+        return "$any" in wire or any(map(has_wildcard, wire.values()))
+    return False
+
+
+def inner_scalars(position: int, field: Value) -> Iterator[tuple[Path, Value]]:
+    """The scalars directly inside a field that is a list or map, with their paths."""
+    for key, item in field.items() if type(field) is dict else enumerate(field[:INDEXED_ITEMS]):
+        if type(item) is not list and type(item) is not dict:
+            yield (position, key), item
+
+
+class Pattern:
+    """A checked pattern. `wire` and `where` are what it was made from, for sending to other hosts."""
+
+    __slots__ = ("_guard", "_scalars", "_tests", "_types", "arity", "keys", "weight", "where", "wire")
+
+    def __init__(self, wire: Value, where: object = None, *, allow_empty: bool = False) -> None:
+        if type(wire) is not list or not (wire or allow_empty):
+            found = "an empty list" if wire == [] else brief(wire)
+            raise BadRequest(f'a pattern is a non-empty list such as ["temp", {{"$any": true}}], not {found}')
+        self.wire = wire
+        self.where = where
+        self.arity = len(wire)
+        self._scalars: list[tuple[int, Value]] = []
+        self._types: list[tuple[int, tuple[type, ...]]] = []
+        self._tests: list[tuple[int, _Test]] = []
+        # Scalars that every match has, by path: what an index can look up.
+        self.keys: list[tuple[Path, Value]] = []
+
+        compiler = _Compiler()
+        compiler.enter(wire, 0)
+        for position, field in enumerate(wire):
+            kind = type(field)
+            if position >= INDEXED_ITEMS:
+                self._tests.append((-1, compiler.items(wire, 0, position)))
+                break
+            if kind is not dict and kind is not list:
+                compiler.bytes += check_scalar(field)
+                self._scalars.append((position, field))
+                self.keys.append((position, field))
+            elif kind is dict and len(field) == 1 and "$any" in field:
+                if field["$any"] is not True:
+                    self._types.append((position, _wildcard_types(field["$any"])))
+            else:
+                self._tests.append((position, compiler.test(field, 1)))
+                self._add_keys(position, field)
+        if compiler.bytes > limits.TUPLE_BYTES:
+            raise TooLarge(
+                f"a pattern holds at most {limits.TUPLE_BYTES // limits.MIB} MiB of text and bytes"
+            )
+        self.weight = compiler.weight
+        self._guard = None if where is None else read_guard(where, compiler.names)
+
+    def _add_keys(self, position: int, field: Value) -> None:
+        if type(field) is dict:
+            if "$any" in field:
+                return
+            field = field.get("$literal", field)
+        if type(field) is not list and type(field) is not dict:
+            self.keys.append((position, field))
+        elif len(field) <= INDEXED_ITEMS:
+            self.keys.extend(inner_scalars(position, field))
+
+    def matches(self, fields: list[Value]) -> bool:
+        if len(fields) != self.arity:
+            return False
+        for position, scalar in self._scalars:
+            field = fields[position]
+            if field != scalar or (type(field) is bool) is not (type(scalar) is bool):
+                return False
+        for position, kinds in self._types:
+            if type(fields[position]) not in kinds:
+                return False
+        if not self._tests and self._guard is None:
+            return True
+        bindings: Bindings = {}
+        for position, test in self._tests:
+            if not test(fields[position] if position >= 0 else fields, bindings):
+                return False
+        return self._guard is None or self._guard.holds(bindings)
+
+
+def _wildcard_types(name: Value) -> tuple[type, ...]:
+    if type(name) is not str or name not in TYPES:
+        raise BadRequest(f"$any takes true or a type ({', '.join(TYPES)}), not {brief(name)}")
+    return TYPES[name]
+
+
+class _Compiler(Reader):
+    """Turns the parts of a pattern into tests. A part with no wildcard and no map needs only `same`."""
+
+    __slots__ = ("names", "parts")
+
+    def __init__(self) -> None:
+        self.bytes = self.values = self.parts = 0
+        self.names: set[str] = set()
+
+    def test(self, wire: Value, depth: int) -> _Test:
+        if type(wire) is dict and "$literal" not in wire:
+            return self._wildcard(wire) if "$any" in wire else self._map(wire, depth)
+        if type(wire) is list:
+            self.enter(wire, depth)
+            return self.items(wire, depth, 0)
+        exact = self.read(wire, depth, True)
+        return lambda value, bindings: same(exact, value)
+
+    def items(self, wire: list[Value], depth: int, start: int) -> _Test:
+        scalars, tests = self._split(enumerate(wire[start:], start), depth)
+        length = len(wire)
+        return lambda value, bindings: (
+            type(value) is list
+            and len(value) == length
+            and all(same(wire[at], value[at]) for at in scalars)
+            and all(test(value[at], bindings) for at, test in tests)
+        )
+
+    def _map(self, wire: dict[str, Value], depth: int) -> _Test:
+        self.enter(wire, depth)
+        scalars, tests = self._split(iter(wire.items()), depth)
+        return lambda value, bindings: (
+            type(value) is dict
+            and wire.keys() <= value.keys()
+            and all(same(wire[key], value[key]) for key in scalars)
+            and all(test(value[key], bindings) for key, test in tests)
+        )
+
+    def _split(
+        self, items: Iterator[tuple[Any, Value]], depth: int
+    ) -> tuple[list[Any], list[tuple[Any, _Test]]]:
+        """The places of the scalars, which need no closure each, and a test for every other place."""
+        scalars, tests = [], []
+        for place, item in items:
+            if type(item) is list or type(item) is dict:
+                self.parts += 1
+                if self.parts > limits.PATTERN_PARTS:
+                    raise TooLarge(
+                        f"a pattern holds at most {limits.PATTERN_PARTS} wildcards, lists and maps; "
+                        "wrap plain data in $literal"
+                    )
+                tests.append((place, self.test(item, depth + 1)))
+            else:
+                self.bytes += check_scalar(item)
+                scalars.append(place)
+        return scalars, tests
+
+    def _wildcard(self, wire: dict[str, Value]) -> _Test:
+        for key in wire:
+            if key not in ("$any", "$as"):
+                raise BadRequest(f"a wildcard has only $any and $as, not {brief(key)}; wrap data in $literal")
+        kinds = None if wire["$any"] is True else _wildcard_types(wire["$any"])
+        if "$as" not in wire:
+            return lambda value, bindings: kinds is None or type(value) in kinds
+        name = wire["$as"]
+        if type(name) is not str or not name.isidentifier() or keyword.iskeyword(name):
+            raise BadRequest(f"$as takes a name that a guard can use, such as t or room_2, not {brief(name)}")
+        if len(name) > limits.NAME_CHARS:
+            raise TooLarge(f"a wildcard's name has at most {limits.NAME_CHARS} characters")
+        # Python's parser reads the guard's names in this form.
+        name = unicodedata.normalize("NFKC", name)
+        self.names.add(name)
+
+        def bind(value: Value, bindings: Bindings) -> bool:
+            if kinds is not None and type(value) not in kinds:
+                return False
+            bound = bindings.setdefault(name, value)
+            return bound is value or same(bound, value)
+
+        return bind

@@ -1,0 +1,1 @@
+"""The encrypted mesh: identity, discovery, links, routing and streams."""

@@ -1,0 +1,52 @@
+"""The seam between the mesh's protocol logic and the transports that carry its bytes."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from peerd.ports import HostId
+
+
+class Pipe(Protocol):
+    """An ordered byte stream whose other end has proved that it is a member of the mesh."""
+
+    @property
+    def peer(self) -> HostId: ...
+
+    @property
+    def address(self) -> str | None:
+        """The address that was dialled, or None if the other end dialled."""
+
+    @property
+    def congested(self) -> bool:
+        """True while written bytes are waiting for the network. `PipeReader.drained` follows."""
+
+    def write(self, data: bytes) -> None:
+        """Sends at once what the network will take, and keeps the rest. Never raises or calls back."""
+
+    def close(self) -> None:
+        """Drops the pipe without waiting. Its reader hears nothing more, not even `closed`."""
+
+
+class PipeReader(Protocol):
+    def received(self, data: bytes) -> None: ...
+
+    def drained(self) -> None: ...
+
+    def closed(self) -> None:
+        """The other end or the network ended the pipe."""
+
+
+class Dialer(Protocol):
+    def dial(self, address: str) -> None:
+        """Starts one attempt. Later, and within a few seconds, it ends in exactly one call of
+        `PipeOwner.attach` or `PipeOwner.dial_failed`."""
+
+
+class PipeOwner(Protocol):
+    """The mesh, as transports see it."""
+
+    def attach(self, pipe: Pipe) -> PipeReader:
+        """Takes a new pipe, dialled or accepted. It may write to the pipe or close it at once."""
+
+    def dial_failed(self, address: str, reason: str) -> None: ...

@@ -1,0 +1,148 @@
+"""What protocol logic is given in place of I/O: a clock, streams to other hosts, and clients' calls.
+
+The daemon supplies real ones and the simulator virtual ones. Everything runs on one thread, and no
+port calls back from inside a call made to it, unless it says so.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple, Protocol
+
+from peerd.errors import PeerdError
+
+# Sixteen hex digits of the hash of a host's key.
+HostId = str
+
+# A message between hosts: a list of values whose first item names its kind.
+Message = list[Any]
+
+
+class Timer(Protocol):
+    def cancel(self) -> None:
+        """Does nothing once the timer has fired or was cancelled."""
+
+
+class Clock(Protocol):
+    def now(self) -> float:
+        """Seconds from an arbitrary start. It counts suspend and ignores the date."""
+
+    def call_later(self, seconds: float, action: Callable[[], object]) -> Timer:
+        """Never fires early."""
+
+    def call_soon(self, action: Callable[[], object]) -> None:
+        """Runs after the current input is handled, in the order asked. Waiting input gets its turn
+        between two rounds, so long work can go on in slices."""
+
+
+class Host(NamedTuple):
+    id: HostId
+    name: str
+    group: str  # as `peerd.data.names.read_group` writes it: "/" or "campus/cs"
+    hops: int
+
+
+class Service(Protocol):
+    """One protocol that runs over the streams."""
+
+    def up(self, host: HostId) -> None: ...
+
+    def down(self, host: HostId) -> None: ...
+
+    def receive(self, host: HostId, message: Message) -> None:
+        """Raises `PeerdError` for a malformed message, before changing anything. The stream is then reset."""
+
+    def drained(self, host: HostId) -> None:
+        """The stream to `host` is no longer congested."""
+
+    def changed(self, host: HostId) -> None:
+        """The name, group or hops of a host that is up changed."""
+
+
+class Streams(Protocol):
+    """One ordered stream to each reachable host.
+
+    For each host, `up` and `down` alternate, and messages arrive only between them. What one end sends
+    between an `up` and the next `down` arrives in order and without gaps or duplicates, across all
+    services and changes of route, except that a tail may be lost. If a tail is lost, or the receiver
+    sees `down` after any of it arrived, then the sender gets `down` too, and nothing more of that period
+    arrives. So state that one end built from the other's messages is dropped by both or by neither.
+    A host that restarts goes down and comes up.
+    """
+
+    @property
+    def me(self) -> Host: ...
+
+    @property
+    def hosts(self) -> Mapping[HostId, Host]:
+        """The other hosts that are up. It is current before any service hears of a change."""
+
+    def register(self, name: str, service: Service) -> None: ...
+
+    def send(self, host: HostId, service: str, message: Message) -> None:
+        """Encodes the message at once and queues it. Does nothing if the host is not up."""
+
+    def congested(self, host: HostId) -> bool:
+        """True while bulk senders should wait for `drained`."""
+
+    def silence(self, host: HostId) -> float:
+        """Seconds since anything arrived on the stream from `host`; infinity if nothing has."""
+
+    def want_link(self, host: HostId) -> None:
+        """Asks for a direct link to a host that is reached through relays, if one can be made."""
+
+
+# Why a call must end: its timeout passed, the client sent `cancel`, or the client stopped sending.
+Stop = Literal["timeout", "cancelled", "closed"]
+
+
+class Client(Protocol):
+    """One connection to the socket."""
+
+    def on_close(self, action: Callable[[], object]) -> None:
+        """Runs `action` once the connection is over. Register once for each client, not for each call."""
+
+
+class Call(Protocol):
+    """One request. Its handler raises `PeerdError`, or ends it exactly once, now or later.
+
+    A handler that returns with the call open sets `on_stop`. That is called at most once for each
+    reason, and must see to it that the call ends: at once, or after a bounded exchange with another
+    host. With `timeout: 0` it is called as soon as the handler returns. When a connection is lost,
+    its open calls are stopped as "cancelled" before the `on_close` actions run.
+    """
+
+    on_stop: Callable[[Stop], None] | None
+
+    @property
+    def client(self) -> Client: ...
+
+    @property
+    def once(self) -> bool:
+        """True for `timeout: 0`: try once, which may take a round trip."""
+
+    @property
+    def done(self) -> bool: ...
+
+    @property
+    def congested(self) -> bool:
+        """True while a stream that can pause should wait, with `when_drained`."""
+
+    def reply(self, fields: dict[str, Any], undo: Callable[[], None] | None = None) -> None:
+        """Ends the call with success. Values in `fields` are in wire form (`write_value`).
+
+        `undo` runs later if the connection is lost before the whole reply was written.
+        """
+
+    def fail(self, error: PeerdError) -> None:
+        """Ends the call with an error."""
+
+    def retract(self, error: PeerdError) -> None:
+        """Turns a reply that is still waiting for the store's commit into an error."""
+
+    def event(self, name: str, fields: dict[str, Any]) -> None:
+        """Sends one message of a stream. A client too far behind has the call ended with `full`, and
+        `on_stop("cancelled")` follows soon. Like `reply` and `fail`, it does nothing once the call is done."""
+
+    def when_drained(self, action: Callable[[], object]) -> None:
+        """Runs `action` once, when the call is no longer congested."""

@@ -1,0 +1,1 @@
+"""The tuple space of one host, and the protocols that reach other hosts' spaces."""

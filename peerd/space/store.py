@@ -1,0 +1,59 @@
+"""What the space needs of a store. `sqlite_store` is the real one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+
+class Store(Protocol):
+    """Rows (a tuple and its state) and records (small facts by kind and key), both opaque bytes.
+
+    Changes are buffered. They reach the disk in order and in whole batches: a batch ends only in
+    `commit` or in a later turn of the clock, so what one handler changes is kept or lost together.
+    Changes that nobody commits are committed soon, and all are synced within a second.
+    """
+
+    @property
+    def generation(self) -> int:
+        """Greater at each start, and durable before the store is used."""
+
+    @property
+    def time_offset(self) -> float:
+        """Added to the clock's `now`, it gives the store's own time, which goes on across restarts."""
+
+    @property
+    def writable(self) -> bool:
+        """False from a failed write until there is room again. Changes are still buffered and retried."""
+
+    @property
+    def dirty(self) -> bool:
+        """True if `commit` would have anything to do or to wait for."""
+
+    def rows(self) -> Iterator[tuple[int, bytes, bytes | None]]:
+        """Each row's id, body and state, by rising id. For start-up only."""
+
+    def records(self, kind: str) -> Iterator[tuple[str, bytes]]:
+        """Each key and value of one kind. For start-up only."""
+
+    def insert(self, id: int, body: bytes, state: bytes | None) -> None:
+        """Adds a row. The id may be that of a row deleted earlier, even in this batch."""
+
+    def update(self, id: int, state: bytes | None) -> None: ...
+
+    def delete(self, id: int) -> None: ...
+
+    def set_record(self, kind: str, key: str, value: bytes | None) -> None:
+        """None deletes the record."""
+
+    def commit(self, done: Callable[[bool], None]) -> None:
+        """Calls `done(True)` once every change so far would survive `kill -9` (and, with `--fsync always`,
+        a power cut), or `done(False)` if writing failed. That is usually from inside this call, and
+        always in the order asked. Failed changes stay buffered."""
+
+    def sync(self, done: Callable[[], None]) -> None:
+        """Calls `done` once every change so far would survive a power cut: never from inside this call,
+        in the order asked, and however long failures hold it up. Many callers share one sync."""
+
+    def warnings(self) -> list[str]:
+        """What a person should know, each with what to do about it."""

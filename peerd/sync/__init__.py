@@ -1,0 +1,1 @@
+"""Multi-way rendezvous: agents, their groups, and the events they share."""
