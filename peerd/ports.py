@@ -142,7 +142,8 @@ class Call(Protocol):
 
     def event(self, name: str, fields: dict[str, Any]) -> None:
         """Sends one message of a stream. A client too far behind has the call ended with `full`, and
-        `on_stop("cancelled")` follows soon. Like `reply` and `fail`, it does nothing once the call is done."""
+        `on_stop("cancelled")` follows soon. Like `reply` and `fail`, it does nothing once the call is done.
+        """
 
     def when_drained(self, action: Callable[[], object]) -> None:
         """Runs `action` once, when the call is no longer congested."""

@@ -49,7 +49,7 @@ def _lasting(value: Any) -> float:
 def _gates(value: Any) -> list[str]:
     if type(value) is list and len(value) > limits.AGENT_GATES:
         raise TooLarge(f"at most {limits.AGENT_GATES} gates")
-    gates = messages.list_of(read_name)(value)
+    gates: list[str] = messages.list_of(read_name)(value)
     if len(set(gates)) != len(gates):
         raise BadRequest("a gate is listed twice")
     return gates
