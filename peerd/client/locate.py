@@ -1,0 +1,99 @@
+"""Finds the daemon's socket and connects to it."""
+
+from __future__ import annotations
+
+# `socket` takes longer to import than a whole request takes to answer.
+import _socket
+import errno
+import os
+import stat
+
+from peerd.errors import NoDaemon
+
+SYSTEM_SOCKET = "/run/peerd/peerd.sock"
+
+_ABSENT = (errno.ENOENT, errno.ECONNREFUSED, errno.ENOTDIR)
+
+
+def user_socket() -> str:
+    """Where this user's daemon listens unless told otherwise."""
+    runtime = os.environ.get("XDG_RUNTIME_DIR")
+    if not runtime:
+        runtime = f"/run/user/{os.getuid()}"
+        if not os.path.isdir(runtime):
+            return _fallback_socket()
+    return os.path.join(runtime, "peerd", "peerd.sock")
+
+
+def _fallback_socket() -> str:
+    return f"/tmp/peerd-{os.getuid()}/peerd.sock"
+
+
+def socket_candidates(explicit: str | os.PathLike[str] | None = None) -> list[str]:
+    """The paths to try, in order. A path that the user named is never passed over for another."""
+    named = _named(explicit)
+    if named:
+        return [named]
+    own = user_socket()
+    return [SYSTEM_SOCKET] if _is_foreign(own) else [own, SYSTEM_SOCKET]
+
+
+def _named(explicit: str | os.PathLike[str] | None) -> str:
+    return os.fspath(explicit or "") or os.environ.get("PEERD_SOCKET", "")
+
+
+def _is_foreign(path: str) -> bool:
+    """Anyone can make a directory in /tmp, and would then receive this user's tuples and tokens."""
+    if path != _fallback_socket():
+        return False
+    try:
+        directory = os.lstat(os.path.dirname(path))
+    except OSError:
+        return False
+    return not stat.S_ISDIR(directory.st_mode) or directory.st_uid != os.getuid()
+
+
+def open_socket(explicit: str | os.PathLike[str] | None = None) -> _socket.socket:
+    """A blocking socket connected to the daemon. Raises `NoDaemon`, whose message names the next step."""
+    paths = socket_candidates(explicit)
+    for path in paths:
+        sock = _socket.socket(_socket.AF_UNIX, _socket.SOCK_STREAM)
+        try:
+            sock.setblocking(True)
+            sock.connect(path)
+        except BaseException as error:
+            sock.close()
+            if not isinstance(error, OSError):
+                raise
+            # A daemon that is there but refuses must not be replaced by another, with other tuples.
+            if error.errno not in _ABSENT:
+                raise NoDaemon(_refusal(path, error)) from None
+        else:
+            return sock
+    raise NoDaemon(_absence(paths, named=bool(_named(explicit))))
+
+
+def _refusal(path: str, error: OSError) -> str:
+    if isinstance(error, PermissionError):
+        return (
+            f"permission denied on the socket {path!r}; run as its owner, or join its Unix group "
+            "(for the system's daemon: sudo usermod -aG peerd $USER, then log in again)"
+        )
+    if error.errno in (None, errno.ENAMETOOLONG):
+        return (
+            f"the socket path {path!r} is too long: the system allows about 100 bytes; "
+            "give the daemon and its clients a shorter one"
+        )
+    return f"cannot connect to the socket {path!r}: {error.strerror}; check that it is peerd's socket"
+
+
+def _absence(paths: list[str], *, named: bool) -> str:
+    message = f"no daemon is running at {' or '.join(map(repr, paths))}"
+    if named:
+        return f"{message}; start one with `peerd --socket PATH`, or check --socket and PEERD_SOCKET"
+    if _is_foreign(user_socket()):
+        return (
+            f"{message}, and {os.path.dirname(user_socket())!r} is not trusted because it is not your own "
+            "directory; have it removed, or set PEERD_SOCKET for the daemon and its clients"
+        )
+    return f"{message}; start one with `peerd`, or name its socket with --socket or PEERD_SOCKET"
