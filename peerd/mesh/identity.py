@@ -1,0 +1,193 @@
+"""Who this host is and which mesh it is in: its key, the mesh's secret and the certificates that tie them.
+
+All of it is in one file, so that one rename changes the mesh. The file is PEM, which `ssl` loads as it
+is, after three lines of our own: the format, a checksum of the rest, and the invite token.
+"""
+
+from __future__ import annotations
+
+import binascii
+import hashlib
+import hmac
+import os
+import re
+import subprocess
+import sys
+import threading
+from pathlib import Path
+from typing import NamedTuple
+
+from peerd.data.names import printable
+from peerd.errors import PeerdError, StorageError
+from peerd.mesh.statefile import replace_file
+from peerd.mesh.tokens import SECRET_BYTES, read_token, read_token_file, write_token
+from peerd.ports import HostId
+
+__all__ = ["Identity", "certified_id", "read_token_file", "reset_identity"]
+
+# Making keys takes a second or two on the slowest board; only a broken installation takes this long.
+KEY_MAKING_SECONDS = 60.0
+
+_FILE_NAME = "identity.pem"
+_FORMAT = 1
+_HEAD = re.compile(rb"peerd identity (\d{1,9})\n")
+_PEM_BLOCK = re.compile(r"-----BEGIN [A-Z ]+-----\n[^-]+-----END [A-Z ]+-----\n")
+# How an Ed25519 key starts in a certificate (RFC 8410). Its 32 bytes follow.
+_ED25519_PREFIX = bytes.fromhex("302a300506032b6570032100")
+
+
+class _Keys(NamedTuple):
+    id: HostId
+    secret: bytes
+    host_key: str
+    authority: str
+
+
+class Identity:
+    """Loads the identity in `state_dir`, or makes one there. With `token`, it also joins that mesh.
+
+    Making it, `join` and `rekey` wait for the disk and a child process. They may run on any thread.
+    """
+
+    def __init__(self, state_dir: Path, token: str | None = None) -> None:
+        self.path = Path(state_dir) / _FILE_NAME
+        self._changing = threading.Lock()
+        secret = os.urandom(SECRET_BYTES) if token is None else read_token(token)
+        self._keys = _load(self.path) or _create(self.path, secret, "")
+        if token is not None:
+            self.join(token)
+
+    @property
+    def id(self) -> HostId:
+        return self._keys.id
+
+    @property
+    def token(self) -> str:
+        return write_token(self._keys.secret)
+
+    @property
+    def authority(self) -> str:
+        """The certificate of the mesh's authority, as PEM."""
+        return self._keys.authority
+
+    def join(self, token: str) -> bool:
+        """Moves to the token's mesh and keeps the id. False if this host was in it already."""
+        return self._move(read_token(token))
+
+    def rekey(self) -> None:
+        """Moves to a new mesh with no other member, and keeps the id."""
+        self._move(os.urandom(SECRET_BYTES))
+
+    def tag(self, text: str) -> str:
+        """A mark for `text` that only members can make or check, and that tells others nothing."""
+        return hmac.digest(self._keys.secret, b"peerd tag 1 " + text.encode(), "sha256")[:8].hex()
+
+    def _move(self, secret: bytes) -> bool:
+        with self._changing:
+            if hmac.compare_digest(secret, self._keys.secret):
+                return False
+            self._keys = _create(self.path, secret, self._keys.host_key)
+            return True
+
+
+def reset_identity(state_dir: Path) -> HostId:
+    """Gives the host a new key, and so a new id, in the same mesh. Returns the new id."""
+    path = Path(state_dir) / _FILE_NAME
+    old = _load(path)
+    return _create(path, old.secret if old else os.urandom(SECRET_BYTES), "").id
+
+
+def certified_id(certificate: bytes) -> HostId:
+    """The id of the key in a DER certificate. Raises `ValueError` unless it is an Ed25519 key.
+
+    Any member can sign any certificate, so its names prove nothing, and may even hold another host's key.
+    Only the field that TLS checked counts, and it is found by position.
+    """
+    try:
+        position = _der_item(certificate, _der_item(certificate, 0)[0])[0]
+        # Before the key: an optional version, the serial number, algorithm, issuer, validity and subject.
+        for _ in range(6 if certificate[position] == 0xA0 else 5):
+            position = _der_item(certificate, position)[1]
+        field = certificate[position : _der_item(certificate, position)[1]]
+    except IndexError:
+        raise ValueError("the certificate is cut short") from None
+    key = field.removeprefix(_ED25519_PREFIX)
+    if len(key) != 32 or key == field:
+        raise ValueError("the certificate holds no Ed25519 key")
+    return hashlib.sha256(key).hexdigest()[:16]
+
+
+def _der_item(data: bytes, position: int) -> tuple[int, int]:
+    """Where the content of the item at `position` starts and ends."""
+    length, start = data[position + 1], position + 2
+    if length == 0x80:
+        raise ValueError("the certificate is not DER")
+    if length > 0x80:
+        start += length - 0x80
+        length = int.from_bytes(data[position + 2 : start])
+    return start, start + length
+
+
+def _load(path: Path) -> _Keys | None:
+    shown = printable(str(path))
+    try:
+        data = path.read_bytes()
+    except FileNotFoundError:
+        return None
+    except OSError as error:
+        raise StorageError(
+            f"cannot read {shown}: {error.strerror}; run peerd as its owner, or choose another --state-dir"
+        ) from None
+    head = _HEAD.match(data)
+    if head and int(head[1]) > _FORMAT:
+        raise StorageError(f"{shown} was written by a newer peerd (format {int(head[1])}); upgrade peerd")
+    body = data.split(b"\n", 2)[-1]
+    try:
+        if data != _seal(body):
+            raise ValueError("wrong checksum")
+        return _parse(body.decode())
+    except ValueError:
+        raise StorageError(
+            f"{shown} is damaged. Restore it from a backup, or delete it: this host then starts with a "
+            "new id, and needs `peerctl join TOKEN` to get back into its mesh"
+        ) from None
+
+
+def _seal(body: bytes) -> bytes:
+    return f"peerd identity {_FORMAT}\nsha256 {hashlib.sha256(body).hexdigest()}\n".encode() + body
+
+
+def _parse(body: str) -> _Keys:
+    token, _, pem = body.partition("\n")
+    host_key, certificate, authority = _PEM_BLOCK.findall(pem)
+    host = certified_id(binascii.a2b_base64(certificate.split("-----")[2]))
+    return _Keys(host, read_token(token.removeprefix("token ")), host_key, authority)
+
+
+def _create(path: Path, secret: bytes, host_key: str) -> _Keys:
+    body = f"token {write_token(secret)}\n{_make_certificates(secret, host_key)}"
+    keys = _parse(body)
+    try:
+        replace_file(path, _seal(body.encode()))
+    except OSError as error:
+        raise StorageError(
+            f"cannot write {printable(str(path))}: {error.strerror}; make room on the disk and check "
+            "that peerd may write there, or choose another --state-dir"
+        ) from None
+    return keys
+
+
+def _make_certificates(secret: bytes, host_key: str) -> str:
+    # -P keeps the program's directory off the module path. Secrets go by pipe, which `ps` cannot show.
+    command = [sys.executable, "-P", str(Path(__file__).with_name("certificates.py"))]
+    request = f"{secret.hex()}\n{host_key}"
+    try:
+        child = subprocess.run(
+            command, input=request, capture_output=True, text=True, timeout=KEY_MAKING_SECONDS, check=False
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise PeerdError(f"cannot start Python to make keys: {error}") from None
+    if child.returncode:
+        cause = printable(child.stderr.strip().rpartition("\n")[2]) or f"exit status {child.returncode}"
+        raise PeerdError(f"cannot make keys ({cause}); check that the package `cryptography` is installed")
+    return child.stdout
