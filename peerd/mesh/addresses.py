@@ -13,7 +13,7 @@ DEFAULT_PORT = 7337
 
 _ADDRESS = re.compile(r"(?:\[(?P<ipv6>[^\]]+)\]|(?P<host>[^:\[\]]*))(?::(?P<port>[^:]*))?")
 _HOST_NAME = re.compile(r"(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?")
-_EXAMPLES = f"write it like kitchen.local:{DEFAULT_PORT}, 192.168.1.20:{DEFAULT_PORT} or [fe80::1%eth0]:{DEFAULT_PORT}"
+_EXAMPLES = "write it like kitchen.local:7337, 192.168.1.20:7337 or [fe80::1%eth0]:7337"
 
 
 def join_address(host: str, port: int) -> str:

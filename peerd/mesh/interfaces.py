@@ -98,6 +98,13 @@ def list_interfaces() -> list[Interface]:
     return sorted(usable, key=_rank)
 
 
+def reachable_ips(interfaces: list[Interface], bound: list[Ip]) -> list[Ip]:
+    """The addresses on `interfaces` at which a host that listens on `bound` answers."""
+    exact = {ip.packed for ip in bound}
+    versions = {ip.version for ip in bound if ip.is_unspecified}
+    return [ip for each in interfaces for ip in each.ips if ip.version in versions or ip.packed in exact]
+
+
 def _rank(interface: Interface) -> tuple[bool, bool, bool, int]:
     virtual = interface.tunnel or interface.name.startswith(_VIRTUAL + _TUNNELS)
     unconfigured = all(ip.is_link_local for ip in interface.ips)

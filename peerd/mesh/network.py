@@ -1,0 +1,300 @@
+"""The mesh's hands: it listens, dials, and gives the mesh pipes to members and addresses to try."""
+
+from __future__ import annotations
+
+import asyncio
+import errno
+import ipaddress
+import ssl
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from peerd import limits
+from peerd.errors import BadRequest, Busy, Denied, PeerdError
+from peerd.mesh.addresses import DEFAULT_PORT, check_address, check_listen, join_address, split_address
+from peerd.mesh.identity import Identity
+from peerd.mesh.interfaces import InterfaceWatcher, reachable_ips
+from peerd.mesh.pipes import PipeReader
+from peerd.mesh.refusals import JOIN_HERE, JOIN_THERE, QuietLog, Refusals, listed
+from peerd.mesh.remembered import Remembered
+from peerd.mesh.tls import Cause, TlsPipe, make_context
+from peerd.mesh.transports import Carrier, tcp
+
+if TYPE_CHECKING:
+    from peerd.mesh.discovery import Discovery, Heard
+    from peerd.mesh.mesh import Mesh
+
+__all__ = ["Network", "check_address", "check_listen"]
+
+# Addresses that this host tells the mesh it has.
+OWN_ADDRESSES = 8
+# By then a neighbour has been asked for its record three times.
+MULTICAST_PATIENCE_SECONDS = 4.0
+
+
+class Network:
+    def __init__(
+        self,
+        identity: Identity,
+        state_dir: Path,
+        *,
+        listen: str | None,
+        peers: list[str],
+        discovery: bool,
+        interfaces: list[str],
+    ) -> None:
+        self.listen: list[str] = []
+        self._identity = identity
+        self._wanted = None if listen is None else check_listen(listen)
+        self._peers = [check_address(peer) for peer in peers]
+        self._discovers = discovery
+        self._chosen = list(interfaces)
+        self._remembered = Remembered(Path(state_dir))
+        self._listener: tcp.Listener | None = None
+        self._discovery: Discovery | None = None
+        self._dials: set[asyncio.Task[None]] = set()
+        # Oldest first.
+        self._handshakes: dict[TlsPipe, None] = {}
+        # When each was made.
+        self._pipes: dict[TlsPipe, float] = {}
+
+    async def start(self, mesh: Mesh) -> None:
+        self._mesh = mesh
+        self._now = asyncio.get_running_loop().time
+        self._refusals = Refusals(self._now)
+        self._log = QuietLog(self._now)
+        self._watcher = InterfaceWatcher(self._interfaces_changed)
+        self._load_keys()
+        self._remembered.load()
+        self._listener = await self._bind()
+        self.listen = self._listener.addresses
+        self._port = self._remembered.port = self._listener.port
+        self._remembered.save()
+        self._bound = [ipaddress.ip_address(host) for host in self._listener.hosts]
+        mesh.direct_links = self._discovers
+        if self._discovers or not all(ip.is_loopback for ip in self._bound):
+            self._watcher.start()
+        if self._discovers:
+            self._start_discovery()
+        self._publish_addresses()
+        mesh.start()
+        for address in self._peers:
+            mesh.add_peer(address)
+        if self._discovers:
+            mesh.on_remembered = self._remember
+            for host, addresses in list(self._remembered.peers.items()):
+                mesh.discovered(host, addresses)
+
+    async def close(self) -> None:
+        listener, self._listener = self._listener, None
+        if listener is None:
+            return
+        listener.close()
+        self._watcher.close()
+        self._mesh.stop()
+        for pipe in [*self._handshakes, *self._pipes]:
+            pipe.close()
+        self._handshakes.clear()
+        for dial in self._dials:
+            dial.cancel()
+        await asyncio.gather(*self._dials, return_exceptions=True)
+        if self._discovery is not None:
+            await self._discovery.close()
+        await self._remembered.close()
+
+    def key_changed(self) -> None:
+        """Call it after `Identity.join` or `rekey`. Nothing proved with the old key outlives the call."""
+        self._load_keys()
+        for pipe in list(self._handshakes):
+            pipe.refuse("key_changed")
+        self._refusals.clear()
+        self._mesh.reset()
+        for pipe in list(self._pipes):
+            pipe.closed()
+        self._remembered.peers = {}
+        self._remembered.save()
+        if self._discovery is not None:
+            self._discovery.key_changed()
+
+    def _load_keys(self) -> None:
+        self._accepting = make_context(self._identity, accepting=True)
+        self._dialling = make_context(self._identity, accepting=False)
+
+    # Listening and dialling
+
+    async def _bind(self) -> tcp.Listener:
+        host, port = split_address(self._wanted or ":0")
+        # Peers remember the port, so a free one is the same as last time if it can be.
+        preferred = [] if port else [0 if self._wanted else DEFAULT_PORT, self._remembered.port]
+        for candidate in filter(None, preferred):
+            try:
+                return await tcp.listen(join_address(host, candidate), self._accept, self._cannot_accept)
+            except OSError:
+                continue
+        try:
+            return await tcp.listen(join_address(host, port), self._accept, self._cannot_accept)
+        except OSError as error:
+            raise _listen_error(join_address(host, port), error) from None
+
+    def _accept(self, carrier: Carrier) -> None:
+        strangers = [pipe for pipe in self._handshakes if pipe.address is None]
+        if len(strangers) >= limits.HANDSHAKE_CONNECTIONS:
+            # Turning the newcomer away would let idle connections lock members out. The busiest source
+            # loses its oldest instead, a silent one if it has any.
+            load = Counter(pipe.remote for pipe in strangers)
+            max(strangers, key=lambda pipe: (load[pipe.remote], not pipe.handshake_bytes)).refuse("crowded")
+        self._shake_hands(carrier, self._accepting, None)
+
+    def _cannot_accept(self, error: OSError) -> None:
+        self._log.warn(f"cannot accept connections: {error.strerror}; if it lasts, raise `ulimit -n`")
+
+    def dial(self, address: str) -> None:
+        if self._listener is not None:
+            task = asyncio.create_task(self._dial(address))
+            self._dials.add(task)
+            task.add_done_callback(self._dials.discard)
+
+    async def _dial(self, address: str) -> None:
+        try:
+            carrier = await tcp.dial(check_address(address))
+        except PeerdError as error:
+            self._mesh.dial_failed(address, error.message)
+        except OSError as error:
+            self._mesh.dial_failed(address, _dial_reason(error))
+        else:
+            self._shake_hands(carrier, self._dialling, address)
+
+    def _shake_hands(self, carrier: Carrier, context: ssl.SSLContext, address: str | None) -> None:
+        pipe = TlsPipe(carrier, context, address, self)
+        self._handshakes[pipe] = None
+        pipe.start()
+
+    def proved(self, pipe: TlsPipe) -> PipeReader:
+        del self._handshakes[pipe]
+        self._pipes[pipe] = self._now()
+        self._refusals.forget(pipe.remote, pipe.address)
+        return self._mesh.attach(pipe)
+
+    def refused(self, pipe: TlsPipe, cause: Cause) -> None:
+        del self._handshakes[pipe]
+        reason = self._refusals.add(pipe.address or pipe.remote, cause, dialled=pipe.address is not None)
+        if pipe.address is not None:
+            self._mesh.dial_failed(pipe.address, reason)
+
+    def ended(self, pipe: TlsPipe) -> None:
+        del self._pipes[pipe]
+
+    # Addresses
+
+    def _start_discovery(self) -> None:
+        from peerd.mesh.discovery import Discovery  # Without discovery, zeroconf is never loaded.
+
+        self._discovery = Discovery(
+            self._identity, self._chosen, self._bound, self._port, self._heard, lambda: not self._pipes
+        )
+
+    def _interfaces_changed(self) -> None:
+        self._publish_addresses()
+        self._mesh.network_changed()
+
+    def _publish_addresses(self) -> None:
+        interfaces = self._watcher.interfaces
+        outward = [
+            each for each in interfaces if not each.loopback and each.name in (self._chosen or [each.name])
+        ]
+        ips = reachable_ips(outward, self._bound) or [ip for ip in self._bound if ip.is_loopback]
+        self._mesh.set_addresses([join_address(str(ip), self._port) for ip in ips[:OWN_ADDRESSES]])
+        if self._discovery is not None:
+            self._discovery.update(interfaces)
+
+    def _heard(self, host: Heard) -> None:
+        if self._listener is None:
+            return
+        if host.member:
+            self._mesh.discovered(host.id, host.addresses)
+        elif not self._pipes:
+            self._log.warn(_strangers_nearby([host]))
+
+    def _remember(self) -> None:
+        if self._listener is not None:
+            self._remembered.peers = {host: list(at) for host, at in self._mesh.remembered().items()}
+            self._remembered.save()
+
+    # Diagnosis
+
+    def warnings(self) -> list[str]:
+        found = self._refusals.warnings()
+        if self._discovery is None:
+            return found
+        # A host that has its own mesh has no reason to mind the neighbours'.
+        if not self._pipes and (strangers := [host for host in self._discovery.heard() if not host.member]):
+            found.append(_strangers_nearby(strangers))
+        if self._multicast_blocked():
+            found.append(
+                "multicast seems blocked: this host has links on its own network, but discovery hears "
+                "nobody. Unless those hosts run with --no-discovery, allow multicast on the access point "
+                "and UDP port 5353 in firewalls, or give new hosts --peer HOST:PORT"
+            )
+        return found + self._discovery.warnings()
+
+    def report(self) -> dict[str, Any]:
+        """Plain values for `peerctl doctor`."""
+        heard = self._discovery.heard() if self._discovery else []
+        states = self._discovery.states if self._discovery else {}
+        return {
+            "listen": self.listen,
+            "discovery": self._discovers,
+            "interfaces": [
+                {
+                    "name": interface.name,
+                    "addresses": [str(address) for address in interface.addresses],
+                    "multicast": states.get(interface.name, "not used"),
+                }
+                for interface in self._watcher.interfaces
+            ],
+            "heard": [{"id": host.id, "addresses": host.addresses, "member": host.member} for host in heard],
+            "other_key": sum(not host.member for host in heard),
+            "refusals": self._refusals.report(),
+            "multicast_blocked": self._multicast_blocked(),
+        }
+
+    def _multicast_blocked(self) -> bool:
+        """True if a neighbour is surely there, on a network where discovery runs, and nobody is heard."""
+        if self._discovery is None or self._discovery.heard():
+            return False
+        settled = self._now() - MULTICAST_PATIENCE_SECONDS
+        for pipe, since in self._pipes.items():
+            try:
+                ip = ipaddress.ip_address(pipe.remote)
+            except ValueError:
+                continue
+            if since < settled and any(interface.reaches(ip) for interface in self._discovery.used):
+                return True
+        return False
+
+
+def _strangers_nearby(hosts: list[Heard]) -> str:
+    where = listed([host.addresses[0] for host in hosts])
+    return (
+        f"this host is alone, and the peerd at {where} has another mesh key. To join its mesh, "
+        f"{JOIN_THERE}. To bring it into this one, {JOIN_HERE}"
+    )
+
+
+def _dial_reason(error: OSError) -> str:
+    if error.errno == errno.ECONNREFUSED:
+        return "nothing listens there; check that peerd runs on that host, and its port in `peerctl status`"
+    if error.errno == errno.ETIMEDOUT:
+        return f"{error.strerror}; the host may be off, or behind a firewall"
+    return (error.strerror or str(error)).lower()
+
+
+def _listen_error(address: str, error: OSError) -> PeerdError:
+    start = f"cannot listen on {address}"
+    if error.errno == errno.EADDRINUSE:
+        return Busy(f"{start}: another program has that port; stop it, or use --listen with another port")
+    if error.errno == errno.EACCES:
+        return Denied(f"{start}: ports below 1024 are for root; use --listen with a higher port")
+    cause = "this machine has no such address" if error.errno == errno.EADDRNOTAVAIL else _dial_reason(error)
+    return BadRequest(f"{start}: {cause}; leave the host out (--listen :PORT) to listen on every address")

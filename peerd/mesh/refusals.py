@@ -1,0 +1,128 @@
+"""Connections that did not become links, told in plain words, without letting strangers fill the log."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from typing import NamedTuple
+
+from peerd import limits
+from peerd.data.names import printable
+from peerd.mesh.tls import Cause
+
+# Refusals kept for `peerctl doctor`: the latest for each address, and as many again with a wrong key.
+REFUSAL_RECORDS = 32
+# Longer than the pause between two dials, so a warning stays for as long as its fault does.
+REFUSAL_RECENT_SECONDS = 120.0
+# In each such period, a line is logged once, and only so many lines are.
+LOG_QUIET_SECONDS = 600.0
+LOG_QUIET_LINES = 16
+
+log = logging.getLogger("peerd.mesh")
+
+JOIN_THERE = "run `peerctl invite` there, then `peerctl join TOKEN` here"
+JOIN_HERE = "run `peerctl invite` here, then `peerctl join TOKEN` there"
+
+_REASONS: dict[Cause, str] = {
+    "wrong_key": "it has another mesh key",
+    "not_peerd": "it does not speak peerd's protocol",
+    "timeout": f"it did not prove that it is a member within {limits.HANDSHAKE_SECONDS:g} seconds",
+    "closed": "it hung up before the handshake was over",
+    "crowded": "too many connections were waiting to prove that they are members",
+    "key_changed": "this host's mesh key changed",
+}
+
+
+class QuietLog:
+    def __init__(self, now: Callable[[], float]) -> None:
+        self._now = now
+        self._since = now()
+        self._said: set[str] = set()
+
+    def warn(self, line: str) -> None:
+        if self._now() - self._since > LOG_QUIET_SECONDS:
+            self._since = self._now()
+            self._said.clear()
+        if line not in self._said and len(self._said) < LOG_QUIET_LINES:
+            self._said.add(line)
+            last = (
+                "; more like this are left to `peerctl doctor`" if len(self._said) == LOG_QUIET_LINES else ""
+            )
+            log.warning("%s%s", line, last)
+
+
+class _Refusal(NamedTuple):
+    cause: Cause
+    attempts: int
+    time: float
+
+
+class Refusals:
+    """`where` is the address that was dialled, or the other end of an accepted connection."""
+
+    def __init__(self, now: Callable[[], float]) -> None:
+        self._now = now
+        # Apart, so that a port scan cannot push out the refusals that someone should act on.
+        self._wrong_keys: dict[tuple[bool, str], _Refusal] = {}
+        self._others: dict[tuple[bool, str], _Refusal] = {}
+        self._key_log = QuietLog(now)
+        self._other_log = QuietLog(now)
+
+    def add(self, where: str, cause: Cause, *, dialled: bool) -> str:
+        """Returns the reason in words."""
+        table = self._wrong_keys if cause == "wrong_key" else self._others
+        last = table.pop((dialled, where), None)
+        table[dialled, where] = _Refusal(cause, last.attempts + 1 if last else 1, self._now())
+        if len(table) > REFUSAL_RECORDS:
+            del table[next(iter(table))]
+        if cause == "wrong_key":
+            self._key_log.warn(_wrong_key(printable(where), dialled))
+            return f"{_REASONS[cause]}; to join its mesh, {JOIN_THERE}"
+        if cause == "crowded":
+            self._other_log.warn(f"dropped a connection from {printable(where)}: {_REASONS[cause]}")
+        return _REASONS[cause]
+
+    def forget(self, remote: str, address: str | None) -> None:
+        """A link was made, so what was wrong with that host is over."""
+        for table in (self._wrong_keys, self._others):
+            table.pop((False, remote), None)
+            table.pop((True, address or ""), None)
+
+    def clear(self) -> None:
+        self._wrong_keys.clear()
+        self._others.clear()
+
+    def warnings(self) -> list[str]:
+        recent = [key for key, _ in self._recent(self._wrong_keys)]
+        return [
+            _wrong_key(listed(places), direction)
+            for direction in (True, False)
+            if (places := [where for dialled, where in recent if dialled == direction])
+        ]
+
+    def report(self) -> list[dict[str, object]]:
+        return [
+            {
+                "address": where,
+                "direction": "out" if dialled else "in",
+                "cause": refusal.cause,
+                "reason": _REASONS[refusal.cause],
+                "count": refusal.attempts,
+                "seconds_ago": round(self._now() - refusal.time, 1),
+            }
+            for (dialled, where), refusal in self._recent(self._wrong_keys) + self._recent(self._others)
+        ]
+
+    def _recent(self, table: dict[tuple[bool, str], _Refusal]) -> list[tuple[tuple[bool, str], _Refusal]]:
+        return [item for item in table.items() if self._now() - item[1].time < REFUSAL_RECENT_SECONDS]
+
+
+def listed(places: list[str]) -> str:
+    more = f" and {len(places) - 3} more" if len(places) > 3 else ""
+    return printable(", ".join(sorted(places)[:3])) + more
+
+
+def _wrong_key(where: str, dialled: bool) -> str:
+    if dialled:
+        return f"cannot link to {where}: it has another mesh key. To join its mesh, {JOIN_THERE}"
+    return f"refused {where}: it has another mesh key. To let it into this mesh, {JOIN_HERE}"

@@ -1,0 +1,85 @@
+"""What a host keeps of the network between starts: its port, and where its peers were.
+
+These are only hints, so a file that cannot be read or written stops nothing.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import json
+import logging
+from pathlib import Path
+
+from peerd import limits
+from peerd.data.names import printable, read_host_id
+from peerd.mesh.addresses import check_address
+from peerd.mesh.statefile import replace_file
+from peerd.ports import HostId
+
+# Far more than the addresses of a large mesh.
+REMEMBERED_BYTES = limits.MIB
+# The rest after each write, which spares an SD card while hosts come and go.
+REMEMBERED_PAUSE_SECONDS = 2.0
+
+_FORMAT = 1
+
+log = logging.getLogger("peerd.mesh")
+
+
+class Remembered:
+    def __init__(self, state_dir: Path) -> None:
+        self.port = 0
+        self.peers: dict[HostId, list[str]] = {}
+        self._path = state_dir / "network.json"
+        self._saved = self._encode()
+        self._writer: asyncio.Task[None] | None = None
+        self._closing = asyncio.Event()
+        self._failing = False
+
+    def load(self) -> None:
+        try:
+            with self._path.open("rb") as file:
+                saved = json.loads(file.read(REMEMBERED_BYTES))
+            port = saved["port"]
+            if saved["format"] != _FORMAT or type(port) is not int or not 0 <= port <= 65535:
+                raise ValueError("unknown format")
+            peers = {read_host_id(id): list(map(check_address, at)) for id, at in saved["peers"].items()}
+        except FileNotFoundError:
+            return
+        except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            log.warning(
+                "cannot read %s, so earlier peers' addresses are forgotten", printable(str(self._path))
+            )
+            return
+        self.port, self.peers = port, peers
+        self._saved = self._encode()
+
+    def save(self) -> None:
+        """Writes `port` and `peers` soon, off the loop, if they changed."""
+        if self._writer is None or self._writer.done():
+            self._writer = asyncio.create_task(self._write())
+
+    async def close(self) -> None:
+        self._closing.set()
+        if self._writer is not None:
+            await self._writer
+
+    def _encode(self) -> bytes:
+        return json.dumps(
+            {"format": _FORMAT, "port": self.port, "peers": self.peers}, sort_keys=True
+        ).encode()
+
+    async def _write(self) -> None:
+        while (data := self._encode()) != self._saved:
+            try:
+                await asyncio.to_thread(replace_file, self._path, data)
+            except OSError as error:
+                if not self._failing:
+                    log.warning("cannot write %s: %s", printable(str(self._path)), error.strerror)
+                self._failing = True
+                return
+            self._saved, self._failing = data, False
+            try:
+                await asyncio.wait_for(self._closing.wait(), REMEMBERED_PAUSE_SECONDS)
+            except TimeoutError:
+                continue
