@@ -1,1 +1,106 @@
-"""Work together with nearby devices: a tuple space, group lookup and rendezvous."""
+"""Work together with nearby devices: a tuple space, group lookup and rendezvous.
+
+    with peerd.connect() as space:
+        space.out("temp", "kitchen", 21.5)
+        _, room, degrees = space.take("temp", str, float)
+
+The names in `__all__` are the whole public API.
+"""
+
+__all__ = [
+    "ANY",
+    "Agent",
+    "AmbiguousHost",
+    "AsyncAgent",
+    "AsyncClient",
+    "AsyncLease",
+    "AsyncLookup",
+    "AsyncPipeline",
+    "AsyncStream",
+    "BadRequest",
+    "Busy",
+    "Cancelled",
+    "Client",
+    "Denied",
+    "Disconnected",
+    "Event",
+    "Full",
+    "Join",
+    "Lease",
+    "LeaseExpired",
+    "Lookup",
+    "Match",
+    "NoDaemon",
+    "NotFound",
+    "Notice",
+    "Offer",
+    "Outbox",
+    "OutboxEntry",
+    "Peer",
+    "PeerEvent",
+    "PeerdError",
+    "Pipeline",
+    "Status",
+    "StorageError",
+    "Stream",
+    "Timeout",
+    "TooLarge",
+    "Unreachable",
+    "connect",
+    "connect_async",
+    "named",
+]
+
+# The daemon and every peerctl command import this package, so each name is loaded on first use.
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from peerd.client.agents import Offer
+    from peerd.client.asynchronous import (
+        AsyncAgent,
+        AsyncClient,
+        AsyncLease,
+        AsyncLookup,
+        AsyncPipeline,
+        AsyncStream,
+        connect_async,
+    )
+    from peerd.client.blocking import Agent, Client, Lease, Lookup, Pipeline, Stream, connect
+    from peerd.client.results import Event, Join, Match, Notice, Outbox, OutboxEntry, Peer, PeerEvent, Status
+    from peerd.client.wire import ANY, named
+    from peerd.errors import (
+        AmbiguousHost,
+        BadRequest,
+        Busy,
+        Cancelled,
+        Denied,
+        Disconnected,
+        Full,
+        LeaseExpired,
+        NoDaemon,
+        NotFound,
+        PeerdError,
+        StorageError,
+        Timeout,
+        TooLarge,
+        Unreachable,
+    )
+else:
+    # Cheapest first: a name is looked for in each in turn.
+    _MODULES = (
+        "errors",
+        "client.results",
+        "client.wire",
+        "client.agents",
+        "client.blocking",
+        "client.asynchronous",
+    )
+
+    def __getattr__(name: str) -> object:
+        for path in _MODULES if name in __all__ else ():
+            found = vars(__import__(f"peerd.{path}", fromlist=[name]))
+            if name in found:
+                return globals().setdefault(name, found[name])
+        raise AttributeError(f"module 'peerd' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

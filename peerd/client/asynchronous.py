@@ -1,0 +1,169 @@
+"""The asyncio client. Any number of tasks on one loop can share one."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import AsyncIterator, Callable, Coroutine, Generator
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+
+from peerd.client.agents import AgentOps
+from peerd.client.locate import open_socket
+from peerd.client.ops import ClientOps, LeaseOps
+from peerd.client.pipelines import PipelineOps
+from peerd.client.results import Match
+from peerd.client.signatures import Async
+from peerd.client.streams import LookupBase, StreamBase
+from peerd.client.wire import Message
+from peerd.errors import PeerdError
+
+if TYPE_CHECKING:
+    from peerd.client.tasks import AsyncConnection
+
+T = TypeVar("T")
+
+
+def connect_async(socket: str | os.PathLike[str] | None = None) -> Entering[AsyncClient]:
+    """Connects as `connect` does. Use it with `async with`, or await it and close the client later."""
+
+    async def connecting() -> AsyncClient:
+        # Imported here so that a blocking program that only names these classes does not load asyncio.
+        from peerd.client.tasks import AsyncConnection
+
+        return AsyncClient(AsyncConnection(open_socket(socket)))
+
+    return Entering(connecting())
+
+
+class Entering(Coroutine[Any, Any, T], Generic[T]):
+    """A coroutine that also serves in `async with`, which then exits its result."""
+
+    def __init__(self, coroutine: Coroutine[Any, Any, T]) -> None:
+        self._coroutine = coroutine
+
+    def __await__(self) -> Generator[Any, None, T]:
+        return self._coroutine.__await__()
+
+    def send(self, value: Any, /) -> Any:
+        return self._coroutine.send(value)
+
+    def throw(self, *exception: Any) -> Any:
+        return self._coroutine.throw(*exception)
+
+    def close(self) -> None:
+        self._coroutine.close()
+
+    async def __aenter__(self) -> T:
+        result = await self._coroutine
+        self._result: Any = result
+        return result
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self._result.__aexit__(*exception)
+
+
+class AsyncClient(ClientOps, Async):
+    """A connection to this host's daemon. Make one with `peerd.connect_async`."""
+
+    def __init__(self, connection: AsyncConnection) -> None:
+        self._connection = connection
+        self._call = connection.call  # type: ignore[assignment]
+
+    def _stream(self, request: Message, convert: Callable[[Message], Any]) -> Any:
+        return AsyncStream(self._connection, request, convert)
+
+    def _lookup(self, request: Message, convert: Callable[[Message], Any]) -> Any:
+        return AsyncLookup(self._connection, request, convert)
+
+    def _lease(self, request: Message) -> Any:
+        return Entering(self._connection.call(request, lambda reply: AsyncLease._of(reply, self._call)))
+
+    def agent(self, name: str) -> AsyncAgent:
+        """The agent of this name on this host. The daemon makes it on first use."""
+        return AsyncAgent(self, self._connection.unclaimed, name)
+
+    def pipeline(self) -> AsyncPipeline:
+        """Collects ops, to make them in one round trip."""
+        return AsyncPipeline(self._connection)
+
+    async def close(self) -> None:
+        """Ends the connection. A call that is still waiting raises `Cancelled`."""
+        await self._connection.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+
+class AsyncAgent(AgentOps, Async):
+    """A party to rendezvous. Make one with `AsyncClient.agent`."""
+
+
+class AsyncLease(LeaseOps, Async):
+    """A leased tuple. `deliveries` counts its leases, this one included."""
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if self._ended:
+            return
+        if kind is None:
+            await self.ack()
+        elif kind is not GeneratorExit:
+            # The lease runs out by itself, and the block's own exception says more.
+            with contextlib.suppress(PeerdError):
+                await self.release()
+
+
+class AsyncStream(StreamBase[T]):
+    """Items as they come. It starts when it is made, and is cancelled when a loop over it is left."""
+
+    async def __anext__(self) -> T:
+        while (item := self._next(StopAsyncIteration)) is None:
+            await self._connection.wait_for_event(self._call)
+        return item
+
+    def __aiter__(self) -> AsyncIterator[T]:
+        return _Loop(self)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.close()
+
+
+class _Loop(AsyncIterator[T]):
+    """Closes the stream as soon as `async for` lets go, where an async generator would do so later."""
+
+    def __init__(self, stream: AsyncStream[T]) -> None:
+        self._stream = stream
+
+    def __anext__(self) -> Coroutine[Any, Any, T]:
+        return self._stream.__anext__()
+
+    def __del__(self) -> None:
+        self._stream.close()
+
+
+class AsyncLookup(AsyncStream[Match], LookupBase[Match]):
+    """The matches of a `find`, and after them which hosts `answered` and which were `missed`."""
+
+
+class AsyncPipeline(PipelineOps):
+    """Queues ops, with no `await`, until `run` or the end of its `async with` block."""
+
+    async def run(self, *, return_exceptions: bool = False) -> list[Any]:
+        """Sends the queued ops and returns their results, as `Pipeline.run` does."""
+        results: list[Any] = await self._run(return_exceptions)
+        return results
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None and self._queued:
+            await self.run()

@@ -1,0 +1,127 @@
+"""The blocking client. Any number of threads can share one."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeVar
+
+from peerd.client.agents import AgentOps
+from peerd.client.locate import open_socket
+from peerd.client.ops import ClientOps, LeaseOps
+from peerd.client.pipelines import PipelineOps
+from peerd.client.results import Match
+from peerd.client.signatures import Blocking
+from peerd.client.streams import LookupBase, StreamBase
+from peerd.client.threads import BlockingConnection
+from peerd.client.wire import Message
+from peerd.errors import PeerdError
+
+T = TypeVar("T")
+
+
+def connect(socket: str | os.PathLike[str] | None = None) -> Client:
+    """Connects to the daemon at `socket`, or else at PEERD_SOCKET, the user's socket or the system's."""
+    return Client(BlockingConnection(open_socket(socket)))
+
+
+class Client(ClientOps, Blocking):
+    """A connection to this host's daemon. Make one with `peerd.connect`."""
+
+    def __init__(self, connection: BlockingConnection) -> None:
+        self._connection = connection
+        self._call = connection.call
+
+    def _stream(self, request: Message, convert: Callable[[Message], Any]) -> Any:
+        return Stream(self._connection, request, convert)
+
+    def _lookup(self, request: Message, convert: Callable[[Message], Any]) -> Any:
+        return Lookup(self._connection, request, convert)
+
+    def _lease(self, request: Message) -> Any:
+        return self._call(request, lambda reply: Lease._of(reply, self._call))
+
+    def agent(self, name: str) -> Agent:
+        """The agent of this name on this host. The daemon makes it on first use."""
+        return Agent(self, self._connection.unclaimed, name)
+
+    def pipeline(self) -> Pipeline:
+        """Collects ops, to make them in one round trip."""
+        return Pipeline(self._connection)
+
+    def close(self) -> None:
+        """Ends the connection. A call that is still waiting raises `Cancelled`."""
+        self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Agent(AgentOps, Blocking):
+    """A party to rendezvous. Make one with `Client.agent`."""
+
+
+class Lease(LeaseOps, Blocking):
+    """A leased tuple. `deliveries` counts its leases, this one included."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if self._ended:
+            return
+        if kind is None:
+            self.ack()
+        else:
+            # The lease runs out by itself, and the block's own exception says more.
+            with contextlib.suppress(PeerdError):
+                self.release()
+
+
+class Stream(StreamBase[T]):
+    """Items as they come. It starts when it is made, and is cancelled when a loop over it is left."""
+
+    def __next__(self) -> T:
+        while (item := self._next(StopIteration)) is None:
+            self._connection.wait_for_event(self._call)
+        return item
+
+    def __iter__(self) -> Iterator[T]:
+        try:
+            yield from iter(self.__next__, None)
+        finally:
+            self.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Lookup(Stream[Match], LookupBase[Match]):
+    """The matches of a `find`, and after them which hosts `answered` and which were `missed`."""
+
+
+class Pipeline(PipelineOps):
+    """Queues ops until `run`, or the end of its `with` block. `results` holds those of the last run."""
+
+    def run(self, *, return_exceptions: bool = False) -> list[Any]:
+        """Sends the queued ops, and returns their results in order once all have ended.
+
+        If any fails, the tuples taken are put back and the first error is raised, with the index of each
+        failed op in `details["failed"]`. With `return_exceptions` the errors are results like any other.
+        """
+        results: list[Any] = self._run(return_exceptions)
+        return results
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None and self._queued:
+            self.run()

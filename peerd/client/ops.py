@@ -1,0 +1,253 @@
+"""The ops of the space and the mesh, written once for the blocking client, the async one and pipelines."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, Literal
+
+from peerd.client import results
+from peerd.client.results import Match, Outbox, Peer, PeerEvent, Status, match, nothing, payload
+from peerd.client.signatures import Both, Caller, either, op
+from peerd.client.wire import Message, any_request, listed, with_options, write_pattern, write_tuple
+
+if TYPE_CHECKING:
+    from peerd.client.asynchronous import AsyncLease, AsyncLookup, AsyncStream, Entering
+    from peerd.client.blocking import Lease, Lookup, Stream
+
+
+def _query(name: str, pattern: tuple[object, ...], **options: object) -> Message:
+    return with_options({"op": name, "pattern": write_pattern(pattern)}, **options)
+
+
+class TupleOps:
+    """The ops that a pipeline has too."""
+
+    _call: Caller
+
+    @op
+    def out(
+        self,
+        *fields: object,
+        host: str | None = None,
+        ttl: float | None = None,
+        keep: Literal["disk", "memory", "connection"] | None = None,
+        key: str | None = None,
+        wait: bool = False,
+        timeout: float | None = None,
+    ) -> None:
+        """Stores a tuple here, or sends it to `host` through the outbox.
+
+        It lasts `ttl` seconds. A repeated `key` makes the call do nothing, so that it can be retried.
+        `wait` holds the call until the tuple has arrived, for `timeout` seconds at most.
+        """
+        request: Message = {"op": "out", "tuple": write_tuple(fields)}
+        if wait or (host, ttl, keep, key, timeout) != (None, None, None, None, None):
+            with_options(request, host=host, ttl=ttl, keep=keep, key=key, wait=wait or None, timeout=timeout)
+        return self._call(request, nothing)
+
+    @op
+    def read(
+        self,
+        *pattern: object,
+        where: str | None = None,
+        host: str | None = None,
+        timeout: float | None = None,
+    ) -> Match:
+        """Waits for a matching tuple, here or on `host`, and leaves it there. `timeout=0` tries once."""
+        request: Message = {"op": "rd", "pattern": write_pattern(pattern)}
+        if where is not None or host is not None or timeout is not None:
+            with_options(request, where=where, host=host, timeout=timeout)
+        return self._call(request, match)
+
+    @op
+    def take(
+        self,
+        *pattern: object,
+        where: str | None = None,
+        host: str | None = None,
+        timeout: float | None = None,
+    ) -> Match:
+        """Waits for a matching tuple, here or on `host`, and removes it. `timeout=0` tries once."""
+        request: Message = {"op": "in", "pattern": write_pattern(pattern)}
+        if where is not None or host is not None or timeout is not None:
+            with_options(request, where=where, host=host, timeout=timeout)
+        return self._call(request, match)
+
+    @op
+    def reclaim(self, *pattern: object, host: str, where: str | None = None, force: bool = False) -> Match:
+        """Takes back a tuple that waits in the outbox for `host`. One that is in doubt needs `force`."""
+        request = _query("reclaim", pattern, host=host, where=where, force=force or None)
+        return self._call(request, lambda reply: match({"host": host} | reply))
+
+    @op
+    def call(self, op: str, /, **fields: object) -> dict[str, Any]:
+        """Any op of the socket protocol. Its fields and its reply are in the protocol's own form."""
+        return self._call(any_request(op, fields), payload)
+
+
+class ClientOps(TupleOps):
+    _lease: Callable[[Message], Both[Any, Any]]
+    _stream: Callable[[Message, Callable[[Message], Any]], Both[Any, Any]]
+    _lookup: Callable[[Message, Callable[[Message], Any]], Both[Any, Any]]
+
+    @either
+    def lease(
+        self,
+        *pattern: object,
+        seconds: float,
+        where: str | None = None,
+        host: str | None = None,
+        tethered: bool = False,
+        timeout: float | None = None,
+    ) -> Both[Lease, Entering[AsyncLease]]:
+        """Waits for a matching tuple and hides it for `seconds`, after which others can have it again.
+
+        A `with` block acknowledges it on a clean exit and releases it on an exception.
+        A `tethered` lease also ends with this client.
+        """
+        # Without the field the daemon would remove the tuple for good.
+        lease = 0 if seconds is None else seconds
+        return self._lease(
+            _query(
+                "in", pattern, lease=lease, where=where, host=host, tethered=tethered or None, timeout=timeout
+            )
+        )
+
+    @either
+    def scan(
+        self, *pattern: object, where: str | None = None, limit: int | None = None
+    ) -> Both[Stream[tuple[Any, ...]], AsyncStream[tuple[Any, ...]]]:
+        """Yields this host's matching tuples, or all of them if there is no pattern."""
+        request = _query("scan", pattern) if pattern else {"op": "scan"}
+        return self._stream(
+            with_options(request, where=where, limit=limit),
+            lambda event: tuple(results.read_fields(event["tuple"])),
+        )
+
+    @either
+    def find(
+        self,
+        *pattern: object,
+        group: str = "/",
+        where: str | None = None,
+        lifetime: float | None = None,
+        gone: bool = False,
+        timeout: float | None = None,
+    ) -> Both[Lookup, AsyncLookup]:
+        """Yields the matching tuples of every host in `group`, and leaves them where they are.
+
+        With a `lifetime` it goes on to yield later tuples and those of later hosts. With `gone` it
+        yields a tuple again, with its `gone` set, when it or its host goes.
+        """
+
+        def convert(event: Message) -> Match | None:
+            found = match(event)
+            if event["event"] == "match":
+                return found
+            found.gone = True
+            return found if gone and event["event"] == "gone" else None
+
+        return self._lookup(
+            _query("find", pattern, group=group, where=where, lifetime=lifetime, timeout=timeout), convert
+        )
+
+    @op
+    def find_and_copy(
+        self, *pattern: object, group: str = "/", where: str | None = None, lifetime: float | None = None
+    ) -> None:
+        """Starts a lookup that copies its matches to this host. It outlives the call and the client."""
+        return self._call(
+            _query("find", pattern, group=group, where=where, lifetime=lifetime, copy=True), nothing
+        )
+
+    @op
+    def outbox(self, *, host: str | None = None) -> Outbox:
+        """The tuples that wait for `host`, or for any host."""
+        return self._call(with_options({"op": "outbox"}, host=host), results.outbox)
+
+    @op
+    def chgrp(self, group: str) -> None:
+        """Moves this host to a group such as "home/upstairs"."""
+        return self._call(with_options({"op": "chgrp"}, group=group), nothing)
+
+    @op
+    def status(self) -> Status:
+        """This host, and how much it holds."""
+        return self._call({"op": "status"}, results.record(Status))
+
+    @op
+    def peers(self) -> list[Peer]:
+        """The other hosts that can be reached now."""
+        return self._call({"op": "peers"}, lambda reply: [Peer(**peer) for peer in reply["peers"]])
+
+    @either
+    def follow_peers(
+        self, *, timeout: float | None = None
+    ) -> Both[Stream[PeerEvent], AsyncStream[PeerEvent]]:
+        """Yields `up` for each host that is there, and then `up` and `down` as hosts come and go."""
+        return self._stream(
+            with_options({"op": "peers"}, follow=True, timeout=timeout), results.record(PeerEvent)
+        )
+
+    @op
+    def invite(self) -> str:
+        """The token with which another host can join this mesh. Keep it secret."""
+        return self._call({"op": "invite"}, lambda reply: str(reply["token"]))
+
+    @op
+    def join(self, token: str) -> None:
+        """Joins the mesh that made the token."""
+        return self._call(with_options({"op": "join"}, token=token), nothing)
+
+    @op
+    def rekey(self) -> None:
+        """Makes a fresh mesh key. This host is alone until others join it."""
+        return self._call({"op": "rekey"}, nothing)
+
+    @op
+    def groups(self) -> list[dict[str, Any]]:
+        """The agent groups that have a member here: each tree, its coordinator, and who is waited for."""
+        return self._call({"op": "groups"}, lambda reply: list(reply["groups"]))
+
+    @either
+    def stream(self, op: str, /, **fields: object) -> Both[Stream[Message], AsyncStream[Message]]:
+        """Any streaming op of the socket protocol. Its fields and events are in the protocol's own form."""
+        return self._stream(any_request(op, fields), payload)
+
+
+class LeaseOps(Match):
+    id: str
+    deliveries: int
+    _call: Caller
+    _ended = False
+
+    @classmethod
+    def _of(cls, reply: Message, call: Caller) -> Any:
+        lease: Any = match(reply, cls)
+        lease.id, lease.deliveries, lease._call = reply["lease"], reply["deliveries"], call
+        return lease
+
+    def _end(self, reply: Message) -> None:
+        self._ended = True
+
+    @op
+    def ack(self, *, out: Iterable[Iterable[object]] = ()) -> None:
+        """Removes the tuple for good, and stores the tuples in `out` at its home in the same step."""
+        request: Message = {"op": "ack", "lease": self.id}
+        if tuples := [write_tuple(listed("each tuple in out", fields)) for fields in listed("out", out)]:
+            request["out"] = tuples
+        return self._call(request, self._end)
+
+    @op
+    def release(self) -> None:
+        """Lets others have the tuple again."""
+        return self._call({"op": "release", "lease": self.id}, self._end)
+
+    @op
+    def renew(self, seconds: float) -> None:
+        """Makes the lease last `seconds` from now."""
+        return self._call(with_options({"op": "renew", "lease": self.id}, seconds=seconds), nothing)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy for another process is the tuple alone: the lease stays with its client.
+        return Match, (tuple(self),), {"host": self.host}

@@ -1,0 +1,163 @@
+"""What the client returns, and how each is made from the daemon's message."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+from peerd.data.values import Value, read_value
+from peerd.errors import PeerdError, from_code
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from peerd.client.wire import Message
+
+    # To type checkers SimpleNamespace has every attribute, which would hide a misspelt one.
+    class SimpleNamespace:
+        def __init__(self, **fields: Any) -> None: ...
+else:
+    from types import SimpleNamespace
+
+_Fields = tuple[Any, ...]
+
+
+class Match(tuple[Any, ...]):
+    """A tuple from the space. It unpacks and compares like a plain one, and says which `host` had it.
+
+    `gone` is true only in a `find` with `gone=True`, for a tuple that is no longer there.
+    """
+
+    host: str
+    gone: bool = False
+
+
+class Outbox(list["OutboxEntry"]):
+    """The tuples that wait for other hosts. `more` counts those left out of a long list."""
+
+    more: int = 0
+
+
+class Record(SimpleNamespace):
+    """A message's fields as attributes, with any that a later daemon adds. `vars()` gives a dict."""
+
+
+class Status(Record):
+    """This host, and how much it holds."""
+
+    name: str
+    id: str
+    group: str
+    listen: list[str]
+    tuples: int
+    outbox: int
+    version: str
+    protocol: int
+    limits: dict[str, Any]
+    warnings: list[str]
+
+
+class Peer(Record):
+    """A reachable host."""
+
+    name: str
+    id: str
+    group: str
+    hops: int
+
+
+class PeerEvent(Peer):
+    """A host that came or went."""
+
+    event: Literal["up", "down"]
+
+
+class OutboxEntry(Record):
+    """A tuple on its way to `host`. If `in_doubt`, it was sent and may have arrived."""
+
+    tuple: _Fields
+    host: str
+    in_doubt: bool
+
+
+class Join(Record):
+    """Two agent groups became one. `sid` names the join for `disc`."""
+
+    sid: str
+    values: _Fields
+    peer: Any
+
+
+class Event(Record):
+    """What came of a `sync`. `offer` is the index of the offer that happened.
+
+    An event has `gate`, `parties` and `seq`; a join has `sid` and `peer`. The others are None.
+    """
+
+    offer: int
+    values: _Fields
+    gate: str | None = None
+    parties: int | None = None
+    seq: int | None = None
+    sid: str | None = None
+    peer: Any = None
+
+
+class Notice(Record):
+    """An agent group grew (`join`) or split (`pdisc`)."""
+
+    event: Literal["join", "pdisc"]
+    sid: str
+    members: list[Any]
+
+
+R = TypeVar("R", bound=Record)
+
+
+def read_fields(wire: list[Value]) -> list[Value]:
+    for field in wire:
+        if type(field) is list or type(field) is dict:
+            return [read_value(field) for field in wire]
+    return wire
+
+
+def match(message: Message, kind: type[Match] = Match) -> Match:
+    found = kind(read_fields(message["tuple"]))
+    found.host = message["host"]
+    return found
+
+
+def payload(message: Message) -> Message:
+    """A message without its envelope."""
+    return {key: value for key, value in message.items() if key != "id" and key != "ok"}
+
+
+def record(kind: type[R]) -> Callable[[Message], R]:
+    def read(message: Message) -> R:
+        fields = payload(message)
+        if "values" in fields:
+            fields["values"] = tuple(read_fields(fields["values"]))
+        return kind(**fields)
+
+    return read
+
+
+def outbox(reply: Message) -> Outbox:
+    entries = Outbox(
+        OutboxEntry(**entry | {"tuple": tuple(read_fields(entry["tuple"]))}) for entry in reply["tuples"]
+    )
+    entries.more = reply.get("more", 0)
+    return entries
+
+
+def nothing(reply: Message) -> None:
+    return None
+
+
+def refusal(reply: Message) -> PeerdError:
+    details = payload(reply)
+    return from_code(details.pop("error"), details.pop("message"), **details)
+
+
+def refused(error: PeerdError) -> Message:
+    """The reply that stands for an error found by the client itself."""
+    return {"ok": False, "error": error.code, "message": error.message, **error.details}

@@ -1,0 +1,122 @@
+"""Waiting on a connection from asyncio tasks. The loop's callbacks do the reading; no task is started."""
+
+from __future__ import annotations
+
+import _socket
+import asyncio
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
+
+from peerd.client.connection import CLIENT_SETTLE_SECONDS, Call, Connection
+from peerd.client.results import refusal
+from peerd.client.wire import Message
+
+T = TypeVar("T")
+
+
+class AsyncConnection(Connection):
+    def __init__(self, sock: _socket.socket) -> None:
+        super().__init__(sock)
+        sock.setblocking(False)
+        self._loop = asyncio.get_running_loop()
+        self._descriptor = sock.fileno()
+        self._writing = False
+        self._loop.add_reader(self._descriptor, self._receive)
+
+    async def call(self, request: Message, convert: Callable[[Message], T]) -> T:
+        self._check_loop()
+        request_id = next(self.ids)
+        call = Call(request_id, request, convert)
+        try:
+            if not (self.unclaimed.kept and self._claim(call)):
+                self.start({request_id: call}, call.frame)
+            await self._wait(call)
+            reply: Any = call.reply
+            if reply["ok"]:
+                return convert(reply)
+        except BaseException as error:
+            await self._give_up([call], error)
+            raise
+        raise refusal(reply)
+
+    async def run(self, calls: dict[int, Call[Any]], collect: Callable[[], T]) -> T:
+        """Makes the calls together. If `collect` raises, or anything else does, all are abandoned."""
+        self._check_loop()
+        try:
+            self.start(calls, b"".join([call.frame for call in calls.values()]))
+            for call in reversed(calls.values()):
+                if call.reply is None:
+                    await self._wait(call)
+            return collect()
+        except BaseException as error:
+            await self._give_up(calls.values(), error)
+            raise
+
+    async def wait_for_event(self, call: Call[Any]) -> None:
+        self._check_loop()
+        await self._wait(call)
+
+    async def close(self) -> None:
+        self._check_loop()
+        self._begin_close()
+        try:
+            async with asyncio.timeout(CLIENT_SETTLE_SECONDS):
+                # A task that was just cancelled needs a turn to give back what it was handed.
+                await asyncio.sleep(0)
+                while self._calls:
+                    for call in list(self._calls.values()):
+                        await self._wait(call)
+                    await asyncio.sleep(0)
+                # The daemon hangs up once it has let go of this client's agents, leases and tuples.
+                self._stop_sending(_socket.SHUT_WR)
+                await self._wait(self._end)
+        except TimeoutError:
+            pass
+        finally:
+            self._finish("the client is closed")
+
+    def _check_loop(self) -> None:
+        if self._end.reply is None and asyncio.get_running_loop() is not self._loop:
+            raise RuntimeError("this client belongs to another event loop; connect again in this one")
+
+    async def _give_up(self, calls: Collection[Call[Any]], cause: BaseException) -> None:
+        self.abandon(calls)
+        if isinstance(cause, (GeneratorExit, KeyboardInterrupt, SystemExit)):
+            return
+        # If this wait is cancelled too, the undoing goes on without it, and `close` waits for that.
+        try:
+            async with asyncio.timeout(CLIENT_SETTLE_SECONDS):
+                for call in self._settling(calls):
+                    await self._wait(call)
+        except TimeoutError:
+            pass
+
+    async def _wait(self, call: Call[Any]) -> None:
+        while call.reply is None and not call.backlog:
+            woken = self._loop.create_future()
+
+            def wake(woken: asyncio.Future[None] = woken) -> None:
+                if not woken.done():
+                    woken.set_result(None)
+
+            call.wakers.append(wake)
+            try:
+                await woken
+            finally:
+                call.wakers.remove(wake)
+
+    def _flush(self) -> None:
+        super()._flush()
+        writing = self._can_send and bool(self._outgoing)
+        if writing != self._writing and self._end.reply is None and not self._loop.is_closed():
+            self._writing = writing
+            if writing:
+                self._loop.add_writer(self._descriptor, self._flush)
+            else:
+                self._loop.remove_writer(self._descriptor)
+
+    def _close_socket(self) -> None:
+        if self._socket.fileno() >= 0:
+            self._loop.remove_reader(self._descriptor)
+            self._loop.remove_writer(self._descriptor)
+            self._socket.close()
