@@ -1,0 +1,58 @@
+"""Changes that wait to be written, reduced to their net effect."""
+
+from __future__ import annotations
+
+# What a change counts for beside its own bytes, so that `size` follows the work of writing it.
+CHANGE_BYTES = 256
+
+
+class Batch:
+    """Written in the order deletes, inserts, updates. An id may be both deleted and inserted."""
+
+    __slots__ = ("deletes", "inserts", "records", "size", "updates")
+
+    def __init__(self) -> None:
+        self.deletes: dict[int, None] = {}
+        self.inserts: dict[int, tuple[bytes, bytes | None]] = {}
+        self.updates: dict[int, bytes | None] = {}
+        self.records: dict[tuple[str, str], bytes | None] = {}
+        self.size = 0  # zero only when there is nothing to write
+
+    def insert(self, id: int, body: bytes, state: bytes | None) -> None:
+        self.inserts[id] = (body, state)
+        self.size += CHANGE_BYTES + len(body)
+
+    def update(self, id: int, state: bytes | None) -> None:
+        row = self.inserts.get(id)
+        if row is not None:
+            self.inserts[id] = (row[0], state)
+            return
+        if id not in self.updates:
+            self.size += CHANGE_BYTES
+        self.updates[id] = state
+
+    def delete(self, id: int) -> None:
+        row = self.inserts.pop(id, None)
+        if row is not None:
+            self.size -= CHANGE_BYTES + len(row[0])
+            return
+        self.updates.pop(id, None)
+        self.deletes[id] = None
+        self.size += CHANGE_BYTES
+
+    def set_record(self, kind: str, key: str, value: bytes | None) -> None:
+        name = (kind, key)
+        if name in self.records:
+            self.size -= CHANGE_BYTES + len(self.records[name] or b"")
+        self.records[name] = value
+        self.size += CHANGE_BYTES + len(value or b"")
+
+    def extend(self, later: Batch) -> None:
+        for id in later.deletes:
+            self.delete(id)
+        for id, (body, state) in later.inserts.items():
+            self.insert(id, body, state)
+        for id, state in later.updates.items():
+            self.update(id, state)
+        for (kind, key), value in later.records.items():
+            self.set_record(kind, key, value)

@@ -1,0 +1,79 @@
+"""What one start leaves for the next: the generation, and the store's time beside the system's clocks."""
+
+from __future__ import annotations
+
+import struct
+import time
+from pathlib import Path
+from typing import NamedTuple
+from zlib import crc32
+
+# A longer gap between two boots is more likely a wrong date than a device left in a drawer.
+DOWNTIME_SECONDS = 180 * 86400
+# The date has jumped once it is this far from where the uptime says it should be.
+DATE_JUMP_SECONDS = 2.0
+
+# Every version must be able to read the first field, the format.
+_LAYOUT = struct.Struct(">IQddd40s")
+BOOKMARK_BYTES = _LAYOUT.size + 4
+
+
+class Moment(NamedTuple):
+    date: float
+    uptime: float
+    boot: bytes  # empty where the system does not name its boots
+
+
+class Bookmark(NamedTuple):
+    """Later bookmarks compare greater."""
+
+    format: int
+    generation: int
+    time: float
+    moment: Moment
+
+    def encode(self) -> bytes:
+        data = _LAYOUT.pack(self.format, self.generation, self.time, *self.moment)
+        return data + crc32(data).to_bytes(4)
+
+
+def decode_bookmark(data: object) -> Bookmark | None:
+    if not isinstance(data, bytes) or len(data) != BOOKMARK_BYTES:
+        return None
+    if crc32(data[:-4]).to_bytes(4) != data[-4:]:
+        return None
+    format, generation, store_time, date, uptime, boot = _LAYOUT.unpack(data[:-4])
+    return Bookmark(format, generation, store_time, Moment(date, uptime, boot.rstrip(b"\0")))
+
+
+def read_boot() -> bytes:
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_bytes().strip()
+    except OSError:
+        return b""
+
+
+def read_moment(boot: bytes) -> Moment:
+    uptime = time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
+    return Moment(time.time(), uptime, boot)
+
+
+def date_jumped(before: Moment, now: Moment) -> bool:
+    return abs((now.date - before.date) - (now.uptime - before.uptime)) > DATE_JUMP_SECONDS
+
+
+def resume(last: Bookmark | None, now: Moment) -> tuple[float, str | None]:
+    """The store's time at `now`, and a warning if the time since `last` could not be counted."""
+    if last is None:
+        return 0.0, None
+    then = last.moment
+    if now.boot and now.boot == then.boot and now.uptime >= then.uptime:
+        return last.time + now.uptime - then.uptime, None
+    gap = now.date - then.date
+    if 0 <= gap <= DOWNTIME_SECONDS:
+        return last.time + gap, None
+    span = f"{abs(gap) / 86400:.0f} days" if abs(gap) >= 2 * 86400 else f"{abs(gap):.0f} s"
+    return last.time, (
+        f"the date went {'back' if gap < 0 else 'forward'} by {span} while peerd was stopped, so that time "
+        "was not counted against TTLs and leases; check the system's date"
+    )

@@ -1,0 +1,147 @@
+"""The store's files, and what is done to them without SQLite."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from peerd.errors import StorageError
+from peerd.space.sqlite_store.bookmark import BOOKMARK_BYTES, Bookmark, decode_bookmark
+
+# A dying card must not fill up with copies. Past this many, the newest is replaced.
+DAMAGED_COPIES = 9
+
+
+def log_of(database: Path) -> Path:
+    return database.with_name(database.name + "-wal")
+
+
+def size_of(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except OSError:
+        return 0
+
+
+def sync_descriptor(descriptor: int) -> None:
+    if sys.platform == "darwin":
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+    else:
+        os.fdatasync(descriptor)
+
+
+def allocate(descriptor: int, size: int) -> None:
+    """Makes the file at least this long, with real blocks behind it."""
+    if sys.platform == "darwin":
+        end = os.fstat(descriptor).st_size
+        while end < size:
+            end += os.pwrite(descriptor, bytes(size - end), end)
+    else:
+        os.posix_fallocate(descriptor, 0, size)
+
+
+def open_private(path: Path) -> int:
+    return os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+
+
+class Files:
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+        self.database = directory / "space.db"
+        # A replacement is built under the first name, and has the second once it is whole.
+        self.partial = directory / "space.db.part"
+        self._replacement = directory / "space.db.new"
+        self._reserve = directory / "space.reserve"
+        self._bookmark = directory / "space.bookmark"
+        self._lock: int | None = None
+
+    def lock(self) -> None:
+        """SQLite's own lock is not enough: the files are read and renamed while it has none open."""
+        self.directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._lock = os.open(self.directory, os.O_RDONLY)
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StorageError(
+                f"another peerd is using {self.database}; stop it, or give this one its own --state-dir"
+            ) from None
+
+    def unlock(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+    def sync_names(self) -> None:
+        assert self._lock is not None
+        os.fsync(self._lock)
+
+    def free_bytes(self) -> int:
+        disk = os.statvfs(self.directory)
+        return disk.f_frsize * (disk.f_bfree if os.geteuid() == 0 else disk.f_bavail)
+
+    def keep_reserve(self, size: int) -> None:
+        descriptor = open_private(self._reserve)
+        try:
+            allocate(descriptor, size)
+        except OSError:
+            self.give_up_reserve()
+            raise
+        finally:
+            os.close(descriptor)
+
+    def give_up_reserve(self) -> None:
+        with suppress(OSError):
+            os.truncate(self._reserve, 0)
+
+    def read_bookmark(self) -> Bookmark | None:
+        """The spare copy, which outlives the loss of the database."""
+        try:
+            with self._bookmark.open("rb") as file:
+                return decode_bookmark(file.read(BOOKMARK_BYTES))
+        except OSError:
+            return None
+
+    def write_bookmark(self, bookmark: Bookmark) -> None:
+        """In place, which needs no room on most file systems."""
+        descriptor = open_private(self._bookmark)
+        try:
+            os.pwrite(descriptor, bookmark.encode(), 0)
+            sync_descriptor(descriptor)
+        finally:
+            os.close(descriptor)
+
+    def damaged(self) -> list[Path]:
+        return [path for path in self._damaged_names() if os.path.exists(path)]
+
+    def _damaged_names(self) -> list[Path]:
+        return [self.directory / f"space.db.damaged-{n + 1}" for n in range(DAMAGED_COPIES)]
+
+    def install_partial(self) -> None:
+        descriptor = open_private(self.partial)
+        try:
+            sync_descriptor(descriptor)
+        finally:
+            os.close(descriptor)
+        self.partial.rename(self._replacement)
+        self.sync_names()
+        self.finish_install()
+
+    def finish_install(self) -> None:
+        """Sets the database aside for its replacement, if there is one. Safe to repeat after a crash."""
+        if not self._replacement.exists():
+            return
+        log = log_of(self.database)
+        if self.database.exists():
+            names = self._damaged_names()
+            aside = next((name for name in names if not name.exists()), names[-1])
+            if log.exists():
+                log.rename(log_of(aside))
+            self.database.rename(aside)
+        # The old log must never be applied to the new file.
+        log.unlink(missing_ok=True)
+        self.sync_names()
+        self._replacement.rename(self.database)
+        self.sync_names()

@@ -1,0 +1,76 @@
+"""Opens the database: makes it, refuses it or salvages it, as its state demands."""
+
+from __future__ import annotations
+
+import logging
+import time
+from contextlib import closing
+
+from peerd.errors import StorageError
+from peerd.space.sqlite_store import schema
+from peerd.space.sqlite_store.bookmark import Bookmark
+from peerd.space.sqlite_store.database import FAULTS, Database, build, is_damage
+from peerd.space.sqlite_store.files import Files
+from peerd.space.sqlite_store.pages import Image
+from peerd.space.sqlite_store.salvage import salvage
+
+log = logging.getLogger("peerd.store")
+
+# A row's id is its generation shifted by this much, plus a counter.
+COUNTER_BITS = 40
+
+
+def open_database(files: Files) -> Database:
+    files.finish_install()
+    if not files.database.exists():
+        build(files.partial, [], None)
+        files.install_partial()
+    try:
+        _inspect(files)
+        return Database(files.database)
+    except FAULTS as fault:
+        if not is_damage(fault):
+            raise
+        return replace_database(files, fault)
+
+
+def replace_database(files: Files, damage: Exception) -> Database:
+    log.error("%s is damaged (%r); keeping what can be read", files.database, str(damage))
+    salvage(files)
+    return Database(files.database)
+
+
+def _inspect(files: Files) -> None:
+    """Done before SQLite sees the file, because even a connection that only reads may change it."""
+    with closing(Image(files.database)) as image:
+        header = image.header()
+        log_damaged = image.log_headless or bool(image.stranded)
+    if header is not None and header.application != schema.APPLICATION_ID:
+        raise StorageError(
+            f"{files.database} is another program's database, and was left as it is; "
+            "move it away, or choose another --state-dir"
+        )
+    known = header or files.read_bookmark()
+    if known is not None and known.format > schema.current_format():
+        raise StorageError(
+            f"{files.database} was written by a newer peerd (format {known.format}; this one reads up to "
+            f"{schema.current_format()}), and was left as it is; upgrade peerd, or choose another --state-dir"
+        )
+    if header is None or header.format == 0:
+        raise schema.Damage("its header is unreadable")
+    if log_damaged:
+        raise schema.Damage("its log has a gap")
+
+
+def last_start(files: Files, database: Database) -> tuple[int, Bookmark | None]:
+    """The highest generation that may have been used, and the latest bookmark."""
+    found = [bookmark for bookmark in (database.read_bookmark(), files.read_bookmark()) if bookmark]
+    last = max(found, key=lambda bookmark: (bookmark.generation, bookmark.time), default=None)
+    if last is not None:
+        generation = last.generation
+    elif files.damaged():
+        # Both copies are lost. Hours since 1970 outrun any likely count of starts, and fit in an id.
+        generation = int(time.time() // 3600)
+    else:
+        generation = 0
+    return max(generation, database.last_id() >> COUNTER_BITS), last
