@@ -62,6 +62,6 @@ def _encoding(data: bytes) -> str:
     # In UTF-16 the zeros are the upper halves of ASCII characters. A stray zero in UTF-8 must not
     # turn the whole file into other characters, so they have to be common.
     even, odd = sample[0::2].count(0), sample[1::2].count(0)
-    if abs(even - odd) < max(2, len(sample) // 16):
+    if abs(even - odd) < max(1 if len(sample) == 2 else 2, len(sample) // 16):
         return "UTF-8"
     return "UTF-16-BE" if even > odd else "UTF-16-LE"

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from peerd.data.names import printable
 from peerd.mesh import mdns
-from peerd.mesh.addresses import join_address
+from peerd.mesh.hostport import join_address
 from peerd.mesh.identity import Identity
 from peerd.mesh.interfaces import Interface, Ip, reachable_ips
 

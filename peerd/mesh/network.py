@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from peerd import limits
 from peerd.errors import BadRequest, Busy, Denied, PeerdError
-from peerd.mesh.addresses import DEFAULT_PORT, check_address, check_listen, join_address, split_address
+from peerd.mesh.hostport import DEFAULT_PORT, check_address, check_listen, join_address, split_address
 from peerd.mesh.identity import Identity
 from peerd.mesh.interfaces import InterfaceWatcher, reachable_ips
 from peerd.mesh.pipes import PipeReader

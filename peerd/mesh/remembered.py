@@ -12,7 +12,7 @@ from pathlib import Path
 
 from peerd import limits
 from peerd.data.names import printable, read_host_id
-from peerd.mesh.addresses import check_address
+from peerd.mesh.hostport import check_address
 from peerd.mesh.statefile import replace_file
 from peerd.ports import HostId
 

@@ -16,7 +16,7 @@ from collections.abc import Callable
 from typing import Any
 
 from peerd import limits
-from peerd.mesh.addresses import join_address, split_address
+from peerd.mesh.hostport import join_address, split_address
 from peerd.mesh.transports import CarrierReader
 from peerd.mesh.transports.resolver import Endpoint, resolve
 
@@ -101,6 +101,8 @@ class TcpCarrier:
         except BlockingIOError:
             return 0
         except OSError:
+            # Reading may never find out: after a reset uvloop calls the reader just once, and that call
+            # may get data. The next poll then ends up here.
             self._broken = True
             self._loop.call_soon_threadsafe(self._finish)
             return len(data)
@@ -168,9 +170,15 @@ async def dial(address: str) -> TcpCarrier:
         raise TimeoutError(errno.ETIMEDOUT, cause) from None
     finally:
         for attempt in attempts:
-            if attempt is not winner and not attempt.cancel() and not attempt.cancelled():  # noqa: SIM102
-                if not attempt.exception():
-                    attempt.result().close()
+            if attempt is not winner:
+                _abandon(attempt)
+
+
+def _abandon(attempt: asyncio.Task[TcpCarrier]) -> None:
+    if not attempt.done():
+        attempt.cancel()
+    elif not attempt.cancelled() and not attempt.exception():
+        attempt.result().close()
 
 
 async def _connect(endpoint: Endpoint, delay: float) -> TcpCarrier:
