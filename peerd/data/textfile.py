@@ -55,10 +55,12 @@ def _encoding(data: bytes) -> str:
     sample = data[:_SAMPLE_BYTES]
     if b"\0" not in sample:
         return "UTF-8"
-    if len(sample) >= 4 and not any(sample[3::4]) and max(sample[2::4]) <= 0x10:
-        return "UTF-32-LE"
-    if len(sample) >= 4 and not any(sample[0::4]) and max(sample[1::4]) <= 0x10:
-        return "UTF-32-BE"
+    # In UTF-32 each character has a zero byte at one end, and an ASCII character has three.
+    if bytes(3) in sample:
+        if not any(sample[3::4]):
+            return "UTF-32-LE"
+        if not any(sample[0::4]):
+            return "UTF-32-BE"
     # In UTF-16 the zeros are the upper halves of ASCII characters. A stray zero in UTF-8 must not
     # turn the whole file into other characters, so they have to be common.
     even, odd = sample[0::2].count(0), sample[1::2].count(0)

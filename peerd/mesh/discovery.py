@@ -9,6 +9,7 @@ import asyncio
 import contextlib
 import ipaddress
 import os
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -69,7 +70,8 @@ class Discovery:
         self._alone = alone
         self._loop = asyncio.get_running_loop()
         self._interfaces: list[Interface] = []
-        self._run = ""
+        # The last few, since this host may hear its own record late and must not take it for a clone's.
+        self._runs: deque[str] = deque(maxlen=8)
         self._heard: dict[bool, dict[str, Heard]] = {True: {}, False: {}}
         self._stale = asyncio.Event()
         self._failure: str | None = None
@@ -132,9 +134,9 @@ class Discovery:
         self.states = self._survey()
         self.used = [interface for interface in self._interfaces if self.states[interface.name] == ON]
         # With a new name each time, no cache can mix old addresses with new, and a clone's name is not ours.
-        self._run = os.urandom(4).hex()
+        self._runs.append(run := os.urandom(4).hex())
         me = self._identity.id
-        own = mdns.Announcement(me, self._run, self._identity.tag(me + self._run), self._port, ())
+        own = mdns.Announcement(me, run, self._identity.tag(me + run), self._port, ())
         responders = []
         for part, start in enumerate(range(0, len(self.used), RESPONDER_INTERFACES)):
             interfaces = self.used[start : start + RESPONDER_INTERFACES]
@@ -196,7 +198,7 @@ class Discovery:
 
     def _hear(self, announcement: mdns.Announcement) -> None:
         host, run, tag, port, ips = announcement
-        if host == self._identity.id and run == self._run:
+        if host == self._identity.id and run in self._runs:
             return
         member = tag == self._identity.tag(host + run)
         ranked = sorted(filter(None, map(self._place, ips)), key=lambda placed: placed[0])
