@@ -92,6 +92,18 @@ class Files:
         finally:
             os.close(descriptor)
 
+    def room_bytes(self) -> int:
+        return self.free_bytes() + size_of(self._reserve)
+
+    def keep_some_reserve(self, size: int) -> None:
+        """As much of `size` as there is room for."""
+        with suppress(OSError):
+            descriptor = open_private(self._reserve)
+            try:
+                allocate(descriptor, min(size, self.room_bytes()))
+            finally:
+                os.close(descriptor)
+
     def give_up_reserve(self) -> None:
         with suppress(OSError):
             os.truncate(self._reserve, 0)

@@ -24,6 +24,8 @@ log = logging.getLogger("peerd.store")
 
 # Given up when the disk fills: enough to fold the longest log into the database, so that deletes go on.
 RESERVE_BYTES = 8 * MIB
+# Taken back at once, before another program can, for the few pages that later changes of state add.
+LAST_RESERVE_BYTES = MIB
 # Room beyond the reserve at which writing resumes, so that it does not stop again at once.
 RESUME_ROOM_BYTES = 2 * MIB
 # Unused pages go back to the disk when they are this much and a quarter of the file, this much at a time.
@@ -84,7 +86,7 @@ class Keeper:
         """Makes the generation durable. One of its two copies is enough, so a full disk can still start."""
 
         def save() -> None:
-            self.database.checkpoint(bookmark)
+            self._checkpoint(bookmark)
             self.database.sync()
 
         saved = self._try(save) or self._try(save)
@@ -103,8 +105,7 @@ class Keeper:
         self._close_database()
         if self.trouble is not None:
             # Closing deleted the log. Its room is kept for the next start.
-            with suppress(OSError):
-                self.files.keep_reserve(LOG_OWNED_BYTES)
+            self.files.keep_some_reserve(LOG_OWNED_BYTES + LAST_RESERVE_BYTES)
         return outcome
 
     def release(self) -> None:
@@ -157,7 +158,7 @@ class Keeper:
             if self._try(action):
                 return True
             # The reserve is free by now, and after a checkpoint the log's own room can be used again.
-            if self._mend() and self.database.log_bytes():
+            if self._mend():
                 self._try(checkpoint)
             return self._try(action)
 
@@ -171,12 +172,17 @@ class Keeper:
             return Outcome(written, synced=False)
         if job.shrink:
             write(lambda: self._shrink(job.bookmark))
-        if self._distrusted or (self._open and self.database.log_bytes() > LOG_BYTES):
+        # On a full disk, new rows get their place in the database while the reserve's room is still there.
+        crowded = self.trouble is not None and written and bool(job.fault or batch.inserts)
+        if (crowded or self._distrusted or self._log_is_long()) and not self._try(checkpoint):
             self._try(checkpoint)
         synced = job.sync and not self._distrusted and self._try(self._sync)
         if self.trouble is not None and written and self._mend():
             self._try(lambda: self._resume(job.bookmark))
         return Outcome(written, synced, self._shrinking, time.monotonic() - started)
+
+    def _log_is_long(self) -> bool:
+        return self._open and self.database.log_bytes() > LOG_BYTES
 
     def _write(self, batch: Batch) -> None:
         # A batch that fits in the log but not in the database too would keep the log from starting again.
@@ -204,6 +210,8 @@ class Keeper:
             # Everything in the log has now been written afresh.
             self.database.check()
             self._distrusted = False
+        if self.trouble is not None:
+            self.files.keep_some_reserve(LAST_RESERVE_BYTES)
 
     def _shrink(self, bookmark: Bookmark) -> None:
         unused = self.database.unused_bytes()
@@ -262,7 +270,7 @@ class Keeper:
             self.database.checkpoint(bookmark)
 
     def _resume(self, bookmark: Bookmark) -> None:
-        if self.files.free_bytes() >= RESERVE_BYTES + RESUME_ROOM_BYTES:
+        if self.files.room_bytes() >= RESERVE_BYTES + RESUME_ROOM_BYTES:
             self._checkpoint(bookmark)
             self._sync()
             self.files.keep_reserve(RESERVE_BYTES)
