@@ -1,0 +1,1 @@
+"""peerctl: every op of the daemon as a shell command."""

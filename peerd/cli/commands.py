@@ -1,0 +1,56 @@
+"""The table of commands.
+
+To add one, add its line here and write the function that the line names. That function adds the
+command's arguments to a `Parser` and returns what runs it. Only the chosen command is ever imported.
+"""
+
+from __future__ import annotations
+
+from peerd.cli.parser import Parser
+
+# Name: the heading it is listed under, "module:function" within this package, and its summary.
+COMMANDS = {
+    "out": ("Space", "store:out", "Store a tuple, here or on another host"),
+    "in": ("Space", "take:take", "Take a matching tuple, waiting for one if need be"),
+    "rd": ("Space", "take:read", "Read a matching tuple and leave it in place"),
+    "ack": ("Space", "leases:ack", "Finish with a leased tuple, which removes it"),
+    "release": ("Space", "leases:release", "Give a leased tuple back"),
+    "renew": ("Space", "leases:renew", "Extend a lease"),
+    "scan": ("Space", "search:scan", "List this host's tuples"),
+    "find": ("Space", "search:find", "Look for tuples on every host of a group"),
+    "outbox": ("Space", "outbox:outbox", "List the tuples that wait for other hosts"),
+    "reclaim": ("Space", "outbox:reclaim", "Take a tuple back out of the outbox"),
+    "status": ("Mesh", "mesh:status", "Show this host's name, group, counts and warnings"),
+    "peers": ("Mesh", "mesh:peers", "List the hosts that can be reached"),
+    "invite": ("Mesh", "mesh:invite", "Print the token with which another host joins"),
+    "join": ("Mesh", "mesh:join", "Join the mesh that a token belongs to"),
+    "rekey": ("Mesh", "mesh:rekey", "Leave the mesh by making a fresh key"),
+    "chgrp": ("Mesh", "mesh:chgrp", "Move this host to another group"),
+    "advertise": ("Rendezvous", "rendezvous:advertise", "Offer gates, and wait for a participant"),
+    "participate": ("Rendezvous", "rendezvous:participate", "Join an agent that advertises gates"),
+    "sync": ("Rendezvous", "rendezvous:sync", "Make offers, and wait until one of them happens"),
+    "disc": ("Rendezvous", "agents:disc", "Split an agent group where it was joined"),
+    "leave": ("Rendezvous", "agents:leave", "Take an agent out of its agent group"),
+    "agent": ("Rendezvous", "agents:agent", "Set how long an agent lasts between commands"),
+    "notices": ("Rendezvous", "agents:notices", "Follow the joins and splits of an agent group"),
+    "groups": ("Rendezvous", "agents:groups", "Show each agent group and who is being waited for"),
+    "cancel": ("Other", "help:cancel", "Explain how to cancel a command that waits"),
+    "completion": ("Other", "completion:completion", "Print completions for bash, zsh or fish"),
+    "help": ("Other", "help:explain", "Show a command's flags and examples"),
+}
+
+
+def define(name: str, parser: Parser) -> Parser:
+    """Gives `parser` the arguments of the command `name`."""
+    module, function = COMMANDS[name][1].split(":")
+    # With a `fromlist`, this is `importlib.import_module` without importing importlib.
+    parser.define(getattr(__import__(f"peerd.cli.{module}", fromlist=[function]), function))
+    return parser
+
+
+def parser_for(name: str) -> Parser:
+    if name not in COMMANDS:
+        from peerd.cli.help import unknown_command
+
+        raise unknown_command(name)
+    return define(name, Parser(prog=f"peerctl {name}", description=COMMANDS[name][2]))

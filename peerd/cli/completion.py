@@ -1,0 +1,40 @@
+"""`completion`: shell completions, made by shtab from the commands' own parsers."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+import shtab
+
+from peerd.cli import output
+from peerd.cli.commands import COMMANDS, define
+from peerd.cli.parser import Parser
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from peerd.cli.parser import Run
+
+
+def completion(parser: Parser) -> Run:
+    parser.explain(
+        "SHELL",
+        "Put the line for your shell in its start-up file.",
+        'eval "$(peerctl completion bash)"       # ~/.bashrc',
+        'eval "$(peerctl completion zsh)"        # ~/.zshrc, after compinit',
+        "peerctl completion fish | source        # ~/.config/fish/config.fish",
+    )
+    parser.add_argument("shell", choices=("bash", "zsh", "fish"), metavar="SHELL", help="bash, zsh or fish")
+    return _run
+
+
+def _run(args: Namespace) -> None:
+    root = Parser(prog="peerctl")
+    root.add_argument("--version", action="store_true", help="show the version")
+    root.define(lambda parser: _run)
+    parsers = [root]
+    commands = root.add_subparsers(metavar="COMMAND")
+    for name, (_, _, summary) in COMMANDS.items():
+        parsers.append(define(name, commands.add_parser(name, help=summary, description=summary)))
+    for parser in parsers:
+        vars(parser.flags["--socket"])["complete"] = shtab.FILE
+    output.write(shtab.complete(root, args.shell) + "\n")

@@ -1,0 +1,77 @@
+"""`outbox` and `reclaim`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from peerd.cli import flags, output
+from peerd.cli.parser import Parser
+from peerd.cli.session import Session
+from peerd.cli.tables import Results, field_cell, show_list
+from peerd.client.plain import Message
+from peerd.errors import NotFound, PeerdError
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from peerd.cli.parser import Run
+
+
+def outbox(parser: Parser) -> Run:
+    parser.explain(
+        "",
+        "A tuple is in doubt if it was sent but its arrival was never confirmed.",
+        "peerctl outbox",
+        "peerctl outbox --host garage",
+    )
+    parser.add_argument("--host", help="only the tuples for this host")
+    return _run_outbox
+
+
+def _cells(entry: Message) -> list[str]:
+    return [entry["host"], "in doubt" if entry["in_doubt"] else "waiting", *map(field_cell, entry["tuple"])]
+
+
+def _run_outbox(args: Namespace) -> None:
+    reply = Session(args).call("outbox", flags.given(args, "host"))
+    show_list(Results(args, ("HOST", "STATE", "TUPLE"), _cells), reply["tuples"], "no tuple is waiting")
+    if reply.get("more"):
+        output.note(f"{reply['more']} more are not listed; narrow the list with --host")
+
+
+def reclaim(parser: Parser) -> Run:
+    parser.explain(
+        "HOST FIELD...",
+        flags.PATTERNS,
+        "peerctl reclaim garage door _",
+        "peerctl reclaim --host garage door _ --force",
+    )
+    parser.add_either("host", "HOST", "the host that the tuple waits for")
+    flags.add_pattern(parser)
+    parser.add_argument(
+        "--force", action="store_true", help="even if it is in doubt: the host may have it too"
+    )
+    return _run_reclaim
+
+
+def _run_reclaim(args: Namespace) -> int:
+    request = {"pattern": flags.pattern(args), **flags.given(args, "host", "where", "force")}
+    session = Session(args, prints=True)
+
+    def put_back(taken: Message) -> None:
+        # A tuple in doubt may have arrived already, so sending it again could double it.
+        try:
+            session.call("out", {"tuple": taken["tuple"], "host": None if args.force else args.host})
+        except PeerdError as error:
+            output.note(f"the tuple could be neither printed nor put back ({error.message}); here it is:")
+            output.write_error(output.json_line(taken["tuple"]))
+        else:
+            place = "in this host's space" if args.force else "back in the outbox"
+            output.note(f"the tuple could not be printed, so it is {place}, on disk and with no TTL")
+
+    try:
+        session.deliver("reclaim", request, lambda taken: output.emit(taken["tuple"]), put_back)
+    except NotFound as error:
+        output.note(error.message)
+        output.note("`peerctl outbox` lists what is waiting")
+        return 1
+    return 0

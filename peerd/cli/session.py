@@ -1,0 +1,130 @@
+"""One command's conversation with the daemon."""
+
+from __future__ import annotations
+
+import os
+import select
+import stat
+from argparse import Namespace
+
+from peerd.cli import interrupts, output
+from peerd.client.plain import Message, PlainConnection, refusal
+from peerd.errors import Cancelled, PeerdError, Timeout
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+# How long an interrupted command waits to learn whether its request happened. Above a link's silence.
+CANCEL_WAIT_SECONDS = 5.0
+
+
+class Session:
+    """With `prints`, a wait ends with `output.Closed` as soon as nobody reads standard output."""
+
+    def __init__(self, args: Namespace, *, prints: bool = False) -> None:
+        self.connection = PlainConnection(args.socket)
+        self._patience_ms: float | None = None
+        self._poll = select.poll()
+        self._poll.register(self.connection.fileno(), select.POLLIN)
+        self._watching = prints and stat.S_ISFIFO(os.fstat(output.STDOUT).st_mode)
+        if self._watching:
+            self._poll.register(output.STDOUT, select.POLLHUP)
+
+    def send(self, op: str, fields: Message) -> int:
+        request = self.connection.queue(op, fields)
+        self.connection.flush()
+        return request
+
+    def receive(self) -> Message:
+        while not self.connection.has_message:
+            with interrupts.Allowed():
+                ready = dict(self._poll.poll(self._patience_ms))
+            if output.STDOUT in ready:
+                raise output.Closed
+            if not ready:
+                raise Timeout("the daemon did not answer in time")
+            self.connection.fill()
+        return self.connection.receive()
+
+    def has_more(self, seconds: float) -> bool:
+        """True if a whole message is here, or arrives within `seconds` in one piece."""
+        if not self.connection.has_message and select.select([self.connection], [], [], seconds)[0]:
+            self.connection.fill()
+        return self.connection.has_message
+
+    def reply(self, request: int, on_event: Callable[[Message], None] | None = None) -> Message:
+        """The fields of a request's final reply. A refusal is raised."""
+        while True:
+            message = self.receive()
+            if message.pop("id") != request:
+                continue
+            if "ok" not in message:
+                if on_event is not None:
+                    on_event(message)
+            elif message.pop("ok"):
+                return message
+            else:
+                raise refusal(message)
+
+    def call(self, op: str, fields: Message, on_event: Callable[[Message], None] | None = None) -> Message:
+        return self.reply(self.send(op, fields), on_event)
+
+    def deliver(
+        self, op: str, fields: Message, show: Callable[[Message], None], undo: Callable[[Message], None]
+    ) -> Message:
+        """Calls an op whose result must not be lost: it is shown, or else it is given to `undo`."""
+        with interrupts.Held():
+            request = self.send(op, fields)
+            try:
+                result = self.reply(request)
+            except (KeyboardInterrupt, output.Closed):
+                late = self._cancel(request)
+                if late is not None:
+                    undo(late)
+                raise
+            self._stop_watching()
+            try:
+                show(result)
+            except (KeyboardInterrupt, output.Closed, PeerdError):
+                self.wind_up()
+                undo(result)
+                raise
+            return result
+
+    def wind_up(self) -> None:
+        """From now on waits are short, and go on even if the output is closed."""
+        self._patience_ms = CANCEL_WAIT_SECONDS * 1000
+        self._stop_watching()
+
+    def stay(self, *, while_read: bool = False) -> None:
+        """Keeps the connection open until the command is stopped or the daemon goes."""
+        if while_read:
+            self._poll.register(output.STDOUT, select.POLLHUP)
+        while True:
+            self.receive()
+
+    def _stop_watching(self) -> None:
+        if self._watching:
+            self._watching = False
+            self._poll.unregister(output.STDOUT)
+
+    def _cancel(self, request: int) -> Message | None:
+        """The request's result, if that came before the cancellation."""
+        self.wind_up()
+        self.send("cancel", {"request": request})
+        try:
+            return self.reply(request)
+        except PeerdError as error:
+            if not isinstance(error, Cancelled):
+                output.note(error.message)
+            return None
+
+
+def asking(op: str, *names: str) -> Callable[[Namespace], None]:
+    """Runs a command that sends the arguments `names` as they are, and prints nothing."""
+
+    def run(args: Namespace) -> None:
+        Session(args).call(op, {name: getattr(args, name) for name in names})
+
+    return run
