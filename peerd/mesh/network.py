@@ -218,8 +218,7 @@ class Network:
 
     def _remember(self) -> None:
         if self._listener is not None:
-            self._remembered.peers = {host: list(at) for host, at in self._mesh.remembered().items()}
-            self._remembered.save()
+            self._remembered.add(self._mesh.remembered())
 
     # Diagnosis
 

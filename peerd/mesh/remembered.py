@@ -16,6 +16,8 @@ from peerd.mesh.hostport import check_address
 from peerd.mesh.statefile import replace_file
 from peerd.ports import HostId
 
+# Peers whose addresses are dialled at the next start.
+SAVED_HOSTS = 64
 # Far more than the addresses of a large mesh.
 REMEMBERED_BYTES = limits.MIB
 # The rest after each write, which spares an SD card while hosts come and go.
@@ -54,6 +56,17 @@ class Remembered:
         self.port, self.peers = port, peers
         self._saved = self._encode()
 
+    def add(self, peers: dict[HostId, list[str]]) -> None:
+        """Earlier peers stay while there is room: one that is off today may be the only way in tomorrow."""
+        taken = {address for addresses in peers.values() for address in addresses}
+        earlier = [
+            (host, left)
+            for host, addresses in self.peers.items()
+            if host not in peers and (left := [address for address in addresses if address not in taken])
+        ]
+        self.peers = dict([*earlier, *sorted(peers.items())][-SAVED_HOSTS:])
+        self.save()
+
     def save(self) -> None:
         """Writes `port` and `peers` soon, off the loop, if they changed."""
         if self._writer is None or self._writer.done():
@@ -65,9 +78,7 @@ class Remembered:
             await self._writer
 
     def _encode(self) -> bytes:
-        return json.dumps(
-            {"format": _FORMAT, "port": self.port, "peers": self.peers}, sort_keys=True
-        ).encode()
+        return json.dumps({"format": _FORMAT, "port": self.port, "peers": self.peers}).encode()
 
     async def _write(self) -> None:
         while (data := self._encode()) != self._saved:

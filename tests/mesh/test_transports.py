@@ -191,6 +191,17 @@ def test_damaged_hints_are_forgotten_with_a_warning(tmp_path, caplog, content):
     assert (remembered.port, remembered.peers, len(caplog.messages)) == (0, {}, 1)
 
 
+async def test_a_peer_that_is_away_stays_remembered_until_another_has_its_address(tmp_path):
+    away, moved, new = "a" * 16, "b" * 16, "c" * 16
+    for peers in ({away: ["one:1"], moved: ["two:1"]}, {new: ["two:1"]}, None):
+        remembered = Remembered(tmp_path)
+        remembered.load()
+        if peers:
+            remembered.add(peers)
+        await remembered.close()
+    assert remembered.peers == {away: ["one:1"], new: ["two:1"]}
+
+
 def test_refusals_from_many_addresses_take_bounded_room_and_then_expire(caplog):
     time = 0.0
     table = refusals.Refusals(lambda: time)
