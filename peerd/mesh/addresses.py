@@ -1,71 +1,131 @@
-"""`HOST:PORT`, as people write it for `--peer` and `--listen` and as hosts tell it to each other."""
+"""The addresses that this host may dial, and how each has fared."""
 
 from __future__ import annotations
 
-import ipaddress
-import re
+import math
+from collections.abc import Iterable
 
 from peerd import limits
-from peerd.data.values import brief
-from peerd.errors import BadRequest
+from peerd.data.names import is_host_id
+from peerd.mesh.frames import HOST_ADDRESSES, Life
+from peerd.ports import HostId
 
-DEFAULT_PORT = 7337
-
-_ADDRESS = re.compile(r"(?:\[(?P<ipv6>[^\]]+)\]|(?P<host>[^:\[\]]*))(?::(?P<port>[^:]*))?")
-_HOST_NAME = re.compile(r"(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?")
-_EXAMPLES = "write it like kitchen.local:7337, 192.168.1.20:7337 or [fe80::1%eth0]:7337"
-
-
-def join_address(host: str, port: int) -> str:
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+# Discovered hosts of each kind: those known to be members, and those that only say so.
+KNOWN_HOSTS = 512
+# Hosts and addresses of each that are saved for the next start.
+REMEMBERED_HOSTS = 64
+REMEMBERED_ADDRESSES = 4
 
 
-def split_address(text: object) -> tuple[str, int]:
-    """The host, which may be empty, and the port, which may be 0. Without a port it is the default one."""
-    if type(text) is not str or not text.strip():
-        raise BadRequest(f"an address is HOST:PORT, not {brief(text)}; {_EXAMPLES}")
-    match = _ADDRESS.fullmatch(text.strip()) if len(text) <= limits.NAME_CHARS else None
-    if match is None:
-        raise BadRequest(f"{brief(text)} is not HOST:PORT (IPv6 goes in square brackets); {_EXAMPLES}")
-    host, port = match["ipv6"] or match["host"], match["port"]
-    if not (_is_ip(host, 6) if match["ipv6"] else _is_host(host)):
-        raise BadRequest(f"{brief(host)} is not a host name or an IP address; {_EXAMPLES}")
-    if port is None:
-        return host, DEFAULT_PORT
-    if not (port.isascii() and port.isdigit() and int(port) <= 65535):
-        raise BadRequest(f"the port in {brief(text)} must be a number up to 65535; {_EXAMPLES}")
-    return host, int(port)
+def usable(addresses: Iterable[str]) -> list[str]:
+    """The first few addresses that are safe to log and to send, each once."""
+    good = (text for text in addresses if 0 < len(text) <= limits.NAME_CHARS and text.isprintable())
+    return list(dict.fromkeys(good))[:HOST_ADDRESSES]
 
 
-def _is_host(host: str) -> bool:
-    # A resolver would read 7337 or 192.168.1 as some address that nobody meant.
-    if host and not host.strip("0123456789."):
-        return _is_ip(host, 4)
-    return not host or _HOST_NAME.fullmatch(host) is not None
+class Address:
+    __slots__ = ("due", "failures", "host", "life", "proved", "reason", "refusals", "spare_after", "text")
+
+    def __init__(self, text: str, host: HostId | None = None) -> None:
+        self.text = text
+        self.host = host
+        self.life: Life = b""  # who last answered there
+        self.proved = False  # `host` answered there
+        self.reason: str | None = None
+        self.retry()
+
+    def retry(self) -> None:
+        self.due = self.spare_after = -math.inf
+        self.failures = self.refusals = 0
 
 
-def _is_ip(host: str, version: int) -> bool:
-    try:
-        return ipaddress.ip_address(host).version == version and host.isprintable() and " " not in host
-    except ValueError:
-        return False
+class Known:
+    """Discovered and remembered hosts. Anyone can announce one, so no claim displaces a proof."""
 
+    def __init__(self) -> None:
+        self.hosts: dict[HostId, list[Address]] = {}
+        self.addresses: dict[str, Address] = {}
+        self._members: dict[HostId, None] = {}  # the most recently linked last
+        self._strangers: dict[HostId, None] = {}
 
-def check_address(text: object) -> str:
-    """An address to dial, in its one spelling."""
-    if type(text) is str and "://" in text:
-        raise BadRequest(f"this version of peerd dials only HOST:PORT, not {brief(text)}; {_EXAMPLES}")
-    host, port = split_address(text)
-    if not host or not port:
-        raise BadRequest(
-            f"{brief(text)} needs the other host's address and port, which `peerctl status` shows there; "
-            + _EXAMPLES
-        )
-    return join_address(host, port)
+    def claim(self, host: HostId, texts: Iterable[str]) -> None:
+        if not is_host_id(host):
+            return
+        texts = usable(texts)
+        for address in list(self.hosts.get(host, ())):
+            # Several sources may each know some addresses, so only one that has failed gives way.
+            if address.text not in texts and address.failures > 1 and not address.proved:
+                self.remove(address)
+        for text in texts:
+            old = self.addresses.get(text)
+            if old is None or (old.host != host and not old.proved and old.host not in self._members):
+                self._add(host, text)
+            elif old.host == host and not old.refusals:
+                old.retry()
 
+    def prove(self, host: HostId, text: str) -> Address:
+        """`host` answered at an address that was discovered, perhaps as another's."""
+        address = self.addresses[text]
+        if address.host != host:
+            self.remove(address)
+            fresh = self._add(host, text)
+            fresh.due, fresh.failures = address.due, address.failures
+            address = fresh
+        address.proved = True
+        others = [other for other in self.hosts[host] if other is not address]
+        for other in [other for other in others if other.proved][REMEMBERED_ADDRESSES - 1 :]:
+            other.proved = False
+        self.hosts[host] = [address, *others]
+        return address
 
-def check_listen(text: object) -> str:
-    """An address to listen on, in its one spelling. No host means every address, and port 0 a free port."""
-    if type(text) is int or (type(text) is str and text.strip().isdigit()):
-        text = f":{str(text).strip()}"
-    return join_address(*split_address(text))
+    def vouch(self, host: HostId) -> None:
+        """A link showed that `host` is a member."""
+        if host in self.hosts:
+            self._strangers.pop(host, None)
+            self._members.pop(host, None)
+            self._members[host] = None
+            self._trim(self._members)
+
+    def distrust(self) -> None:
+        """The key changed, so earlier proofs mean nothing."""
+        self._strangers.update(self._members)
+        self._members.clear()
+        for address in self.addresses.values():
+            address.proved = False
+        self._trim(self._strangers)
+
+    def is_member(self, host: HostId) -> bool:
+        return host in self._members
+
+    def remembered(self) -> dict[HostId, list[str]]:
+        return {
+            host: [address.text for address in self.hosts[host][:REMEMBERED_ADDRESSES]]
+            for host in list(self._members)[-REMEMBERED_HOSTS:]
+        }
+
+    def _add(self, host: HostId, text: str) -> Address:
+        if text in self.addresses:
+            self.remove(self.addresses[text])
+        held = self.hosts.setdefault(host, [])
+        if len(held) >= HOST_ADDRESSES:
+            self.remove(next(address for address in held if not address.proved))
+        address = self.addresses[text] = Address(text, host)
+        held.append(address)
+        if host not in self._members:
+            self._strangers[host] = None
+            self._trim(self._strangers)
+        return address
+
+    def remove(self, address: Address) -> None:
+        host = address.host or ""
+        del self.addresses[address.text]
+        self.hosts[host].remove(address)
+        if not self.hosts[host]:
+            del self.hosts[host]
+            self._members.pop(host, None)
+            self._strangers.pop(host, None)
+
+    def _trim(self, hosts: dict[HostId, None]) -> None:
+        while len(hosts) > KNOWN_HOSTS:
+            for address in list(self.hosts[next(iter(hosts))]):
+                self.remove(address)

@@ -1,0 +1,162 @@
+"""The bytes on a link. Every reader here raises `PeerdError` for anything it does not expect."""
+
+from __future__ import annotations
+
+import struct
+from typing import Any, NamedTuple
+
+from peerd import limits
+from peerd.data import cbor, messages
+from peerd.data.names import read_group, read_name
+from peerd.errors import BadRequest
+from peerd.ports import HostId
+from peerd.version import PEER_PROTOCOL
+
+# Stream bytes in one frame: a 64 KiB payload fits whole, and other streams soon get their turn.
+SEGMENT_BYTES = 65 * limits.KIB
+# Any frame: a segment, or the record of a host with every link it may have.
+LINK_FRAME_BYTES = 128 * limits.KIB
+# Addresses kept for one host. A host with containers and VPNs has dozens.
+HOST_ADDRESSES = 64
+
+# One run of one host: the eight bytes of its id, then eight of its random incarnation. Links, routes and
+# streams join lives, so nothing from an earlier start or from a clone can be taken for this one.
+Life = bytes
+LIFE_BYTES = 16
+
+# The kind of frame in the first byte, and the length of the rest in the other three.
+HEAD = struct.Struct(">I")
+HELLO, ACCEPT, BYE, POLL, RECORD, SEGMENT = range(6)
+
+# Head, hops left, target, source, flag, source's period, target's period, offset, acknowledged, round.
+SEGMENT_HEAD = struct.Struct(">IB16s16sBIIQQH")
+DATA, OPEN, RESET, PROBE, GAP = range(5)
+
+# Head, life, serial. It tells a record that is already known without decoding it.
+RECORD_HEAD = struct.Struct(">I16sQ")
+
+# Why a link was dialled: by `--peer`, to reach a host at all, to spare a stream its relays, or for the room.
+PINNED, NEEDED, WANTED, SPARE = PURPOSES = "pinned", "needed", "wanted", "spare"
+# Why a link is ended.
+LEAVING, FULL, DUPLICATE = "leaving", "full", "duplicate"
+
+
+def host_of(life: Life) -> HostId:
+    return life[:8].hex()
+
+
+def frame(kind: int, body: bytes = b"") -> bytes:
+    return HEAD.pack(kind << 24 | len(body)) + body
+
+
+POLL_FRAME = frame(POLL)
+
+
+def _read(body: bytes, check: messages.Check) -> Any:
+    return check(cbor.decode(body, limits.PEER_MESSAGE_VALUES))
+
+
+class Hello(NamedTuple):
+    incarnation: bytes
+    name: str
+    purpose: str | None  # None from the end that did not dial
+    holds_another: bool  # whether the sender has another pipe to the receiver
+
+
+def write_hello(hello: Hello) -> bytes:
+    return frame(HELLO, PEER_PROTOCOL.to_bytes(2) + cbor.encode(list(hello)))
+
+
+def read_protocol(body: bytes) -> int:
+    """The first two bytes of a hello, which mean the same in every version."""
+    if len(body) < 2:
+        raise BadRequest("a hello starts with its protocol version")
+    return int.from_bytes(body[:2])
+
+
+def _incarnation(value: Any) -> bytes:
+    if type(value) is not bytes or len(value) != 8:
+        raise BadRequest("an incarnation is eight bytes")
+    return value
+
+
+_HELLO = messages.record(
+    _incarnation, read_name, messages.optional(messages.one_of(*PURPOSES)), messages.flag
+)
+
+
+def read_hello(body: bytes) -> Hello:
+    return Hello(*_read(body[2:], _HELLO))
+
+
+def write_accept(serial: int) -> bytes:
+    return frame(ACCEPT, cbor.encode(serial))
+
+
+def read_accept(body: bytes) -> int:
+    return int(_read(body, messages.count))
+
+
+def write_bye(reason: str) -> bytes:
+    return frame(BYE, cbor.encode(reason))
+
+
+def read_bye(body: bytes) -> str:
+    return str(_read(body, messages.one_of(LEAVING, FULL, DUPLICATE)))
+
+
+class Record(NamedTuple):
+    """What one life says of itself. A higher serial supersedes a lower one."""
+
+    life: Life
+    serial: int
+    host: HostId
+    name: str
+    group: str
+    addresses: list[str]
+    room: int  # links it can still take; below zero while it is over its cap
+    gone: bool  # it said goodbye
+    neighbours: dict[Life, None]
+    frame: bytes
+
+
+def write_record(
+    life: Life,
+    serial: int,
+    *,
+    name: str,
+    group: str,
+    addresses: list[str],
+    room: int,
+    neighbours: list[Life],
+    gone: bool = False,
+) -> bytes:
+    body = cbor.encode([name, group, addresses, room, gone, b"".join(neighbours)])
+    return frame(RECORD, life + serial.to_bytes(8) + body)
+
+
+def _addresses(value: Any) -> list[str]:
+    if type(value) is not list or len(value) > HOST_ADDRESSES:
+        raise BadRequest(f"a record lists at most {HOST_ADDRESSES} addresses")
+    return [read_name(address, "an address") for address in value]
+
+
+def _room(value: Any) -> int:
+    if type(value) is not int:
+        raise BadRequest("a record's room for links is a whole number")
+    return value
+
+
+def _lives(value: Any) -> dict[Life, None]:
+    if type(value) is not bytes or len(value) % LIFE_BYTES:
+        raise BadRequest(f"a record's neighbours take {LIFE_BYTES} bytes each")
+    return {value[at : at + LIFE_BYTES]: None for at in range(0, len(value), LIFE_BYTES)}
+
+
+_RECORD = messages.record(read_name, read_group, _addresses, _room, messages.flag, _lives)
+
+
+def read_record(whole: bytes) -> Record:
+    _, life, serial = RECORD_HEAD.unpack_from(whole)
+    name, group, addresses, room, gone, neighbours = _read(whole[RECORD_HEAD.size :], _RECORD)
+    return Record(life, serial, host_of(life), name, group, addresses, room, gone, neighbours, whole)

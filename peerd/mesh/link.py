@@ -1,0 +1,209 @@
+"""One link: frames cut from a pipe's bytes, and everything that waits to be written to it.
+
+Nothing is written while the pipe is congested, so the pipe holds little. Then records go first, and
+streams and relayed traffic take turns, a segment each.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from typing import Protocol
+
+from peerd import limits
+from peerd.errors import BadRequest, PeerdError
+from peerd.mesh import frames
+from peerd.mesh.frames import HEAD, LINK_FRAME_BYTES, Life, Record
+from peerd.mesh.pipes import Pipe
+from peerd.ports import Clock
+
+# Frames are gathered into one write until it is this long.
+LINK_WRITE_BYTES = 128 * limits.KIB
+# Relayed frames waiting for one link. Past it they are dropped, and their senders repeat them.
+RELAY_QUEUE_BYTES = 2 * limits.MIB
+
+
+class Sender(Protocol):
+    def fill(self, out: list[bytes | bytearray]) -> int:
+        """Adds its next frame, if any, and returns the size. With more to send it queues itself again."""
+
+
+class LinkOwner(Protocol):
+    def frame(self, link: Link, kind: int, data: bytes, start: int, end: int) -> None:
+        """Handles the frame `data[start:end]`, or raises `PeerdError`."""
+
+    def malformed(self, link: Link, error: PeerdError) -> None: ...
+
+    def ended(self, link: Link) -> None: ...
+
+
+class Writes:
+    """Gathers what one turn sends into one write for each link, and counts the bytes of all links."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._links: dict[Link, None] = {}
+        self._planned = False
+        self.reading = False  # input is being handled, and a flush follows it
+        self.bytes_in = self.bytes_out = self.relayed = self.dropped = 0
+
+    def wake(self, link: Link) -> None:
+        self._links[link] = None
+        if not self._planned and not self.reading:
+            self._planned = True
+            self._clock.call_soon(self._later)
+
+    def _later(self) -> None:
+        self._planned = False
+        self.flush()
+
+    def flush(self) -> None:
+        while self._links:
+            links, self._links = self._links, {}
+            for link in links:
+                link.drained()
+
+
+class Link:
+    """The `PipeReader` of one pipe."""
+
+    def __init__(self, pipe: Pipe, clock: Clock, writes: Writes, owner: LinkOwner) -> None:
+        self.pipe = pipe
+        self.peer = pipe.peer
+        self.address = pipe.address
+        self.life: Life = b""  # known from the hello on
+        self.purpose: str | None = None
+        self.replaces = False  # the other end held no other pipe to this host
+        self.serial = 0  # above zero once both ends have accepted the link
+        self.open = True
+        self.began = self.heard = clock.now()
+        self.used = self.wanted = -math.inf  # when it last carried messages, and was last asked for
+        self.bytes_in = self.bytes_out = 0
+        self.records: dict[Life, Record] = {}
+        self.senders: dict[Sender, None] = {}
+        self.relay_bytes = 0
+        self.flows: dict[bytes, _Flow] = {}
+        self._clock = clock
+        self._writes = writes
+        self._owner = owner
+        self._partial = bytearray()
+        self._awaited = 0
+
+    def received(self, data: bytes) -> None:
+        if not self.open:
+            return
+        writes = self._writes
+        self.heard = self._clock.now()
+        self.bytes_in += len(data)
+        writes.bytes_in += len(data)
+        if self._partial:
+            self._partial += data
+            if len(self._partial) < self._awaited:
+                return
+            data = bytes(self._partial)
+            self._partial.clear()
+        writes.reading = True
+        try:
+            self._split(data)
+        except PeerdError as error:
+            self._owner.malformed(self, error)
+        except Exception:
+            # The place in the input is lost.
+            self._owner.ended(self)
+            raise
+        finally:
+            writes.reading = False
+            writes.flush()
+
+    def _split(self, data: bytes) -> None:
+        start, size = 0, len(data)
+        while start < size and self.open:
+            end = start + 4
+            if end <= size:
+                (head,) = HEAD.unpack_from(data, start)
+                if head & 0xFFFFFF > LINK_FRAME_BYTES:
+                    raise BadRequest(f"a frame holds at most {LINK_FRAME_BYTES} bytes")
+                end += head & 0xFFFFFF
+            if end > size:
+                self._partial += memoryview(data)[start:]
+                self._awaited = end - start
+                return
+            self._owner.frame(self, head >> 24, data, start, end)
+            start = end
+
+    def drained(self) -> None:
+        senders, records = self.senders, self.records
+        while (senders or records) and not self.pipe.congested:
+            out: list[bytes | bytearray] = []
+            size = 0
+            while records and size < LINK_WRITE_BYTES:
+                out.append(records.pop(next(iter(records))).frame)
+                size += len(out[-1])
+            while senders and size < LINK_WRITE_BYTES:
+                sender = next(iter(senders))
+                del senders[sender]
+                size += sender.fill(out)
+            if out:
+                self.write(b"".join(out))
+
+    def closed(self) -> None:
+        self._owner.ended(self)
+
+    def write(self, data: bytes) -> None:
+        self.bytes_out += len(data)
+        self._writes.bytes_out += len(data)
+        self.pipe.write(data)
+
+    def poll(self) -> None:
+        # Bytes that wait in the pipe will show life as well as a poll would.
+        if not self.pipe.congested:
+            self.write(frames.POLL_FRAME)
+
+    def queue(self, sender: Sender) -> None:
+        if self.open:
+            self.senders[sender] = None
+            self._writes.wake(self)
+
+    def relay(self, ends: bytes, segment: bytearray) -> None:
+        """Queues a segment between two other hosts. A quiet pair gets in even if busy ones fill it."""
+        flow = self.flows.get(ends)
+        if self.relay_bytes > (2 * RELAY_QUEUE_BYTES if flow is None else RELAY_QUEUE_BYTES):
+            self._writes.dropped += 1
+            return
+        if flow is None:
+            flow = self.flows[ends] = _Flow(self, ends)
+            self.queue(flow)
+        flow.segments.append(segment)
+        self.relay_bytes += len(segment)
+        if len(segment) > frames.SEGMENT_HEAD.size:
+            self.used = self.heard
+        self._writes.relayed += 1
+
+    def retire(self) -> None:
+        """Stops reading and writing. The pipe is left to its owner."""
+        self.open = False
+        self.records.clear()
+        self.senders.clear()
+        self.flows.clear()
+        self.relay_bytes = 0
+
+
+class _Flow:
+    """The relayed segments from one host to another that wait for a link."""
+
+    __slots__ = ("_ends", "_link", "segments")
+
+    def __init__(self, link: Link, ends: bytes) -> None:
+        self._link = link
+        self._ends = ends
+        self.segments: deque[bytearray] = deque()
+
+    def fill(self, out: list[bytes | bytearray]) -> int:
+        link, segment = self._link, self.segments.popleft()
+        out.append(segment)
+        link.relay_bytes -= len(segment)
+        if self.segments:
+            link.senders[self] = None
+        else:
+            del link.flows[self._ends]
+        return len(segment)

@@ -1,0 +1,356 @@
+"""The mesh's protocol logic behind one object: pipes go in, and streams to every reachable host come out.
+
+`neighbours` makes links of pipes, `routing` finds paths over them, `streams` runs on those paths, and
+`dialing` and `cap` decide which links to have. docs/mesh-protocol.md describes what they say to each other.
+"""
+
+from __future__ import annotations
+
+import logging
+import random
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from peerd import limits
+from peerd.data.names import printable
+from peerd.errors import BadRequest
+from peerd.mesh import cap, frames, neighbours
+from peerd.mesh.addresses import Address, usable
+from peerd.mesh.alarm import Alarm
+from peerd.mesh.dialing import Dialing
+from peerd.mesh.frames import SEGMENT_HEAD
+from peerd.mesh.link import Link, Writes
+from peerd.mesh.neighbours import Neighbours
+from peerd.mesh.notices import Notices
+from peerd.mesh.pipes import Dialer, Pipe, PipeReader
+from peerd.mesh.routing import Routing
+from peerd.mesh.streams import StreamTable
+from peerd.ports import Clock, Host, HostId, Message, Service
+
+# After so long without writing a poll, every peer has given up on this host. A shorter stall may not show.
+MESH_ASLEEP_SECONDS = 10.0
+
+log = logging.getLogger(__name__)
+
+
+class Mesh:
+    """The `Streams` port and the `PipeOwner`. Register every service before `start`."""
+
+    def __init__(
+        self,
+        id: HostId,
+        name: str,
+        group: str,
+        clock: Clock,
+        random: random.Random,
+        dialer: Dialer,
+        quotas: limits.Quotas,
+    ) -> None:
+        self.direct_links = True  # whether addresses learned from records may be dialled
+        self.on_remembered: Callable[[], None] | None = None
+        self._me = Host(id, name, group, 0)
+        self._clock = clock
+        self._random = random
+        self._quotas = quotas
+        self._addresses: list[str] = []
+        self._remembered: dict[HostId, list[str]] = {}
+        self._running = self._stopped = False
+        self._polled = clock.now()
+        self._crowded_polls = 0
+        self._writes = Writes(clock)
+        self._notices = Notices(self._me, clock)
+        self._dialing = Dialing(clock, random, dialer, quotas, self._known_changed)
+        self._poll = Alarm(clock, self._tick)
+        self._remember = Alarm(clock, self._tell_remembered)
+        self._streams = StreamTable(b"", clock)
+        self._begin_life()
+
+    def _begin_life(self) -> None:
+        self._life = self._streams.life = bytes.fromhex(self._me.id) + self._random.randbytes(8)
+        self._neighbours = Neighbours(self._life, self._me.name, self._clock, self._writes, self)
+        self._links = self._neighbours.links
+        self._routing = Routing(self._life, self._clock, self._links, self._describe, self._routes_changed)
+
+    # Starting and stopping
+
+    def start(self) -> None:
+        self._running = True
+        self._polled = self._clock.now()
+        self._poll.at(self._polled + limits.LINK_POLL_SECONDS)
+        self._routing.announce()
+        self._dialing.start(self._routing, self._links)
+
+    def stop(self) -> None:
+        """Says goodbye and lets go of everything. Services hear nothing more, not even `down`."""
+        self._running, self._stopped = False, True
+        self._end_life()
+        self._streams.close_all(quietly=True)
+        self._poll.cancel()
+        self._remember.cancel()
+
+    def reset(self) -> None:
+        """The mesh key changed. Services hear `down` for every host before this returns."""
+        self._end_life()
+        self._notices.clear()
+        self._dialing.known.distrust()
+        self._begin_life()
+        self._streams.close_all(quietly=False)
+        self._known_changed()
+        if self._running:
+            self.start()
+
+    def _end_life(self) -> None:
+        self._dialing.stop()
+        self._writes.flush()
+        goodbye = self._describe(self._routing.serial + 1, gone=True) + frames.write_bye(frames.LEAVING)
+        for link in self._links.values():
+            link.write(goodbye)
+        self._neighbours.drop_all(frames.LEAVING)
+        self._routing.cancel()
+
+    def set_group(self, group: str) -> None:
+        self._me = self._me._replace(group=group)
+        self._announce()
+
+    def set_addresses(self, addresses: Sequence[str]) -> None:
+        if usable(addresses) != self._addresses:
+            self._addresses = usable(addresses)
+            self._announce()
+
+    def _announce(self) -> None:
+        if not self._stopped:
+            self._routing.announce()
+
+    def _room(self) -> int:
+        return self._quotas.links - len(cap.counted(self._links.values()))
+
+    def _describe(self, serial: int, gone: bool = False) -> bytes:
+        return frames.write_record(
+            self._life,
+            serial,
+            name=self._me.name,
+            group=self._me.group,
+            addresses=self._addresses,
+            room=self._room(),
+            neighbours=[] if gone else list(self._links),
+            gone=gone,
+        )
+
+    # Streams
+
+    @property
+    def me(self) -> Host:
+        return self._me
+
+    @property
+    def hosts(self) -> Mapping[HostId, Host]:
+        return self._streams.hosts
+
+    def register(self, name: str, service: Service) -> None:
+        self._streams.register(name, service)
+
+    def send(self, host: HostId, service: str, message: Message) -> None:
+        self._streams.send(host, service, message)
+
+    def congested(self, host: HostId) -> bool:
+        return self._streams.congested(host)
+
+    def silence(self, host: HostId) -> float:
+        return self._streams.silence(host)
+
+    def want_link(self, host: HostId) -> None:
+        life = self._routing.lives.get(host)
+        if life in self._links:
+            self._links[life].wanted = self._clock.now()
+        elif life in self._routing.routes and self._running:
+            self._dialing.want(host, self._routing.records[life].addresses if self.direct_links else [])
+
+    # Addresses
+
+    def add_peer(self, address: str) -> None:
+        self._dialing.pinned.setdefault(address, Address(address))
+        self._dialing.review()
+
+    def remove_peer(self, address: str) -> None:
+        """Stops dialling the address, and ends the link that it made."""
+        removed = self._dialing.pinned.pop(address, None)
+        link = self._links.get(removed.life) if removed else None
+        if link and link.address and all(other.life != link.life for other in self._dialing.pinned.values()):
+            self._neighbours.part(link, frames.LEAVING, tell=True)
+
+    def discovered(self, host_id: HostId, addresses: Sequence[str]) -> None:
+        self._dialing.known.claim(host_id, addresses)
+        if host_id in self.hosts:
+            self._dialing.known.vouch(host_id)
+        self._known_changed()
+        self._dialing.review()
+
+    def network_changed(self) -> None:
+        self._dialing.retry()
+
+    def remembered(self) -> dict[HostId, list[str]]:
+        """Where discovered members of the mesh were. `--peer` addresses come from the settings instead."""
+        return self._dialing.known.remembered()
+
+    def _known_changed(self) -> None:
+        if self.on_remembered is not None and not self._stopped:
+            self._remember.paced(limits.LINK_POLL_SECONDS / 4)
+
+    def _tell_remembered(self) -> None:
+        before, self._remembered = self._remembered, self.remembered()
+        if self._remembered != before and self.on_remembered is not None:
+            self.on_remembered()
+
+    # Pipes
+
+    def attach(self, pipe: Pipe) -> PipeReader:
+        purpose = None if pipe.address is None else self._dialing.purpose(pipe.address)
+        welcome = not self._stopped and (pipe.address is None or purpose is not None)
+        link = self._neighbours.attach(pipe, purpose, welcome)
+        self._dialing.attached(link)
+        return link
+
+    def dial_failed(self, address: str, reason: str) -> None:
+        self._dialing.failed(address, reason)
+
+    # What the neighbours report
+
+    def admits(self, link: Link) -> bool:
+        return link.purpose != frames.SPARE or self._room() > 0
+
+    def linked(self, link: Link) -> None:
+        log.debug("linked to %s", link.peer)
+        if link.purpose == frames.WANTED:
+            link.wanted = self._clock.now()
+        self._notices.linked(link.peer)
+        self._dialing.linked(link)
+        self._routing.introduce(link)
+
+    def unlinked(self, link: Link, reason: str) -> None:
+        self._dialing.unlinked(link, reason)
+        if link.serial:
+            log.debug("the link to %s ended: %s", link.peer, printable(reason))
+            self._announce()
+
+    def other_version(self, link: Link, protocol: int) -> None:
+        self._notices.other_version(link.peer, link.address, protocol)
+
+    def record(self, link: Link, data: bytes, start: int, end: int) -> None:
+        self._routing.receive(link, data, start, end)
+
+    def segment(self, link: Link, data: bytes, start: int, end: int) -> None:
+        body = start + SEGMENT_HEAD.size
+        if body > end:
+            raise BadRequest("a segment is too short")
+        head = SEGMENT_HEAD.unpack_from(data, start)
+        hops_left, target, source, flag = head[1:5]
+        if flag > frames.GAP or (flag != frames.DATA and body != end):
+            raise BadRequest("a segment has an unknown flag, or bytes that its flag does not allow")
+        if target == self._life:
+            self._streams.receive(head, data[body:end], link.heard)
+            return
+        route = self._routing.routes.get(target)
+        onward = self._links.get(route[0]) if route and hops_left else None
+        if onward is None:
+            self._writes.dropped += 1
+        else:
+            segment = bytearray(memoryview(data)[start:end])
+            segment[4] = hops_left - 1
+            onward.relay(target + source, segment)
+
+    # Time
+
+    def keepalive(self) -> None:
+        """Polls every link and does nothing else, so it may run on another thread while the loop is stuck."""
+        now = self._clock.now()
+        if now - self._polled < MESH_ASLEEP_SECONDS:
+            self._polled = now
+        for link in self._links.values():
+            link.write(frames.POLL_FRAME)
+
+    def _tick(self) -> None:
+        now = self._clock.now()
+        self._poll.at(now + limits.LINK_POLL_SECONDS)
+        if now - self._polled > MESH_ASLEEP_SECONDS:
+            log.info("this host was asleep for %.0f seconds; dialling its peers again", now - self._polled)
+            self._neighbours.drop_all(neighbours.SILENT)
+            self._dialing.retry()
+        self._polled = now
+        self._neighbours.tick(now)
+        self._routing.tick(now)
+        for host in self._streams.heavy():
+            self.want_link(host)
+        self._crowded_polls = self._crowded_polls + 1 if self._room() < 0 else 0
+        # By chance, so that two crowded hosts seldom give up both ways round at once.
+        self._keep_cap(insist=self._crowded_polls > 1 and self._random.random() < 0.5)
+        self._relieve_neighbour()
+        self._dialing.review()
+
+    def _routes_changed(self) -> None:
+        self._neighbours.doubt({host for host in self._routing.doubled if host not in self._routing.clones})
+        self._notices.follow(self._routing)
+        self._streams.follow(self._routing, self._links)
+        self._keep_cap(insist=False)
+        self._dialing.review()
+
+    # The cap
+
+    def _keep_cap(self, insist: bool) -> None:
+        while self._room() < 0:
+            link = cap.redundant(self._routing, cap.counted(self._links.values()), self._clock.now(), insist)
+            if link is None:
+                return
+            self._neighbours.part(link, frames.FULL, tell=True)
+
+    def _relieve_neighbour(self) -> None:
+        if self._room() > 0 and (host := cap.detour(self._routing, self._links, self._random)):
+            self.want_link(host)
+
+    # Diagnosis
+
+    def warnings(self) -> list[str]:
+        return self._notices.warnings(self._routing)
+
+    def links(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "peer": link.peer,
+                "address": link.address,
+                "dialled": link.address is not None,
+                "pinned": link.purpose == frames.PINNED,
+                "bytes_in": link.bytes_in,
+                "bytes_out": link.bytes_out,
+                "relay_queue_bytes": link.relay_bytes,
+            }
+            for link in self._links.values()
+        ]
+
+    def topology(self) -> dict[HostId, list[HostId]]:
+        """The neighbours of this host and of every host that it can reach."""
+        routing = self._routing
+        found: dict[HostId, set[HostId]] = {}
+        for life in [self._life, *routing.routes]:
+            found.setdefault(frames.host_of(life), set()).update(
+                map(frames.host_of, routing.neighbours(life))
+            )
+        return {host: sorted(others) for host, others in found.items()}
+
+    def dials(self) -> list[dict[str, Any]]:
+        """Each known address, with its `state`: linked, dialling, waiting, idle or self."""
+        return self._dialing.report()
+
+    def counters(self) -> dict[str, Any]:
+        """Totals since the start. A service's bytes are its messages; the others are whole frames."""
+        services = {
+            name: {field: getattr(counts, field) for field in counts.__slots__}
+            for name, counts in self._streams.counts.items()
+        }
+        return {
+            "messages_in": sum(counts["messages_in"] for counts in services.values()),
+            "messages_out": sum(counts["messages_out"] for counts in services.values()),
+            "bytes_in": self._writes.bytes_in,
+            "bytes_out": self._writes.bytes_out,
+            "segments_relayed": self._writes.relayed,
+            "segments_dropped": self._writes.dropped,
+            "services": services,
+        }

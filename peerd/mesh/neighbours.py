@@ -1,0 +1,223 @@
+"""From pipes to one live link for each neighbour: the hello, duplicates, polling and silence.
+
+Both ends say hello. The end with the greater life then accepts or refuses, and the lesser has the last
+word. It numbers the links it accepts, and both keep the highest number, so they never choose differently.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Container
+from typing import Protocol
+
+from peerd import limits
+from peerd.data.names import printable
+from peerd.errors import BadRequest, PeerdError
+from peerd.mesh import frames
+from peerd.mesh.alarm import Alarm
+from peerd.mesh.frames import Life
+from peerd.mesh.link import Link, Writes
+from peerd.mesh.pipes import Pipe
+from peerd.ports import Clock, HostId
+from peerd.version import PEER_PROTOCOL
+
+# Pipes of every kind. The cap does not count `--peer` links, so it bounds nothing alone.
+MESH_PIPES = 1024
+# One missed poll. It is enough to end a link when its host has plainly started again.
+LINK_DOUBT_SECONDS = 1.5
+# Time for waiting input to be read before silence is believed.
+LINK_READ_SECONDS = 0.05
+
+# Why a link ended, besides the reasons that a goodbye gives.
+CLOSED, REFUSED, SILENT, MALFORMED, VERSION, SELF = (
+    "closed",
+    "refused",
+    "silent",
+    "malformed",
+    "version",
+    "self",
+)
+
+log = logging.getLogger(__name__)
+
+
+class Listener(Protocol):
+    def admits(self, link: Link) -> bool: ...
+
+    def linked(self, link: Link) -> None:
+        """The link is now the one to its life, perhaps in place of another."""
+
+    def unlinked(self, link: Link, reason: str) -> None:
+        """Called once for every link, even one that was never accepted."""
+
+    def other_version(self, link: Link, protocol: int) -> None: ...
+
+    def segment(self, link: Link, data: bytes, start: int, end: int) -> None: ...
+
+    def record(self, link: Link, data: bytes, start: int, end: int) -> None: ...
+
+
+class Neighbours:
+    def __init__(self, life: Life, name: str, clock: Clock, writes: Writes, listener: Listener) -> None:
+        self.life = life
+        self.links: dict[Life, Link] = {}
+        self._name = name
+        self._clock = clock
+        self._writes = writes
+        self._listener = listener
+        self._open: dict[Link, None] = {}
+        self._parting: dict[Link, float] = {}
+        self._doubted: Container[HostId] = ()
+        self._serial = 0
+        self._watch = Alarm(clock, self._look)
+        self._verdict = Alarm(clock, lambda: clock.call_soon(self._drop_silent))
+        self._silent: list[Link] = []
+
+    def attach(self, pipe: Pipe, purpose: str | None, welcome: bool) -> Link:
+        link = Link(pipe, self._clock, self._writes, self)
+        link.purpose = purpose
+        holds_another = any(other.peer == link.peer for other in self._open)
+        self._open[link] = None
+        if welcome and len(self._open) + len(self._parting) <= MESH_PIPES:
+            link.write(frames.write_hello(frames.Hello(self.life[8:], self._name, purpose, holds_another)))
+        else:
+            self.drop(link, CLOSED)
+        return link
+
+    # Input
+
+    def frame(self, link: Link, kind: int, data: bytes, start: int, end: int) -> None:
+        if link.serial:
+            if kind == frames.SEGMENT:
+                return self._listener.segment(link, data, start, end)
+            if kind == frames.RECORD:
+                return self._listener.record(link, data, start, end)
+            if kind == frames.POLL and end == start + 4:
+                return None
+        body = data[start + 4 : end]
+        if kind == frames.HELLO and not link.life:
+            return self._hello(link, body)
+        if kind == frames.ACCEPT and link.life and not link.serial:
+            return self._accept(link, frames.read_accept(body))
+        if kind == frames.BYE:
+            return self.drop(link, frames.read_bye(body))
+        raise BadRequest(f"unexpected frame of kind {kind}")
+
+    def malformed(self, link: Link, error: PeerdError) -> None:
+        log.warning("closed the link to %s, which sent a bad frame: %s", link.peer, printable(error.message))
+        self.drop(link, MALFORMED)
+
+    def ended(self, link: Link) -> None:
+        # A TLS 1.3 client learns that it was refused only by the silence where a hello should be.
+        self.drop(link, CLOSED if link.life else REFUSED)
+
+    def _hello(self, link: Link, body: bytes) -> None:
+        protocol = frames.read_protocol(body)
+        if protocol != PEER_PROTOCOL:
+            self._listener.other_version(link, protocol)
+            return self.part(link, VERSION)
+        hello = frames.read_hello(body)
+        link.life = bytes.fromhex(link.peer) + hello.incarnation
+        link.purpose = link.purpose or hello.purpose
+        link.replaces = not hello.holds_another
+        if link.life == self.life:
+            return self.part(link, SELF)
+        if link.life not in self.links and not self._listener.admits(link):
+            return self.part(link, frames.FULL, tell=True)
+        if self.life > link.life:
+            link.write(frames.write_accept(0))
+        return None
+
+    def _accept(self, link: Link, serial: int) -> None:
+        old = self.links.get(link.life)
+        if (serial == 0) != (self.life < link.life):
+            raise BadRequest("only the end with the lesser life numbers a link")
+        if serial == 0:
+            if old and not link.replaces and link.heard - old.heard < LINK_DOUBT_SECONDS:
+                return self.part(link, frames.DUPLICATE, tell=True)
+            self._serial = serial = self._serial + 1
+            link.write(frames.write_accept(serial))
+        elif old and old.serial > serial:
+            return self.part(link, frames.DUPLICATE)
+        link.serial = serial
+        self.links[link.life] = link
+        if old:
+            # No goodbye: it could overtake the new link's acceptance, and leave the other end with neither.
+            self.part(old, frames.DUPLICATE)
+        return self._listener.linked(link)
+
+    # Ending
+
+    def part(self, link: Link, reason: str, tell: bool = False) -> None:
+        """Ends a link, but keeps its pipe for a moment so that what was written can arrive."""
+        if tell:
+            link.write(frames.write_bye(reason))
+        self._parting[link] = self._clock.now()
+        self._retire(link, reason)
+
+    def drop(self, link: Link, reason: str) -> None:
+        if link.open or link in self._parting:
+            self._parting.pop(link, None)
+            link.pipe.close()
+            self._retire(link, reason)
+
+    def _retire(self, link: Link, reason: str) -> None:
+        if not link.open:
+            return
+        link.retire()
+        del self._open[link]
+        kept = self.links.get(link.life)
+        if kept is link:
+            del self.links[link.life]
+        elif kept and link.purpose == frames.PINNED:
+            kept.purpose = frames.PINNED
+        self._listener.unlinked(link, reason)
+
+    def drop_all(self, reason: str) -> None:
+        for link in [*self._open, *self._parting]:
+            self.drop(link, reason)
+        self._watch.cancel()
+        self._verdict.cancel()
+        self._silent = []
+
+    # Polling
+
+    def tick(self, now: float) -> None:
+        for link in self.links.values():
+            link.poll()
+        for link, since in list(self._parting.items()):
+            if now - since > limits.LINK_POLL_SECONDS:
+                self.drop(link, CLOSED)
+        self._look()
+
+    def doubt(self, hosts: Container[HostId]) -> None:
+        """Names the hosts that seem to run twice, most likely because one life is over."""
+        self._doubted = hosts
+        if hosts:
+            self._look()
+
+    def _deadline(self, link: Link) -> float:
+        if not link.serial:
+            return link.began + limits.HANDSHAKE_SECONDS
+        return link.heard + (
+            LINK_DOUBT_SECONDS if link.peer in self._doubted else limits.LINK_SILENCE_SECONDS
+        )
+
+    def _look(self) -> None:
+        now = self._clock.now()
+        for link in self._open:
+            deadline = self._deadline(link)
+            if deadline > now + limits.LINK_POLL_SECONDS:
+                continue
+            if deadline > now:
+                self._watch.at(deadline)
+            elif link not in self._silent:
+                # It may be this host that stalled, with the polls waiting unread.
+                self._silent.append(link)
+                self._verdict.at(now + LINK_READ_SECONDS)
+
+    def _drop_silent(self) -> None:
+        silent, self._silent = self._silent, []
+        for link in silent:
+            if link.open and self._deadline(link) <= self._clock.now():
+                self.drop(link, SILENT)

@@ -1,0 +1,235 @@
+"""The streams to all reachable hosts, and the services that hear of them."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from peerd import limits
+from peerd.data import cbor
+from peerd.data.names import printable
+from peerd.errors import BadRequest, PeerdError
+from peerd.mesh.alarm import Alarm
+from peerd.mesh.frames import Life
+from peerd.mesh.link import Link
+from peerd.mesh.routing import Routing
+from peerd.mesh.stream import STREAM_BACKLOG_BYTES, Stream
+from peerd.ports import Clock, Host, HostId, Message, Service
+
+# A stream outlives its route by this long, which is enough to redial, and keeps `down` within 4 s.
+STREAM_GRACE_SECONDS = 0.3
+# How often streams that owe or await an acknowledgement are looked at.
+STREAM_TICK_SECONDS = 0.1
+# The pause after a reset doubles with each recent one, up to this.
+STREAM_HOLD_SECONDS = 5.0
+# Relayed traffic above this in each of so many polls in a row is worth a direct link.
+HEAVY_TRAFFIC_BYTES = 512 * limits.KIB
+HEAVY_TRAFFIC_POLLS = 3
+
+log = logging.getLogger(__name__)
+
+
+class Counts:
+    """The messages of one service, and their bytes as CBOR."""
+
+    __slots__ = ("bytes_in", "bytes_out", "messages_in", "messages_out")
+
+    def __init__(self) -> None:
+        self.messages_in = self.messages_out = self.bytes_in = self.bytes_out = 0
+
+
+class StreamTable:
+    def __init__(self, life: Life, clock: Clock) -> None:
+        self.life = life
+        self.hosts: dict[HostId, Host] = {}
+        self.counts: dict[str, Counts] = {}
+        self.streams: dict[Life, Stream] = {}
+        self._clock = clock
+        self._up: dict[HostId, Stream] = {}
+        self._described: dict[Life, Host] = {}
+        self._services: dict[bytes, tuple[Service, Counts]] = {}
+        self._period = 0
+        self._watched: dict[Stream, None] = {}
+        self._alarm = Alarm(clock, self._tick)
+
+    # The port
+
+    def register(self, name: str, service: Service) -> None:
+        self.counts[name] = Counts()
+        self._services[name.encode()] = (service, self.counts[name])
+
+    def send(self, host: HostId, service: str, message: Message) -> None:
+        stream = self._up.get(host)
+        if stream is None or stream.broken:
+            return
+        body = cbor.encode(message)
+        if len(body) > limits.PEER_MESSAGE_BYTES:
+            self._break(stream, f"a {service} message of {len(body)} bytes is too long to send")
+        elif stream.backlog + len(body) > STREAM_BACKLOG_BYTES:
+            self._break(stream, "it takes messages more slowly than they are sent")
+        else:
+            counts = self.counts.get(service) or self.counts.setdefault(service, Counts())
+            counts.messages_out += 1
+            counts.bytes_out += len(body)
+            stream.send(service.encode(), body)
+
+    def congested(self, host: HostId) -> bool:
+        stream = self._up.get(host)
+        return stream is not None and (stream.congested or stream.broken)
+
+    def silence(self, host: HostId) -> float:
+        stream = self._up.get(host)
+        return math.inf if stream is None else self._clock.now() - stream.heard
+
+    # Routes
+
+    def follow(self, routing: Routing, links: Mapping[Life, Link]) -> None:
+        """Opens, moves and closes streams to match the routes."""
+        for stream in [stream for life, stream in self.streams.items() if life not in routing.routes]:
+            self._strand(stream, routing)
+        doubled, me = routing.doubled, routing.records[self.life].host
+        for life, (first, hops) in routing.routes.items():
+            record, known = routing.records[life], self.streams.get(life)
+            if doubled and (record.host in doubled or me in doubled):
+                # Until it is clear which life is over, only a stream that is up goes on.
+                if known is None:
+                    continue
+                if not known.up or record.host in routing.clones or me in routing.clones:
+                    self._close(known)
+                    continue
+            stream = known or self.streams.setdefault(life, Stream(self, life))
+            stream.lost_at = None
+            if stream.link is not links[first] or stream.hops != hops:
+                stream.route(links[first], hops)
+            host = (record.host, record.name, record.group, hops)
+            if self._described.get(life) != host:
+                self._described[life] = Host(*host)
+                if stream.up:
+                    self.hosts[stream.host] = self._described[life]
+                    self._tell(stream, lambda service: service.changed)
+
+    def _strand(self, stream: Stream, routing: Routing) -> None:
+        record = routing.records.get(stream.life)
+        if not stream.up or record is None or record.gone or stream.host in routing.lives:
+            self._close(stream)
+        elif stream.lost_at is None:
+            stream.lost_at = self._clock.now()
+            stream.route(None, stream.hops)
+
+    def _close(self, stream: Stream) -> None:
+        del self.streams[stream.life], self._described[stream.life]
+        stream.route(None, 0)
+        del self._watched[stream]
+        stream.end()
+
+    def close_all(self, quietly: bool) -> None:
+        if quietly:
+            self._services.clear()
+        for stream in list(self.streams.values()):
+            self._close(stream)
+        self._alarm.cancel()
+
+    def heavy(self) -> list[HostId]:
+        """The hosts with lasting heavy traffic through relays. Call it once for each poll."""
+        hosts = []
+        for stream in self._up.values():
+            if stream.traffic or stream.heavy_ticks:
+                heavy = stream.hops > 1 and stream.traffic > HEAVY_TRAFFIC_BYTES
+                stream.heavy_ticks = stream.heavy_ticks + 1 if heavy else 0
+                stream.traffic = 0
+                if stream.heavy_ticks >= HEAVY_TRAFFIC_POLLS:
+                    hosts.append(stream.host)
+        return hosts
+
+    # Input and faults
+
+    def receive(self, head: tuple[Any, ...], payload: bytes, now: float) -> None:
+        stream = self.streams.get(head[3])
+        if stream is None:
+            return  # This end opens the stream as soon as it has a route.
+        try:
+            stream.receive(head, payload, now)
+        except PeerdError as error:
+            self._reset(stream, error.message)
+        except Exception:
+            self._break(stream, "a service failed")
+            raise
+
+    def _reset(self, stream: Stream, reason: str) -> None:
+        log.warning("reset the stream to %s: %s", stream.host, printable(reason))
+        now = self._clock.now()
+        recent = stream.faults and now - stream.faulted < 4 * STREAM_HOLD_SECONDS
+        stream.faults, stream.faulted = min(stream.faults + 1, 16) if recent else 1, now
+        stream.hold(now + min(STREAM_TICK_SECONDS * 2 ** (stream.faults - 1), STREAM_HOLD_SECONDS))
+
+    def _break(self, stream: Stream, reason: str) -> None:
+        """Resets the stream soon, since services must not hear of it from inside their own call."""
+        stream.broken = True
+        self._clock.call_soon(lambda: self._reset(stream, reason) if stream.broken else None)
+
+    def _tell(self, stream: Stream, pick: Callable[[Service], Callable[[HostId], None]]) -> None:
+        for service, _ in list(self._services.values()):
+            try:
+                pick(service)(stream.host)
+            except PeerdError as error:
+                if stream.up:
+                    self._break(stream, error.message)
+                else:
+                    log.warning("a service failed as %s went down: %s", stream.host, printable(error.message))
+
+    def _tick(self) -> None:
+        now = self._clock.now()
+        self._alarm.at(now + STREAM_TICK_SECONDS)
+        for stream in list(self._watched):
+            if stream.lost_at is None:
+                if not stream.tick(now):
+                    stream.watched = False
+                    del self._watched[stream]
+            elif now >= stream.lost_at + STREAM_GRACE_SECONDS:
+                self._close(stream)
+            else:
+                self._alarm.at(stream.lost_at + STREAM_GRACE_SECONDS)
+        if not self._watched:
+            self._alarm.cancel()
+
+    # What a stream asks of its owner
+
+    def next_period(self) -> int:
+        self._period += 1
+        return self._period
+
+    def watch(self, stream: Stream) -> None:
+        stream.watched = True
+        self._watched[stream] = None
+        if self._alarm.due == math.inf:
+            self._alarm.at(self._clock.now() + STREAM_TICK_SECONDS)
+
+    def went_up(self, stream: Stream) -> None:
+        self._up[stream.host] = stream
+        self.hosts[stream.host] = self._described[stream.life]
+        self._tell(stream, lambda service: service.up)
+
+    def went_down(self, stream: Stream) -> None:
+        del self._up[stream.host], self.hosts[stream.host]
+        self._tell(stream, lambda service: service.down)
+
+    def relieved(self, stream: Stream) -> None:
+        def tell() -> None:
+            if stream.up and not stream.congested:
+                self._tell(stream, lambda service: service.drained)
+
+        self._clock.call_soon(tell)
+
+    def deliver(self, stream: Stream, service: bytes, body: bytes) -> None:
+        entry = self._services.get(service)
+        if entry is None:
+            raise BadRequest(f"a message is for the unknown service {service!r}")
+        message = cbor.decode(body, limits.PEER_MESSAGE_VALUES)
+        if type(message) is not list or not message:
+            raise BadRequest("a message between hosts is a list that starts with its kind")
+        receiver, counts = entry
+        counts.messages_in += 1
+        counts.bytes_in += len(body)
+        receiver.receive(stream.host, message)

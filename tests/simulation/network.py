@@ -1,0 +1,353 @@
+"""A seeded virtual network that runs real `Mesh` objects over pipes that behave like TCP.
+
+    network = Network(seed)
+    a, b = network.add("a", boot), network.add("b", boot)  # boot(node) registers services on node.mesh
+    a.peer(b)                                              # as --peer; or Network(seed, discovery=True)
+    network.settle()
+
+Faults of the network are methods of `Network`, and faults of one host are methods of `Node`.
+"""
+
+import math
+import random
+from collections import deque
+
+from peerd.limits import Quotas
+from peerd.mesh.mesh import Mesh
+from tests.simulation.clock import Timeline, VirtualClock
+
+# A lost packet is sent again after this long, and twice as long each time it is lost again.
+RETRANSMIT_SECONDS = 0.2
+# When a dial sends its first packet and repeats it, and when it gives up.
+SYN_SECONDS = (0.0, 1.0, 3.0)
+DIAL_SECONDS = 5.0
+DISCOVERY_SECONDS = 0.2
+
+
+class Network:
+    """Every pair of hosts is in range until a fault says otherwise. The attributes may change at any time."""
+
+    def __init__(self, seed=0, *, timeline=None, discovery=False, delay=0.001, jitter=0.0, loss=0.0):
+        self.timeline = timeline or Timeline()
+        self.random = random.Random(seed)
+        self.discovery = discovery
+        self.delay = delay  # one way, in seconds
+        self.jitter = jitter  # added to the delay, at most
+        self.loss = loss  # the chance that a write must be sent again
+        self.splitting = 0.1  # the chance that a write arrives in two pieces
+        self.bandwidth = math.inf  # bytes a second, for each direction of each pipe
+        self.buffer_bytes = 256 * 1024  # unread bytes at which a pipe is congested
+        self.nodes = {}
+        self.addresses = {}
+        self.pipes = {}
+        self.dialled = 0
+        self._blocked = set()  # only ever asked about, never iterated
+
+    def add(self, name, boot=None, *, start=True, **settings):
+        node = self.nodes[name] = Node(self, name, boot, **settings)
+        self.addresses[node.address] = node
+        if start:
+            node.start()
+        return node
+
+    @property
+    def now(self):
+        return self.timeline.now
+
+    def run(self, seconds, until=None):
+        return self.timeline.run(seconds, until)
+
+    def settle(self, seconds=30.0, nodes=None):
+        """Runs until the running hosts, or `nodes`, all have each other up. Returns how long that took."""
+        began = self.now
+        while not self.connected(nodes):
+            assert self.now - began < seconds, f"the mesh is not whole after {seconds} s"
+            self.run(0.05)
+        return self.now - began
+
+    def connected(self, nodes=None):
+        nodes = nodes or [node for node in self.nodes.values() if node.running]
+        ids = {node.id for node in nodes}
+        return all(ids - node.mesh.hosts.keys() == {node.id} for node in nodes)
+
+    # Who hears whom
+
+    def carries(self, source, target):
+        return (source.name, target.name) not in self._blocked
+
+    def in_range(self, a, b):
+        return self.carries(a, b) and self.carries(b, a)
+
+    def block(self, source, target):
+        """One-way loss: nothing from `source` reaches `target`, and neither is told."""
+        self._blocked.add((source.name, target.name))
+
+    def cut(self, a, b):
+        self.block(a, b)
+        self.block(b, a)
+
+    def mend(self, a, b):
+        if not self.in_range(a, b):
+            self._blocked -= {(a.name, b.name), (b.name, a.name)}
+            self.introduce(a, b)
+
+    def arrange(self, in_range):
+        """Moves the hosts: `in_range(a, b)` says which pairs hear each other from now on."""
+        nodes = list(self.nodes.values())
+        for index, a in enumerate(nodes):
+            for b in nodes[:index]:
+                (self.mend if in_range(a, b) else self.cut)(a, b)
+
+    def partition(self, side):
+        """Silently cuts the hosts of `side` off from all others."""
+        for a in side:
+            for b in self.nodes.values():
+                if b not in side:
+                    self.cut(a, b)
+
+    def heal(self):
+        self.arrange(lambda a, b: True)
+
+    def reset(self, a, b=None):
+        """Resets the connections of `a`, or only those with `b`. Bytes on their way are lost."""
+        for pipe in list(a.pipes):
+            if b is None or pipe.other.node is b:
+                pipe.abort()
+                pipe.other.abort()
+
+    def introduce(self, a, b):
+        if self.discovery:
+            self.timeline.after(self.random.random() * DISCOVERY_SECONDS, lambda: self._announce(a, b))
+
+    def _announce(self, a, b):
+        for hearer, heard in ((a, b), (b, a)):
+            if hearer.running and heard.running and self.carries(heard, hearer):
+                hearer.hear(heard)
+
+    def latency(self):
+        return self.delay + self.jitter * self.random.random() if self.jitter else self.delay
+
+
+class Node:
+    """A device. Each start gives it a new `clock` and `mesh`, and calls `boot(node)` before the mesh runs."""
+
+    def __init__(self, network, name, boot, *, id=None, group="/", quotas=None, key="key", direct_links=True):
+        self.network = network
+        self.name = name
+        self.boot = boot
+        self.id = id or network.random.randbytes(8).hex()
+        self.group = group
+        self.quotas = quotas or Quotas()
+        self.key = key  # hosts link only if their keys are equal
+        self.direct_links = direct_links
+        self.address = f"{name}:7337"
+        self.addresses = [self.address]  # as announced; only those in `network.addresses` answer
+        self.peers = []
+        self.pipes = {}
+        self.running = False
+        self.powered = True  # whether its kernel answers
+        self.frozen = False
+        self.clock = self.mesh = self.random = None
+
+    def __repr__(self):
+        return self.name
+
+    def start(self):
+        network = self.network
+        self.running = self.powered = True
+        self.random = random.Random(network.random.getrandbits(64))
+        self.clock = VirtualClock(network.timeline, offset=network.random.uniform(0, 1e6))
+        self.mesh = Mesh(self.id, self.name, self.group, self.clock, self.random, self, self.quotas)
+        self.mesh.direct_links = self.direct_links
+        self.mesh.set_addresses(self.addresses)
+        if self.boot:
+            self.boot(self)
+        self.mesh.start()
+        for address in self.peers:
+            self.mesh.add_peer(address)
+        for other in network.nodes.values():
+            if other is not self and network.carries(other, self):
+                network.introduce(self, other)
+
+    def peer(self, other):
+        """As `--peer`, for this start and later ones."""
+        self.peers.append(other.address)
+        if self.running:
+            self.mesh.add_peer(other.address)
+
+    def hear(self, other):
+        mesh = self.mesh
+        self.clock.run(lambda: mesh.discovered(other.id, other.addresses))
+
+    def stop(self):
+        """A clean stop, with a goodbye."""
+        self.mesh.stop()
+        self.crash()
+
+    def crash(self, silent=False):
+        """As `kill -9`, whose connections are closed; or, if `silent`, as a power cut."""
+        self.running = self.frozen = False
+        self.powered = not silent
+        self.clock.stop()
+        for pipe in list(self.pipes):
+            pipe.vanish() if silent else pipe.close()
+
+    def restart(self, silent=False):
+        self.crash(silent)
+        self.start()
+
+    def freeze(self):
+        """As SIGSTOP: the kernel still takes connections and bytes. With `partition`, it is a suspend."""
+        self.frozen = self.running
+        self.clock.freeze()
+
+    def thaw(self):
+        self.frozen = False
+        self.clock.thaw()
+
+    def dial(self, address):
+        self.network.dialled += 1
+        _Dial(self, address).knock(0)
+
+
+class _Dial:
+    def __init__(self, node, address):
+        self.node, self.address = node, address
+        self.network, self.mesh, self.clock = node.network, node.mesh, node.clock
+        self.deadline = self.network.now + DIAL_SECONDS
+
+    def knock(self, attempt):
+        network, target = self.network, self.network.addresses.get(self.address)
+        if self.clock.stopped:
+            return
+        lost = network.loss and network.random.random() < network.loss
+        if target and target.powered and network.in_range(self.node, target) and not lost:
+            network.timeline.after(3 * network.latency(), lambda: self.shake(target))
+        elif attempt + 1 < len(SYN_SECONDS):
+            pause = SYN_SECONDS[attempt + 1] - SYN_SECONDS[attempt]
+            network.timeline.after(pause, lambda: self.knock(attempt + 1))
+        else:
+            self.fail("it does not answer", self.deadline - network.now)
+
+    def shake(self, target):
+        if self.clock.stopped:
+            return
+        if not target.running:
+            self.fail("the connection was refused")
+        elif target.frozen or self.node.frozen or not self.network.in_range(self.node, target):
+            if self.network.now < self.deadline:
+                self.network.timeline.after(0.25, lambda: self.shake(target))
+            else:
+                self.fail("the handshake timed out")
+        elif target.key != self.node.key:
+            self.fail("it has another mesh key")
+        else:
+            near, far = Pipe(self.node, target.id, self.address), Pipe(target, self.node.id, None)
+            near.other, far.other = far, near
+            near.reader = self.mesh.attach(near)
+            far.reader = target.mesh.attach(far)
+
+    def fail(self, reason, after=0.0):
+        self.clock.call_later(after, lambda: self.mesh.dial_failed(self.address, reason))
+
+
+class Pipe:
+    """One end of a connection. It holds what it wrote until the other end has read it."""
+
+    def __init__(self, node, peer, address):
+        self.node, self.peer, self.address = node, peer, address
+        self.network, self.clock = node.network, node.clock
+        self.other = self.reader = None
+        self.open = True
+        self.congested = False
+        self.reading = True  # set it false for a peer that stops reading
+        self.unread = 0
+        self.writes = 0
+        self._queue = deque()  # (when it arrives, bytes), and None for bytes at the end
+        self._last = 0.0
+        self._pause = RETRANSMIT_SECONDS
+        self._vanished = False
+        node.pipes[self] = self.network.pipes[self] = None
+
+    def write(self, data):
+        if not self.open:
+            return
+        self.writes += 1
+        self.unread += len(data)
+        self.congested = self.congested or self.unread > self.network.buffer_bytes
+        chance = self.network.random.random()
+        if chance < self.network.splitting:
+            at = int(chance / self.network.splitting * len(data))
+            if at:
+                self._send(data[:at])
+            data = data[at:]
+        self._send(data)
+
+    def _send(self, data):
+        network = self.network
+        now = network.timeline.now
+        arrival = now + network.latency()
+        pause = RETRANSMIT_SECONDS
+        while network.loss and network.random.random() < network.loss and pause < 60:
+            arrival += pause
+            pause *= 2
+        self._last = max(arrival, self._last) + len(data or b"") / network.bandwidth
+        self._queue.append((self._last, data))
+        if len(self._queue) == 1:
+            network.timeline.after(self._last - now, self._arrive)
+
+    def _arrive(self):
+        if not self._queue:
+            return
+        other, network = self.other, self.network
+        # An end that vanished answers with a reset once its device is back.
+        if not network.carries(self.node, other.node) or not other.node.powered or not other.reading:
+            if self.open or self._pause < 10:
+                network.timeline.after(self._pause, self._arrive)
+                self._pause = min(2 * self._pause, 60)
+        elif other.open:
+            self._pause = RETRANSMIT_SECONDS
+            other.clock.run(self._deliver)
+        else:
+            self._queue.clear()
+            if network.carries(other.node, self.node) and other._vanished:
+                network.timeline.after(network.latency(), self.abort)
+
+    def _deliver(self):
+        if not self._queue:
+            return
+        _, data = self._queue.popleft()
+        if self._queue:
+            self.network.timeline.after(max(0.0, self._queue[0][0] - self.network.now), self._arrive)
+        other = self.other
+        if data is None:
+            other.abort()
+        elif other.open:
+            self.unread -= len(data)
+            if self.congested and self.unread <= self.network.buffer_bytes // 2:
+                self.congested = False
+                self.clock.call_soon(lambda: self.open and self.reader.drained())
+            other.reader.received(data)
+
+    def _forget(self):
+        self.open = False
+        del self.node.pipes[self], self.network.pipes[self]
+
+    def close(self):
+        if self.open:
+            if self.congested:
+                # What the kernel had not taken is lost, which cuts the bytes anywhere.
+                while len(self._queue) > 1:
+                    self._queue.pop()
+            self._send(None)
+            self._forget()
+
+    def vanish(self):
+        self._vanished = True
+        self._queue.clear()
+        self._forget()
+
+    def abort(self):
+        if self.open:
+            self.vanish()
+            self.clock.run(self.reader.closed)
