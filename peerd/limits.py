@@ -28,8 +28,47 @@ GUARD_DEPTH_LEVELS = 48
 # Values (or 256 bytes of text) that one evaluation may touch: a long guard cannot multiply a large tuple.
 GUARD_WORK_STEPS = 256 * 1024
 
+# The daemon
+
+# The loop's timers sleep through a suspend, so the clock is read at least this often.
+CLOCK_CHECK_SECONDS = 0.5
+# Timers fired in one turn of the loop, when a million tuples expire together.
+CLOCK_SLICE_TIMERS = 256
+# At a clean stop: for the last messages to leave, and then for the disk.
+STOP_GRACE_SECONDS = 0.05
+STOP_SYNC_SECONDS = 5.0
+
+# The space
+
+# The most that tuples may take unless the settings say more, however large the machine.
+SPACE_DEFAULT_BYTES = 1024 * MIB
+# What a stored tuple costs beside its values: the entry and its places in the indexes.
+TUPLE_OVERHEAD_BYTES = 320
+# Candidates tried in one turn of the loop, so that a long search delays nobody. Large ones count for more.
+SEARCH_SLICE_TUPLES = 256
+# Long enough for a client to notice a lost reply, wait for a reboot and retry.
+OUT_KEY_SECONDS = 600.0
+# How long "try once" waits for a host that is up but does not answer.
+ROUND_TRIP_SECONDS = 10.0
+# Tuples for another host travel in batches of about this much.
+BATCH_TUPLES = 512
+BATCH_BYTES = 512 * KIB
+# Sent to one host and not yet acknowledged: what a lost link can leave in doubt.
+TRANSFER_WINDOW_TUPLES = 2048
+TRANSFER_WINDOW_BYTES = 8 * MIB
+# Between tries, while a receiver is full.
+TRANSFER_RETRY_SECONDS = 1.0
+# After this long with nothing to send, the receiver may forget its record of transfers.
+TRANSFER_IDLE_SECONDS = 5.0
+# Results that one lookup has not yet fetched from a host. Past it the lookup ends with `full`.
+LOOKUP_BEHIND_BYTES = 32 * MIB
+# One reply that lists tuples. The rest are counted.
+LISTING_BYTES = 16 * MIB
+
 # The socket
 
+# Requests from one client in one turn of the loop.
+CLIENT_SLICE_REQUESTS = 256
 # The longest length whose first byte is 0x01. It holds the largest tuple in base64.
 FRAME_BYTES = 32 * MIB - 1
 # The largest tuple, and the request around it.

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple, Protocol
 
-from peerd.errors import PeerdError
+from peerd.errors import Cancelled, PeerdError, Timeout
 
 # Sixteen hex digits of the hash of a host's key.
 HostId = str
@@ -96,6 +96,13 @@ class Streams(Protocol):
 Stop = Literal["timeout", "cancelled", "closed"]
 
 
+def stop_error(reason: Stop, missing: str) -> PeerdError:
+    """What a stopped call ends with, if it did not happen. `missing` says what it was waiting for."""
+    if reason == "timeout":
+        return Timeout(missing)
+    return Cancelled("cancelled" if reason == "cancelled" else f"{missing}, and the client stopped sending")
+
+
 class Client(Protocol):
     """One connection to the socket."""
 
@@ -128,7 +135,7 @@ class Call(Protocol):
     def congested(self) -> bool:
         """True while a stream that can pause should wait, with `when_drained`."""
 
-    def reply(self, fields: dict[str, Any], undo: Callable[[], None] | None = None) -> None:
+    def reply(self, fields: dict[str, Any], undo: Callable[[], object] | None = None) -> None:
         """Ends the call with success. Values in `fields` are in wire form (`write_value`).
 
         `undo` runs later if the connection is lost before the whole reply was written.

@@ -109,25 +109,26 @@ class Op:
         return fields
 
 
+_RETRIEVE = {"where": GUARD, "host": NAME, "group": GROUP, "timeout": SECONDS}
 _JOIN = {"topic": TEXT, "fields": FIELDS, "where": GUARD, "hops": COUNT, "timeout": SECONDS}
 
 OPS: dict[str, Op] = {
     # Space
     "out": Op(
-        "space.out", {"tuple": TUPLE}, host=NAME, ttl=LASTING, keep=KEEP, key=NAME, wait=FLAG, timeout=SECONDS
-    ),
-    "rd": Op("space.read", {"pattern": PATTERN}, where=GUARD, host=NAME, timeout=SECONDS),
-    "in": Op(
-        "space.take",
-        {"pattern": PATTERN},
-        where=GUARD,
+        "space.out",
+        {"tuple": TUPLE},
         host=NAME,
-        lease=LASTING,
-        tethered=FLAG,
+        ttl=LASTING,
+        keep=KEEP,
+        key=NAME,
+        max_deliveries=POSITIVE,
+        wait=FLAG,
         timeout=SECONDS,
     ),
+    "rd": Op("space.read", {"pattern": PATTERN}, **_RETRIEVE),
+    "in": Op("space.take", {"pattern": PATTERN}, lease=LASTING, tethered=FLAG, **_RETRIEVE),
     "ack": Op("space.ack", {"lease": NAME}, out=TUPLES),
-    "release": Op("space.release", {"lease": NAME}),
+    "release": Op("space.release", {"lease": NAME}, unused=FLAG),
     "renew": Op("space.renew", {"lease": NAME, "seconds": LASTING}),
     "scan": Op("space.scan", pattern=PATTERN, where=GUARD, limit=COUNT),
     "find": Op(
@@ -140,10 +141,12 @@ OPS: dict[str, Op] = {
     ),
     "chgrp": Op("host.chgrp", {"group": GROUP}),
     "outbox": Op("space.list_outbox", host=NAME),
+    "leases": Op("space.list_leases"),
     "reclaim": Op("space.reclaim", {"host": NAME, "pattern": PATTERN}, where=GUARD, force=FLAG),
     "cancel": Op("session.cancel", {"request": ID}),
     # Mesh
     "status": Op("host.status"),
+    "inspect": Op("host.inspect"),
     "peers": Op("host.peers", follow=FLAG, timeout=SECONDS),
     "invite": Op("host.invite"),
     "join": Op("host.join", {"token": TEXT}),
@@ -158,3 +161,9 @@ OPS: dict[str, Op] = {
     "notices": Op("sync.notices", {"agent": NAME}, timeout=SECONDS),
     "groups": Op("sync.groups"),
 }
+
+
+def unknown_op(name: object) -> BadRequest:
+    if name is None:
+        return BadRequest(f"a request needs the field 'op', one of {', '.join(OPS)}")
+    return BadRequest(f"unknown op {brief(name)}; the ops are {', '.join(OPS)}")

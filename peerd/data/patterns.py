@@ -41,7 +41,7 @@ def inner_scalars(position: int, field: Value) -> Iterator[tuple[Path, Value]]:
 class Pattern:
     """A checked pattern. `wire` and `where` are what it was made from, for sending to other hosts."""
 
-    __slots__ = ("_guard", "_scalars", "_tests", "_types", "arity", "keys", "weight", "where", "wire")
+    __slots__ = ("_guard", "_scalars", "_tests", "_types", "arity", "cost", "keys", "weight", "where", "wire")
 
     def __init__(self, wire: Value, where: object = None, *, allow_empty: bool = False) -> None:
         if type(wire) is not list or not (wire or allow_empty):
@@ -78,6 +78,8 @@ class Pattern:
                 f"a pattern holds at most {limits.TUPLE_BYTES // limits.MIB} MiB of text and bytes"
             )
         self.weight = compiler.weight
+        # Roughly what trying one candidate adds to a search, in the units of `TupleIndex.search`.
+        self.cost = compiler.values + (len(where) if type(where) is str else 0)
         self._guard = None if where is None else read_guard(where, compiler.names)
 
     def _add_keys(self, position: int, field: Value) -> None:

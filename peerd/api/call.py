@@ -1,0 +1,90 @@
+"""One request of one session, from its handler's side: the `Call` port."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from peerd import limits
+from peerd.api.ops import RequestId
+from peerd.errors import Cancelled, Full, PeerdError
+from peerd.ports import Stop, Timer
+
+if TYPE_CHECKING:
+    from peerd.api.session import Session
+
+
+def error_reply(id: RequestId, error: PeerdError) -> dict[str, Any]:
+    return {"id": id, "ok": False, "error": error.code, "message": error.message, **error.details}
+
+
+class SessionCall:
+    __slots__ = ("client", "done", "id", "on_stop", "once", "refusal", "size", "slot", "stops", "timer")
+
+    def __init__(self, session: Session, id: RequestId, once: bool) -> None:
+        self.client = session
+        self.id = id
+        self.once = once
+        self.done = False
+        self.on_stop: Callable[[Stop], None] | None = None
+        # The rest matters only if the handler leaves the call open.
+        self.size = 0
+        self.timer: Timer | None = None
+        self.stops: tuple[Stop, ...] = ()
+        self.refusal: PeerdError | None = None  # what to answer in place of `cancelled`
+
+    @property
+    def congested(self) -> bool:
+        return self.client.output.bytes > limits.CLIENT_BACKLOG_BYTES
+
+    def when_drained(self, action: Callable[[], object]) -> None:
+        self.client.when_drained(action)
+
+    def reply(self, fields: dict[str, Any], undo: Callable[[], object] | None = None) -> None:
+        session = self.client
+        if (
+            self.done
+            or session.closed
+            or (session.output.bytes > limits.CLIENT_BEHIND_BYTES and "tuple" in fields)
+        ):
+            if undo is not None:
+                session.clock.call_soon(undo)
+            self.fail(_behind())
+            return
+        self.done = True
+        self.slot = session.send({"id": self.id, "ok": True, **fields}, undo)
+        if self.size:
+            session.forget(self)
+
+    def fail(self, error: PeerdError) -> None:
+        if self.done:
+            return
+        self.done = True
+        if self.refusal is not None and isinstance(error, Cancelled):
+            error = self.refusal
+        self.slot = self.client.send(error_reply(self.id, error))
+        if self.size:
+            self.client.forget(self)
+
+    def retract(self, error: PeerdError) -> None:
+        self.client.replace(self.slot, error_reply(self.id, error))
+
+    def event(self, name: str, fields: dict[str, Any]) -> None:
+        if self.done:
+            return
+        if self.client.output.bytes <= limits.CLIENT_BEHIND_BYTES:
+            self.client.send({"id": self.id, "event": name, **fields})
+            return
+        if self.on_stop is not None and "cancelled" not in self.stops:
+            self.client.clock.call_soon(partial(self.on_stop, "cancelled"))
+        self.fail(_behind())
+
+    def stop(self, reason: Stop) -> None:
+        if not self.done and reason not in self.stops and self.on_stop is not None:
+            self.stops += (reason,)
+            self.on_stop(reason)
+
+
+def _behind() -> Full:
+    return Full("this client has fallen too far behind in reading its replies")

@@ -1,0 +1,172 @@
+"""The ops about this host and its mesh."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any, Protocol
+
+from peerd import limits
+from peerd.data import cbor
+from peerd.data.names import ROOT_GROUP
+from peerd.errors import BadRequest
+from peerd.ports import Call, Host, HostId, Message, Stop, stop_error
+from peerd.space.store import Store
+from peerd.version import PEER_PROTOCOL, SOCKET_PROTOCOL, VERSION
+
+if TYPE_CHECKING:
+    from peerd.api.node import Node
+
+_KIND, _GROUP = "host", "group"
+
+
+class Platform(Protocol):
+    """What only the real daemon knows or can do."""
+
+    @property
+    def listen(self) -> list[str]: ...
+
+    def invite(self) -> str: ...
+
+    def change_key(self, token: str | None) -> None:
+        """Joins the mesh of `token`, or with None makes a new one."""
+
+    def warnings(self) -> list[str]: ...
+
+    def report(self) -> dict[str, Any]:
+        """Facts for `peerctl doctor`."""
+
+
+def starting_group(store: Store, configured: str | None) -> str:
+    """`chgrp` lasts across restarts, until the group in the settings is changed."""
+    stored = dict(store.records(_KIND)).get(_GROUP)
+    if stored is not None:
+        was_configured, chosen = cbor.decode_trusted(stored)
+        if was_configured == configured:
+            return str(chosen)
+        store.set_record(_KIND, _GROUP, None)
+    return configured or ROOT_GROUP
+
+
+def _describe(host: Host) -> dict[str, Any]:
+    return {"name": host.name, "id": host.id, "group": host.group, "hops": host.hops}
+
+
+class HostOps:
+    def __init__(self, node: Node, platform: Platform, configured_group: str | None) -> None:
+        self._node = node
+        self._mesh = node.mesh
+        self._platform = platform
+        self._configured_group = configured_group
+        self._started = node.clock.now()
+        self._followers: dict[Call, None] = {}
+        self._known: dict[HostId, Host] = {}
+        self._mesh.register("host", self)
+
+    def status(self, call: Call) -> None:
+        me, node = self._mesh.me, self._node
+        stats = node.space.stats()
+        call.reply(
+            {
+                "name": me.name,
+                "id": me.id,
+                "group": me.group,
+                "listen": self._platform.listen,
+                "peers": len(self._mesh.hosts),
+                **{key: stats[key] for key in ("tuples", "outbox", "leases", "bytes")},
+                "uptime": round(node.clock.now() - self._started, 3),
+                "version": VERSION,
+                "protocol": SOCKET_PROTOCOL,
+                "limits": {
+                    "tuple_bytes": limits.TUPLE_BYTES,
+                    "tuple_values": limits.TUPLE_VALUES,
+                    "depth": limits.VALUE_DEPTH_LEVELS,
+                    "frame_bytes": limits.FRAME_BYTES,
+                    "key_seconds": limits.OUT_KEY_SECONDS,
+                    **vars(node.quotas),
+                },
+                "warnings": self.warnings(),
+            }
+        )
+
+    def warnings(self) -> list[str]:
+        found = [*self._node.space.warnings(), *self._mesh.warnings(), *self._platform.warnings()]
+        return list(dict.fromkeys(found))
+
+    def inspect(self, call: Call) -> None:
+        node, mesh = self._node, self._mesh
+        call.reply(
+            {
+                "peer_protocol": PEER_PROTOCOL,
+                "space": node.space.stats(),
+                "sync": node.sync.stats(),
+                "clients": {"connections": len(node.sessions), "open_requests": node.open_calls},
+                "requests": {name: count for name, count in node.requests.items() if count},
+                "links": mesh.links(),
+                "dials": mesh.dials(),
+                "topology": mesh.topology(),
+                **self._platform.report(),
+            }
+        )
+
+    def chgrp(self, call: Call, group: str) -> None:
+        self._node.store.set_record(_KIND, _GROUP, cbor.encode([self._configured_group, group]))
+        self._move_to(group)
+        call.reply({})
+
+    def configure_group(self, group: str | None) -> None:
+        """The group in the settings has changed."""
+        self._configured_group = group
+        self._node.store.set_record(_KIND, _GROUP, None)
+        self._move_to(group or ROOT_GROUP)
+
+    def _move_to(self, group: str) -> None:
+        self._mesh.set_group(group)
+        self._node.space.regroup()
+
+    def invite(self, call: Call) -> None:
+        call.reply({"token": self._platform.invite()})
+
+    def join(self, call: Call, token: str) -> None:
+        self._platform.change_key(token)
+        call.reply({})
+
+    def rekey(self, call: Call) -> None:
+        self._platform.change_key(None)
+        call.reply({})
+
+    def peers(self, call: Call, follow: bool = False) -> None:
+        hosts = sorted(self._mesh.hosts.values(), key=lambda host: (host.hops, host.name, host.id))
+        if not follow:
+            call.reply({"peers": [_describe(host) for host in hosts]})
+            return
+        self._followers[call] = None
+        call.on_stop = partial(self._unfollow, call)
+        for host in hosts:
+            self._announce(call, "up", host)
+
+    def _unfollow(self, call: Call, reason: Stop) -> None:
+        self._followers.pop(call, None)
+        call.fail(stop_error(reason, "the time for following peers is over"))
+
+    def _announce(self, call: Call, event: str, host: Host) -> None:
+        # A message's `id` is its request's, so the host's own goes under another name.
+        call.event(event, {"name": host.name, "host_id": host.id, "group": host.group, "hops": host.hops})
+
+    def up(self, host: HostId) -> None:
+        self.changed(host)
+        for call in list(self._followers):
+            self._announce(call, "up", self._known[host])
+
+    def down(self, host: HostId) -> None:
+        gone = self._known.pop(host)
+        for call in list(self._followers):
+            self._announce(call, "down", gone)
+
+    def changed(self, host: HostId) -> None:
+        self._known[host] = self._mesh.hosts[host]
+
+    def drained(self, host: HostId) -> None:
+        """This service sends nothing."""
+
+    def receive(self, host: HostId, message: Message) -> None:
+        raise BadRequest("the host service takes no messages")

@@ -1,0 +1,101 @@
+"""One host without its I/O: the space, rendezvous and the mesh, behind the sessions of its clients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from random import Random
+
+from peerd.api.framing import Framing
+from peerd.api.host_ops import HostOps, Platform
+from peerd.api.ops import OPS
+from peerd.api.output import Batch, Connection
+from peerd.api.session import Session
+from peerd.errors import Full
+from peerd.limits import Quotas
+from peerd.mesh.mesh import Mesh
+from peerd.ports import Clock
+from peerd.space.service import Space
+from peerd.space.store import Store
+from peerd.sync.service import Rendezvous
+
+
+class Node:
+    """No reply leaves before the store has committed what it reports: one commit for each batch of input."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        store: Store,
+        clock: Clock,
+        random: Random,
+        quotas: Quotas,
+        platform: Platform,
+        configured_group: str | None = None,
+    ) -> None:
+        self.mesh = mesh
+        self.store = store
+        self.clock = clock
+        self.quotas = quotas
+        self.sessions: dict[Session, None] = {}
+        self.requests = dict.fromkeys(OPS, 0)
+        self.open_calls = 0
+        self._open_bytes = 0
+        self._marked: dict[Session, None] = {}
+        self._will_settle = False
+        self.space = Space(mesh, store, clock, random, quotas)
+        self.sync = Rendezvous(mesh, clock, random, quotas)
+        self.host = HostOps(self, platform, configured_group)
+        self.handlers: dict[str, Callable[..., None]] = {
+            name: getattr(getattr(self, op.part), op.method)
+            for name, op in OPS.items()
+            if op.part != "session"
+        }
+        self.handlers["cancel"] = lambda call, request: call.client.cancel(call, request)
+
+    def connect(self, framing: Framing, connection: Connection) -> Session:
+        session = Session(self, framing, connection)
+        self.sessions[session] = None
+        return session
+
+    def admit(self, size: int) -> Full | None:
+        """Counts a request that stays open. Returns the error to end it with, if there are too many."""
+        self.open_calls += 1
+        self._open_bytes += size
+        if self.open_calls > self.quotas.waiters:
+            return Full(
+                f"{self.quotas.waiters} requests are waiting already; end some, or raise --max-waiters"
+            )
+        if self._open_bytes > self.quotas.bytes // 2 and self.open_calls > 1:
+            return Full("the waiting requests hold too much memory; end some, or raise --max-bytes")
+        return None
+
+    def dismiss(self, size: int) -> None:
+        self.open_calls -= 1
+        self._open_bytes -= size
+
+    def begin(self) -> None:
+        """The caller will call `settle`, so nothing need be scheduled for it."""
+        self._will_settle = True
+
+    def mark(self, session: Session) -> None:
+        """The session has replies to send."""
+        self._marked[session] = None
+        if not self._will_settle:
+            self._will_settle = True
+            self.clock.call_soon(self.settle)
+
+    def settle(self) -> None:
+        self._will_settle = False
+        batches = [(session, session.output.seal()) for session in self._marked]
+        self._marked.clear()
+        ledger = self.space.ledger
+        if ledger.if_unwritten or (batches and self.store.dirty):
+            ledger.commit(partial(_release, batches))
+        else:
+            _release(batches)
+
+
+def _release(batches: list[tuple[Session, Batch]]) -> None:
+    for session, batch in batches:
+        session.release(batch)

@@ -1,0 +1,104 @@
+"""A session's replies, from their handlers to the connection.
+
+A reply is first held, until the store has committed what it reports, and is then queued for writing. If
+the connection is lost before a reply's last byte is written, its undo runs: the tuple goes back.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from typing import Protocol
+
+Undo = Callable[[], object]
+
+# Small replies are written together; one as large as this is not copied for that.
+_JOIN_BYTES = 256 * 1024
+
+
+class Connection(Protocol):
+    """A client's end of the socket, as the driver offers it."""
+
+    def write(self, data: bytes | memoryview) -> int:
+        """Returns how much was written. After a short write, `Session.writable` or `Session.lost` follows."""
+
+    def set_reading(self, reading: bool) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Batch:
+    """The replies that wait for one commit."""
+
+    __slots__ = ("chunks", "undos")
+
+    def __init__(self) -> None:
+        self.chunks: list[bytes] = []
+        self.undos: list[tuple[int, Undo]] = []  # by position in `chunks`
+
+
+class Output:
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self.open = Batch()
+        self.bytes = 0  # held or queued
+        self._queue: deque[bytes | memoryview] = deque()
+        self._queued = 0
+        self._written = 0
+        self._undos: deque[tuple[int, Undo]] = deque()  # by the count of bytes at which the reply is whole
+
+    def seal(self) -> Batch:
+        batch, self.open = self.open, Batch()
+        return batch
+
+    def release(self, batch: Batch) -> None:
+        chunks = batch.chunks
+        if not chunks:
+            return
+        blocked = bool(self._queue)
+        size = sum(map(len, chunks))
+        joined = size <= _JOIN_BYTES
+        written = 0
+        if joined:
+            data = chunks[0] if len(chunks) == 1 else b"".join(chunks)
+            if not blocked:
+                written = self._connection.write(data)
+                self.bytes -= written
+                if written == size:
+                    return
+            self._queue.append(memoryview(data)[written:])
+        else:
+            self._queue.extend(chunks)
+        undos, end = dict(batch.undos), self._queued
+        for position, chunk in enumerate(chunks):
+            end += len(chunk)
+            if position in undos:
+                self._undos.append((end, undos[position]))
+        self._queued = end
+        self._count(written)
+        if not blocked and not joined:
+            self.write()
+
+    def write(self) -> None:
+        queue = self._queue
+        while queue:
+            data = queue[0]
+            written = self._connection.write(data)
+            self.bytes -= written
+            self._count(written)
+            if written < len(data):
+                queue[0] = memoryview(data)[written:]
+                return
+            queue.popleft()
+
+    def _count(self, written: int) -> None:
+        self._written += written
+        while self._undos and self._undos[0][0] <= self._written:
+            self._undos.popleft()
+
+    def abandon(self) -> list[Undo]:
+        """Drops what is queued, and returns its undos."""
+        undos = [undo for _, undo in self._undos]
+        self._undos.clear()
+        self._queue.clear()
+        return undos

@@ -1,0 +1,235 @@
+"""One client's connection: its requests in order, its open calls, and its replies. No I/O."""
+
+from __future__ import annotations
+
+import logging
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from peerd import limits
+from peerd.api.call import SessionCall, error_reply
+from peerd.api.framing import Frame, Framing, Oversize, frame_too_long
+from peerd.api.ops import OPS, RequestId, read_id, unknown_op
+from peerd.api.output import Batch, Connection, Output, Undo
+from peerd.data.values import brief
+from peerd.errors import BadRequest, PeerdError
+
+if TYPE_CHECKING:
+    from peerd.api.node import Node
+
+_log = logging.getLogger(__name__)
+
+Slot = tuple[Batch, int]
+
+
+class Session:
+    """The driver calls `received`, `ended`, `writable` and `lost`."""
+
+    def __init__(self, node: Node, framing: Framing, connection: Connection) -> None:
+        self._node = node
+        self._framing = framing
+        self._connection = connection
+        self.clock = node.clock
+        self.output = Output(connection)
+        self.closed = False
+        self._frames: deque[Frame] = deque()
+        self._calls: dict[SessionCall, None] = {}
+        self._by_id: dict[RequestId, SessionCall] = {}
+        self._on_close: list[Callable[[], object]] = []
+        self._on_drained: list[Callable[[], object]] = []
+        self._reading = True
+        self._ended = False  # the client has stopped sending
+
+    # From the driver
+
+    def received(self, data: bytes) -> None:
+        self._frames.extend(self._framing.feed(data))
+        self._work()
+
+    def ended(self, gone: bool = False) -> None:
+        """The client has closed its sending side, or if `gone`, the whole connection."""
+        self._frames.extend(self._framing.finish())
+        self._ended = True
+        if gone:
+            self.lost()
+        else:
+            self._work()
+
+    def writable(self) -> None:
+        self.output.write()
+        self._wrote()
+
+    def lost(self, last_data: bytes = b"") -> None:
+        """Nothing more can be written. Requests that had arrived whole are still carried out."""
+        if self.closed:
+            return
+        self.closed = True
+        self._connection.close()
+        self._frames.extend(self._framing.feed(last_data))
+        for call in list(self._calls):
+            call.stop("cancelled")
+        for undo in self.output.abandon():
+            undo()
+        self._on_drained.clear()
+        self._work()
+
+    # Requests
+
+    def _work(self) -> None:
+        node, frames = self._node, self._frames
+        node.begin()
+        for _ in range(limits.CLIENT_SLICE_REQUESTS):
+            if not frames:
+                break
+            if self.output.bytes > limits.CLIENT_BACKLOG_BYTES and not self.closed:
+                self.when_drained(self._work)
+                break
+            self._handle(frames.popleft())
+        else:
+            self.clock.call_soon(self._work)
+        if self._reading != (not frames and not self._ended) and not self.closed:
+            self._reading = not self._reading
+            self._connection.set_reading(self._reading)
+        if not frames and (self._ended or self.closed):
+            self._wind_down()
+        node.settle()
+
+    def _handle(self, frame: Frame) -> None:
+        id = None
+        try:
+            if isinstance(frame, Oversize):
+                raise frame_too_long()
+            request = self._framing.decode(frame)
+            if type(request) is not dict:
+                raise BadRequest(
+                    f'a request is a map such as {{"id": 1, "op": "status"}}, not {brief(request)}'
+                )
+            given = request.pop("id", None)
+            if given is not None:
+                id = read_id(given)
+        except PeerdError as error:
+            head = frame.head if isinstance(frame, Oversize) else frame
+            self.send(error_reply(self._guess_id(head), error))
+            return
+        self._start(id, request, len(frame))
+
+    def _guess_id(self, frame: bytes) -> RequestId:
+        try:
+            return read_id(self._framing.guess_id(frame))
+        except PeerdError:
+            return None
+
+    def _start(self, id: RequestId, request: dict[Any, Any], size: int) -> None:
+        call = SessionCall(self, id, False)
+        try:
+            if id in self._by_id:
+                raise BadRequest(f"the id {brief(id)} belongs to a request that is still open")
+            name = request.pop("op", None)
+            if type(name) is not str or name not in OPS:
+                raise unknown_op(name)
+            fields = OPS[name].read(name, request)
+            timeout = fields.pop("timeout", None)
+            call.once = timeout == 0
+            self._node.requests[name] += 1
+            self._node.handlers[name](call, **fields)
+        except PeerdError as error:
+            call.fail(error)
+        else:
+            if not call.done:
+                self._keep_open(call, timeout, size)
+
+    def _keep_open(self, call: SessionCall, timeout: float | None, size: int) -> None:
+        call.size = size
+        self._calls[call] = None
+        if call.id is not None:
+            self._by_id[call.id] = call
+        call.refusal = self._node.admit(size)
+        if self.closed:
+            # Nobody is there to cancel it, so it gets the one try that a half-closed client would.
+            call.stop("closed")
+        elif call.refusal is not None:
+            call.stop("cancelled")
+        elif timeout == 0:
+            call.stop("timeout")
+        elif timeout is not None:
+            call.timer = self.clock.call_later(timeout, partial(call.stop, "timeout"))
+
+    def forget(self, call: SessionCall) -> None:
+        del self._calls[call]
+        self._by_id.pop(call.id, None)
+        self._node.dismiss(call.size)
+        call.on_stop = None
+        if call.timer is not None:
+            call.timer.cancel()
+
+    def cancel(self, call: SessionCall, request: RequestId) -> None:
+        if request in self._by_id:
+            self._by_id[request].stop("cancelled")
+        call.reply({})
+
+    def _wind_down(self) -> None:
+        for call in list(self._calls):
+            call.stop("cancelled" if self.closed else "closed")
+        if self.closed:
+            actions, self._on_close = self._on_close, []
+            for action in actions:
+                action()
+            self._node.sessions.pop(self, None)
+        else:
+            self._node.mark(self)
+
+    def on_close(self, action: Callable[[], object]) -> None:
+        if self in self._node.sessions:
+            self._on_close.append(action)
+        else:
+            self.clock.call_soon(action)
+
+    # Replies
+
+    def send(self, message: dict[str, Any], undo: Undo | None = None) -> Slot:
+        output = self.output
+        batch = output.open
+        position = len(batch.chunks)
+        if self.closed:
+            return batch, position
+        data = self._framing.encode(message)
+        batch.chunks.append(data)
+        if undo is not None:
+            batch.undos.append((position, undo))
+        output.bytes += len(data)
+        if not position:
+            self._node.mark(self)
+        if output.bytes > 3 * limits.CLIENT_BEHIND_BYTES:
+            _log.warning("dropped a client that had stopped reading its replies")
+            self.clock.call_soon(self.lost)
+        return batch, position
+
+    def replace(self, slot: Slot, message: dict[str, Any]) -> None:
+        batch, position = slot
+        if not self.closed:
+            data = self._framing.encode(message)
+            self.output.bytes += len(data) - len(batch.chunks[position])
+            batch.chunks[position] = data
+
+    def release(self, batch: Batch) -> None:
+        """The store has committed what these replies report."""
+        if self.closed:
+            for _, undo in batch.undos:
+                undo()
+        else:
+            self.output.release(batch)
+            if self._on_drained or self._ended:
+                self._wrote()
+
+    def when_drained(self, action: Callable[[], object]) -> None:
+        self._on_drained.append(action)
+
+    def _wrote(self) -> None:
+        if self._on_drained and self.output.bytes <= limits.CLIENT_BACKLOG_BYTES // 2:
+            actions, self._on_drained = self._on_drained, []
+            for action in actions:
+                self.clock.call_soon(action)
+        if self._ended and not (self._frames or self._calls or self.output.bytes):
+            self.clock.call_soon(self.lost)

@@ -1,0 +1,60 @@
+"""A tuple that this host holds, in its space or in its outbox."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, Protocol
+
+from peerd.data.values import Value
+from peerd.ports import Timer
+
+Fields = list[Value]
+
+
+class Traits(NamedTuple):
+    """How a tuple is kept. Immutable, so that plain tuples all share one."""
+
+    keep: str = "disk"
+    expires: float | None = None  # on this host's clock
+    copy: bool = False  # made by a copying lookup, so it answers no lookup
+    deliveries: int = 0
+    max_deliveries: int | None = None
+    owner: int | None = None  # the client, for `keep="connection"`
+
+    def ttl(self, now: float) -> float | None:
+        return None if self.expires is None else max(self.expires - now, 0.0)
+
+    def extras(self, now: float) -> dict[str, Any]:
+        """What a client needs to put the tuple back as it was."""
+        extras = {"ttl": self.ttl(now), "max_deliveries": self.max_deliveries}
+        extras = {name: value for name, value in extras.items() if value is not None}
+        return extras if self.keep == "disk" else {**extras, "keep": self.keep}
+
+
+PLAIN = {"disk": Traits(), "memory": Traits("memory")}
+
+
+class Follower(Protocol):
+    """A continuous lookup, which hears of matching tuples as they come and go."""
+
+    def appeared(self, entry: Entry) -> None: ...
+
+    def gone(self, entry: Entry) -> None: ...
+
+
+class Entry:
+    """Once removed, an entry is never used again: a tuple that is put back gets a new one."""
+
+    __slots__ = ("fields", "followers", "leased", "order", "row", "timer", "traits", "weight")
+
+    def __init__(self, row: int, order: int, fields: Fields, weight: int, traits: Traits) -> None:
+        self.row = row  # its id in the store
+        self.order = order  # its age, which it keeps when it is put back
+        self.fields = fields  # empty once removed
+        self.weight = weight
+        self.traits = traits
+        self.leased = False
+        self.timer: Timer | None = None
+        self.followers: dict[Follower, None] | None = None
+
+
+REMOVED: Fields = []

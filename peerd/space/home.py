@@ -1,0 +1,149 @@
+"""Serves other hosts' requests for this host's tuples: reads, takes, and what follows a lease."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from peerd.data import messages
+from peerd.data.names import read_name, read_seconds
+from peerd.data.patterns import Pattern
+from peerd.errors import Full, LeaseExpired, PeerdError, StorageError
+from peerd.limits import Quotas
+from peerd.ports import HostId
+from peerd.space import hosts as wire
+from peerd.space.entry import Entry, Fields
+from peerd.space.hosts import Hosts
+from peerd.space.leases import Leases
+from peerd.space.ledger import Ledger, cannot_write
+from peerd.space.local import LocalSpace, Waiter
+from peerd.space.outbox import Outbox
+from peerd.space.parcels import TAKEN, Parcel
+
+# A probe only asks whether a tuple is there.
+PROBE, READ, TAKE = "probe", "read", "take"
+
+
+class Home:
+    def __init__(
+        self, hosts: Hosts, local: LocalSpace, leases: Leases, outbox: Outbox, ledger: Ledger, quotas: Quotas
+    ) -> None:
+        self._hosts = hosts
+        self._local = local
+        self._leases = leases
+        self._outbox = outbox
+        self._ledger = ledger
+        self._quotas = quotas
+        self._waiters: dict[tuple[HostId, int], Waiter] = {}
+        self._bytes = 0
+        request, seconds = messages.count, messages.optional(read_seconds)
+        mode, client = messages.one_of(PROBE, READ, TAKE), messages.optional(messages.count)
+        self.messages: messages.Table = {
+            "want": (self._want, (request, mode, wire.pattern, messages.flag, seconds, client)),
+            "hurry": (self._hurry, (request,)),
+            "withdraw": (self._withdraw, (request,)),
+            "ack": (self._ack, (request, read_name, messages.list_of(wire.plain_tuple))),
+            "release": (self._release, (request, read_name, messages.flag)),
+            "renew": (self._renew, (request, read_name, read_seconds)),
+            "revoke": (lambda host, token: leases.revoke(token), (read_name,)),
+            "untether": (leases.untether, (messages.count,)),
+        }
+
+    def down(self, host: HostId) -> None:
+        for key in [key for key in self._waiters if key[0] == host]:
+            self._forget(*key)
+
+    def _want(
+        self,
+        host: HostId,
+        request: int,
+        mode: str,
+        pattern: Pattern,
+        once: bool,
+        lease: float | None,
+        client: int | None,
+    ) -> None:
+        self._forget(host, request)
+        found = partial(self._found, host, request, mode, lease, client)
+        waiter = Waiter(pattern, mode == TAKE, once, found, partial(self._missed, host, request))
+        self._waiters[host, request] = waiter
+        self._bytes += pattern.weight
+        self._local.seek(waiter)
+        crowded = len(self._waiters) > self._quotas.waiters or self._bytes > self._quotas.bytes // 2
+        if crowded and self._forget(host, request):
+            self._refuse(
+                host, request, Full("too many requests from other hosts are waiting; raise --max-waiters")
+            )
+
+    def _forget(self, host: HostId, request: int) -> bool:
+        waiter = self._waiters.pop((host, request), None)
+        if waiter is not None:
+            self._bytes -= waiter.pattern.weight
+            self._local.drop(waiter)
+        return waiter is not None
+
+    def _hurry(self, host: HostId, request: int) -> None:
+        if (host, request) in self._waiters:
+            self._local.hurry(self._waiters[host, request])
+
+    def _withdraw(self, host: HostId, request: int) -> None:
+        if not self._forget(host, request):
+            self._outbox.recall_taken(host, request)
+
+    def _missed(self, host: HostId, request: int) -> None:
+        self._forget(host, request)
+        self._hosts.send(host, ["miss", request])
+
+    def _found(
+        self, host: HostId, request: int, mode: str, lease: float | None, client: int | None, entry: Entry
+    ) -> None:
+        self._forget(host, request)
+        fields = entry.fields
+        if mode == PROBE:
+            self._hosts.send(host, ["have", request])
+        elif mode == READ:
+            self._hosts.send(host, ["tuple", request, fields])
+        elif lease is not None:
+            token = self._leases.grant(entry, lease, None if client is None else (host, client))
+            message = ["leased", request, fields, token, entry.traits.deliveries]
+            self._ledger.after_commit(lambda written: self._send_lease(host, token, message))
+        else:
+            self._local.remove(entry)
+            parcel = Parcel(TAKEN, host, request)
+            self._outbox.hold(parcel, fields, entry.weight, entry.traits, entry.order)
+            self._outbox.post(parcel)
+
+    def _send_lease(self, host: HostId, token: str, message: list[object]) -> None:
+        if self._hosts.is_up(host):
+            self._hosts.send(host, message)
+        else:
+            self._leases.revoke(token)
+
+    def _ack(self, host: HostId, request: int, token: str, results: list[tuple[Fields, int]]) -> None:
+        self._settle(host, request, partial(self._leases.ack, token, results), needs_disk=bool(results))
+
+    def _release(self, host: HostId, request: int, token: str, unused: bool) -> None:
+        self._settle(host, request, partial(self._leases.release, token, unused))
+
+    def _renew(self, host: HostId, request: int, token: str, seconds: float) -> None:
+        self._settle(host, request, partial(self._leases.renew, token, seconds))
+
+    def _settle(
+        self, host: HostId, request: int, action: Callable[[], None], needs_disk: bool = False
+    ) -> None:
+        try:
+            action()
+        except (LeaseExpired, Full, StorageError) as error:
+            self._refuse(host, request, error)
+            return
+
+        def answer(written: bool) -> None:
+            if written or not needs_disk:
+                self._hosts.send(host, ["done", request])
+            else:
+                self._refuse(host, request, cannot_write(in_doubt=True))
+
+        self._ledger.after_commit(answer)
+
+    def _refuse(self, host: HostId, request: int, error: PeerdError) -> None:
+        self._hosts.send(host, ["refused", request, [error.code, error.message], error.in_doubt])

@@ -1,0 +1,146 @@
+"""Accounts for every tuple this host holds: its share of the quotas, and its row in the store.
+
+A row's body is the tuple in CBOR. Its state is null for a plain tuple, and otherwise a CBOR map:
+`order`, `expires`, `copy`, `deliveries`, `max_deliveries`, and `lease` or `parcel`. Times in it are
+the store's own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from peerd import limits
+from peerd.data import cbor
+from peerd.data.values import read_tuple
+from peerd.errors import Full, StorageError
+from peerd.limits import Quotas
+from peerd.ports import Clock
+from peerd.space.entry import PLAIN, Entry, Fields, Traits
+from peerd.space.store import Store
+
+State = dict[str, Any]
+
+_ON_DISK = PLAIN["disk"]
+_NO_STATE: State = {}
+
+
+def cannot_write(*, in_doubt: bool = False) -> StorageError:
+    message = "the daemon cannot write to its disk; free some room there, or use keep=memory"
+    return StorageError(message, in_doubt=True) if in_doubt else StorageError(message)
+
+
+class Ledger:
+    def __init__(self, store: Store, clock: Clock, quotas: Quotas) -> None:
+        self.store = store
+        self._clock = clock
+        self._quotas = quotas
+        # Ids never repeat, even across restarts, so other hosts can use them to tell tuples apart.
+        self.last_id = store.generation << 40
+        self.tuples = 0
+        self.bytes = 0
+        # What to run if the next commit fails, and what to run after it either way.
+        self.if_unwritten: list[Callable[[], object]] = []
+        self._after: list[Callable[[bool], object]] = []
+
+    def new_id(self) -> int:
+        self.last_id += 1
+        return self.last_id
+
+    def check_room(self, weight: int, keep: str, tuples: int = 1) -> None:
+        quotas = self._quotas
+        if tuples > 0 and self.tuples + tuples > quotas.tuples:
+            raise Full(
+                f"the space is at its limit of {quotas.tuples} tuples; take some, or raise --max-tuples"
+            )
+        more = weight + tuples * limits.TUPLE_OVERHEAD_BYTES
+        if more > 0 and self.bytes + more > quotas.bytes:
+            raise Full(
+                f"the space is at its limit of {quotas.bytes} bytes; take some tuples, or raise --max-bytes"
+            )
+        if keep == "disk" and not self.store.writable:
+            raise cannot_write()
+
+    def create(
+        self, fields: Fields, weight: int, traits: Traits, order: int | None = None, extra: State = _NO_STATE
+    ) -> Entry:
+        """A new entry, whether or not there is room: a tuple that comes back is never refused."""
+        row = self.last_id = self.last_id + 1
+        entry = Entry(row, row if order is None else order, fields, weight, traits)
+        self.tuples += 1
+        self.bytes += weight + limits.TUPLE_OVERHEAD_BYTES
+        if traits.keep == "disk":
+            plain = traits is _ON_DISK and order is None and not extra
+            self.store.insert(row, cbor.encode(fields), None if plain else self._state(entry, extra))
+        return entry
+
+    def save(self, entry: Entry, extra: State = _NO_STATE) -> None:
+        if entry.traits.keep == "disk":
+            self.store.update(entry.row, self._state(entry, extra))
+
+    def destroy(self, entry: Entry) -> None:
+        self.tuples -= 1
+        self.bytes -= entry.weight + limits.TUPLE_OVERHEAD_BYTES
+        if entry.traits.keep == "disk":
+            self.store.delete(entry.row)
+
+    def _state(self, entry: Entry, extra: State) -> bytes | None:
+        traits = entry.traits
+        state = {
+            "order": None if entry.order == entry.row else entry.order,
+            "expires": None if traits.expires is None else self.to_stored(traits.expires),
+            "copy": traits.copy or None,
+            "deliveries": traits.deliveries or None,
+            "max_deliveries": traits.max_deliveries,
+            **extra,
+        }
+        state = {key: value for key, value in state.items() if value is not None}
+        return cbor.encode(state) if state else None
+
+    def load(self) -> Iterator[tuple[Entry, State]]:
+        """Everything stored, even past the quotas."""
+        for row, body, encoded in self.store.rows():
+            fields, weight = read_tuple(cbor.decode_trusted(body), False)
+            self.tuples += 1
+            self.bytes += weight + limits.TUPLE_OVERHEAD_BYTES
+            if encoded is None:
+                yield Entry(row, row, fields, weight, _ON_DISK), _NO_STATE
+                continue
+            state = cbor.decode_trusted(encoded)
+            traits = Traits(
+                expires=self.from_stored(state["expires"]) if "expires" in state else None,
+                copy=state.get("copy", False),
+                deliveries=state.get("deliveries", 0),
+                max_deliveries=state.get("max_deliveries"),
+            )
+            yield Entry(row, state.get("order", row), fields, weight, traits), state
+
+    def to_stored(self, time: float) -> float:
+        return time + self.store.time_offset
+
+    def from_stored(self, time: float) -> float:
+        return time - self.store.time_offset
+
+    def after_commit(self, action: Callable[[bool], object]) -> None:
+        """Runs `action(written)` after a commit that comes once the current handler is through."""
+        if not self._after:
+            self._clock.call_soon(lambda: self.commit(lambda: None))
+        self._after.append(action)
+
+    def commit(self, done: Callable[[], object]) -> None:
+        """Ends a batch. If it cannot be written, its `out`s are undone before `done` runs."""
+        undo, self.if_unwritten = self.if_unwritten, []
+        after, self._after = self._after, []
+
+        def finish(written: bool) -> None:
+            if not written:
+                for action in undo:
+                    action()
+            for then in after:
+                then(written)
+            done()
+
+        if self.store.dirty:
+            self.store.commit(finish)
+        else:
+            finish(self.store.writable or not undo)

@@ -1,0 +1,164 @@
+"""This host's own space: Linda's out, in and rd, with expiry and waiters.
+
+A new tuple is shown to lookups and waiting readers, and then goes to the longest-waiting taker.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from peerd.data.patterns import Pattern
+from peerd.ports import Clock
+from peerd.space.entry import Entry, Fields, Follower, Traits
+from peerd.space.index import START, TupleIndex
+from peerd.space.ledger import Ledger
+from peerd.space.watchlist import Watchlist
+
+
+class Waiter:
+    """One search for one tuple. Exactly one of `found` and `missed` runs, unless it is dropped first."""
+
+    __slots__ = ("cursor", "found", "missed", "once", "pattern", "takes")
+
+    def __init__(
+        self,
+        pattern: Pattern,
+        takes: bool,
+        once: bool,
+        found: Callable[[Entry], object],
+        missed: Callable[[], object],
+    ) -> None:
+        self.pattern = pattern
+        self.takes = takes  # if so, `found` must remove or lease the tuple
+        self.once = once
+        self.found = found
+        self.missed = missed
+        # How far a search in slices has come. None once it has seen every stored tuple.
+        self.cursor: int | None = None
+
+    def is_due(self, entry: Entry) -> bool:
+        """False if the search has yet to come to this tuple, and may find an older one first."""
+        return self.cursor is None or entry.order <= self.cursor
+
+
+class LocalSpace:
+    def __init__(self, ledger: Ledger, clock: Clock) -> None:
+        self._ledger = ledger
+        self._clock = clock
+        self.index = TupleIndex()
+        self.followers: Watchlist[Follower] = Watchlist()
+        self._readers: Watchlist[Waiter] = Watchlist()
+        self._takers: Watchlist[Waiter] = Watchlist()
+        # The tuples of each client that has `keep="connection"` ones.
+        self._owned: dict[int, dict[Entry, None]] = {}
+        self.count = 0
+        self.on_leased_removal: Callable[[Entry], None] = lambda entry: None
+
+    @property
+    def waiters(self) -> int:
+        return len(self._readers) + len(self._takers)
+
+    def put(self, fields: Fields, weight: int, traits: Traits, order: int | None = None) -> Entry:
+        entry = self._ledger.create(fields, weight, traits, order)
+        self.enter(entry)
+        return entry
+
+    def enter(self, entry: Entry) -> None:
+        """Brings an entry that the ledger has made into the space."""
+        self.index.add(entry)
+        self.count += 1
+        traits = entry.traits
+        if traits.owner is not None:
+            if traits.owner not in self._owned:
+                self.remove(entry)
+                return
+            self._owned[traits.owner][entry] = None
+        if traits.expires is not None:
+            entry.timer = self._clock.call_later(
+                traits.expires - self._clock.now(), partial(self._expire, entry)
+            )
+        if not entry.leased:
+            self.show(entry)
+
+    def show(self, entry: Entry) -> None:
+        """Offers a tuple that has just become visible to whoever waits for it."""
+        fields, traits = entry.fields, entry.traits
+        if traits.expires is not None and traits.expires <= self._clock.now():
+            self.remove(entry)
+            return
+        if self.followers and not traits.copy:
+            for follower in self.followers.matching(fields):
+                follower.appeared(entry)
+        if self._readers:
+            for reader in self._readers.matching(fields):
+                self.drop(reader)
+                reader.found(entry)
+        if self._takers:
+            taker = self._takers.oldest(fields, lambda waiter: waiter.is_due(entry))
+            if taker is not None:
+                self.drop(taker)
+                taker.found(entry)
+
+    def remove(self, entry: Entry) -> None:
+        if entry.leased:
+            self.on_leased_removal(entry)
+        self.index.remove(entry)
+        self.count -= 1
+        self._ledger.destroy(entry)
+        if entry.timer is not None:
+            entry.timer.cancel()
+        if entry.traits.owner in self._owned:
+            del self._owned[entry.traits.owner][entry]
+        if entry.followers:
+            for follower in entry.followers:
+                follower.gone(entry)
+            entry.followers = None
+
+    def _expire(self, entry: Entry) -> None:
+        # The holder of a lease may still acknowledge it; the tuple expires when it is shown again.
+        if not entry.leased:
+            self.remove(entry)
+
+    def add_owner(self, owner: int) -> None:
+        self._owned[owner] = {}
+
+    def remove_owner(self, owner: int) -> None:
+        for entry in self._owned.pop(owner):
+            self.remove(entry)
+
+    def seek(self, waiter: Waiter, after: int | None = START) -> None:
+        """Searches on from `after`, and then waits. It may call back at once."""
+        (self._takers if waiter.takes else self._readers).add(waiter, waiter.pattern)
+        waiter.cursor = after
+        if after is not None:
+            self._search(waiter)
+        else:
+            self._searched(waiter)
+
+    def _search(self, waiter: Waiter) -> None:
+        if waiter.cursor is None:
+            return
+        found, waiter.cursor = self.index.search(waiter.pattern, waiter.cursor, 1, self._clock.now())
+        if found:
+            self.drop(waiter)
+            waiter.found(found[0])
+        elif waiter.cursor is None:
+            self._searched(waiter)
+        else:
+            self._clock.call_soon(partial(self._search, waiter))
+
+    def _searched(self, waiter: Waiter) -> None:
+        if waiter.once:
+            self.drop(waiter)
+            waiter.missed()
+
+    def hurry(self, waiter: Waiter) -> None:
+        """Lets a waiter finish with the stored tuples, and wait no longer."""
+        waiter.once = True
+        if waiter.cursor is None:
+            self._searched(waiter)
+
+    def drop(self, waiter: Waiter) -> None:
+        waiter.cursor = None
+        (self._takers if waiter.takes else self._readers).discard(waiter)

@@ -1,0 +1,127 @@
+"""The receiving half of the exactly-once move. `sender` describes the protocol."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from peerd.data import cbor, messages
+from peerd.errors import BadRequest, Full, StorageError
+from peerd.ports import Clock, HostId
+from peerd.space.entry import PLAIN
+from peerd.space.hosts import Hosts
+from peerd.space.ledger import Ledger
+from peerd.space.local import LocalSpace
+from peerd.space.outbox import Outbox
+from peerd.space.parcels import BACK, LANES, OUT, TAKEN, Arrival, Parcel, read_arrival
+from peerd.space.sender import lane_name
+
+_KIND = "mark"
+
+
+class Receiver:
+    """`claim(host, request, parcel)` hands a taken tuple to its call, if that still waits."""
+
+    def __init__(
+        self,
+        hosts: Hosts,
+        local: LocalSpace,
+        outbox: Outbox,
+        ledger: Ledger,
+        clock: Clock,
+        claim: Callable[[HostId, int | None, Parcel], bool],
+    ) -> None:
+        self._hosts = hosts
+        self._local = local
+        self._outbox = outbox
+        self._ledger = ledger
+        self._clock = clock
+        self._claim = claim
+        # Both by "host/lane".
+        self.marks: dict[str, int] = {
+            key: cbor.decode_trusted(mark) for key, mark in ledger.store.records(_KIND)
+        }
+        self._tokens: dict[str, int] = {}
+        self.messages: messages.Table = {
+            "open": (self._open, (lane_name, messages.count)),
+            "move": (self._move, (lane_name, messages.count, messages.list_of(read_arrival))),
+            "forget": (self._forget, (lane_name, messages.count)),
+        }
+
+    def up(self, host: HostId) -> None:
+        for name in ("out", "take"):
+            if f"{host}/{name}" in self.marks:
+                self._hosts.send(host, ["marked", name])
+
+    def down(self, host: HostId) -> None:
+        for name in ("out", "take"):
+            self._tokens.pop(f"{host}/{name}", None)
+
+    def _open(self, host: HostId, name: str, token: int) -> None:
+        lane = f"{host}/{name}"
+        self._tokens[lane] = token
+        self._ledger.store.sync(
+            partial(self._hosts.send, host, ["opened", name, token, self.marks.get(lane, 0)])
+        )
+
+    def _forget(self, host: HostId, name: str, token: int) -> None:
+        lane = f"{host}/{name}"
+        if self._tokens.get(lane) == token:
+            del self._tokens[lane]
+            if self.marks.pop(lane, None) is not None:
+                self._ledger.store.set_record(_KIND, lane, None)
+
+    def _move(self, host: HostId, name: str, token: int, arrivals: list[Arrival]) -> None:
+        lane = f"{host}/{name}"
+        if any(LANES[arrival.kind] != name for arrival in arrivals):
+            raise BadRequest("a parcel is in the wrong lane")
+        if self._tokens.get(lane) != token:
+            return
+        mark = self.marks.get(lane, 0)
+        releases, refused = [], None
+        for arrival in arrivals:
+            if arrival.number <= mark:
+                continue
+            try:
+                releases.append(self._store(host, arrival))
+            except (Full, StorageError) as error:
+                refused = [error.code, error.message]
+                del self._tokens[lane]
+                break
+            mark = arrival.number
+        if releases:
+            self._set_mark(lane, mark)
+        self._ledger.store.sync(partial(self._synced, host, ["moved", name, token, mark, refused], releases))
+
+    def _set_mark(self, lane: str, mark: int) -> None:
+        self.marks[lane] = mark
+        self._ledger.store.set_record(_KIND, lane, cbor.encode(mark))
+
+    def _store(self, host: HostId, arrival: Arrival) -> Callable[[], None]:
+        """Stores a tuple where nobody can see it yet, and returns what lets it go once that is durable."""
+        fields, weight, traits = arrival.fields, arrival.weight, arrival.traits
+        if traits.expires is not None:
+            traits = traits._replace(expires=self._clock.now() + traits.expires)
+        elif traits == PLAIN.get(traits.keep):
+            traits = PLAIN[traits.keep]
+        if arrival.kind == TAKEN:
+            # Stored as going back, which is right if this host crashes before the taker has it.
+            parcel = Parcel(BACK, host)
+            parcel.entry = self._ledger.create(fields, weight, traits, arrival.order, parcel.state())
+            return partial(self._hand_over, host, arrival.request, parcel)
+        if arrival.kind == OUT:
+            self._ledger.check_room(weight, traits.keep)
+        order = arrival.order if arrival.kind == BACK else None
+        return partial(self._local.enter, self._ledger.create(fields, weight, traits, order))
+
+    def _synced(self, host: HostId, answer: list[object], releases: list[Callable[[], None]]) -> None:
+        for release in releases:
+            release()
+        self._hosts.send(host, answer)
+
+    def _hand_over(self, host: HostId, request: int | None, parcel: Parcel) -> None:
+        if self._claim(host, request, parcel):
+            self._ledger.destroy(parcel.entry)
+        else:
+            self._outbox.adopt(parcel)
+            self._outbox.post(parcel)

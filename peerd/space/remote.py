@@ -1,0 +1,269 @@
+"""A client's requests that other hosts answer: `in` and `rd` on a host or a group, and lease ops.
+
+A call here ends when its client says so, without asking the other host. Whatever that host had already
+given is then returned: a lease is revoked, and a taken tuple moves back.
+
+For a group, every member is probed, and the tuple is fetched from one of those that have one. So tuples
+are not taken from several hosts only to be sent back.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from peerd import limits
+from peerd.data import messages
+from peerd.data.names import group_holds, read_name
+from peerd.data.values import write_value
+from peerd.errors import AmbiguousHost, PeerdError, Unreachable
+from peerd.ports import Call, Clock, HostId, Message, Stop, Timer, stop_error
+from peerd.space import hosts as wire
+from peerd.space.entry import Entry, Fields
+from peerd.space.home import PROBE, READ, TAKE
+from peerd.space.hosts import Hosts
+from peerd.space.ledger import Ledger
+from peerd.space.local import LocalSpace, Waiter
+from peerd.space.outbox import Outbox
+from peerd.space.parcels import BACK, Parcel
+from peerd.space.retrieval import NO_MATCH, Retrieval, Want
+
+# A member that answered a probe, and waits for its turn to be fetched from.
+_HAS = "has"
+
+
+class _Request:
+    def __init__(self, id: int, call: Call, want: Want, address: str | None, group: str | None) -> None:
+        self.id = id
+        self.call = call
+        self.want = want
+        self.address = address
+        self.group = group
+        self.fetch = TAKE if want.takes else READ
+        self.asked: dict[HostId, str] = {}
+        self.waiter: Waiter | None = None  # if this host is among them
+        # Set once the request no longer waits for later tuples or hosts.
+        self.ending: Stop | None = "timeout" if call.once else None
+        self.timer: Timer | None = None
+
+
+class Remote:
+    def __init__(
+        self,
+        hosts: Hosts,
+        local: LocalSpace,
+        retrieval: Retrieval,
+        outbox: Outbox,
+        ledger: Ledger,
+        clock: Clock,
+    ) -> None:
+        self._hosts = hosts
+        self._local = local
+        self._retrieval = retrieval
+        self._outbox = outbox
+        self._ledger = ledger
+        self._clock = clock
+        self._requests: dict[int, _Request] = {}
+        self._lease_calls: dict[int, tuple[HostId, Call]] = {}
+        self.on_tethered: Callable[[int, HostId], None] = lambda client, host: None
+        request = messages.count
+        self.messages: messages.Table = {
+            "have": (self._have, (request,)),
+            "miss": (self._miss, (request,)),
+            "tuple": (self._tuple, (request, wire.plain_tuple)),
+            "leased": (self._leased, (request, wire.plain_tuple, read_name, messages.count)),
+            "done": (self._done, (request,)),
+            "refused": (self._refused, (request, wire.refusal, messages.flag)),
+        }
+
+    def start(self, call: Call, want: Want, address: str | None, group: str | None) -> None:
+        request = _Request(self._ledger.new_id(), call, want, address, group)
+        self._requests[request.id] = request
+        call.on_stop = partial(self._stop, request)
+        self._recruit(request)
+        self._advance(request)
+
+    def settle_lease(self, call: Call, home: HostId, kind: str, *fields: object) -> None:
+        """Sends `ack`, `release` or `renew` to a lease's home. Once sent, it cannot be stopped."""
+        if not self._hosts.is_up(home):
+            raise Unreachable(
+                f"the lease's home ({home}) is not reachable; try again before the lease expires"
+            )
+        id = self._ledger.new_id()
+        self._lease_calls[id] = (home, call)
+        call.on_stop = lambda reason: None
+        self._hosts.send(home, [kind, id, *fields])
+
+    def hosts_changed(self) -> None:
+        for request in list(self._requests.values()):
+            if request.ending is None:
+                self._recruit(request)
+                self._advance(request)
+
+    def down(self, host: HostId) -> None:
+        for request in list(self._requests.values()):
+            if request.asked.pop(host, None) is not None:
+                self._advance(request)
+        for id, (home, call) in list(self._lease_calls.items()):
+            if home == host:
+                del self._lease_calls[id]
+                call.fail(Unreachable("the lease's home went out of reach before it answered", in_doubt=True))
+        self.hosts_changed()
+
+    def _recruit(self, request: _Request) -> None:
+        """Asks the hosts that should be asked now, and no others."""
+        if request.group is not None:
+            members = [host.id for host in self._hosts.everyone() if group_holds(request.group, host.group)]
+            for host in [host for host in request.asked if host not in members]:
+                self._unask(request, host)
+            for host in members:
+                if host not in request.asked:
+                    self._ask(request, host, PROBE)
+        elif request.address is not None and not request.asked:
+            try:
+                target = self._hosts.resolve(request.address)
+            except AmbiguousHost as error:
+                self._fail(request, error)
+            else:
+                if target is not None:
+                    self._ask(request, target, request.fetch)
+
+    def _ask(self, request: _Request, host: HostId, mode: str) -> None:
+        want = request.want
+        request.asked[host] = mode
+        once = request.ending is not None or (request.group is not None and mode != PROBE)
+        if host == self._hosts.me:
+            found = partial(self._found_here, request, mode)
+            missed = partial(self._clock.call_soon, partial(self._miss, host, request.id))
+            request.waiter = Waiter(want.pattern, mode == TAKE, once, found, missed)
+            self._local.seek(request.waiter)
+            return
+        if want.client is not None:
+            self.on_tethered(want.client, host)
+        pattern = [want.pattern.wire, want.pattern.where]
+        self._hosts.send(host, ["want", request.id, mode, pattern, once, want.lease, want.client])
+
+    def _found_here(self, request: _Request, mode: str, entry: Entry) -> None:
+        request.waiter = None
+        if mode == PROBE:
+            # Later, since the space may be in the middle of showing this tuple.
+            self._clock.call_soon(partial(self._have, self._hosts.me, request.id))
+        else:
+            self._finish(request, self._hosts.me)
+            self._retrieval.deliver(request.call, request.want, entry)
+
+    def _unask(self, request: _Request, host: HostId) -> None:
+        mode = request.asked.pop(host)
+        if host != self._hosts.me:
+            if mode != _HAS:
+                self._hosts.send(host, ["withdraw", request.id])
+        elif request.waiter is not None:
+            self._local.drop(request.waiter)
+            request.waiter = None
+
+    def _advance(self, request: _Request) -> None:
+        """Fetches from one host at a time, and ends a request that has nobody left to hear from."""
+        if request.id not in self._requests or request.fetch in request.asked.values():
+            return
+        holder = next((host for host, mode in request.asked.items() if mode == _HAS), None)
+        if holder is not None:
+            self._ask(request, holder, request.fetch)
+        elif request.ending is not None and not request.asked:
+            self._end(request, request.ending)
+
+    def _stop(self, request: _Request, reason: Stop) -> None:
+        if reason == "cancelled" or (reason == "timeout" and not request.call.once):
+            self._end(request, reason)
+            return
+        if request.timer is None:
+            request.timer = self._clock.call_later(
+                limits.ROUND_TRIP_SECONDS, partial(self._end, request, reason)
+            )
+        if request.ending is None:
+            request.ending = reason
+            for host in request.asked:
+                if host != self._hosts.me:
+                    self._hosts.send(host, ["hurry", request.id])
+            if request.waiter is not None and not request.waiter.once:
+                self._local.hurry(request.waiter)
+            self._advance(request)
+
+    def _end(self, request: _Request, reason: Stop) -> None:
+        address = request.address
+        away = address is not None and not self._hosts.is_present(address)
+        self._fail(request, stop_error(reason, self._hosts.absence(str(address)) if away else NO_MATCH))
+
+    def _fail(self, request: _Request, error: PeerdError) -> None:
+        self._finish(request, None)
+        request.call.fail(error)
+
+    def _finish(self, request: _Request, answered: HostId | None) -> None:
+        del self._requests[request.id]
+        if request.timer is not None:
+            request.timer.cancel()
+        for host, mode in list(request.asked.items()):
+            # After a reconnection an old answer can come first, while the host still holds the new request.
+            if host != answered or mode != READ:
+                self._unask(request, host)
+
+    def _have(self, host: HostId, id: int) -> None:
+        request = self._requests.get(id)
+        if request is not None and request.asked.get(host) == PROBE:
+            request.asked[host] = _HAS
+            self._advance(request)
+
+    def _miss(self, host: HostId, id: int) -> None:
+        request = self._requests.get(id)
+        if request is not None and request.asked.pop(host, None) is not None:
+            if host == self._hosts.me:
+                request.waiter = None
+            if request.ending is None:
+                self._recruit(request)
+            self._advance(request)
+
+    def _answer(self, host: HostId, request: _Request, fields: Fields) -> dict[str, Any]:
+        self._finish(request, host)
+        return {"tuple": write_value(fields), "host": self._hosts.name_of(host), "host_id": host}
+
+    def _tuple(self, host: HostId, id: int, found: tuple[Fields, int]) -> None:
+        request = self._requests.get(id)
+        if request is not None and not request.want.takes:
+            request.call.reply(self._answer(host, request, found[0]))
+
+    def _leased(self, host: HostId, id: int, found: tuple[Fields, int], token: str, deliveries: int) -> None:
+        revoke: Message = ["revoke", token]
+        request = self._requests.get(id)
+        if request is None or request.want.lease is None:
+            self._hosts.send(host, revoke)
+            return
+        reply = self._answer(host, request, found[0]) | {"lease": token, "deliveries": deliveries}
+        request.call.reply(reply, partial(self._hosts.send, host, revoke))
+
+    def claim(self, host: HostId, id: int | None, parcel: Parcel) -> bool:
+        """Gives a tuple that has moved here to the `in` that took it."""
+        request = None if id is None else self._requests.get(id)
+        if request is None or not request.want.takes or request.want.lease is not None:
+            return False
+        entry = parcel.entry
+        reply = self._answer(host, request, entry.fields) | entry.traits.extras(self._clock.now())
+        request.call.reply(reply, partial(self._send_back, host, entry))
+        return True
+
+    def _send_back(self, host: HostId, entry: Entry) -> None:
+        parcel = Parcel(BACK, host)
+        self._outbox.hold(parcel, entry.fields, entry.weight, entry.traits, entry.order)
+        self._outbox.post(parcel)
+
+    def _done(self, host: HostId, id: int) -> None:
+        if id in self._lease_calls:
+            self._lease_calls.pop(id)[1].reply({})
+
+    def _refused(self, host: HostId, id: int, refusal: list[str], in_doubt: bool) -> None:
+        error = self._hosts.error_from(host, refusal)
+        if in_doubt:
+            error.details["in_doubt"] = True
+        if id in self._lease_calls:
+            self._lease_calls.pop(id)[1].fail(error)
+        elif id in self._requests:
+            self._fail(self._requests[id], error)

@@ -1,0 +1,74 @@
+"""A client's `in` or `rd`, and how it is answered from this host's own space."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, NamedTuple
+
+from peerd.data.patterns import Pattern
+from peerd.data.values import write_value
+from peerd.errors import Timeout
+from peerd.ports import Call, Clock, Stop, stop_error
+from peerd.space.entry import PLAIN, Entry
+from peerd.space.hosts import Hosts
+from peerd.space.index import START
+from peerd.space.leases import Leases
+from peerd.space.local import LocalSpace, Waiter
+
+NO_MATCH = "no tuple matched"
+
+_ON_DISK = PLAIN["disk"]
+
+
+class Want(NamedTuple):
+    pattern: Pattern
+    takes: bool
+    lease: float | None = None
+    client: int | None = None  # set if the lease is tethered
+
+
+class Retrieval:
+    def __init__(self, hosts: Hosts, local: LocalSpace, leases: Leases, clock: Clock) -> None:
+        self._hosts = hosts
+        self._local = local
+        self._leases = leases
+        self._clock = clock
+
+    def start(self, call: Call, want: Want) -> None:
+        found, cursor = self._local.index.search(want.pattern, START, 1, self._clock.now())
+        if found:
+            self.deliver(call, want, found[0])
+        elif cursor is None and call.once:
+            raise Timeout(NO_MATCH)
+        else:
+            missed = partial(self._end, call, "timeout")
+            waiter = Waiter(want.pattern, want.takes, call.once, partial(self.deliver, call, want), missed)
+            call.on_stop = partial(self._stop, call, waiter)
+            self._local.seek(waiter, cursor)
+
+    def _stop(self, call: Call, waiter: Waiter, reason: Stop) -> None:
+        if reason == "cancelled" or (reason == "timeout" and not call.once):
+            self._local.drop(waiter)
+            self._end(call, reason)
+        elif not waiter.once:
+            waiter.missed = partial(self._end, call, reason)
+            self._local.hurry(waiter)
+
+    def _end(self, call: Call, reason: Stop) -> None:
+        call.fail(stop_error(reason, NO_MATCH))
+
+    def deliver(self, call: Call, want: Want, entry: Entry) -> None:
+        fields, traits = entry.fields, entry.traits
+        reply: dict[str, Any] = {"tuple": write_value(fields), "host": self._hosts.my_name}
+        if not want.takes:
+            call.reply(reply)
+        elif want.lease is None:
+            self._local.remove(entry)
+            if traits is not _ON_DISK:
+                reply.update(traits.extras(self._clock.now()))
+            call.reply(reply, partial(self._local.put, fields, entry.weight, traits, entry.order))
+        else:
+            tether = None if want.client is None else (self._hosts.me, want.client)
+            token = reply["lease"] = self._leases.grant(entry, want.lease, tether)
+            reply["deliveries"] = entry.traits.deliveries
+            call.reply(reply, partial(self._leases.revoke, token))

@@ -1,0 +1,261 @@
+"""The sending half of the exactly-once move. `receiver` is the other half.
+
+A lane carries parcels one way, numbered in order. The receiver keeps one number for it, its mark: the
+last parcel it stored. Each side syncs before it speaks:
+
+    sender                                      receiver
+    open                    ------------>
+                            <------------       sync; opened(mark)
+    drop those up to the mark; the rest never arrived
+    number parcels; sync; move  -------->       store them and the mark; sync
+    drop them               <------------       moved(mark)
+    when idle: sync; forget  ----------->       drop the mark
+
+Every opening has its own token, and the receiver takes parcels only with the latest. So once `opened`
+has come, no earlier parcel can still arrive, and numbers can go on from the mark. The sender keeps no
+counter, so a store restored from a backup cannot have its new tuples mistaken for repeats.
+"""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from functools import partial
+
+from peerd import limits
+from peerd.data import messages
+from peerd.errors import AmbiguousHost
+from peerd.ports import Clock, HostId, Timer
+from peerd.space.hosts import Hosts, refusal
+from peerd.space.ledger import Ledger
+from peerd.space.outbox import Outbox
+from peerd.space.parcels import LANES, TAKEN, Parcel
+
+lane_name = messages.one_of("out", "take")
+
+
+class _Lane:
+    def __init__(self, host: HostId, name: str) -> None:
+        self.host = host
+        self.name = name
+        self.numbered: OrderedDict[Parcel, None] = OrderedDict()
+        self.bytes = 0
+        self.window = limits.TRANSFER_WINDOW_TUPLES
+        self.token: int | None = None
+        self.last: int | None = None  # the last number used; None until `opened`
+        self.pumping = False
+        self.timer: Timer | None = None
+        self.refusal: str | None = None
+
+    def shut(self) -> None:
+        self.token = self.last = None
+        self.set_timer(None)
+
+    def set_timer(self, timer: Timer | None) -> None:
+        if self.timer is not None:
+            self.timer.cancel()
+        self.timer = timer
+
+
+class Sender:
+    def __init__(self, hosts: Hosts, outbox: Outbox, ledger: Ledger, clock: Clock) -> None:
+        self._hosts = hosts
+        self._outbox = outbox
+        self._ledger = ledger
+        self._clock = clock
+        self._lanes: dict[tuple[HostId, str], _Lane] = {}
+        outbox.on_queued = self._queued
+        outbox.on_removed = self._unnumber
+        self.messages: messages.Table = {
+            "opened": (self._opened, (lane_name, messages.count, messages.count)),
+            "moved": (self._moved, (lane_name, messages.count, messages.count, messages.optional(refusal))),
+            "marked": (self._marked, (lane_name,)),
+        }
+
+    def restore(self, parcels: list[Parcel]) -> None:
+        """Takes over the parcels found in the store."""
+        for parcel in sorted(parcels, key=lambda parcel: (parcel.number or 0, parcel.entry.row)):
+            self._outbox.adopt(parcel)
+            if parcel.host is not None:
+                self._track(self._lane(parcel.host, LANES[parcel.kind]), parcel)
+            elif parcel.kind == TAKEN:
+                self._outbox.not_delivered(parcel)
+            else:
+                self._outbox.post(parcel)
+
+    def up(self, host: HostId) -> None:
+        for name in ("out", "take"):
+            if (host, name) in self._lanes or self._outbox.queues_for(host, name):
+                self._wake(self._lane(host, name))
+
+    def down(self, host: HostId) -> None:
+        self._outbox.recall_taken(host)
+        for name in ("out", "take"):
+            lane = self._lanes.get((host, name))
+            if lane is not None:
+                lane.shut()
+                self._give_up([parcel for parcel in lane.numbered if not parcel.sent])
+                if not lane.numbered:
+                    del self._lanes[host, name]
+        # A name that two hosts shared may now mean one.
+        for address, name in self._outbox.addresses():
+            self._queued(address, name)
+
+    def warnings(self) -> list[str]:
+        found = [
+            f"tuples for {self._hosts.name_of(lane.host)} wait in the outbox, because there {lane.refusal}"
+            for lane in self._lanes.values()
+            if lane.refusal is not None and self._outbox.queues_for(lane.host, lane.name)
+        ]
+        for address, _ in self._outbox.addresses():
+            try:
+                self._hosts.resolve(address)
+            except AmbiguousHost as error:
+                found.append(f"tuples wait in the outbox until one host is renamed: {error.message}")
+        return found
+
+    def _lane(self, host: HostId, name: str) -> _Lane:
+        if (host, name) not in self._lanes:
+            self._lanes[host, name] = _Lane(host, name)
+        return self._lanes[host, name]
+
+    def _queued(self, address: str, name: str) -> None:
+        try:
+            host = self._hosts.resolve(address)
+        except AmbiguousHost:
+            return
+        if host is not None and host != self._hosts.me:
+            self._wake(self._lane(host, name))
+
+    def _marked(self, host: HostId, name: str) -> None:
+        # Opening the lane settles it, and then it is forgotten like any idle one.
+        self._wake(self._lane(host, name))
+
+    def _wake(self, lane: _Lane) -> None:
+        if not lane.pumping:
+            lane.pumping = True
+            self._clock.call_soon(partial(self._pump, lane))
+
+    def _pump(self, lane: _Lane) -> None:
+        """Opens the lane, or numbers a batch. It waits for one sync at a time, so batches grow with load."""
+        lane.pumping = False
+        if self._lanes.get((lane.host, lane.name)) is not lane or not self._hosts.is_up(lane.host):
+            return
+        if lane.token is None:
+            lane.token = self._ledger.new_id()
+            self._hosts.send(lane.host, ["open", lane.name, lane.token])
+        elif lane.last is not None and not self._hosts.streams.congested(lane.host):
+            batch = self._number(lane, lane.last)
+            if batch:
+                lane.pumping = True
+                lane.set_timer(None)
+                self._ledger.store.sync(partial(self._send, lane, lane.token, batch))
+            elif not lane.numbered and lane.timer is None:
+                lane.set_timer(
+                    self._clock.call_later(limits.TRANSFER_IDLE_SECONDS, partial(self._rest, lane))
+                )
+
+    def _number(self, lane: _Lane, last: int) -> list[Parcel]:
+        batch = []
+        queues = self._outbox.queues_for(lane.host, lane.name)
+        while len(lane.numbered) < lane.window and lane.bytes < limits.TRANSFER_WINDOW_BYTES:
+            heads = [next(iter(queue)) for queue in queues if queue]
+            if not heads:
+                break
+            parcel = min(heads, key=lambda head: head.entry.row)
+            self._outbox.unqueue(parcel)
+            lane.last = last = last + 1
+            parcel.host, parcel.number = lane.host, last
+            self._ledger.save(parcel.entry, parcel.state())
+            self._track(lane, parcel)
+            batch.append(parcel)
+        return batch
+
+    def _track(self, lane: _Lane, parcel: Parcel) -> None:
+        lane.numbered[parcel] = None
+        lane.bytes += parcel.entry.weight
+
+    def _unnumber(self, parcel: Parcel) -> None:
+        if parcel.host is not None:
+            lane = self._lanes[parcel.host, LANES[parcel.kind]]
+            del lane.numbered[parcel]
+            lane.bytes -= parcel.entry.weight
+            if not lane.numbered and not self._hosts.is_up(lane.host):
+                self._clock.call_soon(partial(self._drop_if_unused, lane))
+
+    def _drop_if_unused(self, lane: _Lane) -> None:
+        key = (lane.host, lane.name)
+        if self._lanes.get(key) is lane and not lane.numbered and not self._hosts.is_up(lane.host):
+            del self._lanes[key]
+
+    def _send(self, lane: _Lane, token: int, batch: list[Parcel]) -> None:
+        if lane.token == token and lane.last is not None:
+            now = self._clock.now()
+            wire: list[object] = []
+            weight = 0
+            for parcel in batch:
+                if parcel not in lane.numbered:
+                    continue
+                if wire and (
+                    weight + parcel.entry.weight > limits.BATCH_BYTES or len(wire) == limits.BATCH_TUPLES
+                ):
+                    self._hosts.send(lane.host, ["move", lane.name, token, wire])
+                    wire, weight = [], 0
+                parcel.sent = True
+                wire.append(parcel.wire(now))
+                weight += parcel.entry.weight
+            if wire:
+                self._hosts.send(lane.host, ["move", lane.name, token, wire])
+        self._pump(lane)
+
+    def _opened(self, host: HostId, name: str, token: int, mark: int) -> None:
+        lane = self._lanes.get((host, name))
+        if lane is not None and lane.token == token and lane.last is None:
+            self._settle(lane, mark)
+            self._give_up(list(lane.numbered))
+            lane.last = mark
+            self._wake(lane)
+
+    def _moved(self, host: HostId, name: str, token: int, mark: int, refused: list[str] | None) -> None:
+        lane = self._lanes.get((host, name))
+        if lane is None or lane.token != token or lane.last is None:
+            return
+        self._settle(lane, mark)
+        if refused is None:
+            lane.window = min(2 * lane.window, limits.TRANSFER_WINDOW_TUPLES)
+            lane.refusal = None
+            self._wake(lane)
+            return
+        # The receiver ignores the rest of this opening, so nothing past the mark is in doubt.
+        lane.last, lane.window, lane.refusal = None, 1, refused[1]
+        self._give_up(list(lane.numbered))
+        lane.set_timer(self._clock.call_later(limits.TRANSFER_RETRY_SECONDS, partial(self._retry, lane)))
+
+    def _retry(self, lane: _Lane) -> None:
+        lane.shut()
+        self._wake(lane)
+
+    def _settle(self, lane: _Lane, mark: int) -> None:
+        while lane.numbered:
+            parcel = next(iter(lane.numbered))
+            if parcel.number is None or parcel.number > mark or not parcel.sent:
+                break
+            self._outbox.remove(parcel)
+
+    def _give_up(self, parcels: list[Parcel]) -> None:
+        for parcel in reversed(parcels):
+            self._outbox.not_delivered(parcel)
+
+    def _rest(self, lane: _Lane) -> None:
+        # The receiver may forget only what a power cut here cannot bring back.
+        self._ledger.store.sync(partial(self._forget, lane, lane.token, lane.last))
+
+    def _forget(self, lane: _Lane, token: int | None, last: int | None) -> None:
+        if lane.token != token or lane.last != last:
+            return
+        lane.set_timer(None)
+        if self._outbox.queues_for(lane.host, lane.name):
+            self._wake(lane)
+            return
+        self._hosts.send(lane.host, ["forget", lane.name, token])
+        lane.shut()
+        del self._lanes[lane.host, lane.name]

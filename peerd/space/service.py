@@ -1,0 +1,310 @@
+"""The space as a whole: its parts wired together, its ops, and its service on the streams."""
+
+from __future__ import annotations
+
+from functools import partial
+from random import Random
+from typing import Any
+
+from peerd import limits
+from peerd.data import messages
+from peerd.data.names import is_host_id
+from peerd.data.patterns import Pattern
+from peerd.data.values import Value, brief, read_tuple, write_value
+from peerd.errors import BadRequest
+from peerd.limits import Quotas
+from peerd.ports import Call, Client, Clock, HostId, Message, Streams
+from peerd.space.answers import Answers
+from peerd.space.copies import Copies
+from peerd.space.entry import PLAIN, Traits
+from peerd.space.finds import Allowance, Find
+from peerd.space.home import Home
+from peerd.space.hosts import SERVICE, Hosts
+from peerd.space.keys import Keys
+from peerd.space.leases import Leases, dead_form, home_of, no_such_lease
+from peerd.space.ledger import Ledger, cannot_write
+from peerd.space.local import LocalSpace
+from peerd.space.lookups import Lookups
+from peerd.space.outbox import Outbox
+from peerd.space.parcels import Parcel
+from peerd.space.posting import Posting
+from peerd.space.receiver import Receiver
+from peerd.space.remote import Remote
+from peerd.space.retrieval import Retrieval, Want
+from peerd.space.scans import Scan
+from peerd.space.sender import Sender
+from peerd.space.store import Store
+
+
+class Space:
+    def __init__(self, streams: Streams, store: Store, clock: Clock, random: Random, quotas: Quotas) -> None:
+        self._clock = clock
+        hosts = self._hosts = Hosts(streams)
+        ledger = self.ledger = Ledger(store, clock, quotas)
+        local = self._local = LocalSpace(ledger, clock)
+        keys = self._keys = Keys(ledger, clock, quotas)
+        leases = self._leases = Leases(hosts.me, local, ledger, clock, random)
+        outbox = self._outbox = Outbox(hosts, local, ledger, keys, clock)
+        self._posting = Posting(hosts, local, outbox, keys, ledger, clock)
+        self._retrieval = Retrieval(hosts, local, leases, clock)
+        self._remote = Remote(hosts, local, self._retrieval, outbox, ledger, clock)
+        self._home = Home(hosts, local, leases, outbox, ledger, quotas)
+        self._sender = Sender(hosts, outbox, ledger, clock)
+        self._receiver = Receiver(hosts, local, outbox, ledger, clock, self._remote.claim)
+        self._answers = Answers(hosts, local, clock, quotas, self._send, lambda: ledger.last_id)
+        self._lookups = Lookups(hosts, self._answers, clock, quotas, self._send)
+        self._allowance = Allowance(quotas)
+        self._copies = Copies(self._lookups, local, ledger, clock, self._allowance)
+
+        # The clients that own tuples or tethered leases, and for each the hosts that may hold its leases.
+        self._numbers: dict[Client, int] = {}
+        self._homes: dict[int, dict[HostId, None]] = {}
+        self._remote.on_tethered = lambda client, host: self._homes[client].setdefault(host)
+
+        parts = (self._remote, self._home, self._sender, self._receiver, self._answers, self._lookups)
+        self._messages = {kind: entry for part in parts for kind, entry in part.messages.items()}
+        streams.register(SERVICE, self)
+        self._load()
+
+    def _load(self) -> None:
+        parcels = []
+        for entry, state in self.ledger.load():
+            if "parcel" in state:
+                parcels.append(Parcel.stored(entry, state["parcel"]))
+            elif "deliveries" in state:
+                token, until = state.get("lease", (None, 0.0))
+                self._leases.restore(entry, token, self.ledger.from_stored(until))
+            else:
+                self._local.enter(entry)
+        self._sender.restore(parcels)
+        self._copies.restore()
+
+    # Ops
+
+    def out(
+        self,
+        call: Call,
+        tuple: Value,
+        host: str | None = None,
+        ttl: float | None = None,
+        keep: str = "disk",
+        key: str | None = None,
+        max_deliveries: int | None = None,
+        wait: bool = False,
+    ) -> None:
+        fields, weight = read_tuple(tuple)
+        if max_deliveries is not None:
+            dead_form(fields)
+        if host is not None and self._hosts.resolve(host) == self._hosts.me:
+            host = None
+        if keep == "connection" and host is not None:
+            raise BadRequest(
+                "keep=connection is for this host's own space; others can see it there with find"
+            )
+        if key is not None and self._posting.repeats(call, key, wait):
+            return
+        if ttl is None and max_deliveries is None and keep != "connection":
+            traits = PLAIN[keep]
+        else:
+            expires = None if ttl is None else self._clock.now() + ttl
+            owner = self._number(call.client) if keep == "connection" else None
+            traits = Traits(keep, expires, max_deliveries=max_deliveries, owner=owner)
+        if host is None:
+            self._posting.here(call, fields, weight, traits, key)
+        else:
+            self._posting.away(call, host, fields, weight, traits, key, wait)
+
+    def read(
+        self,
+        call: Call,
+        pattern: Value,
+        where: Value = None,
+        host: str | None = None,
+        group: str | None = None,
+    ) -> None:
+        self._retrieve(call, Want(Pattern(pattern, where), False), host, group)
+
+    def take(
+        self,
+        call: Call,
+        pattern: Value,
+        where: Value = None,
+        host: str | None = None,
+        group: str | None = None,
+        lease: float | None = None,
+        tethered: bool = False,
+    ) -> None:
+        if tethered and lease is None:
+            raise BadRequest("tethered needs a lease: give lease a number of seconds")
+        want = Want(Pattern(pattern, where), True, lease, self._number(call.client) if tethered else None)
+        self._retrieve(call, want, host, group)
+
+    def _retrieve(self, call: Call, want: Want, host: str | None, group: str | None) -> None:
+        if host is not None and group is not None:
+            raise BadRequest("give a host or a group, not both")
+        if group is None and (host is None or self._hosts.resolve(host) == self._hosts.me):
+            self._retrieval.start(call, want)
+        else:
+            self._remote.start(call, want, host, group)
+
+    def ack(self, call: Call, lease: str, out: Value = None) -> None:
+        if out is not None and (type(out) is not list or any(type(item) is not list for item in out)):
+            raise BadRequest(
+                f'out is a list of tuples such as [["done", 1]], not {brief(out)} of other values'
+            )
+        results = [read_tuple(item) for item in out or ()]
+        if self._sent_home(call, "ack", lease, [fields for fields, _ in results]):
+            return
+        self._leases.ack(lease, results)
+        call.reply({})
+        if results:
+            self.ledger.if_unwritten.append(partial(call.retract, cannot_write(in_doubt=True)))
+
+    def release(self, call: Call, lease: str, unused: bool = False) -> None:
+        if not self._sent_home(call, "release", lease, unused):
+            self._leases.release(lease, unused)
+            call.reply({})
+
+    def renew(self, call: Call, lease: str, seconds: float) -> None:
+        if not self._sent_home(call, "renew", lease, seconds):
+            self._leases.renew(lease, seconds)
+            call.reply({})
+
+    def _sent_home(self, call: Call, kind: str, lease: str, argument: object) -> bool:
+        home = home_of(lease)
+        # A lease granted before `--reset-identity` bears the old id.
+        if home == self._hosts.me or lease in self._leases.by_token:
+            return False
+        if not is_host_id(home):
+            raise no_such_lease()
+        self._remote.settle_lease(call, home, kind, lease, argument)
+        return True
+
+    def scan(self, call: Call, pattern: Value = None, where: Value = None, limit: int | None = None) -> None:
+        if pattern is None and where is not None:
+            raise BadRequest("where needs a pattern, whose named wildcards it can use")
+        compiled = None if pattern is None else Pattern(pattern, where)
+        Scan(call, self._local.index, self._clock, compiled, limit, self.ledger.last_id).step()
+
+    def find(
+        self,
+        call: Call,
+        group: str,
+        pattern: Value,
+        where: Value = None,
+        lifetime: float = 0,
+        copy: bool = False,
+    ) -> None:
+        compiled = Pattern(pattern, where)
+        self._lookups.check_room()
+        until = self._clock.now() + lifetime if lifetime else None
+        if copy:
+            self._copies.start(group, compiled, until)
+            call.reply({})
+        else:
+            find = Find(call, self._lookups, self._allowance, self.ledger.new_id(), group, compiled, until)
+            self._lookups.start(find.lookup)
+
+    def list_outbox(self, call: Call, host: str | None = None) -> None:
+        self._posting.list_outbox(call, host)
+
+    def list_leases(self, call: Call) -> None:
+        now = self._clock.now()
+        leases = self._leases.by_token.values()
+        listed: list[dict[str, Any]] = []
+        size = 0
+        for lease in leases:
+            entry = lease.entry
+            size += entry.weight + 2 * limits.TUPLE_OVERHEAD_BYTES
+            if listed and size > limits.LISTING_BYTES:
+                break
+            listed.append(
+                {
+                    "lease": lease.token,
+                    "tuple": write_value(entry.fields),
+                    "seconds": max(lease.until - now, 0.0),
+                    "deliveries": entry.traits.deliveries,
+                }
+            )
+        more = len(leases) - len(listed)
+        call.reply({"leases": listed, "more": more} if more else {"leases": listed})
+
+    def reclaim(
+        self, call: Call, host: str, pattern: Value, where: Value = None, force: bool = False
+    ) -> None:
+        self._posting.reclaim(call, host, Pattern(pattern, where), force)
+
+    # Clients
+
+    def _number(self, client: Client) -> int:
+        if client not in self._numbers:
+            number = self._numbers[client] = self.ledger.new_id()
+            self._homes[number] = {}
+            self._local.add_owner(number)
+            client.on_close(partial(self._client_closed, client))
+        return self._numbers[client]
+
+    def _client_closed(self, client: Client) -> None:
+        number = self._numbers.pop(client)
+        self._local.remove_owner(number)
+        self._leases.untether(self._hosts.me, number)
+        for host in self._homes.pop(number):
+            self._hosts.send(host, ["untether", number])
+
+    # The host
+
+    def regroup(self) -> None:
+        """This host's group has changed."""
+        self._answers.regroup()
+        self._remote.hosts_changed()
+
+    def stats(self) -> dict[str, int]:
+        return {
+            "tuples": self._local.count,
+            "outbox": len(self._outbox.parcels),
+            "bytes": self.ledger.bytes,
+            "leases": len(self._leases.by_token),
+            "waiters": self._local.waiters,
+            "lookups": len(self._lookups),
+            "answers": len(self._answers),
+            "keys": len(self._keys),
+            "marks": len(self._receiver.marks),
+        }
+
+    def warnings(self) -> list[str]:
+        return [*self.ledger.store.warnings(), *self._sender.warnings(), *self._copies.warnings()]
+
+    # The streams
+
+    def _send(self, host: HostId, message: Message) -> None:
+        """Sends to any host. This one gets the message a turn later, as another would."""
+        if host == self._hosts.me:
+            self._clock.call_soon(partial(self.receive, host, message))
+        else:
+            self._hosts.send(host, message)
+
+    def receive(self, host: HostId, message: Message) -> None:
+        messages.dispatch(self._messages, host, message)
+
+    def up(self, host: HostId) -> None:
+        self._sender.up(host)
+        self._receiver.up(host)
+        self._remote.hosts_changed()
+        self._lookups.up(host)
+
+    def down(self, host: HostId) -> None:
+        # Its waiters go first, so that the tuples that come back are not given to them.
+        self._home.down(host)
+        self._answers.down(host)
+        self._leases.untether(host)
+        self._sender.down(host)
+        self._receiver.down(host)
+        self._remote.down(host)
+        self._lookups.down(host)
+
+    def drained(self, host: HostId) -> None:
+        self._sender.up(host)
+
+    def changed(self, host: HostId) -> None:
+        self._sender.up(host)
+        self._remote.hosts_changed()
