@@ -1,0 +1,5 @@
+import sys
+
+from peerd.daemon.main import main
+
+sys.exit(main())

@@ -1,0 +1,57 @@
+"""The `Clock` port on an asyncio loop."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+
+from peerd import limits
+from peerd.timers import Timer, Timers
+
+# Linux's monotonic clock stops during suspend; elsewhere it goes on.
+_CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+
+
+class LoopClock:
+    """Keeps its own timers behind one of the loop's, which may fire early and sleep through a suspend."""
+
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._loop = loop
+        self._timers = Timers()
+        self._alarm: asyncio.TimerHandle | None = None
+        self._alarm_at = math.inf
+        self.now: Callable[[], float] = partial(time.clock_gettime, _CLOCK)
+
+    def call_soon(self, action: Callable[[], object]) -> None:
+        self._loop.call_soon(action)
+
+    def call_later(self, seconds: float, action: Callable[[], object]) -> Timer:
+        deadline = self.now() + seconds
+        if deadline < self._alarm_at:
+            self._arm(deadline)
+        return self._timers.add(deadline, action)
+
+    def _arm(self, deadline: float) -> None:
+        if self._alarm is not None:
+            self._alarm.cancel()
+        now = self.now()
+        self._alarm_at = min(deadline, now + limits.CLOCK_CHECK_SECONDS)
+        delay = self._alarm_at - now
+        self._alarm = self._loop.call_later(delay + 0.001 if delay > 0 else 0, self._fire)
+
+    def _fire(self) -> None:
+        # Timers set from here on wait for the `finally`.
+        self._alarm, self._alarm_at = None, -math.inf
+        now = self.now()
+        try:
+            for _ in range(limits.CLOCK_SLICE_TIMERS):
+                action = self._timers.pop_due(now)
+                if action is None:
+                    break
+                action()
+        finally:
+            deadline = self._timers.next_deadline()
+            self._arm(math.inf if deadline is None else deadline)

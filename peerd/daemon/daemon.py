@@ -1,0 +1,202 @@
+"""Wires a node to the real clock, disk, network and socket, and runs it until it is told to stop."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import gc
+import hashlib
+import logging
+import random
+import signal
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+from peerd import limits
+from peerd.api.host_ops import starting_group
+from peerd.api.node import Node
+from peerd.daemon.clock import LoopClock
+from peerd.daemon.server import Server
+from peerd.daemon.settings import Settings
+from peerd.daemon.socket_file import SocketFile
+from peerd.daemon.standin import StandIn
+from peerd.daemon.systemd import Notifier
+from peerd.data.names import printable
+from peerd.errors import PeerdError, StorageError
+from peerd.mesh.identity import Identity, read_token_file
+from peerd.mesh.mesh import Mesh
+from peerd.mesh.network import Network
+from peerd.space.sqlite_store import SqliteStore
+from peerd.version import VERSION
+
+_log = logging.getLogger(__name__)
+
+_RELOADABLE = ("group", "peer", "key_file", "log_level", "config")
+
+
+class Daemon:
+    """Also the node's `Platform`."""
+
+    def __init__(self, settings: Settings, read_again: Callable[[], Settings]) -> None:
+        self._settings = settings
+        self._read_again = read_again
+        self._notifier = Notifier()
+
+    async def run(self) -> None:
+        loop = asyncio.get_running_loop()
+        stop = asyncio.Event()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, stop.set)
+        async with contextlib.AsyncExitStack() as stack:
+            await self._start(stack)
+            loop.add_signal_handler(signal.SIGHUP, self._reload)
+            self._announce()
+            self._beat()
+            await stop.wait()
+            self._notifier.stopping()
+        _log.info("stopped")
+
+    async def _start(self, stack: contextlib.AsyncExitStack) -> None:
+        settings, loop = self._settings, asyncio.get_running_loop()
+        socket_file = SocketFile(settings.socket, settings.socket_group)
+        stack.callback(socket_file.close)
+        token = None if settings.key_file is None else read_token_file(settings.key_file)
+        try:
+            settings.state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError as error:
+            raise StorageError(
+                f"cannot make {settings.state_dir}: {error.strerror}; use --state-dir"
+            ) from None
+
+        clock = self._clock = LoopClock(loop)
+        self._stand_in = StandIn()
+        stack.callback(self._stand_in.close)
+        self._store = SqliteStore(
+            settings.state_dir,
+            clock,
+            fsync=settings.fsync,
+            post=loop.call_soon_threadsafe,
+            blocking=self._stand_in,
+        )
+        stack.callback(self._store.close)
+        self._identity = Identity(settings.state_dir)
+        self._apply_key_file(token)
+        self._network = Network(
+            self._identity,
+            settings.state_dir,
+            listen=settings.listen,
+            peers=settings.peer,
+            discovery=not settings.no_discovery,
+            interfaces=settings.interface,
+        )
+        quotas, chance = settings.quotas(), random.Random()
+        group = starting_group(self._store, settings.group)
+        mesh = self._mesh = Mesh(
+            self._identity.id, settings.name, group, clock, chance, self._network, quotas
+        )
+        # A large store is millions of objects, and none of them garbage.
+        gc.disable()
+        self._node = Node(mesh, self._store, clock, chance, quotas, self, settings.group)
+        gc.set_threshold(5000, 10, 20)
+        gc.enable()
+        stack.push_async_callback(self._network.close)
+        await self._network.start(mesh)
+        self._stand_in.keepalive = self._keepalive
+        self._server = Server(self._node, socket_file.listen())
+        stack.push_async_callback(self._see_clients_out)
+
+    async def _see_clients_out(self) -> None:
+        """Closes the clients first, so that their tuples go back and their agents say goodbye."""
+        self._server.close()
+        synced = asyncio.Event()
+        self._clock.call_later(limits.STOP_GRACE_SECONDS, lambda: self._store.sync(synced.set))
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(synced.wait(), limits.STOP_SYNC_SECONDS)
+
+    def _announce(self) -> None:
+        me = self._mesh.me
+        status = printable(f"{me.name} ({me.id}) in group {me.group}, listening on {', '.join(self.listen)}")
+        _log.info("peerd %s is ready: %s, socket %s", VERSION, status, self._settings.socket)
+        self._notifier.ready(status)
+
+    def _beat(self) -> None:
+        if self._notifier.beat_seconds is not None:
+            self._notifier.alive()
+            self._clock.call_later(self._notifier.beat_seconds, self._beat)
+
+    def _keepalive(self) -> None:
+        # A restart would not cure a slow disk.
+        self._mesh.keepalive()
+        self._notifier.alive()
+
+    def _apply_key_file(self, token: str | None) -> bool:
+        """Each token in the file is used once, so that a restart does not undo a later `join` or `rekey`."""
+        if token is None:
+            return False
+        note = self._settings.state_dir / "key-file.used"
+        digest = hashlib.sha256(f"{self._identity.id} {token}".encode()).hexdigest().encode()
+        with contextlib.suppress(OSError):
+            if note.read_bytes() == digest:
+                if self._identity.token != token:
+                    _log.info("staying in the mesh chosen with `join` or `rekey`, not that of the key file")
+                return False
+        changed = self._identity.join(token)
+        with contextlib.suppress(OSError):
+            note.write_bytes(digest)
+        return changed
+
+    def _reload(self) -> None:
+        self._notifier.reloading()
+        try:
+            self._adopt(self._read_again())
+        except PeerdError as error:
+            _log.error("the settings were not reloaded: %s", error.message)
+        self._notifier.ready("running")
+
+    def _adopt(self, new: Settings) -> None:
+        old = self._settings
+        token = None if new.key_file is None else read_token_file(new.key_file)
+        with self._stand_in:
+            rekeyed = self._apply_key_file(token)
+        if rekeyed:
+            self._network.key_changed()
+        for address in old.peer:
+            if address not in new.peer:
+                self._mesh.remove_peer(address)
+        for address in new.peer:
+            if address not in old.peer:
+                self._mesh.add_peer(address)
+        if new.group != old.group:
+            self._node.host.configure_group(new.group)
+        vars(self._node.quotas).update(vars(new.quotas()))
+        logging.getLogger("peerd").setLevel(new.log_level.upper())
+        for name in (field.name for field in fields(new)):
+            if name in _RELOADABLE or name.startswith("max_"):
+                setattr(old, name, getattr(new, name))
+            elif getattr(old, name) != getattr(new, name):
+                _log.warning("the new %s takes effect at the next start", name.replace("_", "-"))
+        _log.info("reloaded the settings")
+
+    # Platform
+
+    @property
+    def listen(self) -> list[str]:
+        return self._network.listen
+
+    def invite(self) -> str:
+        return self._identity.token
+
+    def change_key(self, token: str | None) -> None:
+        with self._stand_in:
+            if token is None:
+                self._identity.rekey()
+            elif not self._identity.join(token):
+                return
+        self._network.key_changed()
+
+    def warnings(self) -> list[str]:
+        return self._network.warnings()
+
+    def report(self) -> dict[str, Any]:
+        return {"store": self._store.report(), "network": self._network.report()}

@@ -1,0 +1,183 @@
+"""Accepts clients on the Unix socket, and moves bytes between each and its session.
+
+It uses the sockets directly, not asyncio's transports: a taken tuple is put back unless its reply reached
+the kernel, and a transport does not say whether it did.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import codecs
+import contextlib
+import logging
+import select
+import socket
+from collections.abc import Callable
+
+from peerd import limits
+from peerd.api.call import error_reply
+from peerd.api.framing import CborFrames, Framing, JsonLines
+from peerd.api.node import Node
+from peerd.api.session import Session
+from peerd.errors import BadRequest, Full, PeerdError
+
+_log = logging.getLogger(__name__)
+
+_READ_BYTES = 128 * limits.KIB
+_JSON_STARTS = b"{ \t\r\n" + codecs.BOM_UTF8[:1]
+
+
+class Server:
+    def __init__(self, node: Node, listener: socket.socket) -> None:
+        self._node = node
+        self._listener = listener
+        self._loop = asyncio.get_running_loop()
+        self._connections: dict[_Connection, None] = {}
+        # Connected, and yet to send the byte that picks their framing. Oldest first.
+        self._silent: dict[socket.socket, None] = {}
+        self._pause: asyncio.TimerHandle | None = None
+        self._loop.add_reader(listener, self._accept)
+
+    def close(self) -> None:
+        if self._pause is not None:
+            self._pause.cancel()
+        self._loop.remove_reader(self._listener)
+        self._listener.close()
+        for sock in list(self._silent):
+            self._unwatch(sock).close()
+        for connection in list(self._connections):
+            connection.session.lost()
+
+    def _accept(self) -> None:
+        try:
+            sock, _ = self._listener.accept()
+        except (BlockingIOError, ConnectionError):
+            return
+        except OSError as error:
+            _log.warning("cannot accept clients: %s; if it lasts, raise `ulimit -n`", error.strerror)
+            self._loop.remove_reader(self._listener)
+            self._pause = self._loop.call_later(1, self._loop.add_reader, self._listener, self._accept)
+            return
+        sock.setblocking(False)
+        if len(self._silent) >= self._node.quotas.connections + limits.HANDSHAKE_CONNECTIONS:
+            _turn_away(self._unwatch(next(iter(self._silent))), JsonLines(), self._full())
+        self._silent[sock] = None
+        self._loop.add_reader(sock, self._first_byte, sock)
+
+    def _unwatch(self, sock: socket.socket) -> socket.socket:
+        del self._silent[sock]
+        self._loop.remove_reader(sock)
+        return sock
+
+    def _first_byte(self, sock: socket.socket) -> None:
+        try:
+            first = sock.recv(1, socket.MSG_PEEK)
+        except BlockingIOError:
+            return
+        except OSError:
+            first = b""
+        self._unwatch(sock)
+        framing: Framing = CborFrames() if first in (b"\0", b"\1") else JsonLines()
+        if not first:
+            sock.close()
+        elif len(self._node.sessions) >= self._node.quotas.connections:
+            _turn_away(sock, framing, self._full())
+        elif isinstance(framing, JsonLines) and first not in _JSON_STARTS:
+            message = f"a connection starts with {{ for JSON lines, or 0x00 or 0x01 for CBOR, not {first!r}"
+            _turn_away(sock, framing, BadRequest(message))
+        else:
+            connection = _Connection(self._loop, sock, self._node, framing, self._connections.pop)
+            self._connections[connection] = None
+            connection.read()
+
+    def _full(self) -> Full:
+        most = self._node.quotas.connections
+        return Full(f"the daemon has {most} clients already; close some, or raise --max-connections")
+
+
+def _turn_away(sock: socket.socket, framing: Framing, error: PeerdError) -> None:
+    with sock, contextlib.suppress(OSError):
+        sock.send(framing.encode(error_reply(None, error)))
+
+
+class _Connection:
+    def __init__(
+        self,
+        loop: asyncio.AbstractEventLoop,
+        sock: socket.socket,
+        node: Node,
+        framing: Framing,
+        on_close: Callable[[_Connection], object],
+    ) -> None:
+        self._loop = loop
+        self._sock = sock
+        self._fd = sock.fileno()
+        self._on_close = on_close
+        self._broken = False
+        self.session: Session = node.connect(framing, self)
+        loop.add_reader(self._fd, self.read)
+
+    def read(self) -> None:
+        try:
+            data = self._sock.recv(_READ_BYTES)
+        except BlockingIOError:
+            return
+        except OSError:
+            self.session.lost()
+            return
+        try:
+            if data:
+                self.session.received(data)
+            else:
+                self.session.ended(gone=self._hung_up())
+        except Exception:
+            _log.exception("dropped a client after an internal error; please report this")
+            self.session.lost()
+
+    def _hung_up(self) -> bool:
+        """Tells a client that has gone from one that has only closed its sending side."""
+        poll = select.poll()
+        poll.register(self._fd, select.POLLOUT)
+        return any(events & select.POLLHUP for _, events in poll.poll(0))
+
+    def write(self, data: bytes | memoryview) -> int:
+        if self._broken:
+            return 0
+        try:
+            written = self._sock.send(data)
+        except BlockingIOError:
+            written = 0
+        except OSError:
+            self._broken = True
+            self._loop.call_soon(self._drain)
+            return 0
+        if written < len(data):
+            self._loop.add_writer(self._fd, self._writable)
+        return written
+
+    def _drain(self) -> None:
+        """The client has gone. What it sent before that is still in the kernel, and is carried out."""
+        if self.session.closed:
+            return
+        rest = []
+        with contextlib.suppress(OSError):
+            self._sock.shutdown(socket.SHUT_RD)
+            while data := self._sock.recv(_READ_BYTES):
+                rest.append(data)
+        self.session.lost(b"".join(rest))
+
+    def _writable(self) -> None:
+        self._loop.remove_writer(self._fd)
+        self.session.writable()
+
+    def set_reading(self, reading: bool) -> None:
+        if reading:
+            self._loop.add_reader(self._fd, self.read)
+        else:
+            self._loop.remove_reader(self._fd)
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._fd)
+        self._loop.remove_writer(self._fd)
+        self._sock.close()
+        self._on_close(self)
