@@ -34,8 +34,7 @@ def _why_not():
     if not shutil.which("ip"):
         return "network namespaces need the ip command of iproute2"
     try:
-        with contextlib.closing(Namespace()) as trial:
-            trial.ip_commands("link add br0 type bridge", "link add a type veth peer name b")
+        Namespace().close()
     except RuntimeError as error:
         return f"this system does not allow network namespaces: {error}"
     _remove_orphans()
@@ -102,7 +101,7 @@ class Host(Namespace):
         if not check_duplicates:
             self.sysctl("net.ipv6.conf.default.accept_dad", 0)
         self._switch.ip_commands(
-            f"link add {self._port} type veth peer name eth0 address {self.mac} netns {self.namespace}",
+            f"link add name {self._port} type veth peer name eth0 address {self.mac} netns {self.namespace}",
             f"link set {self._port} master br0",
         )
         self.ip_commands("link set lo up", "link set eth0 up")
@@ -120,9 +119,10 @@ class Host(Namespace):
 
     def add_dead_ends(self, interfaces):
         """Interfaces like those of containers and VPNs, from a dict of name to address with prefix."""
+        switch = self._switch.namespace
         for name, address in interfaces.items():
             self.ip_commands(
-                f"link add {name} type veth peer name {self._port}{name[-6:]} netns {self._switch.namespace}",
+                f"link add name {name} type veth peer name {self._port}{name[-6:]} netns {switch}",
                 f"address add {address} dev {name}",
                 f"link set {name} up",
             )
