@@ -53,9 +53,15 @@ class SessionCall:
             self.fail(_behind())
             return
         self.done = True
-        self.slot = session.send({"id": self.id, "ok": True, **fields}, undo)
+        self.slot = session.send(self._addressed({"id": None, "ok": True, **fields}), undo)
         if self.size:
             session.forget(self)
+
+    def _addressed(self, message: dict[str, Any]) -> dict[str, Any]:
+        """A host has an `id` too. The request's comes first, or the client could not place the message."""
+        if self.id is not None:
+            message["id"] = self.id
+        return message
 
     def fail(self, error: PeerdError) -> None:
         if self.done:
@@ -74,7 +80,7 @@ class SessionCall:
         if self.done:
             return
         if self.client.output.bytes <= limits.CLIENT_BEHIND_BYTES:
-            self.client.send({"id": self.id, "event": name, **fields})
+            self.client.send(self._addressed({"id": None, "event": name, **fields}))
             return
         if self.on_stop is not None and "cancelled" not in self.stops:
             self.client.clock.call_soon(partial(self.on_stop, "cancelled"))

@@ -69,6 +69,7 @@ class HostOps:
             {
                 "name": me.name,
                 "id": me.id,
+                "host_id": me.id,
                 "group": me.group,
                 "listen": self._platform.listen,
                 "peers": len(self._mesh.hosts),
@@ -149,8 +150,7 @@ class HostOps:
         call.fail(stop_error(reason, "the time for following peers is over"))
 
     def _announce(self, call: Call, event: str, host: Host) -> None:
-        # A message's `id` is its request's, so the host's own goes under another name.
-        call.event(event, {"name": host.name, "host_id": host.id, "group": host.group, "hops": host.hops})
+        call.event(event, _describe(host) | {"host_id": host.id})
 
     def up(self, host: HostId) -> None:
         self.changed(host)

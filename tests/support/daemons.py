@@ -153,7 +153,7 @@ class Daemon:
                 return None
 
         status = wait_for(answers, what=f"{self.name} to start")
-        self.id, self.address = status["id"], status["listen"][0]
+        self.id, self.address = status["host_id"], status["listen"][0]
         return self
 
     def start(self):
