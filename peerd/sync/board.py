@@ -1,0 +1,155 @@
+"""The pending offers of a group, arranged so that one more costs the same however large the group is.
+
+For one gate the tree is an and/or formula: "and" at the nodes that list the gate, "or" elsewhere. Runs of
+the same kind are flattened. Each alternative at the top is a cluster, in which events happen apart from the
+others. Counts tell when a cluster has enough offers to be worth a search.
+"""
+
+from __future__ import annotations
+
+from random import Random
+
+from peerd.ports import HostId
+from peerd.sync.offers import EventOffer
+from peerd.sync.tree import Leaf, Tree
+
+
+class Ticket:
+    """A pending call, as its coordinator knows it."""
+
+    __slots__ = ("events", "host", "leaf", "live", "number", "parties", "parts")
+
+    def __init__(self, host: HostId, number: int, leaf: int, parties: int, events: list[EventOffer]) -> None:
+        self.host = host
+        self.number = number
+        self.leaf = leaf
+        self.parties = parties
+        self.events = events
+        self.live = True
+        self.parts: list[Part] = []
+
+
+class Part:
+    """A node of one gate's formula. A leaf has `offers`; any other needs `every` child, or one."""
+
+    __slots__ = ("children", "cluster", "due", "every", "gate", "leaf", "offers", "parent", "paused", "ready")
+
+    def __init__(self, gate: str, leaf: int = -1, every: bool = False) -> None:
+        self.gate = gate
+        self.leaf = leaf
+        self.every = every
+        self.children: list[Part] = []
+        self.parent: Part | None = None
+        self.cluster = self
+        self.ready: dict[Part, None] = {}
+        self.offers: dict[Ticket, list[EventOffer]] = {}
+        # Of a cluster: it awaits a search; it is being searched, or its event awaits a poll.
+        self.due = False
+        self.paused = False
+
+    @property
+    def satisfied(self) -> bool:
+        return len(self.ready) == len(self.children) if self.every else bool(self.ready or self.offers)
+
+
+class Board:
+    def __init__(self, tree: Tree, random: Random) -> None:
+        self._tree = tree
+        self._random = random
+        self._gates: dict[str, dict[int, Part]] = {}
+        self.due: list[Part] = []
+
+    def add(self, ticket: Ticket) -> None:
+        leaf = self._tree.leaves[ticket.leaf]
+        for offer in ticket.events:
+            part = self._part(leaf.gate(offer.gate), ticket.leaf)
+            if ticket in part.offers:
+                part.offers[ticket].append(offer)
+                continue
+            part.offers[ticket] = [offer]
+            ticket.parts.append(part)
+            child = part
+            while child.parent is not None and child not in child.parent.ready and child.satisfied:
+                child.parent.ready[child] = None
+                child = child.parent
+            self._make_due(part.cluster)
+
+    def remove(self, ticket: Ticket) -> None:
+        ticket.live = False
+        for part in ticket.parts:
+            del part.offers[ticket]
+            if not part.offers and part.gate not in self._tree.shared_gates:
+                del self._gates[part.gate][part.leaf]
+                if not self._gates[part.gate]:
+                    del self._gates[part.gate]
+            child = part
+            while child.parent is not None and child in child.parent.ready and not child.satisfied:
+                del child.parent.ready[child]
+                child = child.parent
+
+    def take_due(self) -> Part | None:
+        """A cluster that may have an event, picked at random. It stays paused until `resume`."""
+        due = self.due
+        while due:
+            if len(due) > 1:
+                pick = self._random.randrange(len(due))
+                due[pick], due[-1] = due[-1], due[pick]
+            cluster = due.pop()
+            cluster.due = False
+            if cluster.satisfied:
+                cluster.paused = True
+                return cluster
+        return None
+
+    def resume(self, cluster: Part, again: bool) -> None:
+        again |= cluster.due
+        cluster.paused = cluster.due = False
+        if again:
+            self._make_due(cluster)
+
+    def _make_due(self, cluster: Part) -> None:
+        if not cluster.due and cluster.satisfied:
+            cluster.due = True
+            if not cluster.paused:
+                self.due.append(cluster)
+
+    def _part(self, gate: str, leaf: int) -> Part:
+        parts = self._gates.get(gate)
+        if parts is None:
+            parts = self._gates[gate] = self._formula(gate) if gate in self._tree.shared_gates else {}
+        if leaf not in parts:
+            parts[leaf] = Part(gate, leaf)
+        return parts[leaf]
+
+    def _formula(self, gate: str) -> dict[int, Part]:
+        leaves: dict[int, Part] = {}
+        stack: list[Part] = []
+        for place, item in enumerate(self._tree.items):
+            if isinstance(item, Leaf):
+                leaves[place] = Part(gate, place)
+                stack.append(leaves[place])
+                continue
+            part = Part(gate, every=gate in item.gates)
+            sides = [s.children if s.children and s.every == part.every else [s] for s in stack[-2:]]
+            shorter, part.children = sorted(sides, key=len)
+            part.children += shorter
+            stack[-2:] = [part]
+        walk = list(stack if stack[0].every else stack[0].children)
+        for part in walk:
+            for child in part.children:
+                child.parent, child.cluster = part, part.cluster
+            walk += part.children
+        return leaves
+
+    def waiting(self) -> list[tuple[str, list[int], list[int]]]:
+        """For each gate on offer: the leaves that offer it, and those that they are waiting for."""
+        report = []
+        for gate, parts in self._gates.items():
+            offering = [part for part in parts.values() if part.offers]
+            walk = list({part.cluster: None for part in offering if not part.cluster.satisfied})
+            for part in walk:
+                walk += [child for child in part.children if not child.satisfied]
+            if offering:
+                missing = sorted(part.leaf for part in walk if not part.children)
+                report.append((gate, sorted(part.leaf for part in offering), missing))
+        return report

@@ -1,0 +1,175 @@
+"""A pending `sync`, `advertise` or `participate`, on the host of its agent.
+
+Once a call has been sent to its coordinator, only the coordinator's word or the end of the epoch ends it.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from peerd import limits
+from peerd.errors import Cancelled, Disconnected, PeerdError, Timeout
+from peerd.ports import Call, Stop, Timer
+from peerd.sync.offers import EventOffer, JoinOffer
+
+if TYPE_CHECKING:
+    from peerd.sync.agents import Agent
+    from peerd.sync.hub import Hub
+
+# How long a single try may wait for other hosts: as long as the mesh waits for a silent one.
+TRY_SECONDS = limits.LINK_SILENCE_SECONDS
+# A call's head start for joins: the least, and the most while a partner is in sight.
+HOLD_SECONDS = 0.1
+HOLD_MOST_SECONDS = 2.0
+# The pause after a head start that brought no join, so that events keep most of the time.
+HOLD_REST_SECONDS = 1.0
+
+
+class Pending:
+    __slots__ = (
+        "agent", "bids", "call", "events", "exposed", "held", "hub", "is_sync", "joins", "last", "number",
+        "parked", "parties", "sent", "sounding", "stop", "timer", "weight", "withdrawn",
+    )  # fmt: skip
+
+    def __init__(
+        self,
+        hub: Hub,
+        call: Call,
+        agent: Agent,
+        offers: tuple[list[EventOffer], list[JoinOffer], int],
+        parties: int,
+        is_sync: bool,
+    ) -> None:
+        self.hub = hub
+        self.call = call
+        self.agent = agent
+        self.events, self.joins, self.weight = offers
+        self.parties = parties
+        self.is_sync = is_sync
+        hub.last_call += 1
+        self.number = hub.last_call
+        self.parked = True  # made while its agent was leaving, so meant for afterwards
+        self.sent = False  # in this epoch
+        self.exposed = False  # another host may have proposed a join with it, in this epoch
+        self.held = False
+        self.last = False  # to end unless an event is possible now
+        self.withdrawn = False
+        self.stop: Stop | None = None
+        self.timer: Timer | None = None
+        # The matchmaker's: the bids that name it, and the hosts that a single try has yet to hear from.
+        self.bids: dict[object, None] = {}
+        self.sounding: dict[str, None] = {}
+        agent.calls[self.number] = hub.calls[self.number] = self
+        hub.calls_weight += self.weight
+        if self.joins:
+            hub.advert_count += sum(offer.advertises for offer in self.joins)
+        call.on_stop = self._on_stop
+
+    def begin(self) -> None:
+        self.parked = False
+        agent = self.agent
+        if self.joins and self.events and agent.missed_join and self.stop is None:
+            self._hold()
+        agent.member.submit(self)
+        if self.joins:
+            self.hub.matchmaker.add(self)
+            if self.stop is not None:
+                self.hub.matchmaker.sound_out(self)
+
+    def _hold(self) -> None:
+        """A join takes more messages than an event, so in a busy group it would always lose the race.
+        After it lost one, the agent's next call keeps its events back for a moment."""
+        clock, agent = self.hub.clock, self.agent
+        start = clock.now()
+        if start < agent.next_hold:
+            return
+
+        def check() -> None:
+            if self.bids and clock.now() < start + HOLD_MOST_SECONDS:
+                self.timer = clock.call_later(HOLD_SECONDS, check)
+            else:
+                agent.next_hold = clock.now() + HOLD_REST_SECONDS
+                self._release()
+
+        self.held, agent.missed_join = True, False
+        self.timer = clock.call_later(HOLD_SECONDS, check)
+
+    def _release(self) -> None:
+        if self.timer is not None:
+            self.timer.cancel()
+            self.timer = None
+        if self.held:
+            self.held = False
+            if self.sent:
+                self.agent.member.tell("release", self.number)
+
+    def _on_stop(self, reason: Stop) -> None:
+        if self.number not in self.agent.calls or self.withdrawn:
+            return
+        first = self.stop is None
+        self.stop = self.stop or reason
+        if reason == "cancelled" or (reason == "timeout" and not self.call.once):
+            self.stop = reason
+            self._withdraw()
+        elif first:
+            self._release()
+            self.timer = self.hub.clock.call_later(TRY_SECONDS, self._withdraw)
+            if not self.joins:
+                self.conclude()
+            elif not self.parked:
+                self.hub.matchmaker.sound_out(self)
+
+    def conclude(self) -> None:
+        """No join is in sight, so a single try ends unless an event is possible."""
+        self.last = True
+        self.hub.matchmaker.remove(self)
+        if self.sent:
+            self.agent.member.tell("last", self.number)
+
+    def _withdraw(self) -> None:
+        self.withdrawn = True
+        self.hub.matchmaker.remove(self)
+        if self.sent:
+            self.agent.member.tell("withdraw", self.number)
+        else:
+            self.stopped()
+
+    def event_offer(self, place: int) -> EventOffer | None:
+        for offer in self.events:
+            if offer.place == place:
+                return offer
+        return None
+
+    def reply(self, place: int, fields: dict[str, Any]) -> None:
+        self.call.reply({"offer": place, **fields} if self.is_sync else fields)
+        self._end()
+
+    def fail(self, error: PeerdError) -> None:
+        self.call.fail(error)
+        self._end()
+
+    def stopped(self) -> None:
+        """It is certain that the call took part in nothing."""
+        if self.stop == "timeout":
+            self.fail(Timeout("no partner was ready in time" if self.events else "no agent joined in time"))
+        else:
+            self.fail(Cancelled("the call was cancelled before it took part in anything"))
+
+    def disconnected(self, sid: str, in_doubt: bool) -> None:
+        if in_doubt:
+            message = "a coordinator was lost, and agents out of reach may have seen this call happen"
+        else:
+            message = "the agent group split before this call happened; offer again to go on"
+        self.fail(Disconnected(message, sid=sid, in_doubt=in_doubt))
+
+    def _end(self) -> None:
+        hub, agent = self.hub, self.agent
+        del agent.calls[self.number], hub.calls[self.number]
+        hub.calls_weight -= self.weight
+        if self.timer is not None:
+            self.timer.cancel()
+        if self.joins:
+            hub.advert_count -= sum(offer.advertises for offer in self.joins)
+            hub.matchmaker.remove(self)
+        if not agent.clients:
+            hub.clock.call_soon(lambda: hub.agents.review(agent))

@@ -1,0 +1,266 @@
+"""The one host that decides for an epoch. It opens the epoch, has events committed, and ends it by a change.
+
+A join ends two epochs at once. The coordinator of lower rank proposes it and decides nothing until it has
+the answer; the other decides it. Waits only go up in rank, so they never form a ring.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+from peerd import limits
+from peerd.errors import BadRequest
+from peerd.ports import HostId
+from peerd.sync.board import Ticket
+from peerd.sync.epochs import Change, Join, Side, Tally, View, next_epoch, renewed_epoch, write_tally
+from peerd.sync.referee import Referee
+from peerd.sync.tree import Tree
+
+if TYPE_CHECKING:
+    from peerd.sync.hub import Hub
+    from peerd.sync.member import Member
+
+# Names of agents and gates in one tree. A change carries the tree and a join's values in one message.
+TREE_CHARS = 2 * limits.MIB
+# Joins that wait at one coordinator. One more is turned down, and its hosts ask again.
+JOIN_QUEUE_JOINS = 1024
+
+
+class Proposal(NamedTuple):
+    join: Join
+    tree: Tree
+    seq: int
+    tally: Tally
+
+
+class Coordinator:
+    def __init__(self, hub: Hub, member: Member) -> None:
+        self._hub = hub
+        self._member = member
+        self._tree = member.tree
+        self.referee = Referee(hub, member, self._wake)
+        self._woken = False
+        self._closed = False
+        self._awaited = {host: None for host in member.tree.hosts if host in hub.streams.hosts}
+        self.lost = {host: None for host in member.tree.hosts if host != hub.me and host not in self._awaited}
+        self._absent = dict.fromkeys(member.absent())
+        self._leaving: dict[int, None] = {}
+        self._disc: range | None = None
+        self._pairs: dict[tuple[HostId, int, HostId, int], Join] = {}
+        self._proposals: dict[str, Proposal] = {}
+        self._proposed: Join | None = None
+        self._withdraw_proposed = False
+        for host in self._awaited:
+            hub.send(host, ["probe", member.epoch, member.parents])
+        self._wake()
+
+    def _wake(self) -> None:
+        if not self._woken:
+            self._woken = True
+            self._hub.clock.call_soon(self._step)
+
+    def _step(self) -> None:
+        self._woken = False
+        if self._closed or self._awaited or self._proposed is not None:
+            return
+        if self.lost or self._absent:
+            leaves = self._tree.leaves
+            self._split(lambda leaf: leaf not in self._absent and leaves[leaf].host not in self.lost)
+            return
+        if not self._member.is_open:
+            self._broadcast(["open", self._member.epoch])
+            self._member.open()
+        self.referee.work()
+        if self._leaving:
+            alone = [Tree([self._tree.leaves[leaf]._replace(renames={})]) for leaf in self._leaving]
+            self._split(lambda leaf: leaf not in self._leaving, alone=alone)
+        elif (side := self._disc) is not None:
+            self._split(lambda leaf: leaf in side, lambda leaf: leaf not in side)
+        while self._proposals and not self._closed:
+            self._decide(self._proposals.pop(next(iter(self._proposals))))
+        while self._pairs and not self._closed and self._proposed is None:
+            self._propose(self._pairs.pop(next(iter(self._pairs))))
+
+    # From members
+
+    def here(self, host: HostId, seq: int, absent: list[int]) -> None:
+        if host in self._awaited:
+            del self._awaited[host]
+            self._absent |= dict.fromkeys(leaf for leaf in absent if self._owns(host, leaf))
+            self.referee.seq = max(self.referee.seq, seq)
+            self._wake()
+
+    def withdraw(self, host: HostId, number: int) -> None:
+        ticket = self.referee.tickets.get((host, number))
+        if ticket is None:
+            return
+        if self._proposed is not None and ticket is self._ticket(self._proposed.by_rank()[0]):
+            self._withdraw_proposed = True
+        else:
+            self.referee.end(ticket, "stopped")
+
+    def leave(self, host: HostId, leaf: int) -> None:
+        self._check_own(host, leaf)
+        self._leaving[leaf] = None
+        self._wake()
+
+    def disc(self, host: HostId, leaf: int, sid: str) -> None:
+        self._check_own(host, leaf)
+        self._disc = self._disc or self._tree.side_of(sid, leaf)
+        self._wake()
+
+    def _owns(self, host: HostId, leaf: int) -> bool:
+        return leaf in self._tree.leaves and self._tree.leaves[leaf].host == host
+
+    def _check_own(self, host: HostId, leaf: int) -> None:
+        if not self._owns(host, leaf):
+            raise BadRequest("a host speaks only for its own agents")
+
+    def gone(self, host: HostId) -> None:
+        if host in self._tree.hosts and host != self._hub.me:
+            self._awaited.pop(host, None)
+            self.lost[host] = None
+            self._wake()
+
+    def down(self, host: HostId) -> None:
+        self.gone(host)
+        self._proposals = {
+            epoch: proposal
+            for epoch, proposal in self._proposals.items()
+            if proposal.join.by_rank()[0].coordinator != host
+        }
+        if self._proposed is not None and self._proposed.by_rank()[1].coordinator == host:
+            # The join may have been decided. A new epoch makes sure that this group never follows it.
+            ticket = self._ticket(self._proposed.by_rank()[0])
+            if ticket is not None:
+                self.referee.end(ticket, "doubt", self._proposed.sid)
+            self._change(
+                [View(renewed_epoch(self._hub.random, self._member.epoch), self._hub.me, self._tree)]
+            )
+
+    # Changes
+
+    def _split(self, *parts: Callable[[int], bool], alone: list[Tree] | None = None) -> None:
+        views = [view for keep in parts if (view := part_view(self._hub, self._member.view, keep))]
+        for tree in alone or ():
+            views.append(View(next_epoch(self._hub.random, self._member.epoch), next(iter(tree.hosts)), tree))
+        self._change(views)
+
+    def _change(self, views: list[View]) -> None:
+        self._close(Change({self._member.epoch: self.referee.tally}, self.referee.seq, views))
+
+    def _close(self, change: Change) -> None:
+        self.shut()
+        if len(self._tree.hosts) > 1:
+            self._broadcast(["change", self._member.epoch, change.write()])
+        self._member.close(change)
+
+    def shut(self) -> None:
+        self._closed = True
+        for proposal in self._proposals.values():
+            refuse(self._hub, proposal.join, "closed")
+        self._proposals = {}
+
+    def _broadcast(self, message: list[object]) -> None:
+        for host in self._tree.hosts:
+            if host != self._hub.me and host not in self.lost:
+                self._hub.send(host, message)
+
+    # Joins
+
+    def _ticket(self, side: Side) -> Ticket | None:
+        ticket = self.referee.tickets.get((side.host, side.call))
+        return ticket if ticket and self._tree.leaves[ticket.leaf].agent == side.agent else None
+
+    def pair(self, join: Join) -> None:
+        own, other = join.by_rank()
+        if len(self._pairs) < JOIN_QUEUE_JOINS:
+            self._pairs[own.host, own.call, other.host, other.call] = join
+            self._wake()
+
+    def _propose(self, join: Join) -> None:
+        own, other = join.by_rank()
+        if self._ticket(own) is not None and self._hub.reaches(other.coordinator):
+            self._proposed, self._withdraw_proposed = join, False
+            state = self._tree.write(), self.referee.seq, write_tally(self.referee.tally)
+            self._hub.send(other.coordinator, ["propose", join.write(), *state])
+
+    def propose(self, proposal: Proposal) -> None:
+        if len(self._proposals) >= JOIN_QUEUE_JOINS:
+            refuse(self._hub, proposal.join, "missed")
+        else:
+            self._proposals[proposal.join.by_rank()[0].epoch] = proposal
+            self._wake()
+
+    def _decide(self, proposal: Proposal) -> None:
+        join, hub, mine = proposal.join, self._hub, self._tree
+        other, own = join.by_rank()
+        ticket = self._ticket(own)
+        # An agent is in both trees if one of the groups has yet to notice that it went.
+        overlap = any(agent in mine.places for agent in proposal.tree.places) or any(
+            sid in mine.sids for sid in proposal.tree.sids
+        )
+        if ticket is None or overlap or join.sid in mine.sids or join.sid in proposal.tree.sids:
+            refuse(hub, join, "missed")
+            return
+        left, right = (mine, proposal.tree) if own is join.advertiser else (proposal.tree, mine)
+        tree = left.join(join.sid, _gates(left, join.advertiser), right, _gates(right, join.participant))
+        if len(tree.leaves) > hub.quotas.agents or tree.weight > TREE_CHARS:
+            if own is join.participant:
+                self.referee.end(ticket, "full")
+            refuse(hub, join, "full")
+            return
+        coordinator = hub.me if own is join.advertiser else other.coordinator
+        view = View(next_epoch(hub.random, own.epoch, other.epoch), coordinator, tree)
+        tallies = {own.epoch: self.referee.tally, other.epoch: proposal.tally}
+        change = Change(tallies, max(self.referee.seq, proposal.seq), [view], join)
+        proposer = hub.members.get(other.epoch) if other.coordinator == hub.me else None
+        if other.coordinator != hub.me:
+            hub.send(other.coordinator, ["joined", other.epoch, change.write()])
+        self._close(change)
+        if proposer is not None and proposer.coordinator is not None:
+            proposer.coordinator.joined(hub.me, change)
+
+    def _awaits(self, host: HostId, sid: str) -> Join | None:
+        join = self._proposed
+        return join if join and join.sid == sid and join.by_rank()[1].coordinator == host else None
+
+    def joined(self, host: HostId, change: Change) -> None:
+        if not (change.join and self._awaits(host, change.join.sid) and self._member.is_covered(change)):
+            raise BadRequest("that join was not proposed")
+        self._close(change)
+
+    def refused(self, host: HostId, sid: str, reason: str) -> None:
+        join = self._awaits(host, sid)
+        if join is None:
+            raise BadRequest("that join was not proposed")
+        self._proposed = None
+        own, other = join.by_rank()
+        ticket = self._ticket(own)
+        if ticket is not None and self._withdraw_proposed:
+            self.referee.end(ticket, "stopped")
+        elif ticket is not None and reason == "full" and own is join.participant:
+            self.referee.end(ticket, "full")
+        if reason == "closed":
+            self._pairs = {
+                key: pair for key, pair in self._pairs.items() if pair.by_rank()[1].epoch != other.epoch
+            }
+        self._wake()
+
+
+def part_view(hub: Hub, view: View, keep: Callable[[int], bool]) -> View | None:
+    """The next epoch of some leaves. This host coordinates it if it has an agent there."""
+    epoch = next_epoch(hub.random, view.epoch)
+    tree = view.tree.only(keep, epoch)
+    return tree and View(epoch, hub.me if hub.me in tree.hosts else next(iter(tree.hosts)), tree)
+
+
+def refuse(hub: Hub, join: Join, reason: str) -> None:
+    proposer = join.by_rank()[0]
+    hub.send(proposer.coordinator, ["refused", proposer.epoch, join.sid, reason])
+
+
+def _gates(tree: Tree, side: Side) -> list[str]:
+    leaf = tree.leaves[tree.places[side.host, side.agent]]
+    return [leaf.gate(gate) for gate in side.gates]

@@ -1,0 +1,197 @@
+"""The records of the protocol, and their form in peer messages.
+
+An epoch is one tree under one coordinator. It holds commits, and ends with one change, which names the
+epochs that follow it.
+"""
+
+from __future__ import annotations
+
+from random import Random
+from typing import NamedTuple
+
+from peerd.data import messages
+from peerd.data.names import read_host_id, read_name
+from peerd.data.values import INT_MAX, Value, brief
+from peerd.errors import BadRequest
+from peerd.ports import HostId
+from peerd.sync.offers import read_gates, read_values
+from peerd.sync.tree import Tree, read_tree
+
+_EPOCH_CHARS = 64
+
+
+def unique(random: Random) -> str:
+    return f"{random.getrandbits(60):015x}"
+
+
+def next_epoch(random: Random, *parents: str) -> str:
+    """A number that rises from epoch to epoch, and a random part, since both sides of a split count on."""
+    return f"{(max(map(_number, parents), default=0) + 1) % 10**18}-{unique(random)}"
+
+
+def renewed_epoch(random: Random, epoch: str) -> str:
+    """An epoch with the same tree, which clients cannot tell from the last."""
+    return f"{public_epoch(epoch)[: _EPOCH_CHARS - 16]}+{unique(random)}"
+
+
+def public_epoch(epoch: str) -> str:
+    return epoch.partition("+")[0]
+
+
+def rank(epoch: str) -> tuple[int, str]:
+    """The fixed order of joins: a group waits only for one of higher rank."""
+    return _number(epoch), epoch
+
+
+def _number(epoch: str) -> int:
+    return int(epoch.partition("-")[0])
+
+
+def read_epoch(wire: Value) -> str:
+    if type(wire) is str and len(wire) <= _EPOCH_CHARS and wire.isascii() and wire.isprintable():
+        number, dash, _ = wire.partition("-")
+        if dash and number.isdigit():
+            return wire
+    raise BadRequest(f"expected an epoch, not {brief(wire)}")
+
+
+def read_parents(wire: Value) -> list[str]:
+    parents: list[str] = messages.list_of(read_epoch)(wire)
+    if len(parents) > 2:
+        raise BadRequest("an epoch follows at most two others")
+    return parents
+
+
+def read_seq(wire: Value) -> int:
+    # With room to count on.
+    if messages.count(wire) > INT_MAX // 2:
+        raise BadRequest("an event's number is out of range")
+    return int(wire)
+
+
+class View(NamedTuple):
+    epoch: str
+    coordinator: HostId
+    tree: Tree
+
+    def write(self) -> list[Value]:
+        return [self.epoch, self.coordinator, self.tree.write()]
+
+
+def read_view(wire: Value) -> View:
+    view = View(*messages.record(read_epoch, read_host_id, read_tree)(wire))
+    if view.coordinator not in view.tree.hosts:
+        raise BadRequest("a coordinator has an agent in its group")
+    return view
+
+
+class Commit(NamedTuple):
+    seq: int
+    parties: list[int]  # three numbers for each: its leaf, its call, and the place of its offer
+    values: list[Value]
+    weight: int
+
+    def hosts(self, tree: Tree) -> dict[HostId, None]:
+        return {tree.leaves[leaf].host: None for leaf in self.parties[::3]}
+
+
+def read_parties(wire: Value) -> list[int]:
+    if type(wire) is not list or not wire or len(wire) % 3:
+        raise BadRequest("expected three numbers for each party")
+    for number in wire:
+        if type(number) is not int or not 0 <= number <= INT_MAX:
+            raise BadRequest(f"expected a whole number, not {brief(number)}")
+    return wire
+
+
+class Side(NamedTuple):
+    """One of the two calls of a join."""
+
+    epoch: str
+    coordinator: HostId
+    host: HostId
+    agent: str
+    call: int
+    place: int
+    gates: list[str]
+
+
+_side_fields = messages.record(
+    read_epoch, read_host_id, read_host_id, read_name, messages.count, messages.count, read_gates
+)
+
+
+def read_side(wire: Value) -> Side:
+    return Side(*_side_fields(wire))
+
+
+class Join(NamedTuple):
+    sid: str
+    advertiser: Side
+    participant: Side
+    values: list[Value]
+
+    @property
+    def weight(self) -> int:
+        return read_values(self.values)[1]
+
+    def by_rank(self) -> tuple[Side, Side]:
+        """The side whose coordinator proposes the join, and the side whose coordinator decides it."""
+        first, second = self.advertiser, self.participant
+        return (first, second) if rank(first.epoch) < rank(second.epoch) else (second, first)
+
+    def write(self) -> list[Value]:
+        return [self.sid, list(self.advertiser), list(self.participant), self.values]
+
+
+def read_join(wire: Value) -> Join:
+    sid, first, second, (values, _) = messages.record(read_name, read_side, read_side, read_values)(wire)
+    if len(sid) > _EPOCH_CHARS or first.epoch == second.epoch or len(first.gates) != len(second.gates):
+        raise BadRequest("a join has a short sid, two groups, and as many gates on each side")
+    return Join(sid, first, second, values)
+
+
+# For each host, how many verdicts on its calls the coordinator sent it in an epoch.
+Tally = dict[HostId, int]
+
+
+def write_tally(tally: Tally) -> list[Value]:
+    return [list(pair) for pair in tally.items()]
+
+
+def read_tally(wire: Value) -> Tally:
+    return dict(messages.list_of(messages.record(read_host_id, messages.count))(wire))
+
+
+class Change(NamedTuple):
+    tallies: dict[str, Tally]  # of the one or two epochs that it ends
+    seq: int
+    views: list[View]
+    join: Join | None = None
+
+    def write(self) -> list[Value]:
+        tallies = [[epoch, write_tally(tally)] for epoch, tally in self.tallies.items()]
+        return [tallies, self.seq, [view.write() for view in self.views], self.join and self.join.write()]
+
+
+_change_fields = messages.record(
+    messages.list_of(messages.record(read_epoch, read_tally)),
+    read_seq,
+    messages.list_of(read_view),
+    messages.optional(read_join),
+)
+
+
+def read_change(wire: Value) -> Change:
+    tallies, seq, views, join = _change_fields(wire)
+    change = Change(dict(tallies), seq, views, join)
+    epochs = dict.fromkeys([*change.tallies, *(view.epoch for view in views)])
+    agents = [agent for view in views for agent in view.tree.places]
+    if len(epochs) != len(tallies) + len(views) or len(dict.fromkeys(agents)) != len(agents):
+        raise BadRequest("a change names each epoch and agent once")
+    if len(tallies) != (1 if join is None else 2):
+        raise BadRequest("a join ends two epochs, and any other change one")
+    for side in (join.advertiser, join.participant) if join else ():
+        if len(views) != 1 or side.epoch not in change.tallies or (side.host, side.agent) not in agents:
+            raise BadRequest("a join makes one group, which holds both of its agents")
+    return change

@@ -1,0 +1,233 @@
+"""Offers: what a call is willing to do, read from the wire."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from peerd import limits
+from peerd.data import cbor, messages
+from peerd.data.names import read_name
+from peerd.data.patterns import Pattern, has_wildcard
+from peerd.data.values import Reader, Value, brief, check_scalar, read_tuple, same
+from peerd.errors import BadRequest, PeerdError, TooLarge
+
+# The search for an event keeps a bit for each field of an offer.
+OFFER_FIELDS = 1024
+
+_ANY = {"$any": True}
+_JOIN_KEYS = ("gates", "topic", "fields", "where", "hops")
+_EVENT_KEYS = ("gate", "fields", "where")
+
+
+class Fields:
+    """The outputs, inputs and guard of one offer. `mask` has a bit for each output's position."""
+
+    __slots__ = ("_inputs", "_probes", "arity", "mask", "outputs", "weight", "where", "wire")
+
+    def __init__(self, wire: Value, where: object, reader: Reader) -> None:
+        """`reader` counts all the offers of a call against the limits of one tuple."""
+        if type(wire) is not list:
+            raise BadRequest(f'fields is a list such as [1, {{"$any": "int"}}], not {brief(wire)}')
+        if len(wire) > OFFER_FIELDS:
+            raise TooLarge(f"an offer has at most {OFFER_FIELDS} fields; put more in a list")
+        before = reader.weight
+        reader.enter(wire, 0)
+        self.wire = wire
+        self.where = where
+        self.arity = len(wire)
+        self.outputs: dict[int, Value] = {}
+        self.mask = 0
+        for position, field in enumerate(wire):
+            if not has_wildcard(field):
+                self.outputs[position] = reader.read(field, 1, True)
+                self.mask |= 1 << position
+        self._probes: list[tuple[int, Pattern | _OneField]] | None = None
+        self._inputs: Pattern | None = None
+        if where is not None or len(self.outputs) < self.arity:
+            inputs = [_ANY if at in self.outputs else field for at, field in enumerate(wire)]
+            self._inputs = Pattern(inputs, where, allow_empty=True)
+            reader.bytes += self._inputs.weight
+            if reader.bytes > limits.TUPLE_BYTES:
+                raise TooLarge(f"the offers of a call hold at most {limits.TUPLE_BYTES // limits.MIB} MiB")
+        self.weight = reader.weight - before
+
+    def supplies(self, values: list[Value]) -> int | None:
+        """None if the offer refuses `values`; otherwise the positions that it outputs in just that form."""
+        mask = self.mask
+        for position, output in self.outputs.items():
+            value = values[position]
+            if value is not output:
+                if not same(output, value):
+                    return None
+                if not _same_form(output, value):
+                    mask ^= 1 << position
+        return mask if self._inputs is None or self._inputs.matches(values) else None
+
+    def may_accept(self, values: list[Value], filled: int) -> bool:
+        """False if the offer refuses `values` whatever comes at the positions outside `filled`."""
+        if any(filled >> at & 1 and not same(output, values[at]) for at, output in self.outputs.items()):
+            return False
+        if self._probes is None:
+            self._probes = self._make_probes()
+        return all(needs & ~filled or probe.matches(values) for needs, probe in self._probes)
+
+    def _make_probes(self) -> list[tuple[int, Pattern | _OneField]]:
+        """One test for each typed input, and one for the rest, each with the positions that it reads."""
+        rest: list[Value] = [_ANY] * self.arity
+        typed: dict[str, list[int]] = {}
+        needs = 0
+        for position, field in enumerate(self.wire):
+            if position in self.outputs or field == _ANY:
+                continue
+            if type(field) is dict and "$any" in field and "$as" not in field:
+                typed.setdefault(field["$any"], []).append(position)
+            else:
+                rest[position] = field
+                needs |= 1 << position
+        probes: list[tuple[int, Pattern | _OneField]] = [(needs, Pattern(rest, self.where, allow_empty=True))]
+        for kind, positions in typed.items():
+            pattern = Pattern([{"$any": kind}])
+            probes += [(1 << position, _OneField(position, pattern)) for position in positions]
+        return probes
+
+
+class _OneField(NamedTuple):
+    position: int
+    pattern: Pattern
+
+    def matches(self, values: list[Value]) -> bool:
+        return self.pattern.matches([values[self.position]])
+
+
+def _same_form(a: Value, b: Value) -> bool:
+    """Tells 1 from 1.0 in equal values, so that an event carries what one of its parties wrote."""
+    kind = type(a)
+    return kind is type(b) and ((kind is not list and kind is not dict) or cbor.encode(a) == cbor.encode(b))
+
+
+def agree(first: Fields, second: Fields) -> list[Value] | None:
+    """The values on which two offers agree, if they do."""
+    if first.arity != second.arity or first.mask | second.mask != (1 << first.arity) - 1:
+        return None
+    for outputs in (second.outputs | first.outputs, first.outputs | second.outputs):
+        values = [outputs[position] for position in range(first.arity)]
+        if first.supplies(values) is not None and second.supplies(values) is not None:
+            return values if fit_a_tuple(values, first.weight + second.weight) else None
+    return None
+
+
+def fit_a_tuple(values: list[Value], most_weight: int) -> bool:
+    """Outputs of several offers can add up to more than a message holds."""
+    if most_weight > limits.TUPLE_BYTES:
+        try:
+            read_values(values)
+        except TooLarge:
+            return False
+    return True
+
+
+def read_values(values: Value) -> tuple[list[Value], int]:
+    """The plain values of an event or a join, and their weight."""
+    return ([], 0) if values == [] else read_tuple(values, forms=False)
+
+
+class EventOffer(NamedTuple):
+    place: int  # among the offers of its call
+    gate: str
+    fields: Fields
+
+
+class JoinOffer(NamedTuple):
+    place: int
+    advertises: bool
+    gates: list[str]
+    topic: str
+    fields: Fields
+    hops: int
+
+
+def read_offers(wire: Value) -> tuple[list[EventOffer], list[JoinOffer], int]:
+    """The offers of a `sync`, and their weight."""
+    if type(wire) is not list or not wire:
+        raise BadRequest(f'offers is a non-empty list such as [{{"gate": "g"}}], not {brief(wire)}')
+    if len(wire) > limits.SYNC_OFFERS:
+        raise TooLarge(f"a sync has at most {limits.SYNC_OFFERS} offers")
+    events, joins, reader = [], [], Reader()
+    for place, offer in enumerate(wire):
+        try:
+            if type(offer) is not dict:
+                raise BadRequest(f'expected a map such as {{"gate": "g"}}, not {brief(offer)}')
+            if "gate" in offer:
+                _refuse_other_keys(offer, _EVENT_KEYS)
+                events.append(EventOffer(place, read_name(offer["gate"], "a gate"), _fields(offer, reader)))
+            elif len(offer) == 1 and ("advertise" in offer or "participate" in offer):
+                ((kind, join),) = offer.items()
+                joins.append(read_join(place, kind == "advertise", join, reader))
+            else:
+                raise BadRequest("an offer has the key gate, or only advertise, or only participate")
+        except PeerdError as error:
+            raise type(error)(f"offer {place}: {error.message}") from None
+    return events, joins, reader.weight
+
+
+def read_join(place: int, advertises: bool, join: Value, reader: Reader) -> JoinOffer:
+    if type(join) is not dict or join.get("gates") is None:
+        raise BadRequest('advertise and participate take a map with gates, such as {"gates": ["g"]}')
+    _refuse_other_keys(join, _JOIN_KEYS)
+    topic, hops = join.get("topic"), join.get("hops")
+    if type(hops) is float and hops.is_integer():
+        hops = int(hops)
+    return JoinOffer(
+        place,
+        advertises,
+        read_gates(join["gates"]),
+        "" if topic is None else read_topic(topic),
+        _fields(join, reader),
+        1 if hops is None else messages.count(hops),
+    )
+
+
+def read_gates(wire: Value) -> list[str]:
+    if type(wire) is list and len(wire) > limits.AGENT_GATES:
+        raise TooLarge(f"a join has at most {limits.AGENT_GATES} gates")
+    gates: list[str] = messages.list_of(lambda gate: read_name(gate, "a gate"))(wire)
+    if len(dict.fromkeys(gates)) < len(gates):
+        raise BadRequest("a gate is listed twice")
+    return gates
+
+
+def read_topic(topic: Value) -> str:
+    if type(topic) is not str:
+        raise BadRequest(f"a topic is text, not {brief(topic)}")
+    if len(topic) > limits.NAME_CHARS:
+        raise TooLarge(f"a topic has at most {limits.NAME_CHARS} characters")
+    check_scalar(topic)
+    return topic
+
+
+def _fields(offer: dict[str, Value], reader: Reader) -> Fields:
+    wire = offer.get("fields")
+    return Fields([] if wire is None else wire, offer.get("where"), reader)
+
+
+def _refuse_other_keys(offer: dict[str, Value], known: tuple[str, ...]) -> None:
+    for key in offer:
+        if key not in known:
+            raise BadRequest(f"unknown key {brief(key)}; this offer takes {', '.join(known)}")
+
+
+def write_events(events: list[EventOffer]) -> list[Value]:
+    return [[place, gate, fields.wire, fields.where] for place, gate, fields in events]
+
+
+def read_events(wire: Value) -> list[EventOffer]:
+    """Event offers as `write_events` sent them."""
+    if type(wire) is not list or len(wire) > limits.SYNC_OFFERS:
+        raise BadRequest("expected a list of offers")
+    events, reader = [], Reader()
+    for offer in wire:
+        if type(offer) is not list or len(offer) != 4:
+            raise BadRequest("an offer is a list of 4 items")
+        place, gate, fields, where = offer
+        events.append(EventOffer(messages.count(place), read_name(gate), Fields(fields, where, reader)))
+    return events

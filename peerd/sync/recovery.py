@@ -1,0 +1,257 @@
+"""Ending an epoch whose coordinator is out of reach.
+
+First the host asks every other host of the group what it saw. A host answers only once it can see no more:
+when it has lost the coordinator too, or has the change that ended the epoch. If that change has a place for
+this host, and its tally shows that nothing is missing, this host follows it like the rest.
+
+Otherwise the hosts that lost the coordinator regroup. Each follows the lowest id among those it still
+reaches and hands it every commit it knows. The leader hands them all round, then the pruned tree. So hosts
+that go on together have delivered the same commits.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple
+
+from peerd import limits
+from peerd.errors import BadRequest
+from peerd.ports import Clock, HostId, Timer
+from peerd.sync.coordinator import part_view
+from peerd.sync.epochs import Change, Commit, View
+from peerd.sync.referee import LOG_COMMITS
+from peerd.sync.tree import Leaf, Tree
+
+if TYPE_CHECKING:
+    from peerd.sync.calls import Pending
+    from peerd.sync.hub import Hub
+    from peerd.sync.member import Member
+
+# How long, and in how much memory, an ended epoch is kept for hosts that missed its end. They ask as soon
+# as they miss the coordinator. One that asks too late goes on apart, with its calls in doubt.
+HISTORY_SECONDS = 10 * limits.LINK_SILENCE_SECONDS
+HISTORY_BYTES = 64 * limits.MIB
+
+# Leaves with the group's names of the gates on which they await the coordinator's word.
+Offered = dict[tuple[int, str], None]
+
+
+class Recovery:
+    def __init__(self, hub: Hub, member: Member) -> None:
+        self._hub = hub
+        self._member = member
+        self._tree = member.tree
+        others = [host for host in member.tree.hosts if host != member.coordinator_id]
+        # The hosts that may still go on with this one, each with the commits it sent that are not yet taken.
+        self._peers: dict[HostId, list[Commit]] = {host: [] for host in others if host in hub.streams.hosts}
+        self._unanswered = dict.fromkeys(self._peers)
+        self._commits = {commit.seq: commit for commit in member.log}
+        self._original: Change | None = None
+        self._own_offers: Offered = {
+            (leaf := member.leaf(pending.agent), self._tree.leaves[leaf].gate(offer.gate)): None
+            for pending in member.calls()
+            if pending.sent
+            for offer in pending.events
+        }
+        self._offered = dict(self._own_offers)
+        self._heard = {hub.me: None}
+        self._leader: HostId | None = None
+        self._followers: dict[HostId, tuple[int, list[int]]] = {}
+        for host in self._peers:
+            hub.send(host, ["ask", member.epoch, member.parents, member.seen])
+
+    def ask(self, host: HostId, seen: int) -> None:
+        send_commits(self._hub, host, self._member.view, self._commits.values(), seen)
+        offered = [list(pair) for pair in self._own_offers] if host in self._peers else None
+        self._hub.send(host, ["tell", self._member.epoch, offered, None])
+
+    def saw(self, host: HostId, commit: Commit) -> None:
+        if host not in self._peers:
+            return
+        if len(self._peers[host]) > 2 * LOG_COMMITS * len(self._tree.hosts):
+            raise BadRequest("too many commits")
+        if any(leaf not in self._tree.leaves for leaf in commit.parties[::3]):
+            raise BadRequest("a commit names an agent outside its group")
+        if commit.seq > self._member.seen:
+            self._member.own_parties(commit)
+        self._peers[host].append(commit)
+
+    def tell(self, host: HostId, offered: list[tuple[int, str]] | None, change: Change | None) -> None:
+        """With `offered`, the host has lost the coordinator too. Without, it goes its own way."""
+        if host not in self._peers:
+            return
+        if change is not None and self._member.epoch in change.tallies:
+            self._original = change
+        if offered is None:
+            self.drop(host)
+        elif host in self._unanswered:
+            del self._unanswered[host]
+            self._take_commits(host)
+            self._heard[host] = None
+            self._offered |= {(leaf, gate): None for leaf, gate in offered}
+            self.advance()
+
+    def drop(self, host: HostId) -> None:
+        if host in self._peers:
+            # What a leader was given must be all that this host delivers.
+            if self._leader in (None, host):
+                self._take_commits(host)
+            del self._peers[host]
+            self._unanswered.pop(host, None)
+            self._followers.pop(host, None)
+            self.advance()
+
+    def follow(self, host: HostId, seen: int, absent: list[int]) -> None:
+        if host in self._peers:
+            self._followers[host] = seen, absent
+            self.advance()
+
+    def change(self, host: HostId, change: Change) -> None:
+        if host == self._leader and host in self._peers:
+            if not self._member.is_covered(change):
+                raise BadRequest("a change leaves out an agent")
+            self._take_commits(host)
+            self._finish(change)
+
+    def _take_commits(self, host: HostId) -> None:
+        self._commits |= {commit.seq: commit for commit in self._peers[host]}
+        self._peers[host] = []
+
+    def advance(self) -> None:
+        hub, member = self._hub, self._member
+        if hub.members.get(member.epoch) is not member:
+            return
+        if self._original is not None and self._complete() and member.is_covered(self._original):
+            self._finish(self._original)
+        elif self._unanswered:
+            return
+        elif (leader := min([hub.me, *self._peers])) == hub.me:
+            if len(self._followers) == len(self._peers):
+                self._lead()
+        elif leader != self._leader:
+            self._leader = leader
+            for commit in self._commits.values():
+                hub.send(leader, ["saw", member.epoch, *commit[:3]])
+            hub.send(leader, ["follow", member.epoch, member.seen, member.absent()])
+
+    def _lead(self) -> None:
+        hub, member, leaves = self._hub, self._member, self._tree.leaves
+        going = {hub.me: member.absent()} | {host: absent for host, (_, absent) in self._followers.items()}
+        view = part_view(hub, member.view, lambda leaf: leaf not in going.get(leaves[leaf].host, [leaf]))
+        assert view is not None
+        for host in self._followers:
+            self._take_commits(host)
+        change = Change({member.epoch: {}}, max([member.seq, *self._commits]), [view])
+        wire = change.write()
+        for host, (seen, _) in self._followers.items():
+            send_commits(hub, host, member.view, self._commits.values(), seen)
+            hub.send(host, ["change", member.epoch, wire])
+        self._finish(change)
+
+    def _missed(self) -> list[Commit]:
+        seen, me = self._member.seen, self._hub.me
+        return [c for seq, c in sorted(self._commits.items()) if seq > seen and me in c.hosts(self._tree)]
+
+    def _complete(self) -> bool:
+        """True if this host knows all that the coordinator decided about its calls."""
+        if self._original is None:
+            return False
+        sent = self._original.tallies[self._member.epoch].get(self._hub.me, 0)
+        return sent == self._member.verdicts + len(self._missed())
+
+    def _finish(self, change: Change) -> None:
+        hub, member = self._hub, self._member
+        complete = self._complete()
+        for commit in self._missed():
+            try:
+                member.deliver(commit, member.own_parties(commit))
+            except BadRequest:
+                # Two commits for one call: a host is faulty, and the first stands.
+                continue
+        doubted = {} if complete else self._in_doubt()
+        relay = change is self._original
+        member.log = deque(self._commits.values())
+        for host in self._peers:
+            hub.send(host, ["tell", member.epoch, None, change.write() if relay else None])
+        member.close(change, doubted, relay)
+
+    def _in_doubt(self) -> dict[Pending, None]:
+        """The calls that may have met an agent on a host that has not said what it saw."""
+        doubted: dict[Pending, None] = {}
+        known: dict[str, list[int]] = {}
+        for pending in self._member.calls():
+            if not pending.sent:
+                continue
+            leaf = self._member.leaf(pending.agent)
+            for gate in [self._tree.leaves[leaf].gate(offer.gate) for offer in pending.events]:
+                if gate not in known:
+                    known[gate] = self._reach(gate)
+                sides = [known[gate][side] for node, side in self._tree.ancestors(leaf) if gate in node.gates]
+                if _IDLE not in sides and _UNHEARD in sides:
+                    doubted[pending] = None
+            if pending.exposed:
+                doubted[pending] = None
+        return doubted
+
+    def _reach(self, gate: str) -> list[int]:
+        """For each subtree, whether it can have taken part on `gate`, and with a host not heard from."""
+        reach: list[int] = []
+        for place, item in enumerate(self._tree.items):
+            if isinstance(item, Leaf):
+                offered = _HEARD if (place, gate) in self._offered else _IDLE
+                reach.append(offered if item.host in self._heard else _UNHEARD)
+            else:
+                sides = [reach[side] for side in self._tree.sides(place)]
+                reach.append(_IDLE if gate in item.gates and _IDLE in sides else max(sides))
+        return reach
+
+
+_IDLE, _HEARD, _UNHEARD = range(3)
+
+
+def send_commits(hub: Hub, host: HostId, view: View, commits: Iterable[Commit], seen: int) -> None:
+    for commit in commits:
+        if commit.seq > seen and host in commit.hosts(view.tree):
+            hub.send(host, ["saw", view.epoch, *commit[:3]])
+
+
+class Ended(NamedTuple):
+    view: View
+    commits: list[Commit]
+    change: Change | None
+    weight: int
+    expires: float
+
+
+class History:
+    """What this host saw of the epochs that ended lately."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self.epochs: dict[str, Ended] = {}
+        self._weight = 0
+        self._timer: Timer | None = None
+
+    def keep(self, view: View, commits: list[Commit], change: Change | None) -> None:
+        trees: list[Tree] = [view.tree, *(after.tree for after in (change.views if change else ()))]
+        weight = sum(commit.weight for commit in commits) + sum(8 * tree.weight for tree in trees)
+        weight += change.join.weight if change and change.join else 0
+        if view.epoch not in self.epochs:
+            self.epochs[view.epoch] = Ended(
+                view, commits, change, weight, self._clock.now() + HISTORY_SECONDS
+            )
+            self._weight += weight
+            self._trim()
+
+    def _trim(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        while self.epochs:
+            oldest = next(iter(self.epochs.values()))
+            left = oldest.expires - self._clock.now()
+            if left > 0 and self._weight <= HISTORY_BYTES:
+                self._timer = self._clock.call_later(left, self._trim)
+                return
+            del self.epochs[oldest.view.epoch]
+            self._weight -= oldest.weight

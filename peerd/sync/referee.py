@@ -1,0 +1,238 @@
+"""The coordinator's steady work: it holds the pending calls of an epoch, and commits events."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Generator
+from typing import TYPE_CHECKING, NamedTuple
+
+from peerd import limits
+from peerd.data.values import Value
+from peerd.errors import BadRequest
+from peerd.ports import HostId
+from peerd.sync.board import Board, Part, Ticket
+from peerd.sync.epochs import Commit, Tally
+from peerd.sync.offers import EventOffer
+from peerd.sync.search import PAUSE_STEPS, Event, Search
+
+if TYPE_CHECKING:
+    from peerd.sync.hub import Hub
+    from peerd.sync.member import Member
+
+# Commits that hosts keep for each other. At a quarter of either bound the slowest host is polled, and at
+# the bound events wait for it.
+LOG_COMMITS = 1024
+LOG_BYTES = 32 * limits.MIB
+# Agreeing on values is NP-hard when many agents each output a part. A few seconds of work, in slices.
+SEARCH_STEPS = 2 * 1024 * 1024
+# One slice of a group's work, after which other input has its turn.
+SLICE_ROUNDS = 32
+SLICE_SECONDS = 0.002
+# Smaller values cost less to send back to their sender than to leave out.
+_ECHO_BYTES = 1024
+
+
+class _Polled(NamedTuple):
+    """An event that waits until each silent host has answered the poll with this number."""
+
+    cluster: Part
+    event: Event
+    number: int
+    hosts: list[HostId]
+
+
+class Referee:
+    def __init__(self, hub: Hub, member: Member, wake: Callable[[], None]) -> None:
+        self._hub = hub
+        self._member = member
+        self._wake = wake
+        self.seq = member.seq
+        self.tally: Tally = {}
+        self.board = Board(member.tree, hub.random)
+        self.tickets: dict[tuple[HostId, int], Ticket] = {}
+        self._last: dict[Ticket, None] = {}
+        self._search: tuple[Search, Generator[None, None, Event | None]] | None = None
+        self._pauses = 0
+        self._polled: list[_Polled] = []
+        self._poll_number = 0
+        self._answered: dict[HostId, int] = {}
+        # The commits in other hosts' logs, with their weights and hosts, and what each host has seen.
+        self._window: deque[tuple[int, int, list[HostId]]] = deque()
+        self._window_weight = 0
+        self._seen: dict[HostId, int] = {}
+        self._chased: dict[HostId, None] = {}
+
+    def offer(
+        self,
+        host: HostId,
+        seen: int,
+        number: int,
+        leaf: int,
+        parties: int,
+        held: bool,
+        events: list[EventOffer],
+    ) -> None:
+        owner = self._member.tree.leaves.get(leaf)
+        if owner is None or owner.host != host or (host, number) in self.tickets or not parties:
+            raise BadRequest("an offer must be new, and from its agent's host")
+        self._seen[host] = seen
+        ticket = self.tickets[host, number] = Ticket(host, number, leaf, parties, events)
+        if host != self._hub.me and len(self.tickets) > self._hub.quotas.waiters:
+            self.end(ticket, "crowded")
+        elif not held:
+            self.board.add(ticket)
+        if self.board.due:
+            self._wake()
+
+    def release(self, host: HostId, number: int) -> None:
+        ticket = self.tickets.get((host, number))
+        if ticket is not None and not ticket.parts:
+            self.board.add(ticket)
+            self._wake()
+
+    def last(self, host: HostId, number: int) -> None:
+        if (host, number) in self.tickets:
+            self._last[self.tickets[host, number]] = None
+            self._wake()
+
+    def polled(self, host: HostId, number: int, seen: int) -> None:
+        self._answered[host] = number
+        self._seen[host] = seen
+        self._chased.pop(host, None)
+        self._wake()
+
+    def end(self, ticket: Ticket, reason: str, sid: str | None = None) -> None:
+        self._remove(ticket)
+        if reason == "doubt":
+            self.tally[ticket.host] = self.tally.get(ticket.host, 0) + 1
+        if ticket.host == self._hub.me:
+            self._member.ended(ticket.number, reason, sid)
+        else:
+            self._hub.send(ticket.host, ["ended", self._member.epoch, ticket.number, reason, sid])
+
+    def _remove(self, ticket: Ticket) -> None:
+        del self.tickets[ticket.host, ticket.number]
+        self._last.pop(ticket, None)
+        self.board.remove(ticket)
+
+    def work(self) -> None:
+        """One slice: commits what can happen now, and ends the single tries that found nothing."""
+        clock = self._hub.clock
+        deadline = clock.now() + SLICE_SECONDS
+        for _ in range(SLICE_ROUNDS):
+            if not (self._has_room() and (self._commit_polled() or self._advance_search())):
+                break
+            if clock.now() > deadline:
+                self._wake()
+                break
+        else:
+            self._wake()
+        for ticket in list(self._last):
+            if not any(part.cluster.due or part.cluster.paused for part in ticket.parts):
+                self.end(ticket, "stopped")
+
+    def _advance_search(self) -> bool:
+        if self._search is None:
+            cluster = self.board.take_due()
+            if cluster is None:
+                return False
+            search = Search(cluster, self._hub.random)
+            self._search, self._pauses = (search, search.run()), 0
+        search, steps = self._search
+        try:
+            next(steps)
+        except StopIteration as stop:
+            self._search = None
+            if stop.value is None:
+                self.board.resume(search.cluster, False)
+            else:
+                self._poll_or_commit(search.cluster, stop.value)
+            return True
+        self._pauses += 1
+        if self._pauses > SEARCH_STEPS // PAUSE_STEPS:
+            self._search = None
+            for ticket, _ in search.options:
+                if ticket.live:
+                    self.end(ticket, "hard")
+            self.board.resume(search.cluster, False)
+        return True
+
+    def _poll_or_commit(self, cluster: Part, event: Event) -> None:
+        hosts = {ticket.host: None for ticket, _ in event.parties}
+        hosts.pop(self._hub.me, None)
+        silence = self._hub.streams.silence
+        silent = [host for host in hosts if silence(host) > limits.EVENT_FRESH_SECONDS]
+        if silent:
+            self._polled.append(_Polled(cluster, event, self._poll(silent), silent))
+        else:
+            self._commit(cluster, event)
+
+    def _poll(self, hosts: list[HostId]) -> int:
+        self._poll_number += 1
+        for host in hosts:
+            self._hub.send(host, ["poll", self._member.epoch, self._poll_number])
+        return self._poll_number
+
+    def _commit_polled(self) -> bool:
+        # One round of polls is enough. A second would find other hosts silent, for ever on a slow network.
+        for index, (cluster, event, number, hosts) in enumerate(self._polled):
+            if all(self._answered.get(host, 0) >= number for host in hosts):
+                del self._polled[index]
+                self._commit(cluster, event)
+                return True
+        return False
+
+    def _commit(self, cluster: Part, event: Event) -> None:
+        if all(ticket.live for ticket, _ in event.parties):
+            self.seq += 1
+            parties: list[int] = []
+            hosts: dict[HostId, None] = {}
+            for ticket, offer in event.parties:
+                parties += (ticket.leaf, ticket.number, offer.place)
+                hosts[ticket.host] = None
+                self._remove(ticket)
+            here = self._hub.me in hosts
+            hosts.pop(self._hub.me, None)
+            self._send_commit(event, parties, list(hosts))
+            if here:
+                commit = Commit(self.seq, parties, event.values, event.weight)
+                self._member.deliver(commit, self._member.own_parties(commit))
+        self.board.resume(cluster, True)
+
+    def _send_commit(self, event: Event, parties: list[int], hosts: list[HostId]) -> None:
+        if len(hosts) > 1 or (hosts and self._window):
+            # With one host there is nobody to keep it for, but that host logs all that follows `stable`.
+            self._window.append((self.seq, event.weight, hosts if len(hosts) > 1 else []))
+            self._window_weight += event.weight
+        stable = self._window[0][0] - 1 if self._window else self.seq
+        for host in hosts:
+            self.tally[host] = self.tally.get(host, 0) + 1
+            values, holes = _for_host(event, host) if event.weight > _ECHO_BYTES else (event.values, [])
+            self._hub.send(host, ["commit", self._member.epoch, self.seq, stable, parties, values, holes])
+
+    def _has_room(self) -> bool:
+        window = self._window
+        while window:
+            seq, weight, hosts = window[0]
+            behind = [host for host in hosts if self._seen[host] < seq]
+            if behind:
+                fill = max(len(window) / LOG_COMMITS, self._window_weight / LOG_BYTES)
+                if fill >= 0.25 and (unasked := [host for host in behind if host not in self._chased]):
+                    self._chased |= dict.fromkeys(unasked)
+                    self._poll(unasked)
+                return fill < 1
+            window.popleft()
+            self._window_weight -= weight
+        return True
+
+
+def _for_host(event: Event, host: HostId) -> tuple[list[Value], list[list[int]]]:
+    """The values without those that `host` offered, and where it finds them."""
+    holes = {}
+    for ticket, offer in event.parties:
+        if ticket.host == host and offer.fields.mask:
+            supplied = offer.fields.supplies(event.values) or 0
+            holes |= {
+                at: [at, ticket.number, offer.place] for at in offer.fields.outputs if supplied >> at & 1
+            }
+    return [None if at in holes else value for at, value in enumerate(event.values)], list(holes.values())

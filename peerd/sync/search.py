@@ -1,0 +1,223 @@
+"""Finds one event in a cluster.
+
+The search runs over values, not over combinations of offers. Given the values, one walk over the formula
+tells whether enough agents accept them. The values come from the outputs on offer: whole from one offer as a
+rule, and otherwise position by position, dropping a start that somebody needed already refuses.
+
+Every order is shuffled, so an event that stays possible is picked sooner or later. The one exception is
+that an agent's older calls go before its newer ones.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Generator, Iterator
+from random import Random
+from typing import Any, NamedTuple
+
+from peerd.data import cbor
+from peerd.data.values import Value
+from peerd.sync.board import Part, Ticket
+from peerd.sync.offers import EventOffer, Fields, fit_a_tuple
+
+# Steps between two pauses. A step is about one offer tried against some values.
+PAUSE_STEPS = 256
+# A guard may be slow, so it is charged as several steps.
+_GUARD_STEPS = 8
+
+Party = tuple[Ticket, EventOffer]
+
+# For each set of positions that the parties output: their number, and the parties as nested pairs.
+_Ways = dict[int, tuple[int, Any]]
+
+
+class Event(NamedTuple):
+    parties: list[Party]
+    values: list[Value]
+    weight: int
+
+
+class _Branch:
+    """A copy of a satisfied part, since offers come and go while a search pauses."""
+
+    __slots__ = ("children", "every", "most", "options")
+
+    def __init__(self, every: bool) -> None:
+        self.every = every
+        self.children: list[_Branch] = []
+        self.options: list[Party] = []
+        self.most = 1
+
+
+class Search:
+    def __init__(self, cluster: Part, random: Random) -> None:
+        self.cluster = cluster
+        self._random = random
+        self._steps = 0
+        self._root = _Branch(cluster.every)
+        leaves = self._copy()
+        random.shuffle(leaves)
+        self.options = [option for leaf in leaves for option in leaf.options]
+        self._sources: dict[tuple[int, int], list[Fields]] = {}
+
+    def _copy(self) -> list[_Branch]:
+        leaves, inner, walk = [], [], [(self.cluster, self._root)]
+        for part, branch in walk:
+            if part.children:
+                inner.append(branch)
+                for child in part.ready:
+                    branch.children.append(_Branch(child.every))
+                    walk.append((child, branch.children[-1]))
+                if not part.every:
+                    self._random.shuffle(branch.children)
+                continue
+            leaves.append(branch)
+            for ticket, offers in part.offers.items():
+                if len(offers) > 1:
+                    self._random.shuffle(offers)
+                for offer in offers:
+                    branch.options.append((ticket, offer))
+        for branch in reversed(inner):
+            sizes = [child.most for child in branch.children]
+            branch.most = sum(sizes) if branch.every else max(sizes)
+        return leaves
+
+    def run(self) -> Generator[None, None, Event | None]:
+        """Pauses after every PAUSE_STEPS steps."""
+        sizes = list(
+            {ticket.parties: None for ticket, _ in self.options if ticket.parties <= self._root.most}
+        )
+        if not sizes:
+            return None
+        self._random.shuffle(sizes)
+        tried: dict[bytes, None] = {}
+        stack = [self._starts()]
+        while stack:
+            candidate = next(stack[-1], None)
+            if candidate is None:
+                stack.pop()
+                continue
+            if self._steps >= PAUSE_STEPS:
+                self._steps = 0
+                yield
+            values, filled = candidate
+            key = self._digest(values, filled) if tried else None
+            if key in tried:
+                continue
+            if filled != (1 << len(values)) - 1:
+                if (yield from self._ways(values, filled, max(sizes), False)):
+                    stack.append(self._extensions(values, filled))
+            elif event := (yield from self._event(values, filled, sizes)):
+                return event
+            tried[key or self._digest(values, filled)] = None
+        return None
+
+    def _digest(self, values: list[Value], filled: int) -> bytes:
+        encoded = cbor.encode([hex(filled), values])
+        self._steps += 2 + len(encoded) // 1024
+        return hashlib.blake2b(encoded, digest_size=16).digest()
+
+    def _starts(self) -> Iterator[tuple[list[Value], int]]:
+        for _, offer in self.options:
+            fields = offer.fields
+            if fields.mask & 1 or not fields.arity:
+                yield list(map(fields.outputs.get, range(fields.arity))), fields.mask
+
+    def _extensions(self, values: list[Value], filled: int) -> Iterator[tuple[list[Value], int]]:
+        """`values` with the outputs of each offer that fills its first gap."""
+        key = arity, gap = len(values), (~filled & (filled + 1)).bit_length() - 1
+        if key not in self._sources:
+            self._steps += len(self.options) // 8
+            offered = (offer.fields for _, offer in self.options)
+            self._sources[key] = [
+                fields for fields in offered if fields.arity == arity and gap in fields.outputs
+            ]
+        for fields in self._sources[key]:
+            more = [value if filled >> at & 1 else fields.outputs.get(at) for at, value in enumerate(values)]
+            yield more, filled | fields.mask
+
+    def _event(self, values: list[Value], full: int, sizes: list[int]) -> Generator[None, None, Event | None]:
+        for size in sizes:
+            way = (yield from self._ways(values, full, size, False)).get(full)
+            if way is not None and way[0] < size:
+                way = (yield from self._ways(values, full, size, True))[full]
+            if way is not None and way[0] >= size:
+                parties = _flatten(way[1])
+                weight = sum([offer.fields.weight for _, offer in parties if offer.fields.mask])
+                return Event(parties, values, weight) if fit_a_tuple(values, weight) else None
+        return None
+
+    def _ways(
+        self, values: list[Value], filled: int, size: int, largest: bool
+    ) -> Generator[None, None, _Ways]:
+        """The ways to satisfy the cluster with calls that ask for at most `size` parties."""
+        whole = filled == (1 << len(values)) - 1
+        goal = filled if whole else 0
+        above: list[tuple[_Branch, int, _Ways]] = []
+        branch = self._root
+        while True:
+            while branch.children:
+                above.append((branch, 0, {}))
+                branch = branch.children[0]
+            ways: _Ways = {}
+            for option in branch.options:
+                ticket, (_, _, fields) = option
+                if fields.arity != len(values) or ticket.parties > size or fields.mask & goal in ways:
+                    continue
+                if whole:
+                    mask = fields.supplies(values)
+                else:
+                    mask = 0 if fields.may_accept(values, filled) else None
+                if mask is not None:
+                    ways.setdefault(mask, (1, option))
+                self._steps += 1 + fields.arity // 8 + (_GUARD_STEPS if fields.where else 0)
+                if self._steps >= PAUSE_STEPS:
+                    self._steps = 0
+                    yield
+            self._steps += len(branch.options) // 16
+            while above:
+                parent, index, before = above.pop()
+                if parent.every and not ways:
+                    # Whoever refused these values is likely to refuse the next.
+                    parent.children.insert(0, parent.children.pop(index))
+                    continue
+                if parent.every and index:
+                    ways = yield from self._both(before, ways, largest)
+                elif index:
+                    ways = _either(before, ways, largest)
+                if index + 1 < len(parent.children) and (parent.every or largest or goal not in ways):
+                    above.append((parent, index + 1, ways))
+                    branch = parent.children[index + 1]
+                    break
+            else:
+                return ways
+
+    def _both(self, left: _Ways, right: _Ways, largest: bool) -> Generator[None, None, _Ways]:
+        ways: _Ways = {}
+        for left_mask, (left_count, left_parties) in left.items():
+            for right_mask, (right_count, right_parties) in right.items():
+                mask, count = left_mask | right_mask, left_count + right_count
+                if mask not in ways or (count > ways[mask][0] if largest else self._random.random() < 0.5):
+                    ways[mask] = count, [left_parties, right_parties]
+            self._steps += len(right) - 1 + (len(left) > 1)
+            if self._steps >= PAUSE_STEPS:
+                self._steps = 0
+                yield
+        return ways
+
+
+def _either(first: _Ways, second: _Ways, largest: bool) -> _Ways:
+    for mask, way in second.items():
+        if mask not in first or (largest and way[0] > first[mask][0]):
+            first[mask] = way
+    return first
+
+
+def _flatten(nested: Any) -> list[Party]:
+    parties, walk = [], [nested]
+    for item in walk:
+        if type(item) is list:
+            walk += item
+        else:
+            parties.append(item)
+    return parties

@@ -1,0 +1,100 @@
+"""The `groups` op. Every host has the trees, but only a coordinator knows who is being waited for."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from peerd.data.values import Value
+from peerd.errors import BadRequest, Full
+from peerd.ports import Call, HostId, Timer
+
+if TYPE_CHECKING:
+    from peerd.sync.hub import Hub
+    from peerd.sync.member import Member
+
+# How long `groups` waits for coordinators before it answers without them.
+SURVEY_SECONDS = 1.0
+# Between two questions to a group that is changing.
+SURVEY_RETRY_SECONDS = 0.02
+# Calls of `groups` that wait at once. Each holds the answers so far.
+SURVEY_CALLS = 256
+# Agents listed in one group's `waiting`, so that it fits a message.
+SURVEY_AGENTS = 64 * 1024
+
+Waiting = list[Any]
+
+
+class _Survey:
+    def __init__(self, call: Call, deadline: float) -> None:
+        self.call = call
+        self.deadline = deadline
+        self.answers: dict[str, Waiting | None] = {}
+        self.timer: Timer | None = None
+
+
+class Surveys:
+    def __init__(self, hub: Hub) -> None:
+        self._hub = hub
+        self.open: dict[int, _Survey] = {}
+        self._last = 0
+
+    def start(self, call: Call) -> None:
+        if len(self.open) >= SURVEY_CALLS:
+            raise Full(f"{SURVEY_CALLS} calls of groups are waiting for other hosts; try again in a second")
+        self._last += 1
+        self.open[self._last] = _Survey(call, self._hub.clock.now() + SURVEY_SECONDS)
+        call.on_stop = lambda reason: None
+        self._advance(self._last)
+
+    def _advance(self, number: int) -> None:
+        hub, survey = self._hub, self.open[number]
+        if survey.timer is not None:
+            survey.timer.cancel()
+        members = [member for member in hub.members.values() if member.tree.nodes]
+        for member in members:
+            if member.is_open and member.coordinator is not None:
+                survey.answers[member.epoch] = _waiting(member)
+            elif member.is_open and member.epoch not in survey.answers:
+                survey.answers[member.epoch] = None
+                member.tell("survey", number)
+        if hub.clock.now() < survey.deadline and any(survey.answers.get(m.epoch) is None for m in members):
+            survey.timer = hub.clock.call_later(SURVEY_RETRY_SECONDS, lambda: self._advance(number))
+        else:
+            del self.open[number]
+            survey.call.reply({"groups": [_describe(m, survey.answers.get(m.epoch)) for m in members]})
+
+    def asked(self, member: Member, host: HostId, number: int) -> None:
+        self._hub.send(host, ["waiting", member.epoch, number, _waiting(member)])
+
+    def answered(self, member: Member, number: int, waiting: Waiting) -> None:
+        if any(leaf not in member.tree.leaves for _, ready, missing in waiting for leaf in ready + missing):
+            raise BadRequest("a survey names an agent outside its group")
+        if number in self.open:
+            self.open[number].answers[member.epoch] = waiting
+            self._advance(number)
+
+
+def _waiting(member: Member) -> Waiting:
+    assert member.coordinator is not None
+    waiting: Waiting = []
+    room = SURVEY_AGENTS
+    for gate, ready, missing in member.coordinator.referee.board.waiting():
+        room -= len(ready) + len(missing) + 4
+        if room < 0:
+            break
+        waiting.append([gate, ready, missing])
+    return waiting
+
+
+def _describe(member: Member, waiting: Waiting | None) -> dict[str, Value]:
+    leaves = member.tree.leaves
+    entries = [
+        {
+            "gate": gate,
+            "ready": [leaves[leaf].describe() for leaf in ready],
+            "missing": [leaves[leaf].describe() for leaf in missing],
+        }
+        for gate, ready, missing in waiting or ()
+    ]
+    coordinator = leaves[member.tree.hosts[member.coordinator_id][0]].host_name
+    return {**member.describe(), "coordinator": coordinator, "waiting": None if waiting is None else entries}
