@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from collections.abc import Iterator
 
 from peerd.cli import flags, output
 from peerd.cli.parser import Parser
 from peerd.cli.session import Session, asking
+from peerd.cli.tables import Results
+from peerd.client.plain import Message
 from peerd.data import syntax
+from peerd.data.names import printable
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -26,12 +30,23 @@ def add_agent(parser: Parser) -> None:
     parser.add_argument("--agent", metavar="NAME", required=True, help="the agent, made on first use")
 
 
+def add_linger(parser: Parser) -> None:
+    flags.add_time(parser, "--linger", "how long the agent lasts after this command")
+
+
 def keep_agent(session: Session, args: Namespace) -> None:
-    """Makes the agent outlive this command."""
-    linger = args.linger
-    if linger is None:
-        linger = AGENT_LINGER_SECONDS
-    session.call("agent", {"agent": args.agent, "linger": linger})
+    """Makes a new agent outlive this command. One that exists keeps its time, unless --linger is given."""
+    if args.linger is not None or _is_made_now(session, args.agent):
+        linger = AGENT_LINGER_SECONDS if args.linger is None else args.linger
+        session.call("agent", {"agent": args.agent, "linger": linger})
+
+
+def _is_made_now(session: Session, name: str) -> bool:
+    """No op reads an agent's linger, so this uses the agent between two counts, all in one write."""
+    before = session.connection.queue("inspect", {})
+    session.connection.queue("notices", {"agent": name, "timeout": 0})
+    after = session.send("inspect", {})
+    return bool(session.reply(before)["sync"]["agents"] < session.reply(after)["sync"]["agents"])
 
 
 def agent(parser: Parser) -> Run:
@@ -62,18 +77,61 @@ def leave(parser: Parser) -> Run:
 def notices(parser: Parser) -> Run:
     parser.explain("NAME", LINGERING, "peerctl notices a", "peerctl notices --agent a --timeout 1m")
     parser.add_either("agent", "NAME", "the agent")
+    add_linger(parser)
     flags.add_timeout(parser, "stop following after this time")
     return _run_notices
 
 
+def _name(member: Message) -> str:
+    return f"{member['agent']}@{member['host']}"
+
+
+def _names(members: list[Message]) -> str:
+    return ", ".join(map(_name, members))
+
+
 def _run_notices(args: Namespace) -> None:
-    Session(args, prints=True).call("notices", flags.given(args, "agent", "timeout"), output.emit)
+    session = Session(args, prints=True)
+    keep_agent(session, args)
+    results = Results(
+        args, ("EVENT", "SID", "MEMBERS"), lambda it: [it["event"], it["sid"], _names(it["members"])], whole=3
+    )
+    session.call(
+        "notices", flags.given(args, "agent", "timeout"), lambda event: results.add(event, more_follow=False)
+    )
 
 
 def groups(parser: Parser) -> Run:
-    parser.explain("", "", "peerctl groups")
+    parser.explain("", "An agent is shown as NAME@HOST, and a join as its SID and gates.", "peerctl groups")
     return _run_groups
 
 
 def _run_groups(args: Namespace) -> None:
-    output.emit(Session(args).call("groups", {}))
+    found = Session(args).call("groups", {})["groups"]
+    for at, group in enumerate(found):
+        if output.wants_table(args.json):
+            lines = [""] * bool(at) + list(_describe(group))
+            output.write("".join(printable(line) + "\n" for line in lines))
+        else:
+            output.emit(group)
+    if not found:
+        output.hint("no agent of this host has joined another; see `peerctl advertise --help`")
+
+
+def _describe(group: Message) -> Iterator[str]:
+    yield f"{output.counted(len(group['members']), 'agent')}, coordinated by {group['coordinator']}"
+    # A stack, since a tree may be deeper than Python's recursion limit.
+    stack = [(0, "  ", "  ")]
+    while stack:
+        at, first, rest = stack.pop()
+        node = group["tree"][at]
+        if "sid" in node:
+            yield f"{first}{node['sid']} [{', '.join(node['gates'])}]"
+            stack += [(node["right"], rest + "`- ", rest + "   "), (node["left"], rest + "|- ", rest + "|  ")]
+        else:
+            yield first + _name(node)
+    if group["waiting"] is None:
+        yield "  the coordinator did not say who is being waited for"
+    for gate in group["waiting"] or ():
+        missing = _names(gate["missing"]) or "offers that agree, or more parties"
+        yield f"  gate {gate['gate']}: offered by {_names(gate['ready'])}; waiting for {missing}"

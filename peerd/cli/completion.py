@@ -37,4 +37,10 @@ def _run(args: Namespace) -> None:
         parsers.append(define(name, commands.add_parser(name, help=summary, description=summary)))
     for parser in parsers:
         vars(parser.flags["--socket"])["complete"] = shtab.FILE
+        for place in parser.places:
+            if place.dest == "command":
+                place.choices = list(COMMANDS)
+            elif not place.choices:
+                # Unless a place has a list of words, even an empty one, zsh offers no flags there.
+                vars(place)["complete"] = {"zsh": "()"}
     output.write(shtab.complete(root, args.shell) + "\n")

@@ -67,13 +67,13 @@ def _usual_width(rows: Sequence[Row]) -> int:
 
 
 def _data_columns(rows: Sequence[Row]) -> list[int]:
-    """The columns that hold mostly numbers, dates or booleans."""
+    """The columns in which at least half of the cells are numbers, dates or booleans."""
     lead: Counter[int] = Counter()
     for _, cells in rows:
         for column, cell in enumerate(cells):
             if cell:
                 lead[column] += 1 if looks_like_data(cell) else -1
-    return [column for column, votes in lead.items() if votes > 0]
+    return [column for column, votes in lead.items() if votes >= 0]
 
 
 def _recurs(cells: list[str], below: Sequence[Row]) -> bool:

@@ -1,10 +1,14 @@
-"""`ack`, `release` and `renew`."""
+"""`ack`, `release`, `renew` and `leases`."""
 
 from __future__ import annotations
 
-from peerd.cli import flags
+from argparse import Namespace
+
+from peerd.cli import flags, output
 from peerd.cli.parser import Parser
-from peerd.cli.session import asking
+from peerd.cli.session import Session, asking
+from peerd.cli.tables import Results, field_cell, show_list
+from peerd.client.plain import Message
 from peerd.data import syntax
 
 TYPE_CHECKING = False
@@ -37,7 +41,8 @@ def ack(parser: Parser) -> Run:
 def release(parser: Parser) -> Run:
     parser.explain("LEASE", "", 'peerctl release "$lease"')
     _add_lease(parser)
-    return asking("release", "lease")
+    parser.add_argument("--unused", action="store_true", help="do not count this as a failed delivery")
+    return asking("release", "lease", "unused")
 
 
 def renew(parser: Parser) -> Run:
@@ -45,3 +50,21 @@ def renew(parser: Parser) -> Run:
     _add_lease(parser)
     parser.add_either("seconds", "TIME", "how long it lasts from now", type=syntax.read_duration)
     return asking("renew", "lease", "seconds")
+
+
+def leases(parser: Parser) -> Run:
+    parser.explain("", "A leased tuple is hidden from scan, rd and in.", "peerctl leases")
+    return _run_leases
+
+
+def _cells(lease: Message) -> list[str]:
+    left = f"{lease['seconds']:.0f}s"
+    return [lease["lease"], left, str(lease["deliveries"]), *map(field_cell, lease["tuple"])]
+
+
+def _run_leases(args: Namespace) -> None:
+    reply = Session(args).call("leases", {})
+    results = Results(args, ("LEASE", "LEFT", "TRIES", "TUPLE"), _cells, whole=1)
+    show_list(results, reply["leases"], "no tuple of this host is leased")
+    if reply.get("more"):
+        output.note(f"{reply['more']} more are not listed")

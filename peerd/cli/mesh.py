@@ -1,8 +1,9 @@
-"""`status`, `peers`, `invite`, `join`, `rekey` and `chgrp`."""
+"""`status`, `inspect`, `peers`, `invite`, `join`, `rekey` and `chgrp`."""
 
 from __future__ import annotations
 
 from argparse import Namespace
+from datetime import timedelta
 
 from peerd.cli import flags, output
 from peerd.cli.parser import Parser
@@ -12,6 +13,7 @@ from peerd.client.plain import Message
 from peerd.data.names import printable
 from peerd.data.textfile import decode_text
 from peerd.data.values import Value
+from peerd.limits import MIB
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -37,9 +39,15 @@ def _run_status(args: Namespace) -> None:
         output.emit(reply)
         return
     limits, warnings = reply.pop("limits"), reply.pop("warnings")
-    if "tuples" in limits:
-        reply["tuples"] = f"{reply['tuples']} of at most {limits['tuples']}"
+    reply["tuples"] = f"{reply['tuples']} of at most {limits['tuples']}"
+    reply["bytes"] = f"{reply['bytes'] / MIB:.1f} MiB of at most {limits['bytes'] / MIB:.0f} MiB"
+    reply["uptime"] = str(timedelta(seconds=round(reply["uptime"])))
     show_pairs([(name, _plain(value)) for name, value in reply.items()] + [("warning", w) for w in warnings])
+
+
+def inspect(parser: Parser) -> Run:
+    parser.explain("", "It is always JSON, for tools and bug reports.", "peerctl inspect | jq .links")
+    return lambda args: output.emit(Session(args).call("inspect", {}))
 
 
 def peers(parser: Parser) -> Run:
@@ -59,6 +67,8 @@ def _run_peers(args: Namespace) -> None:
     session = Session(args, prints=True)
 
     def show(event: Message) -> None:
+        # On the socket `id` is the request's, so there the host's has another name.
+        event["id"] = event.pop("host_id")
         results.add(event, more_follow=session.has_more(results.gather_seconds))
 
     try:

@@ -9,7 +9,7 @@ from peerd.cli.parser import Parser
 from peerd.cli.session import Session
 from peerd.cli.tables import Results, field_cell, show_list
 from peerd.client.plain import Message
-from peerd.errors import NotFound, PeerdError
+from peerd.errors import Busy, NotFound, PeerdError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -60,18 +60,20 @@ def _run_reclaim(args: Namespace) -> int:
     def put_back(taken: Message) -> None:
         # A tuple in doubt may have arrived already, so sending it again could double it.
         try:
-            session.call("out", {"tuple": taken["tuple"], "host": None if args.force else args.host})
+            session.call("out", {**taken, "host": None if args.force else args.host})
         except PeerdError as error:
             output.note(f"the tuple could be neither printed nor put back ({error.message}); here it is:")
             output.write_error(output.json_line(taken["tuple"]))
         else:
             place = "in this host's space" if args.force else "back in the outbox"
-            output.note(f"the tuple could not be printed, so it is {place}, on disk and with no TTL")
+            output.note(f"the tuple could not be printed, so it is {place}")
 
     try:
         session.deliver("reclaim", request, lambda taken: output.emit(taken["tuple"]), put_back)
     except NotFound as error:
         output.note(error.message)
-        output.note("`peerctl outbox` lists what is waiting")
         return 1
+    except Busy as error:
+        # The doubt is about the tuple's arrival, not about this command.
+        raise Busy(error.message.replace("`force`", "--force")) from None
     return 0

@@ -63,6 +63,7 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options, add_help=False, allow_abbrev=False, formatter_class=_formatter)
         self.flags: dict[str, argparse.Action] = {}
+        self.places: list[argparse.Action] = []
         self._either: dict[str, str] = {}
 
     def define(self, command: Callable[[Parser], Run]) -> None:
@@ -80,6 +81,8 @@ class Parser(argparse.ArgumentParser):
         if action.nargs != 0:
             action.type = _converter(options.get("type", text))
         self.flags.update(dict.fromkeys(action.option_strings, action))
+        if not action.option_strings:
+            self.places.append(action)
         return action
 
     def add_either(self, name: str, metavar: str, help: str, **options: Any) -> None:

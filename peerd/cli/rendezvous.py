@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 
 from peerd.cli import flags, output
-from peerd.cli.agents import LINGERING, add_agent, keep_agent
+from peerd.cli.agents import LINGERING, add_agent, add_linger, keep_agent
 from peerd.cli.parser import Parser
 from peerd.cli.session import Session
 from peerd.client.plain import Message
@@ -14,10 +14,6 @@ from peerd.data import syntax
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from peerd.cli.parser import Run
-
-
-def _add_linger(parser: Parser) -> None:
-    flags.add_time(parser, "--linger", "how long the agent lasts after this command")
 
 
 def _meet(args: Namespace, op: str, request: Message) -> None:
@@ -43,7 +39,7 @@ def _joining(parser: Parser, op: str) -> Run:
     )
     flags.add_where(parser)
     parser.add_argument("--hops", metavar="N", type=flags.count, help="reach hosts N links away (default 1)")
-    _add_linger(parser)
+    add_linger(parser)
     flags.add_timeout(parser)
     names = ("agent", "gates", "topic", "fields", "where", "hops", "timeout")
     return lambda args: _meet(args, op, flags.given(args, *names))
@@ -87,6 +83,6 @@ def sync(parser: Parser) -> Run:
         help="one choice; exactly one happens",
     )
     parser.add_argument("--parties", metavar="N", type=flags.count, help="need at least N agents (default 2)")
-    _add_linger(parser)
+    add_linger(parser)
     flags.add_timeout(parser)
     return lambda args: _meet(args, "sync", flags.given(args, "agent", "offers", "parties", "timeout"))

@@ -40,6 +40,7 @@ def out(parser: Parser) -> Run:
         help="disk (default), memory, or connection: for as long as this command is left running",
     )
     add("--key", help="a repeat with the same key stores nothing, so retrying is safe")
+    add("--max-deliveries", metavar="N", type=flags.count, help="make it a dead tuple after N failed leases")
     add("--wait", action="store_true", help="return only when it has reached --host")
     flags.add_timeout(parser, "give up on --wait after this time")
     add("--stdin", action="store_true", help="store one tuple for each line of standard input")
@@ -57,7 +58,7 @@ def out(parser: Parser) -> Run:
 def _run(args: Namespace) -> None:
     _check_flags(args)
     fields = syntax.read_tuple(args.tuple, flags.read_file)
-    options = flags.given(args, "host", "ttl", "keep", "key", "wait", "timeout")
+    options = flags.given(args, "host", "ttl", "keep", "key", "max_deliveries", "wait", "timeout")
     if not fields and not args.stdin:
         raise BadRequest("the tuple is missing; give one argument for each field, or use --stdin")
     session = Session(args)

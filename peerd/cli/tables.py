@@ -40,10 +40,13 @@ def width(text: str) -> int:
 
 
 class Results:
-    """Prints a stream of results. `cells` makes a result's row. Columns only ever widen."""
+    """Prints a stream of results. `cells` makes a result's row; its first `whole` cells are never cut."""
 
-    def __init__(self, args: Namespace, headings: Sequence[str], cells: Callable[[Value], list[str]]) -> None:
+    def __init__(
+        self, args: Namespace, headings: Sequence[str], cells: Callable[[Value], list[str]], whole: int = 0
+    ) -> None:
         self.count = 0
+        self._whole = whole
         self._cells = cells if output.wants_table(args.json) else None
         self._headings = list(headings)
         self._lines: list[str] = []
@@ -90,10 +93,12 @@ class Results:
             for column, cell in enumerate(row):
                 widths[column] = max(widths[column], min(width(cell), TABLE_CELL_CHARS))
         room = (output.terminal_columns() or 1000) - 2 * (len(widths) - 1)
-        widest = max(widths)
-        while widest > _NARROWEST_COLUMN and sum(min(each, widest) for each in widths) > room:
+        room -= sum(widths[: self._whole])
+        rest = widths[self._whole :]
+        widest = max(rest, default=0)
+        while widest > _NARROWEST_COLUMN and sum(min(each, widest) for each in rest) > room:
             widest -= 1
-        widths[:] = [min(each, widest) for each in widths]
+        widths[self._whole :] = [min(each, widest) for each in rest]
 
     def _line(self, row: list[str]) -> str:
         return "  ".join(map(self._fit, row, self._widths)).rstrip() + "\n"

@@ -22,11 +22,12 @@ OUTPUT_LEASE_SECONDS = 60.0
 def _add_shared(parser: Parser) -> None:
     flags.add_pattern(parser)
     parser.add_argument("--host", help="look on this host, by name or id")
+    parser.add_argument("--group", help="look on every host of this group, and get one tuple")
     flags.add_timeout(parser)
 
 
 def _request(args: Namespace) -> Message:
-    return {"pattern": flags.pattern(args), **flags.given(args, "where", "host", "timeout")}
+    return {"pattern": flags.pattern(args), **flags.given(args, "where", "host", "group", "timeout")}
 
 
 def read(parser: Parser) -> Run:
@@ -71,7 +72,7 @@ def _run_take(args: Namespace) -> None:
 
     def release(taken: Message) -> None:
         try:
-            session.call("release", {"lease": taken["lease"]})
+            session.call("release", {"lease": taken["lease"], "unused": True})
         except PeerdError as error:
             output.note(f"the tuple returns when its lease ends, since releasing it failed: {error.message}")
 
