@@ -32,17 +32,23 @@ class TupleOps:
         ttl: float | None = None,
         keep: Literal["disk", "memory", "connection"] | None = None,
         key: str | None = None,
+        max_deliveries: int | None = None,
         wait: bool = False,
         timeout: float | None = None,
     ) -> None:
         """Stores a tuple here, or sends it to `host` through the outbox.
 
         It lasts `ttl` seconds. A repeated `key` makes the call do nothing, so that it can be retried.
+        After `max_deliveries` failed leases it becomes `("peerd.dead", tuple)`.
         `wait` holds the call until the tuple has arrived, for `timeout` seconds at most.
         """
         request: Message = {"op": "out", "tuple": write_tuple(fields)}
-        if wait or (host, ttl, keep, key, timeout) != (None, None, None, None, None):
-            with_options(request, host=host, ttl=ttl, keep=keep, key=key, wait=wait or None, timeout=timeout)
+        if ttl is not None or keep is not None:
+            with_options(request, ttl=ttl, keep=keep)
+        if wait or (host, key, max_deliveries, timeout) != (None, None, None, None):
+            with_options(
+                request, host=host, key=key, max_deliveries=max_deliveries, wait=wait or None, timeout=timeout
+            )
         return self._call(request, nothing)
 
     @op
@@ -51,12 +57,13 @@ class TupleOps:
         *pattern: object,
         where: str | None = None,
         host: str | None = None,
+        group: str | None = None,
         timeout: float | None = None,
     ) -> Match:
-        """Waits for a matching tuple, here or on `host`, and leaves it there. `timeout=0` tries once."""
+        """Waits for a matching tuple here, on `host` or in `group`, and leaves it there."""
         request: Message = {"op": "rd", "pattern": write_pattern(pattern)}
-        if where is not None or host is not None or timeout is not None:
-            with_options(request, where=where, host=host, timeout=timeout)
+        if where is not None or host is not None or group is not None or timeout is not None:
+            with_options(request, where=where, host=host, group=group, timeout=timeout)
         return self._call(request, match)
 
     @op
@@ -65,12 +72,13 @@ class TupleOps:
         *pattern: object,
         where: str | None = None,
         host: str | None = None,
+        group: str | None = None,
         timeout: float | None = None,
     ) -> Match:
-        """Waits for a matching tuple, here or on `host`, and removes it. `timeout=0` tries once."""
+        """Waits for a matching tuple here, on `host` or in `group`, and removes it."""
         request: Message = {"op": "in", "pattern": write_pattern(pattern)}
-        if where is not None or host is not None or timeout is not None:
-            with_options(request, where=where, host=host, timeout=timeout)
+        if where is not None or host is not None or group is not None or timeout is not None:
+            with_options(request, where=where, host=host, group=group, timeout=timeout)
         return self._call(request, match)
 
     @op
@@ -97,6 +105,7 @@ class ClientOps(TupleOps):
         seconds: float,
         where: str | None = None,
         host: str | None = None,
+        group: str | None = None,
         tethered: bool = False,
         timeout: float | None = None,
     ) -> Both[Lease, Entering[AsyncLease]]:
@@ -106,12 +115,8 @@ class ClientOps(TupleOps):
         A `tethered` lease also ends with this client.
         """
         # Without the field the daemon would remove the tuple for good.
-        lease = 0 if seconds is None else seconds
-        return self._lease(
-            _query(
-                "in", pattern, lease=lease, where=where, host=host, tethered=tethered or None, timeout=timeout
-            )
-        )
+        request = _query("in", pattern, lease=0 if seconds is None else seconds, tethered=tethered or None)
+        return self._lease(with_options(request, where=where, host=host, group=group, timeout=timeout))
 
     @either
     def scan(

@@ -48,8 +48,12 @@ class Status(Record):
     id: str
     group: str
     listen: list[str]
+    peers: int
     tuples: int
     outbox: int
+    leases: int
+    bytes: int
+    uptime: float
     version: str
     protocol: int
     limits: dict[str, Any]
@@ -80,11 +84,12 @@ class OutboxEntry(Record):
 
 
 class Join(Record):
-    """Two agent groups became one. `sid` names the join for `disc`."""
+    """Two agent groups became one. `sid` names the join for `disc`; `peer` has `agent` and `host`."""
 
     sid: str
     values: _Fields
-    peer: Any
+    peer: dict[str, str]
+    epoch: str
 
 
 class Event(Record):
@@ -95,11 +100,12 @@ class Event(Record):
 
     offer: int
     values: _Fields
+    epoch: str
     gate: str | None = None
     parties: int | None = None
     seq: int | None = None
     sid: str | None = None
-    peer: Any = None
+    peer: dict[str, str] | None = None
 
 
 class Notice(Record):
@@ -107,7 +113,9 @@ class Notice(Record):
 
     event: Literal["join", "pdisc"]
     sid: str
-    members: list[Any]
+    members: list[dict[str, str]]
+    epoch: str
+    tree: list[dict[str, Any]]
 
 
 R = TypeVar("R", bound=Record)
@@ -134,6 +142,9 @@ def payload(message: Message) -> Message:
 def record(kind: type[R]) -> Callable[[Message], R]:
     def read(message: Message) -> R:
         fields = payload(message)
+        # In a message `id` is the request's, so a host's own has another name.
+        if "host_id" in fields:
+            fields["id"] = fields.pop("host_id")
         if "values" in fields:
             fields["values"] = tuple(read_fields(fields["values"]))
         return kind(**fields)

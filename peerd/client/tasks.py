@@ -57,6 +57,8 @@ class AsyncConnection(Connection):
         await self._wait(call)
 
     async def close(self) -> None:
+        if self._end.reply is not None:
+            return
         self._check_loop()
         self._begin_close()
         try:
@@ -81,7 +83,7 @@ class AsyncConnection(Connection):
 
     async def _give_up(self, calls: Collection[Call[Any]], cause: BaseException) -> None:
         self.abandon(calls)
-        if isinstance(cause, (GeneratorExit, KeyboardInterrupt, SystemExit)):
+        if not self._abandoned or isinstance(cause, (GeneratorExit, KeyboardInterrupt, SystemExit)):
             return
         # If this wait is cancelled too, the undoing goes on without it, and `close` waits for that.
         try:

@@ -26,12 +26,13 @@ def _warn(message: str) -> None:
 
 def _reversal(request: Message, reply: Message) -> Message | None:
     if "lease" in reply:
-        return {"op": "release", "lease": reply["lease"]}
+        # Nobody saw the tuple, so this lease does not count as a delivery.
+        return {"op": "release", "lease": reply["lease"], "unused": True}
     if reply.get("ttl", 1) <= 0:
         return None
-    home = request["host"] if request["op"] == "reclaim" else None
-    fields = {"host": reply.get("host_id", home), "ttl": reply.get("ttl"), "keep": reply.get("keep")}
-    return {"op": "out", "tuple": reply["tuple"]} | {k: v for k, v in fields.items() if v is not None}
+    home = reply.get("host_id", request["host"] if request["op"] == "reclaim" else None)
+    same_as_before = {key: reply.get(key) for key in ("tuple", "ttl", "keep", "max_deliveries")}
+    return {"op": "out", "host": home, **same_as_before}
 
 
 def _essence(request: Message) -> Message:

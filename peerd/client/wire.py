@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 from types import EllipsisType
 from typing import Any, Final
 
+from cbor2 import CBOREncoder, dumps
+
 from peerd import limits
 from peerd.data import cbor
 from peerd.data.values import INT_MAX, INT_MIN, Value, brief, check_scalar
@@ -29,6 +31,17 @@ _TYPE_NAMES: dict[object, str | bool] = {
 
 # Where the count of levels starts for fields in wire form, which may spend some on `$literal`.
 _WIRE_DEPTH = limits.VALUE_DEPTH_LEVELS - limits.FRAME_DEPTH_LEVELS + 4
+
+# Left to itself cbor2 asks Python whether each list is a mapping, and swallows a KeyboardInterrupt that
+# comes then. The other types are here because a miss in this table is slow.
+_ENCODERS: dict[type, Any] = {
+    list: CBOREncoder.encode_array,
+    dict: CBOREncoder.encode_map,
+    str: CBOREncoder.encode_string,
+    int: CBOREncoder.encode_int,
+    float: CBOREncoder.encode_float,
+    bytes: CBOREncoder.encode_bytes,
+}
 
 
 class Wildcard:
@@ -141,7 +154,7 @@ def with_options(request: Message, /, **options: object) -> Message:
     """Adds the options that are not None. They are in wire form: a dict is sent as it is."""
     for name, value in options.items():
         if value is not None:
-            request[name] = _convert(value, _WIRE_DEPTH, True, False)
+            request[name] = value if type(value) is str else _convert(value, _WIRE_DEPTH, True, False)
     return request
 
 
@@ -154,7 +167,7 @@ def any_request(op: str, fields: Mapping[str, object]) -> Message:
 def frame(request: Message) -> bytes:
     """Refuses what the daemon could not decode, since its answer would then carry no id."""
     try:
-        body = cbor.encode(request)
+        body = dumps(request, encoders=_ENCODERS)
     except UnicodeEncodeError:
         raise BadRequest("text holds a lone surrogate, which is not Unicode; send bytes instead") from None
     size = len(body)
