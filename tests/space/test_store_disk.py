@@ -8,6 +8,7 @@ from contextlib import ExitStack
 import pytest
 
 from peerd.errors import StorageError
+from peerd.space.sqlite_store.files import Files
 from tests.support.disks import MIB, ext4_disk, fill, small_disk
 from tests.support.stores import SqliteRig
 
@@ -147,8 +148,12 @@ def test_after_a_failed_sync_nothing_counts_as_synced_until_it_is_written_afresh
     assert rig.commit() == (fsync == "second")
     assert rig.run(1, lambda: not store.writable)
     assert not in_database
-    assert rig.run(3, lambda: in_database and store.writable)
+    with monkeypatch.context() as patch:
+        # With no room to resume writing, nothing else would cause a checkpoint.
+        patch.setattr(Files, "free_bytes", lambda _: 0)
+        assert rig.run(3, lambda: in_database)
     assert in_database == [True]
+    assert rig.run(3, lambda: store.writable)
     assert "failed to sync" in store.warnings()[0]
 
 
