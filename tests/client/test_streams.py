@@ -102,4 +102,5 @@ def test_a_stream_that_nobody_reads_ends_with_full_after_what_it_kept(space, mon
             seen.append(next(rows)[1])
     assert 0 < len(seen) < 200
     assert seen == list(range(len(seen)))
+    monkeypatch.undo()
     assert len(list(space.scan())) == 200
