@@ -18,6 +18,7 @@ from peerd.mesh import mdns
 from peerd.mesh.hostport import join_address
 from peerd.mesh.identity import Identity
 from peerd.mesh.interfaces import Interface, Ip, reachable_ips
+from peerd.mesh.refusals import listed
 
 # Linux lets one socket join a multicast group on 20 interfaces, so more get another responder.
 RESPONDER_INTERFACES = 16
@@ -102,11 +103,9 @@ class Discovery:
             for name in self._chosen
             if all(interface.name != name for interface in self._interfaces)
         ]
-        failed = [f"{printable(n)} ({s})" for n, s in self.states.items() if s not in (ON, _NOT_CHOSEN)]
-        if failed:
-            more = f" and {len(failed) - 4} more" if len(failed) > 4 else ""
+        if failed := self._failed():
             found.append(
-                f"discovery cannot multicast on {', '.join(failed[:4])}{more}; reach hosts there with "
+                f"discovery cannot multicast on {listed(failed)}; reach hosts there with "
                 "--peer HOST:PORT, or allow UDP port 5353 in this host's firewall"
             )
         if len(self.used) > RESPONDER_INTERFACES and not self._chosen:
@@ -121,14 +120,12 @@ class Discovery:
         while True:
             self._stale.clear()
             self._failure = None
-            async with contextlib.AsyncExitStack() as running:
-                try:
-                    responders = await self._start_responders(running)
-                except Exception as error:  # zeroconf raises many kinds, and each means "try again".
-                    self._failure = printable(str(error) or type(error).__name__)
-                    await self._pause(ANNOUNCE_ALONE_SECONDS)
-                else:
-                    await self._announce(responders)
+            try:
+                async with contextlib.AsyncExitStack() as running:
+                    await self._announce(await self._start_responders(running))
+            except Exception as error:  # zeroconf raises many kinds, and each means "try again".
+                self._failure = printable(str(error) or type(error).__name__)
+                await self._pause(ANNOUNCE_ALONE_SECONDS)
 
     async def _start_responders(self, running: contextlib.AsyncExitStack) -> list[mdns.Responder]:
         self.states = self._survey()
@@ -153,16 +150,18 @@ class Discovery:
         due = 0.0
         while not self._stale.is_set():
             if pauses or self._alone() or self._loop.time() >= due:
+                due = self._loop.time() + ANNOUNCE_SECONDS
+                # A firewall can open without notice.
+                if not pauses and self._failed() and self._survey() != self.states:
+                    return
                 for responder in responders:
                     responder.announce()
                     if pauses:
                         responder.ask()
-            if self._loop.time() >= due:
-                # A firewall can change without notice.
-                if due and self._survey() != self.states:
-                    return
-                due = self._loop.time() + ANNOUNCE_SECONDS
             await self._pause(pauses.pop(0) if pauses else ANNOUNCE_ALONE_SECONDS)
+
+    def _failed(self) -> list[str]:
+        return [f"{name} ({state})" for name, state in self.states.items() if state not in (ON, _NOT_CHOSEN)]
 
     async def _pause(self, seconds: float) -> None:
         with contextlib.suppress(TimeoutError):
