@@ -24,7 +24,7 @@ def usable(addresses: Iterable[str]) -> list[str]:
 
 
 class Address:
-    __slots__ = ("due", "failures", "host", "life", "proved", "reason", "refusals", "spare_after", "text")
+    __slots__ = ("due", "failures", "host", "life", "proved", "reason", "refusals", "rest_until", "text")
 
     def __init__(self, text: str, host: HostId | None = None) -> None:
         self.text = text
@@ -35,7 +35,8 @@ class Address:
         self.retry()
 
     def retry(self) -> None:
-        self.due = self.spare_after = -math.inf
+        self.due = -math.inf
+        self.rest_until = -math.inf  # heeded only while the host can be done without
         self.failures = self.refusals = 0
 
 
@@ -94,8 +95,8 @@ class Known:
             address.proved = False
         self._trim(self._strangers)
 
-    def is_member(self, host: HostId) -> bool:
-        return host in self._members
+    def latest_first(self) -> list[HostId]:
+        return [*reversed(self._members), *reversed(self._strangers)]
 
     def remembered(self) -> dict[HostId, list[str]]:
         return {

@@ -27,8 +27,10 @@ DIAL_FIRST_SECONDS = 0.1
 DIAL_PINNED_SECONDS = 1.0
 DIAL_KNOWN_SECONDS = 2.5
 DIAL_REFUSED_SECONDS = 30.0
-# Failures after which a host that relays reach anyway is dialled as seldom as one that refuses.
+# After so many failures a host is dialled seldom, unless it is among the last few to become unreachable.
 DIAL_EAGER_FAILURES = 30
+DIAL_EAGER_HOSTS = 32
+DIAL_SELDOM_SECONDS = 60.0
 # Discovered hosts dialled at once, and in each second: a crowded LAN must not cause a storm of handshakes.
 DIAL_BURST_HOSTS = 8
 DIAL_RATE_HOSTS = 32
@@ -144,10 +146,12 @@ class Dialing:
         room -= len({each.address.host for each in self._attempts.values() if now - each.began < 0.5})
         self._budget = min(DIAL_BURST_HOSTS, self._budget + (now - self._budget_time) * DIAL_RATE_HOSTS)
         self._budget_time = now
-        for stale, spare, _, _, addresses in sorted(self._candidates(routing, linked, room > 0, now)):
+        for stale, spare, _, _, _, addresses in sorted(self._candidates(routing, linked, room > 0, now)):
             if self._budget < 1:
                 self._alarm.at(now + self._pace())
                 return
+            if stale and 2 * len(self._attempts) > DIAL_OPEN_ADDRESSES:
+                return  # The other half is for hosts that are likely to answer.
             if not spare or room > 0:
                 room -= 1
                 self._budget -= 4 if (stale and spare) or held >= most else 1
@@ -155,23 +159,24 @@ class Dialing:
 
     def _candidates(
         self, routing: Routing, linked: dict[HostId, None], has_room: bool, now: float
-    ) -> list[tuple[bool, bool, float, tuple[float, HostId], list[Address]]]:
+    ) -> list[tuple[bool, bool, float, float, HostId, list[Address]]]:
         """Hosts to dial, in a form that sorts fresh before failing, and unreachable before reachable."""
-        found = []
-        for host, addresses in self.known.hosts.items():
+        found, absent = [], 0
+        for host in self.known.latest_first():
             life = routing.lives.get(host)
             # Another device that announces this host's id may be its clone.
             spare = life is not None and life != routing.life
             if host in linked or (life and spare and not (has_room and routing.records[life].room > 0)):
                 continue
-            if due := self._due(addresses, now, spare):
-                found.append((due[0].failures > 2, spare, due[0].due, (self._random.random(), host), due))
+            absent += not spare
+            if due := self._due(self.known.hosts[host], now, spare or absent > DIAL_EAGER_HOSTS):
+                found.append((due[0].failures > 2, spare, due[0].due, self._random.random(), host, due))
         return found
 
-    def _due(self, addresses: list[Address], now: float, spare: bool = False) -> list[Address]:
+    def _due(self, addresses: list[Address], now: float, patient: bool = False) -> list[Address]:
         due = []
         for address in addresses:
-            if address.text not in self._attempts and not (spare and address.spare_after > now):
+            if address.text not in self._attempts and not (patient and address.rest_until > now):
                 if address.due <= now:
                     due.append(address)
                 elif address.due < self._alarm.due:
@@ -187,7 +192,7 @@ class Dialing:
             address.due = now + pause * self._random.uniform(0.8, 1.0)
             address.failures += 1
             if address.failures > DIAL_EAGER_FAILURES:
-                address.spare_after = now + DIAL_REFUSED_SECONDS
+                address.rest_until = now + DIAL_SELDOM_SECONDS
             self._attempts[address.text] = _Attempt(address, purpose, now)
             self._dialer.dial(address.text)
 
@@ -256,13 +261,15 @@ class Dialing:
                 attempt.address.due = now + DIAL_REFUSED_SECONDS
         elif not link.serial:
             return
+        if link.serial:
+            self.known.vouch(link.peer)
         if reason != frames.DUPLICATE:
             for address in addresses:
                 address.reason = _REASONS[reason]
                 if link.serial and now - link.began > LINK_SETTLED_SECONDS:
                     address.retry()
                 if reason == frames.FULL:
-                    address.spare_after = now + DIAL_REFUSED_SECONDS
+                    address.rest_until = now + DIAL_REFUSED_SECONDS
         self._on_known()
         self.review()
 

@@ -1,0 +1,99 @@
+"""Many moving hosts in one simulated mesh: `python -m tests.simulation.scale`. Times are virtual."""
+
+import argparse
+import logging
+import math
+import statistics
+
+from tests.simulation.network import Network
+
+RANGE_METRES = 100.0
+WALK_METRES_PER_SECOND = 1.4
+
+
+class Field:
+    """Hosts that walk from one random place to the next, on a square that gives each `density` in range."""
+
+    def __init__(self, hosts, seed, density=14, boot=None):
+        self.network = Network(seed, discovery=True, delay=0.002, jitter=0.002)
+        self.side = RANGE_METRES * math.sqrt(math.pi * hosts / density)
+        self.nodes = [self.network.add(f"h{n}", boot, start=False) for n in range(hosts)]
+        self.places = {node: self._somewhere() for node in self.nodes}
+        self.goals = {node: self._somewhere() for node in self.nodes}
+        self.network.arrange(self._in_range)
+        for node in self.nodes:
+            node.start()
+
+    def _somewhere(self):
+        return self.side * complex(self.network.random.random(), self.network.random.random())
+
+    def _in_range(self, a, b):
+        return abs(self.places[a] - self.places[b]) < RANGE_METRES
+
+    def walk(self, seconds):
+        for _ in range(seconds):
+            for node, place in self.places.items():
+                ahead = self.goals[node] - place
+                if abs(ahead) < WALK_METRES_PER_SECOND:
+                    self.goals[node] = self._somewhere()
+                else:
+                    self.places[node] += ahead / abs(ahead) * WALK_METRES_PER_SECOND
+            self.network.arrange(self._in_range)
+            self.network.run(1)
+
+    def parts(self):
+        """The sets of hosts that radio range connects."""
+        left, parts = list(self.nodes), []
+        while left:
+            part = [left.pop()]
+            for node in part:
+                part += [other for other in left if self._in_range(node, other)]
+                left = [other for other in left if not self._in_range(node, other)]
+            parts.append(part)
+        return parts
+
+    def converge(self):
+        """Seconds until each host has exactly its part up, over links that are all in range."""
+        began, parts = self.network.now, self.parts()
+        while not (
+            all(self.network.connected(part) for part in parts)
+            and all(self._in_range(pipe.node, pipe.other.node) for pipe in self.network.pipes)
+        ):
+            assert self.network.now - began < 60, "the mesh did not converge"
+            self.network.run(0.1)
+        return self.network.now - began
+
+    def traffic(self, seconds, action):
+        """The bytes that each host writes in a second while `action(seconds)` runs."""
+        before = [node.mesh.counters()["bytes_out"] for node in self.nodes]
+        action(seconds)
+        after = [node.mesh.counters()["bytes_out"] for node in self.nodes]
+        return [(end - start) / seconds for start, end in zip(before, after, strict=True)]
+
+
+def _spread(values):
+    return f"median {statistics.median(values):.0f}, most {max(values):.0f}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--hosts", type=int, default=250)
+    parser.add_argument("--seconds", type=int, default=10, help="how long the hosts walk")
+    parser.add_argument("--density", type=int, default=14, help="about how many hosts are in range of each")
+    parser.add_argument("--seed", type=int, default=1)
+    options = parser.parse_args()
+    logging.disable()
+    field = Field(options.hosts, options.seed, options.density)
+    print(f"{options.hosts} hosts, started together, converge in {field.converge():.1f} s", flush=True)
+    moving = field.traffic(options.seconds, field.walk)
+    print(f"bytes a second from each host while all walk: {_spread(moving)}", flush=True)
+    print(f"after they stop, they converge in {field.converge():.1f} s")
+    field.network.run(5)
+    print(f"bytes a second from each idle host: {_spread(field.traffic(10, field.network.run))}")
+    print(f"links of each host: {_spread([len(node.mesh.links()) for node in field.nodes])}")
+    print(f"hops: {_spread([host.hops for node in field.nodes for host in node.mesh.hosts.values()])}")
+    print(f"hosts in the largest connected part: {max(map(len, field.parts()))}")
+
+
+if __name__ == "__main__":
+    main()
