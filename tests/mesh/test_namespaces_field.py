@@ -48,13 +48,15 @@ def test_advertised_addresses_that_cannot_be_reached_do_not_delay_the_good_one(s
     decoys = {f"vpn{number}": f"10.77.200.{number}/32" for number in range(1, 5)}
     b.host.add_dead_ends({"docker0": "172.17.0.1/16", **decoys})
     a.host.add_dead_ends({"docker0": "172.17.0.1/16"})
-    b.host.filter("decoys", "prerouting", "ip daddr 10.77.200.0/24 drop")
+    b.host.filter("decoys", "prerouting", *(f"ip daddr {decoy} counter drop" for decoy in decoys.values()))
     a.host.filter("only_out", "input", "iifname eth0 tcp dport 7337 drop")
     start(a, b)
     meet(a, b)
     [heard] = network(a)["heard"]
     assert len(heard["addresses"]) == 6
     assert [link["address"] for link in a.call("inspect")["links"]] == [f"{b.host.ip}:7337"]
+    # Dialled one by one, they would either have used up the time or never have been tried.
+    wait_for(lambda: "packets 0" not in b.host.run("nft", "list", "table", "inet", "decoys"))
 
 
 def test_interfaces_that_refuse_multicast_are_named_and_the_rest_go_on(site):
