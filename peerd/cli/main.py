@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 
 from peerd.cli import interrupts, output
@@ -36,6 +37,9 @@ def main(argv: list[str] | None = None) -> int:
         return _CLOSED_PIPE
     except KeyboardInterrupt as interrupt:
         return interrupts.die(interrupt)
+    finally:
+        # Python would otherwise search every module for cycles on its way out: a seventh of a short run.
+        gc.freeze()
 
 
 def _run(words: list[str]) -> int:

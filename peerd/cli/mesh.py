@@ -33,8 +33,13 @@ def _plain(value: Value) -> str:
     return value if type(value) is str else field_cell(value)
 
 
+def _with_id(host: Message) -> Message:
+    """On the socket `id` is the request's, so there the host's own has another name."""
+    return {"id" if name == "host_id" else name: value for name, value in host.items()}
+
+
 def _run_status(args: Namespace) -> None:
-    reply = Session(args).call("status", {})
+    reply = _with_id(Session(args).call("status", {}))
     if not output.wants_table(args.json):
         output.emit(reply)
         return
@@ -67,9 +72,7 @@ def _run_peers(args: Namespace) -> None:
     session = Session(args, prints=True)
 
     def show(event: Message) -> None:
-        # On the socket `id` is the request's, so there the host's has another name.
-        event["id"] = event.pop("host_id")
-        results.add(event, more_follow=session.has_more(results.gather_seconds))
+        results.add(_with_id(event), more_follow=session.has_more(results.gather_seconds))
 
     try:
         reply = session.call("peers", flags.given(args, "follow", "timeout"), show)

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 # No argument can hold this character. Put before a word, it keeps argparse from seeing a flag there.
 _SHIELD = "\0"
 
+# argparse looks up translations that Python does not ship, and imports `locale` to do it.
+vars(argparse)["_"] = str
+
 
 def decode_word(word: str) -> str:
     """An argument as UTF-8, if the locale names no encoding but ASCII."""
@@ -52,7 +55,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 
 def _formatter(prog: str) -> argparse.HelpFormatter:
-    # Given no width, argparse imports shutil for every command, at a fifth of the start-up time.
+    # Given no width, argparse imports shutil, and with it three compressors, for every command.
     columns = output.terminal_columns() or 100
     return argparse.RawDescriptionHelpFormatter(prog, max_help_position=26, width=min(columns, 100) - 2)
 

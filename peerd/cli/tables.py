@@ -20,7 +20,7 @@ TABLE_CELL_CHARS = 200
 # Rows this close in time are aligned together, and nobody notices the wait.
 TABLE_GATHER_SECONDS = 0.1
 
-_NARROWEST_COLUMN = 16
+_NARROWEST_COLUMN = 8
 
 
 def field_cell(wire: Value) -> str:

@@ -76,7 +76,7 @@ def test_hosts_join_by_token_change_group_and_part_by_rekey(daemons, peerctl):
     b("join", "-", input=token.replace("\n", "\r\n").encode("utf-16"))
     assert next_value(follower) == {"event": "up", "name": "b", "id": second.id, "group": "/", "hops": 1}
     b("chgrp", "home/attic")
-    assert b("status")[0]["group"] == "home/attic"
+    assert b("status")[0].items() >= {"id": second.id, "group": "home/attic"}.items()
     b("rekey")
     wait_for(lambda: next_value(follower)["event"] == "down")
     b("join", token.strip())

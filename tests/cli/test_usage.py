@@ -103,7 +103,18 @@ def test_out_imports_nothing_slow(ctl):
     _, err = ctl.run("out", "a", "1", "--ttl", "5m", env={"PYTHONPROFILEIMPORTTIME": "1"})
     imported = set(re.findall(r"\| +(\S+)$", err.rpartition("| site\n")[2], re.MULTILINE))
     assert "peerd.client.plain" in imported
-    slow = {"typing", "cbor2", "asyncio", "threading", "dataclasses", "socket", "shutil", "ast", "csv"}
+    slow = {
+        "typing",
+        "cbor2",
+        "asyncio",
+        "threading",
+        "dataclasses",
+        "socket",
+        "shutil",
+        "locale",
+        "ast",
+        "csv",
+    }
     assert not imported & (slow | {"peerd.api", "peerd.cli.take"})
 
 
