@@ -12,7 +12,14 @@ import socket
 from collections.abc import Callable
 from typing import NamedTuple
 
-from zeroconf import DNSOutgoing, DNSQuestion, RecordUpdate, RecordUpdateListener, ServiceInfo, Zeroconf
+from zeroconf import (  # type: ignore[attr-defined]  # The first two are missing from its __all__.
+    DNSOutgoing,
+    DNSQuestion,
+    RecordUpdate,
+    RecordUpdateListener,
+    ServiceInfo,
+    Zeroconf,
+)
 from zeroconf.asyncio import AsyncZeroconf
 
 from peerd.mesh.interfaces import Interface, Ip
@@ -109,8 +116,9 @@ class Responder(RecordUpdateListener):
 
 def _senders(interface: Interface) -> list[str | int]:
     """How zeroconf names an interface: by an address for IPv4, and by its number for IPv6."""
-    senders: list[str | int] = [str(ip) for ip in interface.ips if ip.version == 4][:1]
-    return [*senders, interface.number] if interface.link_local else senders
+    ipv4 = [str(ip) for ip in interface.ips if ip.version == 4]
+    ipv6 = [interface.number] if interface.link_local else []
+    return [*ipv4[:1], *ipv6]
 
 
 def probe(interface: Interface) -> str | None:
