@@ -60,7 +60,7 @@ class JsonLines:
                 self._extend(line, frames)
                 line, self._skipping = bytes(self._partial), False
                 self._partial.clear()
-            if line and not line.isspace():
+            if line.removeprefix(codecs.BOM_UTF8).strip():
                 frames.append(line)
         self._extend(rest, frames)
         return frames

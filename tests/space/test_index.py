@@ -1,0 +1,99 @@
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from peerd.data.patterns import INDEXED_ITEMS, Pattern
+from peerd.space.entry import Entry, Traits
+from peerd.space.index import START, TupleIndex
+from peerd.space.watchlist import Watchlist
+from tests.support.strategies import close_values, naive_match, near
+
+ANY = {"$any": True}
+WIDE_MAP = {"a": 1} | {f"k{n}": n for n in range(INDEXED_ITEMS)}
+tuples = st.lists(close_values | st.just(WIDE_MAP), min_size=1, max_size=2)
+
+
+def _entry(order, fields):
+    return Entry(order, order, fields, 100, Traits())
+
+
+def _search(index, pattern):
+    found, cursor = [], START
+    while cursor is not None:
+        more, cursor = index.search(pattern, cursor, 2, 0.0)
+        found += [entry.order for entry in more]
+    return found
+
+
+@settings(max_examples=150)
+@given(st.data(), st.lists(tuples, min_size=1, max_size=12))
+def test_the_index_finds_what_a_full_scan_does_oldest_first(data, stored):
+    index = TupleIndex()
+    entries = {
+        order: _entry(order, stored[order]) for order in data.draw(st.permutations(range(len(stored))))
+    }
+    for entry in entries.values():
+        index.add(entry)
+    for order in data.draw(st.sets(st.sampled_from(sorted(entries)))):
+        index.remove(entries.pop(order))
+    assert _search(index, None) == sorted(entries)
+    for fields in stored[:4]:
+        wire = [data.draw(near(field)) for field in fields]
+        assert _search(index, Pattern(wire)) == [n for n in sorted(entries) if naive_match(wire, stored[n])]
+
+
+@settings(max_examples=150)
+@given(st.data(), st.lists(tuples, min_size=1, max_size=6))
+def test_the_watchlist_finds_what_trying_every_pattern_does_oldest_first(data, stored):
+    wires = dict(enumerate([data.draw(near(field)) for field in fields] for fields in stored))
+    watchlist = Watchlist()
+    for number, wire in wires.items():
+        watchlist.add(number, Pattern(wire))
+    for number in data.draw(st.sets(st.sampled_from(sorted(wires)), max_size=2)):
+        watchlist.discard(number)
+        del wires[number]
+    for fields in stored:
+        expected = [number for number, wire in wires.items() if naive_match(wire, fields)]
+        assert watchlist.matching(fields) == expected
+        assert watchlist.oldest(fields, lambda item: True) == next(iter(expected), None)
+
+
+class _Counting(Pattern):
+    tried = 0
+
+    def matches(self, fields):
+        _Counting.tried += 1
+        return super().matches(fields)
+
+
+def test_a_literal_in_any_field_leads_straight_to_its_tuple():
+    index = TupleIndex()
+    for n in range(5000):
+        index.add(_entry(n, ["job", n, f"name{n}", {"id": n}, [0, -n]]))
+    for position, literal in enumerate([4321, "name4321", {"id": 4321}, [ANY, -4321]], 1):
+        wire = ["job", ANY, ANY, ANY, ANY]
+        wire[position] = literal
+        _Counting.tried = 0
+        assert _search(index, _Counting(wire)) == [4321]
+        assert _Counting.tried == 1
+
+
+def test_a_new_tuple_is_not_tried_against_unrelated_waiters():
+    watchlist = Watchlist()
+    for n in range(5000):
+        watchlist.add(n, _Counting(["reply", n, "done"]))
+    _Counting.tried = 0
+    assert watchlist.matching(["reply", 77, "done"]) == [77]
+    assert _Counting.tried <= 3
+
+
+def test_a_search_goes_on_correctly_when_tuples_are_removed_between_its_slices():
+    index = TupleIndex()
+    entries = [_entry(n, ["job", n]) for n in range(2000)]
+    for entry in entries:
+        index.add(entry)
+    pattern = Pattern(["job", {"$any": True, "$as": "n"}], "n % 1000 == 999")
+    found, cursor = index.search(pattern, START, 5, 0.0)
+    assert not found and 0 < cursor < 999
+    for entry in entries[:999] + entries[1000:1900]:
+        index.remove(entry)
+    assert [entry.order for entry in index.search(pattern, cursor, 1, 0.0)[0]] == [999]
