@@ -6,7 +6,7 @@ from argparse import Namespace
 
 import shtab
 
-from peerd.cli import output
+from peerd.cli import output, plugins
 from peerd.cli.commands import COMMANDS, define
 from peerd.cli.parser import Parser
 
@@ -35,6 +35,8 @@ def _run(args: Namespace) -> None:
     commands = root.add_subparsers(metavar="COMMAND")
     for name, (_, _, summary) in COMMANDS.items():
         parsers.append(define(name, commands.add_parser(name, help=summary, description=summary)))
+    for name in filter(str.isidentifier, plugins.installed()):
+        commands.add_parser(name, help="a plugin")
     for parser in parsers:
         vars(parser.flags["--socket"])["complete"] = shtab.FILE
         for place in parser.places:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from argparse import Namespace
 
-from peerd.cli import output
+from peerd.cli import output, plugins
 from peerd.cli.commands import COMMANDS, parser_for
 from peerd.cli.parser import Parser, suggestion
+from peerd.data.names import printable
 from peerd.data.values import brief
 from peerd.errors import BadRequest
 
@@ -51,6 +52,9 @@ def overview() -> str:
     sections: dict[str, str] = {}
     for name, (heading, _, summary) in COMMANDS.items():
         sections[heading] = sections.get(heading, f"\n{heading}:\n") + f"  {name:12} {summary}\n"
+    for plugin in map(plugins.describe, plugins.installed().values()):
+        line = printable(f"  {plugin['name']:12} {plugin['summary']}")
+        sections["Plugins"] = sections.get("Plugins", "\nPlugins:\n") + line + "\n"
     return _HEAD + "".join(sections.values()) + _TAIL
 
 
@@ -58,7 +62,11 @@ def unknown_command(name: str) -> BadRequest:
     if name.startswith("-"):
         error = BadRequest(f"{brief(name)} is not a command; put the command first, and its flags after it")
     else:
-        hint = f"; did you mean {_MEANT[name]}?" if name in _MEANT else suggestion(name, COMMANDS)
+        hint = (
+            f"; did you mean {_MEANT[name]}?"
+            if name in _MEANT
+            else suggestion(name, [*COMMANDS, *plugins.installed()])
+        )
         error = BadRequest(f"unknown command {brief(name)}{hint}")
     error.add_note("`peerctl --help` lists the commands")
     return error

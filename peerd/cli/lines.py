@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 from peerd import limits
 from peerd.cli import interrupts, output
-from peerd.data.textfile import _encoding as detect_encoding
+from peerd.data.textfile import detect_encoding
 from peerd.data.values import brief
 from peerd.errors import BadRequest, PeerdError, TooLarge
 

@@ -6,7 +6,7 @@ import gc
 import sys
 
 from peerd.cli import interrupts, output
-from peerd.cli.commands import parser_for
+from peerd.cli.commands import COMMANDS, parser_for
 from peerd.cli.parser import decode_word
 from peerd.errors import PeerdError
 from peerd.version import VERSION
@@ -33,7 +33,7 @@ def main(argv: list[str] | None = None) -> int:
             return _run([decode_word(word) for word in (sys.argv[1:] if argv is None else argv)])
         except PeerdError as error:
             return _report(error)
-    except output.Closed:
+    except (output.Closed, BrokenPipeError):
         return _CLOSED_PIPE
     except KeyboardInterrupt as interrupt:
         return interrupts.die(interrupt)
@@ -55,6 +55,11 @@ def _run(words: list[str]) -> int:
     if name == "--version":
         output.write(f"peerctl {VERSION}\n")
         return 0
+    if name not in COMMANDS and not name.startswith("-"):
+        from peerd.cli import plugins
+
+        if entry := plugins.installed().get(name):
+            return plugins.run(entry, words[:at], words[at:])
     args = parser_for("help" if name in ("-h", "--help") else name).read(words)
     return args.run(args) or 0
 

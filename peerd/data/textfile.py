@@ -24,7 +24,7 @@ def decode_text(data: bytes, what: str) -> str:
     `what` names the file in errors. A legacy code page is refused, because nothing in the file says
     which one it is.
     """
-    encoding = _encoding(data)
+    encoding = detect_encoding(data)
     try:
         text = _plain_lines(data.decode(encoding))
     except UnicodeDecodeError as error:
@@ -48,7 +48,7 @@ def _plain_lines(text: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").replace("\n\ufeff", "\n")
 
 
-def _encoding(data: bytes) -> str:
+def detect_encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

@@ -1,0 +1,1 @@
+"""Split a Python program between a small device and a stronger host."""

@@ -1,0 +1,1 @@
+"""Check and track timed routes and hand-overs."""

@@ -1,0 +1,1 @@
+"""Video conferences with one speaker at a time."""
