@@ -1,10 +1,13 @@
 """Many moving hosts in one simulated mesh: `python -m tests.simulation.scale`. Times are virtual."""
 
 import argparse
+import functools
+import gc
 import logging
 import math
 import statistics
 
+from peerd.mesh import frames
 from tests.simulation.network import Network
 
 RANGE_METRES = 100.0
@@ -83,6 +86,9 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     logging.disable()
+    # One process holds every host's copy of every record. Sharing them changes only how long the run takes.
+    frames.read_record = functools.lru_cache(4096)(frames.read_record)
+    gc.set_threshold(100_000)
     field = Field(options.hosts, options.seed, options.density)
     print(f"{options.hosts} hosts, started together, converge in {field.converge():.1f} s", flush=True)
     moving = field.traffic(options.seconds, field.walk)
