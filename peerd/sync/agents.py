@@ -29,6 +29,7 @@ class Agent:
         self.timer: Timer | None = None
         # A join was within reach when an event took the call. See `Pending._hold`.
         self.missed_join = False
+        self.failed_holds = 0
         self.next_hold = float("-inf")
 
     @property
@@ -119,6 +120,7 @@ class Agents:
 
     def _free(self, agent: Agent) -> None:
         del self.by_name[agent.name]
+        self._hub.matchmaker.lapsed.pop(agent, None)
         for client in agent.clients:
             del self._by_client[client][agent]
         self._first_seq = max(self._first_seq, agent.member.seq)

@@ -18,11 +18,11 @@ if TYPE_CHECKING:
 
 # How long a single try may wait for other hosts: as long as the mesh waits for a silent one.
 TRY_SECONDS = limits.LINK_SILENCE_SECONDS
-# A call's head start for joins: the least, and the most while a partner is in sight.
+# A call's head start for joins. It doubles each time it was too short, up to the most.
 HOLD_SECONDS = 0.1
 HOLD_MOST_SECONDS = 2.0
-# The pause after a head start that brought no join, so that events keep most of the time.
-HOLD_REST_SECONDS = 1.0
+# After a head start that brought no join, events have this many times as long to themselves.
+HOLD_REST_TIMES = 8
 
 
 class Pending:
@@ -80,19 +80,17 @@ class Pending:
         """A join takes more messages than an event, so in a busy group it would always lose the race.
         After it lost one, the agent's next call keeps its events back for a moment."""
         clock, agent = self.hub.clock, self.agent
-        start = clock.now()
-        if start < agent.next_hold:
+        if clock.now() < agent.next_hold:
             return
+        seconds = min(HOLD_SECONDS * 2 ** min(agent.failed_holds, 16), HOLD_MOST_SECONDS)
 
-        def check() -> None:
-            if self.bids and clock.now() < start + HOLD_MOST_SECONDS:
-                self.timer = clock.call_later(HOLD_SECONDS, check)
-            else:
-                agent.next_hold = clock.now() + HOLD_REST_SECONDS
-                self._release()
+        def give_up() -> None:
+            agent.failed_holds += 1
+            agent.next_hold = clock.now() + HOLD_REST_TIMES * seconds
+            self._release()
 
         self.held, agent.missed_join = True, False
-        self.timer = clock.call_later(HOLD_SECONDS, check)
+        self.timer = clock.call_later(seconds, give_up)
 
     def _release(self) -> None:
         if self.timer is not None:

@@ -205,7 +205,12 @@ class Coordinator:
             refuse(hub, join, "missed")
             return
         left, right = (mine, proposal.tree) if own is join.advertiser else (proposal.tree, mine)
-        tree = left.join(join.sid, _gates(left, join.advertiser), right, _gates(right, join.participant))
+        gates, their_gates = _gates(left, join.advertiser), _gates(right, join.participant)
+        if len(dict.fromkeys(gates)) + len(dict.fromkeys(their_gates)) < 2 * len(gates):
+            # A client copied a name that the tree made up, and so listed one gate twice.
+            refuse(hub, join, "missed")
+            return
+        tree = left.join(join.sid, gates, right, their_gates)
         if len(tree.leaves) > hub.quotas.agents or tree.weight > TREE_CHARS:
             if own is join.participant:
                 self.referee.end(ticket, "full")
@@ -253,7 +258,9 @@ def part_view(hub: Hub, view: View, keep: Callable[[int], bool]) -> View | None:
     """The next epoch of some leaves. This host coordinates it if it has an agent there."""
     epoch = next_epoch(hub.random, view.epoch)
     tree = view.tree.only(keep, epoch)
-    return tree and View(epoch, hub.me if hub.me in tree.hosts else next(iter(tree.hosts)), tree)
+    if tree is None:
+        return None
+    return View(epoch, hub.me if hub.me in tree.hosts else next(iter(tree.hosts)), tree)
 
 
 def refuse(hub: Hub, join: Join, reason: str) -> None:

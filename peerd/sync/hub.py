@@ -160,7 +160,7 @@ class Hub:
 
     def _coordinator(self, epoch: str) -> Coordinator | None:
         member = self.members.get(epoch)
-        return member and member.coordinator
+        return member.coordinator if member else None
 
     def _serving(self, host: HostId, epoch: str) -> Coordinator | None:
         """The coordinator of an open epoch in which `host` still counts."""

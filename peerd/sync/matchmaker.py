@@ -17,6 +17,7 @@ from peerd.sync.epochs import Join, Side, unique
 from peerd.sync.offers import Fields, JoinOffer, agree
 
 if TYPE_CHECKING:
+    from peerd.sync.agents import Agent
     from peerd.sync.calls import Pending
     from peerd.sync.hub import Hub
 
@@ -63,6 +64,8 @@ class Matchmaker:
         self._participants: dict[Kind, dict[tuple[int, int], Participant]] = {}
         self._listed: dict[Pending, None] = {}
         self._sounding: dict[int, Pending] = {}
+        # Offers to participate that an event took away, and that their agents are likely to make again.
+        self.lapsed: dict[Agent, list[JoinOffer]] = {}
 
     # This host's calls
 
@@ -99,6 +102,12 @@ class Matchmaker:
             if isinstance(heard, Heard):
                 self._match(heard)
         pending.bids.clear()
+
+    def passed_over(self, pending: Pending) -> None:
+        """An event took a call that also offered to join."""
+        pending.agent.missed_join |= bool(pending.bids)
+        if offers := [offer for offer in pending.joins if not offer.advertises]:
+            self.lapsed[pending.agent] = offers
 
     def refresh(self, calls: list[Pending]) -> None:
         """Their group has a new epoch, so other partners suit, and what was said about them is stale."""
@@ -148,7 +157,7 @@ class Matchmaker:
 
     def unbid(self, host: HostId, number: int, place: int) -> None:
         advert = self.adverts.get((number, place))
-        if advert is not None and advert.bids.pop(host, None):
+        if advert is not None and advert.bids.pop(host, None) is not None:
             del advert.pending.bids[host, place]
             self._review_soon(advert.pending)
 
@@ -191,6 +200,10 @@ class Matchmaker:
         self.heard.setdefault(heard.host, {})[heard.key] = heard
         self._heard_by_kind.setdefault(heard.kind, {})[heard] = None
         self._match(heard)
+        for agent, offers in list(self.lapsed.items()) if heard.bidder is None else ():
+            if any(_kind(o) == heard.kind and self._values(heard, agent, o) is not None for o in offers):
+                agent.missed_join = True
+                del self.lapsed[agent]
 
     def unadvert(self, host: HostId, number: int, place: int) -> None:
         heard = self.heard.get(host, {}).pop((number, place), None)
@@ -217,12 +230,14 @@ class Matchmaker:
             self._set_bidder(heard, None)
             self._hub.send(heard.host, ["unbid", *heard.key])
 
+    def _values(self, heard: Heard, agent: Agent, offer: JoinOffer) -> list[Value] | None:
+        """The values of the join, if the offer suits the advert."""
+        if (heard.host, heard.agent) in agent.member.tree.places or self._hops(heard.host) > offer.hops:
+            return None
+        return agree(heard.fields, offer.fields)
+
     def _try_bid(self, heard: Heard, pending: Pending, offer: JoinOffer) -> bool:
-        if (heard.host, heard.agent) in pending.agent.member.tree.places or self._hops(
-            heard.host
-        ) > offer.hops:
-            return False
-        values = agree(heard.fields, offer.fields)
+        values = self._values(heard, pending.agent, offer)
         if values is not None:
             self._set_bidder(heard, pending)
             self._hub.send(

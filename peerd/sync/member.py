@@ -137,14 +137,14 @@ class Member:
         """Large values are not sent back to the host that offered them."""
         if type(values) is not list:
             raise BadRequest("expected a list of values")
-        values = list(values)
+        filled = list(values)
         for position, number, place in holes:
             pending = self.hub.calls.get(number)
-            offer = pending and pending.event_offer(place)
+            offer = pending.event_offer(place) if pending else None
             if not offer or position not in offer.fields.outputs or position >= len(values):
                 raise BadRequest("a commit names an output that was not offered")
-            values[position] = offer.fields.outputs[position]
-        return values
+            filled[position] = offer.fields.outputs[position]
+        return filled
 
     def own_parties(self, commit: Commit) -> dict[Pending, EventOffer]:
         """Raises unless each party on this host is a call that awaits its coordinator's word."""
@@ -155,7 +155,7 @@ class Member:
                 raise BadRequest("a commit names an agent outside its group")
             if leaf.host == me:
                 pending = self.sent_call(parties[index + 1])
-                offer = pending and pending.event_offer(parties[index + 2])
+                offer = pending.event_offer(parties[index + 2]) if pending else None
                 if pending is None or offer is None or pending.agent.name != leaf.agent:
                     raise BadRequest("a commit names an offer that was not made")
                 own[pending] = offer
@@ -175,8 +175,8 @@ class Member:
             "epoch": self._public_epoch,
         }
         for pending, offer in own.items():
-            if pending.bids:
-                pending.agent.missed_join = True
+            if pending.joins:
+                self.hub.matchmaker.passed_over(pending)
             pending.reply(offer.place, {"gate": offer.gate, **outcome})
 
     def ended(self, number: int, reason: str, sid: str | None) -> None:
@@ -237,7 +237,7 @@ class Member:
             heir.agents[name] = agent
             heir.seq = max(heir.seq, self.seq)
             heirs[heir] = None
-            for sid in removed:
+            for sid in removed if agent.notices else ():
                 heir._notify(agent, "pdisc", sid)
             if change.join is not None:
                 heir._notify(agent, "join", change.join.sid)
@@ -269,7 +269,7 @@ class Member:
             if side.call == pending.number and side.epoch == self.epoch and side.host == self.hub.me:
                 peer = view.tree.leaves[view.tree.places[other.host, other.agent]].describe()
                 values, epoch = write_value(join.values), public_epoch(view.epoch)
-                pending.agent.missed_join = False
+                pending.agent.missed_join, pending.agent.failed_holds = False, 0
                 pending.reply(side.place, {"sid": join.sid, "values": values, "peer": peer, "epoch": epoch})
                 return True
         return False

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from peerd import limits
 from peerd.errors import BadRequest
@@ -77,7 +77,7 @@ class Recovery:
             self._member.own_parties(commit)
         self._peers[host].append(commit)
 
-    def tell(self, host: HostId, offered: list[tuple[int, str]] | None, change: Change | None) -> None:
+    def tell(self, host: HostId, offered: list[Any] | None, change: Change | None) -> None:
         """With `offered`, the host has lost the coordinator too. Without, it goes its own way."""
         if host not in self._peers:
             return
@@ -89,7 +89,7 @@ class Recovery:
             del self._unanswered[host]
             self._take_commits(host)
             self._heard[host] = None
-            self._offered |= {(leaf, gate): None for leaf, gate in offered}
+            self._offered |= dict.fromkeys(map(tuple, offered))
             self.advance()
 
     def drop(self, host: HostId) -> None:

@@ -228,7 +228,7 @@ class Referee:
 
 def _for_host(event: Event, host: HostId) -> tuple[list[Value], list[list[int]]]:
     """The values without those that `host` offered, and where it finds them."""
-    holes = {}
+    holes: dict[int, list[int]] = {}
     for ticket, offer in event.parties:
         if ticket.host == host and offer.fields.mask:
             supplied = offer.fields.supplies(event.values) or 0

@@ -165,11 +165,10 @@ class Search:
                 if fields.arity != len(values) or ticket.parties > size or fields.mask & goal in ways:
                     continue
                 if whole:
-                    mask = fields.supplies(values)
-                else:
-                    mask = 0 if fields.may_accept(values, filled) else None
-                if mask is not None:
-                    ways.setdefault(mask, (1, option))
+                    if (mask := fields.supplies(values)) is not None:
+                        ways.setdefault(mask, (1, option))
+                elif fields.may_accept(values, filled):
+                    ways[0] = 1, option
                 self._steps += 1 + fields.arity // 8 + (_GUARD_STEPS if fields.where else 0)
                 if self._steps >= PAUSE_STEPS:
                     self._steps = 0
