@@ -41,6 +41,7 @@ COMMANDS = {
     "agent": ("Rendezvous", "agents:agent", "Set how long an agent lasts between commands"),
     "notices": ("Rendezvous", "agents:notices", "Follow the joins and splits of an agent group"),
     "groups": ("Rendezvous", "agents:groups", "Show each agent group and who is being waited for"),
+    "check": ("Specifications", "check:check", "Search a model for deadlocks, with no daemon"),
     "run": ("Specifications", "run:run", "Run a LOTOS/M specification, or one of its agents"),
     "agents": ("Specifications", "run:agents", "List or stop the processes that moved to this host"),
     "doctor": ("Other", "doctor:doctor", "Check this host's set-up, and say what to do"),

@@ -1,0 +1,54 @@
+"""The limits on a search, and the pulse that checks memory and reports progress."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from peerd import limits
+from peerd.check.model import LimitReached
+
+# A minute or so of searching a small net, so that a model with no end does not look like a hang.
+CHECK_SEARCH_STATES = 5_000_000
+# Of the machine's memory. A table that grows is held twice for a moment, and others need some too.
+CHECK_MEMORY_SHARE = 0.5
+
+_CGROUP_LIMIT = "/sys/fs/cgroup/memory.max"
+
+
+def default_memory_bytes() -> int:
+    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    try:
+        with open(_CGROUP_LIMIT) as file:
+            return int(min(total, int(file.read())) * CHECK_MEMORY_SHARE)
+    except (OSError, ValueError):
+        # Not in a container, or in one with no limit.
+        return int(total * CHECK_MEMORY_SHARE)
+
+
+def resident_bytes() -> int:
+    try:
+        with open("/proc/self/statm") as file:
+            return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    except OSError:
+        import resource
+
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return peak if sys.platform == "darwin" else peak * limits.KIB
+
+
+@dataclass(frozen=True)
+class Budget:
+    states: int = CHECK_SEARCH_STATES
+    # For the whole process.
+    memory_bytes: int = field(default_factory=default_memory_bytes)
+    progress: Callable[[str], None] = lambda message: None
+
+    def pulse(self, doing: str) -> None:
+        """Every long loop calls this often."""
+        used = resident_bytes()
+        if used > self.memory_bytes:
+            raise LimitReached(f"the limit of {self.memory_bytes // limits.MIB:,} MiB (--max-memory)")
+        self.progress(f"{doing}, {used // limits.MIB:,} MiB")
