@@ -29,6 +29,7 @@ COMMANDS = {
     "join": ("Mesh", "mesh:join", "Join the mesh that a token belongs to"),
     "rekey": ("Mesh", "mesh:rekey", "Leave the mesh by making a fresh key"),
     "chgrp": ("Mesh", "mesh:chgrp", "Move this host to another group"),
+    "web": ("Mesh", "web:web", "Open the live dashboard in a browser"),
     "barrier": ("Rendezvous", "meetings:barrier", "Wait until a number of parties have arrived"),
     "send": ("Rendezvous", "meetings:send", "Send messages to everyone who receives a topic"),
     "recv": ("Rendezvous", "meetings:recv", "Receive a topic's messages, in the order that all others do"),

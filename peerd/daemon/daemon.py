@@ -15,6 +15,7 @@ from typing import Any
 
 from peerd import limits
 from peerd.api.host_ops import starting_group
+from peerd.api.http.access import TOKEN_FILE, load_token
 from peerd.api.node import Node
 from peerd.daemon.clock import LoopClock
 from peerd.daemon.server import Server
@@ -22,6 +23,7 @@ from peerd.daemon.settings import Settings
 from peerd.daemon.socket_file import SocketFile
 from peerd.daemon.standin import StandIn
 from peerd.daemon.systemd import Notifier
+from peerd.daemon.web import Web
 from peerd.data.names import printable
 from peerd.errors import PeerdError, StorageError
 from peerd.mesh.identity import Identity, read_token_file
@@ -103,7 +105,10 @@ class Daemon:
         stack.push_async_callback(self._network.close)
         await self._network.start(mesh)
         self._stand_in.keepalive = self._keepalive
-        self._server = Server(self._node, socket_file.listen())
+        self._web = Web(self._node, settings.http_origin)
+        if settings.http is not None:
+            self._web.listen(settings.http, load_token(settings.state_dir))
+        self._server = Server(self._node, socket_file.listen(), self._web)
         stack.push_async_callback(self._see_clients_out)
 
     async def _see_clients_out(self) -> None:
@@ -118,6 +123,9 @@ class Daemon:
         me = self._mesh.me
         status = printable(f"{me.name} ({me.id}) in group {me.group}, listening on {', '.join(self.listen)}")
         _log.info("peerd %s is ready: %s, socket %s", VERSION, status, self._settings.socket)
+        if self._web.address is not None:
+            token_file = self._settings.state_dir / TOKEN_FILE
+            _log.info("serving http://%s/ to those who have the token in %s", self._web.address, token_file)
         self._notifier.ready(status)
 
     def _beat(self) -> None:
@@ -199,4 +207,4 @@ class Daemon:
         return self._network.warnings()
 
     def report(self) -> dict[str, Any]:
-        return {"store": self._store.report(), "network": self._network.report()}
+        return {"store": self._store.report(), "network": self._network.report(), "http": self._web.address}

@@ -17,48 +17,40 @@ from collections.abc import Callable
 from peerd import limits
 from peerd.api.call import error_reply
 from peerd.api.framing import CborFrames, Framing, JsonLines
+from peerd.api.http.access import too_many_clients
 from peerd.api.node import Node
 from peerd.api.session import Session
+from peerd.daemon.acceptor import Acceptor
+from peerd.daemon.web import Web
 from peerd.errors import BadRequest, Full, PeerdError
 
 _log = logging.getLogger(__name__)
 
 _READ_BYTES = 128 * limits.KIB
 _JSON_STARTS = b"{ \t\r\n" + codecs.BOM_UTF8[:1]
+# Between `peerctl web` and its daemon alone: no part of the public protocol.
+_LOAN_START = b"\2"
 
 
 class Server:
-    def __init__(self, node: Node, listener: socket.socket) -> None:
+    def __init__(self, node: Node, listener: socket.socket, web: Web) -> None:
         self._node = node
-        self._listener = listener
+        self._web = web
         self._loop = asyncio.get_running_loop()
         self._connections: dict[_Connection, None] = {}
         # Connected, and yet to send the byte that picks their framing. Oldest first.
         self._silent: dict[socket.socket, None] = {}
-        self._pause: asyncio.TimerHandle | None = None
-        self._loop.add_reader(listener, self._accept)
+        self._acceptor = Acceptor(listener, self._accepted)
 
     def close(self) -> None:
-        if self._pause is not None:
-            self._pause.cancel()
-        self._loop.remove_reader(self._listener)
-        self._listener.close()
+        self._acceptor.close()
+        self._web.close()
         for sock in list(self._silent):
             self._unwatch(sock).close()
         for connection in list(self._connections):
             connection.session.lost()
 
-    def _accept(self) -> None:
-        try:
-            sock, _ = self._listener.accept()
-        except (BlockingIOError, ConnectionError):
-            return
-        except OSError as error:
-            _log.warning("cannot accept clients: %s; if it lasts, raise `ulimit -n`", error.strerror)
-            self._loop.remove_reader(self._listener)
-            self._pause = self._loop.call_later(1, self._loop.add_reader, self._listener, self._accept)
-            return
-        sock.setblocking(False)
+    def _accepted(self, sock: socket.socket) -> None:
         if len(self._silent) >= self._node.quotas.connections + limits.HANDSHAKE_CONNECTIONS:
             _turn_away(self._unwatch(next(iter(self._silent))), JsonLines(), self._full())
         self._silent[sock] = None
@@ -80,19 +72,30 @@ class Server:
         framing: Framing = CborFrames() if first in (b"\0", b"\1") else JsonLines()
         if not first:
             sock.close()
+        elif first.isupper():
+            self._web.from_socket(sock)
+        elif first == _LOAN_START:
+            self._borrow(sock)
         elif len(self._node.sessions) >= self._node.quotas.connections:
             _turn_away(sock, framing, self._full())
         elif isinstance(framing, JsonLines) and first not in _JSON_STARTS:
-            message = f"a connection starts with {{ for JSON lines, or 0x00 or 0x01 for CBOR, not {first!r}"
-            _turn_away(sock, framing, BadRequest(message))
+            message = "a connection starts with { for JSON lines, 0x00 or 0x01 for CBOR, or an HTTP method"
+            _turn_away(sock, framing, BadRequest(f"{message}, not {first!r}"))
         else:
             connection = _Connection(self._loop, sock, self._node, framing, self._connections.pop)
             self._connections[connection] = None
             connection.read()
 
+    def _borrow(self, sock: socket.socket) -> None:
+        try:
+            self._web.borrow(sock)
+        except PeerdError as error:
+            _turn_away(sock, JsonLines(), error)
+        except OSError:
+            sock.close()
+
     def _full(self) -> Full:
-        most = self._node.quotas.connections
-        return Full(f"the daemon has {most} clients already; close some, or raise --max-connections")
+        return too_many_clients(self._node.quotas.connections)
 
 
 def _turn_away(sock: socket.socket, framing: Framing, error: PeerdError) -> None:

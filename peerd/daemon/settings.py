@@ -17,6 +17,8 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from peerd import limits
+from peerd.api.http.access import read_origin
+from peerd.api.http.listener import read_address
 from peerd.client.locate import user_socket
 from peerd.data.messages import one_of
 from peerd.data.names import read_group, read_name
@@ -44,6 +46,8 @@ class Settings:
     no_discovery: bool = False
     interface: list[str] = field(default_factory=list)
     key_file: Path | None = None
+    http: str | None = None
+    http_origin: list[str] = field(default_factory=list)
     fsync: Literal["second", "always"] = "second"
     log_level: str = "info"
     max_tuples: int | None = None
@@ -130,6 +134,8 @@ OPTIONS = {
     "no_discovery": _Option(None, _switch, "do not look for hosts with zeroconf, or announce this one"),
     "interface": _Option("NAME", _text, "look for hosts on this network interface only", True),
     "key_file": _Option("FILE", _path, "join the mesh whose invite token is in this file"),
+    "http": _Option("HOST:PORT", read_address, "serve HTTP here too, with the token in STATE-DIR/http-token"),
+    "http_origin": _Option("ORIGIN", read_origin, "let pages from this origin use HTTP", True),
     "fsync": _Option(
         "second|always",
         one_of("second", "always"),

@@ -1,0 +1,200 @@
+/** An integer that a number cannot hold exactly arrives as a bigint. Times are seconds. */
+export type Value = null | boolean | number | bigint | string | Uint8Array | Value[] | { [key: string]: Value };
+export type Tuple = Value[];
+
+/** What can be sent: a value, or in a pattern also a wildcard. Keys that are undefined are left out. */
+export type Input<Extra = never> =
+  | Value
+  | ArrayBuffer
+  | Extra
+  | readonly Input<Extra>[]
+  | { readonly [key: string]: Input<Extra> | undefined };
+export type Pattern = readonly Input<Form>[];
+
+declare const form: unique symbol;
+export interface Form {
+  readonly [form]: true;
+}
+
+/** `float` is any number. */
+export type TypeName = "bool" | "int" | "float" | "str" | "bytes" | "list" | "map" | "null";
+
+/** A wildcard: any value, or any of one type. A guard (`where`) can use its name. */
+export function any(type?: TypeName | null, name?: string): Form;
+/** Matches exactly this value. A plain object would also match maps that have more keys. */
+export function literal(value: Input): Form;
+
+export type ErrorCode =
+  | "bad_request" | "timeout" | "cancelled" | "too_large" | "full" | "unreachable" | "ambiguous_host"
+  | "lease_expired" | "disconnected" | "not_found" | "busy" | "denied" | "storage" | "no_daemon";
+
+export class PeerdError extends Error {
+  constructor(code: ErrorCode, message: string, details?: Record<string, Value>);
+  readonly code: ErrorCode;
+  /** The reply's other fields. */
+  readonly details: Record<string, Value>;
+  /** True if the operation may have happened all the same. */
+  readonly inDoubt: boolean;
+}
+
+export interface ConnectOptions {
+  /** In Node: the daemon's socket. By default it is found as peerctl finds it. */
+  socket?: string;
+  /** The daemon's HTTP address, such as `http://127.0.0.1:8080`. In a browser: the page's own by default. */
+  url?: string | URL;
+  token?: string;
+}
+
+export function connect(options?: ConnectOptions): Promise<Client>;
+
+export interface Abortable {
+  /** A call rejects with the signal's reason only if it did not happen. A result that came first is returned. */
+  signal?: AbortSignal;
+}
+export interface Waiting extends Abortable {
+  /** Absent waits for ever, and 0 tries once. */
+  timeout?: number;
+}
+export interface Guarded {
+  where?: string;
+}
+export interface OutOptions extends Waiting {
+  host?: string;
+  ttl?: number;
+  keep?: "disk" | "memory" | "connection";
+  key?: string;
+  max_deliveries?: number;
+  wait?: boolean;
+}
+export interface MatchOptions extends Waiting, Guarded {
+  host?: string;
+  group?: string;
+}
+
+export interface Match {
+  tuple: Tuple;
+  host: string;
+}
+export interface Lease extends Match {
+  lease: string;
+  deliveries: number;
+  /** Removes the tuple, and stores the tuples in `out` in the same step. */
+  ack(options?: { out?: readonly (readonly Input[])[] }): Promise<void>;
+  release(): Promise<void>;
+  renew(seconds: number): Promise<void>;
+}
+
+/** A request's events, for one `for await`. Leaving the loop cancels the request. */
+export interface Stream<Event, Result = {}> extends AsyncIterable<Event> {
+  /** The final reply, once the loop has ended by itself. */
+  readonly result: Result | undefined;
+  toArray(): Promise<Event[]>;
+}
+
+export interface Peer {
+  name: string;
+  id: string;
+  group: string;
+  hops: number;
+}
+export interface Status {
+  name: string;
+  host_id: string;
+  group: string;
+  listen: string[];
+  peers: number;
+  tuples: number;
+  outbox: number;
+  leases: number;
+  bytes: number;
+  uptime: number;
+  version: string;
+  protocol: number;
+  limits: Record<string, number>;
+  warnings: string[];
+}
+
+export interface Client {
+  out(tuple: readonly Input[], options?: OutOptions): Promise<void>;
+  read(pattern: Pattern, options?: MatchOptions): Promise<Match>;
+  take(pattern: Pattern, options?: MatchOptions): Promise<Match>;
+  /** Hides a tuple for `seconds`. It comes back unless the lease is acknowledged. */
+  lease(pattern: Pattern, seconds: number, options?: MatchOptions & { tethered?: boolean }): Promise<Lease>;
+  scan(
+    pattern?: Pattern,
+    options?: Abortable & Guarded & { limit?: number },
+  ): Stream<{ event: "match"; tuple: Tuple }, { count: number }>;
+  find(
+    group: string,
+    pattern: Pattern,
+    options?: Waiting & Guarded & { lifetime?: number },
+  ): Stream<Match & { event: "match" | "gone" }, { answered: string[]; missed: string[] }>;
+  outbox(options?: { host?: string }): Promise<{ tuples: (Match & { in_doubt: boolean })[]; more?: number }>;
+  reclaim(host: string, pattern: Pattern, options?: Guarded & { force?: boolean }): Promise<{ tuple: Tuple }>;
+  status(): Promise<Status>;
+  peers(): Promise<Peer[]>;
+  followPeers(options?: Waiting): Stream<Omit<Peer, "id"> & { event: "up" | "down"; host_id: string }>;
+  groups(): Promise<AgentGroup[]>;
+  /** It is made on first use, and leaves its agent group when this client closes. */
+  agent(name: string): Agent;
+  /** Any op. */
+  call(op: string, fields?: Abortable & Record<string, unknown>): Promise<Record<string, Value>>;
+  /** Any op that has events. */
+  stream(
+    op: string,
+    fields?: Abortable & Record<string, unknown>,
+  ): Stream<Record<string, Value> & { event: string }, Record<string, Value>>;
+  /** Cancels what waits, lets each call learn its outcome, and disconnects. */
+  close(): Promise<void>;
+  /** Resolves when the connection has ended, for any reason. A client does not connect again. */
+  readonly closed: Promise<void>;
+}
+
+export interface Member {
+  agent: string;
+  host: string;
+}
+export interface JoinTerms extends Guarded {
+  topic?: string;
+  fields?: Pattern;
+  hops?: number;
+}
+export type Offer =
+  | ({ gate: string; fields?: Pattern } & Guarded)
+  | { advertise: JoinTerms & { gates: readonly string[] } }
+  | { participate: JoinTerms & { gates: readonly string[] } };
+export interface Join {
+  sid: string;
+  values: Value[];
+  peer: Member;
+}
+export interface GateEvent {
+  gate: string;
+  values: Value[];
+  parties: number;
+  seq: number;
+}
+export interface AgentGroup {
+  members: Member[];
+  /** The root comes first. `left` and `right` are places in this list. */
+  tree: (Member | { sid: string; gates: string[]; left: number; right: number })[];
+  coordinator: string;
+  /** Null if the coordinator did not answer. */
+  waiting: { gate: string; ready: Member[]; missing: Member[] }[] | null;
+}
+
+export interface Agent {
+  readonly name: string;
+  advertise(gates: readonly string[], options?: Waiting & JoinTerms): Promise<Join>;
+  participate(gates: readonly string[], options?: Waiting & JoinTerms): Promise<Join>;
+  /** Exactly one of the offers happens. `offer` is its index. */
+  sync(
+    offers: readonly Offer[],
+    options?: Waiting & { parties?: number },
+  ): Promise<{ offer: number } & (GateEvent | Join)>;
+  disc(sid: string): Promise<void>;
+  leave(): Promise<void>;
+  /** Lets the agent outlive its clients by this long. */
+  linger(seconds: number): Promise<void>;
+  notices(options?: Waiting): Stream<{ event: "join" | "pdisc"; sid: string; members: Member[] }>;
+}

@@ -1,0 +1,91 @@
+// The top of every page: the host, the navigation, the state of the connection, and warnings.
+
+import { currentView, VIEWS } from "../views/index.js";
+import { h, update } from "./dom.js";
+import { link, onConnect, useToken } from "./link.js";
+import { poll } from "./poll.js";
+
+const STATES = { connecting: "Connecting", live: "Live", away: "Reconnecting", denied: "Locked" };
+
+const host = h("span", { class: "host" });
+const nav = h("nav", { "aria-label": "Pages" });
+const state = h("span", { class: "state", role: "status" });
+const notices = h("div", { class: "notices" });
+const pageTitle = document.title;
+let plugins = [];
+let warnings = [];
+
+function drawNav() {
+  const here = decodeURIComponent(location.pathname.match(/^\/plugins\/([^/]+)/)?.[1] ?? "");
+  const item = (href, title, current) => h("a", { href, "aria-current": current && "page" }, title);
+  update(
+    nav,
+    VIEWS.map((view) => item(`/#${view.name}`, view.title, !here && view === currentView())),
+    plugins.map((name) => item(`/plugins/${encodeURIComponent(name)}/`, name, name === here)),
+  );
+  const current = nav.querySelector("[aria-current]");
+  if (current) nav.scrollLeft = current.offsetLeft + current.offsetWidth - nav.offsetLeft - nav.clientWidth;
+}
+
+function tokenForm() {
+  const input = h("input", { type: "password", "aria-label": "Token", autocomplete: "off", required: true });
+  function onsubmit(event) {
+    event.preventDefault();
+    useToken(input.value.trim().replace(/^.*#token=/, ""));
+  }
+  return h(
+    "form",
+    { class: "card login", onsubmit },
+    h("h2", null, "This page needs the daemon’s token"),
+    h(
+      "p",
+      { class: "muted" },
+      ["Open the whole address that ", h("code", null, "peerctl web"), " printed, or paste the file "],
+      [h("code", null, "http-token"), " from the daemon’s state directory."],
+    ),
+    h("div", { class: "row" }, input, h("button", { class: "primary" }, "Connect")),
+  );
+}
+
+function drawState() {
+  document.body.dataset.link = link.state;
+  state.textContent = STATES[link.state];
+  const notice = (tone, text) => h("p", { class: `notice ${tone}`, role: "alert" }, text);
+  update(
+    notices,
+    link.state === "denied" && tokenForm(),
+    link.state === "away" && notice("bad", "The daemon cannot be reached. This page goes on when it is back."),
+    link.state === "live" && warnings.map((warning) => notice("warn", warning)),
+  );
+}
+
+function follow(client, signal) {
+  const show = (latest) => {
+    warnings = latest;
+    drawState();
+  };
+  async function step() {
+    const status = await client.status();
+    update(host, status.name);
+    document.title = `${status.name} · ${pageTitle || "peerd"}`;
+    show(status.warnings);
+  }
+  poll(signal, step, (error) => show([error.message]));
+  fetch("/plugins.json")
+    .then(async (response) => {
+      if (response.ok) plugins = await response.json();
+      drawNav();
+    })
+    .catch(() => {}); // The next connection asks again.
+}
+
+export function addHeader() {
+  const brand = h("a", { class: "brand", href: "/#" }, h("img", { src: "/icon.svg", alt: "" }), "peerd");
+  document.body.prepend(h("header", { class: "top" }, h("div", null, brand, host, nav, state)), notices);
+  if (!document.querySelector("link[rel=icon]")) document.head.append(h("link", { rel: "icon", href: "/icon.svg" }));
+  addEventListener("hashchange", drawNav);
+  link.addEventListener("change", drawState);
+  onConnect(follow);
+  drawNav();
+  drawState();
+}

@@ -1,0 +1,85 @@
+import { badge, card, empty, h, svg, table } from "../lib/dom.js";
+import { counted, duration, number, size } from "../lib/format.js";
+import { layout } from "../lib/layout.js";
+import { howMany, polledView, TABLE_ROWS } from "../lib/view.js";
+
+// Past this a drawing says nothing. The nearest hosts are kept.
+const GRAPH_HOSTS = 100;
+const LABEL_CHARS = 16;
+const MARGIN = { x: 58, top: 36, bottom: 62 };
+
+export const create = () =>
+  polledView(async (client, width) => {
+    const [status, peers, report] = await Promise.all([client.status(), client.peers(), client.call("inspect")]);
+    const hosts = [{ name: status.name, id: status.host_id, group: status.group, hops: 0 }, ...peers];
+    const drawn = hosts.slice(0, GRAPH_HOSTS);
+    const rows = hosts.slice(0, TABLE_ROWS);
+    return [
+      tiles(status, report),
+      card(
+        "Mesh",
+        drawn.length < hosts.length ? `The nearest ${drawn.length} hosts` : counted(hosts.length, "host"),
+        graph(drawn, report.topology, width - 2),
+        !peers.length && empty("No other host is in reach. To get the token with which one joins:", "peerctl invite"),
+      ),
+      card(
+        "Hosts",
+        howMany(rows.length, hosts.length),
+        table(["Host", "Group", "Route"], rows.map((host) => hostRow(host, report.links))),
+      ),
+    ];
+  });
+
+function tiles(status, report) {
+  const tile = (view, label, count, note) =>
+    h("a", { class: "card tile", href: `#${view}` }, label, h("b", null, number(count)), h("small", null, note));
+  return h(
+    "div",
+    { class: "tiles" },
+    tile("mesh", "Peers", status.peers, `${counted(report.links.length, "link")}, up ${duration(status.uptime)}`),
+    tile("tuples", "Tuples", status.tuples, `${size(status.bytes)} of ${size(status.limits.bytes)}`),
+    tile("outbox", "Outbox", status.outbox, "waiting for other hosts"),
+    tile("rendezvous", "Agents", report.sync.agents, counted(report.sync.events, "event")),
+  );
+}
+
+function hostRow(host, links) {
+  const link = links.find((it) => it.peer === host.id);
+  const traffic = link && `↓ ${size(link.bytes_in)} ↑ ${size(link.bytes_out)}`;
+  return [
+    [h("strong", null, host.name), h("small", null, h("code", null, host.id))],
+    host.group,
+    [host.hops ? badge(host.hops === 1 ? "direct" : `${host.hops} hops`) : badge("this host", "good"), h("small", null, traffic)],
+  ];
+}
+
+function short(text) {
+  const chars = [...text];
+  return chars.length > LABEL_CHARS ? `${chars.slice(0, LABEL_CHARS - 1).join("")}…` : text;
+}
+
+function graph(hosts, topology, width) {
+  const places = new Map(hosts.map((host, place) => [host.id, place]));
+  const neighbours = hosts.map((host) => (topology[host.id] ?? []).flatMap((id) => places.get(id) ?? []));
+  const roomy = Math.round(Math.sqrt(hosts.length) * (width < 600 ? 190 : 125));
+  const height = hosts.length === 1 ? 130 : Math.min(roomy, 760);
+  const points = layout(neighbours, width - 2 * MARGIN.x, height - MARGIN.top - MARGIN.bottom);
+  const lines = neighbours.map((others, from) =>
+    others
+      .filter((to) => to > from)
+      .map((to) => svg("path", { class: from ? "link" : "link own", d: `M${points[from]}L${points[to]}` })),
+  );
+  const crowded = hosts.length > 24;
+  const nodes = hosts.map((host, place) =>
+    svg(
+      "g",
+      { class: place ? "node" : "node own", transform: `translate(${points[place]})` },
+      svg("title", null, `${host.name} (${host.id}) in ${host.group}`),
+      svg("circle", { r: crowded ? 6 : 12 }),
+      svg("text", { y: crowded ? 21 : 31 }, short(host.name)),
+      !crowded && host.group !== "/" && svg("text", { y: 46, class: "group" }, short(host.group)),
+    ),
+  );
+  const viewBox = `${-MARGIN.x} ${-MARGIN.top} ${width} ${height}`;
+  return svg("svg", { class: "graph", viewBox, role: "img", "aria-label": "The hosts and their links" }, lines, nodes);
+}

@@ -1,0 +1,24 @@
+import { badge, card, empty, h, table } from "../lib/dom.js";
+import { tupleText } from "../lib/format.js";
+import { howMany, polledView, TABLE_ROWS } from "../lib/view.js";
+
+const row = ({ tuple, host, in_doubt }) => [
+  tupleText(tuple),
+  host,
+  in_doubt ? badge("in doubt", "warn") : badge("not sent"),
+];
+
+export const create = () =>
+  polledView(async (client) => {
+    const { tuples, more = 0 } = await client.outbox();
+    const shown = tuples.slice(0, TABLE_ROWS);
+    return [
+      card(
+        "Outbox",
+        howMany(shown.length, tuples.length + more),
+        shown.length ? table(["Tuple", "For", "State"], shown.map(row)) : empty("No tuple waits for another host."),
+      ),
+      shown.some((it) => it.in_doubt) &&
+        h("p", { class: "muted" }, "A tuple in doubt was sent, but its host has not yet confirmed it."),
+    ];
+  });

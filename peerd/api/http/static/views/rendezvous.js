@@ -1,0 +1,103 @@
+import { badge, card, empty, h, svg } from "../lib/dom.js";
+import { counted, number } from "../lib/format.js";
+import { polledView } from "../lib/view.js";
+
+const GROUPS_SHOWN = 24;
+// A larger group shows only who is being waited for.
+const TREE_AGENTS = 64;
+const NAMES_SHOWN = 12;
+const ROW_PIXELS = 24;
+
+export const create = () =>
+  polledView(async (client, width) => {
+    const groups = await client.groups();
+    const rest = groups.length - GROUPS_SHOWN;
+    if (!groups.length) {
+      return card("Rendezvous", null, empty("No agent of this host has joined another. To begin:", "peerctl advertise --agent a g"));
+    }
+    return [
+      groups.slice(0, GROUPS_SHOWN).map((group) => drawGroup(group, width)),
+      rest > 0 && h("p", { class: "muted" }, `peerctl groups lists ${counted(rest, "more agent group")}.`),
+    ];
+  });
+
+const label = ({ agent, host }) => `${agent}@${host}`;
+const key = ({ agent, host }) => `${agent}\n${host}`;
+
+function names(members) {
+  const rest = members.length - NAMES_SHOWN;
+  return members.slice(0, NAMES_SHOWN).map(label).join(", ") + (rest > 0 ? ` and ${number(rest)} more` : "");
+}
+
+function drawGroup({ members, tree, coordinator, waiting }, width) {
+  const offers = new Map();
+  const awaited = new Set();
+  for (const { gate, ready, missing } of waiting ?? []) {
+    for (const member of ready) offers.set(key(member), [...(offers.get(key(member)) ?? []), gate]);
+    for (const member of missing) awaited.add(key(member));
+  }
+  const agent = (member) => [
+    h("span", { class: "name", title: label(member) }, h("strong", null, member.agent), `@${member.host}`),
+    awaited.has(key(member)) && badge("waited for", "warn"),
+    offers.has(key(member)) && badge(`offers ${offers.get(key(member)).join(", ")}`, "good"),
+  ];
+  const tone = (member) => (awaited.has(key(member)) ? "warn" : offers.has(key(member)) ? "good" : "");
+  return card(
+    counted(members.length, "agent"),
+    `Coordinated by ${coordinator}`,
+    h(
+      "div",
+      { class: "agent-group" },
+      members.length <= TREE_AGENTS
+        ? drawTree(tree, Math.min(width * 0.3, 260), agent, tone)
+        : h("p", { class: "muted" }, "This tree is too large to draw. peerctl groups prints it."),
+      h("div", { class: "gates" }, drawWaiting(waiting)),
+    ),
+  );
+}
+
+function drawWaiting(waiting) {
+  if (waiting === null) return h("p", { class: "notice warn" }, "The coordinator did not say who is being waited for.");
+  if (!waiting.length) return h("p", { class: "muted" }, "No offer is waiting.");
+  return waiting.slice(0, TREE_AGENTS).map(({ gate, ready, missing }) =>
+    h(
+      "div",
+      { class: "gate" },
+      h("h3", null, "Gate ", h("code", null, gate)),
+      h("p", null, "Waiting for ", h("strong", null, names(missing) || "offers that agree, or more parties")),
+      h("p", { class: "muted" }, `Offered by ${names(ready)}`),
+    ),
+  );
+}
+
+/** Each join has a row of its own between its two sides, so no label can cover a line. */
+function drawTree(tree, room, agent, tone) {
+  const rows = [];
+  function place(at) {
+    const node = { entry: tree[at], level: 0, sides: [] };
+    if ("sid" in node.entry) node.sides.push(place(node.entry.left));
+    node.y = (rows.push(node) - 0.5) * ROW_PIXELS;
+    if ("sid" in node.entry) node.sides.push(place(node.entry.right));
+    node.level = Math.max(0, ...node.sides.map((side) => side.level + 1));
+    return node;
+  }
+  const levels = place(0).level;
+  const x = (node) => 8 + (levels - node.level) * Math.min(room / levels, 64);
+  const lines = rows.map((node) => node.sides.map((side) => svg("path", { d: `M${x(node)} ${node.y}V${side.y}H${x(side)}` })));
+  const dots = rows.map((node) =>
+    svg("circle", { cx: x(node), cy: node.y, r: node.level ? 3 : 6, class: node.level ? "join" : tone(node.entry) }),
+  );
+  const join = ({ sid, gates }) => h("code", { class: "name", title: `Join ${sid}` }, `|[${gates.join(", ")}]|`);
+  return h(
+    "div",
+    { class: "tree" },
+    svg("svg", { "aria-hidden": "true" }, lines, dots),
+    rows.map((node) =>
+      h(
+        "div",
+        { class: node.level ? "join" : "agent", style: { paddingLeft: `${x(node) + 12}px`, height: `${ROW_PIXELS}px` } },
+        node.level ? join(node.entry) : agent(node.entry),
+      ),
+    ),
+  );
+}
