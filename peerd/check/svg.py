@@ -16,7 +16,7 @@ SVG_GRAPH_STATES = 500
 SVG_GRAPH_EDGES = 2000
 
 _RADIUS, _MARGIN, _CHAR_WIDTH, _LABEL_HEIGHT = 16, 40, 6.7, 16
-_LABEL_CHARS = 48
+_LABEL_CHARS = 64
 _EDGE_COLOUR = "#66707a"
 
 _Point = tuple[float, float]
@@ -31,11 +31,11 @@ def svg_lines(graph: Graph) -> Iterator[str]:
         )
     edges = list(graph.edges())
     sized = [(source, len(_shortened(label)) * _CHAR_WIDTH + 4, target) for source, label, target in edges]
-    nodes, routes = lay_out(result.states, 2 * _RADIUS + 16, sized)
+    nodes, routes = lay_out(result.states, 2 * _RADIUS + 56, sized)
     spots = [*nodes, *itertools.chain.from_iterable(routes)]
     width = max(spot.x + spot.width / 2 for spot in spots) + 2 * _MARGIN
     # A wide picture has flat edges, which are easier to follow with more room between the rows.
-    pitch = min(160.0, max(44.0, width / 24))
+    pitch = min(160.0, max(54.0, width / 24))
     height = max(spot.row for spot in spots) * pitch + 2 * _MARGIN + _RADIUS
 
     def at(spot: Spot) -> _Point:
@@ -72,20 +72,7 @@ def _head(width: float, height: float, start: _Point, complete: bool) -> str:
 
 
 def _edge(points: list[_Point], on_trace: bool) -> str:
-    """A curve that is upright where it crosses a row, and level where it turns back."""
-    first, second, last = points[0], points[1], points[-1]
-    if first[1] == last[1]:
-        side = math.copysign(22, last[0] - first[0])
-        start, end = _rim(first, (second[0] - side, second[1])), _rim(last, (second[0] + side, second[1]))
-        before, after = (second[0] - side, second[1]), (second[0] + side, second[1])
-        path = f"M{_xy(start)}Q{_xy(before)} {_xy(second)}Q{_xy(after)} {_xy(end)}"
-    else:
-        bend = (second[1] - first[1]) * 0.45
-        before, after = (second[0], second[1] - bend), (points[-2][0], points[-2][1] + bend)
-        path = f"M{_xy(_rim(first, before))}Q{_xy(before)} {_xy(second)}"
-        for one, other in itertools.pairwise(points[1:-1]):
-            path += f"C{_xy((one[0], one[1] + bend))} {_xy((other[0], other[1] - bend))} {_xy(other)}"
-        path += f"Q{_xy(after)} {_xy(_rim(last, after))}"
+    path = _dip(points) if points[0][1] == points[-1][1] else _curve(points)
     colour, marker, weight = (TRACE_COLOUR, "trace", 2.2) if on_trace else (_EDGE_COLOUR, "step", 1)
     return (
         f'<path class="edge" d="{path}" fill="none" stroke="{colour}" stroke-width="{weight}" '
@@ -93,9 +80,47 @@ def _edge(points: list[_Point], on_trace: bool) -> str:
     )
 
 
+def _curve(points: list[_Point]) -> str:
+    """A curve that leaves its states steeply, so that it runs between the rows and not along them."""
+    start, *middle, end = points
+    knots = [_rim(start, middle[0]), *middle, _rim(end, middle[-1])]
+    # How far sideways the curve goes at each knot, for each pixel up or down.
+    slopes = [
+        _slope(start, knots[0]),
+        *(_passing_slope(*points[at : at + 3]) for at in range(len(middle))),
+        _slope(end, knots[-1]),
+    ]
+    path = f"M{_xy(knots[0])}"
+    for (one, leaving), (other, arriving) in itertools.pairwise(zip(knots, slopes, strict=True)):
+        bend = (other[1] - one[1]) * 0.45
+        path += f"C{_xy((one[0] + leaving * bend, one[1] + bend))} "
+        path += f"{_xy((other[0] - arriving * bend, other[1] - bend))} {_xy(other)}"
+    return path
+
+
+def _dip(points: list[_Point]) -> str:
+    """Down to the label and up again, between states of one row or from a state to itself."""
+    start, (x, y), end = points
+    side = math.copysign(16, end[0] - start[0])
+    down, up = (x - side, y), (x + side, y)
+    return f"M{_xy(_rim(start, down))}Q{_xy(down)} {_xy((x, y))}Q{_xy(up)} {_xy(_rim(end, up))}"
+
+
+def _slope(one: _Point, other: _Point) -> float:
+    return (other[0] - one[0]) / (other[1] - one[1])
+
+
+def _passing_slope(before: _Point, point: _Point, after: _Point) -> float:
+    """The gentler of the two sides' slopes, or upright at a turn: the curve then never overshoots."""
+    one, other = _slope(before, point), _slope(point, after)
+    return max(-1.0, min(1.0, min(one, other, key=abs))) if one * other > 0 else 0.0
+
+
 def _rim(centre: _Point, toward: _Point) -> _Point:
-    share = (_RADIUS + 1) / math.dist(centre, toward)
-    return centre[0] + (toward[0] - centre[0]) * share, centre[1] + (toward[1] - centre[1]) * share
+    """Where an edge meets a state: the further off its next spot is, the further round, up to 50 degrees."""
+    angle = math.atan2(toward[0] - centre[0], abs(toward[1] - centre[1])) * 5 / 9
+    down = math.copysign(math.cos(angle), toward[1] - centre[1])
+    return centre[0] + (_RADIUS + 1) * math.sin(angle), centre[1] + (_RADIUS + 1) * down
 
 
 def _xy(point: _Point) -> str:

@@ -105,11 +105,13 @@ def _check_flags(args: Namespace) -> None:
 def _run(args: Namespace) -> int:
     _check_flags(args)
     own = flags.given(args, *_OWN_FLAGS)
-    model = frontends.load(args.file, Options(dict(args.set or ()), not args.no_symmetry, own))
+    # A reduced graph's labels name one token for many, so two such graphs cannot be compared.
+    symmetry = not (args.no_symmetry or args.equivalent)
+    model = frontends.load(args.file, Options(dict(args.set or ()), symmetry, own))
     wants_net = args.concurrency or any(frontends.suffix_of(name) == ".pnml" for name in args.write or ())
     if wants_net and not isinstance(model, NetModel):
         raise BadRequest("--concurrency and writing .pnml need a .channels or PNML file; leave them out")
-    other = args.equivalent and frontends.load(args.equivalent, Options(symmetry=not args.no_symmetry))
+    other = args.equivalent and frontends.load(args.equivalent, Options(symmetry=False))
     for note in model.notes() if isinstance(model, HasNotes) else ():
         output.note(note)
     if args.step or args.random is not None:

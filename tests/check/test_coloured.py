@@ -47,6 +47,11 @@ def test_a_trace_and_a_state_are_in_the_files_own_words():
     )
 
 
+def test_without_a_guard_on_the_end_of_a_question_the_thesis_table_does_not_come_out():
+    text = (EXAMPLES / "meeting.cpn").read_text().replace("finish when y = z", "finish")
+    assert search(model("cpn", text, symmetry=False)).states == 46
+
+
 def test_a_token_that_a_guard_names_leaves_its_class():
     text = (
         (EXAMPLES / "meeting.cpn")
@@ -75,6 +80,14 @@ def test_a_colour_is_kept_on_the_way_to_a_test():
 def test_integers_count_and_compare():
     text = HEAD + "place p: n = 1\ntransition up: p(k)\n  -> p(k + 1)\n  when 2 * k - 1 < 5"
     assert search(model("cpn", text)).trace() == ["b.up(k=1)", "b.up(k=2)"]
+
+
+def test_a_guard_picks_exactly_its_tokens_from_a_wide_range():
+    text = "colour n = -40..40\nvar j, k: n\nbehaviour b\nplace p: n = n\n"
+    system = model("cpn", text + "transition t: p(j, k) -> when j * k = 36 and j < k")
+    assert sorted(str(label) for label, _ in system.successors(system.initial())) == sorted(
+        f"b.t(j={j}, k={k})" for j in range(-40, 41) for k in range(j + 1, 41) if j * k == 36
+    )
 
 
 def test_an_integer_that_leaves_its_range_is_an_error_at_its_arc():

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
+import operator
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
@@ -13,6 +15,8 @@ from peerd.check.coloured.net import Arc, Marking, Net, Transition
 from peerd.check.coloured.symmetry import Reduction
 
 _Binding = dict[str, Bag]
+# So few are quicker to try one by one.
+_FEW_TOKENS = 2
 
 
 class State:
@@ -147,7 +151,10 @@ class _Binder:
                 bags.choices(list(marking[arcs[0].place]), wanted), 1
             )
         else:
-            candidates = bags.choices(_available(marking, arcs, cells), wanted)
+            present = functools.reduce(operator.and_, (bags.support(marking[arc.place]) for arc in arcs))
+            if not variant:
+                present = self._plausible(name, ranges, present & ~sum(cells)) | present & sum(cells)
+            candidates = bags.choices(_available(marking, arcs, cells, present), wanted)
         for bag in candidates:
             known = ranges
             if not variant:
@@ -161,6 +168,16 @@ class _Binder:
                 finer = cells if counted else bags.split(cells, (tokens for _, tokens in bag))
                 yield from self._bind(binding | {name: bag}, known, rest, finer)
 
+    def _plausible(self, name: str, ranges: dict[str, Range], tokens: int) -> int:
+        """`tokens`, less whole stretches that the guards rule out, so that `y = z` does not try all pairs."""
+        if tokens.bit_count() <= _FEW_TOKENS:
+            return tokens
+        low, high = (tokens & -tokens).bit_length() - 1, tokens.bit_length() - 1
+        if not self._may_hold(ranges | {name: (low, high)}):
+            return 0
+        lower = tokens & ((2 << (low + high) // 2) - 1)
+        return self._plausible(name, ranges, lower) | self._plausible(name, ranges, tokens & ~lower)
+
     def _put(self, binding: _Binding, ranges: dict[str, Range], marking: Marking) -> Marking:
         places = list(marking)
         for place, weight, tokens in self.transition.puts:
@@ -171,11 +188,8 @@ class _Binder:
         return tuple(places)
 
 
-def _available(marking: Marking, arcs: list[Arc], cells: list[int]) -> list[tuple[int, int]]:
-    """The cells that lie in the places of all these arcs, each with how often its tokens can be used."""
-    present = -1
-    for arc in arcs:
-        present &= bags.support(marking[arc.place])
+def _available(marking: Marking, arcs: list[Arc], cells: list[int], present: int) -> list[tuple[int, int]]:
+    """The cells and lone tokens of `present`, each with how often these arcs can use its tokens."""
     found = [cell for cell in cells if cell & present]
     found += bags.singles(present & ~sum(found))
     return [
