@@ -10,8 +10,9 @@ import pytest
 
 from peerd.check import frontends
 from peerd.check.model import Options
+from peerd.check.search import search
 from peerd.errors import BadRequest
-from tests.check.helpers import EXAMPLES
+from tests.check.helpers import EXAMPLES, ROOT, model
 
 COMMAND = [sys.executable, "-m", "peerd.cli", "check"]
 ENDLESS = '<pnml><net><place id="p"/><transition id="t"/><arc source="t" target="p"/></net></pnml>'
@@ -176,3 +177,16 @@ def test_a_slip_stops_a_script_but_not_a_person():
 def test_a_front_ends_own_flag_is_refused_for_other_kinds_of_file():
     with pytest.raises(BadRequest, match="--other does not apply"):
         frontends.load(str(EXAMPLES / "locks.pnml"), Options(flags={"--other": True}))
+
+
+def test_coloured_nets_are_compared_token_by_token():
+    status, [report], _ = check("meeting.cpn", "--set=audience=4", "--equivalent", "meeting.cpn")
+    assert status == 1
+    assert report["difference"][-1] == "listeners.question_start(y=listener4, z=listener4)"
+
+
+def test_the_models_in_the_manual_are_free_of_deadlock():
+    blocks = (ROOT / "docs" / "check-formats.md").read_text().split("```")[1::2]
+    assert [
+        search(model(kind, text)).deadlock for kind, text in zip(["cpn", "channels"], blocks, strict=True)
+    ] == [False, False]
