@@ -16,6 +16,7 @@ __all__ = [
     "AsyncLease",
     "AsyncLookup",
     "AsyncPipeline",
+    "AsyncRoom",
     "AsyncStream",
     "BadRequest",
     "Busy",
@@ -40,6 +41,7 @@ __all__ = [
     "PeerEvent",
     "PeerdError",
     "Pipeline",
+    "Room",
     "Status",
     "StorageError",
     "Stream",
@@ -61,10 +63,11 @@ if TYPE_CHECKING:
         AsyncLease,
         AsyncLookup,
         AsyncPipeline,
+        AsyncRoom,
         AsyncStream,
         connect_async,
     )
-    from peerd.client.blocking import Agent, Client, Lease, Lookup, Pipeline, Stream, connect
+    from peerd.client.blocking import Agent, Client, Lease, Lookup, Pipeline, Room, Stream, connect
     from peerd.client.results import Event, Join, Match, Notice, Outbox, OutboxEntry, Peer, PeerEvent, Status
     from peerd.client.wire import ANY, named
     from peerd.errors import (

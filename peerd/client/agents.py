@@ -69,6 +69,17 @@ class Offer:
         return f"<peerd.Offer {self._wire}>"
 
 
+def sync_request(
+    agent: str, offers: tuple[Offer, ...], parties: int | None, timeout: float | None
+) -> Message:
+    for offer in offers:
+        if not isinstance(offer, Offer):
+            raise BadRequest(f'sync takes offers such as peerd.Offer("g", 1), not {brief(offer)}')
+    request = with_options({"op": "sync"}, agent=agent, parties=parties, timeout=timeout)
+    request["offers"] = [offer._wire for offer in offers]
+    return request
+
+
 class AgentOps:
     def __init__(self, client: ClientOps, unclaimed: Unclaimed, name: str) -> None:
         self.name = name
@@ -112,12 +123,7 @@ class AgentOps:
 
         If the call is interrupted and the event happens all the same, repeating the call returns it.
         """
-        for offer in offers:
-            if not isinstance(offer, Offer):
-                raise BadRequest(f'sync takes offers such as peerd.Offer("g", 1), not {brief(offer)}')
-        request = self._request("sync", parties=parties, timeout=timeout)
-        request["offers"] = [offer._wire for offer in offers]
-        return self._client._call(request, _event)
+        return self._client._call(sync_request(self.name, offers, parties, timeout), _event)
 
     @op
     def disc(self, sid: str) -> None:

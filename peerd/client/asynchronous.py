@@ -11,14 +11,16 @@ from peerd.client.agents import AgentOps
 from peerd.client.locate import open_socket
 from peerd.client.ops import ClientOps, LeaseOps
 from peerd.client.pipelines import PipelineOps
+from peerd.client.pipes import Inbox
 from peerd.client.results import Match
+from peerd.client.rooms import RoomOps
 from peerd.client.signatures import Async
 from peerd.client.streams import LookupBase, StreamBase
 from peerd.client.wire import Message
 from peerd.errors import PeerdError
 
 if TYPE_CHECKING:
-    from peerd.client.tasks import AsyncConnection
+    from peerd.client.tasks import AsyncConnection, TaskRunner
 
 T = TypeVar("T")
 
@@ -28,9 +30,9 @@ def connect_async(socket: str | os.PathLike[str] | None = None) -> Entering[Asyn
 
     async def connecting() -> AsyncClient:
         # Imported here so that a blocking program that only names these classes does not load asyncio.
-        from peerd.client.tasks import AsyncConnection
+        from peerd.client.tasks import AsyncConnection, TaskRunner
 
-        return AsyncClient(AsyncConnection(open_socket(socket)))
+        return AsyncClient(TaskRunner(AsyncConnection(open_socket(socket))))
 
     return Entering(connecting())
 
@@ -65,9 +67,10 @@ class Entering(Coroutine[Any, Any, T], Generic[T]):
 class AsyncClient(ClientOps, Async):
     """A connection to this host's daemon. Make one with `peerd.connect_async`."""
 
-    def __init__(self, connection: AsyncConnection) -> None:
-        self._connection = connection
-        self._call = connection.call  # type: ignore[assignment]
+    def __init__(self, runner: TaskRunner) -> None:
+        self._runner = runner
+        self._connection: AsyncConnection = runner.connection
+        self._call = runner.connection.call  # type: ignore[assignment]
 
     def _stream(self, request: Message, convert: Callable[[Message], Any]) -> Any:
         return AsyncStream(self._connection, request, convert)
@@ -81,6 +84,20 @@ class AsyncClient(ClientOps, Async):
     def agent(self, name: str) -> AsyncAgent:
         """The agent of this name on this host. The daemon makes it on first use."""
         return AsyncAgent(self, self._connection.unclaimed, name)
+
+    def room(self, name: str, /, *gates: str, agent: str | None = None) -> Entering[AsyncRoom]:
+        """Keeps an agent in one agent group with all in the mesh who name this room and these gates."""
+
+        async def entering() -> Any:
+            return await AsyncRoom(self._runner, self.agent, name, gates, agent)._enter()
+
+        return Entering(entering())
+
+    def recv(
+        self, topic: str, /, *, count: int | None = None, timeout: float | None = None
+    ) -> AsyncStream[Any]:
+        """Yields the messages sent on the topic from now on, or the next `count` of them."""
+        return _Messages(Inbox(self._runner, topic, count, timeout))
 
     def pipeline(self) -> AsyncPipeline:
         """Collects ops, to make them in one round trip."""
@@ -99,6 +116,16 @@ class AsyncClient(ClientOps, Async):
 
 class AsyncAgent(AgentOps, Async):
     """A party to rendezvous. Make one with `AsyncClient.agent`."""
+
+
+class AsyncRoom(RoomOps[AsyncAgent], Async):
+    """A place in a room. Make one with `AsyncClient.room`."""
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
 
 
 class AsyncLease(LeaseOps, Async):
@@ -147,6 +174,27 @@ class _Loop(AsyncIterator[T]):
 
     def __del__(self) -> None:
         self._stream.close()
+
+
+class _Messages(AsyncStream[Any]):
+    def __init__(self, inbox: Inbox) -> None:
+        self._inbox = inbox
+
+    async def __anext__(self) -> Any:
+        for message in await self._inbox.next():
+            return message
+        raise StopAsyncIteration
+
+    def close(self) -> None:
+        self._inbox.close()
+
+    async def __aenter__(self) -> Self:
+        await self._inbox.started()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.close()
+        await self._inbox.stopped()
 
 
 class AsyncLookup(AsyncStream[Match], LookupBase[Match]):

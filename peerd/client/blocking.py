@@ -11,10 +11,13 @@ from peerd.client.agents import AgentOps
 from peerd.client.locate import open_socket
 from peerd.client.ops import ClientOps, LeaseOps
 from peerd.client.pipelines import PipelineOps
+from peerd.client.pipes import Inbox
 from peerd.client.results import Match
+from peerd.client.rooms import RoomOps
+from peerd.client.runner import Runner
 from peerd.client.signatures import Blocking
 from peerd.client.streams import LookupBase, StreamBase
-from peerd.client.threads import BlockingConnection
+from peerd.client.threads import BlockingConnection, ThreadRunner
 from peerd.client.wire import Message
 from peerd.errors import PeerdError
 
@@ -32,6 +35,7 @@ class Client(ClientOps, Blocking):
     def __init__(self, connection: BlockingConnection) -> None:
         self._connection = connection
         self._call = connection.call
+        self._runner = ThreadRunner(connection)
 
     def _stream(self, request: Message, convert: Callable[[Message], Any]) -> Any:
         return Stream(self._connection, request, convert)
@@ -45,6 +49,17 @@ class Client(ClientOps, Blocking):
     def agent(self, name: str) -> Agent:
         """The agent of this name on this host. The daemon makes it on first use."""
         return Agent(self, self._connection.unclaimed, name)
+
+    def room(self, name: str, /, *gates: str, agent: str | None = None) -> Room:
+        """Keeps an agent in one agent group with all in the mesh who name this room and these gates."""
+        room: Room = self._runner.run(Room(self._runner, self.agent, name, gates, agent)._enter())
+        return room
+
+    def recv(self, topic: str, /, *, count: int | None = None, timeout: float | None = None) -> Stream[Any]:
+        """Yields the messages sent on the topic from now on, or the next `count` of them."""
+        messages = _Messages(self._runner, Inbox(self._runner, topic, count, timeout))
+        self._runner.run(messages._inbox.started())
+        return messages
 
     def pipeline(self) -> Pipeline:
         """Collects ops, to make them in one round trip."""
@@ -63,6 +78,16 @@ class Client(ClientOps, Blocking):
 
 class Agent(AgentOps, Blocking):
     """A party to rendezvous. Make one with `Client.agent`."""
+
+
+class Room(RoomOps[Agent], Blocking):
+    """A place in a room. Make one with `Client.room`."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
 
 class Lease(LeaseOps, Blocking):
@@ -92,7 +117,8 @@ class Stream(StreamBase[T]):
 
     def __iter__(self) -> Iterator[T]:
         try:
-            yield from iter(self.__next__, None)
+            # A message may be None, so only StopIteration ends the loop.
+            yield from iter(self.__next__, object())
         finally:
             self.close()
 
@@ -101,6 +127,24 @@ class Stream(StreamBase[T]):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+class _Messages(Stream[Any]):
+    def __init__(self, runner: Runner, inbox: Inbox) -> None:
+        self._runner = runner
+        self._inbox = inbox
+
+    def __next__(self) -> Any:
+        for message in self._runner.run(self._inbox.next()):
+            return message
+        raise StopIteration
+
+    def close(self) -> None:
+        self._inbox.close()
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        self._runner.run(self._inbox.stopped())
 
 
 class Lookup(Stream[Match], LookupBase[Match]):

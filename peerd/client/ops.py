@@ -6,7 +6,10 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Literal
 
 from peerd.client import results
+from peerd.client.barriers import pass_barrier
+from peerd.client.pipes import Sender
 from peerd.client.results import Match, Outbox, Peer, PeerEvent, Status, match, nothing, payload
+from peerd.client.runner import Runner
 from peerd.client.signatures import Both, Caller, either, op
 from peerd.client.wire import Message, any_request, listed, with_options, write_pattern, write_tuple
 
@@ -94,6 +97,7 @@ class TupleOps:
 
 
 class ClientOps(TupleOps):
+    _runner: Runner
     _lease: Callable[[Message], Both[Any, Any]]
     _stream: Callable[[Message, Callable[[Message], Any]], Both[Any, Any]]
     _lookup: Callable[[Message, Callable[[Message], Any]], Both[Any, Any]]
@@ -213,6 +217,21 @@ class ClientOps(TupleOps):
     def groups(self) -> list[dict[str, Any]]:
         """The agent groups that have a member here: each tree, its coordinator, and who is waited for."""
         return self._call({"op": "groups"}, lambda reply: list(reply["groups"]))
+
+    @op
+    def barrier(self, name: str, *, parties: int, timeout: float | None = None) -> int:
+        """Waits until `parties` callers in the mesh have come, and gives each its own number from 0."""
+        return self._runner.run(pass_barrier(self._runner, name, parties, timeout))
+
+    @op
+    def send(
+        self, topic: str, /, *messages: object, receivers: int = 1, timeout: float | None = None
+    ) -> None:
+        """Hands each message to every receiver of the topic, once there are at least `receivers`.
+
+        `timeout` bounds the wait for each. An error's `details["sent"]` counts those that went before it.
+        """
+        return self._runner.run(Sender(self._runner, topic, receivers, timeout).send(messages))
 
     @either
     def stream(self, op: str, /, **fields: object) -> Both[Stream[Message], AsyncStream[Message]]:

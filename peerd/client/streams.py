@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any, Generic, TypeVar
 
 from peerd.client.connection import Call, Connection
@@ -61,6 +61,18 @@ class StreamBase(Generic[T]):
                 if not reply["ok"]:
                     raise refusal(reply)
         raise end
+
+    async def _collect(self, wait: Callable[[Call[Any]], Awaitable[None]]) -> list[T]:
+        items = []
+        try:
+            while True:
+                while (item := self._next(EOFError)) is None:
+                    await wait(self._call)
+                items.append(item)
+        except EOFError:
+            return items
+        finally:
+            self.close()
 
 
 class LookupBase(StreamBase[T]):

@@ -1,10 +1,10 @@
-"""Waiting on a connection from asyncio tasks. The loop's callbacks do the reading; no task is started."""
+"""Waiting on a connection from asyncio tasks. The loop's callbacks do the reading, with no task."""
 
 from __future__ import annotations
 
 import _socket
 import asyncio
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Coroutine
 from typing import Any, TypeVar
 
 from peerd.client.connection import CLIENT_SETTLE_SECONDS, Call, Connection
@@ -23,13 +23,17 @@ class AsyncConnection(Connection):
         self._writing = False
         self._loop.add_reader(self._descriptor, self._receive)
 
-    async def call(self, request: Message, convert: Callable[[Message], T]) -> T:
+    async def call(
+        self, request: Message, convert: Callable[[Message], T], started: Callable[[int], None] | None = None
+    ) -> T:
         self._check_loop()
         request_id = next(self.ids)
         call = Call(request_id, request, convert)
         try:
             if not (self.unclaimed.kept and self._claim(call)):
                 self.start({request_id: call}, call.frame)
+                if started is not None:
+                    started(request_id)
             await self._wait(call)
             reply: Any = call.reply
             if reply["ok"]:
@@ -122,3 +126,43 @@ class AsyncConnection(Connection):
             self._loop.remove_reader(self._descriptor)
             self._loop.remove_writer(self._descriptor)
             self._socket.close()
+
+
+class TaskBell:
+    def __init__(self) -> None:
+        self._rung = asyncio.Event()
+
+    def ring(self) -> None:
+        self._rung.set()
+
+    async def until(self, condition: Callable[[], object], timeout: float | None = None) -> bool:
+        try:
+            async with asyncio.timeout(timeout):
+                while not condition():
+                    self._rung.clear()
+                    await self._rung.wait()
+        except TimeoutError:
+            return False
+        return True
+
+
+class TaskRunner:
+    """The async client's `Runner`."""
+
+    def __init__(self, connection: AsyncConnection) -> None:
+        self.connection = connection
+        self.call = connection.call
+        self.wait_for_event = connection.wait_for_event
+        # The loop holds its tasks only weakly.
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def run(self, steps: Coroutine[Any, Any, T]) -> Any:
+        return steps
+
+    def spawn(self, steps: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(steps, name="peerd")
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    def bell(self) -> TaskBell:
+        return TaskBell()

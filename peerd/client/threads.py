@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import _socket
 import select
-from collections.abc import Callable, Collection
-from threading import Lock, get_ident
+from collections.abc import Callable, Collection, Coroutine
+from threading import Condition, Lock, Thread, get_ident
 from time import monotonic
 from typing import Any, TypeVar
 
@@ -32,7 +32,9 @@ class BlockingConnection(Connection):
         self._sleepers: list[Callable[[], None]] = []
         self._close_owed = False
 
-    def call(self, request: Message, convert: Callable[[Message], T]) -> T:
+    def call(
+        self, request: Message, convert: Callable[[Message], T], started: Callable[[int], None] | None = None
+    ) -> T:
         request_id = next(self.ids)
         call = Call(request_id, request, convert)
         if self._reader or self._sender:
@@ -40,6 +42,8 @@ class BlockingConnection(Connection):
         try:
             if not (self.unclaimed.kept and self._claim(call)):
                 self.start({request_id: call}, call.frame)
+                if started is not None:
+                    started(request_id)
             self._wait(call)
             reply: Any = call.reply
             if reply["ok"]:
@@ -186,3 +190,45 @@ class BlockingConnection(Connection):
     def _leave_to_parent(self) -> None:
         super()._leave_to_parent()
         self._reader, self._sleepers, self._sender = {}, [], None
+
+
+class ThreadBell:
+    def __init__(self) -> None:
+        self._condition = Condition()
+
+    def ring(self) -> None:
+        with self._condition:
+            self._condition.notify_all()
+
+    async def until(self, condition: Callable[[], object], timeout: float | None = None) -> bool:
+        with self._condition:
+            return bool(self._condition.wait_for(condition, timeout))
+
+
+class ThreadRunner:
+    """The blocking client's `Runner`."""
+
+    def __init__(self, connection: BlockingConnection) -> None:
+        self.connection = connection
+
+    def run(self, steps: Coroutine[Any, Any, T]) -> T:
+        try:
+            steps.send(None)
+        except StopIteration as end:
+            result: T = end.value
+            return result
+        raise RuntimeError("a blocking client cannot await")
+
+    def spawn(self, steps: Coroutine[Any, Any, None]) -> None:
+        Thread(target=self.run, args=(steps,), name="peerd", daemon=True).start()
+
+    def bell(self) -> ThreadBell:
+        return ThreadBell()
+
+    async def call(
+        self, request: Message, convert: Callable[[Message], T], started: Callable[[int], None] | None = None
+    ) -> T:
+        return self.connection.call(request, convert, started)
+
+    async def wait_for_event(self, call: Call[Any]) -> None:
+        self.connection.wait_for_event(call)

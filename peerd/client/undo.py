@@ -18,7 +18,7 @@ _MEETING = frozenset({"sync", "advertise", "participate"})
 MATTERS = _TAKING | _MEETING
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
     import logging
 
     logging.getLogger("peerd").warning("%s", printable(message))
@@ -59,9 +59,9 @@ class Unclaimed:
                 return _reversal(request, reply)
             if reply.get("in_doubt") and "lease" not in request:
                 pattern = reprlib.repr(request["pattern"])
-                _warn(f"an interrupted call may have taken a tuple matching {pattern}: {reply['message']}")
+                warn(f"an interrupted call may have taken a tuple matching {pattern}: {reply['message']}")
         elif op == "out" and not reply["ok"]:
-            _warn(f"could not put back {reprlib.repr(request['tuple'])}: {reply['message']}")
+            warn(f"could not put back {reprlib.repr(request['tuple'])}: {reply['message']}")
         return None
 
     def find(self, request: Message) -> int | None:
@@ -82,7 +82,7 @@ class Unclaimed:
         while len(self.kept) > most:
             request, reply = self.kept.pop(next(iter(self.kept)))
             happened = "happened" if reply["ok"] else "may have happened"
-            _warn(
+            warn(
                 f"an interrupted {request['op']} of agent {request['agent']!r} {happened}, and nobody "
                 f"claimed it: values {reprlib.repr(reply.get('values'))}"
             )

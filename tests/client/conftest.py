@@ -5,6 +5,7 @@ import pytest
 
 import peerd
 from tests.client.driven import async_connect
+from tests.client.meeting import chain
 from tests.support.daemons import Daemons
 
 
@@ -22,6 +23,12 @@ def lone(shared):
 @pytest.fixture(scope="package")
 def linked(shared):
     return shared.chain("here", "there")
+
+
+@pytest.fixture(scope="package")
+def trio():
+    with Daemons() as started:
+        yield chain(started)
 
 
 def empty(daemon):

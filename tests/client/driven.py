@@ -7,7 +7,14 @@ import threading
 
 import peerd
 
-_WRAPPED = (peerd.AsyncClient, peerd.AsyncAgent, peerd.AsyncLease, peerd.AsyncStream, peerd.AsyncPipeline)
+_WRAPPED = (
+    peerd.AsyncClient,
+    peerd.AsyncAgent,
+    peerd.AsyncLease,
+    peerd.AsyncStream,
+    peerd.AsyncPipeline,
+    peerd.AsyncRoom,
+)
 
 
 class Driven:
@@ -27,6 +34,8 @@ class Driven:
 
     def __getattr__(self, name):
         value = getattr(self._target, name)
+        if isinstance(value, _WRAPPED):
+            return Driven(self._loop, value)
         return (lambda *args, **kwargs: self._run(value, *args, **kwargs)) if callable(value) else value
 
     def __enter__(self):
@@ -50,7 +59,7 @@ class Driven:
         async def batch():
             items = [await anext(loop[0])]
             # Crossing threads for each item would make long streams slow.
-            while len(items) < 100 and self._target._call.backlog:
+            while len(items) < 100 and hasattr(self._target, "_call") and self._target._call.backlog:
                 try:
                     items.append(await anext(loop[0]))
                 except StopAsyncIteration:
