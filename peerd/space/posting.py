@@ -8,7 +8,7 @@ from typing import Any
 from peerd import limits
 from peerd.data.patterns import Pattern
 from peerd.data.values import brief, write_value
-from peerd.errors import Busy, Cancelled, NotFound, Unreachable
+from peerd.errors import Busy, NotFound, Unreachable
 from peerd.ports import Call, Clock, Stop, stop_error
 from peerd.space.entry import Entry, Fields, Traits
 from peerd.space.hosts import Hosts
@@ -157,7 +157,7 @@ class Posting:
 
     def _take_back(self, call: Call, parcel: Parcel) -> None:
         entry, fields = parcel.entry, parcel.entry.fields
-        self._outbox.withdraw(parcel, Cancelled("the tuple was reclaimed"))
+        self._outbox.withdraw(parcel, NotFound("the tuple was reclaimed from the outbox"))
         reply = {"tuple": write_value(fields), **entry.traits.extras(self._clock.now())}
         call.reply(reply, partial(self._repost, parcel, fields))
 

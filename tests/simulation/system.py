@@ -1,0 +1,166 @@
+"""One seeded run of the whole system: clients and faults, then healing, a demand for progress, and the checkers."""
+
+import hashlib
+import itertools
+
+from peerd.limits import Quotas
+from tests.simulation.rendezvous_checker import require
+from tests.simulation.workload import GROUPS, Agent, Consumer, Producer, Seeker, Workload
+from tests.simulation.world import World
+
+FAULTS = ("cut", "one-way", "partition", "reset", "loss", "move", "crash", "power cut", "freeze", "full disk")
+# The kinds of message that announce something irrevocable.
+DECISIONS = ("commit", "change", "joined", "moved")
+
+
+def random_pause(random):
+    """Shorter or longer than it takes to notice that a host is gone."""
+    return random.choice([0.01, 0.5, 2, 4.5])
+
+
+class Run:
+    def __init__(self, seed):
+        world = self.world = World(seed)
+        random = self.random = world.random
+        network = self.network = world.network
+        network.discovery = True
+        network.delay = random.choice([0.0003, 0.002, 0.02])
+        network.jitter = network.delay * random.choice([0, 1, 5])
+        for index in range(random.choice([2, 3, 3, 4, 5])):
+            fsync = random.choice(["second", "second", "always"])
+            world.add(f"h{index}", fsync=fsync, group=random.choice(GROUPS), quotas=Quotas())
+        self.machines = list(world.machines.values())
+        self.seconds = random.choice([2, 6, 9])
+        self.load = Workload(world, talk=random.choice([0.3, 0.95]))
+        self.faults = []
+
+    def move(self):
+        """A new random topology, which is connected."""
+        devices = [machine.device for machine in self.machines]
+        self.random.shuffle(devices)
+        extra = self.random.choice([0, 0.3, 1])
+        pairs = {(a, self.random.choice(devices[:at])) for at, a in enumerate(devices) if at}
+        pairs |= {pair for pair in itertools.combinations(devices, 2) if self.random.random() < extra}
+        self.network.arrange(lambda a, b: (a, b) in pairs or (b, a) in pairs)
+
+    def fault(self, victim=None):
+        if self.load.calm:
+            return
+        random, network = self.random, self.network
+        a, b = random.sample(self.machines, 2)
+        a, b = (victim, a if b is victim else b) if victim else (a, b)
+        kind = random.choice(FAULTS)
+        self.faults.append(kind)
+        begin, end = {
+            "cut": (lambda: network.cut(a.device, b.device), lambda: network.mend(a.device, b.device)),
+            "one-way": (lambda: network.block(a.device, b.device), lambda: network.mend(a.device, b.device)),
+            "partition": (lambda: network.partition([a.device, b.device][: random.randint(1, 2)]), self.move),
+            "reset": (lambda: network.reset(a.device), None),
+            "loss": (lambda: setattr(network, "loss", 0.2), lambda: setattr(network, "loss", 0)),
+            "move": (self.move, None),
+            "crash": (a.die, a.start),
+            "power cut": (lambda: a.die(power_cut=True), a.start),
+            "freeze": (a.freeze, a.thaw),
+            "full disk": (lambda: a.fill_disk(True), lambda: a.fill_disk(False)),
+        }[kind]
+        begin()
+        if end is not None:
+            self.world.after(random_pause(random), lambda: self.load.calm or end())
+
+    def lie_in_wait(self, machine):
+        """Some faults fall just as a host sends something, which is where they hurt."""
+        boot, chance = machine.device.boot, self.random.choice([0, 0.004, 0.012])
+
+        def boot_watched(device):
+            boot(device)
+            send = device.mesh.send
+
+            def watched(host, service, message):
+                if message[0] in DECISIONS and self.random.random() < 4 * chance:
+                    self.last_words(machine, host)
+                send(host, service, message)
+                if self.load.actors and self.random.random() < chance:
+                    self.world.after(
+                        self.network.delay * self.random.choice([0, 0.5, 1.5]), lambda: self.fault(machine)
+                    )
+
+            device.mesh.send = watched
+
+        machine.device.boot = boot_watched
+
+    def last_words(self, machine, host):
+        """The host loses power in the middle of telling others: some hear it, and `host` does not."""
+        if self.load.actors and not self.load.calm:
+            deaf = next(other.device for other in self.machines if other.device.id == host)
+            self.faults.append("last words")
+            self.network.block(machine.device, deaf)
+            pause = 2 * (self.network.delay + self.network.jitter)
+            self.world.after(pause, lambda: self.load.calm or machine.die(power_cut=True))
+            self.world.after(4.5, lambda: self.load.calm or self.network.mend(machine.device, deaf))
+            self.world.after(pause + random_pause(self.random), machine.start)
+
+    def populate(self):
+        random, names = self.random, self.world.names
+        pause = self.seconds / 16
+        # Each run leans one way, since a run with everything at full pace would be slow.
+        talkers = random.choice([0, 2, len(names) + 1])
+        for host in itertools.islice(itertools.cycle(names), talkers):
+            self.load.add(Agent, host, pause / 12)
+        for kind, count in ((Producer, 2), (Consumer, 4), (Seeker, 1)):
+            for _ in range(count if talkers > 2 else count + 1):
+                self.load.add(kind, random.choice(names), pause * (2 if talkers > 2 else 1))
+        if random.random() < 0.15:
+            random.choice(self.machines).device.quotas.tuples = len(names) + 8
+
+    def heal(self):
+        self.load.calm = True
+        self.network.loss = 0
+        self.move()
+        for machine in self.machines:
+            machine.device.quotas.tuples = Quotas().tuples
+            machine.fill_disk(False)
+            machine.thaw()
+            machine.start()
+        # Long enough for a link that is dead, but not yet known to be, to be found out.
+        self.world.run(5)
+
+    def play(self):
+        self.move()
+        for machine in self.machines:
+            self.lie_in_wait(machine)
+            machine.start()
+        self.load.prepare()
+        self.populate()
+        for _ in range(self.random.randint(0, 4)):
+            self.world.after(self.random.uniform(0, self.seconds), self.fault)
+        self.world.run(self.seconds)
+        self.heal()
+        counts = self.load.finish()
+        self.demand_silence()
+        counts.update(self.faults)
+        return counts
+
+    def demand_silence(self):
+        """A lookup or a tuple that went round in circles would keep the hosts talking."""
+
+        def sent():
+            return [machine.device.mesh.counters()["messages_out"] for machine in self.machines]
+
+        for _ in range(10):
+            before = sent()
+            self.world.run(2)
+            if sent() == before:
+                return
+        require(False, "the hosts never fall silent")
+
+    def fingerprint(self):
+        records = self.world.space_history.records + self.world.sync_history.records
+        return hashlib.sha256(repr([(record, record.events) for record in records]).encode()).hexdigest()[:16]
+
+
+def run_seed(seed):
+    try:
+        return Run(seed).play()
+    except Exception as error:
+        error.add_note(f"seed {seed}; replay it with: python -m tests.simulation --first {seed} --seeds 1")
+        raise

@@ -1,0 +1,99 @@
+"""A fixed set of the simulator's seeds, and proof that its checkers can fail."""
+
+import os
+import subprocess
+import sys
+from collections import Counter
+
+import pytest
+
+from peerd.space import lookups, receiver, sender
+from peerd.sync import recovery
+from tests.simulation.rendezvous_checker import Violation
+from tests.simulation.store import MemoryStore
+from tests.simulation.system import FAULTS, Run, run_seed
+
+SEEDS = 600
+SEEDS_PER_TEST = 100
+
+
+@pytest.mark.parametrize("first", range(0, SEEDS, SEEDS_PER_TEST))
+def test_the_guarantees_hold_through_every_kind_of_fault(first):
+    counts = sum(map(run_seed, range(first, first + SEEDS_PER_TEST)), Counter())
+    assert all(counts[name] for name in (*FAULTS, "taken", "results", "lookups", "events", "joins")), counts
+
+
+def test_a_seed_replays_exactly_in_another_process():
+    script = "from tests.simulation.system import Run\nfor s in range(4): r = Run(s); r.play(); print(r.fingerprint())"
+    env = os.environ | {"PYTHONHASHSEED": "random"}
+    elsewhere = subprocess.run(
+        [sys.executable, "-c", script], env=env, capture_output=True, text=True, check=True
+    )
+    runs = [Run(seed) for seed in range(4)]
+    for run in runs:
+        run.play()
+    assert elsewhere.stdout.split() == [run.fingerprint() for run in runs]
+    assert len(set(elsewhere.stdout.split())) == 4
+
+
+def _caught(violation, seeds=range(SEEDS)):
+    with pytest.raises(Violation, match=violation) as failure:
+        for seed in seeds:
+            run_seed(seed)
+    assert "replay it with" in failure.value.__notes__[0]
+
+
+def test_a_sender_that_sends_again_what_has_arrived_is_caught(monkeypatch):
+    opened = sender.Sender._opened
+
+    def ignore_the_mark(self, host, name, token, mark):
+        if (host, name) in self._lanes and self._lanes[host, name].token == token:
+            self._give_up(list(self._lanes[host, name].numbered))
+        opened(self, host, name, token, mark)
+
+    monkeypatch.setattr(sender.Sender, "_opened", ignore_the_mark)
+    _caught("doubled")
+
+
+def test_a_receiver_that_does_not_store_its_mark_is_caught(monkeypatch):
+    monkeypatch.setattr(
+        receiver.Receiver, "_set_mark", lambda self, lane, mark: self.marks.update({lane: mark})
+    )
+    _caught("doubled")
+
+
+def test_hosts_that_act_before_they_have_synced_are_caught(monkeypatch):
+    def only_commit(self, done):
+        self._clock.call_soon(lambda: self.commit(lambda written: done()))
+
+    monkeypatch.setattr(MemoryStore, "sync", only_commit)
+    _caught("lost|doubled|repeated itself")
+
+
+def test_a_taken_tuple_that_does_not_move_back_is_caught(monkeypatch):
+    def drop_if_unclaimed(self, host, request, parcel):
+        self._claim(host, request, parcel)
+        self._ledger.destroy(parcel.entry)
+
+    monkeypatch.setattr(receiver.Receiver, "_hand_over", drop_if_unclaimed)
+    _caught("lost")
+
+
+def test_a_lookup_that_misses_later_hosts_is_caught(monkeypatch):
+    monkeypatch.setattr(lookups.Lookups, "up", lambda self, host: None)
+    _caught("does not show|copies are missing")
+
+
+def test_a_lookup_that_reports_a_tuple_twice_is_caught(monkeypatch):
+    report = lookups.Lookups._found
+
+    def twice(self, host, key, results, progress):
+        report(self, host, key, results * 2, progress)
+
+    monkeypatch.setattr(lookups.Lookups, "_found", twice)
+    _caught("repeated itself")
+
+
+def test_survivors_that_do_not_exchange_their_commits_are_caught(monkeypatch):
+    monkeypatch.setattr(recovery, "send_commits", lambda *_: None)
+    _caught("guarantee")

@@ -1,0 +1,155 @@
+"""Whole hosts on virtual time: the real mesh, space, rendezvous and sessions, on simulated disks and links."""
+
+import math
+from random import Random
+
+from peerd.api.framing import CborFrames
+from peerd.api.host_ops import starting_group
+from peerd.api.node import Node
+from tests.simulation.clients import RecordingClient
+from tests.simulation.network import Network
+from tests.simulation.rendezvous_checker import History
+from tests.simulation.space_checker import POWER_CUT_SECONDS, Outage
+from tests.simulation.store import MemoryDisk, MemoryStore
+
+
+class _Platform:
+    listen = ()
+
+    def warnings(self):
+        return []
+
+    def report(self):
+        return {}
+
+
+class Client(RecordingClient):
+    """Also the session's `Connection`. What the daemon writes, the client has read."""
+
+    def __init__(self, world, machine):
+        super().__init__(world, machine.name)
+        self._clock = machine.device.clock
+        self._session = machine.node.connect(CborFrames(), _Socket(self))
+        self.abandoned = []
+        self.noticed = None  # when the daemon learnt that the client had gone
+
+    def transmit(self, data):
+        self._clock.run(lambda: self._session.received(data))
+
+    def close(self):
+        if self.alive:
+            self.abandoned = [record for record, _ in self.open.values()]
+            self.ended()
+            self._clock.call_later(self.world.random.choice([0, 0.002]), self._notice)
+
+    def _notice(self):
+        self.noticed = self.world.now
+        self._session.ended(gone=True)
+
+
+class _Socket:
+    def __init__(self, client):
+        self._client = client
+
+    def write(self, data):
+        if not self._client.alive:
+            return 0
+        self._client.heard(bytes(data))
+        return len(data)
+
+    def set_reading(self, reading):
+        pass
+
+    def close(self):
+        self._client.ended()
+
+
+class Machine:
+    def __init__(self, world, name, fsync="second", **settings):
+        self.world = world
+        self.name = name
+        self.fsync = fsync
+        self.disk = MemoryDisk(world.network.timeline)
+        self.clients = []
+        self.full_since = self.frozen_at = self.thawed_at = -math.inf
+        self.device = world.network.add(name, self._boot, start=False, **settings)
+
+    def _boot(self, device):
+        store = self.store = MemoryStore(self.disk, device.clock, device.random, self.fsync)
+        device.mesh.set_group(starting_group(store, device.group))
+        self.node = Node(
+            device.mesh, store, device.clock, device.random, device.quotas, _Platform(), device.group
+        )
+
+    def start(self):
+        if not self.device.running:
+            self.device.start()
+
+    def freeze(self):
+        if self.device.running and not self.device.frozen:
+            self.device.freeze()
+            self.frozen_at = self.world.now
+
+    def thaw(self):
+        if self.device.frozen:
+            self.thawed_at = self.world.now
+            self.device.thaw()
+
+    def fill_disk(self, full):
+        if full and self.store.writable and not self.disk.full:
+            self.full_since = self.world.now
+        self.disk.full = full
+
+    def _last_second(self):
+        """When the daemon's last second of running began: a frozen one syncs nothing."""
+        paused = self.device.frozen or self.thawed_at > self.world.now - POWER_CUT_SECONDS
+        return (self.frozen_at if paused else self.world.now) - POWER_CUT_SECONDS
+
+    def die(self, power_cut=False):
+        if not self.device.running:
+            return
+        world, now, recently = self.world, self.world.now, self._last_second()
+        if power_cut:
+            self.disk.power_cut(world.random)
+            if self.fsync == "second":
+                world.outages.append(Outage(self.name, now, recently))
+        self.disk.crash()
+        world.outages.append(Outage(self.name, now, now if self.store.writable else self.full_since, True))
+        self.device.crash(silent=power_cut)
+        world.sync_history.crash(self.name)
+        for client in self.clients:
+            world.unread.update(record for record, _ in client.open.values())
+            # The daemon may not have put back yet what it could not hand over.
+            if client.noticed is None or client.noticed > recently or not self.store.writable:
+                world.unread.update(client.abandoned)
+            client.ended()
+        self.clients = []
+
+
+class World:
+    def __init__(self, seed, network=None):
+        self.random = Random(seed)
+        self.network = network or Network(self.random.getrandbits(64))
+        self.after = self.network.timeline.after
+        self.run = self.network.run
+        self.machines = {}
+        self.names = []
+        self.space_history, self.sync_history = History(), History()
+        self.outages = []
+        self.unread = set()  # only ever asked about, never iterated
+
+    @property
+    def now(self):
+        return self.network.timeline.now
+
+    def add(self, name, **settings):
+        self.names.append(name)
+        self.machines[name] = Machine(self, name, **settings)
+        return self.machines[name]
+
+    def connect(self, name):
+        machine = self.machines[name]
+        if not machine.device.running:
+            return None
+        machine.clients.append(Client(self, machine))
+        return machine.clients[-1]
