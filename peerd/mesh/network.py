@@ -5,21 +5,22 @@ from __future__ import annotations
 import asyncio
 import errno
 import ipaddress
-import ssl
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from peerd import limits
 from peerd.errors import BadRequest, Busy, Denied, PeerdError
-from peerd.mesh.hostport import DEFAULT_PORT, check_address, check_listen, join_address, split_address
+from peerd.mesh.hostport import DEFAULT_PORT, Url, check_address, check_listen, join_address, split_address
 from peerd.mesh.identity import Identity
 from peerd.mesh.interfaces import InterfaceWatcher, reachable_ips
 from peerd.mesh.pipes import PipeReader
-from peerd.mesh.refusals import JOIN_HERE, JOIN_THERE, QuietLog, Refusals, listed
+from peerd.mesh.refusals import JOIN_HERE, JOIN_THERE, QuietLog, Refusals, dial_reason, listed
 from peerd.mesh.remembered import Remembered
 from peerd.mesh.tls import Cause, TlsPipe, make_context
-from peerd.mesh.transports import Carrier, tcp
+from peerd.mesh.transports import Carrier, tcp, web
+from peerd.mesh.transports.nats.servers import NatsServers
 
 if TYPE_CHECKING:
     from peerd.mesh.discovery import Discovery, Heard
@@ -65,6 +66,7 @@ class Network:
         self._refusals = Refusals(self._now)
         self._log = QuietLog(self._now)
         self._watcher = InterfaceWatcher(self._interfaces_changed)
+        self._nats = NatsServers(self._identity, mesh, partial(self._accept, upgradable=False))
         self._load_keys()
         self._remembered.load()
         self._listener = await self._bind()
@@ -96,6 +98,7 @@ class Network:
         for pipe in [*self._handshakes, *self._pipes]:
             pipe.close()
         self._handshakes.clear()
+        await self._nats.close()
         for dial in self._dials:
             dial.cancel()
         await asyncio.gather(*self._dials, return_exceptions=True)
@@ -112,6 +115,7 @@ class Network:
         self._mesh.reset()
         for pipe in list(self._pipes):
             pipe.closed()
+        self._nats.key_changed()
         self._remembered.peers = {}
         self._remembered.save()
         if self._discovery is not None:
@@ -137,36 +141,45 @@ class Network:
         except OSError as error:
             raise _listen_error(join_address(host, port), error) from None
 
-    def _accept(self, carrier: Carrier) -> None:
+    def _accept(self, carrier: Carrier, upgradable: bool = True) -> None:
         strangers = [pipe for pipe in self._handshakes if pipe.address is None]
         if len(strangers) >= limits.HANDSHAKE_CONNECTIONS:
             # Turning the newcomer away would let idle connections lock members out. The busiest source
             # loses its oldest instead, a silent one if it has any.
             load = Counter(pipe.remote for pipe in strangers)
             max(strangers, key=lambda pipe: (load[pipe.remote], not pipe.handshake_bytes)).refuse("crowded")
-        self._shake_hands(carrier, self._accepting, None)
+        self._shake_hands(TlsPipe(carrier, self._accepting, None, self, upgradable=upgradable))
 
     def _cannot_accept(self, error: OSError) -> None:
         self._log.warn(f"cannot accept connections: {error.strerror}; if it lasts, raise `ulimit -n`")
 
     def dial(self, address: str) -> None:
-        if self._listener is not None:
+        if self._listener is None:
+            return
+        if isinstance(address, Url) and address.scheme == "nats":
+            self._nats.attend(address)
+        else:
             task = asyncio.create_task(self._dial(address))
             self._dials.add(task)
             task.add_done_callback(self._dials.discard)
 
     async def _dial(self, address: str) -> None:
         try:
-            carrier = await tcp.dial(check_address(address))
+            carrier = await self._connect(address)
         except PeerdError as error:
             self._mesh.dial_failed(address, error.message)
         except OSError as error:
-            self._mesh.dial_failed(address, _dial_reason(error))
+            self._mesh.dial_failed(address, dial_reason(error))
         else:
-            self._shake_hands(carrier, self._dialling, address)
+            self._shake_hands(TlsPipe(carrier, self._dialling, address, self))
 
-    def _shake_hands(self, carrier: Carrier, context: ssl.SSLContext, address: str | None) -> None:
-        pipe = TlsPipe(carrier, context, address, self)
+    async def _connect(self, address: str) -> Carrier:
+        if address.startswith("nats://"):
+            return self._nats.dial(address)
+        checked = check_address(address)
+        return await (web.dial(checked) if isinstance(checked, Url) else tcp.dial(checked))
+
+    def _shake_hands(self, pipe: TlsPipe) -> None:
         self._handshakes[pipe] = None
         pipe.start()
 
@@ -218,7 +231,13 @@ class Network:
 
     def _remember(self) -> None:
         if self._listener is not None:
-            self._remembered.add(self._mesh.remembered())
+            # A NATS server tells afresh who is there.
+            direct = {
+                host: kept
+                for host, addresses in self._mesh.remembered().items()
+                if (kept := [address for address in addresses if "://" not in address])
+            }
+            self._remembered.add(direct)
 
     # Diagnosis
 
@@ -256,6 +275,7 @@ class Network:
             "other_key": sum(not host.member for host in heard),
             "refusals": self._refusals.report(),
             "multicast_blocked": self._multicast_blocked(),
+            "nats": self._nats.report(),
         }
 
     def _multicast_blocked(self) -> bool:
@@ -268,7 +288,8 @@ class Network:
                 ip = ipaddress.ip_address(pipe.remote)
             except ValueError:
                 continue
-            if since < settled and any(interface.reaches(ip) for interface in self._discovery.used):
+            nearby = any(interface.reaches(ip) for interface in self._discovery.used)
+            if since < settled and nearby and not pipe.maybe_proxied:
                 return True
         return False
 
@@ -281,19 +302,11 @@ def _strangers_nearby(hosts: list[Heard]) -> str:
     )
 
 
-def _dial_reason(error: OSError) -> str:
-    if error.errno == errno.ECONNREFUSED:
-        return "nothing listens there; check that peerd runs on that host, and its port in `peerctl status`"
-    if error.errno == errno.ETIMEDOUT:
-        return f"{error.strerror}; the host may be off, or behind a firewall"
-    return (error.strerror or str(error)).lower()
-
-
 def _listen_error(address: str, error: OSError) -> PeerdError:
     start = f"cannot listen on {address}"
     if error.errno == errno.EADDRINUSE:
         return Busy(f"{start}: another program has that port; stop it, or use --listen with another port")
     if error.errno == errno.EACCES:
         return Denied(f"{start}: ports below 1024 are for root; use --listen with a higher port")
-    cause = "this machine has no such address" if error.errno == errno.EADDRNOTAVAIL else _dial_reason(error)
+    cause = "this machine has no such address" if error.errno == errno.EADDRNOTAVAIL else dial_reason(error)
     return BadRequest(f"{start}: {cause}; leave the host out (--listen :PORT) to listen on every address")

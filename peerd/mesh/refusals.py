@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import logging
 from collections.abc import Callable
 from typing import NamedTuple
@@ -115,6 +116,14 @@ class Refusals:
 
     def _recent(self, table: dict[tuple[bool, str], _Refusal]) -> list[tuple[tuple[bool, str], _Refusal]]:
         return [item for item in table.items() if self._now() - item[1].time < REFUSAL_RECENT_SECONDS]
+
+
+def dial_reason(error: OSError) -> str:
+    if error.errno == errno.ECONNREFUSED:
+        return "nothing listens there; check that peerd runs on that host, and its port in `peerctl status`"
+    if error.errno == errno.ETIMEDOUT:
+        return f"{error.strerror}; the host may be off, or behind a firewall"
+    return (error.strerror or str(error)).lower()
 
 
 def listed(places: list[str]) -> str:

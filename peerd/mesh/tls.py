@@ -16,6 +16,7 @@ from peerd.errors import StorageError
 from peerd.mesh.identity import Identity, certified_id
 from peerd.mesh.pipes import PipeReader
 from peerd.mesh.transports import Carrier
+from peerd.mesh.transports.websocket import AcceptedWebSocket, WebSocket
 
 # Why a connection did not become a pipe.
 Cause = Literal["wrong_key", "not_peerd", "timeout", "closed", "crowded", "key_changed"]
@@ -60,16 +61,26 @@ class TlsOwner(Protocol):
 
 
 class TlsPipe:
-    """A `Pipe` once its owner has heard `proved`. `address` is what was dialled, or None."""
+    """A `Pipe` once its owner has heard `proved`. `address` is what was dialled, or None.
+
+    If it is `upgradable`, the other end may open with HTTP, and then speak TLS inside a WebSocket.
+    """
 
     def __init__(
-        self, carrier: Carrier, context: ssl.SSLContext, address: str | None, owner: TlsOwner
+        self,
+        carrier: Carrier,
+        context: ssl.SSLContext,
+        address: str | None,
+        owner: TlsOwner,
+        *,
+        upgradable: bool = False,
     ) -> None:
         self.peer = ""
         self.address = address
         self.remote = carrier.remote
         self.handshake_bytes = 0
         self._carrier = carrier
+        self._upgradable = upgradable
         self._owner = owner
         self._incoming = ssl.MemoryBIO()
         self._outgoing = ssl.MemoryBIO()
@@ -87,6 +98,11 @@ class TlsPipe:
     @property
     def congested(self) -> bool:
         return self._carrier.congested
+
+    @property
+    def maybe_proxied(self) -> bool:
+        """True if `remote` may be a proxy, and so says nothing of where the host is."""
+        return isinstance(self._carrier, WebSocket)
 
     def write(self, data: bytes) -> None:
         if not self._open or not data:
@@ -149,7 +165,19 @@ class TlsPipe:
         if reader is not None:
             reader.closed()
 
+    def _upgrade(self, data: bytes | memoryview) -> None:
+        self._carrier = websocket = AcceptedWebSocket(
+            self._carrier, lambda: bool(self.peer), lambda: self.refuse("not_peerd")
+        )
+        websocket.start(self)
+        websocket.received(data)
+
     def _shake(self, data: bytes | memoryview) -> None:
+        upgradable, self._upgradable = self._upgradable, False
+        # HTTP starts with a capital letter, and TLS with 0x16.
+        if upgradable and bytes(data[:1]).isupper():
+            self._upgrade(data)
+            return
         # A member's first messages may come in one read with the end of its handshake.
         room = limits.HANDSHAKE_BYTES - self.handshake_bytes
         self.handshake_bytes += self._incoming.write(data[:room])

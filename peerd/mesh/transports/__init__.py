@@ -27,7 +27,7 @@ class Carrier(Protocol):
         """True while written bytes are waiting for the network. `CarrierReader.drained` follows."""
 
     def start(self, reader: CarrierReader) -> None:
-        """Nothing is read before this, and `reader` is not called from inside it."""
+        """Nothing is read before this, and `reader` is not called from inside it. It replaces any other."""
 
     def write(self, data: bytes) -> None:
         """Never raises or calls back. Another thread may call it while the loop's thread is held still."""

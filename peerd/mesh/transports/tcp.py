@@ -67,7 +67,11 @@ class TcpCarrier:
 
     def start(self, reader: CarrierReader) -> None:
         self._reader = reader
-        self._loop.add_reader(self._socket.fileno(), self._read)
+        if (descriptor := self._socket.fileno()) >= 0:
+            self._loop.add_reader(descriptor, self._read)
+        else:
+            # It ended under an earlier reader.
+            self._loop.call_soon(self._end)
 
     def write(self, data: bytes) -> None:
         if self._broken:

@@ -1,0 +1,90 @@
+"""The NATS servers among the `--peer` addresses.
+
+A server is no host, so the mesh's dial of one never gives a link. It lasts as long as the connection,
+and the mesh's next dial reconnects. Each member found there is a discovered host at `nats://SERVER/ID`,
+which the mesh dials or not as its cap allows.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from peerd.errors import Unreachable
+from peerd.mesh.hostport import Url
+from peerd.mesh.identity import Identity
+from peerd.mesh.refusals import QuietLog
+from peerd.mesh.transports import Carrier
+from peerd.mesh.transports.nats.connection import NATS_CLOSE_SECONDS
+from peerd.mesh.transports.nats.switchboard import NATS_TICK_SECONDS, Switchboard
+
+if TYPE_CHECKING:
+    from peerd.mesh.mesh import Mesh
+
+
+class NatsServers:
+    def __init__(self, identity: Identity, mesh: Mesh, on_carrier: Callable[[Carrier], None]) -> None:
+        self._identity = identity
+        self._mesh = mesh
+        self._on_carrier = on_carrier
+        self._log = QuietLog(asyncio.get_running_loop().time)
+        self._boards: dict[Url, Switchboard] = {}
+        # The other servers of each one's cluster, as it last named them.
+        self._clusters: dict[Url, list[str]] = {}
+        self._stays: set[asyncio.Task[None]] = set()
+
+    def attend(self, url: Url) -> None:
+        self._boards[url] = Switchboard(
+            url,
+            self._clusters.get(url, []),
+            self._identity,
+            on_host=lambda host: self._mesh.discovered(host, [f"{url}/{host}"]),
+            on_carrier=self._on_carrier,
+        )
+        stay = asyncio.create_task(self._stay(url, self._boards[url]))
+        self._stays.add(stay)
+        stay.add_done_callback(self._stays.discard)
+
+    async def _stay(self, url: Url, board: Switchboard) -> None:
+        while not (await asyncio.wait([board.ended], timeout=NATS_TICK_SECONDS))[0]:
+            if url in self._wanted():
+                board.tick()
+            else:
+                board.leave("it is no longer a --peer")
+        del self._boards[url]
+        self._clusters[url], wanted = board.connection.cluster, self._wanted()
+        self._clusters = {each: cluster for each, cluster in self._clusters.items() if each in wanted}
+        if not board.leaving:
+            self._log.warn(f"cannot use {url}: {board.ended.result()}")
+        self._mesh.dial_failed(url, board.ended.result())
+
+    def _wanted(self) -> list[str]:
+        return [dial["address"] for dial in self._mesh.dials() if dial["pinned"]]
+
+    def dial(self, address: str) -> Carrier:
+        server, _, host = address.rpartition("/")
+        for url, board in self._boards.items():
+            if url == server and board.connected:
+                return board.dial(host)
+        raise Unreachable("this host is not connected to that NATS server")
+
+    def key_changed(self) -> None:
+        """The next connections have the new key's subjects."""
+        for board in self._boards.values():
+            board.leave("this host's mesh key changed")
+
+    async def close(self) -> None:
+        for board in self._boards.values():
+            board.leave("this host is stopping")
+        if self._stays:
+            for stay in (await asyncio.wait(self._stays, timeout=2 * NATS_CLOSE_SECONDS))[1]:
+                stay.cancel()
+
+    def report(self) -> list[dict[str, Any]]:
+        """The servers that this host is connected to."""
+        return [
+            {"address": str(url), "hosts": list(board.hosts), "dropped": board.connection.dropped}
+            for url, board in self._boards.items()
+            if board.connected
+        ]

@@ -1,0 +1,168 @@
+"""This host's stay on one NATS server: who else of the mesh is there, and the carriers to them.
+
+Subjects are `peerd.MESH.all` and `peerd.MESH.INBOX`. MESH is a tag that the mesh's secret gives, and
+INBOX is random for each connection. Hosts announce their inbox with their id, which only members can read.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import hmac
+import os
+import struct
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from peerd.errors import Unreachable
+from peerd.mesh.hostport import Url
+from peerd.mesh.identity import Identity
+from peerd.mesh.transports import Carrier
+from peerd.mesh.transports.nats.carrier import CLOSE, DATA, HEAD, OPEN, NatsCarrier
+from peerd.mesh.transports.nats.connection import Connection
+from peerd.ports import HostId
+
+# Announcements are repeated, since one may be lost: at every tick while this host has no carrier there.
+NATS_TICK_SECONDS = 2.0
+NATS_ANNOUNCE_SECONDS = 14.0
+NATS_HEARD_SECONDS = 3 * NATS_ANNOUNCE_SECONDS + NATS_TICK_SECONDS
+NATS_HEARD_HOSTS = 1024
+
+# A newcomer says HELLO, and the others answer HERE.
+_HELLO, _HERE = 0, 1
+# The kind, the sender's inbox, its masked id, and a tag over the two.
+_ANNOUNCEMENT = struct.Struct("!B8s8s8s")
+
+
+class _Heard(NamedTuple):
+    inbox: bytes
+    time: float
+
+
+class Switchboard:
+    """`ended` gives the reason once the connection is gone."""
+
+    def __init__(
+        self,
+        url: Url,
+        cluster: list[str],
+        identity: Identity,
+        *,
+        on_host: Callable[[HostId], None],
+        on_carrier: Callable[[Carrier], None],
+    ) -> None:
+        self.connected = False
+        self.hosts: dict[HostId, _Heard] = {}
+        self._url = url
+        self._identity = identity
+        self._on_host, self._on_carrier = on_host, on_carrier
+        self._loop = asyncio.get_running_loop()
+        self.ended: asyncio.Future[str] = self._loop.create_future()
+        self.leaving: str | None = None
+        self._prefix = f"peerd.{identity.tag('nats subjects')}"
+        self._inbox = os.urandom(8)
+        self._announced = 0.0
+        self._carriers: dict[tuple[bytes, bytes], NatsCarrier] = {}
+        self.connection = Connection(
+            url,
+            cluster,
+            [self._subject(None), self._subject(self._inbox)],
+            on_open=self._opened,
+            on_message=self._arrived,
+            on_end=self._lost,
+        )
+
+    def leave(self, reason: str) -> None:
+        self.leaving = self.leaving or reason
+        self._hang_up()
+        self.connection.close()
+
+    def _opened(self) -> None:
+        if not self.leaving:
+            self.connected = True
+            self._announce(_HELLO, None)
+
+    def _lost(self, reason: str) -> None:
+        self._hang_up()
+        self.ended.set_result(self.leaving or reason)
+
+    def _hang_up(self) -> None:
+        self.connected = False
+        self.hosts.clear()
+        for carrier in list(self._carriers.values()):
+            carrier.end()
+
+    def _subject(self, inbox: bytes | None) -> str:
+        return f"{self._prefix}.{'all' if inbox is None else inbox.hex()}"
+
+    def _arrived(self, message: bytes) -> None:
+        if not self.connected:
+            return
+        if len(message) == _ANNOUNCEMENT.size and message[0] in (_HELLO, _HERE):
+            self._hear(*_ANNOUNCEMENT.unpack(message))
+        elif len(message) >= HEAD.size and message[0] in (OPEN, DATA, CLOSE):
+            self._route(message)
+
+    # Who is there
+
+    def tick(self) -> None:
+        now = self._loop.time()
+        self.hosts = {id: heard for id, heard in self.hosts.items() if now - heard.time < NATS_HEARD_SECONDS}
+        if self.connected and (not self._carriers or now - self._announced >= NATS_ANNOUNCE_SECONDS):
+            self._announce(_HERE if self._carriers else _HELLO, None)
+
+    def _mask(self, inbox: bytes, id: bytes) -> bytes:
+        """Hides an id, or brings it back."""
+        return (int.from_bytes(id) ^ int(self._identity.tag(f"nats mask {inbox.hex()}"), 16)).to_bytes(8)
+
+    def _seal(self, inbox: bytes, masked: bytes) -> bytes:
+        return bytes.fromhex(self._identity.tag(f"nats host {inbox.hex()} {masked.hex()}"))
+
+    def _announce(self, kind: int, to: bytes | None) -> None:
+        masked = self._mask(self._inbox, bytes.fromhex(self._identity.id))
+        message = _ANNOUNCEMENT.pack(kind, self._inbox, masked, self._seal(self._inbox, masked))
+        self.connection.publish(self._subject(to), message)
+        if to is None:
+            self._announced = self._loop.time()
+
+    def _hear(self, kind: int, inbox: bytes, masked: bytes, seal: bytes) -> None:
+        if inbox == self._inbox or not hmac.compare_digest(seal, self._seal(inbox, masked)):
+            return
+        host = self._mask(inbox, masked).hex()
+        self.hosts.pop(host, None)
+        self.hosts[host] = _Heard(inbox, self._loop.time())
+        if len(self.hosts) > NATS_HEARD_HOSTS:
+            del self.hosts[next(iter(self.hosts))]
+        if kind == _HELLO:
+            self._announce(_HERE, inbox)
+        self._on_host(host)
+
+    # Carriers
+
+    def dial(self, host: HostId) -> Carrier:
+        if host not in self.hosts:
+            raise Unreachable("that host is not on the NATS server now")
+        return self._add(self.hosts[host].inbox, os.urandom(8), dialled=True)
+
+    def _add(self, inbox: bytes, number: bytes, *, dialled: bool) -> NatsCarrier:
+        carrier = self._carriers[inbox, number] = NatsCarrier(
+            str(self._url),
+            self.connection.max_payload - HEAD.size,
+            partial(self._send, self._subject(inbox), number),
+            partial(self._carriers.pop, (inbox, number)),
+            dialled=dialled,
+        )
+        return carrier
+
+    def _send(self, subject: str, number: bytes, kind: int, offset: int, received: int, body: bytes) -> None:
+        self.connection.publish(subject, HEAD.pack(kind, self._inbox, number, offset, received) + body)
+
+    def _route(self, message: bytes) -> None:
+        kind, inbox, number, offset, acknowledged = HEAD.unpack_from(message)
+        carrier = self._carriers.get((inbox, number))
+        if carrier is None and kind == OPEN:
+            self._on_carrier(carrier := self._add(inbox, number, dialled=False))
+        if carrier is not None:
+            carrier.arrived(kind, offset, acknowledged, message[HEAD.size :])
+        elif kind == DATA:
+            self._send(self._subject(inbox), number, CLOSE, 0, 0, b"")
