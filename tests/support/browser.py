@@ -48,10 +48,10 @@ def expect(target):
 class PeerctlWeb:
     """A running `peerctl web`."""
 
-    def __init__(self, daemon, *arguments, env=None):
+    def __init__(self, daemon, *arguments, env=None, prefix=()):
         command = [sys.executable, "-m", "peerd.cli", "web", "--socket", daemon.socket, "--json", *arguments]
         self.process = subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, env=os.environ | (env or {})
+            [*prefix, *command], stdout=subprocess.PIPE, stderr=subprocess.PIPE, env=os.environ | (env or {})
         )
         line = self.process.stdout.readline()
         assert line, self.process.communicate()[1].decode()

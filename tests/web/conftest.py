@@ -26,3 +26,22 @@ def host(shared):
 @pytest.fixture(params=["socket", "tcp"])
 def caller(request, host):
     return Caller(host.socket) if request.param == "socket" else Caller.on_tcp(host)
+
+
+class Opener:
+    """Stands in for the user's browser, and notes the address that it is started with."""
+
+    def __init__(self, directory):
+        program, self._note = directory / "browser", directory / "opened"
+        program.write_text('#!/bin/sh\ncd "$(dirname "$0")" && printf %s "$1" > draft && mv draft opened\n')
+        program.chmod(0o755)
+        self.env = {"BROWSER": str(program)}
+
+    def url(self):
+        wait_for(self._note.exists)
+        return self._note.read_text()
+
+
+@pytest.fixture
+def opener(tmp_path):
+    return Opener(tmp_path)

@@ -14,6 +14,7 @@ from peerd.daemon.settings import read_settings
 from peerd.errors import BadRequest
 from tests.support.browser import PeerctlWeb
 from tests.support.daemons import TOKEN, wait_for
+from tests.support.namespaces import Lan, require_namespaces
 from tests.web.callers import APP, Caller
 
 
@@ -147,13 +148,9 @@ def test_stopping_peerctl_web_closes_its_port_and_its_clients(host):
     wait_for(lambda: host.stats()["waiters"] == 0)
 
 
-def test_the_browser_is_given_a_ticket_that_works_once(shared, tmp_path):
-    fake, opened = tmp_path / "browser", tmp_path / "opened"
-    fake.write_text(f'#!/bin/sh\nprintf %s "$1" > {opened}.new && mv {opened}.new {opened}\n')
-    fake.chmod(0o755)
-    with PeerctlWeb(shared, "video?room=a b", env={"BROWSER": str(fake)}) as web:
-        wait_for(opened.exists)
-        page, _, ticket = opened.read_text().partition("#ticket=")
+def test_the_browser_is_given_a_ticket_that_works_once(shared, opener):
+    with PeerctlWeb(shared, "video?room=a b", env=opener.env) as web:
+        page, _, ticket = opener.url().partition("#ticket=")
         assert page == f"{web.origin}/plugins/video/?room=a%20b"
         holder = Caller(web.port, ticket)
         assert holder.post("status")[0] == 401
@@ -174,3 +171,15 @@ def test_a_loan_without_a_listener_is_refused(shared):
     with shared.connect() as wire:
         wire.sock.sendall(b"\2" + json.dumps(["t" * 32, [], "localhost", None]).encode())
         assert "forwarded socket" in wire.read()["message"]
+
+
+def test_a_phone_on_the_lan_gets_in_with_the_printed_address(shared):
+    require_namespaces()
+    with Lan() as lan:
+        pi, phone = lan.host(), lan.host()
+        with PeerctlWeb(shared, "--no-open", "--listen", "0.0.0.0:8080", prefix=pi.prefix) as web:
+            url = json.loads(web.process.stdout.readline())["url"]
+            assert url == f"http://{pi.ip}:8080/#token={web.token}"
+            curl = ["curl", "-qsS", "--noproxy", "*", "-X", "POST", f"http://{pi.ip}:8080/v1/status"]
+            assert json.loads(phone.run(*curl))["error"] == "denied"
+            assert json.loads(phone.run(*curl, "--oauth2-bearer", web.token))["host_id"] == shared.id

@@ -208,3 +208,16 @@ def test_the_daemon_goes_on_serving_while_aiohttp_loads(daemons, tmp_path):
     with closing(Caller(daemon.socket).start("status")):
         wait_for((tmp_path / "loading").exists)
         assert daemon.status()["name"] == "a"
+
+
+def test_it_works_without_uvloop_and_leaves_nothing_open(daemons, tmp_path):
+    (tmp_path / "uvloop.py").write_text("raise ImportError")
+    daemon = daemons.start("a", "--http", "0", env={"PYTHONPATH": str(tmp_path)})
+    caller = Caller.on_tcp(daemon)
+    assert caller.post("out", tuple=[LARGE])[0] == 200
+    for _ in range(20):
+        with closing(caller.start("in", pattern=[1])), caller.websocket() as socket:
+            socket.send(op="in", pattern=[1])
+    assert caller.post("in", pattern=[ANY])[1]["tuple"] == [LARGE]
+    wait_for(lambda: daemon.call("inspect")["clients"] == {"connections": 1, "open_requests": 0})
+    daemon.stop()

@@ -67,3 +67,9 @@ def test_a_client_that_stops_reading_is_held_back_and_then_gets_everything(host,
         frames = [socket.receive_frame() for _ in range(41)]
     assert (10, b"ping") in frames
     assert sum(kind == 2 and data in payload for kind, payload in frames) == 40
+
+
+def test_a_message_past_the_limit_closes_the_connection_with_1009(caller):
+    with caller.websocket() as socket:
+        socket.sock.sendall(socket.frame(2, bytes(limits.FRAME_BYTES + 2))[:1000])
+        assert socket.receive_frame() == (8, (1009).to_bytes(2))

@@ -55,7 +55,8 @@ class Writer {
 
   number(value) {
     if (typeof value === "bigint") {
-      if (BigInt.asIntN(64, value) !== value) refuse(`${value} does not fit in 64 signed bits; send it as text`);
+      if (BigInt.asIntN(64, value) !== value)
+        refuse(`${value} does not fit in 64 signed bits; send it as text`);
       return value < 0n ? this.head(NEGATIVE, -1n - value) : this.head(UNSIGNED, value);
     }
     if (Number.isSafeInteger(value) && !Object.is(value, -0)) {
@@ -83,7 +84,8 @@ class Writer {
 
   /** `forms` is false inside $literal, where nothing is a form. */
   value(value, depth, forms) {
-    if (depth > DEPTH_LEVELS) throw new PeerdError("too_large", "a value is nested too deep, or holds itself");
+    if (depth > DEPTH_LEVELS)
+      throw new PeerdError("too_large", "a value is nested too deep, or holds itself");
     if (value === null) return this.byte(NULL);
     if (typeof value === "boolean") return this.byte(value ? TRUE : FALSE);
     if (typeof value === "number" || typeof value === "bigint") return this.number(value);
@@ -94,14 +96,17 @@ class Writer {
       this.head(LIST, value.length);
       for (const item of value) this.value(item, depth + 1, forms);
     } else if (value instanceof Form) {
-      if (!forms) refuse("any() and literal() cannot stand inside literal(), or a map with a key $any or $literal");
+      if (!forms)
+        refuse("any() and literal() cannot stand inside literal(), or a map with a key $any or $literal");
       this.map(value.wire, depth, false);
     } else if (typeof value === "object" && [Object.prototype, null].includes(Object.getPrototypeOf(value))) {
       if (forms && readsAsForm(value)) this.map({ $literal: value }, depth, false);
       else this.map(value, depth, forms);
     } else {
       const kind = value?.constructor?.name ?? typeof value;
-      refuse(`${kind} is not a value; use null, a boolean, a number, text, a Uint8Array, an array or an object`);
+      refuse(
+        `${kind} is not a value; use null, a boolean, a number, text, a Uint8Array, an array or an object`,
+      );
     }
   }
 }

@@ -46,7 +46,8 @@ export class Connection {
   }
 
   lost(refusal) {
-    const message = "the connection to the daemon was lost; check it with `peerctl status`, and connect again";
+    const message =
+      "the connection to the daemon was lost; check it with `peerctl status`, and connect again";
     this.#ended ??= refusal ?? new PeerdError("no_daemon", message);
     const error = refusal ?? new PeerdError("no_daemon", this.#ended.message, { in_doubt: true });
     for (const request of this.#open.values()) request.reject(error);
@@ -139,7 +140,9 @@ class Stream {
   #add(event, size) {
     if (this.#stop.signal.aborted) return;
     if (this.#unreadBytes > STREAM_BEHIND_BYTES) {
-      this.#failure = { error: new PeerdError("full", "the loop that reads this stream fell too far behind") };
+      this.#failure = {
+        error: new PeerdError("full", "the loop that reads this stream fell too far behind"),
+      };
       return this.#stop.abort();
     }
     this.#unread.push([event, size + EVENT_OVERHEAD_BYTES]);

@@ -1,5 +1,6 @@
 /** An integer that a number cannot hold exactly arrives as a bigint. Times are seconds. */
-export type Value = null | boolean | number | bigint | string | Uint8Array | Value[] | { [key: string]: Value };
+export type Value =
+  null | boolean | number | bigint | string | Uint8Array | Value[] | { [key: string]: Value };
 export type Tuple = Value[];
 
 /** What can be sent: a value, or in a pattern also a wildcard. Keys that are undefined are left out. */
@@ -25,8 +26,20 @@ export function any(type?: TypeName | null, name?: string): Form;
 export function literal(value: Input): Form;
 
 export type ErrorCode =
-  | "bad_request" | "timeout" | "cancelled" | "too_large" | "full" | "unreachable" | "ambiguous_host"
-  | "lease_expired" | "disconnected" | "not_found" | "busy" | "denied" | "storage" | "no_daemon";
+  | "bad_request"
+  | "timeout"
+  | "cancelled"
+  | "too_large"
+  | "full"
+  | "unreachable"
+  | "ambiguous_host"
+  | "lease_expired"
+  | "disconnected"
+  | "not_found"
+  | "busy"
+  | "denied"
+  | "storage"
+  | "no_daemon";
 
 export class PeerdError extends Error {
   constructor(code: ErrorCode, message: string, details?: Record<string, Value>);

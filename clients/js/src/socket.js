@@ -56,7 +56,10 @@ function cutter(onMessage) {
 
 export async function openSocket(path, listener) {
   const socket = await dial(candidates(path));
-  socket.on("data", cutter((message) => listener.received(message)));
+  socket.on(
+    "data",
+    cutter((message) => listener.received(message)),
+  );
   socket.on("close", () => listener.lost());
   return {
     send(message) {

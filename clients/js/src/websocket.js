@@ -18,7 +18,8 @@ export function openWebSocket(url, token, listener) {
   const socket = new WebSocket(address, token ? ["peerd", `token.${token}`] : ["peerd"]);
   socket.binaryType = "arraybuffer";
   return new Promise((resolve, reject) => {
-    const advice = "check that the daemon serves HTTP there, the token, and that this page's origin is allowed";
+    const advice =
+      "check that the daemon serves HTTP there, the token, and that this page's origin is allowed";
     socket.onerror = socket.onclose = () => {
       reject(new PeerdError("no_daemon", `cannot connect to ${address}; ${advice}`));
     };

@@ -105,15 +105,18 @@ class Gateway:
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         transport, headers = cast(Transport, request.transport), dict(_HEADERS)
+        if transport not in self._accesses:
+            raise ConnectionResetError
         try:
-            if transport not in self._accesses:
-                raise ConnectionResetError
             response = await self._route(request, transport, headers)
         except PeerdError as error:
             response = refusal(error)
-        except (ConnectionError, web.RequestPayloadError):
-            response = refusal(BadRequest("the request was cut short"))
+        except web.RequestPayloadError:
+            response = refusal(BadRequest("the body is malformed or cut short"))
             response.force_close()
+        except ConnectionError:
+            transport.abort()
+            raise
         except Exception:
             _log.exception("dropped an HTTP client after an internal error; please report this")
             transport.abort()

@@ -29,7 +29,12 @@ export const scenarios = {
   async "values come back as they were stored"(client, { any }) {
     const integers = [0, 23, 24, 256, 65536, 2 ** 32, -25, Number.MAX_SAFE_INTEGER, Number.MIN_SAFE_INTEGER];
     const large = [2n ** 53n, -(2n ** 53n), 2n ** 53n + 1n, 2n ** 63n - 1n, -(2n ** 63n)];
-    const maps = [{ $any: true }, { $literal: { $any: 1 } }, { $bytes: "AA==" }, JSON.parse('{"__proto__": 1}')];
+    const maps = [
+      { $any: true },
+      { $literal: { $any: 1 } },
+      { $bytes: "AA==" },
+      JSON.parse('{"__proto__": 1}'),
+    ];
     const tuple = [null, true, 1.5, -0, 1e300, "\ufeff雪😀", new Uint8Array([0, 255]), integers, large, maps];
     await client.out(tuple);
     equal((await client.take(tuple.map(() => any()))).tuple, tuple);
@@ -39,7 +44,16 @@ export const scenarios = {
     /** @type {any[]} */
     const loop = [];
     loop.push(loop);
-    for (const value of [undefined, NaN, 2n ** 63n, "\ud800", new Date(), new Map(), new Float32Array(1), any()]) {
+    for (const value of [
+      undefined,
+      NaN,
+      2n ** 63n,
+      "\ud800",
+      new Date(),
+      new Map(),
+      new Float32Array(1),
+      any(),
+    ]) {
       // @ts-expect-error: the types refuse most of them too
       equal((await failure(client.out([value]))).code, "bad_request");
     }
@@ -100,7 +114,10 @@ export const scenarios = {
     const numbers = Array.from({ length: 300 }, (_, number) => number);
     await Promise.all(numbers.map((number) => client.out([number])));
     const scan = client.scan();
-    equal((await scan.toArray()).map((it) => it.tuple[0]), numbers);
+    equal(
+      (await scan.toArray()).map((it) => it.tuple[0]),
+      numbers,
+    );
     equal(scan.result?.count, 300);
     const seen = [];
     for await (const { event } of client.find("/", [7], { lifetime: 600 })) {
@@ -129,7 +146,10 @@ export const scenarios = {
     const notices = camera.notices();
     const [join] = await Promise.all([camera.advertise(["h"]), screen.participate(["video"])]);
     equal(join.peer, { agent: "screen", host: "a" });
-    equal((await client.groups()).map((group) => group.members.length), [2]);
+    equal(
+      (await client.groups()).map((group) => group.members.length),
+      [2],
+    );
     for (let number = 0; number < 30; number++) {
       const frame = new Uint8Array(50_000).fill(number);
       const [, event] = await Promise.all([

@@ -26,14 +26,31 @@ export const card = (title, aside, ...body) =>
 
 export const badge = (text, tone = "") => h("span", { class: `badge ${tone}` }, text);
 
-export const empty = (text, command) =>
-  h("p", { class: "empty" }, text, command && h("code", null, command));
+export const empty = (text, command) => h("p", { class: "empty" }, text, command && h("code", null, command));
 
 /** The first column takes the spare width. */
 export const table = (heads, rows) =>
   h(
     "table",
     null,
-    h("thead", null, h("tr", null, heads.map((head) => h("th", { scope: "col" }, head)))),
-    h("tbody", null, rows.map((row) => h("tr", null, row.map((cell) => h("td", null, cell))))),
+    h(
+      "thead",
+      null,
+      h(
+        "tr",
+        null,
+        heads.map((head) => h("th", { scope: "col" }, head)),
+      ),
+    ),
+    h(
+      "tbody",
+      null,
+      rows.map((row) =>
+        h(
+          "tr",
+          null,
+          row.map((cell) => h("td", null, h("div", null, cell))),
+        ),
+      ),
+    ),
   );

@@ -18,12 +18,17 @@ export function size(bytes) {
 }
 
 export function duration(seconds) {
-  const [unit, length] = [["d", 86400], ["h", 3600], ["min", 60]].find(([, it]) => seconds >= 2 * it) ?? ["s", 1];
+  const [unit, length] = [
+    ["d", 86400],
+    ["h", 3600],
+    ["min", 60],
+  ].find(([, it]) => seconds >= 2 * it) ?? ["s", 1];
   return `${Math.floor(seconds / length)} ${unit}`;
 }
 
 function quoted(text) {
-  const escape = (char) => char.split("").map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`);
+  const escape = (char) =>
+    char.split("").map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`);
   return JSON.stringify(text.slice(0, TUPLE_CHARS)).replace(UNSEEN, (char) => escape(char).join(""));
 }
 

@@ -23,8 +23,6 @@ function drawNav() {
     VIEWS.map((view) => item(`/#${view.name}`, view.title, !here && view === currentView())),
     plugins.map((name) => item(`/plugins/${encodeURIComponent(name)}/`, name, name === here)),
   );
-  const current = nav.querySelector("[aria-current]");
-  if (current) nav.scrollLeft = current.offsetLeft + current.offsetWidth - nav.offsetLeft - nav.clientWidth;
 }
 
 function tokenForm() {
@@ -54,7 +52,8 @@ function drawState() {
   update(
     notices,
     link.state === "denied" && tokenForm(),
-    link.state === "away" && notice("bad", "The daemon cannot be reached. This page goes on when it is back."),
+    link.state === "away" &&
+      notice("bad", "The daemon cannot be reached. This page goes on when it is back."),
     link.state === "live" && warnings.map((warning) => notice("warn", warning)),
   );
 }
@@ -82,7 +81,8 @@ function follow(client, signal) {
 export function addHeader() {
   const brand = h("a", { class: "brand", href: "/#" }, h("img", { src: "/icon.svg", alt: "" }), "peerd");
   document.body.prepend(h("header", { class: "top" }, h("div", null, brand, host, nav, state)), notices);
-  if (!document.querySelector("link[rel=icon]")) document.head.append(h("link", { rel: "icon", href: "/icon.svg" }));
+  if (!document.querySelector("link[rel=icon]"))
+    document.head.append(h("link", { rel: "icon", href: "/icon.svg" }));
   addEventListener("hashchange", drawNav);
   link.addEventListener("change", drawState);
   onConnect(follow);

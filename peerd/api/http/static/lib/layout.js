@@ -31,7 +31,11 @@ function turn(points) {
   const mean = (of) => points.reduce((sum, point) => sum + of(point), 0) / points.length;
   const [x0, y0] = [mean((it) => it.x), mean((it) => it.y)];
   const skew = mean(({ x, y }) => 2 * (x - x0) * (y - y0));
-  const angle = Math.atan2(skew, mean(({ x, y }) => (x - x0) ** 2 - (y - y0) ** 2)) / 2;
+  const angle =
+    Math.atan2(
+      skew,
+      mean(({ x, y }) => (x - x0) ** 2 - (y - y0) ** 2),
+    ) / 2;
   const [cos, sin] = [Math.cos(angle), Math.sin(angle)];
   const turned = points.map(({ x, y }) => [(x - x0) * cos + (y - y0) * sin, (y - y0) * cos - (x - x0) * sin]);
   return turned[0][0] > 0 ? turned.map(([x, y]) => [-x, y]) : turned;
@@ -46,11 +50,22 @@ function spread(values, length, mostPerHop) {
 /** `neighbours` lists each node's neighbours by index. Returns each node's [x, y] within the box. */
 export function layout(neighbours, width, height) {
   const hops = neighbours.map((_, node) => hopsFrom(node, neighbours));
-  const points = hops[0].map((far, node) => ({ x: far * Math.cos(node * 2.4), y: far * Math.sin(node * 2.4) }));
+  const points = hops[0].map((far, node) => ({
+    x: far * Math.cos(node * 2.4),
+    y: far * Math.sin(node * 2.4),
+  }));
   for (let round = 0; round < ROUNDS; round++) relax(points, hops);
   const turned = turn(points);
   const long = width >= height ? 0 : 1;
-  const xs = spread(turned.map((point) => point[long]), width, 220);
-  const ys = spread(turned.map((point) => point[1 - long]), height, 170);
+  const xs = spread(
+    turned.map((point) => point[long]),
+    width,
+    220,
+  );
+  const ys = spread(
+    turned.map((point) => point[1 - long]),
+    height,
+    170,
+  );
   return xs.map((x, node) => [x, ys[node]]);
 }

@@ -91,7 +91,8 @@ export function onConnect(start) {
 
 /** The client, as soon as there is a connection. */
 export async function connected() {
-  while (!link.client) await new Promise((resolve) => link.addEventListener("change", resolve, { once: true }));
+  while (!link.client)
+    await new Promise((resolve) => link.addEventListener("change", resolve, { once: true }));
   return link.client;
 }
 

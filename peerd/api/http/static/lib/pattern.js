@@ -8,7 +8,11 @@ const CLOSERS = { "(": ")", "[": "]", "{": "}" };
 const NAME = "[\\p{ID_Start}_]\\p{ID_Continue}*";
 const WILDCARD = new RegExp(`^(?:_|\\?(${NAME})?)(?::(${NAME}))?$`, "u");
 const NUMBER = /^-?(?:0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?$/;
-const CONSTANTS = new Map([["true", true], ["false", false], ["null", null]]);
+const CONSTANTS = new Map([
+  ["true", true],
+  ["false", false],
+  ["null", null],
+]);
 const QUOTED = /"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'/sy;
 const WORD = /[^\s,()[\]{}"']+/y;
 const KEY = /[^\s,:()[\]{}"']+/y;

@@ -7,7 +7,8 @@ export const TABLE_ROWS = 200;
 
 export const errorNotice = (error) => h("p", { class: "notice bad", role: "alert" }, error.message);
 
-export const howMany = (shown, total) => (shown < total ? `First ${shown} of ${number(total)}` : number(total));
+export const howMany = (shown, total) =>
+  shown < total ? `First ${shown} of ${number(total)}` : number(total);
 
 /** A view that keeps showing what `draw(client, width)` returns. */
 export function polledView(draw) {

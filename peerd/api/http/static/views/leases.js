@@ -15,6 +15,8 @@ export const create = () =>
     return card(
       "Leases",
       howMany(shown.length, leases.length + more),
-      shown.length ? table(["Tuple", "Ends in", "Deliveries"], shown.map(row)) : empty("No tuple here is leased."),
+      shown.length
+        ? table(["Tuple", "Ends in", "Deliveries"], shown.map(row))
+        : empty("No tuple here is leased."),
     );
   });

@@ -6,11 +6,15 @@ import { howMany, polledView, TABLE_ROWS } from "../lib/view.js";
 // Past this a drawing says nothing. The nearest hosts are kept.
 const GRAPH_HOSTS = 100;
 const LABEL_CHARS = 16;
-const MARGIN = { x: 58, top: 36, bottom: 62 };
+const MARGIN = { x: 58, top: 54, bottom: 62 };
 
 export const create = () =>
   polledView(async (client, width) => {
-    const [status, peers, report] = await Promise.all([client.status(), client.peers(), client.call("inspect")]);
+    const [status, peers, report] = await Promise.all([
+      client.status(),
+      client.peers(),
+      client.call("inspect"),
+    ]);
     const hosts = [{ name: status.name, id: status.host_id, group: status.group, hops: 0 }, ...peers];
     const drawn = hosts.slice(0, GRAPH_HOSTS);
     const rows = hosts.slice(0, TABLE_ROWS);
@@ -20,24 +24,39 @@ export const create = () =>
         "Mesh",
         drawn.length < hosts.length ? `The nearest ${drawn.length} hosts` : counted(hosts.length, "host"),
         graph(drawn, report.topology, width - 2),
-        !peers.length && empty("No other host is in reach. To get the token with which one joins:", "peerctl invite"),
+        !peers.length &&
+          empty("No other host is in reach. To get the token with which one joins:", "peerctl invite"),
       ),
       card(
         "Hosts",
         howMany(rows.length, hosts.length),
-        table(["Host", "Group", "Route"], rows.map((host) => hostRow(host, report.links))),
+        table(
+          ["Host", "Group", "Route"],
+          rows.map((host) => hostRow(host, report.links)),
+        ),
       ),
     ];
   });
 
 function tiles(status, report) {
   const tile = (view, label, count, note) =>
-    h("a", { class: "card tile", href: `#${view}` }, label, h("b", null, number(count)), h("small", null, note));
+    h(
+      "a",
+      { class: "card tile", href: `#${view}` },
+      label,
+      h("b", null, number(count)),
+      h("small", null, note),
+    );
   return h(
     "div",
     { class: "tiles" },
-    tile("mesh", "Peers", status.peers, `${counted(report.links.length, "link")}, up ${duration(status.uptime)}`),
-    tile("tuples", "Tuples", status.tuples, `${size(status.bytes)} of ${size(status.limits.bytes)}`),
+    tile(
+      "mesh",
+      "Peers",
+      status.peers,
+      `${counted(report.links.length, "link")}, up ${duration(status.uptime)}`,
+    ),
+    tile("tuples", "Tuples", status.tuples, `${number(status.leases)} leased, ${size(status.bytes)}`),
     tile("outbox", "Outbox", status.outbox, "waiting for other hosts"),
     tile("rendezvous", "Agents", report.sync.agents, counted(report.sync.events, "event")),
   );
@@ -49,7 +68,10 @@ function hostRow(host, links) {
   return [
     [h("strong", null, host.name), h("small", null, h("code", null, host.id))],
     host.group,
-    [host.hops ? badge(host.hops === 1 ? "direct" : `${host.hops} hops`) : badge("this host", "good"), h("small", null, traffic)],
+    [
+      host.hops ? badge(host.hops === 1 ? "direct" : `${host.hops} hops`) : badge("this host", "good"),
+      h("small", null, traffic),
+    ],
   ];
 }
 
@@ -58,28 +80,48 @@ function short(text) {
   return chars.length > LABEL_CHARS ? `${chars.slice(0, LABEL_CHARS - 1).join("")}…` : text;
 }
 
+/** A label goes where the links are less steep, unless it would meet the label of a host above. */
+function labelAbove(points, place, neighbours) {
+  const [x, y] = points[place];
+  if (
+    points.some(
+      ([x2, y2]) => Math.abs(x2 - x) < 2 * MARGIN.x && y2 < y && y - y2 < MARGIN.top + MARGIN.bottom,
+    )
+  )
+    return false;
+  const slopes = neighbours.map((other) => Math.sin(Math.atan2(points[other][1] - y, points[other][0] - x)));
+  return Math.max(0.3, ...slopes) > Math.max(0.3, ...slopes.map((slope) => -slope));
+}
+
 function graph(hosts, topology, width) {
   const places = new Map(hosts.map((host, place) => [host.id, place]));
   const neighbours = hosts.map((host) => (topology[host.id] ?? []).flatMap((id) => places.get(id) ?? []));
   const roomy = Math.round(Math.sqrt(hosts.length) * (width < 600 ? 190 : 125));
-  const height = hosts.length === 1 ? 130 : Math.min(roomy, 760);
+  const height = hosts.length === 1 ? 120 : Math.min(roomy, 760);
   const points = layout(neighbours, width - 2 * MARGIN.x, height - MARGIN.top - MARGIN.bottom);
-  const lines = neighbours.map((others, from) =>
+  const links = neighbours.map((others, from) =>
     others
       .filter((to) => to > from)
       .map((to) => svg("path", { class: from ? "link" : "link own", d: `M${points[from]}L${points[to]}` })),
   );
   const crowded = hosts.length > 24;
-  const nodes = hosts.map((host, place) =>
-    svg(
+  const nodes = hosts.map((host, place) => {
+    const lines = [short(host.name), ...(crowded || host.group === "/" ? [] : [short(host.group)])];
+    const radius = crowded ? 6 : 12;
+    const top = labelAbove(points, place, neighbours[place]) ? 6 - radius - 15 * lines.length : radius + 19;
+    return svg(
       "g",
       { class: place ? "node" : "node own", transform: `translate(${points[place]})` },
       svg("title", null, `${host.name} (${host.id}) in ${host.group}`),
-      svg("circle", { r: crowded ? 6 : 12 }),
-      svg("text", { y: crowded ? 21 : 31 }, short(host.name)),
-      !crowded && host.group !== "/" && svg("text", { y: 46, class: "group" }, short(host.group)),
-    ),
-  );
+      svg("circle", { r: radius }),
+      lines.map((line, at) => svg("text", { y: top + 15 * at, class: at ? "group" : "name" }, line)),
+    );
+  });
   const viewBox = `${-MARGIN.x} ${-MARGIN.top} ${width} ${height}`;
-  return svg("svg", { class: "graph", viewBox, role: "img", "aria-label": "The hosts and their links" }, lines, nodes);
+  return svg(
+    "svg",
+    { class: "graph", viewBox, role: "img", "aria-label": "The hosts and their links" },
+    links,
+    nodes,
+  );
 }

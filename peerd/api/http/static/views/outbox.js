@@ -16,7 +16,9 @@ export const create = () =>
       card(
         "Outbox",
         howMany(shown.length, tuples.length + more),
-        shown.length ? table(["Tuple", "For", "State"], shown.map(row)) : empty("No tuple waits for another host."),
+        shown.length
+          ? table(["Tuple", "For", "State"], shown.map(row))
+          : empty("No tuple waits for another host."),
       ),
       shown.some((it) => it.in_doubt) &&
         h("p", { class: "muted" }, "A tuple in doubt was sent, but its host has not yet confirmed it."),

@@ -13,7 +13,11 @@ export const create = () =>
     const groups = await client.groups();
     const rest = groups.length - GROUPS_SHOWN;
     if (!groups.length) {
-      return card("Rendezvous", null, empty("No agent of this host has joined another. To begin:", "peerctl advertise --agent a g"));
+      return card(
+        "Rendezvous",
+        null,
+        empty("No agent of this host has joined another. To begin:", "peerctl advertise --agent a g"),
+      );
     }
     return [
       groups.slice(0, GROUPS_SHOWN).map((group) => drawGroup(group, width)),
@@ -38,7 +42,7 @@ function drawGroup({ members, tree, coordinator, waiting }, width) {
   }
   const agent = (member) => [
     h("span", { class: "name", title: label(member) }, h("strong", null, member.agent), `@${member.host}`),
-    awaited.has(key(member)) && badge("waited for", "warn"),
+    awaited.has(key(member)) && badge("awaited", "warn"),
     offers.has(key(member)) && badge(`offers ${offers.get(key(member)).join(", ")}`, "good"),
   ];
   const tone = (member) => (awaited.has(key(member)) ? "warn" : offers.has(key(member)) ? "good" : "");
@@ -49,7 +53,7 @@ function drawGroup({ members, tree, coordinator, waiting }, width) {
       "div",
       { class: "agent-group" },
       members.length <= TREE_AGENTS
-        ? drawTree(tree, Math.min(width * 0.3, 260), agent, tone)
+        ? drawTree(tree, width < 600 ? width * 0.16 : 260, agent, tone)
         : h("p", { class: "muted" }, "This tree is too large to draw. peerctl groups prints it."),
       h("div", { class: "gates" }, drawWaiting(waiting)),
     ),
@@ -57,17 +61,25 @@ function drawGroup({ members, tree, coordinator, waiting }, width) {
 }
 
 function drawWaiting(waiting) {
-  if (waiting === null) return h("p", { class: "notice warn" }, "The coordinator did not say who is being waited for.");
+  if (waiting === null)
+    return h("p", { class: "notice warn" }, "The coordinator did not say who is being waited for.");
   if (!waiting.length) return h("p", { class: "muted" }, "No offer is waiting.");
-  return waiting.slice(0, TREE_AGENTS).map(({ gate, ready, missing }) =>
-    h(
-      "div",
-      { class: "gate" },
-      h("h3", null, "Gate ", h("code", null, gate)),
-      h("p", null, "Waiting for ", h("strong", null, names(missing) || "offers that agree, or more parties")),
-      h("p", { class: "muted" }, `Offered by ${names(ready)}`),
-    ),
-  );
+  return waiting
+    .slice(0, TREE_AGENTS)
+    .map(({ gate, ready, missing }) =>
+      h(
+        "div",
+        { class: "gate" },
+        h("h3", null, "Gate ", h("code", null, gate)),
+        h(
+          "p",
+          null,
+          "Waiting for ",
+          h("strong", null, names(missing) || "offers that agree, or more parties"),
+        ),
+        h("p", { class: "muted" }, `Offered by ${names(ready)}`),
+      ),
+    );
 }
 
 /** Each join has a row of its own between its two sides, so no label can cover a line. */
@@ -83,11 +95,19 @@ function drawTree(tree, room, agent, tone) {
   }
   const levels = place(0).level;
   const x = (node) => 8 + (levels - node.level) * Math.min(room / levels, 64);
-  const lines = rows.map((node) => node.sides.map((side) => svg("path", { d: `M${x(node)} ${node.y}V${side.y}H${x(side)}` })));
-  const dots = rows.map((node) =>
-    svg("circle", { cx: x(node), cy: node.y, r: node.level ? 3 : 6, class: node.level ? "join" : tone(node.entry) }),
+  const lines = rows.map((node) =>
+    node.sides.map((side) => svg("path", { d: `M${x(node)} ${node.y}V${side.y}H${x(side)}` })),
   );
-  const join = ({ sid, gates }) => h("code", { class: "name", title: `Join ${sid}` }, `|[${gates.join(", ")}]|`);
+  const dots = rows.map((node) =>
+    svg("circle", {
+      cx: x(node),
+      cy: node.y,
+      r: node.level ? 3 : 6,
+      class: node.level ? "join" : tone(node.entry),
+    }),
+  );
+  const join = ({ sid, gates }) =>
+    h("code", { class: "name", title: `Join ${sid}` }, `|[${gates.join(", ")}]|`);
   return h(
     "div",
     { class: "tree" },
@@ -95,7 +115,10 @@ function drawTree(tree, room, agent, tone) {
     rows.map((node) =>
       h(
         "div",
-        { class: node.level ? "join" : "agent", style: { paddingLeft: `${x(node) + 12}px`, height: `${ROW_PIXELS}px` } },
+        {
+          class: node.level ? "join" : "agent",
+          style: { paddingLeft: `${x(node) + 12}px`, height: `${ROW_PIXELS}px` },
+        },
         node.level ? join(node.entry) : agent(node.entry),
       ),
     ),

@@ -49,7 +49,9 @@ export function create() {
 
 function weight(value) {
   if (typeof value === "string" || value instanceof Uint8Array) return value.length;
-  return value && typeof value === "object" ? Object.values(value).reduce((sum, it) => sum + weight(it), 8) : 8;
+  return value && typeof value === "object"
+    ? Object.values(value).reduce((sum, it) => sum + weight(it), 8)
+    : 8;
 }
 
 async function search(client, query, signal) {
