@@ -68,6 +68,7 @@ class Parser(argparse.ArgumentParser):
         self.flags: dict[str, argparse.Action] = {}
         self.places: list[argparse.Action] = []
         self._either: dict[str, str] = {}
+        self._takes_command = False
 
     def define(self, command: Callable[[Parser], Run]) -> None:
         self.set_defaults(run=command(self))
@@ -94,7 +95,22 @@ class Parser(argparse.ArgumentParser):
         self.add_argument(f"--{name}", metavar=metavar, help=f"{metavar}, as a flag", **options)
         self._either[name] = metavar
 
+    def add_command(self) -> None:
+        """What follows the first `--` is another program's command line, kept as `command`."""
+        self._takes_command = True
+        self.usage = f"{self.usage} -- COMMAND [ARGUMENT...]"
+
     def read(self, words: list[str]) -> argparse.Namespace:
+        if not self._takes_command:
+            return self._read(words)
+        end = words.index("--") if "--" in words else len(words)
+        args = self._read(words[:end])
+        args.command = [path(word) for word in words[end + 1 :]]
+        if not args.command:
+            self.error("COMMAND is missing; give it last, after --")
+        return args
+
+    def _read(self, words: list[str]) -> argparse.Namespace:
         flags, operands = self._sort(words)
         # argparse fills places from the left, so a place whose flag was given is kept empty.
         for place, name in enumerate(self._either):

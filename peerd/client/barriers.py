@@ -20,9 +20,12 @@ async def pass_barrier(runner: Runner, name: str, parties: int, timeout: float |
 
 
 async def _try(party: Party, parties: int, deadline: Deadline) -> int | None:
-    timeout = deadline.left(len(party.view.members) >= parties)
+    view = party.view
+    full = len(view.members) >= parties
     try:
-        event = await party.step({"gate": _GATE}, parties=parties, timeout=timeout)
+        event = await party.step(
+            {"gate": _GATE}, parties=parties, timeout=deadline.left(full), view=view if full else None
+        )
     except Timeout:
         arrived = len(party.view.members) or 1
         cause = f"{arrived} of {parties} parties arrived" if arrived < parties else "a party did not answer"

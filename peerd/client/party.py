@@ -80,7 +80,15 @@ class _Notices(Backlog):
 
 
 class Party:
-    def __init__(self, runner: Runner, agent: str, topic: str, gates: list[str], fields: list[Value]) -> None:
+    def __init__(
+        self,
+        runner: Runner,
+        agent: str,
+        topic: str,
+        gates: list[str],
+        fields: list[Value],
+        advertises: bool = True,
+    ) -> None:
         self.runner = runner
         self.agent = agent
         # Rings when the view changes and when the party ends.
@@ -88,7 +96,7 @@ class Party:
         # The members in each epoch that the last step's offers stood in.
         self.seen: dict[str, Members] = {}
         terms = {"gates": gates, "topic": topic, "fields": fields, "hops": MEETING_HOPS}
-        self._joins = [{"advertise": terms}, {"participate": terms}]
+        self._joins = [{"participate": terms}, *([{"advertise": terms}] if advertises else [])]
         # Each request under way, and the view that it holds for, if only for one.
         self._pending: dict[int, View | None] = {}
         self._connection = connection = runner.connection
@@ -135,9 +143,11 @@ class Party:
     ) -> Message | None:
         """Offers events, and to merge. Returns the event, or None if the agent group changed instead.
 
+        With a `view` it needs nobody more, so it only offers the events, and only while the view holds.
+        The daemon would hold them back for a moment to give a join its chance.
         Raises `Disconnected` only if the outcome is in doubt.
         """
-        request = {"op": "sync", "agent": self.agent, "offers": [*offers, *self._joins]}
+        request = {"op": "sync", "agent": self.agent, "offers": [*offers, *(() if view else self._joins)]}
         try:
             if offers:
                 self._notices.seen = self.seen = {}

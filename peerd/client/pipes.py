@@ -28,6 +28,8 @@ PIPE_UNREAD_BYTES = 4 * limits.MIB
 # How long a sender waits for a receiver to merge before it looks whether that one is still there. It doubles.
 PIPE_RECHECK_SECONDS = 0.25
 PIPE_RECHECK_MOST_SECONDS = 4.0
+# After this long, a sender that has enough receivers goes on without one that never merged.
+PIPE_MERGE_SECONDS = 10.0
 # The senders whose place a receiver remembers, to notice what it missed.
 PIPE_REMEMBERED_SENDERS = 1024
 
@@ -48,8 +50,16 @@ def _receivers(members: Members) -> set[str]:
 class Sender:
     """`sent` counts the messages that the receivers have got."""
 
-    def __init__(self, runner: Runner, topic: str, receivers: int, timeout: float | None) -> None:
+    def __init__(
+        self,
+        runner: Runner,
+        topic: str,
+        receivers: int,
+        timeout: float | None,
+        report: Callable[[str], None] = warn,
+    ) -> None:
         self.sent = 0
+        self._report = report
         self._runner = runner
         self._name = topic
         self._topic = topic_of("pipe", topic)
@@ -61,13 +71,18 @@ class Sender:
         # The receivers that were there when it last looked, with their hosts.
         self._present: dict[str, str] = {}
         self._looked = 0.0
+        # Since when each has been all that this sender waits for, and those that it has given up on.
+        self._awaited: dict[str, float] = {}
+        self._skipped: set[str] = set()
         self._recheck = PIPE_RECHECK_SECONDS
 
     async def send(self, messages: Iterable[object], more: Callable[[], Iterable[object]] = tuple) -> None:
         """Sends the messages, and then those from `more` until it has none. `more` must not wait."""
         try:
             if self._add(messages):
-                with Party(self._runner, unique_name("send"), self._topic, [_GATE], []) as party:
+                with Party(
+                    self._runner, unique_name("send"), self._topic, [_GATE], [], advertises=False
+                ) as party:
                     self._deadline = Deadline(self._timeout)
                     await self._look()
                     while self._queue or self._add(more()):
@@ -85,12 +100,27 @@ class Sender:
         lookup = StreamBase(self._runner.connection, request, dict)
         found = await lookup._collect(self._runner.wait_for_event)
         self._present = {event["tuple"][2]: event["host"] for event in found}
+        self._skipped &= self._present.keys()
         self._looked = monotonic()
+
+    def _missing(self, merged: set[str]) -> list[str]:
+        """The hosts of the receivers still to wait for."""
+        agents, now = self._present.keys() - merged - self._skipped, monotonic()
+        enough = len(merged) >= self._wanted
+        self._awaited = {agent: self._awaited.get(agent, now) for agent in agents if enough}
+        for agent, since in self._awaited.items():
+            if now - since >= PIPE_MERGE_SECONDS:
+                self._skipped.add(agent)
+                self._report(
+                    f"sending without the receiver {agent} on {self._present[agent]}, which does not answer; "
+                    f"if it has gone, take its {_PRESENT} tuple from that host"
+                )
+        return [self._present[agent] for agent in agents - self._skipped]
 
     async def _step(self, party: Party) -> None:
         view = party.view
         merged = _receivers(view.members)
-        missing = [host for agent, host in self._present.items() if agent not in merged]
+        missing = self._missing(merged)
         left = self._deadline.left(len(self._present) >= self._wanted)
         if left == 0:
             raise self._timed_out(missing)

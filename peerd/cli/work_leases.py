@@ -1,0 +1,198 @@
+"""A worker's side of a lease, kept through lost links and a restart of the daemon."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import select
+from time import monotonic
+
+from peerd.cli import output
+from peerd.cli.session import CANCEL_WAIT_SECONDS
+from peerd.client.plain import Message, PlainConnection, refusal
+from peerd.data import jsontext
+from peerd.data.values import Value
+from peerd.errors import (
+    Cancelled,
+    Full,
+    LeaseExpired,
+    NoDaemon,
+    PeerdError,
+    StorageError,
+    Timeout,
+    Unreachable,
+)
+
+# Between tries, while the daemon or a job's home is out of reach.
+WORK_RETRY_SECONDS = 0.2
+# A lease is renewed this many times in its span, so most of it is left when a link fails.
+WORK_RENEWALS = 5
+
+_LABEL_CHARS = 60
+
+
+class Lost(Exception):
+    """The job is no longer this worker's."""
+
+
+class Stop:
+    """A flag that `select` can wait for."""
+
+    def __init__(self) -> None:
+        self.is_set = False
+        self._read, self._write = os.pipe()
+
+    def fileno(self) -> int:
+        return self._read
+
+    def set(self) -> None:
+        if not self.is_set:
+            self.is_set = True
+            os.write(self._write, b".")
+
+    def wait(self, seconds: float | None) -> None:
+        select.select([self], [], [], seconds)
+
+
+class Daemon:
+    """One slot's connection, made anew after a loss. Only the one that `speaks` tells of that."""
+
+    def __init__(self, socket: str | None, stop: Stop, speaks: bool) -> None:
+        self.stop = stop
+        self._socket = socket
+        self._speaks = speaks
+        self._connection: PlainConnection | None = PlainConnection(socket)
+
+    def call(self, op: str, fields: Message, seconds: float) -> Message:
+        """After a `Timeout` the request may still take effect."""
+        number = self._send(op, fields)
+        try:
+            reply = self._reply(number, monotonic() + seconds)
+        except NoDaemon as error:
+            raise NoDaemon(error.message, in_doubt=True) from None
+        if reply is None:
+            raise Timeout("the daemon did not answer in time", in_doubt=True)
+        return reply
+
+    def lease(self, request: Message) -> Job | None:
+        """The next job. After a stop, None unless a job came first."""
+        number = self._send("in", request)
+        reply = self._reply(number, None)
+        if reply is None:
+            self._send("cancel", {"request": number})
+            with contextlib.suppress(Cancelled):
+                reply = self._reply(number, monotonic() + CANCEL_WAIT_SECONDS)
+        return None if reply is None else Job(self, reply, request["lease"])
+
+    def _send(self, op: str, fields: Message) -> int:
+        if self._connection is None:
+            self._connection = PlainConnection(self._socket)
+            if self._speaks:
+                output.note("the daemon is back")
+        number = self._connection.queue(op, fields)
+        self._connection.flush()
+        return number
+
+    def _reply(self, number: int, deadline: float | None) -> Message | None:
+        """None at the deadline or, without one, when the worker is stopped."""
+        connection = self._connection
+        assert connection is not None
+        try:
+            while True:
+                while not connection.has_message:
+                    seconds = None if deadline is None else max(deadline - monotonic(), 0)
+                    watched = [connection.fileno(), *([self.stop.fileno()] if deadline is None else [])]
+                    if connection.fileno() not in select.select(watched, [], [], seconds)[0]:
+                        return None
+                    connection.fill()
+                if (message := connection.receive())["id"] == number:
+                    break
+        except NoDaemon:
+            connection.close()
+            self._connection = None
+            if self._speaks:
+                output.note("lost the daemon; waiting for it to come back")
+            raise
+        if not message["ok"]:
+            raise refusal(message)
+        return message
+
+
+class Job:
+    """A leased tuple. It is this worker's `until` then, as far as the worker knows."""
+
+    def __init__(self, daemon: Daemon, reply: Message, seconds: float) -> None:
+        self.fields: list[Value] = reply["tuple"]
+        self.deliveries: int = reply["deliveries"]
+        self.until = monotonic() + seconds
+        self._daemon = daemon
+        self._lease = {"lease": reply["lease"]}
+        self._seconds = seconds
+        self._renew_at = monotonic() + seconds / WORK_RENEWALS
+
+    @property
+    def label(self) -> str:
+        text = jsontext.encode(self.fields)
+        return text if len(text) <= _LABEL_CHARS else text[:_LABEL_CHARS] + "..."
+
+    def seconds_to_renewal(self) -> float:
+        return max(self._renew_at - monotonic(), 0)
+
+    def keep(self) -> None:
+        """Renews the lease if that is due. Raises `Lost` once it is over."""
+        if self.seconds_to_renewal():
+            return
+        try:
+            self._extend(self._seconds)
+        except PeerdError as error:
+            if isinstance(error, LeaseExpired) or monotonic() >= self.until:
+                raise Lost(f"its lease was lost, so it is left to another worker ({error.message})") from None
+            self._renew_at = monotonic() + WORK_RETRY_SECONDS
+
+    def _extend(self, seconds: float) -> None:
+        asked = monotonic()
+        patience = min(max(self.until - asked, WORK_RETRY_SECONDS), CANCEL_WAIT_SECONDS)
+        self._daemon.call("renew", self._lease | {"seconds": seconds}, patience)
+        self.until, self._renew_at = asked + seconds, asked + seconds / WORK_RENEWALS
+
+    def hide(self, seconds: float) -> None:
+        """Lets the lease run out in `seconds`, which counts as a failed delivery."""
+        self._extend(seconds)
+        self.fields = []
+
+    def release(self, unused: bool) -> None:
+        try:
+            self._daemon.call("release", self._lease | {"unused": unused}, CANCEL_WAIT_SECONDS)
+        except LeaseExpired:
+            pass
+        except PeerdError as error:
+            output.note(f"a job returns when its lease ends, since releasing it failed: {error.message}")
+
+    def ack(self, results: list[list[Value]]) -> None:
+        """Tries for as long as the lease lasts. Repeating is safe: a lease is acknowledged at most once."""
+        in_doubt = told = False
+        while True:
+            try:
+                self._daemon.call(
+                    "ack", self._lease | {"out": results}, max(self._seconds, CANCEL_WAIT_SECONDS)
+                )
+                return
+            except LeaseExpired:
+                raise Lost(_unsettled("its lease was over", in_doubt)) from None
+            except (Unreachable, NoDaemon, Timeout, Full, StorageError) as error:
+                in_doubt |= error.in_doubt
+                if self._daemon.stop.is_set or monotonic() > self.until + self._seconds:
+                    raise Lost(_unsettled(error.message, in_doubt)) from None
+                if not told:
+                    output.note(f"job {self.label} is done; trying again to acknowledge it: {error.message}")
+                    told = True
+            # A home that is full may have room later, and the work need not be done twice.
+            with contextlib.suppress(Lost):
+                self.keep()
+            self._daemon.stop.wait(WORK_RETRY_SECONDS)
+
+
+def _unsettled(cause: str, in_doubt: bool) -> str:
+    if in_doubt:
+        return f"either its result was stored, or it will be done again ({cause})"
+    return f"its result was not stored, and it will be done again ({cause})"
