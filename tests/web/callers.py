@@ -28,6 +28,9 @@ class Caller:
         on_tcp = isinstance(self.place, int)
         sock = socket.socket(socket.AF_INET if on_tcp else socket.AF_UNIX)
         sock.settimeout(PATIENCE_SECONDS)
+        if on_tcp:
+            # As browsers do. Otherwise a small message may wait in this kernel.
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         # So that a large reply cannot vanish into the kernel's buffers.
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 65536)
         try:

@@ -73,3 +73,17 @@ def test_a_message_past_the_limit_closes_the_connection_with_1009(caller):
     with caller.websocket() as socket:
         socket.sock.sendall(socket.frame(2, bytes(limits.FRAME_BYTES + 2))[:1000])
         assert socket.receive_frame() == (8, (1009).to_bytes(2))
+
+
+def test_a_tab_that_closes_just_as_the_tuple_comes_takes_nothing(host, caller):
+    with caller.websocket() as socket, host.connect() as wire:
+        socket.send(op="in", pattern=["job"])
+        wait_for(lambda: wire.call("inspect")["space"]["waiters"] == 1)
+        host.freeze()
+        request = wire.send("out", tuple=["job"])
+        # A browser says goodbye, and keeps the connection open for the answer.
+        socket.sock.sendall(socket.frame(8, (1001).to_bytes(2)))
+        host.thaw()
+        assert wire.finish(request)["ok"]
+        assert socket.receive_frame()[0] == 8
+    wait_for(lambda: host.tuples() == [["job"]])

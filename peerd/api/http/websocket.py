@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 from aiohttp import WSMsgType, web
@@ -13,7 +14,6 @@ from peerd.api.framing import CborFrames, Frame, Framing, JsonLines
 from peerd.api.http.transport import Outlet, Transport
 from peerd.api.node import Node
 from peerd.api.ops import RequestId, read_id
-from peerd.api.session import Session
 from peerd.data import cbor, jsontext
 from peerd.errors import BadRequest
 
@@ -22,6 +22,8 @@ PROTOCOL = "peerd"
 # The first byte of a whole WebSocket message.
 _TEXT, _BINARY = b"\x81", b"\x82"
 _READERS: dict[bytes, Framing] = {_TEXT: JsonLines(), _BINARY: CborFrames()}
+# Turns of the loop for a message to get from the kernel, through aiohttp, to `_listen`.
+_READING_TURNS = 3
 
 
 def _header(kind: bytes, size: int) -> bytes:
@@ -60,6 +62,46 @@ class _Messages:
         return _header(kind, len(body)) + body
 
 
+class _Wary(Outlet):
+    """A closing browser says so in a message, and discards what comes after. So a reply that was waited
+    for is written only once the messages that have arrived were read."""
+
+    def __init__(self, node: Node, transport: Transport) -> None:
+        super().__init__(transport)
+        self._up_to_date = False
+        self._catching_up = False
+        self.session = node.connect(_Messages(), self)
+        transport.on_change = self._changed
+
+    def write(self, data: bytes | memoryview) -> int:
+        if self._up_to_date or self.owed:
+            return super().write(data)
+        if not self._catching_up:
+            self._catching_up = True
+            self._catch_up(_READING_TURNS)
+        return 0
+
+    def _catch_up(self, turns: int) -> None:
+        if turns:
+            asyncio.get_running_loop().call_soon(self._catch_up, turns - 1)
+        elif not self.closed:
+            self._catching_up = False
+            self.freely(self.session.writable)
+
+    def freely(self, action: Callable[..., None], *arguments: bytes) -> None:
+        self._up_to_date = True
+        try:
+            action(*arguments)
+        finally:
+            self._up_to_date = False
+
+    def _changed(self) -> None:
+        if self.owed and not self.closed:
+            self.session.writable()
+        if self.transport.broken:
+            self.may_read.set()
+
+
 def offered_protocols(request: web.BaseRequest) -> list[str]:
     header = request.headers.get("Sec-WebSocket-Protocol")
     return [] if header is None else [name.strip() for name in header.split(",")]
@@ -76,27 +118,18 @@ async def converse(node: Node, request: web.BaseRequest, transport: Transport) -
     if not socket.can_prepare(request):
         raise BadRequest("/v1/ws takes only WebSocket connections")
     await socket.prepare(request)
-    outlet = Outlet(transport)
-    session = node.connect(_Messages(), outlet)
-
-    def advance() -> None:
-        if outlet.owed and not session.closed:
-            session.writable()
-        if transport.broken:
-            outlet.may_read.set()
-
-    transport.on_change = advance
+    outlet = _Wary(node, transport)
     try:
-        await _listen(socket, session, outlet)
+        await _listen(socket, outlet)
     finally:
         transport.on_change = None
-        session.lost()
+        outlet.session.lost()
     with contextlib.suppress(ConnectionError):
         await socket.close()
     return socket
 
 
-async def _listen(socket: web.WebSocketResponse, session: Session, outlet: Outlet) -> None:
+async def _listen(socket: web.WebSocketResponse, outlet: _Wary) -> None:
     """Messages that had arrived whole when the client left are still carried out."""
     while True:
         for _ in range(limits.CLIENT_SLICE_REQUESTS):
@@ -106,5 +139,6 @@ async def _listen(socket: web.WebSocketResponse, session: Session, outlet: Outle
             if outlet.closed or message.type not in (WSMsgType.TEXT, WSMsgType.BINARY):
                 return
             is_text = message.type is WSMsgType.TEXT
-            session.received(_TEXT + message.data.encode() if is_text else _BINARY + message.data)
+            frame = _TEXT + message.data.encode() if is_text else _BINARY + message.data
+            outlet.freely(outlet.session.received, frame)
         await asyncio.sleep(0)
