@@ -127,17 +127,24 @@ def test_rooms_barriers_and_pipes_go_on_after_a_partition_heals(ctls, hosts):
     assert "missed 1 of a sender's messages" in finish(far, -signal.SIGTERM)[1]
 
 
-def test_a_message_in_doubt_is_reported_and_not_sent_again(ctls, hosts):
-    host_a, _, host_c = hosts
-    terms = {"gates": ["m"], "topic": "peerd.pipe/doubt", "hops": 9}
-    sender = ctls[0].start("send", "doubt", "one")
-    # The advertiser's host coordinates, and this receiver leaves the sender's offer waiting there.
+def test_an_outcome_in_doubt_is_reported_and_one_that_cannot_be_is_not(ctls, hosts):
+    a, (host_a, _, host_c) = ctls[0], hosts
+    sender, receiver = a.start("send", "out", "one"), a.start("recv", "in", "--count", "1")
+    full, short = (a.start("barrier", "b", "--parties", parties) for parties in "23")
+    # An advertiser's host coordinates, and these agents leave each offer waiting there.
     with host_c.connect() as wire:
-        wire.call("advertise", agent="recv-1", **terms)
-        wait_for(lambda: any(group["waiting"] for group in host_a.call("groups")["groups"]))
+        wire.call("advertise", agent="recv-1", gates=["m"], topic="peerd.pipe/out", hops=9)
+        wire.call("advertise", agent="send-1", gates=["m"], topic="peerd.pipe/in", hops=9)
+        for n in (2, 3):
+            wire.call("advertise", agent=f"b{n}", gates=["go"], topic="peerd.barrier/b", fields=[n], hops=9)
+        wait_for(lambda: sum(bool(group["waiting"]) for group in host_a.call("groups")["groups"]) == 4)
         host_c.kill()
     err = finish(sender, 4)[1]
+    assert all(part in err for part in ("may have got message 1", "in doubt", "sent 0 messages"))
+    assert "may have passed" in finish(full, 4)[1]
+    a.run("send", "in", "later")
+    out, err = finish(receiver)
+    assert (out, "may have been missed" in err) == ("later\n", True)
+    for party in (short, *[a.start("barrier", "b", "--parties", "3") for _ in range(2)]):
+        finish(party)
     host_c.start().sees("a", "b")
-    assert "may have got message 1" in err
-    assert "in doubt" in err
-    assert "sent 0 messages" in err

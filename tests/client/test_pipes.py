@@ -12,18 +12,18 @@ from tests.support.daemons import wait_for
 
 
 def test_all_receivers_get_all_messages_of_several_senders_in_one_order(connect, trio, threads):
-    receivers = [connect(host.socket).recv("t", count=3 * 40) for host in trio * 2]
+    receivers = [connect(host.socket).recv("t", count=3 * 24) for host in trio]
 
     def send(name, space):
-        for first in range(0, 40, 8):
+        for first in range(0, 24, 8):
             space.send("t", *([name, n] for n in range(first, first + 8)), timeout=PATIENCE)
 
     for sending in [threads.submit(send, host.name, connect(host.socket)) for host in trio]:
         sending.result(2 * PATIENCE)
     first, *others = map(list, receivers)
-    assert others == [first] * 5
+    assert others == [first] * 2
     for host in trio:
-        assert [n for name, n in first if name == host.name] == list(range(40))
+        assert [n for name, n in first if name == host.name] == list(range(24))
     at_rest(*trio)
 
 

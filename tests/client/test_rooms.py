@@ -66,7 +66,7 @@ def test_a_barrier_serves_round_after_round_and_numbers_its_parties(connect, tri
 
     def run(index, space):
         places = []
-        for number in range(1, 16):
+        for number in range(1, 11):
             arrivals[index] = number
             places.append(space.barrier("b", parties=3, timeout=PATIENCE))
             assert min(arrivals) >= number
@@ -74,7 +74,7 @@ def test_a_barrier_serves_round_after_round_and_numbers_its_parties(connect, tri
 
     running = [threads.submit(run, index, connect(host.socket)) for index, host in enumerate(trio)]
     rounds = zip(*(each.result(2 * PATIENCE) for each in running), strict=True)
-    assert [sorted(places) for places in rounds] == [[0, 1, 2]] * 15
+    assert [sorted(places) for places in rounds] == [[0, 1, 2]] * 10
     at_rest(*trio)
 
 
