@@ -34,6 +34,8 @@ GUARD_WORK_STEPS = 256 * 1024
 CLOCK_CHECK_SECONDS = 0.5
 # Timers fired in one turn of the loop, when a million tuples expire together.
 CLOCK_SLICE_TIMERS = 256
+# Rounds of `call_soon` in one turn of the loop.
+CLOCK_SLICE_ROUNDS = 3
 # At a clean stop: for the last messages to leave, and then for the disk.
 STOP_GRACE_SECONDS = 0.05
 STOP_SYNC_SECONDS = 5.0
@@ -50,6 +52,12 @@ SEARCH_SLICE_TUPLES = 256
 OUT_KEY_SECONDS = 600.0
 # How long "try once" waits for a host that is up but does not answer.
 ROUND_TRIP_SECONDS = 10.0
+# How long a tuple is kept for the group's taker that has waited longest, while that comes to fetch it.
+GROUP_HOLD_SECONDS = 1.0
+# Stored by one `ack`, in one turn of the loop.
+ACK_OUT_TUPLES = 4096
+# The space's messages that wait for one congested stream. More than its windows and quotas ever queue.
+PEER_QUEUE_MESSAGES = 256 * 1024
 # Tuples for another host travel in batches of about this much.
 BATCH_TUPLES = 512
 BATCH_BYTES = 512 * KIB
@@ -69,6 +77,10 @@ LISTING_BYTES = 16 * MIB
 
 # Requests from one client in one turn of the loop.
 CLIENT_SLICE_REQUESTS = 256
+CLIENT_SLICE_SECONDS = 0.005
+# Requests that are kept ready to run again, since workers repeat theirs, and the longest that is.
+REPEAT_REQUESTS = 1024
+REPEAT_REQUEST_BYTES = 512
 # The longest length whose first byte is 0x01. It holds the largest tuple in base64.
 FRAME_BYTES = 32 * MIB - 1
 # The largest tuple, and the request around it.

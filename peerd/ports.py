@@ -32,7 +32,7 @@ class Clock(Protocol):
 
     def call_soon(self, action: Callable[[], object]) -> None:
         """Runs after the current input is handled, in the order asked. Waiting input gets its turn
-        between two rounds, so long work can go on in slices."""
+        every few rounds, so long work can go on in slices."""
 
 
 class Host(NamedTuple):

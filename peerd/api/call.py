@@ -53,7 +53,8 @@ class SessionCall:
             self.fail(_behind())
             return
         self.done = True
-        self.slot = session.send(self._addressed({"id": None, "ok": True, **fields}), undo)
+        message = {"id": self.id, "ok": True, **fields}
+        self.slot = session.send(self._addressed(message) if "id" in fields else message, undo)
         if self.size:
             session.forget(self)
 

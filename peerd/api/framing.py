@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import codecs
 import re
+import struct
 from typing import Any, NamedTuple, Protocol
 
 from peerd import limits
@@ -16,6 +17,9 @@ from peerd.errors import BadRequest, PeerdError, TooLarge
 
 # Enough of a broken frame to look for its id in.
 _HEAD_BYTES = 512
+
+# The commonest reply needs no encoder.
+_PLAIN_OK = struct.Struct(">9sI4s").pack
 
 
 class Oversize(NamedTuple):
@@ -152,5 +156,8 @@ class CborFrames:
         return None
 
     def encode(self, message: dict[str, Any]) -> bytes:
+        id = message["id"] if len(message) == 2 and message.get("ok") is True else None
+        if type(id) is int and 0 <= id < 1 << 32:
+            return _PLAIN_OK(b"\0\0\0\x0d\xa2\x62id\x1a", id, b"\x62ok\xf5")
         body = cbor.encode(message)
         return len(body).to_bytes(4) + body

@@ -102,6 +102,7 @@ class HostOps:
                 "sync": node.sync.stats(),
                 "clients": {"connections": len(node.sessions), "open_requests": node.open_calls},
                 "requests": {name: count for name, count in node.requests.items() if count},
+                "traffic": mesh.counters(),
                 "links": mesh.links(),
                 "dials": mesh.dials(),
                 "topology": mesh.topology(),

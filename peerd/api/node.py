@@ -10,6 +10,7 @@ from peerd.api.framing import Framing
 from peerd.api.host_ops import HostOps, Platform
 from peerd.api.ops import OPS
 from peerd.api.output import Batch, Connection
+from peerd.api.requests import Requests
 from peerd.api.session import Session
 from peerd.errors import Full
 from peerd.limits import Quotas
@@ -39,6 +40,7 @@ class Node:
         self.quotas = quotas
         self.sessions: dict[Session, None] = {}
         self.requests = dict.fromkeys(OPS, 0)
+        self.reader = Requests()
         self.open_calls = 0
         self._open_bytes = 0
         self._marked: dict[Session, None] = {}

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from peerd import limits
 from peerd.api.call import SessionCall, error_reply
-from peerd.api.framing import Frame, Framing, Oversize, frame_too_long
-from peerd.api.ops import OPS, RequestId, read_id, unknown_op
+from peerd.api.framing import CborFrames, Frame, Framing
+from peerd.api.ops import RequestId
 from peerd.api.output import Batch, Connection, Output, Undo
 from peerd.data.values import brief
 from peerd.errors import BadRequest, PeerdError
@@ -30,6 +30,7 @@ class Session:
     def __init__(self, node: Node, framing: Framing, connection: Connection) -> None:
         self._node = node
         self._framing = framing
+        self._is_cbor = type(framing) is CborFrames
         self._connection = connection
         self.clock = node.clock
         self.output = Output(connection)
@@ -80,15 +81,10 @@ class Session:
     def _work(self) -> None:
         node, frames = self._node, self._frames
         node.begin()
-        for _ in range(limits.CLIENT_SLICE_REQUESTS):
-            if not frames:
-                break
-            if self.output.bytes > limits.CLIENT_BACKLOG_BYTES and not self.closed:
-                self.when_drained(self._work)
-                break
+        if len(frames) == 1 and self.output.bytes <= limits.CLIENT_BACKLOG_BYTES:
             self._handle(frames.popleft())
-        else:
-            self.clock.call_soon(self._work)
+        elif frames:
+            self._handle_slice()
         if self._reading != (not frames and not self._ended) and not self.closed:
             self._reading = not self._reading
             self._connection.set_reading(self._reading)
@@ -96,49 +92,38 @@ class Session:
             self._wind_down()
         node.settle()
 
+    def _handle_slice(self) -> None:
+        frames, output, now = self._frames, self.output, self.clock.now
+        deadline = now() + limits.CLIENT_SLICE_SECONDS
+        for _ in range(limits.CLIENT_SLICE_REQUESTS):
+            if output.bytes > limits.CLIENT_BACKLOG_BYTES and not self.closed:
+                self.when_drained(self._work)
+                return
+            self._handle(frames.popleft())
+            if not frames:
+                return
+            if now() > deadline:
+                break
+        self.clock.call_soon(self._work)
+
     def _handle(self, frame: Frame) -> None:
-        id = None
-        try:
-            if isinstance(frame, Oversize):
-                raise frame_too_long()
-            request = self._framing.decode(frame)
-            if type(request) is not dict:
-                raise BadRequest(
-                    f'a request is a map such as {{"id": 1, "op": "status"}}, not {brief(request)}'
-                )
-            given = request.pop("id", None)
-            if given is not None:
-                id = read_id(given)
-        except PeerdError as error:
-            head = frame.head if isinstance(frame, Oversize) else frame
-            self.send(error_reply(self._guess_id(head), error))
+        node = self._node
+        id, request = node.reader.read(self._framing, frame, self._is_cbor)
+        if id in self._by_id and not isinstance(request, PeerdError):
+            request = BadRequest(f"the id {brief(id)} belongs to a request that is still open")
+        if isinstance(request, PeerdError):
+            self.send(error_reply(id, request))
             return
-        self._start(id, request, len(frame))
-
-    def _guess_id(self, frame: bytes) -> RequestId:
+        name, fields, timeout = request
+        call = SessionCall(self, id, timeout == 0)
+        node.requests[name] += 1
         try:
-            return read_id(self._framing.guess_id(frame))
-        except PeerdError:
-            return None
-
-    def _start(self, id: RequestId, request: dict[Any, Any], size: int) -> None:
-        call = SessionCall(self, id, False)
-        try:
-            if id in self._by_id:
-                raise BadRequest(f"the id {brief(id)} belongs to a request that is still open")
-            name = request.pop("op", None)
-            if type(name) is not str or name not in OPS:
-                raise unknown_op(name)
-            fields = OPS[name].read(name, request)
-            timeout = fields.pop("timeout", None)
-            call.once = timeout == 0
-            self._node.requests[name] += 1
-            self._node.handlers[name](call, **fields)
+            node.handlers[name](call, **fields)
         except PeerdError as error:
             call.fail(error)
         else:
             if not call.done:
-                self._keep_open(call, timeout, size)
+                self._keep_open(call, timeout, len(frame))
 
     def _keep_open(self, call: SessionCall, timeout: float | None, size: int) -> None:
         call.size = size

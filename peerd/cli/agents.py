@@ -35,18 +35,11 @@ def add_linger(parser: Parser) -> None:
 
 
 def keep_agent(session: Session, args: Namespace) -> None:
-    """Makes a new agent outlive this command. One that exists keeps its time, unless --linger is given."""
-    if args.linger is not None or _is_made_now(session, args.agent):
-        linger = AGENT_LINGER_SECONDS if args.linger is None else args.linger
-        session.call("agent", {"agent": args.agent, "linger": linger})
-
-
-def _is_made_now(session: Session, name: str) -> bool:
-    """No op reads an agent's linger, so this uses the agent between two counts, all in one write."""
-    before = session.connection.queue("inspect", {})
-    session.connection.queue("notices", {"agent": name, "timeout": 0})
-    after = session.send("inspect", {})
-    return bool(session.reply(before)["sync"]["agents"] < session.reply(after)["sync"]["agents"])
+    """Makes the agent outlive this command. One that lingers keeps its time, unless --linger is given."""
+    linger = args.linger
+    if linger is None:
+        linger = session.call("agent", {"agent": args.agent})["linger"] or AGENT_LINGER_SECONDS
+    session.call("agent", {"agent": args.agent, "linger": linger})
 
 
 def agent(parser: Parser) -> Run:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from peerd.client.results import Event, Join, Notice, nothing, record, refusal
 from peerd.client.signatures import Both, either, op
 from peerd.client.undo import Unclaimed
-from peerd.client.wire import Message, listed, with_options, write_pattern
+from peerd.client.wire import Message, Repeated, listed, with_options, write_pattern
 from peerd.data.values import brief
 from peerd.errors import BadRequest, PeerdError
 
@@ -85,6 +85,8 @@ class AgentOps:
         self.name = name
         self._client = client
         self._unclaimed = unclaimed
+        # An `Offer` never changes, so a loop that makes the same ones need not encode them again.
+        self._last_sync: tuple[object, Message] = None, {}
 
     def _request(self, name: str, **options: Any) -> Message:
         return with_options({"op": name}, agent=self.name, **options)
@@ -123,7 +125,13 @@ class AgentOps:
 
         If the call is interrupted and the event happens all the same, repeating the call returns it.
         """
-        return self._client._call(sync_request(self.name, offers, parties, timeout), _event)
+        key, (last_key, request) = (offers, parties, timeout, self.name), self._last_sync
+        if key != last_key:
+            request = sync_request(self.name, offers, parties, timeout)
+        elif type(request) is not Repeated:
+            request = Repeated(request)
+        self._last_sync = key, request
+        return self._client._call(request, _event)
 
     @op
     def disc(self, sid: str) -> None:

@@ -21,7 +21,7 @@ from typing import Any, Generic, TypeVar
 from peerd.client import undo
 from peerd.client.backlog import Backlog
 from peerd.client.results import refused
-from peerd.client.wire import Message, frame
+from peerd.client.wire import Message, Repeated, frame
 from peerd.data.cbor import decode_trusted
 from peerd.errors import BadRequest, Cancelled, Full, NoDaemon, PeerdError
 
@@ -41,10 +41,13 @@ class Call(Generic[T]):
     __slots__ = ("backlog", "convert", "frame", "reply", "request", "reversal", "wakers")
 
     def __init__(self, request_id: int, request: Message, convert: Callable[[Message], T]) -> None:
-        request["id"] = request_id
-        self.request = request
+        # The id goes first, which lets the daemon know a request that it has read before.
+        self.request = {"id": request_id, **request}
         self.convert = convert
-        self.frame = frame(request)
+        if type(request) is Repeated and request_id < 1 << 32:
+            self.frame = request.start + request_id.to_bytes(4) + request.end
+        else:
+            self.frame = frame(self.request)
         self.reply: Message | None = None
         self.backlog: Backlog | None = None
         self.reversal: Call[Any] | None = None

@@ -11,7 +11,7 @@ from peerd.client.pipes import Sender
 from peerd.client.results import Match, Outbox, Peer, PeerEvent, Status, match, nothing, payload
 from peerd.client.runner import Runner
 from peerd.client.signatures import Both, Caller, either, op
-from peerd.client.wire import Message, any_request, listed, with_options, write_pattern, write_tuple
+from peerd.client.wire import Message, any_request, listed, query, with_options, write_pattern, write_tuple
 
 if TYPE_CHECKING:
     from peerd.client.asynchronous import AsyncLease, AsyncLookup, AsyncStream, Entering
@@ -46,7 +46,9 @@ class TupleOps:
         `wait` holds the call until the tuple has arrived, for `timeout` seconds at most.
         """
         request: Message = {"op": "out", "tuple": write_tuple(fields)}
-        if ttl is not None or keep is not None:
+        if ttl is None and type(keep) is str:
+            request["keep"] = keep
+        elif ttl is not None or keep is not None:
             with_options(request, ttl=ttl, keep=keep)
         if wait or (host, key, max_deliveries, timeout) != (None, None, None, None):
             with_options(
@@ -64,10 +66,7 @@ class TupleOps:
         timeout: float | None = None,
     ) -> Match:
         """Waits for a matching tuple here, on `host` or in `group`, and leaves it there."""
-        request: Message = {"op": "rd", "pattern": write_pattern(pattern)}
-        if where is not None or host is not None or group is not None or timeout is not None:
-            with_options(request, where=where, host=host, group=group, timeout=timeout)
-        return self._call(request, match)
+        return self._call(query("rd", pattern, where, host, group, timeout), match)
 
     @op
     def take(
@@ -79,10 +78,7 @@ class TupleOps:
         timeout: float | None = None,
     ) -> Match:
         """Waits for a matching tuple here, on `host` or in `group`, and removes it."""
-        request: Message = {"op": "in", "pattern": write_pattern(pattern)}
-        if where is not None or host is not None or group is not None or timeout is not None:
-            with_options(request, where=where, host=host, group=group, timeout=timeout)
-        return self._call(request, match)
+        return self._call(query("in", pattern, where, host, group, timeout), match)
 
     @op
     def reclaim(self, *pattern: object, host: str, where: str | None = None, force: bool = False) -> Match:

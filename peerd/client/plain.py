@@ -80,7 +80,7 @@ class PlainConnection:
         while not self._lines:
             self.fill()
         try:
-            message = jsontext.decode(self._lines.pop().decode())
+            message = jsontext.decode(self._lines.pop().decode(), trusted=True)
         except ValueError:
             message = None
         if type(message) is not dict or not ("ok" in message or "event" in message):

@@ -141,7 +141,9 @@ def payload(message: Message) -> Message:
 
 def record(kind: type[R]) -> Callable[[Message], R]:
     def read(message: Message) -> R:
-        fields = payload(message)
+        fields = message.copy()
+        fields.pop("id", None)
+        fields.pop("ok", None)
         # In a message `id` is the request's, so a host's own has another name.
         if "host_id" in fields:
             fields["id"] = fields.pop("host_id")

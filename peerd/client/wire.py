@@ -176,3 +176,47 @@ def frame(request: Message) -> bytes:
             raise TooLarge(f"a tuple holds at most {limits.TUPLE_BYTES // limits.MIB} MiB of text and bytes")
         cbor.decode(body)
     return size.to_bytes(4) + body
+
+
+class Repeated(dict[str, Any]):
+    """A request that is encoded once and sent many times: `start`, a four-byte id, and `end`."""
+
+    def __init__(self, request: Message) -> None:
+        super().__init__(request)
+        whole = frame({"id": 0xFFFFFFFF, **request})
+        self.start, self.end = whole[:9], whole[13:]
+
+
+_REPEATED: dict[tuple[object, ...], Repeated] = {}
+# Unlike numbers, these are equal only to what is encoded as they are.
+_UNMISTAKABLE = (str, type, EllipsisType, type(None))
+
+
+def query(
+    op: str,
+    pattern: tuple[object, ...],
+    where: str | None,
+    host: str | None,
+    group: str | None,
+    timeout: float | None,
+) -> Message:
+    """An `in` or `rd`. A worker repeats its own, so one made of text and types is kept."""
+    key = (op, pattern, where, host, group, timeout, type(timeout))
+    try:
+        known = _REPEATED.get(key)
+    except (TypeError, ValueError):
+        known = None
+    if known is not None:
+        return known
+    request: Message = {"op": op, "pattern": write_pattern(pattern)}
+    if where is not None or host is not None or group is not None or timeout is not None:
+        with_options(request, where=where, host=host, group=group, timeout=timeout)
+    for part in (*pattern, where, host, group):
+        if type(part) not in _UNMISTAKABLE:
+            return request
+    repeated = Repeated(request)
+    if len(repeated.end) <= limits.REPEAT_REQUEST_BYTES and type(timeout) in (int, float, type(None)):
+        if len(_REPEATED) >= limits.REPEAT_REQUESTS:
+            _REPEATED.clear()
+        _REPEATED[key] = repeated
+    return repeated

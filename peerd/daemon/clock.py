@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 
@@ -23,10 +24,29 @@ class LoopClock:
         self._timers = Timers()
         self._alarm: asyncio.TimerHandle | None = None
         self._alarm_at = math.inf
+        self._soon: deque[Callable[[], object]] = deque()
+        self._planned = False
         self.now: Callable[[], float] = partial(time.clock_gettime, _CLOCK)
 
     def call_soon(self, action: Callable[[], object]) -> None:
-        self._loop.call_soon(action)
+        self._soon.append(action)
+        if not self._planned:
+            self._planned = True
+            self._loop.call_soon(self._run_soon)
+
+    def _run_soon(self) -> None:
+        """A few rounds at once: one input leads to a short chain of steps, and a turn of the loop costs more."""
+        soon = self._soon
+        try:
+            for _ in range(limits.CLOCK_SLICE_ROUNDS):
+                for _ in range(len(soon)):
+                    soon.popleft()()
+                if not soon:
+                    break
+        finally:
+            self._planned = bool(soon)
+            if soon:
+                self._loop.call_soon(self._run_soon)
 
     def call_later(self, seconds: float, action: Callable[[], object]) -> Timer:
         deadline = self.now() + seconds

@@ -26,7 +26,9 @@ from peerd.errors import BadRequest, Full, PeerdError
 
 _log = logging.getLogger(__name__)
 
-_READ_BYTES = 128 * limits.KIB
+_READ_BYTES = 256 * limits.KIB
+# One for all clients: allocating this much for each read costs more than the read.
+_buffer = memoryview(bytearray(_READ_BYTES))
 _JSON_STARTS = b"{ \t\r\n" + codecs.BOM_UTF8[:1]
 # Between `peerctl web` and its daemon alone: no part of the public protocol.
 _LOAN_START = b"\2"
@@ -122,7 +124,7 @@ class _Connection:
 
     def read(self) -> None:
         try:
-            data = self._sock.recv(_READ_BYTES)
+            data = _buffer[: self._sock.recv_into(_buffer)].tobytes()
         except BlockingIOError:
             return
         except OSError:

@@ -10,7 +10,7 @@ import binascii
 import json
 
 from peerd import limits
-from peerd.data.values import Refused, Value, brief, read_value, write_value
+from peerd.data.values import Refused, Value, brief, read_value
 from peerd.errors import BadRequest, PeerdError, TooLarge
 
 _CONTAINERS = (list, dict)
@@ -32,9 +32,12 @@ _DECODER = json.JSONDecoder(object_pairs_hook=_unique_keys)
 _ENCODER = json.JSONEncoder(ensure_ascii=False, allow_nan=False, check_circular=False)
 
 
-def decode(text: str) -> Value:
-    """The wire value in `text`. NaN and the like pass, for `read_tuple` or `Pattern` to refuse."""
-    if len(text) > limits.FRAME_VALUES:
+def decode(text: str, *, trusted: bool = False) -> Value:
+    """The wire value in `text`. NaN and the like pass, for `read_tuple` or `Pattern` to refuse.
+
+    A daemon's reply is `trusted`: its forms can make it larger than a request may be.
+    """
+    if len(text) > limits.FRAME_VALUES and not trusted:
         _count_items(text)
     try:
         item = _DECODER.decode(text)
@@ -73,20 +76,23 @@ def _count_items(text: str) -> None:
     raise TooLarge(f"a message holds at most {limits.TUPLE_VALUES} values; pack long arrays as bytes")
 
 
-def _read_bytes(item: Value) -> Value:
+def _read_bytes(item: Value, plain: bool = False) -> Value:
+    """The wire value, or with `plain` the value itself. Each part is visited once."""
     if type(item) is list:
-        return [_read_bytes(part) if type(part) in _CONTAINERS else part for part in item]
+        return [_read_bytes(part, plain) if type(part) in _CONTAINERS else part for part in item]
     if type(item) is not dict:
         return item
     if "$literal" in item:
-        if len(item) == 2 and item.get("$bytes") is True and type(item["$literal"]) is dict:
-            try:
-                return {"$literal": {key: read_value(_read_bytes(v)) for key, v in item["$literal"].items()}}
-            except BadRequest as error:
-                return Refused(error.message)
-        return item
+        value = item["$literal"]
+        if len(item) == 2 and item.get("$bytes") is True and type(value) is dict:
+            value = {key: _read_bytes(part, True) for key, part in value.items()}
+        elif len(item) != 1:
+            return Refused("$literal must be the only key of its map")
+        return value if plain else {"$literal": value}
+    if plain and "$any" in item:
+        return Refused("a wildcard cannot stand inside $literal")
     if "$bytes" not in item:
-        return {key: _read_bytes(part) for key, part in item.items()}
+        return {key: _read_bytes(part, plain) for key, part in item.items()}
     if len(item) != 1:
         return Refused("$bytes must be the only key of its map; wrap other data in $literal")
     try:
@@ -103,23 +109,24 @@ def _write_bytes(wire: Value) -> Value:
         return [_write_bytes(item) for item in wire]
     if kind is not dict:
         return wire
-    if "$literal" in wire:
-        return _protect(wire["$literal"])
-    if "$bytes" in wire:
-        return _protect(read_value(wire))
+    if "$literal" in wire or "$bytes" in wire:
+        value = wire["$literal"] if "$literal" in wire else read_value(wire)
+        return _with_bytes(value) or {"$literal": value}
     return {key: _write_bytes(item) for key, item in wire.items()}
 
 
-def _protect(value: Value) -> Value:
-    """JSON that stands for exactly `value`, a plain value."""
-    if not _holds_bytes(value):
-        return {"$literal": value}
-    if type(value) is dict:
-        return {"$literal": {key: _write_bytes(write_value(v)) for key, v in value.items()}, "$bytes": True}
-    return [_protect(item) for item in value] if type(value) is list else _write_bytes(value)
-
-
-def _holds_bytes(value: Value) -> bool:
-    if type(value) in _CONTAINERS:
-        return any(map(_holds_bytes, value.values() if type(value) is dict else value))
-    return type(value) is bytes
+def _with_bytes(value: Value) -> Value:
+    """JSON that stands for exactly this plain value, or None if it holds no bytes and `$literal` serves."""
+    if type(value) not in _CONTAINERS:
+        return _write_bytes(value) if type(value) is bytes else None
+    items = value.values() if type(value) is dict else value
+    written = list(map(_with_bytes, items))
+    if not any(written):
+        return None
+    parts = [
+        part or ({"$literal": item} if type(item) in _CONTAINERS else item)
+        for part, item in zip(written, items, strict=True)
+    ]
+    return (
+        {"$literal": dict(zip(value, parts, strict=True)), "$bytes": True} if type(value) is dict else parts
+    )

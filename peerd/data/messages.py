@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from operator import call
 from typing import Any
 
 from peerd.data.values import INT_MAX, brief
@@ -22,7 +23,7 @@ def dispatch(table: Table, sender: object, message: Any) -> None:
     handler, checks = table[message[0]]
     if len(message) != len(checks) + 1:
         raise BadRequest(f"peer message {message[0]!r} has {len(message) - 1} fields, not {len(checks)}")
-    handler(sender, *[check(field) for check, field in zip(checks, message[1:], strict=True)])
+    handler(sender, *map(call, checks, message[1:]))
 
 
 def count(value: Any) -> int:
@@ -54,7 +55,7 @@ def list_of(inner: Check) -> Check:
     def check(value: Any) -> list[Any]:
         if type(value) is not list:
             raise BadRequest(f"expected a list, not {brief(value)}")
-        return [inner(item) for item in value]
+        return list(map(inner, value))
 
     return check
 
@@ -65,6 +66,6 @@ def record(*checks: Check) -> Check:
     def check(value: Any) -> list[Any]:
         if type(value) is not list or len(value) != len(checks):
             raise BadRequest(f"expected a list of {len(checks)} items")
-        return [inner(item) for inner, item in zip(checks, value, strict=True)]
+        return list(map(call, checks, value))
 
     return check

@@ -41,7 +41,19 @@ def inner_scalars(position: int, field: Value) -> Iterator[tuple[Path, Value]]:
 class Pattern:
     """A checked pattern. `wire` and `where` are what it was made from, for sending to other hosts."""
 
-    __slots__ = ("_guard", "_scalars", "_tests", "_types", "arity", "cost", "keys", "weight", "where", "wire")
+    __slots__ = (
+        "_guard",
+        "_scalars",
+        "_tests",
+        "_types",
+        "arity",
+        "cost",
+        "encoded",
+        "keys",
+        "weight",
+        "where",
+        "wire",
+    )
 
     def __init__(self, wire: Value, where: object = None, *, allow_empty: bool = False) -> None:
         if type(wire) is not list or not (wire or allow_empty):
@@ -49,6 +61,7 @@ class Pattern:
             raise BadRequest(f'a pattern is a non-empty list such as ["temp", {{"$any": true}}], not {found}')
         self.wire = wire
         self.where = where
+        self.encoded: bytes | None = None  # for whoever sends it to keep
         self.arity = len(wire)
         self._scalars: list[tuple[int, Value]] = []
         self._types: list[tuple[int, tuple[type, ...]]] = []

@@ -20,8 +20,14 @@ from peerd.space.local import LocalSpace, Waiter
 from peerd.space.outbox import Outbox
 from peerd.space.parcels import TAKEN, Parcel
 
-# A probe only asks whether a tuple is there.
-PROBE, READ, TAKE = "probe", "read", "take"
+# The first two only ask whether a tuple is there, for a group's reader and for a group's taker.
+PROBE, CLAIM, READ, TAKE = "probe", "claim", "read", "take"
+
+
+def cannot_move() -> StorageError:
+    return StorageError(
+        "a tuple cannot move between hosts while the disk is full; take it with a lease, or free some room"
+    )
 
 
 class Home:
@@ -37,7 +43,7 @@ class Home:
         self._waiters: dict[tuple[HostId, int], Waiter] = {}
         self._bytes = 0
         request, seconds = messages.count, messages.optional(read_seconds)
-        mode, client = messages.one_of(PROBE, READ, TAKE), messages.optional(messages.count)
+        mode, client = messages.one_of(PROBE, CLAIM, READ, TAKE), messages.optional(messages.count)
         self.messages: messages.Table = {
             "want": (self._want, (request, mode, wire.pattern, messages.flag, seconds, client)),
             "hurry": (self._hurry, (request,)),
@@ -65,7 +71,8 @@ class Home:
     ) -> None:
         self._forget(host, request)
         found = partial(self._found, host, request, mode, lease, client)
-        waiter = Waiter(pattern, mode == TAKE, once, found, partial(self._missed, host, request))
+        waiter = Waiter(pattern, mode in (CLAIM, TAKE), once, found, partial(self._missed, host, request))
+        waiter.claim, waiter.only_claims = (host, request), mode == CLAIM
         self._waiters[host, request] = waiter
         self._bytes += pattern.weight
         self._local.seek(waiter)
@@ -88,6 +95,7 @@ class Home:
 
     def _withdraw(self, host: HostId, request: int) -> None:
         if not self._forget(host, request):
+            self._local.let_go((host, request))
             self._outbox.recall_taken(host, request)
 
     def _missed(self, host: HostId, request: int) -> None:
@@ -99,7 +107,7 @@ class Home:
     ) -> None:
         self._forget(host, request)
         fields = entry.fields
-        if mode == PROBE:
+        if mode in (PROBE, CLAIM):
             self._hosts.send(host, ["have", request])
         elif mode == READ:
             self._hosts.send(host, ["tuple", request, fields])
@@ -107,6 +115,9 @@ class Home:
             token = self._leases.grant(entry, lease, None if client is None else (host, client))
             message = ["leased", request, fields, token, entry.traits.deliveries]
             self._ledger.after_commit(lambda written: self._send_lease(host, token, message))
+        elif entry.traits.keep == "disk" and not self._ledger.store.writable:
+            self._refuse(host, request, cannot_move())
+            self._local.hold((host, request), entry, 0)
         else:
             self._local.remove(entry)
             parcel = Parcel(TAKEN, host, request)
@@ -115,7 +126,7 @@ class Home:
 
     def _send_lease(self, host: HostId, token: str, message: list[object]) -> None:
         if self._hosts.is_up(host):
-            self._hosts.send(host, message)
+            self._hosts.send(host, message, partial(self._leases.revoke, token))
         else:
             self._leases.revoke(token)
 

@@ -7,7 +7,8 @@ walks the shortest such list. The index only narrows (to a dict, true is 1); the
 from __future__ import annotations
 
 import heapq
-from bisect import bisect_right, insort
+import itertools
+from bisect import bisect_right, insort_left
 from collections.abc import Iterable, Iterator
 from operator import attrgetter
 
@@ -25,20 +26,25 @@ _order = attrgetter("order")
 class _Bucket:
     """Entries by age. Removed ones are skipped until they are half of the list, so removal is O(1)."""
 
-    __slots__ = ("entries", "head", "live")
+    __slots__ = ("entries", "head", "hidden_to", "hidden_while", "live")
 
     def __init__(self, entries: list[Entry]) -> None:
         self.entries = entries
         self.head = 0
         self.live = len(entries)
+        # Every entry up to this order is hidden, for as long as `TupleIndex._unhidden` has this value.
+        self.hidden_to = self.hidden_while = START
 
     def add(self, entry: Entry) -> None:
         entries = self.entries
         self.live += 1
-        if not entries or entries[-1].order <= entry.order:
+        if not entries or entries[-1].order < entry.order:
             entries.append(entry)
         else:
-            insort(entries, entry, self.head, key=_order)
+            # Before a removed entry of the same order, which a search may stop at.
+            insort_left(entries, entry, self.head, key=_order)
+        if entry.order <= self.hidden_to:
+            self.hidden_to = START
 
     def note_removal(self) -> None:
         entries = self.entries
@@ -100,28 +106,31 @@ class _Shelf:
             elif type(field) is dict or type(field) is list:
                 yield from inner_scalars(position, field)
 
-    def candidates(self, pattern: Pattern, after: int) -> Iterable[Entry]:
+    def narrowest(self, pattern: Pattern) -> Entry | _Bucket | None:
         best = self.all
         for key in pattern.keys:
             path = key[0]
-            if isinstance(path, int):
+            if type(path) is int:
                 held = self.columns[path].get(key[1])
-            elif self.wide_maps and type(path[1]) is str:
+            elif self.wide_maps and type(path[1]) is str:  # type: ignore[index]
                 continue
             else:
                 held = self.inner.get(key)
-            if held is None:
-                return ()
-            if isinstance(held, Entry):
-                return (held,) if held.order > after else ()
+            if type(held) is not _Bucket:
+                return held
             if held.live < best.live:
                 best = held
-        return best.after(after)
+        return best
 
 
 class TupleIndex:
     def __init__(self) -> None:
         self._shelves: dict[int, _Shelf] = {}
+        self._unhidden = 0
+
+    def unhide(self, entry: Entry) -> None:
+        entry.leased = False
+        self._unhidden += 1
 
     def add(self, entry: Entry) -> None:
         fields = entry.fields
@@ -133,7 +142,7 @@ class TupleIndex:
         for column, field in zip(shelf.columns, fields):  # noqa: B905
             if type(field) is list or type(field) is dict:
                 nested = True
-            else:
+            elif column.setdefault(field, entry) is not entry:
                 _file(column, field, entry)
         if nested:
             for key in shelf.inner_keys(fields, +1):
@@ -148,6 +157,8 @@ class TupleIndex:
         for column, field in zip(shelf.columns, fields):  # noqa: B905
             if type(field) is list or type(field) is dict:
                 nested = True
+            elif column[field] is entry:
+                del column[field]
             else:
                 _unfile(column, field)
         if nested:
@@ -163,15 +174,42 @@ class TupleIndex:
 
         Returns at most `most` matches, and where to go on from, or None at the end.
         """
-        candidates: Iterable[Entry]
         if pattern is None:
-            candidates = heapq.merge(
-                *[shelf.all.after(after) for shelf in self._shelves.values()], key=_order
-            )
-        elif (shelf := self._shelves.get(pattern.arity)) is not None:
-            candidates = shelf.candidates(pattern, after)
+            shelves = [shelf.all.after(after) for shelf in self._shelves.values()]
+            return self._try(heapq.merge(*shelves, key=_order), None, most, now)
+        shelf = self._shelves.get(pattern.arity)
+        held = None if shelf is None else shelf.narrowest(pattern)
+        if held is None:
+            return [], None
+        if isinstance(held, Entry):
+            first = held
+        elif held.live:
+            first = held.entries[held.head]
         else:
             return [], None
+        # Nearly always, the first candidate is the one.
+        plain = not first.leased and first.traits.expires is None
+        if most == 1 and plain and first.order > after and pattern.matches(first.fields):
+            return [first], first.order
+        if isinstance(held, Entry):
+            return self._try([held] if held.order > after else [], pattern, most, now)
+        if first.leased:
+            after = max(after, self._skip_hidden(held))
+        return self._try(held.after(after), pattern, most, now)
+
+    def _skip_hidden(self, bucket: _Bucket) -> int:
+        """The order up to which a bucket is hidden. Otherwise each lease would pass all earlier ones."""
+        if bucket.hidden_while != self._unhidden:
+            bucket.hidden_while, bucket.hidden_to = self._unhidden, START
+        for entry in itertools.islice(bucket.after(bucket.hidden_to), 16 * limits.SEARCH_SLICE_TUPLES):
+            if entry.fields and not entry.leased:
+                break
+            bucket.hidden_to = entry.order
+        return bucket.hidden_to
+
+    def _try(
+        self, candidates: Iterable[Entry], pattern: Pattern | None, most: int, now: float
+    ) -> tuple[list[Entry], int | None]:
         found = []
         # In sixteenths of a candidate, which is what skipping a hidden one costs.
         budget = 16 * limits.SEARCH_SLICE_TUPLES

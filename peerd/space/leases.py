@@ -118,7 +118,6 @@ class Leases:
 
     def _close(self, lease: Lease) -> None:
         del self.by_token[lease.token], self._by_entry[lease.entry]
-        lease.entry.leased = False
         if lease.timer is not None:
             lease.timer.cancel()
         if lease.tether is not None:
@@ -129,6 +128,7 @@ class Leases:
     def _give_back(self, lease: Lease, unused: bool) -> None:
         self._close(lease)
         entry = lease.entry
+        self._local.index.unhide(entry)
         if unused:
             entry.traits = entry.traits._replace(deliveries=entry.traits.deliveries - 1)
         if not self._bury_if_spent(entry):

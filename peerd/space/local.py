@@ -5,11 +5,12 @@ A new tuple is shown to lookups and waiting readers, and then goes to the longes
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 
+from peerd import limits
 from peerd.data.patterns import Pattern
-from peerd.ports import Clock
+from peerd.ports import Clock, Timer
 from peerd.space.entry import Entry, Fields, Follower, Traits
 from peerd.space.index import START, TupleIndex
 from peerd.space.ledger import Ledger
@@ -19,7 +20,7 @@ from peerd.space.watchlist import Watchlist
 class Waiter:
     """One search for one tuple. Exactly one of `found` and `missed` runs, unless it is dropped first."""
 
-    __slots__ = ("cursor", "found", "missed", "once", "pattern", "takes")
+    __slots__ = ("claim", "cursor", "found", "missed", "once", "only_claims", "pattern", "takes")
 
     def __init__(
         self,
@@ -34,6 +35,9 @@ class Waiter:
         self.once = once
         self.found = found
         self.missed = missed
+        # A group's taker comes twice under one claim: to hear of a tuple, which is held for it, and to take it.
+        self.claim: Hashable = None
+        self.only_claims = False
         # How far a search in slices has come. None once it has seen every stored tuple.
         self.cursor: int | None = None
 
@@ -52,6 +56,8 @@ class LocalSpace:
         self._takers: Watchlist[Waiter] = Watchlist()
         # The tuples of each client that has `keep="connection"` ones.
         self._owned: dict[int, dict[Entry, None]] = {}
+        self._held: dict[Hashable, tuple[Entry, Timer]] = {}
+        self._claims: dict[Entry, Hashable] = {}
         self.count = 0
         self.on_leased_removal: Callable[[Entry], None] = lambda entry: None
 
@@ -87,22 +93,27 @@ class LocalSpace:
         if traits.expires is not None and traits.expires <= self._clock.now():
             self.remove(entry)
             return
-        if self.followers and not traits.copy:
+        if self.followers.places and not traits.copy:
             for follower in self.followers.matching(fields):
                 follower.appeared(entry)
-        if self._readers:
+        if self._readers.places:
             for reader in self._readers.matching(fields):
                 self.drop(reader)
                 reader.found(entry)
-        if self._takers:
+        if self._takers.places:
             taker = self._takers.oldest(fields, lambda waiter: waiter.is_due(entry))
             if taker is not None:
                 self.drop(taker)
+                if taker.only_claims:
+                    self.hold(taker.claim, entry, limits.GROUP_HOLD_SECONDS)
                 taker.found(entry)
 
     def remove(self, entry: Entry) -> None:
         if entry.leased:
-            self.on_leased_removal(entry)
+            if entry in self._claims:
+                self._unhold(self._claims[entry])
+            else:
+                self.on_leased_removal(entry)
         self.index.remove(entry)
         self.count -= 1
         self._ledger.destroy(entry)
@@ -114,6 +125,29 @@ class LocalSpace:
             for follower in entry.followers:
                 follower.gone(entry)
             entry.followers = None
+
+    def hold(self, claim: Hashable, entry: Entry, seconds: float) -> None:
+        """Hides a tuple from all but the waiter with this claim, for a moment."""
+        if claim in self._held:
+            self._clock.call_soon(partial(self._show_if_free, self._unhold(claim)))
+        entry.leased = True
+        self._held[claim] = (entry, self._clock.call_later(seconds, partial(self.let_go, claim)))
+        self._claims[entry] = claim
+
+    def let_go(self, claim: Hashable) -> None:
+        if claim in self._held:
+            self.show(self._unhold(claim))
+
+    def _unhold(self, claim: Hashable) -> Entry:
+        entry, timer = self._held.pop(claim)
+        del self._claims[entry]
+        timer.cancel()
+        self.index.unhide(entry)
+        return entry
+
+    def _show_if_free(self, entry: Entry) -> None:
+        if entry.fields and not entry.leased:
+            self.show(entry)
 
     def _expire(self, entry: Entry) -> None:
         # The holder of a lease may still acknowledge it; the tuple expires when it is shown again.
@@ -129,10 +163,26 @@ class LocalSpace:
 
     def seek(self, waiter: Waiter, after: int | None = START) -> None:
         """Searches on from `after`, and then waits. It may call back at once."""
+        if waiter.claim in self._held:
+            entry = self._unhold(waiter.claim)
+            if (
+                not waiter.only_claims
+                and entry.traits.ttl(self._clock.now()) != 0
+                and waiter.pattern.matches(entry.fields)
+            ):
+                waiter.found(entry)
+                return
+            self.show(entry)
+        if after == START:
+            # Most searches end in their first slice, and need no place among the waiters.
+            found, after = self.index.search(waiter.pattern, START, 1, self._clock.now())
+            if found:
+                waiter.found(found[0])
+                return
         (self._takers if waiter.takes else self._readers).add(waiter, waiter.pattern)
         waiter.cursor = after
         if after is not None:
-            self._search(waiter)
+            self._clock.call_soon(partial(self._search, waiter))
         else:
             self._searched(waiter)
 

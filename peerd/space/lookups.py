@@ -155,7 +155,7 @@ class Lookups:
             # At once, so that it sees what the client's next request does.
             self._answers.find(host.id, lookup.key, lookup.group, pattern, left)
         else:
-            self._send(host.id, ["find", lookup.key, lookup.group, [pattern.wire, pattern.where], left])
+            self._send(host.id, ["find", lookup.key, lookup.group, wire.write_pattern(pattern), left])
 
     def _found(self, host_id: HostId, key: int, results: list[Result], progress: str) -> None:
         lookup = self._lookups.get(key)

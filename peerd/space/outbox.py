@@ -100,6 +100,8 @@ class Outbox:
         else:
             self._keys.forget(parcel.key, parcel.entry.row)
         self.remove(parcel, error)
+        if parcel.request is not None and not parcel.sent:
+            self._hosts.send(parcel.address, ["miss", parcel.request])
 
     def not_delivered(self, parcel: Parcel) -> None:
         """For a parcel that certainly did not arrive. A taken tuple is better at home than waiting."""
@@ -117,12 +119,12 @@ class Outbox:
     def _expire(self, parcel: Parcel) -> None:
         self.withdraw(parcel, Timeout("the tuple's ttl ran out before it arrived"))
 
-    def bound_for(self, address: str | None) -> list[Parcel]:
+    def bound_for(self, address: str | None) -> Iterator[Parcel]:
         """The parcels for a host, whichever of its name and id they were given."""
         if address is None:
-            return list(self.parcels.values())
+            return iter(self.parcels.values())
         known = {address}
         for host in self._hosts.everyone():
             if address in (host.id, host.name):
                 known |= {host.id, host.name}
-        return [parcel for parcel in self.parcels.values() if parcel.address in known or parcel.host in known]
+        return (parcel for parcel in self.parcels.values() if parcel.address in known or parcel.host in known)

@@ -21,7 +21,18 @@ LANES = {OUT: "out", TAKEN: "take", BACK: "take"}
 
 
 class Parcel:
-    __slots__ = ("address", "entry", "host", "key", "kind", "number", "request", "sent", "waiting")
+    __slots__ = (
+        "address",
+        "entry",
+        "host",
+        "key",
+        "kind",
+        "number",
+        "promised",
+        "request",
+        "sent",
+        "waiting",
+    )
 
     entry: Entry
 
@@ -34,6 +45,7 @@ class Parcel:
         self.host: HostId | None = None
         self.number: int | None = None
         self.sent = False
+        self.promised = False  # a retry of its `out` was told that it is in the outbox
         self.waiting: list[Call] = []
 
     def state(self) -> State:

@@ -39,6 +39,8 @@ class Posting:
         if wait and row in self._outbox.parcels:
             self._await_arrival(call, self._outbox.parcels[row], first=False)
         else:
+            if row in self._outbox.parcels:
+                self._outbox.parcels[row].promised = True
             call.reply({})
             self._ledger.if_unwritten.append(lambda: call.retract(cannot_write(in_doubt=True)))
         return True
@@ -115,7 +117,7 @@ class Posting:
             return
         parcel.waiting.remove(call)
         late = f"the tuple has not arrived at {brief(parcel.address)}"
-        if first and not parcel.sent and not parcel.waiting and reason != "closed":
+        if first and not (parcel.sent or parcel.waiting or parcel.promised) and reason != "closed":
             error = stop_error(
                 reason, f"{late}, so it was withdrawn; without `wait` it would stay in the outbox"
             )
@@ -125,7 +127,7 @@ class Posting:
             call.fail(Unreachable(f"{late}; it stays in the outbox until it does", in_doubt=True))
 
     def list_outbox(self, call: Call, host: str | None) -> None:
-        parcels = self._outbox.bound_for(host)
+        parcels = list(self._outbox.bound_for(host))
         listed: list[dict[str, Any]] = []
         size = 0
         for parcel in parcels:

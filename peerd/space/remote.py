@@ -4,7 +4,8 @@ A call here ends when its client says so, without asking the other host. Whateve
 given is then returned: a lease is revoked, and a taken tuple moves back.
 
 For a group, every member is probed, and the tuple is fetched from one of those that have one. So tuples
-are not taken from several hosts only to be sent back.
+are not taken from several hosts only to be sent back. A taker's probe waits in line like any taker, and a
+tuple that comes for it is held for a moment, so that nearer takers cannot starve it.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from peerd.errors import AmbiguousHost, PeerdError, Unreachable
 from peerd.ports import Call, Clock, HostId, Message, Stop, Timer, stop_error
 from peerd.space import hosts as wire
 from peerd.space.entry import Entry, Fields
-from peerd.space.home import PROBE, READ, TAKE
+from peerd.space.home import CLAIM, PROBE, READ, TAKE, cannot_move
 from peerd.space.hosts import Hosts
 from peerd.space.ledger import Ledger
 from peerd.space.local import LocalSpace, Waiter
@@ -40,7 +41,7 @@ class _Request:
         self.want = want
         self.address = address
         self.group = group
-        self.fetch = TAKE if want.takes else READ
+        self.probe, self.fetch = (CLAIM, TAKE) if want.takes else (PROBE, READ)
         self.asked: dict[HostId, str] = {}
         self.waiter: Waiter | None = None  # if this host is among them
         # Set once the request no longer waits for later tuples or hosts.
@@ -114,12 +115,14 @@ class Remote:
     def _recruit(self, request: _Request) -> None:
         """Asks the hosts that should be asked now, and no others."""
         if request.group is not None:
-            members = [host.id for host in self._hosts.everyone() if group_holds(request.group, host.group)]
+            members = {
+                host.id: None for host in self._hosts.everyone() if group_holds(request.group, host.group)
+            }
             for host in [host for host in request.asked if host not in members]:
                 self._unask(request, host)
             for host in members:
                 if host not in request.asked:
-                    self._ask(request, host, PROBE)
+                    self._ask(request, host, request.probe)
         elif request.address is not None and not request.asked:
             try:
                 target = self._hosts.resolve(request.address)
@@ -132,21 +135,25 @@ class Remote:
     def _ask(self, request: _Request, host: HostId, mode: str) -> None:
         want = request.want
         request.asked[host] = mode
-        once = request.ending is not None or (request.group is not None and mode != PROBE)
+        once = request.ending is not None or (request.group is not None and mode == request.fetch)
         if host == self._hosts.me:
             found = partial(self._found_here, request, mode)
             missed = partial(self._clock.call_soon, partial(self._miss, host, request.id))
-            request.waiter = Waiter(want.pattern, mode == TAKE, once, found, missed)
+            request.waiter = Waiter(want.pattern, want.takes, once, found, missed)
+            request.waiter.claim, request.waiter.only_claims = (host, request.id), mode == CLAIM
             self._local.seek(request.waiter)
+            return
+        if mode == TAKE and want.lease is None and not self._ledger.store.writable:
+            self._fail(request, cannot_move())
             return
         if want.client is not None:
             self.on_tethered(want.client, host)
-        pattern = [want.pattern.wire, want.pattern.where]
+        pattern = wire.write_pattern(want.pattern)
         self._hosts.send(host, ["want", request.id, mode, pattern, once, want.lease, want.client])
 
     def _found_here(self, request: _Request, mode: str, entry: Entry) -> None:
         request.waiter = None
-        if mode == PROBE:
+        if mode == request.probe:
             # Later, since the space may be in the middle of showing this tuple.
             self._clock.call_soon(partial(self._have, self._hosts.me, request.id))
         else:
@@ -154,13 +161,14 @@ class Remote:
             self._retrieval.deliver(request.call, request.want, entry)
 
     def _unask(self, request: _Request, host: HostId) -> None:
-        mode = request.asked.pop(host)
+        del request.asked[host]
         if host != self._hosts.me:
-            if mode != _HAS:
-                self._hosts.send(host, ["withdraw", request.id])
-        elif request.waiter is not None:
+            self._hosts.send(host, ["withdraw", request.id])
+            return
+        if request.waiter is not None:
             self._local.drop(request.waiter)
             request.waiter = None
+        self._clock.call_soon(partial(self._local.let_go, (host, request.id)))
 
     def _advance(self, request: _Request) -> None:
         """Fetches from one host at a time, and ends a request that has nobody left to hear from."""
@@ -209,7 +217,7 @@ class Remote:
 
     def _have(self, host: HostId, id: int) -> None:
         request = self._requests.get(id)
-        if request is not None and request.asked.get(host) == PROBE:
+        if request is not None and request.asked.get(host) == request.probe:
             request.asked[host] = _HAS
             self._advance(request)
 

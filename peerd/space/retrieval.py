@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from peerd.data.patterns import Pattern
 from peerd.data.values import write_value
-from peerd.errors import Timeout
+from peerd.errors import BadRequest, Timeout
 from peerd.ports import Call, Clock, Stop, stop_error
 from peerd.space.entry import PLAIN, Entry
 from peerd.space.hosts import Hosts
@@ -25,6 +25,16 @@ class Want(NamedTuple):
     takes: bool
     lease: float | None = None
     client: int | None = None  # set if the lease is tethered
+
+
+def prepare(takes: bool, fields: dict[str, Any]) -> None:
+    """Compiles the fields of an `in` or `rd`, in place. The result can be run any number of times."""
+    if "host" in fields and "group" in fields:
+        raise BadRequest("give a host or a group, not both")
+    if fields.get("tethered") and "lease" not in fields:
+        raise BadRequest("tethered needs a lease: give lease a number of seconds")
+    pattern = Pattern(fields.pop("pattern"), fields.pop("where", None))
+    fields["want"] = Want(pattern, takes, fields.pop("lease", None))
 
 
 class Retrieval:

@@ -143,7 +143,7 @@ class Sender:
         if lane.token is None:
             lane.token = self._ledger.new_id()
             self._hosts.send(lane.host, ["open", lane.name, lane.token])
-        elif lane.last is not None and not self._hosts.streams.congested(lane.host):
+        elif lane.last is not None and not self._hosts.congested(lane.host):
             batch = self._number(lane, lane.last)
             if batch:
                 lane.pumping = True

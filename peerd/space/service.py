@@ -11,7 +11,7 @@ from peerd.data import messages
 from peerd.data.names import is_host_id
 from peerd.data.patterns import Pattern
 from peerd.data.values import Value, brief, read_tuple, write_value
-from peerd.errors import BadRequest
+from peerd.errors import BadRequest, TooLarge
 from peerd.limits import Quotas
 from peerd.ports import Call, Client, Clock, HostId, Message, Streams
 from peerd.space.answers import Answers
@@ -101,6 +101,9 @@ class Space:
             raise BadRequest(
                 "keep=connection is for this host's own space; others can see it there with find"
             )
+        if key is not None and keep == "connection":
+            # The tuple goes with its client, so a retry on a new connection must count. No name has a tab.
+            key = f"{self._number(call.client)}\t{key}"
         if key is not None and self._posting.repeats(call, key, wait):
             return
         if ttl is None and max_deliveries is None and keep != "connection":
@@ -114,34 +117,17 @@ class Space:
         else:
             self._posting.away(call, host, fields, weight, traits, key, wait)
 
-    def read(
+    def retrieve(
         self,
         call: Call,
-        pattern: Value,
-        where: Value = None,
+        want: Want,
         host: str | None = None,
         group: str | None = None,
-    ) -> None:
-        self._retrieve(call, Want(Pattern(pattern, where), False), host, group)
-
-    def take(
-        self,
-        call: Call,
-        pattern: Value,
-        where: Value = None,
-        host: str | None = None,
-        group: str | None = None,
-        lease: float | None = None,
         tethered: bool = False,
     ) -> None:
-        if tethered and lease is None:
-            raise BadRequest("tethered needs a lease: give lease a number of seconds")
-        want = Want(Pattern(pattern, where), True, lease, self._number(call.client) if tethered else None)
-        self._retrieve(call, want, host, group)
-
-    def _retrieve(self, call: Call, want: Want, host: str | None, group: str | None) -> None:
-        if host is not None and group is not None:
-            raise BadRequest("give a host or a group, not both")
+        """`in` and `rd`, with the fields that `retrieval.prepare` made."""
+        if tethered:
+            want = want._replace(client=self._number(call.client))
         if group is None and (host is None or self._hosts.resolve(host) == self._hosts.me):
             self._retrieval.start(call, want)
         else:
@@ -152,6 +138,8 @@ class Space:
             raise BadRequest(
                 f'out is a list of tuples such as [["done", 1]], not {brief(out)} of other values'
             )
+        if len(out or ()) > limits.ACK_OUT_TUPLES:
+            raise TooLarge(f"an ack stores at most {limits.ACK_OUT_TUPLES} tuples; put more in one as a list")
         results = [read_tuple(item) for item in out or ()]
         if self._sent_home(call, "ack", lease, [fields for fields, _ in results]):
             return
@@ -287,15 +275,17 @@ class Space:
         messages.dispatch(self._messages, host, message)
 
     def up(self, host: HostId) -> None:
-        self._sender.up(host)
+        self.changed(host)
         self._receiver.up(host)
-        self._remote.hosts_changed()
         self._lookups.up(host)
 
     def down(self, host: HostId) -> None:
+        undos = self._hosts.down(host)
         # Its waiters go first, so that the tuples that come back are not given to them.
         self._home.down(host)
         self._answers.down(host)
+        for undo in undos:
+            undo()
         self._leases.untether(host)
         self._sender.down(host)
         self._receiver.down(host)
@@ -303,8 +293,10 @@ class Space:
         self._lookups.down(host)
 
     def drained(self, host: HostId) -> None:
+        self._hosts.drained(host)
         self._sender.up(host)
 
     def changed(self, host: HostId) -> None:
-        self._sender.up(host)
-        self._remote.hosts_changed()
+        if self._hosts.met(host):
+            self._sender.up(host)
+            self._remote.hosts_changed()

@@ -23,11 +23,11 @@ class Watchlist(Generic[T]):
     def __init__(self) -> None:
         # Length of tuple, then path, then the value there, then the items with their age and pattern.
         self._filed: dict[int, dict[Path, dict[Value, OrderedDict[T, tuple[int, Pattern]]]]] = {}
-        self._places: dict[T, tuple[int, Path, Value]] = {}
+        self.places: dict[T, tuple[int, Path, Value]] = {}
         self._serial = 0
 
     def __len__(self) -> int:
-        return len(self._places)
+        return len(self.places)
 
     def add(self, item: T, pattern: Pattern) -> None:
         paths = self._filed.setdefault(pattern.arity, {})
@@ -39,10 +39,10 @@ class Watchlist(Generic[T]):
         )
         self._serial += 1
         paths.setdefault(path, {}).setdefault(value, OrderedDict())[item] = (self._serial, pattern)
-        self._places[item] = (pattern.arity, path, value)
+        self.places[item] = (pattern.arity, path, value)
 
     def discard(self, item: T) -> None:
-        place = self._places.pop(item, None)
+        place = self.places.pop(item, None)
         if place is None:
             return
         arity, path, value = place

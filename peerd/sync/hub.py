@@ -35,7 +35,7 @@ from peerd.sync.epochs import (
 )
 from peerd.sync.matchmaker import Heard, Matchmaker
 from peerd.sync.member import Member
-from peerd.sync.offers import Fields, read_events, read_topic, read_values
+from peerd.sync.offers import Fields, read_topic, read_values, unpack_events
 from peerd.sync.recovery import History, Recovery, send_commits
 from peerd.sync.referee import Referee
 from peerd.sync.survey import Surveys
@@ -122,7 +122,7 @@ class Hub:
             "gone": (self._gone, (epoch,)),
             "open": (to_member(Member.open), (epoch,)),
             # Events
-            "offer": (to_referee(Referee.offer), (epoch, count, count, count, count, flag, read_events)),
+            "offer": (to_referee(Referee.offer), (epoch, count, count, count, count, flag, unpack_events)),
             "release": (to_referee(Referee.release), (epoch, count)),
             "last": (to_referee(Referee.last), (epoch, count)),
             "withdraw": (to_coordinator(Coordinator.withdraw), (epoch, count)),

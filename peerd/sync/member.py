@@ -11,7 +11,7 @@ from peerd.errors import BadRequest, Full, TooLarge
 from peerd.ports import HostId
 from peerd.sync.coordinator import Coordinator
 from peerd.sync.epochs import Change, Commit, Join, View, public_epoch
-from peerd.sync.offers import EventOffer, read_values, write_events
+from peerd.sync.offers import EventOffer, pack_events, read_values
 from peerd.sync.recovery import Recovery
 from peerd.sync.referee import LOG_COMMITS
 
@@ -43,6 +43,8 @@ class Member:
         self.deferred: dict[tuple[HostId, str, str], Callable[[], None]] = {}
         # A joined group that has agents of this one, and cannot start before this one ends.
         self.heirs: list[Member] = []
+        # The offers last sent, which the next call often repeats.
+        self._packed: tuple[list[EventOffer] | None, Value] = None, None
         hub.members[self.epoch] = self
 
     # Entering the epoch
@@ -94,7 +96,9 @@ class Member:
         if self.coordinator is not None:
             self.coordinator.referee.offer(self.hub.me, 0, *call, pending.events)
         else:
-            self.tell("offer", self.seen, *call, write_events(pending.events))
+            if pending.events is not self._packed[0]:
+                self._packed = pending.events, pack_events(pending.events, pending.weight)
+            self.tell("offer", self.seen, *call, self._packed[1])
         if pending.last:
             self.tell("last", pending.number)
 

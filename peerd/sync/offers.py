@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 from peerd import limits
@@ -146,6 +147,11 @@ class JoinOffer(NamedTuple):
     hops: int
 
 
+def prepare(fields: dict[str, Value]) -> None:
+    """Compiles the fields of a `sync`, in place. The result can be run any number of times."""
+    fields["offers"] = read_offers(fields["offers"])
+
+
 def read_offers(wire: Value) -> tuple[list[EventOffer], list[JoinOffer], int]:
     """The offers of a `sync`, and their weight."""
     if type(wire) is not list or not wire:
@@ -218,6 +224,25 @@ def _refuse_other_keys(offer: dict[str, Value], known: tuple[str, ...]) -> None:
 
 def write_events(events: list[EventOffer]) -> list[Value]:
     return [[place, gate, fields.wire, fields.where] for place, gate, fields in events]
+
+
+def pack_events(events: list[EventOffer], weight: int) -> Value:
+    """Small offers travel as bytes, so that a coordinator need not compile again what it has just seen."""
+    wire = write_events(events)
+    return cbor.encode(wire) if weight <= limits.REPEAT_REQUEST_BYTES else wire
+
+
+def unpack_events(wire: Value) -> list[EventOffer]:
+    if type(wire) is not bytes:
+        return read_events(wire)
+    return (
+        _recall_events(wire) if len(wire) <= limits.REPEAT_REQUEST_BYTES else read_events(cbor.decode(wire))
+    )
+
+
+@functools.lru_cache(limits.REPEAT_REQUESTS)
+def _recall_events(data: bytes) -> list[EventOffer]:
+    return read_events(cbor.decode(data))
 
 
 def read_events(wire: Value) -> list[EventOffer]:

@@ -13,7 +13,7 @@ from peerd.ports import HostId
 from peerd.sync.board import Board, Part, Ticket
 from peerd.sync.epochs import Commit, Tally
 from peerd.sync.offers import EventOffer
-from peerd.sync.search import PAUSE_STEPS, Event, Search
+from peerd.sync.search import PAUSE_STEPS, Event, Search, plain_event
 
 if TYPE_CHECKING:
     from peerd.sync.hub import Hub
@@ -136,6 +136,9 @@ class Referee:
             cluster = self.board.take_due()
             if cluster is None:
                 return False
+            if (event := plain_event(cluster)) is not None:
+                self._poll_or_commit(cluster, event)
+                return True
             search = Search(cluster, self._hub.random)
             self._search, self._pauses = (search, search.run()), 0
         search, steps = self._search

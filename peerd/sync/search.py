@@ -37,6 +37,38 @@ class Event(NamedTuple):
     weight: int
 
 
+def plain_event(cluster: Part) -> Event | None:
+    """The event of a barrier or a broadcast, where all must take part and nobody has a choice or a guard.
+
+    None if the cluster is not of that kind, or its offers do not agree.
+    """
+    if not cluster.every:
+        return None
+    parties: list[Party] = []
+    outputs: dict[int, Value] = {}
+    weight = 0
+    for part in cluster.children:
+        if len(part.offers) != 1:
+            return None
+        [(ticket, [offer, *others])] = part.offers.items()
+        fields = offer.fields
+        if others or fields.where is not None or ticket.parties > len(cluster.children):
+            return None
+        parties.append((ticket, offer))
+        if fields.mask:
+            outputs |= fields.outputs
+            weight += fields.weight
+    arity = fields.arity
+    if len(outputs) != arity or any(offer.fields.arity != arity for _, offer in parties):
+        return None
+    values = list(map(outputs.get, range(arity)))
+    if arity and (
+        any(offer.fields.supplies(values) is None for _, offer in parties) or not fit_a_tuple(values, weight)
+    ):
+        return None
+    return Event(parties, values, weight)
+
+
 class _Branch:
     """A copy of a satisfied part, since offers come and go while a search pauses."""
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 from random import Random
 from typing import Any
 
-from peerd.data.values import Reader, Value, brief
+from peerd.data.values import Reader, brief
 from peerd.errors import Cancelled, Full, NotFound, Timeout
 from peerd.limits import Quotas
 from peerd.ports import Call, Clock, Stop, Streams
 from peerd.sync.calls import Pending
 from peerd.sync.hub import SERVICE, Hub
 from peerd.sync.matchmaker import HOST_ADVERTS
-from peerd.sync.offers import EventOffer, JoinOffer, read_join, read_offers
+from peerd.sync.offers import EventOffer, JoinOffer, read_join
 
 
 class Rendezvous:
@@ -31,8 +31,11 @@ class Rendezvous:
         offer = read_join(0, advertises, terms, Reader())
         self._offer(call, agent, ([], [offer], offer.fields.weight), 2, False)
 
-    def sync(self, call: Call, agent: str, offers: Value, parties: int = 2) -> None:
-        self._offer(call, agent, read_offers(offers), parties, True)
+    def sync(
+        self, call: Call, agent: str, offers: tuple[list[EventOffer], list[JoinOffer], int], parties: int = 2
+    ) -> None:
+        """`offers` is as `offers.prepare` made it."""
+        self._offer(call, agent, offers, parties, True)
 
     def _offer(
         self,
@@ -89,9 +92,11 @@ class Rendezvous:
         waiting.append(call)
         self._agents.open_calls += 1
 
-    def agent(self, call: Call, agent: str, linger: float) -> None:
-        self._agents.use(agent, call.client).linger = linger
-        call.reply({})
+    def agent(self, call: Call, agent: str, linger: float | None = None) -> None:
+        known = self._agents.use(agent, call.client)
+        if linger is not None:
+            known.linger = linger
+        call.reply({"linger": known.linger})
 
     def notices(self, call: Call, agent: str) -> None:
         self._check_room()

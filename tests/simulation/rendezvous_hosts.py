@@ -12,6 +12,7 @@ from peerd.data import cbor
 from peerd.errors import PeerdError
 from peerd.limits import Quotas
 from peerd.ports import Host
+from peerd.sync import offers
 from peerd.sync.service import Rendezvous
 from tests.simulation.clock import Timeline, VirtualClock
 from tests.simulation.rendezvous_checker import History
@@ -35,6 +36,8 @@ class Connection:
         try:
             fields = OPS[op].read(op, fields)
             timeout = fields.pop("timeout", None)
+            if op == "sync":
+                offers.prepare(fields)
             getattr(self.host.service, OPS[op].method)(call, **fields)
         except PeerdError as error:
             call.fail(error)
