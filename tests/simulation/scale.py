@@ -9,6 +9,7 @@ import statistics
 
 from peerd.mesh import frames
 from tests.simulation.network import Network
+from tests.simulation.world import World
 
 RANGE_METRES = 100.0
 WALK_METRES_PER_SECOND = 1.4
@@ -17,15 +18,17 @@ WALK_METRES_PER_SECOND = 1.4
 class Field:
     """Hosts that walk from one random place to the next, on a square that gives each `density` in range."""
 
-    def __init__(self, hosts, seed, density=14, boot=None):
+    def __init__(self, hosts, seed, density=14):
         self.network = Network(seed, discovery=True, delay=0.002, jitter=0.002)
         self.side = RANGE_METRES * math.sqrt(math.pi * hosts / density)
-        self.nodes = [self.network.add(f"h{n}", boot, start=False) for n in range(hosts)]
+        self.world = World(seed, self.network)
+        self.nodes = [self.world.add(f"h{n}").device for n in range(hosts)]
         self.places = {node: self._somewhere() for node in self.nodes}
         self.goals = {node: self._somewhere() for node in self.nodes}
         self.network.arrange(self._in_range)
         for node in self.nodes:
             node.start()
+            self.world.connect(node.name).ask("out", tuple=["beacon", node.name])
 
     def _somewhere(self):
         return self.side * complex(self.network.random.random(), self.network.random.random())
@@ -66,6 +69,14 @@ class Field:
             self.network.run(0.1)
         return self.network.now - began
 
+    def look_up(self, wait):
+        """Seconds for a lookup from a random host, and how many hosts' tuples it found."""
+        client = self.world.connect(self.world.random.choice(self.world.names))
+        lookup = client.ask("find", group="/", pattern=["beacon", {"$any": True}])
+        while lookup.reply is None:
+            wait(1)
+        return lookup.end - lookup.start, len(lookup.events)
+
     def traffic(self, seconds, action):
         """The bytes that each host writes in a second while `action(seconds)` runs."""
         before = [node.mesh.counters()["bytes_out"] for node in self.nodes]
@@ -76,6 +87,11 @@ class Field:
 
 def _spread(values):
     return f"median {statistics.median(values):.0f}, most {max(values):.0f}"
+
+
+def _lookups(when, results):
+    milliseconds, found = [seconds * 1000 for seconds, _ in results], [count for _, count in results]
+    print(f"milliseconds for a lookup {when}: {_spread(milliseconds)}; hosts found: {found}", flush=True)
 
 
 def main():
@@ -93,9 +109,11 @@ def main():
     print(f"{options.hosts} hosts, started together, converge in {field.converge():.1f} s", flush=True)
     moving = field.traffic(options.seconds, field.walk)
     print(f"bytes a second from each host while all walk: {_spread(moving)}", flush=True)
+    _lookups("while all walk", [field.look_up(field.walk) for _ in range(5)])
     print(f"after they stop, they converge in {field.converge():.1f} s")
     field.network.run(5)
     print(f"bytes a second from each idle host: {_spread(field.traffic(10, field.network.run))}")
+    _lookups("at rest", [field.look_up(field.network.run) for _ in range(5)])
     print(f"links of each host: {_spread([len(node.mesh.links()) for node in field.nodes])}")
     print(f"hops: {_spread([host.hops for node in field.nodes for host in node.mesh.hosts.values()])}")
     print(f"hosts in the largest connected part: {max(map(len, field.parts()))}")
