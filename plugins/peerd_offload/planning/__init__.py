@@ -1,0 +1,1 @@
+"""Choosing the side of each module."""

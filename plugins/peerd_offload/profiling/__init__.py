@@ -1,0 +1,1 @@
+"""Watching a whole program run, to learn what a split would cost."""
