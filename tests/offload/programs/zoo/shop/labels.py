@@ -1,0 +1,5 @@
+from .price import RATE
+
+
+def label(amount):
+    return f"{amount} at {RATE}"

@@ -1,0 +1,1 @@
+"""No plan names this."""
