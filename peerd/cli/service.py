@@ -160,7 +160,8 @@ def _install_for_system(force: bool) -> None:
 
 
 def _add_account() -> None:
-    command = ["systemd-sysusers", f"--root={_ROOT}", "-"]
+    # Given any root, it would not ask a directory service which ids are free.
+    command = ["systemd-sysusers", "-", *([f"--root={_ROOT}"] if _ROOT.name else [])]
     try:
         subprocess.run(
             command, input=(_UNITS / "peerd.sysusers").read_bytes(), capture_output=True, check=True
