@@ -1,0 +1,228 @@
+"""`run` and `agents`: LOTOS/M specifications, and the processes that move between hosts."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import sys
+import time
+from argparse import Namespace
+
+from peerd.cli import flags, output
+from peerd.cli.lines import Lines, at_line
+from peerd.cli.parser import Parser, path
+from peerd.cli.session import Session
+from peerd.cli.tables import Results, show_list
+from peerd.client.plain import Message
+from peerd.data import syntax
+from peerd.data.values import Value, brief, read_value, write_value
+from peerd.errors import NotFound, PeerdError, Timeout
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from peerd.cli.parser import Run
+    from peerd.lotos.asking import Chosen
+    from peerd.lotos.expressions import World
+    from peerd.lotos.inputs import Input
+    from peerd.lotos.steps import Step
+    from peerd.lotos.switchboard import Switchboard
+
+# Lines that no offer has taken yet. Past it the run ends, since it would otherwise hold all its input.
+RUN_WAITING_LINES = 4096
+# For a guest to notice that it is to stop.
+EVICT_WAIT_SECONDS = 10.0
+
+
+def run(parser: Parser) -> Run:
+    parser.explain(
+        "FILE [ARG...]",
+        "Without --agent, all the agents run on this host. An ARG is JSON if it parses as JSON,\n"
+        "otherwise text. Events on environment gates are printed as JSON lines, and read from\n"
+        'standard input as {"gate": "u", "values": [1]}, or as one bare value a line.\n\n'
+        "Exit status: 0 the agents exited or the input ended, 1 one stopped for good, 2 bad input.",
+        "peerctl run examples/conference.lotos",
+        "peerctl run examples/routes.lotos --agent Node kitchen",
+        "peerctl run examples/museum.lotos --functions examples/museum.py --agent Station",
+    )
+    parser.add_argument("file", metavar="FILE", type=path, help="a LOTOS/M specification")
+    parser.add_argument("arguments", nargs="*", metavar="ARG", type=str, help="a value for a parameter")
+    parser.add_argument("--agent", metavar="NAME", help="run only this agent")
+    parser.add_argument("--functions", metavar="FILE", type=path, help="a Python file of functions to use")
+    return _run
+
+
+def _run(args: Namespace) -> int:
+    # Standard output is for events, whatever the user's functions print.
+    with contextlib.redirect_stdout(sys.stderr):
+        return _run_agents(args)
+
+
+def _run_agents(args: Namespace) -> int:
+    from peerd.check.source import read_source
+    from peerd.lotos.functions import load_functions
+    from peerd.lotos.launch import launch_all, launch_one
+    from peerd.lotos.library import Processes
+    from peerd.lotos.program import read_program
+    from peerd.lotos.runner import Runner
+    from peerd.lotos.switchboard import Switchboard, side_by_side
+
+    source, functions = read_source(args.file or ""), load_functions(args.functions)
+    program = read_program(source, functions)
+    values = [read_value(syntax.read_field(word, flags.read_file)) for word in args.arguments]
+    launches = [launch_one(program, args.agent, values)] if args.agent else launch_all(program, values)
+    board, library = Switchboard(args.socket), Processes(functions)
+    host = board.run(board.call("status"))["name"]
+    terminal = _Terminal(board, {launch.name: launch.gates for launch in launches})
+    runners = [Runner(launch.name, board, library, host, terminal) for launch in launches]
+    tasks = list(map(Runner.run, runners, launches))
+    endings = [board.run(tasks[0])] if len(tasks) == 1 else board.run(side_by_side(tasks))
+    stopped = [runner.name for runner, ending in zip(runners, endings, strict=True) if ending == "stop"]
+    if stopped:
+        output.note(
+            f"{', '.join(stopped)} stopped without an exit; `peerctl check` shows how that comes about"
+        )
+    return terminal.finish() or bool(stopped)
+
+
+class _Stdin(Lines):
+    def _decode(self, data: bytes) -> None:
+        # A first line such as "7" is too short to show an encoding, and its writer waits for the answer.
+        if self._decoder is None and (self._head + data).isascii() and data[-1:] == b"\n" and 0 not in data:
+            data, self._encoding = self._head + data, "UTF-8"
+            self._decoder = codecs.getincrementaldecoder(self._encoding)()
+        super()._decode(data)
+
+    @property
+    def has_ended(self) -> bool:
+        return not self._ready and self._end is not None
+
+
+class _Terminal:
+    """Standard input and output as the environment. Input is read only while some agent wants it."""
+
+    def __init__(self, board: Switchboard, gates: dict[str, list[str]]) -> None:
+        self._board = board
+        self._gates = gates
+        self._lines = _Stdin(None, 0, lambda: None)
+        self._waiting: list[Input] = []
+        self._peeked = 0
+        self._failed = self._ended = False
+
+    def write(self, agent: str, gate: str, values: list[Value]) -> None:
+        output.emit({"agent": agent, "gate": gate, "values": write_value(values)})
+
+    def peek(self, agent: str, steps: list[Step], world: World) -> Chosen | None:
+        at = 0
+        while at < len(self._waiting) or self._read():
+            for step in steps:
+                if (values := self._waiting[at].filling(agent, step, world)) is not None:
+                    self._peeked = at
+                    return step, values
+            at += 1
+        return None
+
+    def _read(self) -> bool:
+        from peerd.lotos.inputs import read_input
+
+        while not self._ended and (not self._lines.pauses(0) or self._lines.has_ended):
+            self._board.stirred = True
+            number, text = next(self._lines, (0, ""))
+            self._ended = not number
+            if len(self._waiting) >= RUN_WAITING_LINES:
+                raise PeerdError(
+                    f"no offer takes line {self._waiting[0].line} of the input or the {RUN_WAITING_LINES} "
+                    "after it; check their gates and the types of their values"
+                )
+            try:
+                if text.strip():
+                    self._waiting.append(read_input(number, text, self._gates))
+                    return True
+            except PeerdError as error:
+                self._failed = True
+                output.note(f"input {at_line(number, error).message}; that line was skipped")
+        if not self._ended:
+            self._board.watched.add(output.STDIN)
+        return False
+
+    def consume(self) -> None:
+        del self._waiting[self._peeked]
+
+    def has_ended(self) -> bool:
+        return self._ended
+
+    def note(self, message: str) -> None:
+        output.note(message)
+
+    def finish(self) -> int:
+        if self._waiting:
+            output.note(
+                f"no offer took {output.counted(len(self._waiting), 'line')} of the input, from line "
+                f"{self._waiting[0].line}; check the gate, and the number and types of the values"
+            )
+        return 2 if self._waiting or self._failed else 0
+
+
+def agents(parser: Parser) -> Run:
+    parser.explain(
+        "",
+        "A process is running here, waiting here for its turn, leaving for a host that is away,\n"
+        "or dead: it failed or was cut short, and the daemon's log says why. --stop ends any of them.",
+        "peerctl agents",
+        "peerctl agents --stop 5c1e0b7a93d4",
+    )
+    parser.add_argument("--stop", metavar="ID", action="append", help="end this process (repeatable)")
+    return _run_guests
+
+
+def _run_guests(args: Namespace) -> None:
+    session = Session(args)
+    found = _guests(session)
+    if args.stop is None:
+        columns = ("id", "state", "name", "from", "to")
+        results = Results(args, [c.upper() for c in columns], lambda row: [row[c] or "" for c in columns], 1)
+        show_list(results, found, "no moved process is here")
+        return
+    for id in args.stop:
+        rows = [row for row in found if row["id"] == id]
+        if not rows:
+            raise NotFound(f"no moved process here has the id {brief(id)}; `peerctl agents` lists them")
+        _stop(session, rows[0])
+
+
+def _guests(session: Session) -> list[Message]:
+    from peerd.lotos.tags import ANY, DEAD, GUEST, MOVE
+
+    rows = []
+
+    def add(state: str, fields: list[Value], to: str | None = None) -> None:
+        if len(fields) == 3 and type(fields[1]) is str:
+            about = fields[2] if type(fields[2]) is dict else {}
+            names = {key: about[key] if type(about.get(key)) is str else None for key in ("name", "from")}
+            rows.append({"id": fields[1], "state": state, **names, "to": to})
+
+    session.call("scan", {"pattern": [GUEST, ANY, ANY]}, lambda event: add("running", event["tuple"]))
+    session.call("scan", {"pattern": [MOVE, ANY, ANY]}, lambda event: add("waiting", event["tuple"]))
+    for entry in session.call("outbox", {})["tuples"]:
+        if entry["tuple"][0] == MOVE:
+            add("leaving", entry["tuple"], entry["host"])
+    session.call("scan", {"pattern": [DEAD, [MOVE, ANY, ANY]]}, lambda event: add("dead", event["tuple"][1]))
+    return rows
+
+
+def _stop(session: Session, row: Message) -> None:
+    from peerd.lotos.tags import ANY, DEAD, EVICT, GUEST, MOVE
+
+    id, state = row["id"], row["state"]
+    parcel = [MOVE, id, ANY]
+    if state == "leaving":
+        session.call("reclaim", {"host": row["to"], "pattern": parcel})
+        return
+    if state != "running":
+        session.call("in", {"pattern": parcel if state == "waiting" else [DEAD, parcel], "timeout": 0})
+        return
+    session.call("out", {"tuple": [EVICT, id, None], "keep": "connection"})
+    deadline = time.monotonic() + EVICT_WAIT_SECONDS
+    while session.call("scan", {"pattern": [GUEST, id, ANY]})["count"]:
+        if time.monotonic() > deadline:
+            raise Timeout(f"the guest {brief(id)} is in the middle of a long step; try again")
+        time.sleep(0.02)
