@@ -18,6 +18,7 @@ from peerd.api.host_ops import starting_group
 from peerd.api.http.access import TOKEN_FILE, load_token
 from peerd.api.node import Node
 from peerd.daemon.clock import LoopClock
+from peerd.daemon.guests import Guests, welcome_guests
 from peerd.daemon.server import Server
 from peerd.daemon.settings import Settings
 from peerd.daemon.socket_file import SocketFile
@@ -102,6 +103,8 @@ class Daemon:
         self._node = Node(mesh, self._store, clock, chance, quotas, self, settings.group)
         gc.set_threshold(5000, 10, 20)
         gc.enable()
+        if settings.accept_agents:
+            welcome_guests(self._node)
         stack.push_async_callback(self._network.close)
         await self._network.start(mesh)
         self._stand_in.keepalive = self._keepalive
@@ -110,6 +113,8 @@ class Daemon:
             self._web.listen(settings.http, load_token(settings.state_dir))
         self._server = Server(self._node, socket_file.listen(), self._web)
         stack.push_async_callback(self._see_clients_out)
+        if settings.accept_agents:
+            stack.push_async_callback(Guests(settings).close)
 
     async def _see_clients_out(self) -> None:
         """Closes the clients first, so that their tuples go back and their agents say goodbye."""

@@ -49,6 +49,10 @@ class Settings:
     http: str | None = None
     http_origin: list[str] = field(default_factory=list)
     fsync: Literal["second", "always"] = "second"
+    accept_agents: bool = False
+    guest_steps: int | None = None
+    guest_memory: int | None = None
+    guest_seconds: int | None = None
     log_level: str = "info"
     max_tuples: int | None = None
     max_bytes: int | None = None
@@ -141,6 +145,10 @@ OPTIONS = {
         one_of("second", "always"),
         "sync the disk every second (default), or before each reply",
     ),
+    "accept_agents": _Option(None, _switch, "run the LOTOS/M processes that other hosts move here"),
+    "guest_steps": _Option("N", _amount, "most steps of one moved process (default: 1000000)"),
+    "guest_memory": _Option("SIZE", _size, "most memory of one moved process (default: 64M)"),
+    "guest_seconds": _Option("N", _amount, "longest stay of one moved process (default: 86400)"),
     "log_level": _Option(
         "LEVEL", one_of("debug", "info", "warning", "error"), "debug, info (default), warning or error"
     ),
