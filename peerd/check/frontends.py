@@ -29,6 +29,14 @@ class FrontEnd(NamedTuple):
 
 
 FRONT_ENDS = {
+    ".lotos": FrontEnd(
+        "peerd.check.lotos",
+        "a LOTOS/M specification",
+        (
+            Flag("--functions", "the Python file of a specification's functions", "FILE"),
+            Flag("--disconnect", "let any agent of a specification lose its link at any moment"),
+        ),
+    ),
     ".pnml": FrontEnd("peerd.check.pnml", "a place/transition net in PNML"),
     ".xml": FrontEnd("peerd.check.pnml", "PNML, as PIPE names it"),
     ".cpn": FrontEnd("peerd.check.coloured.reader", "a constraint-oriented coloured net"),
