@@ -20,6 +20,8 @@ from peerd import limits
 from peerd.api.http.access import read_origin
 from peerd.api.http.listener import read_address
 from peerd.client.locate import user_socket
+from peerd.daemon.boot_key import boot_key
+from peerd.daemon.pasted_toml import read_toml
 from peerd.data.messages import one_of
 from peerd.data.names import read_group, read_name
 from peerd.data.textfile import decode_text
@@ -227,7 +229,7 @@ def _from_variables(variables: Mapping[str, str]) -> dict[str, Any]:
 
 def _from_file(path: Path) -> dict[str, Any]:
     try:
-        table = tomllib.loads(decode_text(path.read_bytes(), str(path)))
+        table = read_toml(decode_text(path.read_bytes(), str(path)))
     except OSError as error:
         raise BadRequest(f"cannot read the config file {path}: {error.strerror}") from None
     except tomllib.TOMLDecodeError as error:
@@ -260,4 +262,6 @@ def read_settings(arguments: Sequence[str], variables: Mapping[str, str]) -> Set
     config = values.get("config") or (default if os.path.exists(default) else None)
     if config is not None:
         values = _from_file(config) | values | {"config": config}
+    if "key_file" not in values:
+        values["key_file"] = boot_key(variables)
     return Settings(**values, reset_identity=reset)
