@@ -76,6 +76,9 @@ class Routing:
             raise BadRequest("a record is too short")
         _, life, serial = RECORD_HEAD.unpack_from(data, start)
         known = self.records.get(life)
+        if self._lost.pop(life, None) is not None:
+            # It will not be sent again, and the record that connects it may be just behind.
+            self._lost[life] = self._clock.now()
         if known is not None and serial <= known.serial:
             if serial == known.serial:
                 link.records.pop(life, None)

@@ -5,7 +5,7 @@ import logging
 
 import pytest
 
-from peerd.mesh import addresses
+from peerd.mesh import addresses, frames, routing
 from tests.simulation.network import Network
 from tests.simulation.talkers import Talker, all_arrived, chain, lan
 
@@ -263,3 +263,28 @@ def test_a_new_key_drops_every_link_and_stream():
     network.run(5)
     assert a.talker.history(b) == b.talker.history(a) == ["up", "down"]
     assert list(b.mesh.hosts) == [c.id]
+
+
+@pytest.mark.parametrize("newer", [0, 1])
+def test_an_unreachable_record_that_arrives_again_is_kept_for_the_one_that_connects_it(newer):
+    network, (a, b, c) = chain(3)
+    table = a.mesh._routing
+    life = table.lives[c.mesh.me.id]
+    network.cut(b, c)
+    assert network.run(10, lambda: life not in table.routes)
+    network.run(routing.RECORD_KEEP_SECONDS - 2)
+    record = table.records[life]
+    data = frames.write_record(
+        life,
+        record.serial + newer,
+        name="c",
+        group="/",
+        addresses=[],
+        room=1,
+        neighbours=list(record.neighbours),
+    )
+    table.receive(next(iter(a.mesh._links.values())), data, 0, len(data))
+    network.run(10)
+    assert life in table.records
+    network.run(routing.RECORD_KEEP_SECONDS)
+    assert life not in table.records
