@@ -1,0 +1,69 @@
+"""One service's messages to other hosts. While a stream is congested they wait here unencoded, in order.
+
+A hundred messages may share one large value, and encoding them all would overflow the stream. What still
+waits when a host goes down is a lost tail, as `Streams` allows.
+"""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+
+from peerd import limits
+from peerd.data import cbor
+from peerd.ports import HostId, Message, Streams
+
+# Sent each time a stream drains, even if another service has filled it again, so that none is starved.
+POSTBOX_SHARE_BYTES = 256 * limits.KIB
+
+Action = Callable[[], object]
+
+
+class Postbox:
+    """The service passes on its `drained` and `down`."""
+
+    def __init__(self, streams: Streams, service: str) -> None:
+        self._streams = streams
+        self._service = service
+        # Only the hosts for which something waits.
+        self.waiting: dict[HostId, OrderedDict[Hashable, tuple[Message, Action | None]]] = {}
+
+    def send(
+        self, host: HostId, message: Message, if_unsent: Action | None = None, key: Hashable = None
+    ) -> None:
+        """The message must not change afterwards. It takes the place of one that waits with the same key."""
+        if host not in self.waiting and not self._streams.congested(host):
+            self._streams.send(host, self._service, message)
+            return
+        waiting = self.waiting.setdefault(host, OrderedDict())
+        waiting[object() if key is None else key] = message, if_unsent
+        if len(waiting) > limits.PEER_QUEUE_MESSAGES:
+            self._send_oldest(host)
+
+    def discard(self, host: HostId, key: Hashable) -> None:
+        """Takes back the message with this key, if it still waits."""
+        if key in self.waiting.get(host, ()):
+            del self.waiting[host][key]
+            if not self.waiting[host]:
+                del self.waiting[host]
+
+    def congested(self, host: HostId) -> bool:
+        return host in self.waiting or self._streams.congested(host)
+
+    def drained(self, host: HostId) -> None:
+        share = POSTBOX_SHARE_BYTES if self._streams.congested(host) else 0
+        while host in self.waiting and share > 0:
+            share -= len(cbor.encode(self._send_oldest(host)))
+        while host in self.waiting and not self._streams.congested(host):
+            self._send_oldest(host)
+
+    def down(self, host: HostId) -> list[Action]:
+        """Returns what to run for the messages that were never sent."""
+        return [action for _, action in self.waiting.pop(host, {}).values() if action is not None]
+
+    def _send_oldest(self, host: HostId) -> Message:
+        _, (message, _) = self.waiting[host].popitem(last=False)
+        if not self.waiting[host]:
+            del self.waiting[host]
+        self._streams.send(host, self._service, message)
+        return message

@@ -1,0 +1,40 @@
+"""The queue in front of a congested stream."""
+
+from peerd.postbox import POSTBOX_SHARE_BYTES, Postbox
+
+
+class Streams:
+    def __init__(self):
+        self.full = True
+        self.sent = []
+
+    def congested(self, host):
+        return self.full
+
+    def send(self, host, service, message):
+        self.sent.append(message)
+
+
+def test_messages_keep_their_order_and_a_key_replaces_or_takes_back_one_that_waits():
+    streams = Streams()
+    postbox = Postbox(streams, "s")
+    for name, key in (("old", 1), ("plain", None), ("regretted", 2), ("new", 1)):
+        postbox.send("h", [name], key=key)
+    postbox.discard("h", 2)
+    streams.full = False
+    postbox.send("h", ["last"])
+    assert not streams.sent
+    postbox.drained("h")
+    assert streams.sent == [["new"], ["plain"], ["last"]]
+    assert not postbox.congested("h")
+
+
+def test_a_service_gets_its_share_of_a_stream_that_another_keeps_full_and_hears_of_the_rest():
+    streams = Streams()
+    postbox = Postbox(streams, "s")
+    for number in range(5):
+        postbox.send("h", [bytes(POSTBOX_SHARE_BYTES // 2)], lambda number=number: number)
+    postbox.drained("h")
+    assert len(streams.sent) == 2
+    assert [action() for action in postbox.down("h")] == [2, 3, 4]
+    assert not postbox.waiting
