@@ -22,7 +22,8 @@ AGENT_LINGER_SECONDS = 300
 
 LINGERING = (
     f"Commands with the same --agent act as one agent. It lasts {AGENT_LINGER_SECONDS // 60} minutes\n"
-    "after its last command, unless --linger or `peerctl agent` gave it another time."
+    "after its last command, unless --linger or `peerctl agent` gave it another time.\n"
+    "An agent that a program made keeps the time that the program gave it."
 )
 
 
@@ -35,11 +36,11 @@ def add_linger(parser: Parser) -> None:
 
 
 def keep_agent(session: Session, args: Namespace) -> None:
-    """Makes the agent outlive this command. One that lingers keeps its time, unless --linger is given."""
-    linger = args.linger
-    if linger is None:
-        linger = session.call("agent", {"agent": args.agent})["linger"] or AGENT_LINGER_SECONDS
-    session.call("agent", {"agent": args.agent, "linger": linger})
+    """Makes a new agent outlive this command. One that was there keeps its time, unless --linger is given."""
+    if args.linger is not None:
+        session.call("agent", {"agent": args.agent, "linger": args.linger})
+    elif session.call("agent", {"agent": args.agent})["created"]:
+        session.call("agent", {"agent": args.agent, "linger": AGENT_LINGER_SECONDS})
 
 
 def agent(parser: Parser) -> Run:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 from peerd.errors import Full
-from peerd.ports import Call, Client, Timer
+from peerd.ports import Call, Client, HostId, Timer
 from peerd.sync.epochs import View, next_epoch
 from peerd.sync.member import Member
 from peerd.sync.tree import Leaf, Tree
@@ -35,6 +36,10 @@ class Agent:
     @property
     def alone(self) -> bool:
         return not self.member.tree.nodes
+
+    def is_with(self, host: HostId, name: str) -> bool:
+        """True if that agent is in this one's group."""
+        return (host, name) in self.member.tree.places
 
 
 class Agents:
@@ -97,7 +102,7 @@ class Agents:
         tree = agent.member.tree
         for sid in list(agent.discs):
             if tree.side_of(sid, tree.places[self._hub.me, agent.name]) is None:
-                self._answer(agent.discs.pop(sid))
+                self._answer(agent, agent.discs.pop(sid))
         held = bool(agent.clients) or agent.timer is not None
         if not agent.alone:
             if not held:
@@ -105,7 +110,7 @@ class Agents:
             return
         if agent.leaves and not (agent.linger or agent.notices):
             held = False
-        self._answer(agent.leaves)
+        self._answer(agent, agent.leaves)
         agent.leaving, agent.leaves = False, []
         for pending in list(agent.calls.values()):
             if pending.parked:
@@ -113,14 +118,14 @@ class Agents:
         if not held and not agent.calls:
             self._free(agent)
 
-    def _answer(self, calls: list[Call]) -> None:
+    def _answer(self, agent: Agent, calls: list[Call]) -> None:
         self.open_calls -= len(calls)
         for call in calls:
-            call.reply({})
+            self._hub.notices.then(agent, partial(call.reply, {}))
 
     def _free(self, agent: Agent) -> None:
         del self.by_name[agent.name]
-        self._hub.matchmaker.lapsed.pop(agent, None)
+        self._hub.matchmaker.bidding.lapsed.pop(agent, None)
         for client in agent.clients:
             del self._by_client[client][agent]
         self._first_seq = max(self._first_seq, agent.member.seq)

@@ -17,7 +17,7 @@ from peerd.sync.tree import Leaf, Tree
 class Ticket:
     """A pending call, as its coordinator knows it."""
 
-    __slots__ = ("events", "host", "leaf", "live", "number", "parties", "parts")
+    __slots__ = ("events", "host", "leaf", "live", "number", "parties", "parts", "weight")
 
     def __init__(self, host: HostId, number: int, leaf: int, parties: int, events: list[EventOffer]) -> None:
         self.host = host
@@ -26,6 +26,7 @@ class Ticket:
         self.parties = parties
         self.events = events
         self.live = True
+        self.weight = 0  # as charged to this host for another's call
         self.parts: list[Part] = []
 
 

@@ -5,11 +5,13 @@ Once a call has been sent to its coordinator, only the coordinator's word or the
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from peerd import limits
 from peerd.errors import Cancelled, Disconnected, PeerdError, Timeout
-from peerd.ports import Call, Stop, Timer
+from peerd.ports import Call, HostId, Stop, Timer
+from peerd.sync.epochs import Side
 from peerd.sync.offers import EventOffer, JoinOffer
 
 if TYPE_CHECKING:
@@ -27,8 +29,8 @@ HOLD_REST_TIMES = 8
 
 class Pending:
     __slots__ = (
-        "agent", "bids", "call", "events", "exposed", "held", "hub", "is_sync", "joins", "last", "number",
-        "parked", "parties", "sent", "sounding", "stop", "timer", "weight", "withdrawn",
+        "agent", "bids", "call", "events", "exposed", "held", "hub", "is_sync", "joins", "last", "losses",
+        "number", "parked", "parties", "pings", "sent", "stop", "timer", "turn", "weight", "withdrawn",
     )  # fmt: skip
 
     def __init__(
@@ -56,13 +58,16 @@ class Pending:
         self.withdrawn = False
         self.stop: Stop | None = None
         self.timer: Timer | None = None
-        # The matchmaker's: the bids that name it, and the hosts that a single try has yet to hear from.
-        self.bids: dict[object, None] = {}
-        self.sounding: dict[str, None] = {}
         agent.calls[self.number] = hub.calls[self.number] = self
         hub.calls_weight += self.weight
         if self.joins:
             hub.advert_count += sum(offer.advertises for offer in self.joins)
+            # The matchmaker's: the bids that name it, each with the partner; the answers that it awaits; how
+            # many adverts it has lost to others; and the end of the turn that it is giving.
+            self.bids: dict[object, tuple[HostId, str]] = {}
+            self.pings: dict[tuple[HostId, int], None] = {}
+            self.losses = 0
+            self.turn: Timer | None = None
         call.on_stop = self._on_stop
 
     def begin(self) -> None:
@@ -87,12 +92,12 @@ class Pending:
         def give_up() -> None:
             agent.failed_holds += 1
             agent.next_hold = clock.now() + HOLD_REST_TIMES * seconds
-            self._release()
+            self.release()
 
         self.held, agent.missed_join = True, False
         self.timer = clock.call_later(seconds, give_up)
 
-    def _release(self) -> None:
+    def release(self) -> None:
         if self.timer is not None:
             self.timer.cancel()
             self.timer = None
@@ -110,7 +115,7 @@ class Pending:
             self.stop = reason
             self._withdraw()
         elif first:
-            self._release()
+            self.release()
             self.timer = self.hub.clock.call_later(TRY_SECONDS, self._withdraw)
             if not self.joins:
                 self.conclude()
@@ -132,6 +137,12 @@ class Pending:
         else:
             self.stopped()
 
+    def side(self, offer: JoinOffer) -> Side:
+        """Its half of a join, to tell another host."""
+        self.exposed = True
+        epoch, coordinator, _ = self.agent.member.view
+        return Side(epoch, coordinator, self.hub.me, self.agent.name, self.number, offer.place, offer.gates)
+
     def event_offer(self, place: int) -> EventOffer | None:
         for offer in self.events:
             if offer.place == place:
@@ -139,19 +150,33 @@ class Pending:
         return None
 
     def reply(self, place: int, fields: dict[str, Any]) -> None:
-        self.call.reply({"offer": place, **fields} if self.is_sync else fields)
+        if self.is_sync:
+            fields = {"offer": place, **fields}
+        if self.hub.notices.behind:
+            self.hub.notices.then(self.agent, partial(self.call.reply, fields))
+        else:
+            self.call.reply(fields)
         self._end()
 
     def fail(self, error: PeerdError) -> None:
-        self.call.fail(error)
+        self.hub.notices.then(self.agent, partial(self.call.fail, error))
         self._end()
 
     def stopped(self) -> None:
         """It is certain that the call took part in nothing."""
         if self.stop == "timeout":
-            self.fail(Timeout("no partner was ready in time" if self.events else "no agent joined in time"))
+            self.fail(Timeout("no partner was ready in time" if self.events else self._why_no_join()))
         else:
             self.fail(Cancelled("the call was cancelled before it took part in anything"))
+
+    def _why_no_join(self) -> str:
+        message = "no agent joined in time"
+        farthest = max((host.hops for host in self.hub.streams.hosts.values()), default=0)
+        if farthest > 1:
+            message += f"; some hosts are {farthest} hops away, and to join there both sides must raise hops"
+        if self.hub.matchmaker.bidding.shelved:
+            message += "; this host had no room for some adverts, so raise the limit on bytes"
+        return message
 
     def disconnected(self, sid: str, in_doubt: bool) -> None:
         if in_doubt:

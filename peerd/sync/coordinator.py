@@ -158,6 +158,7 @@ class Coordinator:
 
     def shut(self) -> None:
         self._closed = True
+        self.referee.shut()
         for proposal in self._proposals.values():
             refuse(self._hub, proposal.join, "closed")
         self._proposals = {}

@@ -6,18 +6,20 @@ request is kept from acting twice.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from random import Random
 from typing import TYPE_CHECKING, Any
 
 from peerd.data import messages
 from peerd.data.messages import count, flag, list_of, one_of, optional, record
 from peerd.data.names import read_name
-from peerd.data.values import Reader, Value
+from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.limits import Quotas
 from peerd.ports import Clock, HostId, Message, Streams
+from peerd.postbox import Postbox
 from peerd.sync.agents import Agents
+from peerd.sync.bidding import Heard
 from peerd.sync.coordinator import Coordinator, Proposal, refuse
 from peerd.sync.epochs import (
     Change,
@@ -33,9 +35,10 @@ from peerd.sync.epochs import (
     read_side,
     read_tally,
 )
-from peerd.sync.matchmaker import Heard, Matchmaker
+from peerd.sync.matchmaker import Matchmaker
 from peerd.sync.member import Member
-from peerd.sync.offers import Fields, read_topic, read_values, unpack_events
+from peerd.sync.notices import Notices
+from peerd.sync.offers import Fields, OfferReader, read_topic, read_values, unpack_events
 from peerd.sync.recovery import History, Recovery, send_commits
 from peerd.sync.referee import Referee
 from peerd.sync.survey import Surveys
@@ -62,23 +65,32 @@ class Hub:
         self.members: dict[str, Member] = {}
         self.calls: dict[int, Pending] = {}
         self.calls_weight = 0
+        # Other hosts' calls that this one holds as their coordinator.
+        self.tickets_weight = 0
         self.advert_count = 0
         self.last_call = 0
         self.event_count = 0
+        self.postbox = Postbox(streams, SERVICE)
+        self.notices = Notices(clock)
         self.agents = Agents(self)
         self.matchmaker = Matchmaker(self)
         self.history = History(clock)
         self.surveys = Surveys(self)
         self._table = self._make_table()
 
-    def send(self, host: HostId, message: Message) -> None:
+    def send(self, host: HostId, message: Message, key: Hashable = None) -> None:
+        """`key` is the postbox's, for a message that may be out of date before it is sent."""
         if host == self.me:
             self.clock.call_soon(lambda: self.receive(host, message))
         else:
-            self.streams.send(host, SERVICE, message)
+            self.postbox.send(host, message, None, key)
 
     def reaches(self, host: HostId) -> bool:
         return host == self.me or host in self.streams.hosts
+
+    def hops(self, host: HostId) -> float:
+        known = self.streams.hosts.get(host)
+        return 0 if host == self.me else float("inf") if known is None else known.hops
 
     def up(self, host: HostId) -> None:
         self.matchmaker.changed(host)
@@ -87,9 +99,10 @@ class Hub:
         self.matchmaker.changed(host)
 
     def drained(self, host: HostId) -> None:
-        """Nothing here waits for it: each message answers a call, and calls are bounded."""
+        self.postbox.drained(host)
 
     def down(self, host: HostId) -> None:
+        self.postbox.down(host)
         self.matchmaker.down(host)
         members = [member for member in self.members.values() if member.started]
         for member in self.members.values():
@@ -136,10 +149,12 @@ class Hub:
             "change": (self._change, (epoch, read_change)),
             # Joins
             "advert": (self._advert, (count, count, read_name, read_topic, count, _later, _later)),
-            "unadvert": (matchmaker.unadvert, (count, count)),
-            "bid": (matchmaker.bid, (count, count, read_name, read_side, lambda wire: read_values(wire)[0])),
+            "unadvert": (matchmaker.bidding.unadvert, (count, count)),
+            "readvert": (matchmaker.readvert, (count, count)),
+            "bid": (matchmaker.bid, (count, count, read_name, read_side, read_values)),
             "unbid": (matchmaker.unbid, (count, count)),
-            "ping": (lambda host, number: self.send(host, ["pong", number]), (count,)),
+            "claim": (matchmaker.claim, (read_topic, count, count)),
+            "ping": (matchmaker.ping, (count,)),
             "pong": (matchmaker.pong, (count,)),
             "pair": (self._pair, (read_join,)),
             "propose": (self._propose, (read_join, read_tree, read_seq, read_tally)),
@@ -278,8 +293,11 @@ class Hub:
         wire: Value,
         where: Value,
     ) -> None:
-        fields = Fields(wire, where, Reader())
-        self.matchmaker.advert(Heard(host, number, place, agent, (topic, gates, fields.arity), fields))
+        reader = OfferReader()
+        fields = Fields(wire, where, reader)
+        # This host's own adverts are charged as calls.
+        kind, weight = (topic, gates, fields.arity), 0 if host == self.me else reader.charge(1)
+        self.matchmaker.bidding.advert(Heard(host, (number, place), agent, kind, fields, weight))
 
     def _pair(self, host: HostId, join: Join) -> None:
         if join.advertiser.host != host:

@@ -43,7 +43,7 @@ class Member:
         self.deferred: dict[tuple[HostId, str, str], Callable[[], None]] = {}
         # A joined group that has agents of this one, and cannot start before this one ends.
         self.heirs: list[Member] = []
-        # The offers last sent, which the next call often repeats.
+        # The small offers last sent, which the next call often repeats.
         self._packed: tuple[list[EventOffer] | None, Value] = None, None
         hub.members[self.epoch] = self
 
@@ -94,11 +94,14 @@ class Member:
         pending.sent = True
         call = pending.number, self.leaf(pending.agent), pending.parties, pending.held
         if self.coordinator is not None:
-            self.coordinator.referee.offer(self.hub.me, 0, *call, pending.events)
+            self.coordinator.referee.offer(self.hub.me, 0, *call, (pending.events, 0))
         else:
-            if pending.events is not self._packed[0]:
-                self._packed = pending.events, pack_events(pending.events, pending.weight)
-            self.tell("offer", self.seen, *call, self._packed[1])
+            events, packed = self._packed
+            if pending.events is not events:
+                packed = pack_events(pending.events)
+                if type(packed) is bytes:
+                    self._packed = pending.events, packed
+            self.hub.send(self.coordinator_id, ["offer", self.epoch, self.seen, *call, packed], pending)
         if pending.last:
             self.tell("last", pending.number)
 
@@ -195,7 +198,7 @@ class Member:
         elif reason == "hard":
             pending.fail(TooLarge("the offers on this gate have too many combinations; offer fewer values"))
         elif reason == "crowded":
-            pending.fail(Full("the agent group's coordinator has too many pending calls; try again later"))
+            pending.fail(Full("the agent group's coordinator has no room for this call; try again later"))
         else:
             pending.fail(Full("the joined agent group would be too large; raise the limit on agents"))
 
@@ -233,6 +236,9 @@ class Member:
         if self.coordinator is None and len(self.tree.hosts) > 2:
             hub.history.keep(self.view, list(self.log), change if relay else None)
         calls = self.calls()
+        for pending in calls:
+            # The coordinator would drop it.
+            hub.postbox.discard(self.coordinator_id, pending)
         removed = self.tree.removed_sids([view.tree for view in change.views])
         heirs = dict.fromkeys(self.heirs)
         for name, view in self._homes(change).items():
@@ -241,13 +247,16 @@ class Member:
             heir.agents[name] = agent
             heir.seq = max(heir.seq, self.seq)
             heirs[heir] = None
-            for sid in removed if agent.notices else ():
-                heir._notify(agent, "pdisc", sid)
+            hub.notices.tell(agent, "pdisc", removed)
             if change.join is not None:
-                heir._notify(agent, "join", change.join.sid)
+                # The partner that it missed may just have come in by another agent.
+                agent.missed_join = False
+                hub.notices.tell(agent, "join", [change.join.sid])
         for pending in calls:
             if change.join is None or not self._joined(pending, change.join, change.views[0]):
                 _carry_over(pending, removed, pending in doubted)
+                if change.join is not None and pending.held:
+                    pending.release()
         for agent in self.agents.values():
             hub.agents.review(agent)
         for heir in heirs:
@@ -261,10 +270,6 @@ class Member:
                 self.hub.members[parent].heirs.append(heir)
         return heir
 
-    def _notify(self, agent: Agent, kind: str, sid: str) -> None:
-        for call in list(agent.notices):
-            call.event(kind, {"sid": sid, **self.describe()})
-
     def describe(self) -> dict[str, Any]:
         return {"members": self.tree.members, "epoch": self._public_epoch, "tree": self.tree.description}
 
@@ -273,7 +278,7 @@ class Member:
             if side.call == pending.number and side.epoch == self.epoch and side.host == self.hub.me:
                 peer = view.tree.leaves[view.tree.places[other.host, other.agent]].describe()
                 values, epoch = write_value(join.values), public_epoch(view.epoch)
-                pending.agent.missed_join, pending.agent.failed_holds = False, 0
+                pending.agent.failed_holds = 0
                 pending.reply(side.place, {"sid": join.sid, "values": values, "peer": peer, "epoch": epoch})
                 return True
         return False

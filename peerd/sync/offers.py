@@ -9,24 +9,46 @@ from peerd import limits
 from peerd.data import cbor, messages
 from peerd.data.names import read_name
 from peerd.data.patterns import Pattern, has_wildcard
-from peerd.data.values import Reader, Value, brief, check_scalar, read_tuple, same
+from peerd.data.values import VALUE_WEIGHT, Reader, Value, brief, check_scalar, read_tuple, same
 from peerd.errors import BadRequest, PeerdError, TooLarge
 
 # The search for an event keeps a bit for each field of an offer.
 OFFER_FIELDS = 1024
+# What an offer costs beside its values: its own records, and its place at the coordinator.
+OFFER_OVERHEAD_BYTES = 1024
+# What a compiled guard takes for each character of its text.
+GUARD_CHAR_BYTES = 64
+# The guards of one call, which are compiled in one turn of the loop.
+SYNC_GUARD_CHARS = 32 * limits.KIB
 
 _ANY = {"$any": True}
 _JOIN_KEYS = ("gates", "topic", "fields", "where", "hops")
 _EVENT_KEYS = ("gate", "fields", "where")
 
+# Only offers with the same topic, number of gates and number of fields can join.
+Kind = tuple[str, int, int]
+
+
+class OfferReader(Reader):
+    """Counts all the offers of a call against the limits of one tuple, and their guards against theirs."""
+
+    guard_chars = 0
+    names = 0  # the weight of the gates that joins list
+
+    def charge(self, offers: int) -> int:
+        """The memory of what it has read, as this many offers."""
+        return self.weight + self.names + self.guard_chars * GUARD_CHAR_BYTES + offers * OFFER_OVERHEAD_BYTES
+
 
 class Fields:
-    """The outputs, inputs and guard of one offer. `mask` has a bit for each output's position."""
+    """The outputs, inputs and guard of one offer. `mask` has a bit for each output's position.
 
-    __slots__ = ("_inputs", "_probes", "arity", "mask", "outputs", "weight", "where", "wire")
+    `weight` is that of the fields alone.
+    """
 
-    def __init__(self, wire: Value, where: object, reader: Reader) -> None:
-        """`reader` counts all the offers of a call against the limits of one tuple."""
+    __slots__ = ("_inputs", "_probes", "arity", "guard_chars", "mask", "outputs", "weight", "where", "wire")
+
+    def __init__(self, wire: Value, where: object, reader: OfferReader) -> None:
         if type(wire) is not list:
             raise BadRequest(f'fields is a list such as [1, {{"$any": "int"}}], not {brief(wire)}')
         if len(wire) > OFFER_FIELDS:
@@ -37,7 +59,7 @@ class Fields:
         self.where = where
         self.arity = len(wire)
         self.outputs: dict[int, Value] = {}
-        self.mask = 0
+        self.mask = self.guard_chars = 0
         for position, field in enumerate(wire):
             if not has_wildcard(field):
                 self.outputs[position] = reader.read(field, 1, True)
@@ -47,6 +69,11 @@ class Fields:
         if where is not None or len(self.outputs) < self.arity:
             inputs = [_ANY if at in self.outputs else field for at, field in enumerate(wire)]
             self._inputs = Pattern(inputs, where, allow_empty=True)
+            if type(where) is str:
+                self.guard_chars = len(where)
+                reader.guard_chars += len(where)
+                if reader.guard_chars > SYNC_GUARD_CHARS:
+                    raise TooLarge(f"the guards of a call have at most {SYNC_GUARD_CHARS} characters in all")
             reader.bytes += self._inputs.weight
             if reader.bytes > limits.TUPLE_BYTES:
                 raise TooLarge(f"the offers of a call hold at most {limits.TUPLE_BYTES // limits.MIB} MiB")
@@ -146,6 +173,10 @@ class JoinOffer(NamedTuple):
     fields: Fields
     hops: int
 
+    @property
+    def kind(self) -> Kind:
+        return self.topic, len(self.gates), self.fields.arity
+
 
 def prepare(fields: dict[str, Value]) -> None:
     """Compiles the fields of a `sync`, in place. The result can be run any number of times."""
@@ -153,12 +184,12 @@ def prepare(fields: dict[str, Value]) -> None:
 
 
 def read_offers(wire: Value) -> tuple[list[EventOffer], list[JoinOffer], int]:
-    """The offers of a `sync`, and their weight."""
+    """The offers of a `sync`, and the memory that they take."""
     if type(wire) is not list or not wire:
         raise BadRequest(f'offers is a non-empty list such as [{{"gate": "g"}}], not {brief(wire)}')
     if len(wire) > limits.SYNC_OFFERS:
         raise TooLarge(f"a sync has at most {limits.SYNC_OFFERS} offers")
-    events, joins, reader = [], [], Reader()
+    events, joins, reader = [], [], OfferReader()
     for place, offer in enumerate(wire):
         try:
             if type(offer) is not dict:
@@ -173,20 +204,22 @@ def read_offers(wire: Value) -> tuple[list[EventOffer], list[JoinOffer], int]:
                 raise BadRequest("an offer has the key gate, or only advertise, or only participate")
         except PeerdError as error:
             raise type(error)(f"offer {place}: {error.message}") from None
-    return events, joins, reader.weight
+    return events, joins, reader.charge(len(wire))
 
 
-def read_join(place: int, advertises: bool, join: Value, reader: Reader) -> JoinOffer:
+def read_join(place: int, advertises: bool, join: Value, reader: OfferReader) -> JoinOffer:
     if type(join) is not dict or join.get("gates") is None:
         raise BadRequest('advertise and participate take a map with gates, such as {"gates": ["g"]}')
     _refuse_other_keys(join, _JOIN_KEYS)
     topic, hops = join.get("topic"), join.get("hops")
     if type(hops) is float and hops.is_integer():
         hops = int(hops)
+    gates = read_gates(join["gates"])
+    reader.names += sum(map(len, gates)) + len(gates) * VALUE_WEIGHT
     return JoinOffer(
         place,
         advertises,
-        read_gates(join["gates"]),
+        gates,
         "" if topic is None else read_topic(topic),
         _fields(join, reader),
         1 if hops is None else messages.count(hops),
@@ -211,7 +244,7 @@ def read_topic(topic: Value) -> str:
     return topic
 
 
-def _fields(offer: dict[str, Value], reader: Reader) -> Fields:
+def _fields(offer: dict[str, Value], reader: OfferReader) -> Fields:
     wire = offer.get("fields")
     return Fields([] if wire is None else wire, offer.get("where"), reader)
 
@@ -222,17 +255,16 @@ def _refuse_other_keys(offer: dict[str, Value], known: tuple[str, ...]) -> None:
             raise BadRequest(f"unknown key {brief(key)}; this offer takes {', '.join(known)}")
 
 
-def write_events(events: list[EventOffer]) -> list[Value]:
-    return [[place, gate, fields.wire, fields.where] for place, gate, fields in events]
-
-
-def pack_events(events: list[EventOffer], weight: int) -> Value:
+def pack_events(events: list[EventOffer]) -> Value:
     """Small offers travel as bytes, so that a coordinator need not compile again what it has just seen."""
-    wire = write_events(events)
-    return cbor.encode(wire) if weight <= limits.REPEAT_REQUEST_BYTES else wire
+    wire, size = [], 0
+    for place, gate, fields in events:
+        wire.append([place, gate, fields.wire, fields.where])
+        size += len(gate) + fields.weight + fields.guard_chars + 8
+    return cbor.encode(wire) if size <= limits.REPEAT_REQUEST_BYTES else wire
 
 
-def unpack_events(wire: Value) -> list[EventOffer]:
+def unpack_events(wire: Value) -> tuple[list[EventOffer], int]:
     if type(wire) is not bytes:
         return read_events(wire)
     return (
@@ -241,18 +273,18 @@ def unpack_events(wire: Value) -> list[EventOffer]:
 
 
 @functools.lru_cache(limits.REPEAT_REQUESTS)
-def _recall_events(data: bytes) -> list[EventOffer]:
+def _recall_events(data: bytes) -> tuple[list[EventOffer], int]:
     return read_events(cbor.decode(data))
 
 
-def read_events(wire: Value) -> list[EventOffer]:
-    """Event offers as `write_events` sent them."""
+def read_events(wire: Value) -> tuple[list[EventOffer], int]:
+    """Event offers as `pack_events` listed them, and the memory that they take."""
     if type(wire) is not list or len(wire) > limits.SYNC_OFFERS:
         raise BadRequest("expected a list of offers")
-    events, reader = [], Reader()
+    events, reader = [], OfferReader()
     for offer in wire:
         if type(offer) is not list or len(offer) != 4:
             raise BadRequest("an offer is a list of 4 items")
         place, gate, fields, where = offer
         events.append(EventOffer(messages.count(place), read_name(gate), Fields(fields, where, reader)))
-    return events
+    return events, reader.charge(len(events))

@@ -70,16 +70,21 @@ class Referee:
         leaf: int,
         parties: int,
         held: bool,
-        events: list[EventOffer],
+        offers: tuple[list[EventOffer], int],
     ) -> None:
         owner = self._member.tree.leaves.get(leaf)
         if owner is None or owner.host != host or (host, number) in self.tickets or not parties:
             raise BadRequest("an offer must be new, and from its agent's host")
         self._seen[host] = seen
-        ticket = self.tickets[host, number] = Ticket(host, number, leaf, parties, events)
-        if host != self._hub.me and len(self.tickets) > self._hub.quotas.waiters:
-            self.end(ticket, "crowded")
-        elif not held:
+        ticket = self.tickets[host, number] = Ticket(host, number, leaf, parties, offers[0])
+        hub = self._hub
+        if host != hub.me:
+            ticket.weight = offers[1]
+            hub.tickets_weight += ticket.weight
+            if len(self.tickets) > hub.quotas.waiters or hub.tickets_weight > hub.quotas.bytes:
+                self.end(ticket, "crowded")
+                return
+        if not held:
             self.board.add(ticket)
         if self.board.due:
             self._wake()
@@ -113,7 +118,13 @@ class Referee:
     def _remove(self, ticket: Ticket) -> None:
         del self.tickets[ticket.host, ticket.number]
         self._last.pop(ticket, None)
+        self._hub.tickets_weight -= ticket.weight
         self.board.remove(ticket)
+
+    def shut(self) -> None:
+        for ticket in self.tickets.values():
+            self._hub.tickets_weight -= ticket.weight
+            ticket.weight = 0
 
     def work(self) -> None:
         """One slice: commits what can happen now, and ends the single tries that found nothing."""
@@ -151,7 +162,7 @@ class Referee:
             else:
                 self._poll_or_commit(search.cluster, stop.value)
             return True
-        self._pauses += 1
+        self._pauses += search.is_combining
         if self._pauses > SEARCH_STEPS // PAUSE_STEPS:
             self._search = None
             for ticket, _ in search.options:
@@ -163,8 +174,9 @@ class Referee:
     def _poll_or_commit(self, cluster: Part, event: Event) -> None:
         hosts = {ticket.host: None for ticket, _ in event.parties}
         hosts.pop(self._hub.me, None)
-        silence = self._hub.streams.silence
-        silent = [host for host in hosts if silence(host) > limits.EVENT_FRESH_SECONDS]
+        # A poll queues behind what waits for its host, so commits cannot pile up for a slow one.
+        silence, behind = self._hub.streams.silence, self._hub.postbox.waiting
+        silent = [host for host in hosts if silence(host) > limits.EVENT_FRESH_SECONDS or host in behind]
         if silent:
             self._polled.append(_Polled(cluster, event, self._poll(silent), silent))
         else:

@@ -86,6 +86,8 @@ class Search:
         self.cluster = cluster
         self._random = random
         self._steps = 0
+        # The values in hand come from several offers. Only that work can grow exponentially.
+        self.is_combining = False
         self._root = _Branch(cluster.every)
         leaves = self._copy()
         random.shuffle(leaves)
@@ -129,14 +131,16 @@ class Search:
             if candidate is None:
                 stack.pop()
                 continue
+            values, filled = candidate
+            is_partial = filled != (1 << len(values)) - 1
+            self.is_combining = is_partial or len(stack) > 1
             if self._steps >= PAUSE_STEPS:
                 self._steps = 0
                 yield
-            values, filled = candidate
             key = self._digest(values, filled) if tried else None
             if key in tried:
                 continue
-            if filled != (1 << len(values)) - 1:
+            if is_partial:
                 if (yield from self._ways(values, filled, max(sizes), False)):
                     stack.append(self._extensions(values, filled))
             elif event := (yield from self._event(values, filled, sizes)):
@@ -150,9 +154,9 @@ class Search:
         return hashlib.blake2b(encoded, digest_size=16).digest()
 
     def _starts(self) -> Iterator[tuple[list[Value], int]]:
-        for _, offer in self.options:
+        for ticket, offer in self.options:
             fields = offer.fields
-            if fields.mask & 1 or not fields.arity:
+            if ticket.live and (fields.mask & 1 or not fields.arity):
                 yield list(map(fields.outputs.get, range(fields.arity))), fields.mask
 
     def _extensions(self, values: list[Value], filled: int) -> Iterator[tuple[list[Value], int]]:

@@ -5,14 +5,14 @@ from __future__ import annotations
 from random import Random
 from typing import Any
 
-from peerd.data.values import Reader, brief
+from peerd.data.values import brief
 from peerd.errors import Cancelled, Full, NotFound, Timeout
 from peerd.limits import Quotas
 from peerd.ports import Call, Clock, Stop, Streams
+from peerd.sync.bidding import HOST_ADVERTS
 from peerd.sync.calls import Pending
 from peerd.sync.hub import SERVICE, Hub
-from peerd.sync.matchmaker import HOST_ADVERTS
-from peerd.sync.offers import EventOffer, JoinOffer, read_join
+from peerd.sync.offers import EventOffer, JoinOffer, OfferReader, read_join
 
 
 class Rendezvous:
@@ -28,8 +28,9 @@ class Rendezvous:
         self._join(call, agent, False, terms)
 
     def _join(self, call: Call, agent: str, advertises: bool, terms: dict[str, Any]) -> None:
-        offer = read_join(0, advertises, terms, Reader())
-        self._offer(call, agent, ([], [offer], offer.fields.weight), 2, False)
+        reader = OfferReader()
+        offer = read_join(0, advertises, terms, reader)
+        self._offer(call, agent, ([], [offer], reader.charge(1)), 2, False)
 
     def sync(
         self, call: Call, agent: str, offers: tuple[list[EventOffer], list[JoinOffer], int], parties: int = 2
@@ -65,9 +66,15 @@ class Rendezvous:
         self._check_room()
         known = self._agents.by_name.get(agent)
         if known is None or known.member.tree.side_of(sid, known.member.leaf(known)) is None:
-            raise NotFound(
+            error = NotFound(
                 f"agent {brief(agent)} is on neither side of a join {brief(sid)}; groups lists its joins"
             )
+            if known is None:
+                raise error
+            # The notice of the split that took the join away comes first.
+            call.on_stop = lambda reason: None
+            self._hub.notices.then(known, lambda: call.fail(error))
+            return
         self._agents.use(agent, call.client)
         self._await_change(call, known.discs.setdefault(sid, []))
         known.member.request_disc(known, sid)
@@ -93,22 +100,23 @@ class Rendezvous:
         self._agents.open_calls += 1
 
     def agent(self, call: Call, agent: str, linger: float | None = None) -> None:
+        created = agent not in self._agents.by_name
         known = self._agents.use(agent, call.client)
         if linger is not None:
             known.linger = linger
-        call.reply({"linger": known.linger})
+        call.reply({"linger": known.linger, "created": created})
 
     def notices(self, call: Call, agent: str) -> None:
         self._check_room()
-        notices = self._agents.use(agent, call.client).notices
+        known = self._agents.use(agent, call.client)
+        notices = known.notices
 
         def stop(reason: Stop) -> None:
             if call in notices:
                 del notices[call]
                 self._agents.open_calls -= 1
-                call.fail(
-                    Timeout("the time ran out") if reason == "timeout" else Cancelled("no more notices")
-                )
+                error = Timeout("the time ran out") if reason == "timeout" else Cancelled("no more notices")
+                self._hub.notices.then(known, lambda: call.fail(error))
 
         notices[call] = None
         self._agents.open_calls += 1
@@ -125,7 +133,7 @@ class Rendezvous:
             "groups": sum(1 for member in hub.members.values() if member.tree.nodes),
             "events": hub.event_count,
             "calls": len(hub.calls) + self._agents.open_calls + len(hub.surveys.open),
-            "adverts": sum(map(len, hub.matchmaker.heard.values())),
+            "adverts": sum(map(len, hub.matchmaker.bidding.heard.values())),
             "epochs": len(hub.members) + len(hub.history.epochs),
             "commits": sum(len(member.log) for member in hub.members.values()),
         }

@@ -71,6 +71,14 @@ def test_disc_and_leave_split_the_group_and_notices_reports_it(ctl, space, join)
     assert ctl("groups") == []
 
 
+def test_a_command_gives_no_linger_to_an_agent_that_a_program_holds(ctl, space, join):
+    holder = space.connect()
+    assert holder.call("agent", agent="a")["created"]
+    join()
+    assert [holder.call("agent", agent=name)["linger"] for name in "ab"] == [0, 300]
+    holder.close()
+
+
 def test_a_linger_that_the_user_set_is_kept_by_later_commands(ctl, space, join):
     holder = space.connect()
     holder.start("notices", agent="a")

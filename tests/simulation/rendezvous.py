@@ -5,6 +5,7 @@ python -m tests.simulation.rendezvous FIRST_SEED COUNT
 
 import sys
 from collections import Counter
+from math import inf
 
 from tests.simulation.rendezvous_checker import check, require
 from tests.simulation.rendezvous_hosts import Connection, World
@@ -107,7 +108,8 @@ class Agent:
 class Run:
     def __init__(self, seed):
         names = [f"h{index}" for index in range(2 + seed % 5)]
-        self.world = world = World(names, seed)
+        room, slice_steps = (inf, 2000, 500)[seed % 3], (None, 2)[seed % 2]
+        self.world = world = World(names, seed, room=room, slice_steps=slice_steps)
         self.random = random = world.random
         mean = random.choice([0.0005, 0.004, 0.004, 0.03])
         world.delay = lambda: random.expovariate(1 / mean) * (8 if random.random() < 0.05 else 1)
@@ -202,6 +204,8 @@ class Run:
         for host in world.hosts.values():
             held = {name: count for name, count in host.service.stats().items() if name != "events" and count}
             require(not held, "state is left behind", host.name, held)
+            hub = host.peer_service
+            require(not (hub.calls_weight or hub.tickets_weight), "bytes are still charged", host.name)
 
 
 def run_seed(seed):

@@ -5,6 +5,7 @@ see a short period at all, and who reaches whom need not be transitive.
 """
 
 from collections import Counter, deque
+from math import inf
 from random import Random
 
 from peerd.api.ops import OPS
@@ -112,6 +113,7 @@ class _Period:
         self.ends = {a.id: a, b.id: b}
         self.queues = {a.id: deque(), b.id: deque()}  # by receiver
         self.due = {a.id: 0.0, b.id: 0.0}
+        self.bytes = {a.id: 0, b.id: 0}  # in flight
         self.broken = False
 
 
@@ -127,6 +129,7 @@ class FakeHost:
         self.periods = {}
         self.wanted_links = []
         self._heard = {}
+        self._congested = {}
         self.clock = VirtualClock(world.timeline, world.random.uniform(0, 1000))
         self.service = Rendezvous(self, self.clock, Random(world.random.random()), quotas)
         self.connection = Connection(self)
@@ -134,9 +137,17 @@ class FakeHost:
 
     def register(self, name, service):
         self.peer_service = service
+        if self.world.slice_steps is not None:
+            for chores in (service.notices.chores, service.matchmaker.bidding.chores):
+                chores.slice_steps = self.world.slice_steps
 
     def congested(self, host):
-        return False
+        return host in self._congested
+
+    def _relieve(self, host, period):
+        if self.periods.get(host) is period and self.congested(host) and not period.bytes[host]:
+            del self._congested[host]
+            self.peer_service.drained(host)
 
     def silence(self, host):
         return self.world.now - self._heard.get(host, float("-inf"))
@@ -151,6 +162,10 @@ class FakeHost:
         data = cbor.encode(message)
         world.sent[message[0]] += 1
         world.sent_bytes[self.name, period.ends[host].name] += len(data)
+        period.bytes[host] += len(data)
+        world.most_in_flight = max(world.most_in_flight, period.bytes[host])
+        if period.bytes[host] > world.room:
+            self._congested[host] = None
         if not period.broken and world.on_send(self, period.ends[host], message) is not False:
             period.queues[host].append(data)
             period.due[host] = max(period.due[host] + 1e-9, world.now + world.delay())
@@ -165,7 +180,11 @@ class FakeHost:
             self.see_up(sender, period)
         if self.periods.get(sender.id) is period and period.queues[self.id]:
             self._heard[sender.id] = self.world.now
-            self.peer_service.receive(sender.id, cbor.decode(period.queues[self.id].popleft()))
+            data = period.queues[self.id].popleft()
+            period.bytes[self.id] -= len(data)
+            self.peer_service.receive(sender.id, cbor.decode(data))
+            if sender.congested(self.id):
+                sender.clock.call_soon(lambda: sender._relieve(self.id, period))
 
     def see_up(self, other, period):
         if period.broken or self.periods.get(other.id) is period:
@@ -178,13 +197,20 @@ class FakeHost:
     def see_down(self, other, period):
         if period is not None and self.periods.get(other.id) is period:
             del self.periods[other.id], self.hosts[other.id]
+            self._congested.pop(other.id, None)
             self.peer_service.down(other.id)
 
 
 class World:
-    """Hosts by name. `delay` gives each message's time in flight, `notice` an end's time to see a change."""
+    """Hosts by name. `delay` gives each message's time in flight, `notice` an end's time to see a change.
 
-    def __init__(self, names, seed=0, delay=None, notice=None, quotas=None):
+    A stream is congested from when more than `room` bytes are in flight until all have arrived.
+    """
+
+    def __init__(self, names, seed=0, delay=None, notice=None, quotas=None, room=inf, slice_steps=None):
+        self.room = room
+        self.most_in_flight = 0
+        self.slice_steps = slice_steps
         self.random = Random(seed)
         self.timeline = Timeline()
         self.history = History()

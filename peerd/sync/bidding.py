@@ -1,0 +1,277 @@
+"""Matchmaking on a participant's host: it keeps the adverts that it has heard, and bids for them.
+
+Every advert may have to be tried against every participant, so that work is done in slices.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+from peerd import limits
+from peerd.data.values import Value
+from peerd.errors import BadRequest
+from peerd.ports import HostId
+from peerd.sync.chores import Chore, Chores
+from peerd.sync.offers import Fields, JoinOffer, Kind, agree
+
+if TYPE_CHECKING:
+    from peerd.sync.agents import Agent
+    from peerd.sync.calls import Pending
+    from peerd.sync.hub import Hub
+
+# Pending adverts of one host. Every host in range keeps a copy.
+HOST_ADVERTS = 4096
+# An advert or bid up to this weight never waits for room: their number bounds them well enough.
+JOIN_SMALL_BYTES = 4 * limits.KIB
+# Larger bids that stand at one host. Each holds a copy of the values there, so the next waits.
+HOST_BIDS_BYTES = 4 * limits.MIB
+# Adverts tried against participants in one slice: a few milliseconds. Guards and large values count for more.
+MATCH_SLICE_STEPS = 512
+# How often an offer may lose to others before it is given a turn.
+TURN_AFTER_LOSSES = 4
+
+_Outer = TypeVar("_Outer")
+_Inner = TypeVar("_Inner")
+_Item = TypeVar("_Item")
+
+# A call's number, and the place of one of its offers.
+Key = tuple[int, int]
+Participant = tuple["Pending", JoinOffer]
+
+
+class Heard:
+    """An advert as a possible participant's host knows it."""
+
+    def __init__(self, host: HostId, key: Key, agent: str, kind: Kind, fields: Fields, weight: int) -> None:
+        self.host = host
+        self.key = key
+        self.agent = agent
+        self.kind = kind
+        self.fields = fields
+        self.weight = 0 if weight <= JOIN_SMALL_BYTES else weight
+        self.bidder: Participant | None = None
+        # The charge for the bid that its host holds, if it holds one. That may outlast the bidder a little.
+        self.standing: int | None = None
+        self.losses = 0
+
+
+class Bidding:
+    def __init__(self, hub: Hub, on_outbid: Callable[[Pending], None]) -> None:
+        self._hub = hub
+        self._on_outbid = on_outbid
+        self.chores = Chores(hub.clock, MATCH_SLICE_STEPS)
+        self.heard: dict[HostId, dict[Key, Heard]] = {}
+        self._heard_by_kind: dict[Kind, dict[Heard, None]] = {}
+        self._heard_weight = 0
+        # Adverts that there was no room for, with their weights. They are asked for again when there is.
+        self.shelved: dict[HostId, dict[Key, int]] = {}
+        self._asked: dict[HostId, dict[Key, int]] = {}
+        self._participants: dict[Kind, dict[Key, Participant]] = {}
+        self._bids_weight: dict[HostId, int] = {}
+        # Adverts whose bids wait for room.
+        self._parked: dict[HostId, dict[Heard, None]] = {}
+        # Adverts that are owed a turn.
+        self.overdue: dict[Kind, dict[Heard, None]] = {}
+        # Offers to participate that an event took away, and that their agents are likely to make again.
+        self.lapsed: dict[Agent, list[JoinOffer]] = {}
+
+    # This host's participants
+
+    def add(self, pending: Pending, offer: JoinOffer) -> None:
+        """Also for one that is listed already, when other adverts may suit it."""
+        key = pending.number, offer.place
+        self._participants.setdefault(offer.kind, {})[key] = pending, offer
+        self.chores.add(offer.kind, self._find_adverts(pending, offer), key)
+
+    def remove(self, pending: Pending) -> None:
+        for offer in pending.joins:
+            key = pending.number, offer.place
+            drop(self._participants, offer.kind, key)
+            self.chores.cancel(offer.kind, key)
+        for heard in self._bids(pending):
+            heard.losses += 1
+            if heard.losses >= TURN_AFTER_LOSSES:
+                self.overdue.setdefault(heard.kind, {})[heard] = None
+            self._set_bidder(heard, None)
+            self._match(heard)
+
+    def refresh(self, pending: Pending) -> None:
+        for heard in self._bids(pending):
+            self._match(heard)
+
+    def _bids(self, pending: Pending) -> list[Heard]:
+        return [heard for heard in pending.bids if isinstance(heard, Heard)]
+
+    def bid_overdue(self, pending: Pending, offer: JoinOffer) -> bool:
+        """Tries one of the adverts that keep losing participants to others. True if a bid was made."""
+        heard = self._hub.random.choice(list(self.overdue[offer.kind]))
+        if heard.bidder is not None or not self._try_bid(heard, pending, offer) or heard.bidder is None:
+            return False
+        heard.losses = 0
+        drop(self.overdue, heard.kind, heard)
+        return True
+
+    # Adverts
+
+    def advert(self, heard: Heard) -> None:
+        host, key = heard.host, heard.key
+        known, shelved = self.heard.get(host, {}), self.shelved.get(host, {})
+        if len(known) + len(shelved) >= HOST_ADVERTS and key not in known and key not in shelved:
+            raise BadRequest("too many adverts")
+        self._forget(host, key)
+        if heard.weight and self._heard_weight + heard.weight > self._hub.quotas.bytes:
+            self.shelved.setdefault(host, {})[key] = heard.weight
+            return
+        self._heard_weight += heard.weight
+        self.heard.setdefault(host, {})[key] = heard
+        self._heard_by_kind.setdefault(heard.kind, {})[heard] = None
+        self._match(heard)
+        if self.lapsed and heard.bidder is None:
+            self.chores.add(heard.kind, self._find_lapsed(heard), (heard, "lapsed"))
+
+    def unadvert(self, host: HostId, number: int, place: int) -> None:
+        heard = self.heard.get(host, {}).get((number, place))
+        was_asked = (number, place) in self._asked.get(host, ())
+        if heard is not None and heard.bidder is not None:
+            pending = heard.bidder[0]
+            pending.losses += 1
+            if pending.losses >= TURN_AFTER_LOSSES:
+                self._hub.send(host, ["claim", *heard.kind], ("claim", heard.kind))
+        self._forget(host, (number, place))
+        if heard.weight if heard else was_asked:
+            self._unshelve()
+
+    def _forget(self, host: HostId, key: Key) -> None:
+        drop(self.shelved, host, key)
+        drop(self._asked, host, key)
+        heard = self.heard.get(host, {}).get(key)
+        if heard is not None:
+            self._heard_weight -= heard.weight
+            drop(self.heard, host, key)
+            drop(self._heard_by_kind, heard.kind, heard)
+            drop(self.overdue, heard.kind, heard)
+            drop(self._parked, host, heard)
+            self.chores.cancel(heard.kind, heard)
+            self.chores.cancel(heard.kind, (heard, "lapsed"))
+            if heard.standing:
+                self._hub.postbox.discard(host, ("bid", key))
+            self._set_bidder(heard, None)
+            self._set_standing(heard, None)
+
+    def _unshelve(self) -> None:
+        room = self._hub.quotas.bytes - self._heard_weight
+        room -= sum(weight for asked in self._asked.values() for weight in asked.values())
+        for host, shelved in self.shelved.items():
+            for key, weight in shelved.items():
+                if weight <= room and key not in self._asked.get(host, ()):
+                    room -= weight
+                    self._asked.setdefault(host, {})[key] = weight
+                    self._hub.send(host, ["readvert", *key])
+
+    def changed(self, host: HostId) -> None:
+        for heard in list(self.heard.get(host, {}).values()):
+            self._match(heard)
+
+    def down(self, host: HostId) -> None:
+        self.shelved.pop(host, None)
+        self._asked.pop(host, None)
+        self._parked.pop(host, None)
+        for key in list(self.heard.get(host, ())):
+            self._forget(host, key)
+        self._unshelve()
+
+    # Bids
+
+    def _match(self, heard: Heard) -> None:
+        self.chores.add(heard.kind, self._find_participant(heard), heard)
+
+    def _find_participant(self, heard: Heard) -> Chore:
+        drop(self._parked, heard.host, heard)
+        # A call that is giving this advert a turn is not listed.
+        if heard.bidder and heard.bidder[0].turn and self._try_bid(heard, *heard.bidder):
+            return
+        for key, (pending, offer) in list(self._participants.get(heard.kind, {}).items()):
+            yield _cost(heard, offer)
+            if key in self._participants.get(heard.kind, ()) and self._try_bid(heard, pending, offer):
+                return
+        self._unbid(heard)
+
+    def _find_adverts(self, pending: Pending, offer: JoinOffer) -> Chore:
+        for heard in list(self._heard_by_kind.get(offer.kind, ())):
+            yield _cost(heard, offer)
+            is_free = heard.bidder is None and not self.chores.has(heard.kind, heard)
+            if is_free and heard in self._heard_by_kind.get(offer.kind, ()):
+                self._try_bid(heard, pending, offer)
+
+    def _find_lapsed(self, heard: Heard) -> Chore:
+        for agent, offers in list(self.lapsed.items()):
+            for offer in offers:
+                yield _cost(heard, offer) if offer.kind == heard.kind else 1
+                if heard.bidder is not None:
+                    return
+                if offer.kind == heard.kind and self._values(heard, agent, offer) is not None:
+                    agent.missed_join = True
+                    self.lapsed.pop(agent, None)
+
+    def _values(self, heard: Heard, agent: Agent, offer: JoinOffer) -> list[Value] | None:
+        """The values of the join, if the offer suits the advert."""
+        if agent.is_with(heard.host, heard.agent) or self._hub.hops(heard.host) > offer.hops:
+            return None
+        return agree(heard.fields, offer.fields)
+
+    def _try_bid(self, heard: Heard, pending: Pending, offer: JoinOffer) -> bool:
+        """False if the offer does not suit. Otherwise the bid is made, or waits for room."""
+        values = self._values(heard, pending.agent, offer)
+        if values is None:
+            return False
+        host, weight = heard.host, heard.fields.weight + offer.fields.weight
+        if weight <= JOIN_SMALL_BYTES:
+            weight = 0
+        elif self._bids_weight.get(host, 0) - (heard.standing or 0) >= HOST_BIDS_BYTES:
+            self._unbid(heard)
+            self._parked.setdefault(host, {})[heard] = None
+            return True
+        drop(self._parked, host, heard)
+        bid = ["bid", *heard.key, heard.agent, list(pending.side(offer)), values]
+        self._hub.send(host, bid, ("bid", heard.key))
+        self._set_bidder(heard, (pending, offer))
+        self._set_standing(heard, weight)
+        return True
+
+    def _unbid(self, heard: Heard) -> None:
+        if heard.standing is not None:
+            self._hub.send(heard.host, ["unbid", *heard.key], ("bid", heard.key))
+            self._set_bidder(heard, None)
+            self._set_standing(heard, None)
+
+    def _set_bidder(self, heard: Heard, bidder: Participant | None) -> None:
+        before, heard.bidder = heard.bidder, bidder
+        if before is not None:
+            del before[0].bids[heard]
+        if bidder is not None:
+            bidder[0].bids[heard] = heard.host, heard.agent
+        if before is not None:
+            self._on_outbid(before[0])
+
+    def _set_standing(self, heard: Heard, weight: int | None) -> None:
+        more = (weight or 0) - (heard.standing or 0)
+        heard.standing = weight
+        if total := self._bids_weight.pop(heard.host, 0) + more:
+            self._bids_weight[heard.host] = total
+        if more < 0 and total < HOST_BIDS_BYTES:
+            for parked in self._parked.pop(heard.host, ()):
+                self._match(parked)
+
+
+def _cost(heard: Heard, offer: JoinOffer) -> int:
+    first, second = heard.fields, offer.fields
+    return 1 + (first.weight + second.weight) // 4096 + (first.guard_chars + second.guard_chars) // 32
+
+
+def drop(table: dict[_Outer, dict[_Inner, _Item]], outer: _Outer, inner: _Inner) -> None:
+    """Removes an entry if it is there, and leaves no empty dict behind."""
+    if inner in table.get(outer, ()):
+        del table[outer][inner]
+        if not table[outer]:
+            del table[outer]

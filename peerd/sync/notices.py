@@ -1,0 +1,51 @@
+"""Tells agents of changes. Each notice carries the tree, and one split can make a notice for every pair of
+agents, so they go out in slices. An agent's replies wait behind its notices.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from peerd.ports import Call, Clock
+from peerd.sync.chores import Chore, Chores
+
+if TYPE_CHECKING:
+    from peerd.sync.agents import Agent
+    from peerd.sync.member import Member
+
+# Nodes and leaves written in one slice: a few milliseconds.
+NOTICE_SLICE_ITEMS = 2048
+# Changes and replies that wait for one agent. Past it the oldest goes out at once.
+NOTICE_QUEUE_ENTRIES = 256
+
+
+class Notices:
+    def __init__(self, clock: Clock) -> None:
+        self.chores = Chores(clock, NOTICE_SLICE_ITEMS)
+        # The names of the agents that have yet to hear something.
+        self.behind = self.chores.lanes
+
+    def tell(self, agent: Agent, kind: str, sids: list[str]) -> None:
+        """One notice for each sid, which shows the agent's group as it is now."""
+        if agent.notices and sids:
+            self.chores.add(agent.name, _notify(list(agent.notices), kind, sids, agent.member))
+            self._bound(agent)
+
+    def then(self, agent: Agent, answer: Callable[[], object]) -> None:
+        """Runs `answer` once the agent has heard of every change so far."""
+        self.chores.after(answer, agent.name)
+        self._bound(agent)
+
+    def _bound(self, agent: Agent) -> None:
+        if len(self.behind.get(agent.name, ())) > NOTICE_QUEUE_ENTRIES:
+            self.chores.hurry(agent.name)
+
+
+def _notify(calls: list[Call], kind: str, sids: list[str], member: Member) -> Chore:
+    for call in calls:
+        for sid in sids:
+            if call.done:
+                break
+            call.event(kind, {"sid": sid, **member.describe()})
+            yield len(member.tree.items)
