@@ -82,7 +82,7 @@ puts 2 * count / (now.call - start)
 
 @contextlib.contextmanager
 def rinda_queue() -> Iterator[Callable[[], float]]:
-    """Rinda has no Python client, so a Ruby one times itself. Its proxy is what keeps a take from being lost."""
+    """Rinda has no Python client, so a Ruby one times itself. Its proxy keeps a take from being lost."""
     port = free_port()
     with server(port, "ruby", "-e", _RINDA_SERVER, port):
         yield lambda: float(subprocess.check_output(["ruby", "-e", _RINDA_CLIENT, str(port)], timeout=60))

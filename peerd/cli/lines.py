@@ -67,6 +67,10 @@ class Lines:
             self._read()
         return self._ready.popleft()
 
+    @property
+    def has_ended(self) -> bool:
+        return not self._ready and self._end is not None
+
     def pauses(self, seconds: float) -> bool:
         """True if no whole line comes for `seconds`, or none ever will."""
         while not self._ready and self._end is None and _arrives(seconds):
@@ -91,7 +95,9 @@ class Lines:
         final = not data
         if self._decoder is None:
             data = self._head = self._head + data
-            if len(data) < 8 and not final and (len(data) < 4 or b"\0" in data):
+            # A first line such as "7" cannot show an encoding, and its writer may wait for an answer.
+            plain_line = data.endswith(b"\n") and data.isascii() and b"\0" not in data
+            if len(data) < 8 and not (final or plain_line) and (len(data) < 4 or b"\0" in data):
                 return
             self._encoding = self._choose_encoding(data)
             self._decoder = codecs.getincrementaldecoder(self._encoding)()

@@ -29,7 +29,7 @@ def describe(entry: metadata.EntryPoint) -> Message:
     facts = {"name": entry.name, "package": entry.module.partition(".")[0], "page": False}
     try:
         package = importlib.import_module(str(facts["package"]))
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         return facts | {"summary": f"cannot be loaded: {error}"}
     page = any(os.path.exists(f"{folder}/page/index.html") for folder in getattr(package, "__path__", ()))
     return facts | {
@@ -66,7 +66,7 @@ def run(entry: metadata.EntryPoint, before: list[str], after: list[str]) -> int:
             raise BadRequest("--socket needs a value")
     try:
         main = entry.load()
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise PeerdError(
             f"the plugin {entry.name} cannot be loaded: {error}; reinstall or remove it"
         ) from None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import contextlib
 import sys
 import time
@@ -84,26 +83,13 @@ def _run_agents(args: Namespace) -> int:
     return terminal.finish() or bool(stopped)
 
 
-class _Stdin(Lines):
-    def _decode(self, data: bytes) -> None:
-        # A first line such as "7" is too short to show an encoding, and its writer waits for the answer.
-        if self._decoder is None and (self._head + data).isascii() and data[-1:] == b"\n" and 0 not in data:
-            data, self._encoding = self._head + data, "UTF-8"
-            self._decoder = codecs.getincrementaldecoder(self._encoding)()
-        super()._decode(data)
-
-    @property
-    def has_ended(self) -> bool:
-        return not self._ready and self._end is not None
-
-
 class _Terminal:
     """Standard input and output as the environment. Input is read only while some agent wants it."""
 
     def __init__(self, board: Switchboard, gates: dict[str, list[str]]) -> None:
         self._board = board
         self._gates = gates
-        self._lines = _Stdin(None, 0, lambda: None)
+        self._lines = Lines(None, 0, lambda: None)
         self._waiting: list[Input] = []
         self._peeked = 0
         self._failed = self._ended = False

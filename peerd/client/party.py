@@ -168,7 +168,7 @@ class Party:
         """Sends a request without waiting. Any thread, signal handler or finaliser may."""
         call = Call(next(self._connection.ids), request, dict)
         try:
-            self._connection.start({request["id"]: call}, call.frame)
+            self._connection.start({call.request["id"]: call}, call.frame)
         except NoDaemon as error:
             call.reply = refused(error)
         return call

@@ -35,7 +35,7 @@ class LoopClock:
             self._loop.call_soon(self._run_soon)
 
     def _run_soon(self) -> None:
-        """A few rounds at once: one input leads to a short chain of steps, and a turn of the loop costs more."""
+        """A few rounds at once: an input leads to a short chain of steps, each cheaper than a turn."""
         soon = self._soon
         try:
             for _ in range(limits.CLOCK_SLICE_ROUNDS):

@@ -27,7 +27,7 @@ from peerd.daemon.systemd import Notifier
 from peerd.daemon.web import Web
 from peerd.data.names import printable
 from peerd.errors import PeerdError, StorageError
-from peerd.mesh.identity import Identity, read_token_file
+from peerd.mesh.identity import Identity, has_identity, read_token_file
 from peerd.mesh.mesh import Mesh
 from peerd.mesh.network import Network
 from peerd.space.sqlite_store import SqliteStore
@@ -83,7 +83,7 @@ class Daemon:
             blocking=self._stand_in,
         )
         stack.callback(self._store.close)
-        self._identity = Identity(settings.state_dir)
+        self._identity = Identity(settings.state_dir, None if has_identity(settings.state_dir) else token)
         self._apply_key_file(token)
         self._network = Network(
             self._identity,

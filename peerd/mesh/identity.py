@@ -90,6 +90,10 @@ class Identity:
             return True
 
 
+def has_identity(state_dir: Path) -> bool:
+    return os.path.exists(Path(state_dir) / _FILE_NAME)
+
+
 def reset_identity(state_dir: Path) -> HostId:
     """Gives the host a new key, and so a new id, in the same mesh. Returns the new id."""
     path = Path(state_dir) / _FILE_NAME

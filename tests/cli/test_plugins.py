@@ -79,7 +79,6 @@ def test_the_list_has_the_example_and_says_which_plugins_are_broken(site, no_dae
     assert "video" in listed and "status" not in listed
 
 
-@pytest.mark.xfail(reason="`peerctl plugins` does not catch SystemExit from a plugin's import")
 def test_a_plugin_that_exits_on_import_does_not_hide_the_others(no_daemon, tmp_path):
     files = {
         "exits-1.dist-info/METADATA": "Name: exits\nVersion: 1\n",
