@@ -15,7 +15,7 @@ from pathlib import Path
 from peerd.cli import output
 from peerd.cli.parser import Parser
 from peerd.errors import BadRequest, Denied
-from peerd.mesh.statefile import replace_file
+from peerd.statefile import replace_file
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

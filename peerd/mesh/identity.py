@@ -19,9 +19,9 @@ from typing import NamedTuple
 
 from peerd.data.names import printable
 from peerd.errors import PeerdError, StorageError
-from peerd.mesh.statefile import replace_file
 from peerd.mesh.tokens import SECRET_BYTES, read_token, read_token_file, write_token
 from peerd.ports import HostId
+from peerd.statefile import replace_file
 
 __all__ = ["Identity", "certified_id", "read_token_file", "reset_identity"]
 

@@ -13,8 +13,8 @@ from pathlib import Path
 from peerd import limits
 from peerd.data.names import printable, read_host_id
 from peerd.mesh.hostport import check_address
-from peerd.mesh.statefile import replace_file
 from peerd.ports import HostId
+from peerd.statefile import replace_file
 
 # Peers whose addresses are dialled at the next start.
 SAVED_HOSTS = 64

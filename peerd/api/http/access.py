@@ -13,7 +13,7 @@ from pathlib import Path
 from peerd.data.textfile import decode_text
 from peerd.data.values import brief
 from peerd.errors import BadRequest, Denied, Full, StorageError
-from peerd.mesh.statefile import replace_file
+from peerd.statefile import replace_file
 
 TOKEN_FILE = "http-token"
 
