@@ -13,6 +13,7 @@ __all__ = [
     "AmbiguousHost",
     "AsyncAgent",
     "AsyncClient",
+    "AsyncEnd",
     "AsyncLease",
     "AsyncLookup",
     "AsyncPipeline",
@@ -21,9 +22,11 @@ __all__ = [
     "BadRequest",
     "Busy",
     "Cancelled",
+    "Channel",
     "Client",
     "Denied",
     "Disconnected",
+    "End",
     "Event",
     "Full",
     "Join",
@@ -60,6 +63,7 @@ if TYPE_CHECKING:
     from peerd.client.asynchronous import (
         AsyncAgent,
         AsyncClient,
+        AsyncEnd,
         AsyncLease,
         AsyncLookup,
         AsyncPipeline,
@@ -67,7 +71,8 @@ if TYPE_CHECKING:
         AsyncStream,
         connect_async,
     )
-    from peerd.client.blocking import Agent, Client, Lease, Lookup, Pipeline, Room, Stream, connect
+    from peerd.client.blocking import Agent, Client, End, Lease, Lookup, Pipeline, Room, Stream, connect
+    from peerd.client.channels import Channel
     from peerd.client.results import Event, Join, Match, Notice, Outbox, OutboxEntry, Peer, PeerEvent, Status
     from peerd.client.wire import ANY, named
     from peerd.errors import (
@@ -94,6 +99,7 @@ else:
         "client.results",
         "client.wire",
         "client.agents",
+        "client.channels",
         "client.blocking",
         "client.asynchronous",
     )

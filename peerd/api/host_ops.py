@@ -100,6 +100,7 @@ class HostOps:
                 "peer_protocol": PEER_PROTOCOL,
                 "space": node.space.stats(),
                 "sync": node.sync.stats(),
+                "channels": node.channels.stats(),
                 "clients": {"connections": len(node.sessions), "open_requests": node.open_calls},
                 "requests": {name: count for name, count in node.requests.items() if count},
                 "traffic": mesh.counters(),

@@ -1,4 +1,4 @@
-"""One host without its I/O: the space, rendezvous and the mesh, behind the sessions of its clients."""
+"""One host without its I/O: the space, rendezvous, channels and the mesh, behind its clients' sessions."""
 
 from __future__ import annotations
 
@@ -12,10 +12,12 @@ from peerd.api.ops import OPS
 from peerd.api.output import Batch, Connection
 from peerd.api.requests import Requests
 from peerd.api.session import Session
+from peerd.channels.handover import Outlet
+from peerd.channels.service import Channels
 from peerd.errors import Full
 from peerd.limits import Quotas
 from peerd.mesh.mesh import Mesh
-from peerd.ports import Clock
+from peerd.ports import Client, Clock
 from peerd.space.service import Space
 from peerd.space.store import Store
 from peerd.sync.service import Rendezvous
@@ -47,6 +49,7 @@ class Node:
         self._will_settle = False
         self.space = Space(mesh, store, clock, random, quotas)
         self.sync = Rendezvous(mesh, clock, random, quotas)
+        self.channels = Channels(mesh, self.space, self.sync, clock, random, quotas, _outlet)
         self.host = HostOps(self, platform, configured_group)
         self.handlers: dict[str, Callable[..., None]] = {
             name: getattr(getattr(self, op.part), op.method)
@@ -96,6 +99,11 @@ class Node:
             ledger.commit(partial(_release, batches))
         else:
             _release(batches)
+
+
+def _outlet(client: Client) -> Outlet:
+    assert isinstance(client, Session)
+    return "closed" if client.closed else "behind" if client.output.bytes else "written"
 
 
 def _release(batches: list[tuple[Session, Batch]]) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from peerd import limits
+from peerd.channels.naming import ENDS, read_end
 from peerd.data import messages
 from peerd.data.names import read_group, read_name, read_seconds
 from peerd.data.values import INT_MAX, INT_MIN, brief
@@ -65,6 +66,7 @@ TUPLE = Kind("tuple")
 TUPLES = Kind("tuples")
 PATTERN = Kind("pattern")
 FIELDS = Kind("fields")
+VALUE = Kind("value")
 GUARD = Kind("guard")
 OFFERS = Kind("offers")
 ID = Kind("id", read_id)
@@ -78,6 +80,8 @@ POSITIVE = Kind("positive count", _positive)
 SECONDS = Kind("seconds", read_seconds)
 LASTING = Kind("positive seconds", _lasting)
 KEEP = Kind("keep", messages.one_of("disk", "memory", "connection"))
+END = Kind("end", read_end)
+CHANNEL_TYPE = Kind("channel type", messages.one_of(*ENDS))
 
 
 class Op:
@@ -90,14 +94,17 @@ class Op:
         self.fields = self.required | optional
 
     def read(self, name: str, request: dict[Any, Any]) -> dict[str, Any]:
-        """The checked fields of a request without its `id` and `op`. Null stands for an absent field."""
+        """The checked fields of a request without its `id` and `op`.
+
+        Null stands for an absent field, except in one that holds any value.
+        """
         fields = {}
         for key, value in request.items():
             kind = self.fields.get(key)
             if kind is None:
                 known = ", ".join(self.fields) or "no fields"
                 raise BadRequest(f"unknown field {brief(key)}; {name} takes {known}")
-            if value is None:
+            if value is None and kind is not VALUE:
                 continue
             try:
                 fields[key] = value if kind.check is None else kind.check(value)
@@ -160,6 +167,15 @@ OPS: dict[str, Op] = {
     "agent": Op("sync.agent", {"agent": NAME}, linger=SECONDS),
     "notices": Op("sync.notices", {"agent": NAME}, timeout=SECONDS),
     "groups": Op("sync.groups"),
+    # Channels
+    "channel.create": Op("channels.create", {"type": CHANNEL_TYPE}, capacity=POSITIVE, name=NAME),
+    "channel.connect": Op("channels.connect", {"end": END}, timeout=SECONDS),
+    "channel.disconnect": Op("channels.disconnect", {"end": END}),
+    "channel.write": Op("channels.write", {"end": END, "value": VALUE}, timeout=SECONDS),
+    "channel.take": Op("channels.take", {"end": END}, timeout=SECONDS),
+    "channel.move": Op("channels.move", {"end": END, "host": NAME}, timeout=SECONDS),
+    "channel.list": Op("channels.survey", name=NAME),
+    "channel.destroy": Op("channels.destroy", {"end": END}, timeout=SECONDS),
 }
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from peerd import limits
 from peerd.api.ops import OPS, Kind, Op
+from peerd.channels.naming import ENDS
 from peerd.data.values import INT_MAX, INT_MIN, TYPES
 
 Schema = dict[str, Any]
@@ -67,6 +68,9 @@ _KINDS: dict[str, Schema] = {
     "seconds": _SECONDS,
     "positive seconds": {**_SECONDS, "exclusiveMinimum": 0},
     "keep": {"enum": ["disk", "memory", "connection"]},
+    "value": _ref("Value"),
+    "end": _TEXT,
+    "channel type": {"enum": list(ENDS)},
 }
 
 

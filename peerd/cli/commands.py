@@ -42,6 +42,7 @@ COMMANDS = {
     "agent": ("Rendezvous", "agents:agent", "Set how long an agent lasts between commands"),
     "notices": ("Rendezvous", "agents:notices", "Follow the joins and splits of an agent group"),
     "groups": ("Rendezvous", "agents:groups", "Show each agent group and who is being waited for"),
+    "channel": ("Channels", "channel:channel", "Make, use, move, list and destroy mobile channels"),
     "check": ("Specifications", "check:check", "Search a model for deadlocks, with no daemon"),
     "run": ("Specifications", "run:run", "Run a LOTOS/M specification, or one of its agents"),
     "agents": ("Specifications", "run:agents", "List or stop the processes that moved to this host"),
@@ -63,6 +64,10 @@ def define(name: str, parser: Parser) -> Parser:
 
 
 def parser_for(name: str) -> Parser:
+    """`name` is a command's, or an op's such as `channel.write`."""
+    outer, dot, inner = name.partition(".")
+    if dot and outer in COMMANDS and inner in (commands := parser_for(outer).commands):
+        return commands[inner]
     if name not in COMMANDS:
         from peerd.cli.help import unknown_command
 

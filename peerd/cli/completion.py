@@ -35,6 +35,12 @@ def _run(args: Namespace) -> None:
     commands = root.add_subparsers(metavar="COMMAND")
     for name, (_, _, summary) in COMMANDS.items():
         parsers.append(define(name, commands.add_parser(name, help=summary, description=summary)))
+    for outer in [parser for parser in parsers if parser.commands]:
+        inner = outer.add_subparsers(metavar="COMMAND")
+        for name, parser in outer.commands.items():
+            inner.add_parser(name, help=parser.description)
+            inner.choices[name] = parser
+            parsers.append(parser)
     for name in filter(str.isidentifier, plugins.installed()):
         commands.add_parser(name, help="a plugin")
     for parser in parsers:

@@ -67,6 +67,7 @@ class Parser(argparse.ArgumentParser):
         super().__init__(**options, add_help=False, allow_abbrev=False, formatter_class=_formatter)
         self.flags: dict[str, argparse.Action] = {}
         self.places: list[argparse.Action] = []
+        self.commands: dict[str, Parser] = {}
         self._either: dict[str, str] = {}
         self._takes_command = False
 
@@ -100,7 +101,28 @@ class Parser(argparse.ArgumentParser):
         self._takes_command = True
         self.usage = f"{self.usage} -- COMMAND [ARGUMENT...]"
 
+    def add_commands(self, **commands: tuple[Callable[[Parser], Run], str]) -> Run:
+        """Commands within this one, each with what defines it and its summary. The first word picks one."""
+        for name, (command, summary) in commands.items():
+            self.commands[name] = Parser(prog=f"{self.prog} {name}", description=summary)
+            self.commands[name].define(command)
+        listed = "".join(f"  {name:12} {summary}\n" for name, (_, summary) in commands.items())
+        self.epilog = f"commands:\n{listed}\n{self.epilog}"
+        return lambda args: self.error(f"COMMAND is missing; give one of {', '.join(commands)}")
+
+    def _read_inner(self, words: list[str]) -> argparse.Namespace:
+        at = 0
+        while at < len(words) and words[at].startswith("-"):
+            at += 2 if words[at] == "--socket" else 1
+        if at >= len(words):
+            return self._read(words)
+        if words[at] not in self.commands:
+            self.error(f"unknown command {brief(words[at])}{suggestion(words[at], self.commands)}")
+        return self.commands[words[at]].read(words[:at] + words[at + 1 :])
+
     def read(self, words: list[str]) -> argparse.Namespace:
+        if self.commands:
+            return self._read_inner(words)
         if not self._takes_command:
             return self._read(words)
         end = words.index("--") if "--" in words else len(words)

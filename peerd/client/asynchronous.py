@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Generator
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from peerd.client.agents import AgentOps
+from peerd.client.channels import ChannelOps, EndOps, Takes
 from peerd.client.locate import open_socket
 from peerd.client.ops import ClientOps, LeaseOps
 from peerd.client.pipelines import PipelineOps
@@ -17,7 +18,7 @@ from peerd.client.rooms import RoomOps
 from peerd.client.signatures import Async
 from peerd.client.streams import LookupBase, StreamBase
 from peerd.client.wire import Message
-from peerd.errors import PeerdError
+from peerd.errors import NoDaemon, NotFound, PeerdError
 
 if TYPE_CHECKING:
     from peerd.client.tasks import AsyncConnection, TaskRunner
@@ -64,11 +65,12 @@ class Entering(Coroutine[Any, Any, T], Generic[T]):
         await self._result.__aexit__(*exception)
 
 
-class AsyncClient(ClientOps, Async):
+class AsyncClient(ClientOps, ChannelOps, Async):
     """A connection to this host's daemon. Make one with `peerd.connect_async`."""
 
     def __init__(self, runner: TaskRunner) -> None:
         self._runner = runner
+        self._takes = Takes(runner)
         self._connection: AsyncConnection = runner.connection
         self._call = runner.connection.call  # type: ignore[assignment]
 
@@ -99,6 +101,10 @@ class AsyncClient(ClientOps, Async):
         """Yields the messages sent on the topic from now on, or the next `count` of them."""
         return _Messages(Inbox(self._runner, topic, count, timeout))
 
+    def end(self, text: str, /) -> AsyncEnd:
+        """The end of a channel that this text stands for, as it came in a tuple or through a channel."""
+        return AsyncEnd._of(self, text)
+
     def pipeline(self) -> AsyncPipeline:
         """Collects ops, to make them in one round trip."""
         return AsyncPipeline(self._connection)
@@ -106,6 +112,7 @@ class AsyncClient(ClientOps, Async):
     async def close(self) -> None:
         """Ends the connection. A call that is still waiting raises `Cancelled`."""
         await self._connection.close()
+        self._takes.close()
 
     async def __aenter__(self) -> Self:
         return self
@@ -116,6 +123,19 @@ class AsyncClient(ClientOps, Async):
 
 class AsyncAgent(AgentOps, Async):
     """A party to rendezvous. Make one with `AsyncClient.agent`."""
+
+
+class AsyncEnd(EndOps, Async):
+    """An end of a channel. It is also its own text, so it can be sent. `async with` connects to it."""
+
+    async def __aenter__(self) -> Self:
+        await self.connect()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        # An end is free anyway once its channel or its client is gone.
+        with contextlib.suppress(NotFound, NoDaemon):
+            await self.disconnect()
 
 
 class AsyncRoom(RoomOps[AsyncAgent], Async):

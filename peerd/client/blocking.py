@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar
 
 from peerd.client.agents import AgentOps
+from peerd.client.channels import ChannelOps, EndOps, Takes
 from peerd.client.locate import open_socket
 from peerd.client.ops import ClientOps, LeaseOps
 from peerd.client.pipelines import PipelineOps
@@ -19,7 +20,7 @@ from peerd.client.signatures import Blocking
 from peerd.client.streams import LookupBase, StreamBase
 from peerd.client.threads import BlockingConnection, ThreadRunner
 from peerd.client.wire import Message
-from peerd.errors import PeerdError
+from peerd.errors import NoDaemon, NotFound, PeerdError
 
 T = TypeVar("T")
 
@@ -29,13 +30,14 @@ def connect(socket: str | os.PathLike[str] | None = None) -> Client:
     return Client(BlockingConnection(open_socket(socket)))
 
 
-class Client(ClientOps, Blocking):
+class Client(ClientOps, ChannelOps, Blocking):
     """A connection to this host's daemon. Make one with `peerd.connect`."""
 
     def __init__(self, connection: BlockingConnection) -> None:
         self._connection = connection
         self._call = connection.call
         self._runner = ThreadRunner(connection)
+        self._takes = Takes(self._runner)
 
     def _stream(self, request: Message, convert: Callable[[Message], Any]) -> Any:
         return Stream(self._connection, request, convert)
@@ -61,6 +63,10 @@ class Client(ClientOps, Blocking):
         self._runner.run(messages._inbox.started())
         return messages
 
+    def end(self, text: str, /) -> End:
+        """The end of a channel that this text stands for, as it came in a tuple or through a channel."""
+        return End._of(self, text)
+
     def pipeline(self) -> Pipeline:
         """Collects ops, to make them in one round trip."""
         return Pipeline(self._connection)
@@ -68,6 +74,7 @@ class Client(ClientOps, Blocking):
     def close(self) -> None:
         """Ends the connection. A call that is still waiting raises `Cancelled`."""
         self._connection.close()
+        self._takes.close()
 
     def __enter__(self) -> Self:
         return self
@@ -78,6 +85,19 @@ class Client(ClientOps, Blocking):
 
 class Agent(AgentOps, Blocking):
     """A party to rendezvous. Make one with `Client.agent`."""
+
+
+class End(EndOps, Blocking):
+    """An end of a channel. It is also its own text, so it can be sent. A `with` block connects to it."""
+
+    def __enter__(self) -> Self:
+        self.connect()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        # An end is free anyway once its channel or its client is gone.
+        with contextlib.suppress(NotFound, NoDaemon):
+            self.disconnect()
 
 
 class Room(RoomOps[Agent], Blocking):

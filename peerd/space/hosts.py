@@ -20,8 +20,9 @@ SERVICE = "space"
 
 
 class Hosts:
-    def __init__(self, streams: Streams) -> None:
+    def __init__(self, streams: Streams, service: str = SERVICE) -> None:
         self.streams = streams
+        self._service = service
         self.me = streams.me.id
         self.my_name = streams.me.name
         self._known: dict[HostId, tuple[str, str]] = {}
@@ -34,12 +35,12 @@ class Hosts:
         A hundred answers may share one large tuple, and encoding them all would overflow the stream.
         """
         if host not in self._waiting and not self.streams.congested(host):
-            self.streams.send(host, SERVICE, message)
+            self.streams.send(host, self._service, message)
             return
         waiting = self._waiting.setdefault(host, deque())
         waiting.append((message, if_unsent))
         if len(waiting) > limits.PEER_QUEUE_MESSAGES:
-            self.streams.send(host, SERVICE, waiting.popleft()[0])
+            self.streams.send(host, self._service, waiting.popleft()[0])
 
     def congested(self, host: HostId) -> bool:
         return host in self._waiting or self.streams.congested(host)
@@ -47,7 +48,7 @@ class Hosts:
     def drained(self, host: HostId) -> None:
         waiting = self._waiting.get(host)
         while waiting and not self.streams.congested(host):
-            self.streams.send(host, SERVICE, waiting.popleft()[0])
+            self.streams.send(host, self._service, waiting.popleft()[0])
         if not waiting:
             self._waiting.pop(host, None)
 

@@ -1,8 +1,8 @@
 """Accounts for every tuple this host holds: its share of the quotas, and its row in the store.
 
 A row's body is the tuple in CBOR. Its state is null for a plain tuple, and otherwise a CBOR map:
-`order`, `expires`, `copy`, `deliveries`, `max_deliveries`, and `lease` or `parcel`. Times in it are
-the store's own.
+`order`, `expires`, `copy`, `deliveries`, `max_deliveries`, and `lease`, `parcel` or `mail`. Times in it
+are the store's own.
 """
 
 from __future__ import annotations

@@ -35,7 +35,7 @@ class Waiter:
         self.once = once
         self.found = found
         self.missed = missed
-        # A group's taker comes twice under one claim: to hear of a tuple, which is held for it, and to take it.
+        # A group's taker comes twice under one claim: to hear of a tuple, then held for it, and to take it.
         self.claim: Hashable = None
         self.only_claims = False
         # How far a search in slices has come. None once it has seen every stored tuple.

@@ -13,7 +13,7 @@ from peerd.space.hosts import Hosts
 from peerd.space.keys import Keys
 from peerd.space.ledger import Ledger
 from peerd.space.local import LocalSpace
-from peerd.space.parcels import LANES, TAKEN, Parcel
+from peerd.space.parcels import HIDDEN, LANES, TAKEN, Parcel
 
 
 class Outbox:
@@ -25,11 +25,14 @@ class Outbox:
         self._ledger = ledger
         self._keys = keys
         self._clock = clock
+        # Both by row: the users' tuples, and the daemon's own.
         self.parcels: dict[int, Parcel] = {}
+        self.mail: dict[int, Parcel] = {}
         # By address and lane: those that no host has been chosen for.
         self._queues: dict[tuple[str, str], OrderedDict[Parcel, None]] = {}
         self.on_queued: Callable[[str, str], None] = lambda address, lane: None
         self.on_removed: Callable[[Parcel], None] = lambda parcel: None
+        self.on_mail_left: Callable[[Parcel, Fields], None] = lambda parcel, fields: None
 
     def hold(
         self, parcel: Parcel, fields: Fields, weight: int, traits: Traits, order: int | None = None
@@ -40,7 +43,7 @@ class Outbox:
 
     def adopt(self, parcel: Parcel) -> None:
         entry = parcel.entry
-        self.parcels[entry.row] = parcel
+        (self.mail if parcel.kind in HIDDEN else self.parcels)[entry.row] = parcel
         ttl = entry.traits.ttl(self._clock.now())
         if ttl is not None:
             entry.timer = self._clock.call_later(ttl, partial(self._expire, parcel))
@@ -82,16 +85,18 @@ class Outbox:
 
     def remove(self, parcel: Parcel, error: PeerdError | None = None) -> None:
         """Drops a parcel. Whoever waits for it hears of its arrival, or of `error`."""
-        entry = parcel.entry
-        del self.parcels[entry.row]
+        entry, hidden = parcel.entry, parcel.kind in HIDDEN
+        del (self.mail if hidden else self.parcels)[entry.row]
         self.unqueue(parcel)
         self.on_removed(parcel)
         self._ledger.destroy(entry)
-        entry.fields = REMOVED
+        fields, entry.fields = entry.fields, REMOVED
         if entry.timer is not None:
             entry.timer.cancel()
         for call in parcel.waiting:
             call.reply({}) if error is None else call.fail(error)
+        if hidden:
+            self.on_mail_left(parcel, fields)
 
     def withdraw(self, parcel: Parcel, error: PeerdError) -> None:
         """Drops a parcel not known to have arrived. If it was never sent, its `out` never happened."""

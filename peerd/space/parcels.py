@@ -15,9 +15,12 @@ from peerd.space.ledger import State
 
 # A remote `out`; a tuple taken by a remote `in`; and one going home because its taker had gone.
 OUT, TAKEN, BACK = "out", "taken", "back"
+# The daemon's own tuples: see `mail`.
+MAIL, EXPRESS = "mail", "express"
+HIDDEN = (MAIL, EXPRESS)
 
 # Each pair of hosts has two lanes, so that a full receiver holds up only `out`.
-LANES = {OUT: "out", TAKEN: "take", BACK: "take"}
+LANES = {OUT: "out", TAKEN: "take", BACK: "take", MAIL: "out", EXPRESS: "take"}
 
 
 class Parcel:
@@ -110,6 +113,8 @@ def read_arrival(wire: Any) -> Arrival:
         kind == OUT and traits.owner is not None
     ):
         raise BadRequest("a parcel's owner does not fit how it is kept")
+    if kind in HIDDEN and traits.keep != "disk":
+        raise BadRequest("mail is kept on disk")
     if traits.max_deliveries is not None:
         dead_form(fields)
     return Arrival(number, kind, request, order, fields, weight, traits)

@@ -12,8 +12,9 @@ from peerd.space.entry import PLAIN
 from peerd.space.hosts import Hosts
 from peerd.space.ledger import Ledger
 from peerd.space.local import LocalSpace
+from peerd.space.mail import Mail
 from peerd.space.outbox import Outbox
-from peerd.space.parcels import BACK, LANES, OUT, TAKEN, Arrival, Parcel, read_arrival
+from peerd.space.parcels import BACK, HIDDEN, LANES, MAIL, OUT, TAKEN, Arrival, Parcel, read_arrival
 from peerd.space.sender import lane_name
 
 _KIND = "mark"
@@ -27,6 +28,7 @@ class Receiver:
         hosts: Hosts,
         local: LocalSpace,
         outbox: Outbox,
+        mail: Mail,
         ledger: Ledger,
         clock: Clock,
         claim: Callable[[HostId, int | None, Parcel], bool],
@@ -34,6 +36,7 @@ class Receiver:
         self._hosts = hosts
         self._local = local
         self._outbox = outbox
+        self._mail = mail
         self._ledger = ledger
         self._clock = clock
         self._claim = claim
@@ -73,8 +76,11 @@ class Receiver:
 
     def _move(self, host: HostId, name: str, token: int, arrivals: list[Arrival]) -> None:
         lane = f"{host}/{name}"
-        if any(LANES[arrival.kind] != name for arrival in arrivals):
-            raise BadRequest("a parcel is in the wrong lane")
+        for arrival in arrivals:
+            if LANES[arrival.kind] != name:
+                raise BadRequest("a parcel is in the wrong lane")
+            if arrival.kind in HIDDEN:
+                self._mail.addressee.check(arrival.fields)
         if self._tokens.get(lane) != token:
             return
         mark = self.marks.get(lane, 0)
@@ -100,6 +106,11 @@ class Receiver:
     def _store(self, host: HostId, arrival: Arrival) -> Callable[[], None]:
         """Stores a tuple where nobody can see it yet, and returns what lets it go once that is durable."""
         fields, weight, traits = arrival.fields, arrival.weight, arrival.traits
+        if arrival.kind in HIDDEN:
+            addressee = self._mail.addressee
+            if arrival.kind == MAIL and not addressee.needs(fields):
+                self._ledger.check_room(weight, "disk")
+            return partial(addressee.arrived, self._mail.keep(fields, weight))
         if traits.expires is not None:
             traits = traits._replace(expires=self._clock.now() + traits.expires)
         elif traits == PLAIN.get(traits.keep):

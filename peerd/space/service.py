@@ -25,6 +25,7 @@ from peerd.space.leases import Leases, dead_form, home_of, no_such_lease
 from peerd.space.ledger import Ledger, cannot_write
 from peerd.space.local import LocalSpace
 from peerd.space.lookups import Lookups
+from peerd.space.mail import Mail
 from peerd.space.outbox import Outbox
 from peerd.space.parcels import Parcel
 from peerd.space.posting import Posting
@@ -45,12 +46,13 @@ class Space:
         keys = self._keys = Keys(ledger, clock, quotas)
         leases = self._leases = Leases(hosts.me, local, ledger, clock, random)
         outbox = self._outbox = Outbox(hosts, local, ledger, keys, clock)
+        self.mail = Mail(outbox, ledger, clock)
         self._posting = Posting(hosts, local, outbox, keys, ledger, clock)
         self._retrieval = Retrieval(hosts, local, leases, clock)
         self._remote = Remote(hosts, local, self._retrieval, outbox, ledger, clock)
         self._home = Home(hosts, local, leases, outbox, ledger, quotas)
         self._sender = Sender(hosts, outbox, ledger, clock)
-        self._receiver = Receiver(hosts, local, outbox, ledger, clock, self._remote.claim)
+        self._receiver = Receiver(hosts, local, outbox, self.mail, ledger, clock, self._remote.claim)
         self._answers = Answers(hosts, local, clock, quotas, self._send, lambda: ledger.last_id)
         self._lookups = Lookups(hosts, self._answers, clock, quotas, self._send)
         self._allowance = Allowance(quotas)
@@ -71,6 +73,8 @@ class Space:
         for entry, state in self.ledger.load():
             if "parcel" in state:
                 parcels.append(Parcel.stored(entry, state["parcel"]))
+            elif "mail" in state:
+                self.mail.stored.append(entry)
             elif "deliveries" in state:
                 token, until = state.get("lease", (None, 0.0))
                 self._leases.restore(entry, token, self.ledger.from_stored(until))

@@ -63,6 +63,10 @@ REQUESTS = [
     {"op": "agent", "agent": "a", "linger": 1},
     {"op": "disc", "agent": "a", "sid": "x"},
     {"op": "groups"},
+    {"op": "channel.create", "type": "fifo", "capacity": 2, "name": "c"},
+    {"op": "channel.write", "end": f"{'0' * 16}-{'2' * 16}.source", "value": [None], "timeout": 1},
+    {"op": "channel.move", "end": f"{'0' * 16}-{'2' * 16}.sink", "host": "b"},
+    {"op": "channel.list", "name": "c"},
 ]
 
 

@@ -1,9 +1,10 @@
-"""One seeded run of the whole system: clients and faults, then healing, a demand for progress, and the checkers."""
+"""One seeded run of the whole system: clients and faults, healing, a demand for progress, the checkers."""
 
 import hashlib
 import itertools
 
 from peerd.limits import Quotas
+from tests.simulation.channel_workload import ChannelLoad
 from tests.simulation.rendezvous_checker import require
 from tests.simulation.workload import GROUPS, Agent, Consumer, Producer, Seeker, Workload
 from tests.simulation.world import World
@@ -32,6 +33,7 @@ class Run:
         self.machines = list(world.machines.values())
         self.seconds = random.choice([2, 6, 9])
         self.load = Workload(world, talk=random.choice([0.3, 0.95]))
+        self.channels = ChannelLoad(self.load)
         self.faults = []
 
     def move(self):
@@ -106,6 +108,8 @@ class Run:
         talkers = random.choice([0, 2, len(names) + 1])
         for host in itertools.islice(itertools.cycle(names), talkers):
             self.load.add(Agent, host, pause / 12)
+        if talkers <= 2 and random.random() < 0.4:
+            self.channels.populate(pause / 2)
         for kind, count in ((Producer, 2), (Consumer, 4), (Seeker, 1)):
             for _ in range(count if talkers > 2 else count + 1):
                 self.load.add(kind, random.choice(names), pause * (2 if talkers > 2 else 1))
@@ -135,7 +139,7 @@ class Run:
             self.world.after(self.random.uniform(0, self.seconds), self.fault)
         self.world.run(self.seconds)
         self.heal()
-        counts = self.load.finish()
+        counts = self.channels.finish(faultless=not self.faults) + self.load.finish()
         self.demand_silence()
         counts.update(self.faults)
         return counts

@@ -222,14 +222,15 @@ class Workload:
     def add(self, kind, host, pause):
         self.actors.append(kind(self, host, pause))
 
+    def calm_down(self):
+        self.calm, peers = True, len(self.world.names) - 1
+        self.wait("the mesh is not whole", lambda: self._all("status", lambda s: s["peers"] == peers))
+        self.wait("calls are still open", lambda: not self._open_calls())
+
     def finish(self):
         """Call it once the faults are healed. Returns counts, or raises `Violation`."""
         world = self.world
-        self.calm = True
-        self.wait(
-            "the mesh is not whole", lambda: self._all("status", lambda s: s["peers"] == len(world.names) - 1)
-        )
-        self.wait("calls are still open", lambda: not self._open_calls())
+        self.calm_down()
         self._meet()
         self.wait(
             "the outboxes are not empty", lambda: self._all("status", lambda s: not s["outbox"] + s["leases"])
@@ -320,6 +321,7 @@ def _is_tidy(facts):
     space, sync = facts["space"], facts["sync"]
     held = [space[name] for name in ("outbox", "leases", "waiters", "marks")]
     held += [count for name, count in sync.items() if name != "events"]
+    held += facts["channels"].values()
     return (
         not any(held)
         and space["lookups"] <= 1

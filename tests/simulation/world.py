@@ -1,4 +1,4 @@
-"""Whole hosts on virtual time: the real mesh, space, rendezvous and sessions, on simulated disks and links."""
+"""Whole hosts on virtual time: a real `Node` and mesh for each, on simulated disks and links."""
 
 import math
 from random import Random
@@ -32,6 +32,11 @@ class Client(RecordingClient):
         self._session = machine.node.connect(CborFrames(), _Socket(self))
         self.abandoned = []
         self.noticed = None  # when the daemon learnt that the client had gone
+
+    def ask(self, op, then=None, **fields):
+        record = super().ask(op, then, **fields)
+        record.client = self
+        return record
 
     def transmit(self, data):
         self._clock.run(lambda: self._session.received(data))

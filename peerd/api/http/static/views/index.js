@@ -9,6 +9,7 @@ export const VIEWS = [
   { name: "outbox", title: "Outbox", load: () => import("./outbox.js") },
   { name: "leases", title: "Leases", load: () => import("./leases.js") },
   { name: "rendezvous", title: "Rendezvous", load: () => import("./rendezvous.js") },
+  { name: "channels", title: "Channels", load: () => import("./channels.js") },
 ];
 
 export const currentView = () => VIEWS.find((view) => `#${view.name}` === location.hash) ?? VIEWS[0];

@@ -1,0 +1,1 @@
+"""Mobile channels. `service` says how the parts fit together."""

@@ -1,0 +1,220 @@
+"""FIFO channels. The source numbers each value and mails it to the sink, which hands them out by number.
+
+Mail moves exactly once, so a value is on one host at a time, and the numbers restore the order whichever
+way it came. A value for a taker on another host is a loan: that host answers it by mail, with a receipt
+or with the value. Until then the sink serves only a taker who shows that it got the last value, so a
+value that comes back is still the oldest.
+"""
+
+from __future__ import annotations
+
+import bisect
+from functools import partial
+
+from peerd import limits
+from peerd.channels.desk import Desk
+from peerd.channels.handover import Handover
+from peerd.channels.letters import BACK, LOAN, NOTE_WEIGHT, RECEIPT, VALUE
+from peerd.channels.lines import DAEMON, Lines
+from peerd.channels.naming import SINK, Ref
+from peerd.channels.registry import Channel, End, Registry
+from peerd.channels.visits import ROOM, Done, InnerCall, Visit
+from peerd.data.values import Value
+from peerd.errors import Cancelled, PeerdError, Timeout
+from peerd.ports import Call, Clock, HostId
+from peerd.space.entry import Entry, Fields
+from peerd.space.home import cannot_move
+from peerd.space.ledger import Ledger
+from peerd.space.mail import Mail
+
+# Values with one taker whose receipts have not come. A value is in doubt for as long as its receipt is.
+CHANNEL_LOANS = 256
+# A full host still lets in this many of the values that a sink needs next, if later ones are there.
+CHANNEL_GAP_VALUES = 64
+CHANNEL_GAP_BYTES = 2 * limits.TUPLE_BYTES
+
+
+class Fifo:
+    def __init__(
+        self,
+        me: HostId,
+        registry: Registry,
+        desk: Desk,
+        lines: Lines,
+        mail: Mail,
+        ledger: Ledger,
+        clock: Clock,
+        handover: Handover,
+    ) -> None:
+        self._me = me
+        self._registry = registry
+        self._desk = desk
+        self._lines = lines
+        self._mail = mail
+        self._ledger = ledger
+        self._clock = clock
+        self._handover = handover
+
+    # The source
+
+    def write(self, end: End, visit: Visit) -> None:
+        channel = end.channel
+        if not self._has_room(end, visit):
+            return
+        value, weight = visit.ask.argument
+        self._ledger.check_room(weight, "disk")
+        number, host = end.count, channel.places[SINK].host
+        end.count += 1
+        self._registry.save(channel)
+        fields = [VALUE, channel.id, number, value]
+        if host == self._me:
+            self.place(channel, self._mail.keep(fields, weight))
+        else:
+            channel.outgoing[number] = self._mail.send(host, fields, weight)
+        visit.finish(Done())
+
+    def _has_room(self, end: End, visit: Visit) -> bool:
+        capacity = end.channel.capacity
+        while capacity is not None and end.count - end.freed >= capacity:
+            if visit.inner is None:
+                visit.inner = InnerCall(partial(self._clock.call_soon, visit.on_change))
+                sink = Ref(end.channel.id, SINK)
+                self._lines.start(visit.inner, DAEMON, sink, ROOM, end.count - capacity + 1)
+            visit.inner.follow(visit)
+            result = visit.inner.result
+            if result is None:
+                return False
+            if isinstance(result, Timeout | Cancelled):
+                raise Timeout(f"the channel is at its capacity of {capacity}, and nobody took a value")
+            if isinstance(result, PeerdError):
+                raise result
+            end.freed, visit.inner = result["value"], None
+        return True
+
+    # Values on their way
+
+    def place(self, channel: Channel, entry: Entry) -> None:
+        """Puts a value that is at rest into the sink's buffer, or sends it after the sink."""
+        number, host, sink = entry.fields[2], channel.places[SINK].host, channel.ends[SINK]
+        is_past = sink is not None and not sink.leaving and number < sink.count and number not in sink.back
+        if is_past or number in channel.buffer:
+            # Only a store that was restored from a backup repeats a number.
+            self._mail.drop(entry)
+        elif host != self._me:
+            # It may have come back before its last move from here was acknowledged. That one is left to end.
+            channel.outgoing[number] = self._mail.forward(entry, host)
+        else:
+            channel.buffer[number] = entry
+            if sink is not None and sink.current is not None:
+                self._desk.serve(sink)
+
+    def needs(self, fields: Fields) -> bool:
+        """Later values can fill a host, and none of them can be taken before this one."""
+        sink = self._registry.end(Ref(fields[1], SINK)) if fields[0] == VALUE else None
+        if sink is None or not sink.channel.buffer:
+            return False
+        buffer, first = sink.channel.buffer, sink.back[0] if sink.back else sink.count
+        if fields[2] >= first + CHANNEL_GAP_VALUES or fields[2] >= max(buffer):
+            return False
+        return sum(buffer[n].weight for n in range(first, fields[2]) if n in buffer) < CHANNEL_GAP_BYTES
+
+    # The sink
+
+    def take(self, end: End, visit: Visit) -> None:
+        number, had = end.back[0] if end.back else end.count, visit.ask.argument
+        in_turn = not end.unsettled or (had is not None and had == end.last and end.lent < CHANNEL_LOANS)
+        if in_turn and number in end.channel.buffer and not visit.aborted:
+            self._hand_out(end, visit, number)
+        elif visit.aborted and not in_turn:
+            raise Timeout("it is not yet known whether the last taker got its value")
+        elif visit.once and in_turn:
+            raise Timeout("no value came in time")
+
+    def _hand_out(self, end: End, visit: Visit, number: int) -> None:
+        ask, channel = visit.ask, end.channel
+        is_loan = ask.who[0] != self._me
+        if is_loan and not self._ledger.store.writable:
+            raise cannot_move()
+        entry = channel.buffer.pop(number)
+        value = entry.fields[3]
+        self._mail.drop(entry)
+        if end.back:
+            del end.back[0]
+        else:
+            end.count += 1
+        end.last = number
+        end.lent += is_loan
+        end.unwritten += not is_loan
+        self._registry.save(channel)
+        visit.finish(None)
+        if is_loan:
+            loan = [LOAN, channel.id, number, value, self._me, ask.id]
+            self._mail.send(ask.who[0], loan, entry.weight, express=True)
+            return
+        settled = partial(self._settled_here, end, entry)
+        if not self._lines.claim(
+            ask.id, ask.ref, number, lambda call: self._handover.give(call, value, settled)
+        ):
+            settled(False)
+
+    def _settled_here(self, end: End, entry: Entry, written: bool) -> None:
+        end.unwritten -= 1
+        if end.held and not written:
+            self._restore(end, entry.fields[2], entry.fields[3], entry.weight)
+        self._desk.serve(end)
+
+    def _restore(self, end: End, number: int, value: Value, weight: int) -> None:
+        channel = end.channel
+        if number < end.count and number not in channel.buffer:
+            bisect.insort(end.back, number)
+            channel.buffer[number] = self._mail.keep([VALUE, channel.id, number, value], weight)
+        end.last = None
+        self._registry.save(channel)
+
+    def room(self, end: End, visit: Visit) -> None:
+        if end.taken >= visit.ask.argument:
+            visit.finish(Done(end.taken))
+        elif visit.aborted or (visit.once and not (end.unsettled or end.leaving)):
+            raise Timeout("nobody took a value")
+
+    # Loans
+
+    def borrowed(self, loan: Entry) -> None:
+        _, channel, number, _, _, attempt = loan.fields
+        self._mail.drop(loan)
+        if not self._lines.claim(attempt, Ref(channel, SINK), number, partial(self._give_loan, loan)):
+            self._return_loan(loan)
+
+    def _give_loan(self, loan: Entry, call: Call) -> None:
+        # Stored with the reply, since a daemon that restarts cannot know that the reply was not written.
+        _, channel, _, value, lender, _ = loan.fields
+        receipt = self._mail.keep([RECEIPT, channel, lender], NOTE_WEIGHT)
+
+        def settled(written: bool) -> None:
+            if written:
+                self._mail.forward(receipt, lender, express=True)
+            else:
+                self._mail.drop(receipt)
+                self._return_loan(loan)
+
+        self._handover.give(call, value, settled)
+
+    def _return_loan(self, loan: Entry) -> None:
+        _, channel, number, value, lender, _ = loan.fields
+        self._mail.send(lender, [BACK, channel, number, value], loan.weight, express=True)
+
+    def repaid(self, entry: Entry) -> None:
+        """A value that has come back, or a receipt: at its lender, or found here after a restart."""
+        fields = entry.fields
+        if fields[0] == RECEIPT and fields[2] != self._me:
+            self._mail.forward(entry, fields[2], express=True)
+            return
+        self._mail.drop(entry)
+        sink = self._registry.end(Ref(fields[1], SINK))
+        if sink is not None and sink.lent:
+            sink.lent -= 1
+            if fields[0] == BACK:
+                self._restore(sink, fields[2], fields[3], entry.weight)
+            else:
+                self._registry.save(sink.channel)
+            self._desk.serve(sink)

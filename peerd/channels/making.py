@@ -1,0 +1,108 @@
+"""Making a channel, or finding the one that has the name already.
+
+A host claims a name before it asks the others for it, and gives way if any has claimed it too. Of two
+hosts in reach of each other at least one sees the other's claim, so they never both make the channel.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from random import Random
+from typing import NamedTuple
+
+from peerd.channels.naming import ends_of, new_id, type_of
+from peerd.channels.registry import HOST_CHANNELS, Channel, End, Registry
+from peerd.channels.surveys import Survey, Surveys
+from peerd.data.values import brief
+from peerd.errors import BadRequest, Full, PeerdError
+from peerd.ports import Call, Clock, HostId
+from peerd.space.ledger import Ledger, cannot_write
+
+# The longest pause of a host that gave way. Each pauses at random, so one soon goes first.
+CHANNEL_CLAIM_SECONDS = 0.2
+
+
+class Order(NamedTuple):
+    call: Call
+    type: str
+    capacity: int | None
+    name: str | None
+
+
+class Making:
+    def __init__(
+        self, me: HostId, registry: Registry, surveys: Surveys, ledger: Ledger, clock: Clock, random: Random
+    ) -> None:
+        self._me = me
+        self._registry = registry
+        self._surveys = surveys
+        self._ledger = ledger
+        self._clock = clock
+        self._random = random
+        self._unsynced = 0
+
+    def start(self, order: Order) -> None:
+        name = order.name
+        if name is None:
+            self._make(order)
+            return
+        known = [channel for channel in self._registry.channels.values() if channel.name == name]
+        if known:
+            _answer(order, known[0].id, known[0].capacity)
+        elif name in self._surveys.claimed:
+            self._give_way(order)
+        else:
+            self._surveys.claimed[name] = None
+            self._surveys.start(name, partial(self._surveyed, order))
+
+    def _give_way(self, order: Order) -> None:
+        self._clock.call_later(self._random.uniform(0, CHANNEL_CLAIM_SECONDS), partial(self.start, order))
+
+    def _surveyed(self, order: Order, survey: Survey) -> None:
+        if survey.reports:
+            self._unclaim(order)
+            found = survey.reports[min(survey.reports)][0]
+            _answer(order, found.id, found.capacity)
+        elif survey.contested:
+            self._unclaim(order)
+            self._give_way(order)
+        else:
+            self._make(order)
+
+    def _unclaim(self, order: Order) -> None:
+        if order.name is not None:
+            del self._surveys.claimed[order.name]
+
+    def _refusal(self) -> PeerdError | None:
+        if len(self._registry.channels) + self._unsynced >= HOST_CHANNELS:
+            return Full(
+                f"this host has {HOST_CHANNELS} channels; destroy some with `peerctl channel destroy`"
+            )
+        return None if self._ledger.store.writable else cannot_write()
+
+    def _make(self, order: Order) -> None:
+        if (error := self._refusal()) is not None:
+            self._unclaim(order)
+            order.call.fail(error)
+            return
+        channel = Channel(new_id(self._me, order.type, self._random), order.name, order.capacity)
+        channel.ends = [End(channel, 0), End(channel, 1)]
+        self._registry.save(channel)
+        self._unsynced += 1
+        # Nobody may hear of it before it is durable: a host that does not know a channel has destroyed it.
+        self._ledger.store.sync(partial(self._made, order, channel))
+
+    def _made(self, order: Order, channel: Channel) -> None:
+        self._unsynced -= 1
+        self._registry.add(channel)
+        self._unclaim(order)
+        _answer(order, channel.id, channel.capacity)
+
+
+def _answer(order: Order, id: str, capacity: int | None) -> None:
+    if type_of(id) == order.type and order.capacity in (None, capacity):
+        order.call.reply({"ends": ends_of(id)})
+        return
+    size = "" if capacity is None else f" and capacity {capacity}"
+    taken = f"the channel {brief(order.name)} exists with type {type_of(id)}{size}"
+    order.call.fail(BadRequest(f"{taken}; destroy it first, or choose another name"))

@@ -1,0 +1,75 @@
+"""The channels with no buffer. Where two ops must happen together, they are the two sides of a join.
+
+Each op is a new agent. The second end advertises the channel's id, and the first participates with its
+value, so neither needs to know where the other is. Rendezvous makes the two happen or neither.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from peerd.channels.naming import SOURCE
+from peerd.channels.registry import End
+from peerd.channels.visits import Done, InnerCall, Visit
+from peerd.data.values import read_value
+from peerd.errors import Cancelled, Disconnected, PeerdError, Timeout, Unreachable
+from peerd.ports import Clock
+from peerd.sync.service import Rendezvous
+
+# Any host of the mesh.
+_HOPS = 1_000_000
+_CARRYING = ("sync", "lossy")
+
+
+class Meetings:
+    def __init__(self, rendezvous: Rendezvous, clock: Clock) -> None:
+        self._rendezvous = rendezvous
+        self._clock = clock
+
+    def step(self, end: End, visit: Visit) -> None:
+        if end.ref.type in ("async_drain", "async_spout"):
+            # Nothing depends on the other end, and no caller could tell which of two ops came first.
+            visit.finish(Done())
+            return
+        if visit.inner is None:
+            visit.inner = self._offer(end, visit)
+        call = visit.inner
+        call.follow(visit)
+        may_lose = end.ref.type == "lossy" and end.ref.side == SOURCE
+        if may_lose:
+            call.stop("closed")
+        if call.result is not None:
+            call.close()
+            visit.inner = None
+            self._conclude(end, visit, call.result, may_lose)
+
+    def _offer(self, end: End, visit: Visit) -> InnerCall:
+        # The answer comes from inside the rendezvous, which must not be entered again from there.
+        call = InnerCall(partial(self._clock.call_soon, visit.on_change))
+        ask, carries = visit.ask, end.ref.type in _CARRYING
+        if end.ref.side == 0:
+            join, fields = self._rendezvous.participate, [{"$literal": ask.argument[0]}] if carries else []
+        else:
+            join, fields = self._rendezvous.advertise, [{"$any": True}] if carries else []
+        agent, topic = f"peerd.channel.{ask.who[0]}.{ask.id:x}", f"peerd.channel.{end.channel.id}"
+        try:
+            join(call, agent, gates=[], topic=topic, fields=fields, hops=_HOPS)
+        except PeerdError as error:
+            call.fail(error)
+        return call
+
+    def _conclude(self, end: End, visit: Visit, result: dict[str, Any] | PeerdError, may_lose: bool) -> None:
+        if not isinstance(result, PeerdError):
+            values = result["values"]
+            visit.finish(Done(read_value(values[0]) if values and end.ref.side else None))
+        elif not isinstance(result, Timeout | Cancelled | Disconnected):
+            raise result
+        elif may_lose:
+            visit.finish(Done())
+        elif result.in_doubt:
+            raise Unreachable("the other end's host went out of reach just as the two met", in_doubt=True)
+        elif visit.once:
+            raise Timeout("nobody was at the other end in time")
+        else:
+            self._clock.call_soon(visit.on_change)

@@ -1,0 +1,224 @@
+"""Moving an end. It goes by mail, so it is on one host or in one outbox, and a FIFO's values follow it.
+
+The old host serves nobody while the end is in its outbox, and points to the new one once it has arrived.
+A host tells all others of each end that arrives, and tells each host that comes up of all that it holds,
+so nobody depends on a host that an end has left.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+from peerd import limits
+from peerd.channels import letters
+from peerd.channels.desk import Desk
+from peerd.channels.fifo import Fifo
+from peerd.channels.lines import Lines
+from peerd.channels.naming import SINK, Ref, no_such_channel, read_end
+from peerd.channels.registry import Channel, End, Registry
+from peerd.channels.visits import Done, Place, Visit
+from peerd.data import messages
+from peerd.data.values import VALUE_WEIGHT
+from peerd.errors import Timeout, Unreachable
+from peerd.ports import Clock, HostId
+from peerd.space.entry import Fields
+from peerd.space.hosts import Hosts
+from peerd.space.ledger import Ledger, cannot_write
+from peerd.space.mail import Mail
+
+
+class _Mover:
+    """A `move` whose end is in the mail. It is over when the end, and then `last`, have left this host."""
+
+    def __init__(self, visit: Visit) -> None:
+        self.visit = visit
+        self.arrived = False
+        self.last: int | None = None
+
+
+class Moves:
+    def __init__(
+        self,
+        hosts: Hosts,
+        registry: Registry,
+        desk: Desk,
+        lines: Lines,
+        fifo: Fifo,
+        mail: Mail,
+        ledger: Ledger,
+        clock: Clock,
+    ) -> None:
+        self._hosts = hosts
+        self._registry = registry
+        self._desk = desk
+        self._lines = lines
+        self._fifo = fifo
+        self._mail = mail
+        self._ledger = ledger
+        self._clock = clock
+        self._movers: dict[str, list[_Mover]] = {}
+        self.messages: messages.Table = {
+            "holding": (self._holding, (messages.list_of(messages.record(read_end, letters.number)),)),
+        }
+
+    # Leaving
+
+    def step(self, end: End, visit: Visit) -> None:
+        target = visit.ask.argument
+        if target == self._hosts.me:
+            visit.finish(Done())
+        elif not self._hosts.is_up(target):
+            raise Unreachable(self._hosts.absence(target))
+        elif visit.aborted:
+            raise Timeout("it is not yet known whether the last taker got its value")
+        elif not self._ledger.store.writable:
+            raise cannot_write()
+        elif not end.unsettled:
+            self._post(end, target)
+            mover = _Mover(visit)
+            self._movers.setdefault(end.channel.id, []).append(mover)
+            visit.on_change = partial(self._review, end.channel)
+
+    def _post(self, end: End, target: HostId) -> None:
+        channel, side = end.channel, end.ref.side
+        channel.involve(target)
+        end.leaving = True
+        self._registry.save(channel)
+        places = [list(place) for place in channel.places]
+        places[side] = [target, channel.places[side].moves + 1]
+        about = [side, channel.name, channel.capacity, list(channel.hosts), places]
+        state = [end.count, list(end.back), end.connected and list(end.connected)]
+        weight = letters.NOTE_WEIGHT + VALUE_WEIGHT * len(end.back)
+        self._mail.send(target, [letters.END, channel.id, *about, *state], weight, express=True)
+
+    def delivered(self, fields: Fields) -> None:
+        _, id, side, _, _, _, places, *_ = fields
+        if id in self._registry.channels:
+            self.learn(Ref(id, side), Place(*places[side]))
+
+    def learn(self, ref: Ref, place: Place) -> None:
+        """Notes a place that is later than the one known, and sends there what waited for the end."""
+        if place.host == self._hosts.me or place.moves <= self._registry.place(ref).moves:
+            return
+        channel = self._registry.channels.get(ref.channel)
+        if channel is None:
+            self._registry.hear(ref, place)
+            self._lines.wake(ref)
+            return
+        end = channel.ends[ref.side]
+        if end is None or end.leaving:
+            channel.involve(place.host)
+            self._relocate(channel, ref, place, None)
+
+    def _relocate(self, channel: Channel, ref: Ref, place: Place, arrival: End | None) -> None:
+        old = channel.ends[ref.side]
+        channel.ends[ref.side], channel.places[ref.side] = arrival, place
+        self._registry.save(channel)
+        numbers: list[int] = []
+        target = None
+        if ref.side == SINK:
+            numbers = sorted([*channel.outgoing, *(() if arrival else channel.buffer)])
+        elif old is not None and arrival is None and not self._hosts.is_up(channel.places[SINK].host):
+            # The values that cannot reach the sink are the source's buffer, and go with it.
+            numbers = sorted(number for number, parcel in channel.outgoing.items() if parcel.host is None)
+            target = place.host
+        for mover in self._movers.get(channel.id, ()):
+            if mover.visit.ask.ref == ref and not mover.arrived:
+                mover.arrived, mover.last = True, numbers[-1] if numbers else None
+        self._send_on(channel, numbers[::-1], target)
+        if old is not None:
+            self._desk.dismiss(old, place)
+        self._lines.wake(ref)
+
+    def _send_on(self, channel: Channel, numbers: list[int], target: HostId | None) -> None:
+        """Readdresses values, a slice at a time, to `target` or else to wherever the sink is by then."""
+        if self._registry.channels.get(channel.id) is not channel:
+            return
+        for _ in range(min(len(numbers), limits.SEARCH_SLICE_TUPLES)):
+            number = numbers.pop()
+            entry = channel.buffer.pop(number, None)
+            if entry is None and number in channel.outgoing:
+                entry = self._mail.recall(channel.outgoing[number])
+                if entry is not None:
+                    del channel.outgoing[number]
+            if entry is None:
+                continue
+            if target is None or channel.ends[SINK] is not None:
+                self._fifo.place(channel, entry)
+            else:
+                channel.outgoing[number] = self._mail.forward(entry, target)
+        if numbers:
+            self._clock.call_soon(partial(self._send_on, channel, numbers, target))
+        self._review(channel)
+
+    def value_left(self, channel: Channel) -> None:
+        if channel.id in self._movers:
+            self._review(channel)
+
+    def _review(self, channel: Channel) -> None:
+        for mover in list(self._movers.get(channel.id, ())):
+            visit, parcel = mover.visit, channel.outgoing.get(-1 if mover.last is None else mover.last)
+            is_behind = (parcel is not None and parcel.address == visit.ask.argument) or (
+                mover.last in channel.buffer and channel.ends[SINK] is None
+            )
+            if visit.done or not (visit.aborted or (mover.arrived and not is_behind)):
+                continue
+            self._movers[channel.id].remove(mover)
+            if not self._movers[channel.id]:
+                del self._movers[channel.id]
+            late = "the end has not arrived yet; it stays on its way until it does"
+            visit.finish(Done() if mover.arrived else Unreachable(late, in_doubt=True))
+
+    def destroyed(self, channel: Channel) -> None:
+        for mover in self._movers.pop(channel.id, ()):
+            mover.visit.finish(no_such_channel())
+
+    # Arriving
+
+    def arrived(self, fields: Fields) -> None:
+        _, id, side, name, capacity, hosts, places, count, back, connected = fields
+        me, ref = self._hosts.me, Ref(id, side)
+        channel = self._registry.channels.get(id)
+        if channel is None:
+            channel = Channel(id, name, capacity)
+            self._registry.add(channel)
+        for host in hosts:
+            channel.involve(host)
+        self.learn(Ref(id, 1 - side), Place(*places[1 - side]))
+        old = channel.ends[side]
+        if old is not None and not old.leaving:
+            return
+        end, place = End(channel, side), Place(me, places[side][1])
+        end.count, end.back = count, sorted(back)
+        if connected is not None and (connected[0] == me or self._hosts.is_up(connected[0])):
+            end.connected = (connected[0], connected[1])
+        for host in self._hosts.streams.hosts:
+            self._hosts.send(host, ["holding", [[ref.text, place.moves]]])
+        self._relocate(channel, ref, place, end)
+        if end.connected is not None:
+            host, client = end.connected
+            if host == me:
+                self._lines.confirm(me, ref, client)
+            else:
+                self._hosts.send(host, ["connected?", ref.text, client])
+
+    def up(self, host: HostId) -> None:
+        places = [(end.ref, self._registry.place(end.ref)) for end in self._registry.held()]
+        if moved := [[ref.text, place.moves] for ref, place in places if place.moves]:
+            self._hosts.send(host, ["holding", moved])
+
+    def readdress(self) -> None:
+        """Values may still be addressed to a host that the sink has left, and that may never be back."""
+        for channel in self._registry.channels.values():
+            host = channel.places[SINK].host
+            astray = [
+                number
+                for number, parcel in channel.outgoing.items()
+                if parcel.address != host and not self._hosts.is_up(parcel.address)
+            ]
+            if astray:
+                self._clock.call_soon(partial(self._send_on, channel, sorted(astray, reverse=True), None))
+
+    def _holding(self, host: HostId, ends: list[tuple[Ref, int]]) -> None:
+        for ref, moves in ends:
+            self.learn(ref, Place(host, moves))

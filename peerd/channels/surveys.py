@@ -1,0 +1,138 @@
+"""Asks every host in reach which channels it has a record of: for `channel.list`, and to find a name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from peerd import limits
+from peerd.channels import letters
+from peerd.channels.naming import SINK, SOURCE, ends_of, read_id, type_of
+from peerd.channels.registry import Channel, End, Registry
+from peerd.channels.visits import Place
+from peerd.data import messages
+from peerd.data.names import read_name
+from peerd.ports import Clock, HostId, Timer
+from peerd.space.hosts import Hosts
+from peerd.space.ledger import Ledger
+
+
+class Report(NamedTuple):
+    """One host's view of one channel. Where it holds an end, `ends` has `[connected, count]`."""
+
+    id: str
+    name: str | None
+    capacity: int | None
+    places: list[Place]
+    ends: list[list[Any] | None]
+    values: int
+
+
+class Survey:
+    def __init__(self, waiting: list[HostId], then: Callable[[Survey], None]) -> None:
+        self.waiting = waiting
+        self.then = then
+        self.timer: Timer | None = None
+        self.reports: dict[str, list[Report]] = {}
+        self.contested = False  # another host is about to make a channel of this name
+
+    def add(self, reports: list[Report]) -> None:
+        for report in reports:
+            self.reports.setdefault(report.id, []).append(report)
+
+
+_maybe_name = messages.optional(read_name)
+_end = messages.optional(messages.record(messages.flag, messages.count))
+_report = messages.record(
+    read_id,
+    _maybe_name,
+    messages.optional(messages.count),
+    messages.record(letters.read_place, letters.read_place),
+    messages.record(_end, _end),
+    messages.count,
+)
+
+
+def _read_report(value: Any) -> Report:
+    return Report(*_report(value))
+
+
+def _state(end: End | None) -> list[Any] | None:
+    if end is None or end.leaving:
+        return None
+    return [(end.connected or end.current) is not None, max(end.count - len(end.back), 0)]
+
+
+def _report_on(channel: Channel) -> list[Any]:
+    places, ends = [list(place) for place in channel.places], [_state(end) for end in channel.ends]
+    values = len(channel.buffer) + len(channel.outgoing)
+    return [channel.id, channel.name, channel.capacity, places, ends, values]
+
+
+class Surveys:
+    def __init__(self, hosts: Hosts, registry: Registry, ledger: Ledger, clock: Clock) -> None:
+        self._hosts = hosts
+        self._registry = registry
+        self._ledger = ledger
+        self._clock = clock
+        self.open: dict[int, Survey] = {}
+        self.claimed: dict[str, None] = {}  # the names that this host is about to use
+        self.messages: messages.Table = {
+            "survey": (self._survey, (messages.count, _maybe_name)),
+            "report": (self._reported, (messages.count, messages.list_of(_read_report), messages.flag)),
+        }
+
+    def start(self, name: str | None, then: Callable[[Survey], None]) -> None:
+        id = self._ledger.new_id()
+        survey = self.open[id] = Survey(list(self._hosts.streams.hosts), then)
+        survey.add([_read_report(report) for report in self._own(name)])
+        for host in survey.waiting:
+            self._hosts.send(host, ["survey", id, name])
+        if survey.waiting:
+            survey.timer = self._clock.call_later(limits.ROUND_TRIP_SECONDS, partial(self._finish, id))
+        else:
+            self._finish(id)
+
+    def down(self, host: HostId) -> None:
+        for id in list(self.open):
+            self._reported(host, id, [], False)
+
+    def _own(self, name: str | None) -> list[list[Any]]:
+        return [_report_on(it) for it in self._registry.channels.values() if name in (None, it.name)]
+
+    def _survey(self, host: HostId, id: int, name: str | None) -> None:
+        self._hosts.send(host, ["report", id, self._own(name), name in self.claimed])
+
+    def _reported(self, host: HostId, id: int, reports: list[Report], claimed: bool) -> None:
+        survey = self.open.get(id)
+        if survey is not None and host in survey.waiting:
+            survey.waiting.remove(host)
+            survey.add(reports)
+            survey.contested |= claimed
+            if not survey.waiting:
+                self._finish(id)
+
+    def _finish(self, id: int) -> None:
+        survey = self.open.pop(id)
+        if survey.timer is not None:
+            survey.timer.cancel()
+        survey.then(survey)
+
+    def describe(self, reports: list[Report]) -> dict[str, Any]:
+        """One channel for `channel.list`, from all that was reported of it."""
+        first = reports[0]
+        places = [max((it.places[side] for it in reports), key=lambda place: place.moves) for side in (0, 1)]
+        states = [next((it.ends[side] for it in reports if it.ends[side]), None) for side in (0, 1)]
+        source, sink = states[SOURCE], states[SINK]
+        # A value that is moving is on two hosts for a moment, so the ends' counts are better.
+        values = max(source[1] - sink[1], 0) if source and sink else sum(it.values for it in reports)
+        return {
+            "name": first.name,
+            "type": type_of(first.id),
+            "capacity": first.capacity,
+            "ends": ends_of(first.id),
+            "hosts": [self._hosts.name_of(place.host) for place in places],
+            "states": ["away" if it is None else "connected" if it[0] else "free" for it in states],
+            "buffered": values,
+        }
