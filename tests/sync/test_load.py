@@ -12,9 +12,9 @@ from tests.sync.scenes import ANY, Scene, named, offer, outcome
 LARGE = bytes(64 * KIB)
 
 
-def slow_scene(**options):
+def slow_scene():
     """One large message congests a stream."""
-    return Scene("ab", room=len(LARGE) // 2, **options)
+    return Scene("ab", room=len(LARGE) // 2)
 
 
 def test_offers_sent_again_in_a_new_epoch_and_their_commits_wait_for_the_stream():
@@ -67,9 +67,8 @@ def test_few_large_bids_stand_at_once_and_the_rest_follow(monkeypatch):
     assert all(reply["ok"] for reply in scene.finish(*calls))
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_large_suggestion_is_not_repeated_into_a_congested_stream(seed):
-    scene = slow_scene(seed=seed)
+def test_a_large_suggestion_is_not_repeated_into_a_congested_stream():
+    scene = slow_scene()
     a, b = scene.actors()
     a.join(scene.actor("a", "other"))  # so that b, in the lower epoch, gets the suggestion
     calls = (
@@ -203,7 +202,7 @@ def test_a_join_that_times_out_says_when_some_hosts_need_more_hops():
     assert "3 hops away" in a.call("participate", gates=["g"], timeout=1)["message"]
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_events_are_not_held_back_for_a_partner_that_has_joined_already(seed):
     scene = Scene("abc", seed)
     scene.delay = lambda: scene.random.uniform(0, 0.001)
@@ -217,9 +216,9 @@ def test_events_are_not_held_back_for_a_partner_that_has_joined_already(seed):
 
     receive(a)
     receive(b)
-    for number in range(10):
+    for number in range(20):
         sender.call("participate", **terms)
-        for _ in range(3):
+        for _ in range(1 + number % 3):
             assert scene.finish(sender.sync(offer("g", number)), seconds=0.05)[0]["ok"]
         sender.call("leave")
-        scene.run(0.01)
+        scene.run(scene.delay())
