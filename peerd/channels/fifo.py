@@ -9,6 +9,7 @@ value that comes back is still the oldest.
 from __future__ import annotations
 
 import bisect
+import math
 from functools import partial
 
 from peerd import limits
@@ -16,7 +17,7 @@ from peerd.channels.desk import Desk
 from peerd.channels.handover import Handover
 from peerd.channels.letters import BACK, LOAN, NOTE_WEIGHT, RECEIPT, VALUE
 from peerd.channels.lines import DAEMON, Lines
-from peerd.channels.naming import SINK, Ref
+from peerd.channels.naming import SINK, SOURCE, Ref
 from peerd.channels.registry import Channel, End, Registry
 from peerd.channels.visits import ROOM, Done, InnerCall, Visit
 from peerd.data.values import Value
@@ -24,8 +25,9 @@ from peerd.errors import Cancelled, PeerdError, Timeout
 from peerd.ports import Call, Clock, HostId
 from peerd.space.entry import Entry, Fields
 from peerd.space.home import cannot_move
-from peerd.space.ledger import Ledger
+from peerd.space.ledger import Ledger, cannot_write
 from peerd.space.mail import Mail
+from peerd.space.parcels import Parcel
 
 # Values with one taker whose receipts have not come. A value is in doubt for as long as its receipt is.
 CHANNEL_LOANS = 256
@@ -55,23 +57,45 @@ class Fifo:
         self._clock = clock
         self._handover = handover
 
+    def recover(self, channel: Channel) -> None:
+        """Brings stored counts up to date. To store them with every value would double its cost.
+
+        A source's is stored before any value that it does not count leaves this host. A sink's record says
+        below which number every value has been in the buffer, so one that is missing there was taken.
+        """
+        source, sink = channel.ends
+        if source is not None:
+            source.count = max([source.count - 1, *channel.buffer, *channel.outgoing]) + 1
+        if sink is not None:
+            while sink.count < sink.covered and sink.count not in channel.buffer:
+                sink.count += 1
+
     # The source
 
     def write(self, end: End, visit: Visit) -> None:
-        channel = end.channel
-        if not self._has_room(end, visit):
-            return
-        value, weight = visit.ask.argument
+        if self._has_room(end, visit):
+            self._accept(end, *visit.ask.argument)
+            visit.finish(Done())
+
+    def write_now(self, call: Call, client: int, ref: Ref, value: Value, weight: int) -> bool:
+        """The usual case, which needs no visit: the source is here, free, and has room."""
+        end = self._lines.at_hand(client, ref)
+        if end is None or end.count - end.freed >= (end.channel.capacity or math.inf):
+            return False
+        self._accept(end, value, weight)
+        call.reply({})
+        self._ledger.if_unwritten.append(lambda: call.retract(cannot_write(in_doubt=True)))
+        return True
+
+    def _accept(self, end: End, value: Value, weight: int) -> None:
         self._ledger.check_room(weight, "disk")
-        number, host = end.count, channel.places[SINK].host
+        channel, number = end.channel, end.count
         end.count += 1
-        self._registry.save(channel)
-        fields = [VALUE, channel.id, number, value]
+        fields, host = [VALUE, channel.id, number, value], channel.places[SINK].host
         if host == self._me:
             self.place(channel, self._mail.keep(fields, weight))
         else:
             channel.outgoing[number] = self._mail.send(host, fields, weight)
-        visit.finish(Done())
 
     def _has_room(self, end: End, visit: Visit) -> bool:
         capacity = end.channel.capacity
@@ -108,12 +132,20 @@ class Fifo:
             if sink is not None and sink.current is not None:
                 self._desk.serve(sink)
 
+    def delivered(self, channel: Channel, number: int, parcel: Parcel) -> None:
+        if channel.outgoing.get(number) is parcel:
+            del channel.outgoing[number]
+        source = channel.ends[SOURCE]
+        if source is not None and number >= source.covered:
+            source.covered = source.count
+            self._registry.save(channel)
+
     def needs(self, fields: Fields) -> bool:
         """Later values can fill a host, and none of them can be taken before this one."""
         sink = self._registry.end(Ref(fields[1], SINK)) if fields[0] == VALUE else None
         if sink is None or not sink.channel.buffer:
             return False
-        buffer, first = sink.channel.buffer, sink.back[0] if sink.back else sink.count
+        buffer, first = sink.channel.buffer, sink.next
         if fields[2] >= first + CHANNEL_GAP_VALUES or fields[2] >= max(buffer):
             return False
         return sum(buffer[n].weight for n in range(first, fields[2]) if n in buffer) < CHANNEL_GAP_BYTES
@@ -121,23 +153,46 @@ class Fifo:
     # The sink
 
     def take(self, end: End, visit: Visit) -> None:
-        number, had = end.back[0] if end.back else end.count, visit.ask.argument
-        in_turn = not end.unsettled or (had is not None and had == end.last and end.lent < CHANNEL_LOANS)
-        if in_turn and number in end.channel.buffer and not visit.aborted:
-            self._hand_out(end, visit, number)
+        in_turn = _is_in_turn(end, visit.ask.argument)
+        if in_turn and end.next in end.channel.buffer and not visit.aborted:
+            self._hand_out(end, visit)
         elif visit.aborted and not in_turn:
             raise Timeout("it is not yet known whether the last taker got its value")
         elif visit.once and in_turn:
             raise Timeout("no value came in time")
 
-    def _hand_out(self, end: End, visit: Visit, number: int) -> None:
-        ask, channel = visit.ask, end.channel
+    def take_now(self, call: Call, client: int, ref: Ref) -> bool:
+        """The usual case, which needs no visit: the sink is here, free, and has a value."""
+        end = self._lines.at_hand(client, ref)
+        if end is None or end.next not in end.channel.buffer:
+            return False
+        if not _is_in_turn(end, self._lines.last_taken.get((client, ref))):
+            return False
+        self._lines.note_taken(client, ref, end.next)
+        self._give(end, self._remove(end, is_loan=False), call)
+        return True
+
+    def _hand_out(self, end: End, visit: Visit) -> None:
+        ask, number = visit.ask, end.next
         is_loan = ask.who[0] != self._me
         if is_loan and not self._ledger.store.writable:
             raise cannot_move()
-        entry = channel.buffer.pop(number)
-        value = entry.fields[3]
+        entry = self._remove(end, is_loan)
+        visit.finish(None)
+        if is_loan:
+            loan = [LOAN, *entry.fields[1:], self._me, ask.id]
+            self._mail.send(ask.who[0], loan, entry.weight, express=True)
+        elif not self._lines.claim(ask.id, ask.ref, number, partial(self._give, end, entry)):
+            self._settled_here(end, entry, False)
+
+    def _give(self, end: End, entry: Entry, call: Call) -> None:
+        self._handover.give(call, entry.fields[3], partial(self._settled_here, end, entry))
+
+    def _remove(self, end: End, is_loan: bool) -> Entry:
+        number = end.next
+        entry = end.channel.buffer.pop(number)
         self._mail.drop(entry)
+        must_save = is_loan or bool(end.back) or number >= end.covered
         if end.back:
             del end.back[0]
         else:
@@ -145,23 +200,20 @@ class Fifo:
         end.last = number
         end.lent += is_loan
         end.unwritten += not is_loan
-        self._registry.save(channel)
-        visit.finish(None)
-        if is_loan:
-            loan = [LOAN, channel.id, number, value, self._me, ask.id]
-            self._mail.send(ask.who[0], loan, entry.weight, express=True)
-            return
-        settled = partial(self._settled_here, end, entry)
-        if not self._lines.claim(
-            ask.id, ask.ref, number, lambda call: self._handover.give(call, value, settled)
-        ):
-            settled(False)
+        if must_save:
+            end.covered = max(end.covered, end.count)
+            most = end.count + limits.SEARCH_SLICE_TUPLES
+            while end.covered < most and end.covered in end.channel.buffer:
+                end.covered += 1
+            self._registry.save(end.channel)
+        return entry
 
     def _settled_here(self, end: End, entry: Entry, written: bool) -> None:
         end.unwritten -= 1
         if end.held and not written:
             self._restore(end, entry.fields[2], entry.fields[3], entry.weight)
-        self._desk.serve(end)
+        if end.current or end.watchers:
+            self._desk.serve(end)
 
     def _restore(self, end: End, number: int, value: Value, weight: int) -> None:
         channel = end.channel
@@ -218,3 +270,8 @@ class Fifo:
             else:
                 self._registry.save(sink.channel)
             self._desk.serve(sink)
+
+
+def _is_in_turn(end: End, had: int | None) -> bool:
+    """`had` is the number of the last value that the taker got."""
+    return not end.unsettled or (had is not None and had == end.last and end.lent < CHANNEL_LOANS)

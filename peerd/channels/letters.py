@@ -67,7 +67,12 @@ _CHECKS = {kind: messages.record(_kind, read_id, *checks) for kind, checks in _F
 
 
 def check(fields: Fields) -> None:
-    _CHECKS[_kind(fields[0])](fields)
+    if fields[0] == VALUE and len(fields) == 4:
+        # Nearly all mail, so it is spared the walk over the table.
+        read_id(fields[1])
+        number(fields[2])
+    else:
+        _CHECKS[_kind(fields[0])](fields)
     if fields[0] not in (END, DESTROY) and type_of(fields[1]) != "fifo":
         raise BadRequest("only a FIFO has values in the mail")
 

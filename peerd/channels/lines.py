@@ -15,7 +15,7 @@ from peerd import limits
 from peerd.channels import letters
 from peerd.channels.desk import Desk
 from peerd.channels.naming import Ref, no_such_channel, read_end
-from peerd.channels.registry import Registry
+from peerd.channels.registry import End, Registry
 from peerd.channels.relay import is_stored
 from peerd.channels.visits import (
     CHANNEL_TRY_SECONDS,
@@ -94,7 +94,7 @@ class Lines:
         self._numbers: dict[Client, int] = {}
         self.by_end: dict[Ref, dict[int, _Line]] = {}
         self._attempts: dict[int, _Line] = {}
-        self._last_taken: dict[tuple[int, Ref], int] = {}
+        self.last_taken: dict[tuple[int, Ref], int] = {}
         id = messages.count
         self.messages: messages.Table = {
             "done": (self._done, (id, letters.anything)),
@@ -126,14 +126,27 @@ class Lines:
         call.on_stop = partial(self._stop, line, request)
         self._run(line)
 
+    def at_hand(self, client: int, ref: Ref) -> End | None:
+        """The end, if it is here and an op of this client would be served at once."""
+        end = self._registry.end(ref)
+        if end is None or end.leaving or end.serving or end.current or end.waiting:
+            return None
+        line = self.by_end[ref].get(client) if ref in self.by_end else None
+        if line is None:
+            return end if end.connected is None else None
+        return end if not line.requests and end.connected == (self._hosts.me, client) else None
+
+    def note_taken(self, client: int, ref: Ref, number: int) -> None:
+        if len(self.last_taken) >= CHANNEL_TAKERS:
+            self.last_taken.clear()
+        self.last_taken[client, ref] = number
+
     def claim(self, id: int, ref: Ref, number: int, give: Callable[[Call], None]) -> bool:
         """Ends the take that made this attempt with a FIFO's value, if it still waits."""
         line = self._attempts.get(id)
         if line is None or line.ref != ref or line.requests[0].verb != TAKE:
             return False
-        if len(self._last_taken) >= CHANNEL_TAKERS:
-            self._last_taken.clear()
-        self._last_taken[line.client, ref] = number
+        self.note_taken(line.client, ref, number)
         self._end_attempt(line)
         give(self._pop(line).call)
         self._run(line)
@@ -201,7 +214,7 @@ class Lines:
         elif host != me and verb == TAKE and line.ref.type == "fifo" and not self._ledger.store.writable:
             self._conclude(line, cannot_move())
         else:
-            argument = self._last_taken.get((line.client, line.ref)) if verb == TAKE else request.argument
+            argument = self.last_taken.get((line.client, line.ref)) if verb == TAKE else request.argument
             keep = line.connected or verb == CONNECT
             ask = Ask(self._ledger.new_id(), (me, line.client), line.ref, verb, argument, keep)
             self._send(line, ask, request.reason is not None)

@@ -40,7 +40,7 @@ class Ref(NamedTuple):
 
     @property
     def type(self) -> str:
-        return type_of(self.channel)
+        return _TYPES[self.channel[-1]]
 
     @property
     def is_source(self) -> bool:
@@ -67,13 +67,14 @@ def ends_of(channel: str) -> list[str]:
     return [Ref(channel, side).text for side in (0, 1)]
 
 
+@functools.lru_cache(1024)
 def _is_id(text: str) -> bool:
     maker, _, rest = text.partition("-")
     return is_host_id(maker) and is_host_id(rest) and rest[-1] in _TYPES
 
 
 def read_id(value: object) -> str:
-    if type(value) is not str or not _is_id(value):
+    if type(value) is not str or len(value) != _ID_CHARS or not _is_id(value):
         raise BadRequest(f"expected a channel's id, not {brief(value)}")
     return value
 

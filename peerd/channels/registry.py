@@ -4,7 +4,7 @@ A place is told to others only once the end is durable there. So the host that a
 the end, or knows a later place, or has destroyed the channel. Following places always ends.
 
 A host stores a record of each channel that it made or has held an end of, until that is destroyed:
-`[name, capacity, hosts, places, ends]`, where an end is null or `[count, back, lent, leaving]`.
+`[name, capacity, hosts, places, ends]`, where an end is null or `[count, covered, back, lent, leaving]`.
 """
 
 from __future__ import annotations
@@ -41,6 +41,7 @@ class End:
         self.serving = self.changed = False
         # The rest is a FIFO's. Values are numbered from 0.
         self.count = 0  # how many were written, or how many were handed to takers
+        self.covered = 0  # values below it may leave the store with no new record: see `Fifo.recover`
         self.back: list[int] = []  # those handed out that have come back
         self.lent = 0  # those with another host that has yet to say what became of them
         self.unwritten = 0  # those in replies that this host has yet to write
@@ -50,6 +51,10 @@ class End:
     @property
     def held(self) -> bool:
         return self.channel.ends[self.ref.side] is self
+
+    @property
+    def next(self) -> int:
+        return self.back[0] if self.back else self.count
 
     @property
     def unsettled(self) -> int:
@@ -91,14 +96,14 @@ class Registry:
         for side, state in enumerate(ends):
             if state is not None:
                 end = channel.ends[side] = End(channel, side)
-                end.count, end.back, end.lent, end.leaving = state
+                end.count, end.covered, end.back, end.lent, end.leaving = state
                 if channel.places[side].host != self._me and not end.leaving:
                     # After `--reset-identity` the end has, to others, moved to a new host.
                     channel.places[side] = Place(self._me, channel.places[side].moves + 1)
         return channel
 
     def save(self, channel: Channel) -> None:
-        ends = [end and [end.count, end.back, end.lent, end.leaving] for end in channel.ends]
+        ends = [end and [end.count, end.covered, end.back, end.lent, end.leaving] for end in channel.ends]
         places = [list(place) for place in channel.places]
         record = [channel.name, channel.capacity, channel.hosts, places, ends]
         self._store.set_record(_KIND, channel.id, cbor.encode(record))

@@ -20,7 +20,7 @@ from peerd.channels.lines import Lines
 from peerd.channels.making import Making, Order
 from peerd.channels.meetings import Meetings
 from peerd.channels.moves import Moves
-from peerd.channels.naming import Ref
+from peerd.channels.naming import SINK, SOURCE, Ref
 from peerd.channels.registry import End, Registry
 from peerd.channels.relay import Relay, check_kind
 from peerd.channels.removal import Removal
@@ -75,6 +75,8 @@ class Channels:
             if kind == letters.VALUE and id in registry.channels:
                 registry.channels[id].outgoing[rest[0]] = parcel
         mail.open(self)
+        for channel in registry.channels.values():
+            fifo.recover(channel)
         moves.readdress()
 
     # Ops
@@ -93,10 +95,14 @@ class Channels:
         self._start(call, end, DISCONNECT)
 
     def write(self, call: Call, end: Ref, value: Value) -> None:
-        self._start(call, end, WRITE, letters.read_written(value, True))
+        written, client = letters.read_written(value, True), self._lines.number(call.client)
+        if (end.type, end.side) != ("fifo", SOURCE) or not self._fifo.write_now(call, client, end, *written):
+            self._start(call, end, WRITE, written)
 
     def take(self, call: Call, end: Ref) -> None:
-        self._start(call, end, TAKE)
+        client = self._lines.number(call.client)
+        if (end.type, end.side) != ("fifo", SINK) or not self._fifo.take_now(call, client, end):
+            self._start(call, end, TAKE)
 
     def move(self, call: Call, end: Ref, host: str) -> None:
         target = self._hosts.resolve(host)
@@ -173,8 +179,7 @@ class Channels:
     def left(self, parcel: Parcel, fields: Fields) -> None:
         kind, channel = fields[0], self._registry.channels.get(fields[1])
         if kind == letters.VALUE and channel is not None:
-            if channel.outgoing.get(fields[2]) is parcel:
-                del channel.outgoing[fields[2]]
+            self._fifo.delivered(channel, fields[2], parcel)
             self._moves.value_left(channel)
         elif kind == letters.END:
             self._moves.delivered(fields)

@@ -9,15 +9,21 @@ from tests.simulation.system import Run
 
 
 class ChannelRun(Run):
+    def __init__(self, seed, type, faults):
+        super().__init__(seed)
+        self.type = type
+        if not faults:
+            self.fault = self.last_words = lambda *_: None
+
     def populate(self):
-        self.channels.populate(self.seconds / 100)
+        self.channels.populate(self.seconds / 100, self.type)
         if self.random.random() < 0.2:
             self.random.choice(self.machines).device.quotas.tuples = len(self.machines) + 6
 
 
-def run_seed(seed):
+def run_seed(seed, type=None, faults=True):
     try:
-        return ChannelRun(seed).play()
+        return ChannelRun(seed, type, faults).play()
     except Exception as error:
         error.add_note(f"seed {seed}; replay it with: python -m tests.channels.runs {seed} 1")
         raise

@@ -161,3 +161,17 @@ def test_a_write_whose_holder_is_lost_is_in_doubt_and_a_take_just_waits(scene):
     scene.b.start()
     scene.write("c", other[0], "late")
     assert scene.reply(take)["value"] == "late"
+
+
+@pytest.mark.parametrize("at", ["aa", "ab"])
+def test_a_restart_after_any_op_neither_repeats_nor_skips_a_value(scene, at):
+    source, sink = scene.create(at=at)
+    written, taken = 0, []
+    for writes, takes in [(3, 0), (0, 1), (4, 3), (0, 2), (1, 2), (2, 2), (1, 1)]:
+        scene.write("a", source, *range(written, written + writes))
+        written += writes
+        taken += scene.take(at[1], sink, takes)
+        for machine in (scene.a, scene.b):
+            machine.die()
+            machine.start()
+    assert taken == list(range(written))

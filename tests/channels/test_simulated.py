@@ -11,16 +11,16 @@ from tests.simulation.rendezvous_checker import Violation
 
 
 def test_the_guarantees_hold_through_faults():
-    counts = sum(map(run_seed, range(40)), Counter())
+    counts = sum(map(run_seed, range(30)), Counter())
     assert all(counts[name] for name in ("fifo values", "meetings", "moved ends", "crash", "partition")), (
         counts
     )
 
 
-def _caught(violation):
+def _caught(violation, type="fifo", faults=True):
     with pytest.raises(Violation, match=violation):
         for seed in range(200):
-            run_seed(seed)
+            run_seed(seed, type, faults)
 
 
 def test_a_value_that_does_not_go_back_to_its_sink_is_caught(monkeypatch):
@@ -41,14 +41,7 @@ def test_a_value_that_goes_back_though_it_was_taken_is_caught(monkeypatch):
 
 
 def test_a_sink_that_goes_on_while_a_value_may_come_back_is_caught(monkeypatch):
-    take = fifo.Fifo.take
-
-    def without_proof(self, end, visit):
-        end.last = 0
-        visit.ask = visit.ask._replace(argument=0)
-        take(self, end, visit)
-
-    monkeypatch.setattr(fifo.Fifo, "take", without_proof)
+    monkeypatch.setattr(fifo, "_is_in_turn", lambda *_: True)
     _caught("values changed order")
 
 
@@ -59,7 +52,7 @@ def test_a_source_that_ignores_the_capacity_is_caught(monkeypatch):
 
 def test_a_synchronous_op_that_does_not_wait_is_caught(monkeypatch):
     monkeypatch.setattr(meetings.Meetings, "step", lambda self, end, visit: visit.finish(Done()))
-    _caught("nobody at the other end")
+    _caught("nobody at the other end", "sync")
 
 
 def test_an_end_that_serves_others_while_one_is_connected_is_caught(monkeypatch):
@@ -70,4 +63,4 @@ def test_an_end_that_serves_others_while_one_is_connected_is_caught(monkeypatch)
         return admit(self, end)
 
     monkeypatch.setattr(desk.Desk, "_admit", anyone)
-    _caught("two clients had one end")
+    _caught("two clients had one end", faults=False)

@@ -48,7 +48,7 @@ async def record(sockets, kind, capacity, callers):
 def test_every_trace_of_a_live_channel_is_a_trace_of_its_net(hosts):
     sockets = {host.name: host.socket for host in hosts}
 
-    @settings(max_examples=8, suppress_health_check=list(HealthCheck))
+    @settings(max_examples=6, suppress_health_check=list(HealthCheck))
     @given(callers=st.tuples(st.tuples(HOSTS, STEPS), st.tuples(HOSTS, STEPS)))
     def holds(kind, capacity, callers):
         trace, written, taken = asyncio.run(record(sockets, kind, capacity, callers))

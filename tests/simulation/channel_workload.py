@@ -43,9 +43,9 @@ class ChannelLoad:
         self.channel = None
         self.users = []
 
-    def populate(self, pause):
+    def populate(self, pause, type=None):
         random, names = self.world.random, self.world.names
-        fields = {"type": random.choice(TYPES), "name": random.choice([None, "c"])}
+        fields = {"type": type or random.choice(TYPES), "name": random.choice([None, "c"])}
         if fields["type"] == "fifo":
             fields["capacity"] = random.choice([None, None, 1, 3])
         self.channel = self.load.call(random.choice(names), "channel.create", **fields)
