@@ -56,7 +56,7 @@ ROUND_TRIP_SECONDS = 10.0
 GROUP_HOLD_SECONDS = 1.0
 # Stored by one `ack`, in one turn of the loop.
 ACK_OUT_TUPLES = 4096
-# The space's messages that wait for one congested stream. More than its windows and quotas ever queue.
+# One service's messages that wait for one congested stream. More than its windows and quotas ever queue.
 PEER_QUEUE_MESSAGES = 256 * 1024
 # Tuples for another host travel in batches of about this much.
 BATCH_TUPLES = 512

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,8 @@ from peerd.data.names import printable
 from peerd.data.patterns import Pattern
 from peerd.data.values import brief, read_tuple
 from peerd.errors import AmbiguousHost, BadRequest, PeerdError, from_code
-from peerd.ports import Host, HostId, Message, Streams
+from peerd.ports import Host, HostId, Streams
+from peerd.postbox import Postbox
 from peerd.space.entry import Fields
 
 SERVICE = "space"
@@ -22,35 +22,14 @@ SERVICE = "space"
 class Hosts:
     def __init__(self, streams: Streams, service: str = SERVICE) -> None:
         self.streams = streams
-        self._service = service
         self.me = streams.me.id
         self.my_name = streams.me.name
         self._known: dict[HostId, tuple[str, str]] = {}
         self._resolved: dict[str, HostId] = {}
-        self._waiting: dict[HostId, deque[tuple[Message, Callable[[], object] | None]]] = {}
-
-    def send(self, host: HostId, message: Message, if_unsent: Callable[[], object] | None = None) -> None:
-        """While the stream is congested, messages wait here unencoded, in order.
-
-        A hundred answers may share one large tuple, and encoding them all would overflow the stream.
-        """
-        if host not in self._waiting and not self.streams.congested(host):
-            self.streams.send(host, self._service, message)
-            return
-        waiting = self._waiting.setdefault(host, deque())
-        waiting.append((message, if_unsent))
-        if len(waiting) > limits.PEER_QUEUE_MESSAGES:
-            self.streams.send(host, self._service, waiting.popleft()[0])
-
-    def congested(self, host: HostId) -> bool:
-        return host in self._waiting or self.streams.congested(host)
-
-    def drained(self, host: HostId) -> None:
-        waiting = self._waiting.get(host)
-        while waiting and not self.streams.congested(host):
-            self.streams.send(host, self._service, waiting.popleft()[0])
-        if not waiting:
-            self._waiting.pop(host, None)
+        self._post = Postbox(streams, service)
+        self.send = self._post.send
+        self.congested = self._post.congested
+        self.drained = self._post.drained
 
     def met(self, host: HostId) -> bool:
         """Notes a host that came up or changed. False if only its distance did."""
@@ -63,7 +42,7 @@ class Hosts:
         """Returns what to run for the messages that were never sent."""
         del self._known[host]
         self._resolved.clear()
-        return [if_unsent for _, if_unsent in self._waiting.pop(host, ()) if if_unsent is not None]
+        return self._post.down(host)
 
     def is_up(self, host: HostId) -> bool:
         return host in self.streams.hosts

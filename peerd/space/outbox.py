@@ -98,11 +98,11 @@ class Outbox:
         if hidden:
             self.on_mail_left(parcel, fields)
 
-    def withdraw(self, parcel: Parcel, error: PeerdError) -> None:
-        """Drops a parcel not known to have arrived. If it was never sent, its `out` never happened."""
+    def withdraw(self, parcel: Parcel, error: PeerdError, *, reclaimed: bool = False) -> None:
+        """Drops a parcel not known to have arrived. Unless it was sent or reclaimed, its `out` is undone."""
         if parcel.sent:
             error = Unreachable(f"{error.message}; it had been sent, and may have arrived", in_doubt=True)
-        else:
+        elif not reclaimed:
             self._keys.forget(parcel.key, parcel.entry.row)
         self.remove(parcel, error)
         if parcel.request is not None and not parcel.sent:

@@ -159,7 +159,7 @@ class Posting:
 
     def _take_back(self, call: Call, parcel: Parcel) -> None:
         entry, fields = parcel.entry, parcel.entry.fields
-        self._outbox.withdraw(parcel, NotFound("the tuple was reclaimed from the outbox"))
+        self._outbox.withdraw(parcel, NotFound("the tuple was reclaimed from the outbox"), reclaimed=True)
         reply = {"tuple": write_value(fields), **entry.traits.extras(self._clock.now())}
         call.reply(reply, partial(self._repost, parcel, fields))
 

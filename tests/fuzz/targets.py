@@ -149,6 +149,9 @@ def peer_frames(data):
     """Bytes from a member, on a link that works."""
     world = _two_hosts()
     next(iter(world.machines["a"].device.pipes)).reader.received(data or b"\0")
+    world.run(1)
+    # The bytes may have begun a frame that swallows the honest ones after it, as no real sender's would.
+    world.network.reset(world.machines["a"].device)
     _still_serves(world)
 
 

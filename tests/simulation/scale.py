@@ -69,13 +69,13 @@ class Field:
             self.network.run(0.1)
         return self.network.now - began
 
-    def look_up(self, wait):
-        """Seconds for a lookup from a random host, and how many hosts' tuples it found."""
-        client = self.world.connect(self.world.random.choice(self.world.names))
-        lookup = client.ask("find", group="/", pattern=["beacon", {"$any": True}])
-        while lookup.reply is None:
+    def look_up(self, wait, count=5):
+        """Lookups from random hosts, begun together: their seconds, and how many tuples each found."""
+        askers = [self.world.connect(name) for name in self.world.random.sample(self.world.names, count)]
+        lookups = [asker.ask("find", group="/", pattern=["beacon", {"$any": True}]) for asker in askers]
+        while not all(lookup.reply for lookup in lookups):
             wait(1)
-        return lookup.end - lookup.start, len(lookup.events)
+        return [(lookup.end - lookup.start, len(lookup.events)) for lookup in lookups]
 
     def traffic(self, seconds, action):
         """The bytes that each host writes in a second while `action(seconds)` runs."""
@@ -109,11 +109,11 @@ def main():
     print(f"{options.hosts} hosts, started together, converge in {field.converge():.1f} s", flush=True)
     moving = field.traffic(options.seconds, field.walk)
     print(f"bytes a second from each host while all walk: {_spread(moving)}", flush=True)
-    _lookups("while all walk", [field.look_up(field.walk) for _ in range(5)])
+    _lookups("while all walk", field.look_up(field.walk))
     print(f"after they stop, they converge in {field.converge():.1f} s")
     field.network.run(5)
     print(f"bytes a second from each idle host: {_spread(field.traffic(10, field.network.run))}")
-    _lookups("at rest", [field.look_up(field.network.run) for _ in range(5)])
+    _lookups("at rest", field.look_up(field.network.run))
     print(f"links of each host: {_spread([len(node.mesh.links()) for node in field.nodes])}")
     print(f"hops: {_spread([host.hops for node in field.nodes for host in node.mesh.hosts.values()])}")
     print(f"hosts in the largest connected part: {max(map(len, field.parts()))}")

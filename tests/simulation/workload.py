@@ -81,7 +81,7 @@ class Producer(Actor):
             self.rest()
 
         if random.random() < 0.05:
-            self.ask("reclaim", host=self.other(), pattern=["job", ANY, ANY])
+            self.ask("reclaim", lambda reply: None, host=self.other(), pattern=["job", ANY, ANY])
         self.ask("out", answered, **fields) if random.random() < 0.7 else self._burst(fields, answered)
 
     def _burst(self, fields, answered):

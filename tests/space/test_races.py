@@ -128,3 +128,28 @@ def test_a_lease_does_not_pass_all_the_earlier_ones_and_a_release_is_seen():
         entry.leased = True
     index.unhide(entries[5])
     assert index.search(pattern, START, 1, 0.0)[0] == [entries[5]]
+
+
+def test_after_an_hours_sleep_what_is_due_has_expired_and_the_link_is_back_at_once(stage):
+    stage.ask("a", "out", tuple=["brief"], ttl=60)
+    stage.ask("a", "out", tuple=["lasting"], ttl=7200)
+    stage.ask("a", "out", tuple=["job"])
+    lease = stage.ask("a", "in", pattern=["job"], lease=60)["lease"]
+    stage.a.freeze()
+    stage.world.network.cut(stage.a.device, stage.b.device)
+    stage.world.run(3600)
+    stage.world.network.heal()
+    late = stage.start("a", "ack", lease=lease)
+    stage.a.thaw()
+    assert stage.finish(late)["error"] == "lease_expired"
+    stage.world.run(1)
+    found = stage.start("b", "find", group="/", pattern=[ANY])
+    stage.finish(found)
+    assert [event["tuple"] for _, event in found.events] == [["lasting"], ["job"]]
+
+
+def test_a_retry_does_not_store_again_what_was_reclaimed(stage):
+    stage.ask("a", "out", tuple=["t"], host="away", key="k")
+    assert stage.ask("a", "reclaim", host="away", pattern=["t"])["ok"]
+    stage.ask("a", "out", tuple=["t"], host="away", key="k")
+    assert stage.ask("a", "outbox")["tuples"] == []
