@@ -7,7 +7,7 @@ MIB = 1024 * KIB
 
 # Values
 
-# A photo or a firmware chunk fits, and a small device can still hold several copies. Measured as CBOR.
+# A photo or a firmware chunk fits, and a small device can still hold several copies. Text and bytes count.
 TUPLE_BYTES = 16 * MIB
 # A value costs about 64 bytes of memory however short its encoding, so bytes alone bound nothing.
 TUPLE_VALUES = 1024 * 1024
@@ -91,6 +91,14 @@ FRAME_DEPTH_LEVELS = 2 * VALUE_DEPTH_LEVELS + 16
 CLIENT_BACKLOG_BYTES = 4 * MIB
 # Unsent replies at which a stream that cannot pause ends with `full`.
 CLIENT_BEHIND_BYTES = 48 * MIB
+# How long a connection may stay open between two requests.
+HTTP_IDLE_SECONDS = 75.0
+# A page's file is read whole.
+PAGE_FILE_BYTES = 16 * MIB
+# Runs of `peerctl web` at one time.
+WEB_LOANS = 16
+# A client on TCP that has acknowledged nothing for this long is gone, like a phone that left the network.
+WEB_SILENCE_SECONDS = 30
 
 # The mesh
 
@@ -103,6 +111,117 @@ PEER_MESSAGE_VALUES = 2 * FRAME_VALUES
 HANDSHAKE_SECONDS = 5.0
 HANDSHAKE_BYTES = 16 * KIB
 HANDSHAKE_CONNECTIONS = 64
+# Discovered hosts of each kind: those known to be members, and those that only say so.
+KNOWN_HOSTS = 512
+# Hosts and addresses of each that are saved for the next start.
+REMEMBERED_HOSTS = 64
+REMEMBERED_ADDRESSES = 4
+# Discovered hosts dialled at once, and in each second: a crowded LAN must not cause a storm of handshakes.
+DIAL_BURST_HOSTS = 8
+DIAL_RATE_HOSTS = 32
+# Dials under way, each with a descriptor. `--peer` addresses are dialled even past it.
+DIAL_OPEN_ADDRESSES = 256
+# Linux lets one socket join a multicast group on 20 interfaces, so more get another responder.
+RESPONDER_INTERFACES = 16
+# Each costs two sockets.
+DISCOVERY_INTERFACES = 64
+# Hosts remembered as heard: members, and again as many others.
+DISCOVERY_HOSTS = 1024
+# Addresses of one host that are passed on to be dialled.
+DISCOVERY_ADDRESSES = 8
+# Stream bytes in one frame: a 64 KiB payload fits whole, and other streams soon get their turn.
+SEGMENT_BYTES = 65 * KIB
+# Any frame: a segment, or the record of a host with every link it may have.
+LINK_FRAME_BYTES = 128 * KIB
+# Addresses kept for one host. A host with containers and VPNs has dozens.
+HOST_ADDRESSES = 64
+# A URL with its credentials, which may be a long token.
+URL_CHARS = 4096
+# Making keys takes a second or two on the slowest board; only a broken installation takes this long.
+KEY_MAKING_SECONDS = 60.0
+# Frames are gathered into one write until it is this long.
+LINK_WRITE_BYTES = 128 * KIB
+# Relayed frames waiting for one link. Past it they are dropped, and their senders repeat them.
+RELAY_QUEUE_BYTES = 2 * MIB
+# Addresses in one announcement: with the other records, they fit one packet.
+DISCOVERY_RECORD_ADDRESSES = 32
+# After so long without writing a poll, every peer has given up on this host. A shorter stall may not show.
+MESH_ASLEEP_SECONDS = 10.0
+# Pipes of every kind. The cap does not count `--peer` links, so it bounds nothing alone.
+MESH_PIPES = 1024
+# One missed poll. It is enough to end a link when its host has plainly started again.
+LINK_DOUBT_SECONDS = 1.5
+# Time for waiting input to be read before silence is believed.
+LINK_READ_SECONDS = 0.05
+# Addresses that this host tells the mesh it has.
+OWN_ADDRESSES = 8
+# Hosts of another version that are named, and for how long after their last hello.
+VERSION_NOTICE_HOSTS = 16
+VERSION_NOTICE_SECONDS = 90.0
+# Refusals kept for `peerctl doctor`: the latest for each address, and as many again with a wrong key.
+REFUSAL_RECORDS = 32
+# Longer than the pause between two dials, so a warning stays for as long as its fault does.
+REFUSAL_RECENT_SECONDS = 120.0
+# In each such period, a line is logged once, and only so many lines are.
+LOG_QUIET_SECONDS = 600.0
+LOG_QUIET_LINES = 16
+# Peers whose addresses are dialled at the next start.
+SAVED_HOSTS = 64
+# Far more than the addresses of a large mesh.
+REMEMBERED_BYTES = MIB
+# Records held: many times the hosts that one mesh can serve.
+MESH_RECORDS = 4096
+# An unreachable record is kept this long, since the record that connects it may be on its way.
+RECORD_KEEP_SECONDS = 30.0
+# Longer than dead links are held, so a host that still runs twice did not merely restart.
+CLONE_PROOF_SECONDS = 4.0
+# Bytes sent and not yet acknowledged. It is halved at a gap, and grows back.
+STREAM_WINDOW_BYTES = MIB
+# Unsent bytes at which bulk senders are asked to wait.
+STREAM_CONGESTED_BYTES = 256 * KIB
+# Unsent bytes at which the stream is reset: two of the largest messages, and some small ones.
+STREAM_BACKLOG_BYTES = 2 * PEER_MESSAGE_BYTES + 8 * MIB
+# A stream outlives its route by this long, which is enough to redial, and keeps `down` within 4 s.
+STREAM_GRACE_SECONDS = 0.3
+# A token with pages of comments fits, and a device or a disk image named by mistake is not read whole.
+KEY_FILE_BYTES = 64 * KIB
+# Unacknowledged bytes of one carrier. 32 links' worth is a quarter of what a server holds for a client.
+NATS_WINDOW_LEAST_BYTES = 32 * KIB
+NATS_WINDOW_MOST_BYTES = 512 * KIB
+# For each step of connecting to one server.
+NATS_CONNECT_SECONDS = 4
+# For the goodbyes to leave.
+NATS_CLOSE_SECONDS = 0.5
+# Between the two threads, each way. The windows of 32 links fit; only a stranger's flood does not.
+NATS_QUEUE_BYTES = 24 * MIB
+# What a queued message costs beside its payload.
+NATS_MESSAGE_OVERHEAD_BYTES = 256
+# Messages handled in one turn of the daemon's loop. Each may start a handshake.
+NATS_SLICE_MESSAGES = 32
+# Other servers of the cluster that are tried when the named one is gone.
+NATS_CLUSTER_SERVERS = 8
+# Announcements are repeated, since one may be lost: at every tick while this host has no carrier there.
+NATS_TICK_SECONDS = 2.0
+NATS_ANNOUNCE_SECONDS = 14.0
+NATS_HEARD_SECONDS = 3 * NATS_ANNOUNCE_SECONDS + NATS_TICK_SECONDS
+NATS_HEARD_HOSTS = 1024
+# Addresses tried for one name, or interfaces for one link-local address.
+DIAL_ENDPOINTS = 16
+# Each lookup holds a thread for as long as a dead name server takes.
+RESOLVER_THREADS = 32
+# Looking up a name and connecting. It allows for two lost packets.
+DIAL_CONNECT_SECONDS = 4.0
+# What the kernel may hold unsent, and so what can stand ahead of a poll: a quarter second at 1 Mbit/s.
+TCP_UNSENT_BYTES = 32 * KIB
+# One read. More would keep other links and clients waiting.
+TCP_READ_BYTES = 256 * KIB
+# Connections accepted in one turn of the loop: few enough that a flood cannot push out a handshake
+# before its bytes were read.
+ACCEPT_BATCH_CONNECTIONS = 8
+# From the TCP connection to the open WebSocket: up to four round trips, and a proxy's own dial.
+WEBSOCKET_UPGRADE_SECONDS = 8.0
+# Sent each time a stream drains, even if another service has filled it again, so that none is starved.
+POSTBOX_SHARE_BYTES = 256 * KIB
 
 # Rendezvous
 
@@ -110,6 +229,178 @@ HANDSHAKE_CONNECTIONS = 64
 EVENT_FRESH_SECONDS = 0.05
 SYNC_OFFERS = 256
 AGENT_GATES = 256
+# Pending adverts of one host. Every host in range keeps a copy.
+HOST_ADVERTS = 4096
+# An advert or bid up to this weight never waits for room: their number bounds them well enough.
+JOIN_SMALL_BYTES = 4 * KIB
+# Larger bids that stand at one host. Each holds a copy of the values there, so the next waits.
+HOST_BIDS_BYTES = 4 * MIB
+# Adverts tried against participants in one slice: a few milliseconds. Guards and large values count for more.
+MATCH_SLICE_STEPS = 512
+# How long a single try may wait for other hosts: as long as the mesh waits for a silent one.
+SYNC_TRY_SECONDS = LINK_SILENCE_SECONDS
+# Names of agents and gates in one tree. A change carries the tree and a join's values in one message.
+TREE_CHARS = 2 * MIB
+# Joins that wait at one coordinator. One more is turned down, and its hosts ask again.
+JOIN_QUEUE_JOINS = 1024
+# Questions that wait for one epoch to end. An honest host has a few, each about a group that follows it.
+EPOCH_QUESTIONS = 16384
+# Nodes and leaves written in one slice: a few milliseconds.
+NOTICE_SLICE_ITEMS = 2048
+# Changes and replies that wait for one agent. Past it the oldest goes out at once.
+NOTICE_QUEUE_ENTRIES = 256
+# The search for an event keeps a bit for each field of an offer.
+OFFER_FIELDS = 1024
+# What an offer costs beside its values: its own records, and its place at the coordinator.
+OFFER_OVERHEAD_BYTES = 1024
+# What a compiled guard takes for each character of its text.
+GUARD_CHAR_BYTES = 64
+# The guards of one call, which are compiled in one turn of the loop.
+SYNC_GUARD_CHARS = 32 * KIB
+# How long, and in how much memory, an ended epoch is kept for hosts that missed its end. They ask as soon
+# as they miss the coordinator. One that asks too late goes on apart, with its calls in doubt.
+EPOCH_HISTORY_SECONDS = 10 * LINK_SILENCE_SECONDS
+EPOCH_HISTORY_BYTES = 64 * MIB
+# Commits that hosts keep for each other. At a quarter of either bound the slowest host is polled, and at
+# the bound events wait for it.
+EVENT_LOG_COMMITS = 1024
+EVENT_LOG_BYTES = 32 * MIB
+# Agreeing on values is NP-hard when many agents each output a part. A few seconds of work, in slices.
+EVENT_SEARCH_STEPS = 2 * 1024 * 1024
+# One slice of a group's work, after which other input has its turn.
+EVENT_SLICE_ROUNDS = 32
+EVENT_SLICE_SECONDS = 0.002
+# How long `groups` waits for coordinators before it answers without them.
+SURVEY_SECONDS = 1.0
+# Calls of `groups` that wait at once. Each holds the answers so far.
+SURVEY_CALLS = 256
+# Agents listed in one group's `waiting`, so that it fits a message.
+SURVEY_AGENTS = 64 * 1024
+
+# Channels
+
+# Values with one taker whose receipts have not come. A value is in doubt for as long as its receipt is.
+CHANNEL_LOANS = 256
+# A full host still lets in this many of the values that a sink needs next, if later ones are there.
+CHANNEL_GAP_VALUES = 64
+CHANNEL_GAP_BYTES = 2 * TUPLE_BYTES
+# What a letter with no value in it counts against the quota.
+CHANNEL_NOTE_BYTES = 512
+# Takers whose last value is remembered. One that is forgotten waits for its receipt before the next.
+CHANNEL_TAKERS = 1024
+# The longest pause of a host that gave way. Each pauses at random, so one soon goes first.
+CHANNEL_CLAIM_SECONDS = 0.2
+# Made on one host. Each has a record, which the host tells others of.
+HOST_CHANNELS = 4096
+# Places remembered for moved ends of other hosts' channels. Without one, the channel's maker is asked.
+CHANNEL_PLACES = 65536
+# How long the order waits for a host that is away. One that comes back later still has its part.
+CHANNEL_DESTROY_SECONDS = 90 * 86400.0
+# How long a single try waits for what is already under way, such as a move or a receipt.
+CHANNEL_TRY_SECONDS = 3.0
+
+# The checker
+
+# A minute or so of searching a small net, so that a model with no end does not look like a hang.
+CHECK_SEARCH_STATES = 5_000_000
+# Of the machine's memory. A table that grows is held twice for a moment, and others need some too.
+CHECK_MEMORY_SHARE = 0.5
+# Each slot is a place, and doubles the states.
+MODEL_FIFO_SLOTS = 1000
+# Tokens of all colours. Each has a name, and a bit in every marking.
+MODEL_COLOUR_TOKENS = 200_000
+# After merging, where synchronisations multiply.
+MODEL_MERGED_TRANSITIONS = 100_000
+# Each is a level of recursion while a binding is found.
+MODEL_TRANSITION_VARIABLES = 200
+# Brackets and operators inside each other. Far below Python's recursion limit.
+MODEL_DEPTH_LEVELS = 100
+# Values that one input event may take. Each is an edge from every state that offers it.
+CHECK_INPUT_VALUES = 65536
+# Agents in one state, moved processes included.
+CHECK_AGENTS = 1024
+# Parsed, a file takes about twenty times its size.
+MODEL_FILE_BYTES = 64 * MIB
+# Past these nobody can read the picture, and it takes long to lay out.
+SVG_GRAPH_STATES = 500
+SVG_GRAPH_EDGES = 2000
+
+# Clients
+
+# Long enough to type the next command, and short enough that a forgotten agent frees its partners.
+AGENT_LINGER_SECONDS = 300
+# How long an interrupted command waits to learn whether its request happened. Above a link's silence.
+CANCEL_WAIT_SECONDS = 5.0
+# How long a frozen `peerctl in` can hide a tuple. One that only waits for its reader renews the lease.
+OUTPUT_LEASE_SECONDS = 60.0
+# A loop that keeps up, or nearly, never touches the disk.
+CLIENT_STREAM_MEMORY_BYTES = 4 * MIB
+# Several times what a daemon holds by default. A stream that is further behind ends with `full`.
+CLIENT_STREAM_FILE_BYTES = 1024 * MIB
+# How long an interrupted call or `close` waits for a daemon that does not answer.
+CLIENT_SETTLE_SECONDS = 5.0
+# The messages of one event, unless the first alone is larger.
+PIPE_BATCH_BYTES = 256 * KIB
+# Unread messages at which a receiver makes its senders wait.
+PIPE_UNREAD_BYTES = 4 * MIB
+# After this long, a sender that has enough receivers goes on without one that never merged.
+PIPE_MERGE_SECONDS = 10.0
+# The senders whose place a receiver remembers, to notice what it missed.
+PIPE_REMEMBERED_SENDERS = 1024
+# Events of interrupted calls that one client keeps. Past it the oldest is logged and forgotten.
+CLIENT_UNCLAIMED_EVENTS = 256
+
+# LOTOS/M
+
+# Lines that no offer has taken yet. Past it the run ends, since it would otherwise hold all its input.
+RUN_WAITING_LINES = 4096
+# For a guest to notice that it is to stop.
+EVICT_WAIT_SECONDS = 10.0
+# What one guest may use during one stay, unless the settings say otherwise.
+GUEST_STEPS = 1_000_000
+GUEST_BYTES = 64 * MIB
+GUEST_SECONDS = 24 * 3600
+# Above the longest wait for a cancelled `sync` to end. The lease is tethered, so a crash ends it sooner.
+CHOICE_LEASE_SECONDS = 600.0
+# Parsing takes about a second for this much.
+SPECIFICATION_CHARS = 256 * KIB
+# Actions in a row, brackets and operators inside each other. Three Python frames each fit its stack.
+SPECIFICATION_DEPTH_LEVELS = 250
+# Running at once. Later arrivals wait in the space.
+HOST_GUESTS = 16
+# Of processor time, for one stay. A single step may be slow, so steps alone bound nothing.
+GUEST_CPU_SECONDS = 600
+# Processes that are kept ready to run. Past it the oldest is read again when it is next called.
+LIBRARY_PROCESSES = 64
+# Splits that an agent has yet to hear of. Past it `pdisc?s` misses the oldest, and the runner says so.
+AGENT_UNHEARD_SPLITS = 256
+# Synchronised choices multiply. Far more than one `sync` call could carry.
+STATE_STEPS = 16384
+
+# The store
+
+# A longer gap between two boots is more likely a wrong date than a device left in a drawer.
+STORE_DOWNTIME_SECONDS = 180 * 86400
+# The date has jumped once it is this far from where the uptime says it should be.
+STORE_DATE_JUMP_SECONDS = 2.0
+# The write-ahead log is folded into the database once it is longer than this.
+STORE_LOG_BYTES = 4 * MIB
+# The log always owns this much, so that deletes can go round in it while another program fills the disk.
+STORE_LOG_OWNED_BYTES = MIB
+# A dying card must not fill up with copies. Past this many, the newest is replaced.
+STORE_DAMAGED_COPIES = 9
+# Given up when the disk fills: enough to fold the longest log into the database, so that deletes go on.
+STORE_RESERVE_BYTES = 8 * MIB
+# Taken back at once, before another program can, for the few pages that later changes of state add.
+STORE_LAST_RESERVE_BYTES = MIB
+# Room beyond the reserve at which writing resumes, so that it does not stop again at once.
+STORE_RESUME_ROOM_BYTES = 2 * MIB
+# A sync starts this much later, which leaves the disk the rest of the second.
+STORE_SYNC_SECONDS = 0.7
+# A larger batch would hold the loop for more than a few milliseconds.
+STORE_LOOP_BATCH_BYTES = 512 * KIB
+# The loop stops writing here if the disk is slow to take a checkpoint.
+STORE_LOG_STOP_BYTES = STORE_LOG_BYTES + 2 * MIB
 
 
 class Quotas:

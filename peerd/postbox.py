@@ -13,9 +13,6 @@ from peerd import limits
 from peerd.data import cbor
 from peerd.ports import HostId, Message, Streams
 
-# Sent each time a stream drains, even if another service has filled it again, so that none is starved.
-POSTBOX_SHARE_BYTES = 256 * limits.KIB
-
 Action = Callable[[], object]
 
 
@@ -51,7 +48,7 @@ class Postbox:
         return host in self.waiting or self._streams.congested(host)
 
     def drained(self, host: HostId) -> None:
-        share = POSTBOX_SHARE_BYTES if self._streams.congested(host) else 0
+        share = limits.POSTBOX_SHARE_BYTES if self._streams.congested(host) else 0
         while host in self.waiting and share > 0:
             share -= len(cbor.encode(self._send_oldest(host)))
         while host in self.waiting and not self._streams.congested(host):

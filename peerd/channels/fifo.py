@@ -15,7 +15,7 @@ from functools import partial
 from peerd import limits
 from peerd.channels.desk import Desk
 from peerd.channels.handover import Handover
-from peerd.channels.letters import BACK, LOAN, NOTE_WEIGHT, RECEIPT, VALUE
+from peerd.channels.letters import BACK, LOAN, RECEIPT, VALUE
 from peerd.channels.lines import DAEMON, Lines
 from peerd.channels.naming import SINK, SOURCE, Ref
 from peerd.channels.registry import Channel, End, Registry
@@ -28,12 +28,6 @@ from peerd.space.home import cannot_move
 from peerd.space.ledger import Ledger, cannot_write
 from peerd.space.mail import Mail
 from peerd.space.parcels import Parcel
-
-# Values with one taker whose receipts have not come. A value is in doubt for as long as its receipt is.
-CHANNEL_LOANS = 256
-# A full host still lets in this many of the values that a sink needs next, if later ones are there.
-CHANNEL_GAP_VALUES = 64
-CHANNEL_GAP_BYTES = 2 * limits.TUPLE_BYTES
 
 
 class Fifo:
@@ -146,9 +140,11 @@ class Fifo:
         if sink is None or not sink.channel.buffer:
             return False
         buffer, first = sink.channel.buffer, sink.next
-        if fields[2] >= first + CHANNEL_GAP_VALUES or fields[2] >= max(buffer):
+        if fields[2] >= first + limits.CHANNEL_GAP_VALUES or fields[2] >= max(buffer):
             return False
-        return sum(buffer[n].weight for n in range(first, fields[2]) if n in buffer) < CHANNEL_GAP_BYTES
+        return (
+            sum(buffer[n].weight for n in range(first, fields[2]) if n in buffer) < limits.CHANNEL_GAP_BYTES
+        )
 
     # The sink
 
@@ -240,7 +236,7 @@ class Fifo:
     def _give_loan(self, loan: Entry, call: Call) -> None:
         # Stored with the reply, since a daemon that restarts cannot know that the reply was not written.
         _, channel, _, value, lender, _ = loan.fields
-        receipt = self._mail.keep([RECEIPT, channel, lender], NOTE_WEIGHT)
+        receipt = self._mail.keep([RECEIPT, channel, lender], limits.CHANNEL_NOTE_BYTES)
 
         def settled(written: bool) -> None:
             if written:
@@ -274,4 +270,4 @@ class Fifo:
 
 def _is_in_turn(end: End, had: int | None) -> bool:
     """`had` is the number of the last value that the taker got."""
-    return not end.unsettled or (had is not None and had == end.last and end.lent < CHANNEL_LOANS)
+    return not end.unsettled or (had is not None and had == end.last and end.lent < limits.CHANNEL_LOANS)

@@ -8,14 +8,12 @@ from peerd.channels.naming import read_id, type_of
 from peerd.channels.visits import Place
 from peerd.data import messages
 from peerd.data.names import read_host_id, read_name
-from peerd.data.values import VALUE_WEIGHT, Value, read_tuple
+from peerd.data.values import Value, read_tuple
 from peerd.errors import BadRequest
 from peerd.space.entry import Fields
 
 VALUE, LOAN, BACK, RECEIPT, END, DESTROY = "value", "loan", "back", "receipt", "end", "destroy"
 
-# What a letter with no value in it counts against the quota.
-NOTE_WEIGHT = 8 * VALUE_WEIGHT
 
 # Far more than can ever be counted, and far enough from the largest integer to count on from.
 _MOST = 1 << 62

@@ -18,7 +18,6 @@ from peerd.channels.naming import Ref, no_such_channel, read_end
 from peerd.channels.registry import End, Registry
 from peerd.channels.relay import is_stored
 from peerd.channels.visits import (
-    CHANNEL_TRY_SECONDS,
     CONNECT,
     DESTROY,
     DISCONNECT,
@@ -40,9 +39,6 @@ from peerd.ports import Call, Client, Clock, HostId, Stop, Timer, stop_error
 from peerd.space.home import cannot_move
 from peerd.space.hosts import Hosts
 from peerd.space.ledger import Ledger, cannot_write
-
-# Takers whose last value is remembered. One that is forgotten waits for its receipt before the next.
-CHANNEL_TAKERS = 1024
 
 # The client number of the daemon's own requests.
 DAEMON = 0
@@ -137,7 +133,7 @@ class Lines:
         return end if not line.requests and end.connected == (self._hosts.me, client) else None
 
     def note_taken(self, client: int, ref: Ref, number: int) -> None:
-        if len(self.last_taken) >= CHANNEL_TAKERS:
+        if len(self.last_taken) >= limits.CHANNEL_TAKERS:
             self.last_taken.clear()
         self.last_taken[client, ref] = number
 
@@ -309,7 +305,7 @@ class Lines:
         request.reason = request.reason or reason
         if request.timer is None:
             # Behind an op that may wait for ever, a single try does not wait long for its turn.
-            seconds = CHANNEL_TRY_SECONDS if head.reason is None else limits.ROUND_TRIP_SECONDS
+            seconds = limits.CHANNEL_TRY_SECONDS if head.reason is None else limits.ROUND_TRIP_SECONDS
             request.timer = self._clock.call_later(seconds, partial(self._abort, line, request))
         if request is head and is_news:
             self._tell(line, abort=False)

@@ -10,16 +10,14 @@ from functools import partial
 from random import Random
 from typing import NamedTuple
 
+from peerd import limits
 from peerd.channels.naming import ends_of, new_id, type_of
-from peerd.channels.registry import HOST_CHANNELS, Channel, End, Registry
+from peerd.channels.registry import Channel, End, Registry
 from peerd.channels.surveys import Survey, Surveys
 from peerd.data.values import brief
 from peerd.errors import BadRequest, Full, PeerdError
 from peerd.ports import Call, Clock, HostId
 from peerd.space.ledger import Ledger, cannot_write
-
-# The longest pause of a host that gave way. Each pauses at random, so one soon goes first.
-CHANNEL_CLAIM_SECONDS = 0.2
 
 
 class Order(NamedTuple):
@@ -56,7 +54,9 @@ class Making:
             self._surveys.start(name, partial(self._surveyed, order))
 
     def _give_way(self, order: Order) -> None:
-        self._clock.call_later(self._random.uniform(0, CHANNEL_CLAIM_SECONDS), partial(self.start, order))
+        self._clock.call_later(
+            self._random.uniform(0, limits.CHANNEL_CLAIM_SECONDS), partial(self.start, order)
+        )
 
     def _surveyed(self, order: Order, survey: Survey) -> None:
         if survey.reports:
@@ -74,9 +74,9 @@ class Making:
             del self._surveys.claimed[order.name]
 
     def _refusal(self) -> PeerdError | None:
-        if len(self._registry.channels) + self._unsynced >= HOST_CHANNELS:
+        if len(self._registry.channels) + self._unsynced >= limits.HOST_CHANNELS:
             return Full(
-                f"this host has {HOST_CHANNELS} channels; destroy some with `peerctl channel destroy`"
+                f"this host has {limits.HOST_CHANNELS} channels; destroy some with `peerctl channel destroy`"
             )
         return None if self._ledger.store.writable else cannot_write()
 

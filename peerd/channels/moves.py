@@ -88,7 +88,7 @@ class Moves:
         places[side] = [target, channel.places[side].moves + 1]
         about = [side, channel.name, channel.capacity, list(channel.hosts), places]
         state = [end.count, list(end.back), end.connected and list(end.connected)]
-        weight = letters.NOTE_WEIGHT + VALUE_WEIGHT * len(end.back)
+        weight = limits.CHANNEL_NOTE_BYTES + VALUE_WEIGHT * len(end.back)
         self._mail.send(target, [letters.END, channel.id, *about, *state], weight, express=True)
 
     def delivered(self, fields: Fields) -> None:

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from peerd import limits
 from peerd.channels.naming import Ref, maker_of
 from peerd.channels.visits import Place, Visit, Who
 from peerd.data import cbor
@@ -18,11 +19,6 @@ from peerd.ports import HostId
 from peerd.space.entry import Entry
 from peerd.space.parcels import Parcel
 from peerd.space.store import Store
-
-# Made on one host. Each has a record, which the host tells others of.
-HOST_CHANNELS = 4096
-# Places remembered for moved ends of other hosts' channels. Without one, the channel's maker is asked.
-CHANNEL_PLACES = 65536
 
 _KIND = "channel"
 
@@ -133,7 +129,7 @@ class Registry:
     def hear(self, ref: Ref, place: Place) -> None:
         """Notes a place of a channel that has no record here."""
         self._heard[ref] = place
-        if len(self._heard) > CHANNEL_PLACES:
+        if len(self._heard) > limits.CHANNEL_PLACES:
             del self._heard[next(iter(self._heard))]
 
     def forget_channel(self, id: str) -> None:

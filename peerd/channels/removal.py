@@ -8,21 +8,19 @@ from __future__ import annotations
 
 from functools import partial
 
+from peerd import limits
 from peerd.channels import letters
 from peerd.channels.desk import Desk
 from peerd.channels.lines import Lines
 from peerd.channels.moves import Moves
 from peerd.channels.naming import no_such_channel, read_id
 from peerd.channels.registry import Channel, Registry
-from peerd.channels.visits import CHANNEL_TRY_SECONDS, Done, Visit
+from peerd.channels.visits import Done, Visit
 from peerd.data import messages
 from peerd.ports import Clock, HostId
 from peerd.space.hosts import Hosts
 from peerd.space.ledger import Ledger
 from peerd.space.mail import Mail
-
-# How long the order waits for a host that is away. One that comes back later still has its part.
-CHANNEL_DESTROY_SECONDS = 90 * 86400.0
 
 
 class Removal:
@@ -56,7 +54,7 @@ class Removal:
         self._waiting[channel.id] = (visit, [me, *filter(self._hosts.is_up, channel.hosts)])
         self.destroy(channel)
         self._ledger.store.sync(partial(self.told, channel.id, me))
-        self._clock.call_later(CHANNEL_TRY_SECONDS, partial(self._finish, channel.id))
+        self._clock.call_later(limits.CHANNEL_TRY_SECONDS, partial(self._finish, channel.id))
 
     def told(self, id: str, host: HostId) -> None:
         if id in self._waiting and host in (hosts := self._waiting[id][1]):
@@ -80,7 +78,9 @@ class Removal:
         for host in channel.hosts:
             if host != self._hosts.me:
                 order = [letters.DESTROY, channel.id]
-                self._mail.send(host, order, letters.NOTE_WEIGHT, express=True, ttl=CHANNEL_DESTROY_SECONDS)
+                self._mail.send(
+                    host, order, limits.CHANNEL_NOTE_BYTES, express=True, ttl=limits.CHANNEL_DESTROY_SECONDS
+                )
         self._moves.destroyed(channel)
         for end in ends:
             self._desk.dismiss(end, no_such_channel())

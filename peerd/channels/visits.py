@@ -5,13 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from peerd import limits
 from peerd.channels.naming import Ref
 from peerd.data.values import Value
 from peerd.errors import PeerdError
 from peerd.ports import Client, Clock, HostId, Stop, Timer
-
-# How long a single try waits for what is already under way, such as a move or a receipt.
-CHANNEL_TRY_SECONDS = 3.0
 
 CONNECT, DISCONNECT, WRITE, TAKE, MOVE, DESTROY = "connect", "disconnect", "write", "take", "move", "destroy"
 # A full FIFO's source asks its sink to say when so many values have been taken.
@@ -72,7 +70,7 @@ class Visit:
     def watch(self) -> None:
         """Bounds a single try that did not end at once."""
         if self.once and not self.done and self._timer is None:
-            self._timer = self._clock.call_later(CHANNEL_TRY_SECONDS, self.stop)
+            self._timer = self._clock.call_later(limits.CHANNEL_TRY_SECONDS, self.stop)
 
     def stop(self, abort: bool = True) -> None:
         """Without `abort`, it gets one last try."""

@@ -10,11 +10,6 @@ from dataclasses import dataclass, field
 from peerd import limits
 from peerd.check.model import LimitReached
 
-# A minute or so of searching a small net, so that a model with no end does not look like a hang.
-CHECK_SEARCH_STATES = 5_000_000
-# Of the machine's memory. A table that grows is held twice for a moment, and others need some too.
-CHECK_MEMORY_SHARE = 0.5
-
 _CGROUP_LIMIT = "/sys/fs/cgroup/memory.max"
 
 
@@ -22,10 +17,10 @@ def default_memory_bytes() -> int:
     total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     try:
         with open(_CGROUP_LIMIT) as file:
-            return int(min(total, int(file.read())) * CHECK_MEMORY_SHARE)
+            return int(min(total, int(file.read())) * limits.CHECK_MEMORY_SHARE)
     except (OSError, ValueError):
         # Not in a container, or in one with no limit.
-        return int(total * CHECK_MEMORY_SHARE)
+        return int(total * limits.CHECK_MEMORY_SHARE)
 
 
 def resident_bytes() -> int:
@@ -41,7 +36,7 @@ def resident_bytes() -> int:
 
 @dataclass(frozen=True)
 class Budget:
-    states: int = CHECK_SEARCH_STATES
+    states: int = limits.CHECK_SEARCH_STATES
     # For the whole process.
     memory_bytes: int = field(default_factory=default_memory_bytes)
     progress: Callable[[str], None] = lambda message: None

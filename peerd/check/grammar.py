@@ -9,12 +9,10 @@ from typing import Any, Protocol
 
 import lark
 
+from peerd import limits
 from peerd.check.source import Source
 from peerd.data.values import brief
 from peerd.errors import BadRequest
-
-# Brackets and operators inside each other. Far below Python's recursion limit.
-MODEL_DEPTH_LEVELS = 100
 
 
 class Tree(Protocol):
@@ -71,10 +69,12 @@ def _spelling(parser: lark.Lark, terminal: str) -> str:
 
 def _check_depth(source: Source, tree: Tree) -> None:
     level = [tree]
-    for _ in range(MODEL_DEPTH_LEVELS):
+    for _ in range(limits.MODEL_DEPTH_LEVELS):
         level = [child for node in level for child in node.children if isinstance(child, lark.Tree)]
     if level:
-        raise error_at(source, level[0], f"this is nested more than {MODEL_DEPTH_LEVELS} deep; simplify it")
+        raise error_at(
+            source, level[0], f"this is nested more than {limits.MODEL_DEPTH_LEVELS} deep; simplify it"
+        )
 
 
 def error_at(source: Source, node: Tree | lark.Token, message: str) -> BadRequest:

@@ -11,6 +11,7 @@ import itertools
 import re
 from collections.abc import Iterator
 
+from peerd import limits
 from peerd.check.lotos_system import HOME, Draft, Member, System, ties_of
 from peerd.check.model import INTERNAL, LimitReached, Options
 from peerd.check.source import Source, check_settings
@@ -31,10 +32,6 @@ from peerd.lotos.steps import Step, unify
 from peerd.lotos.writer import write_action
 from peerd.sync.tree import Tree
 
-# Values that one input event may take. Each is an edge from every state that offers it.
-CHECK_INPUT_VALUES = 65536
-# Agents in one state, moved processes included.
-CHECK_AGENTS = 1024
 # The steps of an agent in one state are asked for again in each state of the others.
 _CACHED_STATES = 65536
 
@@ -52,8 +49,10 @@ def load(source: Source, given: Options) -> LotosModel:
 def _values(name: str, text: str) -> list[Value]:
     if bounds := re.fullmatch(r"(-?[0-9]{1,18}) *\.\. *(-?[0-9]{1,18})", text):
         numbers = range(int(bounds[1]), int(bounds[2]) + 1)
-        if not 0 < len(numbers) <= CHECK_INPUT_VALUES:
-            raise BadRequest(f"--set {name} needs from 1 to {CHECK_INPUT_VALUES} values, not {brief(text)}")
+        if not 0 < len(numbers) <= limits.CHECK_INPUT_VALUES:
+            raise BadRequest(
+                f"--set {name} needs from 1 to {limits.CHECK_INPUT_VALUES} values, not {brief(text)}"
+            )
         return list(numbers)
     values = [read_value(field) for field in syntax.read_list(f"({text})")]
     if not values:
@@ -193,9 +192,11 @@ class LotosModel:
         if step.kind != "input":
             return [(step.fields, 0)]
         ranges = [self._range(step, field) if type(field) is Hole else [field] for field in step.fields]
-        found = list(map(list, itertools.islice(itertools.product(*ranges), CHECK_INPUT_VALUES + 1)))
-        if len(found) > CHECK_INPUT_VALUES:
-            raise step.node.place.error(f"this input has over {CHECK_INPUT_VALUES} values; narrow its --set")
+        found = list(map(list, itertools.islice(itertools.product(*ranges), limits.CHECK_INPUT_VALUES + 1)))
+        if len(found) > limits.CHECK_INPUT_VALUES:
+            raise step.node.place.error(
+                f"this input has over {limits.CHECK_INPUT_VALUES} values; narrow its --set"
+            )
         return [(values, 0) for values in found if step.accepts(values, world)]
 
     def _range(self, step: Step, hole: Hole) -> list[Value]:
@@ -224,8 +225,8 @@ class LotosModel:
             return write_action(step.node)
         if kind == "move":
             host = moves.destination(step.offers[0])
-            if len(draft.members) >= CHECK_AGENTS:
-                raise LimitReached(f"the limit of {CHECK_AGENTS} agents")
+            if len(draft.members) >= limits.CHECK_AGENTS:
+                raise LimitReached(f"the limit of {limits.CHECK_AGENTS} agents")
             luggage = moves.pack(step.offers[0], self._world(member.host))
             launch = moves.unpack(luggage, draft.world(len(draft.members), host))
             draft.add(f"{launch.name}@{host}", host, launch, self._may_hear)

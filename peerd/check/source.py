@@ -11,8 +11,6 @@ from peerd.data.textfile import decode_text
 from peerd.data.values import brief
 from peerd.errors import BadRequest
 
-# Parsed, a file takes about twenty times its size.
-MODEL_FILE_BYTES = 64 * limits.MIB
 # Editors save XML as one long line, so an error shows this much on each side of its column.
 _SHOWN_CHARS = 60
 
@@ -42,11 +40,13 @@ class Source:
 def read_source(path: str) -> Source:
     try:
         with open(path, "rb") as file:
-            data = file.read(MODEL_FILE_BYTES + 1)
+            data = file.read(limits.MODEL_FILE_BYTES + 1)
     except OSError as error:
         raise BadRequest(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > MODEL_FILE_BYTES:
-        raise BadRequest(f"{path} is past the {MODEL_FILE_BYTES // limits.MIB} MiB that a model may have")
+    if len(data) > limits.MODEL_FILE_BYTES:
+        raise BadRequest(
+            f"{path} is past the {limits.MODEL_FILE_BYTES // limits.MIB} MiB that a model may have"
+        )
     return Source(path, data)
 
 

@@ -7,13 +7,10 @@ import math
 from collections.abc import Iterator
 from html import escape
 
+from peerd import limits
 from peerd.check.graph import FILLS, TRACE_COLOUR, Graph
 from peerd.check.layout import Spot, lay_out
 from peerd.errors import TooLarge
-
-# Past these nobody can read the picture, and it takes long to lay out.
-SVG_GRAPH_STATES = 500
-SVG_GRAPH_EDGES = 2000
 
 _RADIUS, _MARGIN, _CHAR_WIDTH, _LABEL_HEIGHT = 16, 40, 6.7, 16
 _LABEL_CHARS = 64
@@ -24,10 +21,10 @@ _Point = tuple[float, float]
 
 def svg_lines(graph: Graph) -> Iterator[str]:
     result = graph.result
-    if result.states > SVG_GRAPH_STATES or result.edges > SVG_GRAPH_EDGES:
+    if result.states > limits.SVG_GRAPH_STATES or result.edges > limits.SVG_GRAPH_EDGES:
         raise TooLarge(
-            f"a picture holds {SVG_GRAPH_STATES} states and {SVG_GRAPH_EDGES} edges at most; write a .dot "
-            "file for Graphviz instead, or draw the start of the graph with --max-states 50"
+            f"a picture holds {limits.SVG_GRAPH_STATES} states and {limits.SVG_GRAPH_EDGES} edges at most; "
+            "write a .dot file for Graphviz, or draw the start of the graph with --max-states 50"
         )
     edges = list(graph.edges())
     sized = [(source, len(_shortened(label)) * _CHAR_WIDTH + 4, target) for source, label, target in edges]

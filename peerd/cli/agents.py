@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Iterator
 
+from peerd import limits
 from peerd.cli import flags, output
 from peerd.cli.parser import Parser
 from peerd.cli.session import Session, asking
@@ -17,11 +18,9 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from peerd.cli.parser import Run
 
-# Long enough to type the next command, and short enough that a forgotten agent frees its partners.
-AGENT_LINGER_SECONDS = 300
 
 LINGERING = (
-    f"Commands with the same --agent act as one agent. It lasts {AGENT_LINGER_SECONDS // 60} minutes\n"
+    f"Commands with the same --agent act as one agent. It lasts {limits.AGENT_LINGER_SECONDS // 60} minutes\n"
     "after its last command, unless --linger or `peerctl agent` gave it another time.\n"
     "An agent that a program made keeps the time that the program gave it."
 )
@@ -40,7 +39,7 @@ def keep_agent(session: Session, args: Namespace) -> None:
     if args.linger is not None:
         session.call("agent", {"agent": args.agent, "linger": args.linger})
     elif session.call("agent", {"agent": args.agent})["created"]:
-        session.call("agent", {"agent": args.agent, "linger": AGENT_LINGER_SECONDS})
+        session.call("agent", {"agent": args.agent, "linger": limits.AGENT_LINGER_SECONDS})
 
 
 def agent(parser: Parser) -> Run:

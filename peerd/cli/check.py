@@ -11,7 +11,7 @@ from typing import Any
 
 from peerd import limits
 from peerd.check import frontends
-from peerd.check.budget import CHECK_SEARCH_STATES, Budget, default_memory_bytes
+from peerd.check.budget import Budget, default_memory_bytes
 from peerd.check.model import HasNotes, LimitReached, Model, Options
 from peerd.check.nets import NetModel
 from peerd.check.search import Result, search
@@ -53,7 +53,7 @@ def check(parser: Parser) -> Run:
     add("--step", action="store_true", help="choose each step by hand")
     add("--random", metavar="STEPS", type=flags.count, help="take this many steps at random")
     add("--seed", metavar="N", type=flags.count, help="repeat an earlier --random run")
-    add("--max-states", metavar="N", type=_states, help=f"stop here (default {CHECK_SEARCH_STATES})")
+    add("--max-states", metavar="N", type=_states, help=f"stop here (default {limits.CHECK_SEARCH_STATES})")
     add("--max-memory", metavar="SIZE", type=_size, help="stop at 500M, 2G, ... (default half the machine's)")
     for name, (_, summary, metavar) in _OWN_FLAGS.items():
         add(name, dest=name, help=summary, **({"metavar": metavar} if metavar else {"action": "store_true"}))
@@ -123,7 +123,7 @@ def _run(args: Namespace) -> int:
 
 def _search(args: Namespace, model: Model[Any], other: Model[Any] | None) -> int:
     budget = Budget(
-        args.max_states or CHECK_SEARCH_STATES, args.max_memory or default_memory_bytes(), _meter()
+        args.max_states or limits.CHECK_SEARCH_STATES, args.max_memory or default_memory_bytes(), _meter()
     )
     result = search(model, budget)
     report = check_report.Report(result)

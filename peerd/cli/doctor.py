@@ -6,10 +6,11 @@ import textwrap
 import time
 from argparse import Namespace
 
+from peerd import limits
 from peerd.cli import doctor_running, output
 from peerd.cli.doctor_findings import CHECKS, OK, PROBLEM, Finding
 from peerd.cli.parser import Parser, path
-from peerd.cli.session import CANCEL_WAIT_SECONDS, Session
+from peerd.cli.session import Session
 from peerd.data.names import printable
 from peerd.errors import PeerdError, Timeout
 
@@ -68,7 +69,8 @@ def _examine(args: Namespace) -> list[Finding]:
         return _ask_daemon(Session(args))
     except Timeout:
         trouble = (
-            f"the daemon has not answered in {CANCEL_WAIT_SECONDS:g} seconds; it may be paused, or waiting "
+            f"the daemon has not answered in {limits.CANCEL_WAIT_SECONDS:g} seconds; "
+            "it may be paused, or waiting "
             "for a slow disk. Try again, and if that lasts, restart it"
         )
     except PeerdError as error:

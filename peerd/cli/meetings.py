@@ -12,9 +12,8 @@ from threading import Thread
 from peerd import limits
 from peerd.cli import flags, interrupts, output
 from peerd.cli.parser import Parser
-from peerd.cli.session import CANCEL_WAIT_SECONDS
 from peerd.client.blocking import connect
-from peerd.client.pipes import PIPE_BATCH_BYTES, Receiver, Sender
+from peerd.client.pipes import Receiver, Sender
 from peerd.data.names import printable
 from peerd.data.values import Value
 from peerd.errors import BadRequest, PeerdError, TooLarge
@@ -87,7 +86,7 @@ class _Input:
 
     def _read(self) -> list[bytearray]:
         try:
-            data = os.read(output.STDIN, PIPE_BATCH_BYTES)
+            data = os.read(output.STDIN, limits.PIPE_BATCH_BYTES)
         except OSError as error:
             raise BadRequest(f"cannot read standard input: {error.strerror}") from None
         if not data:
@@ -238,6 +237,6 @@ def _follow(work: Callable[[], None], stop: Callable[[], None]) -> None:
                     raise output.Closed
         finally:
             stop()
-            thread.join(CANCEL_WAIT_SECONDS)
+            thread.join(limits.CANCEL_WAIT_SECONDS)
     if failures:
         raise failures[0]

@@ -7,6 +7,7 @@ import sys
 import time
 from argparse import Namespace
 
+from peerd import limits
 from peerd.cli import flags, output
 from peerd.cli.lines import Lines, at_line
 from peerd.cli.parser import Parser, path
@@ -25,11 +26,6 @@ if TYPE_CHECKING:
     from peerd.lotos.inputs import Input
     from peerd.lotos.steps import Step
     from peerd.lotos.switchboard import Switchboard
-
-# Lines that no offer has taken yet. Past it the run ends, since it would otherwise hold all its input.
-RUN_WAITING_LINES = 4096
-# For a guest to notice that it is to stop.
-EVICT_WAIT_SECONDS = 10.0
 
 
 def run(parser: Parser) -> Run:
@@ -114,9 +110,10 @@ class _Terminal:
             self._board.stirred = True
             number, text = next(self._lines, (0, ""))
             self._ended = not number
-            if len(self._waiting) >= RUN_WAITING_LINES:
+            if len(self._waiting) >= limits.RUN_WAITING_LINES:
                 raise PeerdError(
-                    f"no offer takes line {self._waiting[0].line} of the input or the {RUN_WAITING_LINES} "
+                    f"no offer takes line {self._waiting[0].line} of the input "
+                    f"or the {limits.RUN_WAITING_LINES} "
                     "after it; check their gates and the types of their values"
                 )
             try:
@@ -207,7 +204,7 @@ def _stop(session: Session, row: Message) -> None:
         session.call("in", {"pattern": parcel if state == "waiting" else [DEAD, parcel], "timeout": 0})
         return
     session.call("out", {"tuple": [EVICT, id, None], "keep": "connection"})
-    deadline = time.monotonic() + EVICT_WAIT_SECONDS
+    deadline = time.monotonic() + limits.EVICT_WAIT_SECONDS
     while session.call("scan", {"pattern": [GUEST, id, ANY]})["count"]:
         if time.monotonic() > deadline:
             raise Timeout(f"the guest {brief(id)} is in the middle of a long step; try again")

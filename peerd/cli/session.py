@@ -7,6 +7,7 @@ import select
 import stat
 from argparse import Namespace
 
+from peerd import limits
 from peerd.cli import interrupts, output
 from peerd.client.plain import Message, PlainConnection, refusal
 from peerd.errors import Cancelled, PeerdError, Timeout
@@ -14,9 +15,6 @@ from peerd.errors import Cancelled, PeerdError, Timeout
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
-
-# How long an interrupted command waits to learn whether its request happened. Above a link's silence.
-CANCEL_WAIT_SECONDS = 5.0
 
 
 class Session:
@@ -94,7 +92,7 @@ class Session:
 
     def wind_up(self) -> None:
         """From now on waits are short, and go on even if the output is closed."""
-        self._patience_ms = CANCEL_WAIT_SECONDS * 1000
+        self._patience_ms = limits.CANCEL_WAIT_SECONDS * 1000
         self._stop_watching()
 
     def stay(self, *, while_read: bool = False) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import signal
 from argparse import Namespace
 
+from peerd import limits
 from peerd.cli import flags, output
 from peerd.cli.parser import Parser
 from peerd.cli.session import Session
@@ -14,9 +15,6 @@ from peerd.errors import BadRequest, PeerdError
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from peerd.cli.parser import Run
-
-# How long a frozen `peerctl in` can hide a tuple. One that only waits for its reader renews the lease.
-OUTPUT_LEASE_SECONDS = 60.0
 
 
 def _add_shared(parser: Parser) -> None:
@@ -77,7 +75,7 @@ def _run_take(args: Namespace) -> None:
             output.note(f"the tuple returns when its lease ends, since releasing it failed: {error.message}")
 
     if args.lease is None:
-        request |= {"lease": OUTPUT_LEASE_SECONDS, "tethered": True}
+        request |= {"lease": limits.OUTPUT_LEASE_SECONDS, "tethered": True}
         _acknowledge(session, session.deliver("in", request, lambda taken: _show(session, taken), release))
         return
     taken = session.deliver("in", request | flags.given(args, "lease", "tethered"), output.emit, release)
@@ -88,9 +86,9 @@ def _run_take(args: Namespace) -> None:
 
 def _show(session: Session, taken: Message) -> None:
     """Prints the tuple, and keeps its lease for as long as a slow reader makes that take."""
-    renewal = {"lease": taken["lease"], "seconds": OUTPUT_LEASE_SECONDS}
+    renewal = {"lease": taken["lease"], "seconds": limits.OUTPUT_LEASE_SECONDS}
     signal.signal(signal.SIGALRM, lambda *_: session.send("renew", renewal))
-    signal.setitimer(signal.ITIMER_REAL, OUTPUT_LEASE_SECONDS / 4, OUTPUT_LEASE_SECONDS / 4)
+    signal.setitimer(signal.ITIMER_REAL, limits.OUTPUT_LEASE_SECONDS / 4, limits.OUTPUT_LEASE_SECONDS / 4)
     try:
         output.emit(taken["tuple"])
     finally:

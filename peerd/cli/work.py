@@ -10,9 +10,9 @@ from argparse import Namespace
 from threading import Thread
 from time import monotonic
 
+from peerd import limits
 from peerd.cli import flags, interrupts, output
 from peerd.cli.parser import Parser
-from peerd.cli.session import CANCEL_WAIT_SECONDS
 from peerd.cli.work_command import WORK_STOP_SECONDS, Command, Failed, result_of
 from peerd.cli.work_leases import WORK_RETRY_SECONDS, Daemon, Job, Lost, Stop
 from peerd.data.patterns import Pattern
@@ -221,7 +221,7 @@ def _run(args: Namespace) -> None:
                 worker.stop.wait(None)
         finally:
             worker.stop.set()
-            deadline = monotonic() + WORK_STOP_SECONDS + 2 * CANCEL_WAIT_SECONDS
+            deadline = monotonic() + WORK_STOP_SECONDS + 2 * limits.CANCEL_WAIT_SECONDS
             with interrupts.Allowed():
                 for thread in threads:
                     thread.join(max(deadline - monotonic(), 0))

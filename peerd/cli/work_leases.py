@@ -7,8 +7,8 @@ import os
 import select
 from time import monotonic
 
+from peerd import limits
 from peerd.cli import output
-from peerd.cli.session import CANCEL_WAIT_SECONDS
 from peerd.client.plain import Message, PlainConnection, refusal
 from peerd.data import jsontext
 from peerd.data.values import Value
@@ -81,7 +81,7 @@ class Daemon:
         if reply is None:
             self._send("cancel", {"request": number})
             with contextlib.suppress(Cancelled):
-                reply = self._reply(number, monotonic() + CANCEL_WAIT_SECONDS)
+                reply = self._reply(number, monotonic() + limits.CANCEL_WAIT_SECONDS)
         return None if reply is None else Job(self, reply, request["lease"])
 
     def _send(self, op: str, fields: Message) -> int:
@@ -151,7 +151,7 @@ class Job:
 
     def _extend(self, seconds: float) -> None:
         asked = monotonic()
-        patience = min(max(self.until - asked, WORK_RETRY_SECONDS), CANCEL_WAIT_SECONDS)
+        patience = min(max(self.until - asked, WORK_RETRY_SECONDS), limits.CANCEL_WAIT_SECONDS)
         self._daemon.call("renew", self._lease | {"seconds": seconds}, patience)
         self.until, self._renew_at = asked + seconds, asked + seconds / WORK_RENEWALS
 
@@ -162,7 +162,7 @@ class Job:
 
     def release(self, unused: bool) -> None:
         try:
-            self._daemon.call("release", self._lease | {"unused": unused}, CANCEL_WAIT_SECONDS)
+            self._daemon.call("release", self._lease | {"unused": unused}, limits.CANCEL_WAIT_SECONDS)
         except LeaseExpired:
             pass
         except PeerdError as error:
@@ -174,7 +174,7 @@ class Job:
         while True:
             try:
                 self._daemon.call(
-                    "ack", self._lease | {"out": results}, max(self._seconds, CANCEL_WAIT_SECONDS)
+                    "ack", self._lease | {"out": results}, max(self._seconds, limits.CANCEL_WAIT_SECONDS)
                 )
                 return
             except LeaseExpired:

@@ -11,15 +11,10 @@ from collections import deque
 from threading import RLock
 from typing import IO
 
+from peerd import limits
 from peerd.client.wire import Message
 from peerd.data import cbor
 from peerd.errors import Full
-from peerd.limits import MIB
-
-# A loop that keeps up, or nearly, never touches the disk.
-STREAM_MEMORY_BYTES = 4 * MIB
-# Several times what a daemon holds by default. A stream that is further behind ends with `full`.
-STREAM_FILE_BYTES = 1024 * MIB
 
 # About what a decoded event takes beyond its encoding.
 _EVENT_WEIGHT = 512
@@ -46,7 +41,7 @@ class Backlog:
                 return
             if self._start == self._end:
                 self._start = self._end = 0
-            if self._end or self._weight >= STREAM_MEMORY_BYTES:
+            if self._end or self._weight >= limits.CLIENT_STREAM_MEMORY_BYTES:
                 self._end, self._serial = self._spill(frame), serial
             else:
                 weight = len(frame) + _EVENT_WEIGHT
@@ -55,7 +50,7 @@ class Backlog:
 
     def _spill(self, frame: bytes) -> int:
         end = self._end + len(frame)
-        if end > STREAM_FILE_BYTES:
+        if end > limits.CLIENT_STREAM_FILE_BYTES:
             raise Full("the stream was left unread for too long; read it sooner, or close it")
         import tempfile
 

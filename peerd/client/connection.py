@@ -25,9 +25,6 @@ from peerd.client.wire import Message, Repeated, frame
 from peerd.data.cbor import decode_trusted
 from peerd.errors import BadRequest, Cancelled, Full, NoDaemon, PeerdError
 
-# How long an interrupted call or `close` waits for a daemon that does not answer.
-CLIENT_SETTLE_SECONDS = 5.0
-
 T = TypeVar("T")
 
 _RECEIVE_SIZE = (65536,)

@@ -21,17 +21,9 @@ from peerd.client.wire import Message, write_tuple
 from peerd.data.values import Value, read_tuple
 from peerd.errors import Disconnected, PeerdError, Timeout
 
-# The messages of one event, unless the first alone is larger.
-PIPE_BATCH_BYTES = 256 * limits.KIB
-# Unread messages at which a receiver makes its senders wait.
-PIPE_UNREAD_BYTES = 4 * limits.MIB
 # How long a sender waits for a receiver to merge before it looks whether that one is still there. It doubles.
 PIPE_RECHECK_SECONDS = 0.25
 PIPE_RECHECK_MOST_SECONDS = 4.0
-# After this long, a sender that has enough receivers goes on without one that never merged.
-PIPE_MERGE_SECONDS = 10.0
-# The senders whose place a receiver remembers, to notice what it missed.
-PIPE_REMEMBERED_SENDERS = 1024
 
 _GATE = "m"
 _PRESENT = "peerd.recv"
@@ -109,7 +101,7 @@ class Sender:
         enough = len(merged) >= self._wanted
         self._awaited = {agent: self._awaited.get(agent, now) for agent in agents if enough}
         for agent, since in self._awaited.items():
-            if now - since >= PIPE_MERGE_SECONDS:
+            if now - since >= limits.PIPE_MERGE_SECONDS:
                 self._skipped.add(agent)
                 self._report(
                     f"sending without the receiver {agent} on {self._present[agent]}, which does not answer; "
@@ -166,7 +158,7 @@ class Sender:
 
     def _batch(self) -> list[Value]:
         batch: list[Value] = []
-        room = PIPE_BATCH_BYTES
+        room = limits.PIPE_BATCH_BYTES
         for wire, weight in self._queue:
             room -= weight
             if batch and room < 0:
@@ -233,7 +225,7 @@ class Receiver:
         if (missed := place - self._places.pop(sender, place)) > 0:
             report(f"missed {missed} of a sender's messages on {self._name!r} while cut off from it")
         self._places[sender] = place + len(batch)
-        if len(self._places) > PIPE_REMEMBERED_SENDERS:
+        if len(self._places) > limits.PIPE_REMEMBERED_SENDERS:
             del self._places[next(iter(self._places))]
         if self._left is not None:
             self._left -= len(batch)
@@ -273,7 +265,11 @@ class Inbox:
         await self._bell.until(self._has_room)
 
     def _has_room(self) -> bool:
-        return not self._unread or self._bytes_in - self._bytes_out < PIPE_UNREAD_BYTES or self._party.ended
+        return (
+            not self._unread
+            or self._bytes_in - self._bytes_out < limits.PIPE_UNREAD_BYTES
+            or self._party.ended
+        )
 
     async def started(self) -> None:
         """Waits until any later send will wait for this receiver."""

@@ -7,7 +7,8 @@ import asyncio
 from collections.abc import Callable, Collection, Coroutine
 from typing import Any, TypeVar
 
-from peerd.client.connection import CLIENT_SETTLE_SECONDS, Call, Connection
+from peerd import limits
+from peerd.client.connection import Call, Connection
 from peerd.client.results import refusal
 from peerd.client.wire import Message
 
@@ -66,7 +67,7 @@ class AsyncConnection(Connection):
         self._check_loop()
         self._begin_close()
         try:
-            async with asyncio.timeout(CLIENT_SETTLE_SECONDS):
+            async with asyncio.timeout(limits.CLIENT_SETTLE_SECONDS):
                 # A task that was just cancelled needs a turn to give back what it was handed.
                 await asyncio.sleep(0)
                 while self._calls:
@@ -91,7 +92,7 @@ class AsyncConnection(Connection):
             return
         # If this wait is cancelled too, the undoing goes on without it, and `close` waits for that.
         try:
-            async with asyncio.timeout(CLIENT_SETTLE_SECONDS):
+            async with asyncio.timeout(limits.CLIENT_SETTLE_SECONDS):
                 for call in self._settling(calls):
                     await self._wait(call)
         except TimeoutError:

@@ -13,7 +13,8 @@ from threading import Condition, Lock, Thread, get_ident
 from time import monotonic
 from typing import Any, TypeVar
 
-from peerd.client.connection import CLIENT_SETTLE_SECONDS, Call, Connection
+from peerd import limits
+from peerd.client.connection import Call, Connection
 from peerd.client.results import refusal
 from peerd.client.wire import Message
 from peerd.errors import Busy
@@ -84,7 +85,7 @@ class BlockingConnection(Connection):
         self._close_owed = self._is_reentered()
         if self._close_owed:
             return
-        deadline = monotonic() + CLIENT_SETTLE_SECONDS
+        deadline = monotonic() + limits.CLIENT_SETTLE_SECONDS
         try:
             while (calls := list(self._calls.values())) and self._wait(calls[0], deadline):
                 self._settle()
@@ -108,7 +109,7 @@ class BlockingConnection(Connection):
         try:
             self._recover()
             self.abandon(calls)
-            deadline = monotonic() + CLIENT_SETTLE_SECONDS
+            deadline = monotonic() + limits.CLIENT_SETTLE_SECONDS
             for call in self._settling(calls):
                 self._wait(call, deadline)
         finally:

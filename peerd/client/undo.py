@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import reprlib
 
+from peerd import limits
 from peerd.client.wire import Message
 from peerd.data.names import printable
 from peerd.data.values import same
-
-# Events of interrupted calls that one client keeps. Past it the oldest is logged and forgotten.
-CLIENT_UNCLAIMED_EVENTS = 256
 
 _TAKING = frozenset({"in", "reclaim"})
 _MEETING = frozenset({"sync", "advertise", "participate"})
@@ -53,7 +51,7 @@ class Unclaimed:
         if op in _MEETING:
             if reply["ok"] or reply.get("in_doubt"):
                 self.kept[request["id"]] = (_essence(request), reply)
-                self._trim(0 if self._closed else CLIENT_UNCLAIMED_EVENTS)
+                self._trim(0 if self._closed else limits.CLIENT_UNCLAIMED_EVENTS)
         elif op in _TAKING:
             if reply["ok"]:
                 return _reversal(request, reply)

@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Mapping
 from pathlib import Path
 
-from peerd.mesh.tokens import KEY_FILE_BYTES
+from peerd import limits
 
 # As systemd/peerd.service names them. The first that holds anything is used.
 CREDENTIALS = (
@@ -23,6 +23,6 @@ def boot_key(variables: Mapping[str, str]) -> Path | None:
     if directory := variables.get("CREDENTIALS_DIRECTORY"):
         for path in (Path(directory, name) for name in CREDENTIALS):
             with contextlib.suppress(OSError), path.open("rb") as file:
-                if file.read(KEY_FILE_BYTES).strip(_BLANK):
+                if file.read(limits.KEY_FILE_BYTES).strip(_BLANK):
                     return path
     return None

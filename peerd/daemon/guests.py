@@ -20,10 +20,6 @@ from peerd.daemon.settings import Settings
 from peerd.errors import PeerdError
 from peerd.ports import Call
 
-# What one guest may use during one stay, unless the settings say otherwise.
-GUEST_STEPS = 1_000_000
-GUEST_BYTES = 64 * limits.MIB
-GUEST_SECONDS = 24 * 3600
 # Before the runner is started again. It doubles while the runner keeps ending sooner than the most.
 RESTART_FIRST_SECONDS = 0.25
 RESTART_MOST_SECONDS = 30.0
@@ -52,9 +48,9 @@ def welcome_guests(node: Node) -> None:
 class Guests:
     def __init__(self, settings: Settings) -> None:
         budgets = (
-            settings.guest_steps or GUEST_STEPS,
-            settings.guest_memory or GUEST_BYTES,
-            settings.guest_seconds or GUEST_SECONDS,
+            settings.guest_steps or limits.GUEST_STEPS,
+            settings.guest_memory or limits.GUEST_BYTES,
+            settings.guest_seconds or limits.GUEST_SECONDS,
         )
         socket = os.path.abspath(settings.socket)
         self._command = [sys.executable, "-P", "-m", "peerd.lotos.host", socket, *map(str, budgets)]

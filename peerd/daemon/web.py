@@ -28,10 +28,6 @@ from peerd.mesh.hostport import join_address, split_address
 if TYPE_CHECKING:
     from peerd.api.http.gateway import Gateway
 
-# Runs of `peerctl web` at one time.
-WEB_LOANS = 16
-# A client on TCP that has acknowledged nothing for this long is gone, like a phone that left the network.
-WEB_SILENCE_SECONDS = 30
 
 _log = logging.getLogger(__name__)
 
@@ -40,10 +36,10 @@ _LOAN_TERMS = messages.record(
     read_token, messages.list_of(read_origin), read_name, messages.optional(read_token)
 )
 _TCP_OPTIONS = {
-    "TCP_KEEPIDLE": WEB_SILENCE_SECONDS // 2,
-    "TCP_KEEPINTVL": WEB_SILENCE_SECONDS // 6,
+    "TCP_KEEPIDLE": limits.WEB_SILENCE_SECONDS // 2,
+    "TCP_KEEPINTVL": limits.WEB_SILENCE_SECONDS // 6,
     "TCP_KEEPCNT": 3,
-    "TCP_USER_TIMEOUT": WEB_SILENCE_SECONDS * 1000,
+    "TCP_USER_TIMEOUT": limits.WEB_SILENCE_SECONDS * 1000,
 }
 
 
@@ -127,8 +123,8 @@ class Web:
         """
         data, descriptors, _, _ = socket.recv_fds(lender, _LOAN_BYTES, 1)
         try:
-            if len(self._loans) >= WEB_LOANS:
-                raise Full(f"`peerctl web` is running {WEB_LOANS} times already; stop one")
+            if len(self._loans) >= limits.WEB_LOANS:
+                raise Full(f"`peerctl web` is running {limits.WEB_LOANS} times already; stop one")
             token, origins, name, ticket = _LOAN_TERMS(jsontext.decode(data[1:].decode(errors="replace")))
             listener = _listener(descriptors)
         finally:

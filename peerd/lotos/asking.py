@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from peerd import limits
 from peerd.client.plain import Message, refusal
 from peerd.data.values import Value, read_value
 from peerd.errors import LeaseExpired, PeerdError, Unreachable
@@ -15,9 +16,6 @@ from peerd.lotos.expressions import World
 from peerd.lotos.guards import pattern_of
 from peerd.lotos.steps import Step
 from peerd.lotos.switchboard import Request, Switchboard, Waiting
-
-# Above the longest wait for a cancelled `sync` to end. The lease is tethered, so a crash ends it sooner.
-CHOICE_LEASE_SECONDS = 600.0
 
 Chosen = tuple[Step, list[Value]]
 
@@ -61,7 +59,7 @@ class Asking:
     def fetch(self, step: Step, fields: Message, timeout: float | None, alone: bool) -> None:
         fields |= {"host": step.offers[0].env.get("(at"), "timeout": timeout}
         if step.kind == "in" and not alone:
-            fields |= {"lease": CHOICE_LEASE_SECONDS, "tethered": True}
+            fields |= {"lease": limits.CHOICE_LEASE_SECONDS, "tethered": True}
         self._requests.append((self._board.send(step.kind, fields), [step]))
 
     @property

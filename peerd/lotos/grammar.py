@@ -17,11 +17,6 @@ from peerd.check.source import Source
 from peerd.data.values import brief
 from peerd.errors import BadRequest
 
-# Parsing takes about a second for this much.
-SPECIFICATION_CHARS = 256 * limits.KIB
-# Actions in a row, brackets and operators inside each other. Three Python frames each fit its stack.
-SPECIFICATION_DEPTH_LEVELS = 250
-
 # A lark tree, whose children are trees, tokens or None as the grammar says.
 Tree: TypeAlias = Any
 
@@ -158,9 +153,9 @@ def parser() -> lark.Lark:
 
 def parse(source: Source) -> Tree:
     text = source.text
-    if len(text) > SPECIFICATION_CHARS:
+    if len(text) > limits.SPECIFICATION_CHARS:
         raise BadRequest(
-            f"{source.name} is past the {SPECIFICATION_CHARS} characters of a specification; "
+            f"{source.name} is past the {limits.SPECIFICATION_CHARS} characters of a specification; "
             "move its data to the space or to --functions"
         )
     try:
@@ -211,11 +206,12 @@ def _expected(accepted: set[str]) -> str:
 
 def _check_depth(source: Source, tree: Tree) -> None:
     level = [tree]
-    for _ in range(SPECIFICATION_DEPTH_LEVELS):
+    for _ in range(limits.SPECIFICATION_DEPTH_LEVELS):
         level = [child for node in level for child in node.children if isinstance(child, lark.Tree)]
     if level:
         raise source.error(
             level[0].meta.line,
             level[0].meta.column,
-            f"this is more than {SPECIFICATION_DEPTH_LEVELS} actions or brackets deep; make part a process",
+            f"this is more than {limits.SPECIFICATION_DEPTH_LEVELS} actions or brackets deep; "
+            "make part a process",
         )

@@ -31,10 +31,6 @@ from peerd.lotos.states import Hole
 from peerd.lotos.steps import Step
 from peerd.lotos.switchboard import Job, Switchboard, Waiting
 
-# Running at once. Later arrivals wait in the space.
-HOST_GUESTS = 16
-# Of processor time, for one stay. A single step may be slow, so steps alone bound nothing.
-GUEST_CPU_SECONDS = 600
 # Between two looks for children that have ended.
 _REAP_SECONDS = 0.5
 
@@ -138,14 +134,14 @@ def _visit(board: Switchboard, id: Value, luggage: Value, budgets: Budgets) -> t
 def _limit(budgets: Budgets) -> None:
     def end(number: int, frame: object) -> None:
         if number == signal.SIGXCPU:
-            raise Full(f"it used up its {GUEST_CPU_SECONDS} seconds of processor time")
+            raise Full(f"it used up its {limits.GUEST_CPU_SECONDS} seconds of processor time")
         raise Full(f"it used up its {budgets.seconds} seconds (--guest-seconds)")
 
     for number in (signal.SIGALRM, signal.SIGXCPU):
         signal.signal(number, end)
     signal.alarm(min(budgets.seconds, 2**31 - 1))
     for kind, soft, hard in (
-        (resource.RLIMIT_CPU, GUEST_CPU_SECONDS, GUEST_CPU_SECONDS + 5),
+        (resource.RLIMIT_CPU, limits.GUEST_CPU_SECONDS, limits.GUEST_CPU_SECONDS + 5),
         (resource.RLIMIT_DATA, resident_bytes() + budgets.bytes, resource.getrlimit(resource.RLIMIT_DATA)[1]),
         (resource.RLIMIT_CORE, 0, 0),
     ):
@@ -195,7 +191,7 @@ def serve(socket: str, budgets: Budgets) -> NoReturn:
     children: set[int] = set()
     idle = None
     while True:
-        if idle is None and len(children) < HOST_GUESTS:
+        if idle is None and len(children) < limits.HOST_GUESTS:
             idle = _fork(socket, budgets, busy)
             children.add(idle)
         patience = _REAP_SECONDS if children != {idle} else 10 * _REAP_SECONDS

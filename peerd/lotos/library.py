@@ -5,6 +5,7 @@ One that comes from elsewhere is read and checked like any file, so it can do on
 
 from __future__ import annotations
 
+from peerd import limits
 from peerd.check.source import Source
 from peerd.data.values import Value, brief
 from peerd.lotos.expressions import shown
@@ -13,9 +14,6 @@ from peerd.lotos.operators import PROCESS
 from peerd.lotos.program import read_program
 from peerd.lotos.syntax import Definition, Place
 from peerd.lotos.writer import write_definitions
-
-# Processes that are kept ready to run. Past it the oldest is read again when it is next called.
-LIBRARY_PROCESSES = 64
 
 
 class Processes:
@@ -43,5 +41,5 @@ class Processes:
 
     def _keep(self, name: str, text: str, definition: Definition) -> None:
         self._known[name, text] = definition
-        if len(self._known) > LIBRARY_PROCESSES:
+        if len(self._known) > limits.LIBRARY_PROCESSES:
             del self._known[next(iter(self._known))]

@@ -9,12 +9,10 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from peerd import limits
 from peerd.lotos.expressions import World, shown
 from peerd.lotos.states import STOP, Hole, State, is_hidden, rebuilt
 from peerd.lotos.steps import Step, next_steps
-
-# Splits that an agent has yet to hear of. Past it `pdisc?s` misses the oldest, and the runner says so.
-AGENT_UNHEARD_SPLITS = 256
 
 JOINS = ("advertise", "participate")
 # The kinds of step that wait for nothing.
@@ -32,7 +30,7 @@ class Ties(NamedTuple):
     closed: frozenset[str] = frozenset()
 
     def told(self, sids: Iterable[str]) -> Ties:
-        return self._replace(unheard=(*self.unheard, *sids)[-AGENT_UNHEARD_SPLITS:])
+        return self._replace(unheard=(*self.unheard, *sids)[-limits.AGENT_UNHEARD_SPLITS :])
 
     def heard(self, sid: str) -> Ties:
         return self._replace(unheard=tuple(other for other in self.unheard if other != sid))

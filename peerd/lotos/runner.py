@@ -11,6 +11,7 @@ import os
 import random
 from typing import Literal, Protocol
 
+from peerd import limits
 from peerd.client.plain import Message, refusal
 from peerd.data.names import ROOT_GROUP, read_seconds
 from peerd.data.values import Value, write_value
@@ -19,15 +20,7 @@ from peerd.lotos import moves
 from peerd.lotos.asking import Asking, Chosen, located, query
 from peerd.lotos.expressions import Library, World
 from peerd.lotos.launch import Launch
-from peerd.lotos.options import (
-    AGENT_UNHEARD_SPLITS,
-    AT_ONCE,
-    JOINS,
-    Ties,
-    may_precede_hearing,
-    options,
-    tidied,
-)
+from peerd.lotos.options import AT_ONCE, JOINS, Ties, may_precede_hearing, options, tidied
 from peerd.lotos.states import STOP, Hole
 from peerd.lotos.steps import Step
 from peerd.lotos.switchboard import SOON, Job, Switchboard, Waiting, earliest, sleep
@@ -229,8 +222,8 @@ class Runner:
         if kind == "exit":
             return "exit"
         if kind == "hear":
-            if len(self.ties.unheard) >= AGENT_UNHEARD_SPLITS and step.node.inputs:
-                self._note(f"pdisc was told of only the last {AGENT_UNHEARD_SPLITS} splits")
+            if len(self.ties.unheard) >= limits.AGENT_UNHEARD_SPLITS and step.node.inputs:
+                self._note(f"pdisc was told of only the last {limits.AGENT_UNHEARD_SPLITS} splits")
             self.ties = self.ties.heard(values[0])
         elif kind == "move":
             step = yield from self._outcome(step)

@@ -8,15 +8,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from peerd import limits
 from peerd.data.values import Value, same
 from peerd.lotos.expressions import World, holds
 from peerd.lotos.operators import fits
 from peerd.lotos.program import check_results
 from peerd.lotos.states import STOP, Hole, State, bind, disable, enable, enter, parallel
 from peerd.lotos.syntax import Node
-
-# Synchronised choices multiply. Far more than one `sync` call could carry.
-STATE_STEPS = 16384
 
 _Take = Callable[[list[Value], World], State]
 
@@ -147,9 +145,10 @@ def _parallel(state: State, parts: list[list[Step]]) -> list[Step]:
         if at == 0:
             ways = [(step.fields, (step,)) for step in joint]
             continue
-        if len(ways) * len(joint) > STATE_STEPS:
+        if len(ways) * len(joint) > limits.STATE_STEPS:
             raise joint[0].node.place.error(
-                f"parallel branches can synchronise here in over {STATE_STEPS} ways; offer fewer choices",
+                f"parallel branches can synchronise here in over {limits.STATE_STEPS} ways; "
+                "offer fewer choices",
                 "too_large",
             )
         ways = [

@@ -7,20 +7,14 @@ from collections.abc import Iterable
 
 from peerd import limits
 from peerd.data.names import is_host_id
-from peerd.mesh.frames import HOST_ADDRESSES, Life
+from peerd.mesh.frames import Life
 from peerd.ports import HostId
-
-# Discovered hosts of each kind: those known to be members, and those that only say so.
-KNOWN_HOSTS = 512
-# Hosts and addresses of each that are saved for the next start.
-REMEMBERED_HOSTS = 64
-REMEMBERED_ADDRESSES = 4
 
 
 def usable(addresses: Iterable[str]) -> list[str]:
     """The first few addresses that are safe to log and to send, each once."""
     good = (text for text in addresses if 0 < len(text) <= limits.NAME_CHARS and text.isprintable())
-    return list(dict.fromkeys(good))[:HOST_ADDRESSES]
+    return list(dict.fromkeys(good))[: limits.HOST_ADDRESSES]
 
 
 class Address:
@@ -74,7 +68,7 @@ class Known:
             address = fresh
         address.proved = True
         others = [other for other in self.hosts[host] if other is not address]
-        for other in [other for other in others if other.proved][REMEMBERED_ADDRESSES - 1 :]:
+        for other in [other for other in others if other.proved][limits.REMEMBERED_ADDRESSES - 1 :]:
             other.proved = False
         self.hosts[host] = [address, *others]
         return address
@@ -100,15 +94,15 @@ class Known:
 
     def remembered(self) -> dict[HostId, list[str]]:
         return {
-            host: [address.text for address in self.hosts[host][:REMEMBERED_ADDRESSES]]
-            for host in list(self._members)[-REMEMBERED_HOSTS:]
+            host: [address.text for address in self.hosts[host][: limits.REMEMBERED_ADDRESSES]]
+            for host in list(self._members)[-limits.REMEMBERED_HOSTS :]
         }
 
     def _add(self, host: HostId, text: str) -> Address:
         if text in self.addresses:
             self.remove(self.addresses[text])
         held = self.hosts.setdefault(host, [])
-        if len(held) >= HOST_ADDRESSES:
+        if len(held) >= limits.HOST_ADDRESSES:
             self.remove(next(address for address in held if not address.proved))
         address = self.addresses[text] = Address(text, host)
         held.append(address)
@@ -127,6 +121,6 @@ class Known:
             self._strangers.pop(host, None)
 
     def _trim(self, hosts: dict[HostId, None]) -> None:
-        while len(hosts) > KNOWN_HOSTS:
+        while len(hosts) > limits.KNOWN_HOSTS:
             for address in list(self.hosts[next(iter(hosts))]):
                 self.remove(address)

@@ -12,6 +12,7 @@ import random
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from peerd import limits
 from peerd.limits import Quotas
 from peerd.mesh import cap, frames, neighbours
 from peerd.mesh.addresses import Address, Known, usable
@@ -31,11 +32,6 @@ DIAL_REFUSED_SECONDS = 30.0
 DIAL_EAGER_FAILURES = 30
 DIAL_EAGER_HOSTS = 32
 DIAL_SELDOM_SECONDS = 60.0
-# Discovered hosts dialled at once, and in each second: a crowded LAN must not cause a storm of handshakes.
-DIAL_BURST_HOSTS = 8
-DIAL_RATE_HOSTS = 32
-# Dials under way, each with a descriptor. `--peer` addresses are dialled even past it.
-DIAL_OPEN_ADDRESSES = 256
 # How long one `want_link` goes on trying.
 DIAL_WANTED_SECONDS = 10.0
 # A link that ends sooner counts as a failed dial, so that a faulty peer is not redialled in a hot loop.
@@ -88,7 +84,7 @@ class Dialing:
         self._wishes: dict[HostId, _Wish] = {}
         self._attempts: dict[str, _Attempt] = {}
         self._greeting: dict[Link, _Attempt] = {}
-        self._budget, self._budget_time = float(DIAL_BURST_HOSTS), clock.now()
+        self._budget, self._budget_time = float(limits.DIAL_BURST_HOSTS), clock.now()
         self._alarm = Alarm(clock, self._round)
 
     def start(self, routing: Routing, links: Mapping[Life, Link]) -> None:
@@ -144,13 +140,15 @@ class Dialing:
         # A mesh too large for a link to everyone leaves half of the room for links that are asked for.
         room = (most if len(routing.lives) <= most + 1 else (most + 1) // 2) - held
         room -= len({each.address.host for each in self._attempts.values() if now - each.began < 0.5})
-        self._budget = min(DIAL_BURST_HOSTS, self._budget + (now - self._budget_time) * DIAL_RATE_HOSTS)
+        self._budget = min(
+            limits.DIAL_BURST_HOSTS, self._budget + (now - self._budget_time) * limits.DIAL_RATE_HOSTS
+        )
         self._budget_time = now
         for stale, spare, _, _, _, addresses in sorted(self._candidates(routing, linked, room > 0, now)):
             if self._budget < 1:
                 self._alarm.at(now + self._pace())
                 return
-            if stale and 2 * len(self._attempts) > DIAL_OPEN_ADDRESSES:
+            if stale and 2 * len(self._attempts) > limits.DIAL_OPEN_ADDRESSES:
                 return  # The other half is for hosts that are likely to answer.
             if not spare or room > 0:
                 room -= 1
@@ -186,7 +184,7 @@ class Dialing:
     def _dial(self, addresses: list[Address], purpose: str, now: float) -> None:
         longest = DIAL_PINNED_SECONDS if purpose == PINNED else DIAL_KNOWN_SECONDS
         for address in addresses:
-            if purpose != PINNED and len(self._attempts) >= DIAL_OPEN_ADDRESSES:
+            if purpose != PINNED and len(self._attempts) >= limits.DIAL_OPEN_ADDRESSES:
                 return
             pause = min(DIAL_FIRST_SECONDS * 2 ** min(address.failures, 8), longest)
             address.due = now + pause * self._random.uniform(0.8, 1.0)

@@ -13,6 +13,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
+from peerd import limits
 from peerd.data.names import printable
 from peerd.mesh import mdns
 from peerd.mesh.hostport import join_address
@@ -20,14 +21,6 @@ from peerd.mesh.identity import Identity
 from peerd.mesh.interfaces import Interface, Ip, reachable_ips
 from peerd.mesh.refusals import listed
 
-# Linux lets one socket join a multicast group on 20 interfaces, so more get another responder.
-RESPONDER_INTERFACES = 16
-# Each costs two sockets.
-DISCOVERY_INTERFACES = 64
-# Hosts remembered as heard: members, and again as many others.
-DISCOVERY_HOSTS = 1024
-# Addresses of one host that are passed on to be dialled.
-DISCOVERY_ADDRESSES = 8
 # Between announcements. A host with no link announces more often, so a network that heals is soon noticed.
 ANNOUNCE_SECONDS = 30.0
 ANNOUNCE_ALONE_SECONDS = 3.0
@@ -108,7 +101,7 @@ class Discovery:
                 f"discovery cannot multicast on {listed(failed)}; reach hosts there with "
                 "--peer HOST:PORT, or allow UDP port 5353 in this host's firewall"
             )
-        if len(self.used) > RESPONDER_INTERFACES and not self._chosen:
+        if len(self.used) > limits.RESPONDER_INTERFACES and not self._chosen:
             found.append(
                 f"discovery runs on {len(self.used)} interfaces, which is wasteful; name the ones that "
                 "lead to other hosts with --interface"
@@ -135,8 +128,8 @@ class Discovery:
         me = self._identity.id
         own = mdns.Announcement(me, run, self._identity.tag(me + run), self._port, ())
         responders = []
-        for part, start in enumerate(range(0, len(self.used), RESPONDER_INTERFACES)):
-            interfaces = self.used[start : start + RESPONDER_INTERFACES]
+        for part, start in enumerate(range(0, len(self.used), limits.RESPONDER_INTERFACES)):
+            interfaces = self.used[start : start + limits.RESPONDER_INTERFACES]
             ips = tuple(reachable_ips(interfaces, self._bound))
             responder = mdns.Responder(interfaces, own._replace(ips=ips), part, self._hear)
             running.push_async_callback(responder.close)
@@ -175,8 +168,8 @@ class Discovery:
         for interface in self._interfaces:
             if not self._wants(interface, others=count):
                 state = _NOT_CHOSEN
-            elif count >= DISCOVERY_INTERFACES:
-                state = f"more than {DISCOVERY_INTERFACES} interfaces"
+            elif count >= limits.DISCOVERY_INTERFACES:
+                state = f"more than {limits.DISCOVERY_INTERFACES} interfaces"
             elif not interface.multicast:
                 state = "multicast is switched off"
             else:
@@ -201,7 +194,9 @@ class Discovery:
             return
         member = tag == self._identity.tag(host + run)
         ranked = sorted(filter(None, map(self._place, ips)), key=lambda placed: placed[0])
-        addresses = list(dict.fromkeys(join_address(text, port) for _, text in ranked))[:DISCOVERY_ADDRESSES]
+        addresses = list(dict.fromkeys(join_address(text, port) for _, text in ranked))[
+            : limits.DISCOVERY_ADDRESSES
+        ]
         table, now = self._heard[member], self._loop.time()
         last = table.get(host)
         if not addresses or (last and last.addresses == addresses and now - last.time < HEARD_AGAIN_SECONDS):
@@ -210,7 +205,7 @@ class Discovery:
             self._heard[False].pop(host, None)
         table.pop(host, None)
         table[host] = Heard(host, member, addresses, now)
-        if len(table) > DISCOVERY_HOSTS:
+        if len(table) > limits.DISCOVERY_HOSTS:
             del table[next(iter(table))]
         self._on_heard(table[host])
 

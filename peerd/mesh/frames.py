@@ -12,13 +12,6 @@ from peerd.errors import BadRequest
 from peerd.ports import HostId
 from peerd.version import PEER_PROTOCOL
 
-# Stream bytes in one frame: a 64 KiB payload fits whole, and other streams soon get their turn.
-SEGMENT_BYTES = 65 * limits.KIB
-# Any frame: a segment, or the record of a host with every link it may have.
-LINK_FRAME_BYTES = 128 * limits.KIB
-# Addresses kept for one host. A host with containers and VPNs has dozens.
-HOST_ADDRESSES = 64
-
 # One run of one host: the eight bytes of its id, then eight of its random incarnation. Links, routes and
 # streams join lives, so nothing from an earlier start or from a clone can be taken for this one.
 Life = bytes
@@ -136,8 +129,8 @@ def write_record(
 
 
 def _addresses(value: Any) -> list[str]:
-    if type(value) is not list or len(value) > HOST_ADDRESSES:
-        raise BadRequest(f"a record lists at most {HOST_ADDRESSES} addresses")
+    if type(value) is not list or len(value) > limits.HOST_ADDRESSES:
+        raise BadRequest(f"a record lists at most {limits.HOST_ADDRESSES} addresses")
     return [read_name(address, "an address") for address in value]
 
 

@@ -12,8 +12,6 @@ from peerd.data.values import brief
 from peerd.errors import BadRequest
 
 DEFAULT_PORT = 7337
-# A URL with its credentials, which may be a long token.
-URL_CHARS = 4096
 
 _ADDRESS = re.compile(r"(?:\[(?P<ipv6>[^\]]+)\]|(?P<host>[^:\[\]]*))(?::(?P<port>[^:]*))?")
 _HOST_NAME = re.compile(r"(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?")
@@ -82,7 +80,7 @@ def _is_ip(host: str, version: int) -> bool:
 
 def read_url(text: str, ports: dict[str, int]) -> Url:
     """`ports` has each allowed scheme's default. No error quotes the text: any part may be a password."""
-    match = _URL.fullmatch(text.strip()) if len(text) <= URL_CHARS else None
+    match = _URL.fullmatch(text.strip()) if len(text) <= limits.URL_CHARS else None
     if match is None:
         raise BadRequest(
             "the URL cannot be read (in a password, / ? and # are %2F, %3F and %23; in a path, @ is %40)"

@@ -17,6 +17,7 @@ import threading
 from pathlib import Path
 from typing import NamedTuple
 
+from peerd import limits
 from peerd.data.names import printable
 from peerd.errors import PeerdError, StorageError
 from peerd.mesh.tokens import SECRET_BYTES, read_token, read_token_file, write_token
@@ -25,8 +26,6 @@ from peerd.statefile import replace_file
 
 __all__ = ["Identity", "certified_id", "read_token_file", "reset_identity"]
 
-# Making keys takes a second or two on the slowest board; only a broken installation takes this long.
-KEY_MAKING_SECONDS = 60.0
 
 _FILE_NAME = "identity.pem"
 _FORMAT = 1
@@ -187,7 +186,12 @@ def _make_certificates(secret: bytes, host_key: str) -> str:
     request = f"{secret.hex()}\n{host_key}"
     try:
         child = subprocess.run(
-            command, input=request, capture_output=True, text=True, timeout=KEY_MAKING_SECONDS, check=False
+            command,
+            input=request,
+            capture_output=True,
+            text=True,
+            timeout=limits.KEY_MAKING_SECONDS,
+            check=False,
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise PeerdError(f"cannot start Python to make keys: {error}") from None

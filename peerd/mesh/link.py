@@ -13,14 +13,9 @@ from typing import Protocol
 from peerd import limits
 from peerd.errors import BadRequest, PeerdError
 from peerd.mesh import frames
-from peerd.mesh.frames import HEAD, LINK_FRAME_BYTES, Life, Record
+from peerd.mesh.frames import HEAD, Life, Record
 from peerd.mesh.pipes import Pipe
 from peerd.ports import Clock
-
-# Frames are gathered into one write until it is this long.
-LINK_WRITE_BYTES = 128 * limits.KIB
-# Relayed frames waiting for one link. Past it they are dropped, and their senders repeat them.
-RELAY_QUEUE_BYTES = 2 * limits.MIB
 
 
 class Sender(Protocol):
@@ -121,8 +116,8 @@ class Link:
             end = start + 4
             if end <= size:
                 (head,) = HEAD.unpack_from(data, start)
-                if head & 0xFFFFFF > LINK_FRAME_BYTES:
-                    raise BadRequest(f"a frame holds at most {LINK_FRAME_BYTES} bytes")
+                if head & 0xFFFFFF > limits.LINK_FRAME_BYTES:
+                    raise BadRequest(f"a frame holds at most {limits.LINK_FRAME_BYTES} bytes")
                 end += head & 0xFFFFFF
             if end > size:
                 self._partial += memoryview(data)[start:]
@@ -136,10 +131,10 @@ class Link:
         while (senders or records) and not self.pipe.congested:
             out: list[bytes | bytearray] = []
             size = 0
-            while records and size < LINK_WRITE_BYTES:
+            while records and size < limits.LINK_WRITE_BYTES:
                 out.append(records.pop(next(iter(records))).frame)
                 size += len(out[-1])
-            while senders and size < LINK_WRITE_BYTES:
+            while senders and size < limits.LINK_WRITE_BYTES:
                 sender = next(iter(senders))
                 del senders[sender]
                 size += sender.fill(out)
@@ -167,7 +162,7 @@ class Link:
     def relay(self, ends: bytes, segment: bytearray) -> None:
         """Queues a segment between two other hosts. A quiet pair gets in even if busy ones fill it."""
         flow = self.flows.get(ends)
-        if self.relay_bytes > (2 * RELAY_QUEUE_BYTES if flow is None else RELAY_QUEUE_BYTES):
+        if self.relay_bytes > (2 * limits.RELAY_QUEUE_BYTES if flow is None else limits.RELAY_QUEUE_BYTES):
             self._writes.dropped += 1
             return
         if flow is None:

@@ -22,13 +22,12 @@ from zeroconf import (  # type: ignore[attr-defined]  # The first two are missin
 )
 from zeroconf.asyncio import AsyncZeroconf
 
+from peerd import limits
 from peerd.mesh.interfaces import Interface, Ip
 from peerd.ports import HostId
 
 # How long other programs may keep our records. Announcements come several times within it.
 RECORD_LIFE_SECONDS = 120
-# Addresses in one announcement: with the other records, they fit one packet.
-RECORD_ADDRESSES = 32
 
 SERVICE = "_peerd._tcp.local."
 _NAME = re.compile(rf"([0-9a-f]{{16}})-([0-9a-f]{{8}})-[0-9]{{1,2}}\.{re.escape(SERVICE)}")
@@ -67,7 +66,7 @@ class Responder(RecordUpdateListener):
             port=own.port,
             properties={"tag": own.tag},
             server=f"{label}.local.",
-            addresses=[ip.packed for ip in own.ips[:RECORD_ADDRESSES]],
+            addresses=[ip.packed for ip in own.ips[: limits.DISCOVERY_RECORD_ADDRESSES]],
             host_ttl=RECORD_LIFE_SECONDS,
             other_ttl=RECORD_LIFE_SECONDS,
         )
@@ -109,7 +108,12 @@ class Responder(RecordUpdateListener):
         for match in filter(None, map(_NAME.fullmatch, names)):
             info = ServiceInfo(SERVICE, match[0])
             if info.load_from_cache(self._zeroconf) and info.port:
-                ips = tuple(map(ipaddress.ip_address, info.parsed_scoped_addresses()[:RECORD_ADDRESSES]))
+                ips = tuple(
+                    map(
+                        ipaddress.ip_address,
+                        info.parsed_scoped_addresses()[: limits.DISCOVERY_RECORD_ADDRESSES],
+                    )
+                )
                 tag = (info.properties.get(b"tag") or b"").decode("ascii", "replace")
                 self._on_heard(Announcement(match[1], match[2], tag, info.port, ips))
 

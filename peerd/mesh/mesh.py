@@ -27,9 +27,6 @@ from peerd.mesh.routing import Routing
 from peerd.mesh.streams import StreamTable
 from peerd.ports import Clock, Host, HostId, Message, Service
 
-# After so long without writing a poll, every peer has given up on this host. A shorter stall may not show.
-MESH_ASLEEP_SECONDS = 10.0
-
 log = logging.getLogger(__name__)
 
 
@@ -263,7 +260,7 @@ class Mesh:
     def keepalive(self) -> None:
         """Polls every link and does nothing else, so it may run on another thread while the loop is stuck."""
         now = self._clock.now()
-        if now - self._polled < MESH_ASLEEP_SECONDS:
+        if now - self._polled < limits.MESH_ASLEEP_SECONDS:
             self._polled = now
         for link in self._links.values():
             link.write(frames.POLL_FRAME)
@@ -271,7 +268,7 @@ class Mesh:
     def _tick(self) -> None:
         now = self._clock.now()
         self._poll.at(now + limits.LINK_POLL_SECONDS)
-        if now - self._polled > MESH_ASLEEP_SECONDS:
+        if now - self._polled > limits.MESH_ASLEEP_SECONDS:
             log.info("this host was asleep for %.0f seconds; dialling its peers again", now - self._polled)
             self._neighbours.drop_all(neighbours.SILENT)
             self._dialing.retry()

@@ -21,13 +21,6 @@ from peerd.mesh.pipes import Pipe
 from peerd.ports import Clock, HostId
 from peerd.version import PEER_PROTOCOL
 
-# Pipes of every kind. The cap does not count `--peer` links, so it bounds nothing alone.
-MESH_PIPES = 1024
-# One missed poll. It is enough to end a link when its host has plainly started again.
-LINK_DOUBT_SECONDS = 1.5
-# Time for waiting input to be read before silence is believed.
-LINK_READ_SECONDS = 0.05
-
 # Why a link ended, besides the reasons that a goodbye gives.
 CLOSED, REFUSED, SILENT, MALFORMED, VERSION, SELF = (
     "closed",
@@ -78,7 +71,7 @@ class Neighbours:
         link.purpose = purpose
         holds_another = any(other.peer == link.peer for other in self._open)
         self._open[link] = None
-        if welcome and len(self._open) + len(self._parting) <= MESH_PIPES:
+        if welcome and len(self._open) + len(self._parting) <= limits.MESH_PIPES:
             link.write(frames.write_hello(frames.Hello(self.life[8:], self._name, purpose, holds_another)))
         else:
             self.drop(link, CLOSED)
@@ -133,7 +126,7 @@ class Neighbours:
         if (serial == 0) != (self.life < link.life):
             raise BadRequest("only the end with the lesser life numbers a link")
         if serial == 0:
-            if old and not link.replaces and link.heard - old.heard < LINK_DOUBT_SECONDS:
+            if old and not link.replaces and link.heard - old.heard < limits.LINK_DOUBT_SECONDS:
                 return self.part(link, frames.DUPLICATE, tell=True)
             self._serial = serial = self._serial + 1
             link.write(frames.write_accept(serial))
@@ -200,7 +193,7 @@ class Neighbours:
         if not link.serial:
             return link.began + limits.HANDSHAKE_SECONDS
         return link.heard + (
-            LINK_DOUBT_SECONDS if link.peer in self._doubted else limits.LINK_SILENCE_SECONDS
+            limits.LINK_DOUBT_SECONDS if link.peer in self._doubted else limits.LINK_SILENCE_SECONDS
         )
 
     def _look(self) -> None:
@@ -214,7 +207,7 @@ class Neighbours:
             elif link not in self._silent:
                 # It may be this host that stalled, with the polls waiting unread.
                 self._silent.append(link)
-                self._verdict.at(now + LINK_READ_SECONDS)
+                self._verdict.at(now + limits.LINK_READ_SECONDS)
 
     def _drop_silent(self) -> None:
         silent, self._silent = self._silent, []

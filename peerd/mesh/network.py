@@ -28,8 +28,6 @@ if TYPE_CHECKING:
 
 __all__ = ["Network", "check_address", "check_listen"]
 
-# Addresses that this host tells the mesh it has.
-OWN_ADDRESSES = 8
 # By then a neighbour has been asked for its record three times.
 MULTICAST_PATIENCE_SECONDS = 4.0
 
@@ -217,7 +215,7 @@ class Network:
             each for each in interfaces if not each.loopback and each.name in (self._chosen or [each.name])
         ]
         ips = reachable_ips(outward, self._bound) or [ip for ip in self._bound if ip.is_loopback]
-        self._mesh.set_addresses([join_address(str(ip), self._port) for ip in ips[:OWN_ADDRESSES]])
+        self._mesh.set_addresses([join_address(str(ip), self._port) for ip in ips[: limits.OWN_ADDRESSES]])
         if self._discovery is not None:
             self._discovery.update(interfaces)
 

@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import logging
 
+from peerd import limits
 from peerd.data.names import printable
-from peerd.mesh.routing import MESH_RECORDS, Routing
+from peerd.mesh.routing import Routing
 from peerd.ports import Clock, Host, HostId
 from peerd.version import PEER_PROTOCOL
-
-# Hosts of another version that are named, and for how long after their last hello.
-VERSION_NOTICE_HOSTS = 16
-VERSION_NOTICE_SECONDS = 90.0
 
 log = logging.getLogger(__name__)
 
@@ -37,13 +34,13 @@ class Notices:
             f"{PEER_PROTOCOL}. Upgrade peerd on {'this' if protocol > PEER_PROTOCOL else 'that'} host, so "
             "that both run the same version"
         )
-        if host in self._versions or len(self._versions) < VERSION_NOTICE_HOSTS:
+        if host in self._versions or len(self._versions) < limits.VERSION_NOTICE_HOSTS:
             if host not in self._versions:
                 log.warning("%s", text)
             self._versions[host] = (self._clock.now(), text)
 
     def _expire(self) -> None:
-        oldest = self._clock.now() - VERSION_NOTICE_SECONDS
+        oldest = self._clock.now() - limits.VERSION_NOTICE_SECONDS
         self._versions = {host: notice for host, notice in self._versions.items() if notice[0] > oldest}
 
     def follow(self, routing: Routing) -> None:
@@ -68,7 +65,7 @@ class Notices:
         found += [text for _, text in self._versions.values()]
         if routing.overflowed:
             found.append(
-                f"this mesh has more than {MESH_RECORDS} hosts, so some cannot be reached. "
+                f"this mesh has more than {limits.MESH_RECORDS} hosts, so some cannot be reached. "
                 "Split it into several meshes with `peerctl rekey`"
             )
         return found

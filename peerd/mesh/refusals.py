@@ -11,14 +11,6 @@ from peerd import limits
 from peerd.data.names import printable
 from peerd.mesh.tls import Cause
 
-# Refusals kept for `peerctl doctor`: the latest for each address, and as many again with a wrong key.
-REFUSAL_RECORDS = 32
-# Longer than the pause between two dials, so a warning stays for as long as its fault does.
-REFUSAL_RECENT_SECONDS = 120.0
-# In each such period, a line is logged once, and only so many lines are.
-LOG_QUIET_SECONDS = 600.0
-LOG_QUIET_LINES = 16
-
 log = logging.getLogger("peerd.mesh")
 
 JOIN_THERE = "run `peerctl invite` there, then `peerctl join TOKEN` here"
@@ -41,13 +33,15 @@ class QuietLog:
         self._said: set[str] = set()
 
     def warn(self, line: str) -> None:
-        if self._now() - self._since > LOG_QUIET_SECONDS:
+        if self._now() - self._since > limits.LOG_QUIET_SECONDS:
             self._since = self._now()
             self._said.clear()
-        if line not in self._said and len(self._said) < LOG_QUIET_LINES:
+        if line not in self._said and len(self._said) < limits.LOG_QUIET_LINES:
             self._said.add(line)
             last = (
-                "; more like this are left to `peerctl doctor`" if len(self._said) == LOG_QUIET_LINES else ""
+                "; more like this are left to `peerctl doctor`"
+                if len(self._said) == limits.LOG_QUIET_LINES
+                else ""
             )
             log.warning("%s%s", line, last)
 
@@ -74,7 +68,7 @@ class Refusals:
         table = self._wrong_keys if cause == "wrong_key" else self._others
         last = table.pop((dialled, where), None)
         table[dialled, where] = _Refusal(cause, last.attempts + 1 if last else 1, self._now())
-        if len(table) > REFUSAL_RECORDS:
+        if len(table) > limits.REFUSAL_RECORDS:
             del table[next(iter(table))]
         if cause == "wrong_key":
             self._key_log.warn(_wrong_key(printable(where), dialled))
@@ -115,7 +109,7 @@ class Refusals:
         ]
 
     def _recent(self, table: dict[tuple[bool, str], _Refusal]) -> list[tuple[tuple[bool, str], _Refusal]]:
-        return [item for item in table.items() if self._now() - item[1].time < REFUSAL_RECENT_SECONDS]
+        return [item for item in table.items() if self._now() - item[1].time < limits.REFUSAL_RECENT_SECONDS]
 
 
 def dial_reason(error: OSError) -> str:

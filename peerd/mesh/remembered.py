@@ -16,10 +16,6 @@ from peerd.mesh.hostport import check_address
 from peerd.ports import HostId
 from peerd.statefile import replace_file
 
-# Peers whose addresses are dialled at the next start.
-SAVED_HOSTS = 64
-# Far more than the addresses of a large mesh.
-REMEMBERED_BYTES = limits.MIB
 # The rest after each write, which spares an SD card while hosts come and go.
 REMEMBERED_PAUSE_SECONDS = 2.0
 
@@ -41,7 +37,7 @@ class Remembered:
     def load(self) -> None:
         try:
             with self._path.open("rb") as file:
-                saved = json.loads(file.read(REMEMBERED_BYTES))
+                saved = json.loads(file.read(limits.REMEMBERED_BYTES))
             port = saved["port"]
             if saved["format"] != _FORMAT or type(port) is not int or not 0 <= port <= 65535:
                 raise ValueError("unknown format")
@@ -64,7 +60,7 @@ class Remembered:
             for host, addresses in self.peers.items()
             if host not in peers and (left := [address for address in addresses if address not in taken])
         ]
-        self.peers = dict([*earlier, *sorted(peers.items())][-SAVED_HOSTS:])
+        self.peers = dict([*earlier, *sorted(peers.items())][-limits.SAVED_HOSTS :])
         self.save()
 
     def save(self) -> None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 
+from peerd import limits
 from peerd.errors import BadRequest
 from peerd.mesh import frames
 from peerd.mesh.alarm import Alarm
@@ -15,15 +16,9 @@ from peerd.mesh.frames import RECORD_HEAD, Life, Record
 from peerd.mesh.link import Link
 from peerd.ports import Clock, HostId
 
-# Records held: many times the hosts that one mesh can serve.
-MESH_RECORDS = 4096
-# An unreachable record is kept this long, since the record that connects it may be on its way.
-RECORD_KEEP_SECONDS = 30.0
 # The time between two route computations grows with the mesh, up to this.
 ROUTE_BATCH_SECONDS = 0.2
 ROUTE_BATCH_HOSTS = 250
-# Longer than dead links are held, so a host that still runs twice did not merely restart.
-CLONE_PROOF_SECONDS = 4.0
 
 
 class Routing:
@@ -105,9 +100,9 @@ class Routing:
                 link.drained()
 
     def _make_room(self) -> bool:
-        if len(self.records) >= MESH_RECORDS and self._lost:
+        if len(self.records) >= limits.MESH_RECORDS and self._lost:
             self._forget(next(iter(self._lost)))
-        self.overflowed = len(self.records) >= MESH_RECORDS
+        self.overflowed = len(self.records) >= limits.MESH_RECORDS
         return not self.overflowed
 
     def _forget(self, life: Life) -> None:
@@ -116,7 +111,7 @@ class Routing:
             link.records.pop(life, None)
 
     def tick(self, now: float) -> None:
-        while self._lost and now - next(iter(self._lost.values())) > RECORD_KEEP_SECONDS:
+        while self._lost and now - next(iter(self._lost.values())) > limits.RECORD_KEEP_SECONDS:
             self._forget(next(iter(self._lost)))
             self.overflowed = False
         if len(self.doubled) != len(self.clones):
@@ -166,7 +161,7 @@ class Routing:
             hosts = [frames.host_of(life) for life in everyone if self.lives[frames.host_of(life)] != life]
         self.doubled = {host: self.doubled.get(host, now) for host in hosts}
         self.clones = {
-            host: None for host, since in self.doubled.items() if now - since > CLONE_PROOF_SECONDS
+            host: None for host, since in self.doubled.items() if now - since > limits.CLONE_PROOF_SECONDS
         }
 
     def neighbours(self, life: Life) -> Iterator[Life]:

@@ -18,28 +18,11 @@ from typing import Any, Protocol
 
 from peerd import limits
 from peerd.errors import BadRequest, TooLarge
-from peerd.mesh.frames import (
-    DATA,
-    GAP,
-    OPEN,
-    PROBE,
-    RESET,
-    SEGMENT,
-    SEGMENT_BYTES,
-    SEGMENT_HEAD,
-    Life,
-    host_of,
-)
+from peerd.mesh.frames import DATA, GAP, OPEN, PROBE, RESET, SEGMENT, SEGMENT_HEAD, Life, host_of
 from peerd.mesh.link import Link
 
-# Bytes sent and not yet acknowledged. It is halved at a gap, and grows back.
-STREAM_WINDOW_BYTES = limits.MIB
-# Unsent bytes at which bulk senders are asked to wait.
-STREAM_CONGESTED_BYTES = 256 * limits.KIB
-# Unsent bytes at which the stream is reset: two of the largest messages, and some small ones.
-STREAM_BACKLOG_BYTES = 2 * limits.PEER_MESSAGE_BYTES + 8 * limits.MIB
 # Received bytes that are acknowledged at once. Fewer wait for a reply to ride on.
-STREAM_ACK_BYTES = 2 * SEGMENT_BYTES - 4 * limits.KIB
+STREAM_ACK_BYTES = 2 * limits.SEGMENT_BYTES - 4 * limits.KIB
 # The first and the longest wait for an answer before asking again.
 STREAM_RETRY_SECONDS = 0.2
 STREAM_RETRY_LONGEST_SECONDS = 1.0
@@ -47,7 +30,7 @@ STREAM_RETRY_LONGEST_SECONDS = 1.0
 # Before each message: the lengths of its CBOR and of its service's name.
 MESSAGE_HEAD = struct.Struct(">IB")
 
-_SMALLEST_WINDOW = 2 * SEGMENT_BYTES
+_SMALLEST_WINDOW = 2 * limits.SEGMENT_BYTES
 _FRAME_HEAD = SEGMENT << 24 | SEGMENT_HEAD.size - 4
 
 
@@ -97,7 +80,7 @@ class Stream:
         self._unsent: deque[bytes | memoryview] = deque()
         self._kept: deque[bytes] = deque()
         self._cursor = self._acked = self._sent = self._round = 0
-        self._window = STREAM_WINDOW_BYTES
+        self._window = limits.STREAM_WINDOW_BYTES
         # Receiving: `_partial` holds the start of a message that needs `_awaited` bytes.
         self._received = self._told = self._awaited = 0
         self._gap_round = -1
@@ -164,7 +147,7 @@ class Stream:
     def send(self, service: bytes, body: bytes) -> None:
         self._unsent.append(MESSAGE_HEAD.pack(len(body), len(service)) + service + body)
         self.backlog += MESSAGE_HEAD.size + len(service) + len(body)
-        if self.backlog >= STREAM_CONGESTED_BYTES:
+        if self.backlog >= limits.STREAM_CONGESTED_BYTES:
             self.congested = True
         if self.link is not None:
             self.link.queue(self)
@@ -217,18 +200,18 @@ class Stream:
         """Makes the next segment from unsent messages. Only a message too long for any segment is split."""
         unsent = self._unsent
         first = unsent.popleft()
-        if len(first) > SEGMENT_BYTES:
-            unsent.appendleft(memoryview(first)[SEGMENT_BYTES:])
-            first = memoryview(first)[:SEGMENT_BYTES]
+        if len(first) > limits.SEGMENT_BYTES:
+            unsent.appendleft(memoryview(first)[limits.SEGMENT_BYTES :])
+            first = memoryview(first)[: limits.SEGMENT_BYTES]
         pieces, size = [first], len(first)
-        while unsent and size + len(unsent[0]) <= SEGMENT_BYTES:
+        while unsent and size + len(unsent[0]) <= limits.SEGMENT_BYTES:
             pieces.append(unsent.popleft())
             size += len(pieces[-1])
         segment = b"".join(pieces)
         self._kept.append(segment)
         self.backlog -= size
         self.traffic += size
-        if self.congested and self.backlog <= STREAM_CONGESTED_BYTES // 2:
+        if self.congested and self.backlog <= limits.STREAM_CONGESTED_BYTES // 2:
             self.congested = False
             self._owner.relieved(self)
         if not self.watched:
@@ -244,7 +227,7 @@ class Stream:
             raise BadRequest("the stream acknowledged bytes that were never sent")
         if self._cursor < 0:
             self._cursor, self._sent = 0, acked
-        if self._window < STREAM_WINDOW_BYTES:
+        if self._window < limits.STREAM_WINDOW_BYTES:
             self._window += (acked - before) // 8
         self._retry_at, self._patience = None, STREAM_RETRY_SECONDS
         if (kept or self._unsent) and self.link is not None and self._may_send():

@@ -15,11 +15,9 @@ from peerd.mesh.alarm import Alarm
 from peerd.mesh.frames import Life
 from peerd.mesh.link import Link
 from peerd.mesh.routing import Routing
-from peerd.mesh.stream import STREAM_BACKLOG_BYTES, Stream
+from peerd.mesh.stream import Stream
 from peerd.ports import Clock, Host, HostId, Message, Service
 
-# A stream outlives its route by this long, which is enough to redial, and keeps `down` within 4 s.
-STREAM_GRACE_SECONDS = 0.3
 # How often streams that owe or await an acknowledgement are looked at.
 STREAM_TICK_SECONDS = 0.1
 # The pause after a reset doubles with each recent one, up to this.
@@ -67,7 +65,7 @@ class StreamTable:
         body = cbor.encode(message)
         if len(body) > limits.PEER_MESSAGE_BYTES:
             self._break(stream, f"a {service} message of {len(body)} bytes is too long to send")
-        elif stream.backlog + len(body) > STREAM_BACKLOG_BYTES:
+        elif stream.backlog + len(body) > limits.STREAM_BACKLOG_BYTES:
             self._break(stream, "it takes messages more slowly than they are sent")
         else:
             counts = self.counts.get(service) or self.counts.setdefault(service, Counts())
@@ -187,10 +185,10 @@ class StreamTable:
                 if not stream.tick(now):
                     stream.watched = False
                     del self._watched[stream]
-            elif now >= stream.lost_at + STREAM_GRACE_SECONDS:
+            elif now >= stream.lost_at + limits.STREAM_GRACE_SECONDS:
                 self._close(stream)
             else:
-                self._alarm.at(stream.lost_at + STREAM_GRACE_SECONDS)
+                self._alarm.at(stream.lost_at + limits.STREAM_GRACE_SECONDS)
         if not self._watched:
             self._alarm.cancel()
 

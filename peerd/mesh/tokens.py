@@ -11,9 +11,6 @@ from peerd.data.names import printable
 from peerd.data.textfile import decode_text
 from peerd.errors import BadRequest
 
-# A token with pages of comments fits, and a device or a disk image named by mistake is not read whole.
-KEY_FILE_BYTES = 64 * limits.KIB
-
 SECRET_BYTES = 16
 _CHECK_BYTES = 4
 _TOKEN_CHARS = 32
@@ -35,7 +32,7 @@ def write_token(secret: bytes) -> str:
 
 def read_token(token: object) -> bytes:
     """The secret in a token. Errors never repeat the token, since a mistyped one is nearly the secret."""
-    if type(token) is not str or len(token) > KEY_FILE_BYTES:
+    if type(token) is not str or len(token) > limits.KEY_FILE_BYTES:
         raise BadRequest(f"an invite token is one short line of text; {_ADVICE}")
     text = _DECORATION.sub("", token).lower().translate(_LOOK_ALIKES)
     if len(text) != _TOKEN_CHARS:
@@ -64,12 +61,12 @@ def read_token_file(path: Path | str) -> str:
     what = f"key file {printable(str(path))}"
     try:
         with open(path, "rb") as file:
-            data = file.read(KEY_FILE_BYTES + 1)
+            data = file.read(limits.KEY_FILE_BYTES + 1)
     except OSError as error:
         raise BadRequest(
             f"cannot read {what}: {error.strerror}; check the path, or make it with `peerctl invite > FILE`"
         ) from None
-    if len(data) > KEY_FILE_BYTES:
+    if len(data) > limits.KEY_FILE_BYTES:
         raise BadRequest(f"{what} is too large to be a key file; it should hold one invite token")
     secret = None
     for number, line in enumerate(decode_text(data, what).split("\n"), 1):

@@ -20,14 +20,6 @@ if TYPE_CHECKING:
     from peerd.sync.calls import Pending
     from peerd.sync.hub import Hub
 
-# Pending adverts of one host. Every host in range keeps a copy.
-HOST_ADVERTS = 4096
-# An advert or bid up to this weight never waits for room: their number bounds them well enough.
-JOIN_SMALL_BYTES = 4 * limits.KIB
-# Larger bids that stand at one host. Each holds a copy of the values there, so the next waits.
-HOST_BIDS_BYTES = 4 * limits.MIB
-# Adverts tried against participants in one slice: a few milliseconds. Guards and large values count for more.
-MATCH_SLICE_STEPS = 512
 # How often an offer may lose to others before it is given a turn.
 TURN_AFTER_LOSSES = 4
 
@@ -49,7 +41,7 @@ class Heard:
         self.agent = agent
         self.kind = kind
         self.fields = fields
-        self.weight = 0 if weight <= JOIN_SMALL_BYTES else weight
+        self.weight = 0 if weight <= limits.JOIN_SMALL_BYTES else weight
         self.bidder: Participant | None = None
         # The charge for the bid that its host holds, if it holds one. That may outlast the bidder a little.
         self.standing: int | None = None
@@ -60,7 +52,7 @@ class Bidding:
     def __init__(self, hub: Hub, on_outbid: Callable[[Pending], None]) -> None:
         self._hub = hub
         self._on_outbid = on_outbid
-        self.chores = Chores(hub.clock, MATCH_SLICE_STEPS)
+        self.chores = Chores(hub.clock, limits.MATCH_SLICE_STEPS)
         self.heard: dict[HostId, dict[Key, Heard]] = {}
         self._heard_by_kind: dict[Kind, dict[Heard, None]] = {}
         self._heard_weight = 0
@@ -117,7 +109,7 @@ class Bidding:
     def advert(self, heard: Heard) -> None:
         host, key = heard.host, heard.key
         known, shelved = self.heard.get(host, {}), self.shelved.get(host, {})
-        if len(known) + len(shelved) >= HOST_ADVERTS and key not in known and key not in shelved:
+        if len(known) + len(shelved) >= limits.HOST_ADVERTS and key not in known and key not in shelved:
             raise BadRequest("too many adverts")
         self._forget(host, key)
         if heard.weight and self._heard_weight + heard.weight > self._hub.quotas.bytes:
@@ -226,9 +218,9 @@ class Bidding:
         if values is None:
             return False
         host, weight = heard.host, heard.fields.weight + offer.fields.weight
-        if weight <= JOIN_SMALL_BYTES:
+        if weight <= limits.JOIN_SMALL_BYTES:
             weight = 0
-        elif self._bids_weight.get(host, 0) - (heard.standing or 0) >= HOST_BIDS_BYTES:
+        elif self._bids_weight.get(host, 0) - (heard.standing or 0) >= limits.HOST_BIDS_BYTES:
             self._unbid(heard)
             self._parked.setdefault(host, {})[heard] = None
             return True
@@ -259,7 +251,7 @@ class Bidding:
         heard.standing = weight
         if total := self._bids_weight.pop(heard.host, 0) + more:
             self._bids_weight[heard.host] = total
-        if more < 0 and total < HOST_BIDS_BYTES:
+        if more < 0 and total < limits.HOST_BIDS_BYTES:
             for parked in self._parked.pop(heard.host, ()):
                 self._match(parked)
 

@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from peerd.sync.agents import Agent
     from peerd.sync.hub import Hub
 
-# How long a single try may wait for other hosts: as long as the mesh waits for a silent one.
-TRY_SECONDS = limits.LINK_SILENCE_SECONDS
 # A call's head start for joins. It doubles each time it was too short, up to the most.
 HOLD_SECONDS = 0.1
 HOLD_MOST_SECONDS = 2.0
@@ -116,7 +114,7 @@ class Pending:
             self._withdraw()
         elif first:
             self.release()
-            self.timer = self.hub.clock.call_later(TRY_SECONDS, self._withdraw)
+            self.timer = self.hub.clock.call_later(limits.SYNC_TRY_SECONDS, self._withdraw)
             if not self.joins:
                 self.conclude()
             elif not self.parked:

@@ -21,11 +21,6 @@ if TYPE_CHECKING:
     from peerd.sync.hub import Hub
     from peerd.sync.member import Member
 
-# Names of agents and gates in one tree. A change carries the tree and a join's values in one message.
-TREE_CHARS = 2 * limits.MIB
-# Joins that wait at one coordinator. One more is turned down, and its hosts ask again.
-JOIN_QUEUE_JOINS = 1024
-
 
 class Proposal(NamedTuple):
     join: Join
@@ -176,7 +171,7 @@ class Coordinator:
 
     def pair(self, join: Join) -> None:
         own, other = join.by_rank()
-        if len(self._pairs) < JOIN_QUEUE_JOINS:
+        if len(self._pairs) < limits.JOIN_QUEUE_JOINS:
             self._pairs[own.host, own.call, other.host, other.call] = join
             self._wake()
 
@@ -188,7 +183,7 @@ class Coordinator:
             self._hub.send(other.coordinator, ["propose", join.write(), *state])
 
     def propose(self, proposal: Proposal) -> None:
-        if len(self._proposals) >= JOIN_QUEUE_JOINS:
+        if len(self._proposals) >= limits.JOIN_QUEUE_JOINS:
             refuse(self._hub, proposal.join, "missed")
         else:
             self._proposals[proposal.join.by_rank()[0].epoch] = proposal
@@ -212,7 +207,7 @@ class Coordinator:
             refuse(hub, join, "missed")
             return
         tree = left.join(join.sid, gates, right, their_gates)
-        if len(tree.leaves) > hub.quotas.agents or tree.weight > TREE_CHARS:
+        if len(tree.leaves) > hub.quotas.agents or tree.weight > limits.TREE_CHARS:
             if own is join.participant:
                 self.referee.end(ticket, "full")
             refuse(hub, join, "full")

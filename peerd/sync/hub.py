@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable
 from random import Random
 from typing import TYPE_CHECKING, Any
 
+from peerd import limits
 from peerd.data import messages
 from peerd.data.messages import count, flag, list_of, one_of, optional, record
 from peerd.data.names import read_name
@@ -49,8 +50,6 @@ if TYPE_CHECKING:
 
 SERVICE = "sync"
 
-# Questions that wait for one epoch to end. An honest host has a few, each about a group that follows it.
-DEFERRED_QUESTIONS = 16384
 
 _Handler = Callable[..., None]
 
@@ -232,7 +231,7 @@ class Hub:
         """Puts off a question while this host is still in one of `epochs`."""
         for epoch in epochs:
             if member := self.members.get(epoch):
-                if len(member.deferred) >= DEFERRED_QUESTIONS:
+                if len(member.deferred) >= limits.EPOCH_QUESTIONS:
                     raise BadRequest("too many questions about one epoch")
                 member.deferred[key] = answer
                 return True

@@ -17,7 +17,7 @@ from peerd import limits
 from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.ports import HostId, Timer
-from peerd.sync.bidding import JOIN_SMALL_BYTES, Bidding, Key, drop
+from peerd.sync.bidding import Bidding, Key, drop
 from peerd.sync.epochs import Join, Side, unique
 from peerd.sync.offers import JoinOffer, Kind
 
@@ -138,7 +138,7 @@ class Matchmaker:
         offer = advert.offer
         terms = offer.topic, len(offer.gates), offer.fields.wire, offer.fields.where
         # A small one is sent even if it is over by then, since it shows a host what it is losing.
-        key = advert if offer.fields.weight > JOIN_SMALL_BYTES else None
+        key = advert if offer.fields.weight > limits.JOIN_SMALL_BYTES else None
         self._hub.send(host, ["advert", *advert.key, advert.pending.agent.name, *terms], key)
 
     def _untell(self, advert: Advert, host: HostId) -> None:
@@ -186,7 +186,7 @@ class Matchmaker:
             return
         join = Join("s" + unique(hub.random), advert.pending.side(advert.offer), side, values)
         coordinator = join.by_rank()[0].coordinator
-        if again and weight > JOIN_SMALL_BYTES and hub.postbox.congested(coordinator):
+        if again and weight > limits.JOIN_SMALL_BYTES and hub.postbox.congested(coordinator):
             return
         if advert.suggested.get(host) != coordinator:
             self._unsuggest(advert, host)

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Container
 from typing import TYPE_CHECKING, Any
 
+from peerd import limits
 from peerd.data.values import Value, write_value
 from peerd.errors import BadRequest, Full, TooLarge
 from peerd.ports import HostId
@@ -13,7 +14,6 @@ from peerd.sync.coordinator import Coordinator
 from peerd.sync.epochs import Change, Commit, Join, View, public_epoch
 from peerd.sync.offers import EventOffer, pack_events, read_values
 from peerd.sync.recovery import Recovery
-from peerd.sync.referee import LOG_COMMITS
 
 if TYPE_CHECKING:
     from peerd.sync.agents import Agent
@@ -130,7 +130,7 @@ class Member:
         commit = Commit(seq, parties, *read_values(values))
         own = self.own_parties(commit)
         log = self.log
-        if seq <= self.seen or not own or (len(log) > LOG_COMMITS and log[0].seq > stable):
+        if seq <= self.seen or not own or (len(log) > limits.EVENT_LOG_COMMITS and log[0].seq > stable):
             raise BadRequest("a commit is out of turn")
         while log and log[0].seq <= stable:
             log.popleft()

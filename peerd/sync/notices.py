@@ -7,6 +7,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from peerd import limits
 from peerd.ports import Call, Clock
 from peerd.sync.chores import Chore, Chores
 
@@ -14,15 +15,10 @@ if TYPE_CHECKING:
     from peerd.sync.agents import Agent
     from peerd.sync.member import Member
 
-# Nodes and leaves written in one slice: a few milliseconds.
-NOTICE_SLICE_ITEMS = 2048
-# Changes and replies that wait for one agent. Past it the oldest goes out at once.
-NOTICE_QUEUE_ENTRIES = 256
-
 
 class Notices:
     def __init__(self, clock: Clock) -> None:
-        self.chores = Chores(clock, NOTICE_SLICE_ITEMS)
+        self.chores = Chores(clock, limits.NOTICE_SLICE_ITEMS)
         # The names of the agents that have yet to hear something.
         self.behind = self.chores.lanes
 
@@ -38,7 +34,7 @@ class Notices:
         self._bound(agent)
 
     def _bound(self, agent: Agent) -> None:
-        if len(self.behind.get(agent.name, ())) > NOTICE_QUEUE_ENTRIES:
+        if len(self.behind.get(agent.name, ())) > limits.NOTICE_QUEUE_ENTRIES:
             self.chores.hurry(agent.name)
 
 

@@ -12,15 +12,6 @@ from peerd.data.patterns import Pattern, has_wildcard
 from peerd.data.values import VALUE_WEIGHT, Reader, Value, brief, check_scalar, read_tuple, same
 from peerd.errors import BadRequest, PeerdError, TooLarge
 
-# The search for an event keeps a bit for each field of an offer.
-OFFER_FIELDS = 1024
-# What an offer costs beside its values: its own records, and its place at the coordinator.
-OFFER_OVERHEAD_BYTES = 1024
-# What a compiled guard takes for each character of its text.
-GUARD_CHAR_BYTES = 64
-# The guards of one call, which are compiled in one turn of the loop.
-SYNC_GUARD_CHARS = 32 * limits.KIB
-
 _ANY = {"$any": True}
 _JOIN_KEYS = ("gates", "topic", "fields", "where", "hops")
 _EVENT_KEYS = ("gate", "fields", "where")
@@ -37,7 +28,12 @@ class OfferReader(Reader):
 
     def charge(self, offers: int) -> int:
         """The memory of what it has read, as this many offers."""
-        return self.weight + self.names + self.guard_chars * GUARD_CHAR_BYTES + offers * OFFER_OVERHEAD_BYTES
+        return (
+            self.weight
+            + self.names
+            + self.guard_chars * limits.GUARD_CHAR_BYTES
+            + offers * limits.OFFER_OVERHEAD_BYTES
+        )
 
 
 class Fields:
@@ -51,8 +47,8 @@ class Fields:
     def __init__(self, wire: Value, where: object, reader: OfferReader) -> None:
         if type(wire) is not list:
             raise BadRequest(f'fields is a list such as [1, {{"$any": "int"}}], not {brief(wire)}')
-        if len(wire) > OFFER_FIELDS:
-            raise TooLarge(f"an offer has at most {OFFER_FIELDS} fields; put more in a list")
+        if len(wire) > limits.OFFER_FIELDS:
+            raise TooLarge(f"an offer has at most {limits.OFFER_FIELDS} fields; put more in a list")
         before = reader.weight
         reader.enter(wire, 0)
         self.wire = wire
@@ -72,8 +68,10 @@ class Fields:
             if type(where) is str:
                 self.guard_chars = len(where)
                 reader.guard_chars += len(where)
-                if reader.guard_chars > SYNC_GUARD_CHARS:
-                    raise TooLarge(f"the guards of a call have at most {SYNC_GUARD_CHARS} characters in all")
+                if reader.guard_chars > limits.SYNC_GUARD_CHARS:
+                    raise TooLarge(
+                        f"the guards of a call have at most {limits.SYNC_GUARD_CHARS} characters in all"
+                    )
             reader.bytes += self._inputs.weight
             if reader.bytes > limits.TUPLE_BYTES:
                 raise TooLarge(f"the offers of a call hold at most {limits.TUPLE_BYTES // limits.MIB} MiB")

@@ -20,7 +20,6 @@ from peerd.errors import BadRequest
 from peerd.ports import Clock, HostId, Timer
 from peerd.sync.coordinator import part_view
 from peerd.sync.epochs import Change, Commit, View
-from peerd.sync.referee import LOG_COMMITS
 from peerd.sync.tree import Leaf, Tree
 
 if TYPE_CHECKING:
@@ -28,10 +27,6 @@ if TYPE_CHECKING:
     from peerd.sync.hub import Hub
     from peerd.sync.member import Member
 
-# How long, and in how much memory, an ended epoch is kept for hosts that missed its end. They ask as soon
-# as they miss the coordinator. One that asks too late goes on apart, with its calls in doubt.
-HISTORY_SECONDS = 10 * limits.LINK_SILENCE_SECONDS
-HISTORY_BYTES = 64 * limits.MIB
 
 # Leaves with the group's names of the gates on which they await the coordinator's word.
 Offered = dict[tuple[int, str], None]
@@ -69,7 +64,7 @@ class Recovery:
     def saw(self, host: HostId, commit: Commit) -> None:
         if host not in self._peers:
             return
-        if len(self._peers[host]) > 2 * LOG_COMMITS * len(self._tree.hosts):
+        if len(self._peers[host]) > 2 * limits.EVENT_LOG_COMMITS * len(self._tree.hosts):
             raise BadRequest("too many commits")
         if any(leaf not in self._tree.leaves for leaf in commit.parties[::3]):
             raise BadRequest("a commit names an agent outside its group")
@@ -239,7 +234,7 @@ class History:
         weight += change.join.weight if change and change.join else 0
         if view.epoch not in self.epochs:
             self.epochs[view.epoch] = Ended(
-                view, commits, change, weight, self._clock.now() + HISTORY_SECONDS
+                view, commits, change, weight, self._clock.now() + limits.EPOCH_HISTORY_SECONDS
             )
             self._weight += weight
             self._trim()
@@ -250,7 +245,7 @@ class History:
         while self.epochs:
             oldest = next(iter(self.epochs.values()))
             left = oldest.expires - self._clock.now()
-            if left > 0 and self._weight <= HISTORY_BYTES:
+            if left > 0 and self._weight <= limits.EPOCH_HISTORY_BYTES:
                 self._timer = self._clock.call_later(left, self._trim)
                 return
             del self.epochs[oldest.view.epoch]

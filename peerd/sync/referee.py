@@ -19,15 +19,6 @@ if TYPE_CHECKING:
     from peerd.sync.hub import Hub
     from peerd.sync.member import Member
 
-# Commits that hosts keep for each other. At a quarter of either bound the slowest host is polled, and at
-# the bound events wait for it.
-LOG_COMMITS = 1024
-LOG_BYTES = 32 * limits.MIB
-# Agreeing on values is NP-hard when many agents each output a part. A few seconds of work, in slices.
-SEARCH_STEPS = 2 * 1024 * 1024
-# One slice of a group's work, after which other input has its turn.
-SLICE_ROUNDS = 32
-SLICE_SECONDS = 0.002
 # Smaller values cost less to send back to their sender than to leave out.
 _ECHO_BYTES = 1024
 
@@ -129,8 +120,8 @@ class Referee:
     def work(self) -> None:
         """One slice: commits what can happen now, and ends the single tries that found nothing."""
         clock = self._hub.clock
-        deadline = clock.now() + SLICE_SECONDS
-        for _ in range(SLICE_ROUNDS):
+        deadline = clock.now() + limits.EVENT_SLICE_SECONDS
+        for _ in range(limits.EVENT_SLICE_ROUNDS):
             if not (self._has_room() and (self._commit_polled() or self._advance_search())):
                 break
             if clock.now() > deadline:
@@ -163,7 +154,7 @@ class Referee:
                 self._poll_or_commit(search.cluster, stop.value)
             return True
         self._pauses += search.is_combining
-        if self._pauses > SEARCH_STEPS // PAUSE_STEPS:
+        if self._pauses > limits.EVENT_SEARCH_STEPS // PAUSE_STEPS:
             self._search = None
             for ticket, _ in search.options:
                 if ticket.live:
@@ -231,7 +222,9 @@ class Referee:
             seq, weight, hosts = window[0]
             behind = [host for host in hosts if self._seen[host] < seq]
             if behind:
-                fill = max(len(window) / LOG_COMMITS, self._window_weight / LOG_BYTES)
+                fill = max(
+                    len(window) / limits.EVENT_LOG_COMMITS, self._window_weight / limits.EVENT_LOG_BYTES
+                )
                 if fill >= 0.25 and (unasked := [host for host in behind if host not in self._chased]):
                     self._chased |= dict.fromkeys(unasked)
                     self._poll(unasked)

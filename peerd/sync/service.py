@@ -5,11 +5,11 @@ from __future__ import annotations
 from random import Random
 from typing import Any
 
+from peerd import limits
 from peerd.data.values import brief
 from peerd.errors import Cancelled, Full, NotFound, Timeout
 from peerd.limits import Quotas
 from peerd.ports import Call, Clock, Stop, Streams
-from peerd.sync.bidding import HOST_ADVERTS
 from peerd.sync.calls import Pending
 from peerd.sync.hub import SERVICE, Hub
 from peerd.sync.offers import EventOffer, JoinOffer, OfferReader, read_join
@@ -50,8 +50,8 @@ class Rendezvous:
         self._check_room()
         if hub.calls_weight + weight > hub.quotas.bytes:
             raise Full("pending offers hold too many bytes; wait for some, or raise the limit on bytes")
-        if joins and hub.advert_count + sum(offer.advertises for offer in joins) > HOST_ADVERTS:
-            raise Full(f"a host has at most {HOST_ADVERTS} pending adverts; cancel some")
+        if joins and hub.advert_count + sum(offer.advertises for offer in joins) > limits.HOST_ADVERTS:
+            raise Full(f"a host has at most {limits.HOST_ADVERTS} pending adverts; cancel some")
         agent = self._agents.use(name, call.client)
         pending = Pending(hub, call, agent, offers, parties, is_sync)
         if not agent.leaving:

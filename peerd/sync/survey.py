@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from peerd import limits
 from peerd.data.values import Value
 from peerd.errors import BadRequest, Full
 from peerd.ports import Call, HostId, Timer
@@ -12,14 +13,8 @@ if TYPE_CHECKING:
     from peerd.sync.hub import Hub
     from peerd.sync.member import Member
 
-# How long `groups` waits for coordinators before it answers without them.
-SURVEY_SECONDS = 1.0
 # Between two questions to a group that is changing.
 SURVEY_RETRY_SECONDS = 0.02
-# Calls of `groups` that wait at once. Each holds the answers so far.
-SURVEY_CALLS = 256
-# Agents listed in one group's `waiting`, so that it fits a message.
-SURVEY_AGENTS = 64 * 1024
 
 Waiting = list[Any]
 
@@ -39,10 +34,12 @@ class Surveys:
         self._last = 0
 
     def start(self, call: Call) -> None:
-        if len(self.open) >= SURVEY_CALLS:
-            raise Full(f"{SURVEY_CALLS} calls of groups are waiting for other hosts; try again in a second")
+        if len(self.open) >= limits.SURVEY_CALLS:
+            raise Full(
+                f"{limits.SURVEY_CALLS} calls of groups are waiting for other hosts; try again in a second"
+            )
         self._last += 1
-        self.open[self._last] = _Survey(call, self._hub.clock.now() + SURVEY_SECONDS)
+        self.open[self._last] = _Survey(call, self._hub.clock.now() + limits.SURVEY_SECONDS)
         call.on_stop = lambda reason: None
         self._advance(self._last)
 
@@ -77,7 +74,7 @@ class Surveys:
 def _waiting(member: Member) -> Waiting:
     assert member.coordinator is not None
     waiting: Waiting = []
-    room = SURVEY_AGENTS
+    room = limits.SURVEY_AGENTS
     for gate, ready, missing in member.coordinator.referee.board.waiting():
         room -= len(ready) + len(missing) + 4
         if room < 0:

@@ -1,4 +1,4 @@
-"""The simulator's clients and checkers on real daemons, under partitions, packet loss, kill -9 and SIGSTOP."""
+"""The simulator's clients and checkers on real daemons, under partitions, loss, kill -9 and SIGSTOP."""
 
 import itertools
 from collections import Counter

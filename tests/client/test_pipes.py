@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 import peerd
-from peerd.client import pipes
+from peerd import limits
 from tests.client.meeting import at_rest
 from tests.support.daemons import PATIENCE_SECONDS as PATIENCE
 from tests.support.daemons import wait_for
@@ -61,7 +61,7 @@ def test_a_sender_that_times_out_says_how_many_went(space, daemon):
 
 
 def test_a_receiver_that_is_not_read_holds_up_the_sender_and_loses_nothing(blocking, monkeypatch):
-    monkeypatch.setattr(pipes, "PIPE_UNREAD_BYTES", 1)
+    monkeypatch.setattr(limits, "PIPE_UNREAD_BYTES", 1)
     with blocking.recv("t") as messages:
         blocking.send("t", 1)
         with pytest.raises(peerd.Timeout, match="not ready"):
@@ -86,7 +86,7 @@ def test_a_receiver_ends_with_its_client(connect, daemon, threads):
 
 
 def test_a_receivers_tuple_restored_from_a_backup_does_not_block_the_topic(blocking, monkeypatch, caplog):
-    monkeypatch.setattr(pipes, "PIPE_MERGE_SECONDS", 0.1)
+    monkeypatch.setattr(limits, "PIPE_MERGE_SECONDS", 0.1)
     blocking.out("peerd.recv", "t", "recv-gone")
     with blocking.recv("t") as messages:
         blocking.send("t", 1, timeout=PATIENCE)

@@ -3,7 +3,7 @@ import tempfile
 import pytest
 
 import peerd
-from peerd.client import backlog
+from peerd import limits
 from tests.client.waiting import in_flight
 from tests.support.daemons import wait_for
 
@@ -72,7 +72,7 @@ def test_a_stream_raises_its_error_in_the_loop(space):
 @pytest.mark.parametrize("op", ["scan", "find"])
 def test_a_slow_loop_that_makes_calls_loses_nothing_and_holds_little(space, op):
     padding = bytes(32 * 1024)
-    count = 3 * backlog.STREAM_MEMORY_BYTES // len(padding)
+    count = 3 * limits.CLIENT_STREAM_MEMORY_BYTES // len(padding)
     fill(space, count, padding)
     rows = getattr(space, op)("row", int, bytes)
     seen, most, spilled = [], 0, False
@@ -83,14 +83,14 @@ def test_a_slow_loop_that_makes_calls_loses_nothing_and_holds_little(space, op):
         spilled |= rows._call.backlog._end > 0
     assert seen == [(n, True) for n in range(count)]
     assert spilled
-    assert most < backlog.STREAM_MEMORY_BYTES + 2 * len(padding)
+    assert most < limits.CLIENT_STREAM_MEMORY_BYTES + 2 * len(padding)
 
 
 @pytest.mark.parametrize("cause", ["limit", "disk"])
 def test_a_stream_that_nobody_reads_ends_with_full_after_what_it_kept(space, monkeypatch, tmp_path, cause):
-    monkeypatch.setattr(backlog, "STREAM_MEMORY_BYTES", 2000)
+    monkeypatch.setattr(limits, "CLIENT_STREAM_MEMORY_BYTES", 2000)
     if cause == "limit":
-        monkeypatch.setattr(backlog, "STREAM_FILE_BYTES", 2000)
+        monkeypatch.setattr(limits, "CLIENT_STREAM_FILE_BYTES", 2000)
     else:
         monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
     rows = space.find("row", int, bytes, lifetime=600)

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from peerd.daemon import daemon, guests
+from peerd import limits
+from peerd.daemon import daemon
 from peerd.daemon.settings import OPTIONS, read_settings
 from peerd.errors import BadRequest
 from peerd.limits import Quotas
@@ -41,7 +42,7 @@ def test_the_manuals_numbers_are_the_defaults():
         f"max_{name}": value for name, value in vars(Quotas()).items() if name not in ("bytes", "tuples")
     }
     wanted.update(
-        guest_steps=guests.GUEST_STEPS, guest_memory=guests.GUEST_BYTES, guest_seconds=guests.GUEST_SECONDS
+        guest_steps=limits.GUEST_STEPS, guest_memory=limits.GUEST_BYTES, guest_seconds=limits.GUEST_SECONDS
     )
     assert {name: OPTIONS[name].read(text) for name, text in shown.items()} == wanted
 

@@ -1,7 +1,7 @@
 import pytest
 
+from peerd import limits
 from peerd.limits import Quotas
-from peerd.mesh import addresses
 from tests.simulation.network import Network
 from tests.simulation.scale import Field
 from tests.simulation.talkers import Talker, chain, lan
@@ -111,7 +111,7 @@ def test_a_flood_of_announcements_displaces_nothing_that_a_link_proved():
         a.mesh.discovered(f"{number:016x}", [f"x{number}:1", b.address])
         a.mesh.discovered(b.id, [f"y{number}:1", "bad\x1b:1"])
     a.mesh.discovered("not an id", ["z:1"])
-    assert len(a.mesh.dials()) <= addresses.KNOWN_HOSTS + 64
+    assert len(a.mesh.dials()) <= limits.KNOWN_HOSTS + 64
     assert a.mesh.remembered()[b.id][0] == b.address
     network.run(20)
     b.restart()

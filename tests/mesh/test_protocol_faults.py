@@ -5,7 +5,8 @@ import logging
 
 import pytest
 
-from peerd.mesh import addresses, frames, routing
+from peerd import limits
+from peerd.mesh import frames
 from tests.simulation.network import Network
 from tests.simulation.talkers import Talker, all_arrived, chain, lan
 
@@ -194,7 +195,7 @@ def _objects_held(root, network):
 
 
 def test_peers_that_come_and_go_hold_memory_flat(monkeypatch):
-    monkeypatch.setattr(addresses, "KNOWN_HOSTS", 4)
+    monkeypatch.setattr(limits, "KNOWN_HOSTS", 4)
     network = Network(discovery=True)
     home = network.add("home")
     held = []
@@ -272,7 +273,7 @@ def test_an_unreachable_record_that_arrives_again_is_kept_for_the_one_that_conne
     life = table.lives[c.mesh.me.id]
     network.cut(b, c)
     assert network.run(10, lambda: life not in table.routes)
-    network.run(routing.RECORD_KEEP_SECONDS - 2)
+    network.run(limits.RECORD_KEEP_SECONDS - 2)
     record = table.records[life]
     data = frames.write_record(
         life,
@@ -286,5 +287,5 @@ def test_an_unreachable_record_that_arrives_again_is_kept_for_the_one_that_conne
     table.receive(next(iter(a.mesh._links.values())), data, 0, len(data))
     network.run(10)
     assert life in table.records
-    network.run(routing.RECORD_KEEP_SECONDS)
+    network.run(limits.RECORD_KEEP_SECONDS)
     assert life not in table.records

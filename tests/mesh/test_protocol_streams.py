@@ -3,7 +3,7 @@ import math
 import pytest
 
 from peerd import limits
-from peerd.mesh import link, stream, streams
+from peerd.mesh import stream, streams
 from tests.simulation.talkers import Talker, all_arrived, chain, run_seed
 
 
@@ -89,7 +89,7 @@ def test_a_peer_that_stops_reading_slows_nobody_else_and_its_queue_is_bounded():
     senders[0].talker.say(senders[1].id, b"quick")
     assert network.run(0.01, lambda: senders[1].talker.heard == [b"quick"])
     queued = max(row["relay_queue_bytes"] for row in hub.mesh.links())
-    assert link.RELAY_QUEUE_BYTES < queued < 2 * link.RELAY_QUEUE_BYTES
+    assert limits.RELAY_QUEUE_BYTES < queued < 2 * limits.RELAY_QUEUE_BYTES
     assert hub.mesh.counters()["segments_dropped"] > 0
     assert all(sender.mesh.congested(stalled.id) for sender in senders)
     pipe.reading = True

@@ -10,11 +10,11 @@ import threading
 
 import pytest
 
+from peerd import limits
 from peerd.errors import BadRequest, Busy
 from peerd.mesh import refusals
 from peerd.mesh.network import check_address, check_listen
 from peerd.mesh.remembered import Remembered
-from peerd.mesh.transports import tcp
 from tests.support.networks import on_both_loops, until
 
 BULK = random.Random(1).randbytes(4 << 20)
@@ -140,7 +140,7 @@ async def test_a_stuck_name_lookup_holds_up_nothing_and_is_not_repeated(start, m
 
     with monkeypatch.context() as patch:
         patch.setattr(socket, "getaddrinfo", stuck)
-        patch.setattr(tcp, "DIAL_CONNECT_SECONDS", 0.05)
+        patch.setattr(limits, "DIAL_CONNECT_SECONDS", 0.05)
         for _ in range(2):
             assert "looking up the name took too long" in await a.fail_to_dial("slow.invalid:1")
         await until(lambda: asked)
@@ -207,10 +207,10 @@ def test_refusals_from_many_addresses_take_bounded_room_and_then_expire(caplog):
     table = refusals.Refusals(lambda: time)
     for number in range(1000):
         table.add(f"host{number}", "wrong_key", dialled=False)
-    assert len(table.report()) == refusals.REFUSAL_RECORDS
-    assert len(caplog.messages) == refusals.LOG_QUIET_LINES
+    assert len(table.report()) == limits.REFUSAL_RECORDS
+    assert len(caplog.messages) == limits.LOG_QUIET_LINES
     assert len(table.warnings()) == 1
-    time += refusals.REFUSAL_RECENT_SECONDS
+    time += limits.REFUSAL_RECENT_SECONDS
     assert table.report() == table.warnings() == []
 
 

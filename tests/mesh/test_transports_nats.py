@@ -8,10 +8,10 @@ from collections import deque
 
 import pytest
 
+from peerd import limits
 from peerd.errors import BadRequest
 from peerd.mesh.hostport import check_address
 from peerd.mesh.tokens import read_token
-from peerd.mesh.transports.nats import carrier as carriers
 from peerd.mesh.transports.nats.carrier import CLOSE, DATA, HEAD, OPEN, NatsCarrier
 from peerd.mesh.transports.nats.switchboard import Switchboard
 from tests.support.daemons import TOKEN, wait_for
@@ -61,7 +61,7 @@ async def test_a_carrier_sends_no_more_than_a_window_which_follows_the_delay():
     near, far = Side(True), Side(False)
     bulk = os.urandom(8 << 20)
     near.pipe.write(bulk)
-    assert near.pipe.congested and near.waiting_bytes() == carriers.NATS_WINDOW_LEAST_BYTES
+    assert near.pipe.congested and near.waiting_bytes() == limits.NATS_WINDOW_LEAST_BYTES
 
     def round_trips(count, seconds):
         for _ in range(count):
@@ -71,8 +71,8 @@ async def test_a_carrier_sends_no_more_than_a_window_which_follows_the_delay():
             far.deliver(near)
         return near.waiting_bytes()
 
-    assert carriers.NATS_WINDOW_MOST_BYTES // 2 < round_trips(8, 0.01) <= carriers.NATS_WINDOW_MOST_BYTES
-    assert round_trips(12, 1.0) <= carriers.NATS_WINDOW_LEAST_BYTES
+    assert limits.NATS_WINDOW_MOST_BYTES // 2 < round_trips(8, 0.01) <= limits.NATS_WINDOW_MOST_BYTES
+    assert round_trips(12, 1.0) <= limits.NATS_WINDOW_LEAST_BYTES
     round_trips(40, 0.01)
     assert (far.data, near.pipe.congested, near.drains) == (bulk, False, 1)
 

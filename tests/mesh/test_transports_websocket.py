@@ -13,7 +13,6 @@ import pytest
 from peerd import limits
 from peerd.errors import BadRequest
 from peerd.mesh.hostport import check_address
-from peerd.mesh.transports import web
 from tests.mesh.test_tls import causes, hung_up
 from tests.support.networks import OTHER_TOKEN, on_both_loops, until
 from tests.support.servers import NO_PROXIES, Servers, carry, failure
@@ -139,7 +138,7 @@ async def test_each_way_that_a_web_server_can_fail_the_upgrade_has_its_reason(st
                 await (reader.read() if reply is None else reader.readuntil(b"\r\n\r\n"))
                 writer.write(reply or b"")
 
-        monkeypatch.setattr(web, "UPGRADE_SECONDS", 0.05 if reply is None else 60)
+        monkeypatch.setattr(limits, "WEBSOCKET_UPGRADE_SECONDS", 0.05 if reply is None else 60)
         server = await asyncio.start_server(serve, "127.0.0.1", 0)
         with contextlib.closing(server):
             assert words in await member.fail_to_dial(f"ws://127.0.0.1:{server.sockets[0].getsockname()[1]}")

@@ -201,7 +201,7 @@ def reported(record):
 
 
 def check(history, contents, outages, unread):
-    """`contents` is each host's tuples once all is quiet; `unread` the calls whose reply may have been lost."""
+    """`contents` is each host's tuples at the end; `unread` the calls whose reply may have been lost."""
     checker = _Checker(history, outages, unread)
     checker.check_leases()
     checker.check_order(contents)

@@ -24,7 +24,8 @@ def test_the_guarantees_hold_through_every_kind_of_fault(first):
 
 
 def test_a_seed_replays_exactly_in_another_process():
-    script = "from tests.simulation.system import Run\nfor s in range(4): r = Run(s); r.play(); print(r.fingerprint())"
+    script = "from tests.simulation.system import Run\n"
+    script += "for run in map(Run, range(4)): run.play(); print(run.fingerprint())"
     env = os.environ | {"PYTHONHASHSEED": "random"}
     elsewhere = subprocess.run(
         [sys.executable, "-c", script], env=env, capture_output=True, text=True, check=True

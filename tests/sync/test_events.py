@@ -6,7 +6,6 @@ import pytest
 
 from peerd import limits
 from peerd.limits import Quotas
-from peerd.sync import referee
 from tests.sync.scenes import ANY, Scene, named, offer, outcome
 
 
@@ -195,7 +194,7 @@ def test_a_party_that_goes_quiet_does_not_let_the_logs_grow():
     a.join(c, "gh")
     a.join(d, "h")
     scene.finish(*[actor.sync(offer("h")) for actor in (a, b, c, d)])
-    for _ in range(referee.LOG_COMMITS // 2):
+    for _ in range(limits.EVENT_LOG_COMMITS // 2):
         scene.finish(*[actor.sync(offer("g")) for actor in (a, b, c)])
     assert scene["b"].service.stats()["commits"] <= 1
     assert scene.sent["poll"] == 1
@@ -243,7 +242,7 @@ def test_outputs_that_together_exceed_a_tuple_do_not_agree():
 
 
 def test_a_hopeless_search_runs_in_slices_and_ends_with_too_large(monkeypatch):
-    monkeypatch.setattr(referee, "SEARCH_STEPS", 64 * 1024)
+    monkeypatch.setattr(limits, "EVENT_SEARCH_STEPS", 64 * 1024)
     scene = Scene("a")
     judge, *others = [scene.actor("a", f"n{index}") for index in range(17)]
     for other in others:

@@ -4,8 +4,9 @@ from collections import Counter
 
 import pytest
 
+from peerd import limits
 from peerd.limits import KIB, Quotas
-from peerd.sync import bidding, notices, referee
+from peerd.sync import bidding
 from tests.simulation.rendezvous_hosts import FakeCall
 from tests.sync.scenes import ANY, Scene, named, offer, outcome
 
@@ -58,7 +59,7 @@ def test_adverts_wait_for_the_stream_to_a_new_host_and_those_that_ended_are_not_
 
 
 def test_few_large_bids_stand_at_once_and_the_rest_follow(monkeypatch):
-    monkeypatch.setattr(bidding, "HOST_BIDS_BYTES", 2 * len(LARGE))
+    monkeypatch.setattr(limits, "HOST_BIDS_BYTES", 2 * len(LARGE))
     scene = Scene("ab")
     calls = [scene["a"].ask("advertise", agent=f"a{n}", gates=["g"], fields=[ANY]) for n in range(20)]
     scene.run()
@@ -124,7 +125,7 @@ def test_the_notices_of_a_large_split_go_out_in_slices_and_ahead_of_the_replies(
     scene.crash("b")
     assert {reply["error"] for reply in scene.finish(*calls)} == {"disconnected"}
     assert sum(moments.values()) == 16 * 16
-    assert max(moments.values()) <= notices.NOTICE_SLICE_ITEMS // 31 + 1
+    assert max(moments.values()) <= limits.NOTICE_SLICE_ITEMS // 31 + 1
     assert all(c.record.position > a.notices.record.events[-1][0] for a, c in zip(near, calls, strict=True))
 
 
@@ -140,11 +141,11 @@ def test_many_adverts_meet_many_participants_in_slices_and_a_single_try_waits_fo
     last = host.ask("participate", agent="last", gates=["g"], fields=[49], timeout=0)
     assert scene.finish(last)[0]["values"] == [49]
     assert sum(moments.values()) > 50 * 50
-    assert max(moments.values()) <= bidding.MATCH_SLICE_STEPS
+    assert max(moments.values()) <= limits.MATCH_SLICE_STEPS
 
 
 def test_whole_values_are_all_tried_however_long_that_takes(monkeypatch):
-    monkeypatch.setattr(referee, "SEARCH_STEPS", 1024)
+    monkeypatch.setattr(limits, "EVENT_SEARCH_STEPS", 1024)
     scene = Scene("a")
     a, b = scene.actor("a", "A"), scene.actor("a", "B")
     a.join(b)

@@ -1,6 +1,7 @@
 """The queue in front of a congested stream."""
 
-from peerd.postbox import POSTBOX_SHARE_BYTES, Postbox
+from peerd import limits
+from peerd.postbox import Postbox
 
 
 class Streams:
@@ -33,7 +34,7 @@ def test_a_service_gets_its_share_of_a_stream_that_another_keeps_full_and_hears_
     streams = Streams()
     postbox = Postbox(streams, "s")
     for number in range(5):
-        postbox.send("h", [bytes(POSTBOX_SHARE_BYTES // 2)], lambda number=number: number)
+        postbox.send("h", [bytes(limits.POSTBOX_SHARE_BYTES // 2)], lambda number=number: number)
     postbox.drained("h")
     assert len(streams.sent) == 2
     assert [action() for action in postbox.down("h")] == [2, 3, 4]

@@ -20,9 +20,6 @@ from peerd.api.ops import OPS, unknown_op
 from peerd.api.schema import schema
 from peerd.errors import BadRequest, Denied, PeerdError
 
-# How long a connection may stay open between two requests.
-HTTP_IDLE_SECONDS = 75.0
-
 _log = logging.getLogger(__name__)
 # aiohttp logs malformed requests with their headers, which may hold the token.
 _SILENT = logging.Logger("silent", logging.CRITICAL + 1)
@@ -75,7 +72,7 @@ class Gateway:
             access_log=None,
             logger=_SILENT,
             auto_decompress=False,
-            keepalive_timeout=HTTP_IDLE_SECONDS,
+            keepalive_timeout=limits.HTTP_IDLE_SECONDS,
         )
         self._busy = 0
 

@@ -16,9 +16,6 @@ from peerd.api.http.replies import json_response
 from peerd.data.values import brief
 from peerd.errors import NotFound, TooLarge
 
-# A page's file is read whole.
-PAGE_FILE_BYTES = 16 * limits.MIB
-
 _HERE = Path(__file__).resolve().parent
 # The wheel has the client inside this package. A checkout has it only in clients/.
 _CLIENT = _HERE / "client" if (_HERE / "client").is_dir() else _HERE.parents[2] / "clients" / "js" / "src"
@@ -82,8 +79,8 @@ def _file(root: Path, parts: list[str], headers: dict[str, str]) -> web.Response
         path = root.joinpath(*parts[:-1], parts[-1] or "index.html").resolve(strict=True)
         if not path.is_relative_to(root) or not path.is_file():
             raise missing
-        if path.stat().st_size > PAGE_FILE_BYTES:
-            raise TooLarge(f"a page's file has at most {PAGE_FILE_BYTES // limits.MIB} MiB")
+        if path.stat().st_size > limits.PAGE_FILE_BYTES:
+            raise TooLarge(f"a page's file has at most {limits.PAGE_FILE_BYTES // limits.MIB} MiB")
         body = path.read_bytes()
     except (OSError, ValueError, RuntimeError):
         raise missing from None

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from lark import Token
 
+from peerd import limits
 from peerd.check import grammar
 from peerd.check.channels import parts
 from peerd.check.channels.composition import System
@@ -15,9 +16,6 @@ from peerd.check.model import Options
 from peerd.check.nets import Marking, Net, NetModel, hidden
 from peerd.check.source import Source, check_settings, choices
 from peerd.errors import BadRequest
-
-# Each slot is a place, and doubles the states.
-MODEL_FIFO_SLOTS = 1000
 
 _GRAMMAR = r"""
 _statement: parameter | channel | component | connect | disconnect | hide
@@ -101,8 +99,8 @@ class _Reader:
             if size.type == "NAME" and size not in self._parameters:
                 raise self._error(size, f"there is no parameter {size}{choices(size, self._parameters)}")
             capacity = self._parameters[size] if size.type == "NAME" else int(size)
-            if not 1 <= capacity <= MODEL_FIFO_SLOTS:
-                raise self._error(size, f"a capacity is from 1 to {MODEL_FIFO_SLOTS}, not {capacity}")
+            if not 1 <= capacity <= limits.MODEL_FIFO_SLOTS:
+                raise self._error(size, f"a capacity is from 1 to {limits.MODEL_FIFO_SLOTS}, not {capacity}")
         self._nets[self._new(name)] = parts.channel_net(name, kind, capacity)
         self._channels[str(name)] = {end: parts.operation_at(end) for end in parts.ENDS[kind]}
 

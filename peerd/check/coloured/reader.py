@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from lark import Token
 
+from peerd import limits
 from peerd.check import grammar
 from peerd.check.coloured import bags
 from peerd.check.coloured.bags import Bag
@@ -15,13 +16,6 @@ from peerd.check.coloured.net import PLAIN, Arc, Colour, Net, Partner, Place, Tr
 from peerd.check.grammar import Tree
 from peerd.check.model import Options
 from peerd.check.source import Source, check_settings, choices
-
-# Tokens of all colours. Each has a name, and a bit in every marking.
-MODEL_COLOUR_TOKENS = 200_000
-# After merging, where synchronisations multiply.
-MODEL_MERGED_TRANSITIONS = 100_000
-# Each is a level of recursion while a binding is found.
-MODEL_TRANSITION_VARIABLES = 200
 
 _GRAMMAR = r"""
 _statement: parameter | colour | integers | var | variant | behaviour | constraint | place | transition | sync
@@ -106,8 +100,10 @@ class _Reader:
         self._parameters.append(str(name))
 
     def _add_colour(self, name: Token, count: int, lowest: int | None = None) -> Colour:
-        if len(self._net.tokens) + count > MODEL_COLOUR_TOKENS:
-            raise self._error(name, f"all colours together have at most {MODEL_COLOUR_TOKENS:,} tokens")
+        if len(self._net.tokens) + count > limits.MODEL_COLOUR_TOKENS:
+            raise self._error(
+                name, f"all colours together have at most {limits.MODEL_COLOUR_TOKENS:,} tokens"
+            )
         colour = Colour(str(name), len(self._net.tokens), count, lowest)
         self._scope.define(name, colour.name, Tokens(colour, colour.tokens, False))
         self._colours[colour.name] = colour
@@ -244,10 +240,14 @@ class _Reader:
 
     def _check(self, at: Token, transition: Transition, needs: list[Token]) -> None:
         sources = transition.sources()
-        if len(self._net.transitions) >= MODEL_MERGED_TRANSITIONS:
-            raise self._error(at, f"the merged net has more than {MODEL_MERGED_TRANSITIONS:,} transitions")
-        if len(sources) > MODEL_TRANSITION_VARIABLES:
-            raise self._error(at, f"this has over {MODEL_TRANSITION_VARIABLES} variables; use a variant")
+        if len(self._net.transitions) >= limits.MODEL_MERGED_TRANSITIONS:
+            raise self._error(
+                at, f"the merged net has more than {limits.MODEL_MERGED_TRANSITIONS:,} transitions"
+            )
+        if len(sources) > limits.MODEL_TRANSITION_VARIABLES:
+            raise self._error(
+                at, f"this has over {limits.MODEL_TRANSITION_VARIABLES} variables; use a variant"
+            )
         for name in needs:
             if name not in sources:
                 raise self._error(name, f"no input of {transition.name} binds {name}; take it from a place")

@@ -10,12 +10,8 @@ import socket
 import threading
 from typing import Any
 
+from peerd import limits
 from peerd.mesh.interfaces import list_interfaces
-
-# Addresses tried for one name, or interfaces for one link-local address.
-DIAL_ENDPOINTS = 16
-# Each lookup holds a thread for as long as a dead name server takes.
-RESOLVER_THREADS = 32
 
 Endpoint = tuple[socket.AddressFamily, tuple[Any, ...]]
 
@@ -43,13 +39,13 @@ def _scopes(ip: ipaddress.IPv6Address) -> list[int]:
     scopes = [interface.number for interface in list_interfaces() if interface.link_local]
     if not scopes:
         raise OSError(errno.ENETUNREACH, "no interface has IPv6")
-    return scopes[:DIAL_ENDPOINTS]
+    return scopes[: limits.DIAL_ENDPOINTS]
 
 
 def _start_lookup(host: str, port: int) -> concurrent.futures.Future[list[Endpoint]]:
     # A thread of its own: in the loop's pool, a stuck lookup would hold up disk work and the daemon's exit.
     if (lookup := _lookups.get((host, port))) is None:
-        if len(_lookups) >= RESOLVER_THREADS:
+        if len(_lookups) >= limits.RESOLVER_THREADS:
             raise OSError(errno.EAGAIN, "too many names are being looked up")
         lookup = _lookups[host, port] = concurrent.futures.Future()
         lookup.set_running_or_notify_cancel()
@@ -64,4 +60,4 @@ def _look_up(host: str, port: int) -> None:
         _lookups.pop((host, port)).set_exception(socket.gaierror(socket.EAI_NONAME, "the name is not known"))
     else:
         endpoints: dict[Endpoint, None] = {(family, target): None for family, _, _, _, target in found}
-        _lookups.pop((host, port)).set_result(list(endpoints)[:DIAL_ENDPOINTS])
+        _lookups.pop((host, port)).set_result(list(endpoints)[: limits.DIAL_ENDPOINTS])

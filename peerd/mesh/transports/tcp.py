@@ -20,17 +20,8 @@ from peerd.mesh.hostport import join_address, split_address
 from peerd.mesh.transports import CarrierReader
 from peerd.mesh.transports.resolver import Endpoint, resolve
 
-# Looking up a name and connecting. It allows for two lost packets.
-DIAL_CONNECT_SECONDS = 4.0
 # The head start that each address of a name has on the next.
 DIAL_STAGGER_SECONDS = 0.05
-# What the kernel may hold unsent, and so what can stand ahead of a poll: a quarter second at 1 Mbit/s.
-TCP_UNSENT_BYTES = 32 * limits.KIB
-# One read. More would keep other links and clients waiting.
-TCP_READ_BYTES = 256 * limits.KIB
-# Connections accepted in one turn of the loop: few enough that a flood cannot push out a handshake
-# before its bytes were read.
-ACCEPT_BATCH_CONNECTIONS = 8
 # The rest after running out of descriptors, when trying again at once would spin.
 ACCEPT_PAUSE_SECONDS = 0.25
 
@@ -39,7 +30,7 @@ class _ReadBuffer(threading.local):
     """One for all the carriers of a loop: allocating for each read costs more than the read."""
 
     def __init__(self) -> None:
-        self.view = memoryview(bytearray(TCP_READ_BYTES))
+        self.view = memoryview(bytearray(limits.TCP_READ_BYTES))
 
 
 _read_buffer = _ReadBuffer()
@@ -61,9 +52,9 @@ class TcpCarrier:
         with contextlib.suppress(OSError):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             if hasattr(socket, "TCP_NOTSENT_LOWAT"):
-                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, TCP_UNSENT_BYTES)
+                sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, limits.TCP_UNSENT_BYTES)
             else:
-                sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 * TCP_UNSENT_BYTES)
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 * limits.TCP_UNSENT_BYTES)
 
     def start(self, reader: CarrierReader) -> None:
         self._reader = reader
@@ -161,7 +152,7 @@ async def dial(address: str) -> TcpCarrier:
     attempts: list[asyncio.Task[TcpCarrier]] = []
     winner = None
     try:
-        async with asyncio.timeout(DIAL_CONNECT_SECONDS):
+        async with asyncio.timeout(limits.DIAL_CONNECT_SECONDS):
             for place, endpoint in enumerate(await resolve(*split_address(address))):
                 attempts.append(asyncio.create_task(_connect(endpoint, place * DIAL_STAGGER_SECONDS)))
             waiting = set(attempts)
@@ -243,7 +234,7 @@ class Listener:
             self._loop.add_reader(sock.fileno(), self._accept, sock)
 
     def _accept(self, sock: socket.socket) -> None:
-        for _ in range(ACCEPT_BATCH_CONNECTIONS):
+        for _ in range(limits.ACCEPT_BATCH_CONNECTIONS):
             try:
                 connection, source = sock.accept()
             except (BlockingIOError, ConnectionError):

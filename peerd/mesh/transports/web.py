@@ -24,9 +24,6 @@ from peerd.mesh.transports import Carrier, tcp
 from peerd.mesh.transports.layer import Layer
 from peerd.mesh.transports.websocket import WebSocket
 
-# From the TCP connection to the open WebSocket: up to four round trips, and a proxy's own dial.
-UPGRADE_SECONDS = 8.0
-
 _STATUS = re.compile(rb"HTTP/1\.[01] (\d{3})\b")
 _NO_UPGRADE = "a reverse proxy must pass the Upgrade and Connection headers to peerd's port, over HTTP/1.1"
 _NO_DAEMON = "the reverse proxy cannot reach peerd; check that it runs there"
@@ -49,7 +46,7 @@ async def dial(url: Url) -> WebSocket:
     proxy, context = await asyncio.to_thread(_prepare, url)
     carrier: Carrier = await (_dial_proxy(proxy) if proxy else tcp.dial(join_address(url.host, url.port)))
     try:
-        async with asyncio.timeout(UPGRADE_SECONDS):
+        async with asyncio.timeout(limits.WEBSOCKET_UPGRADE_SECONDS):
             if proxy:
                 await _tunnel(carrier, proxy, url)
             if context:
@@ -58,7 +55,9 @@ async def dial(url: Url) -> WebSocket:
     except BaseException as error:
         carrier.close()
         if isinstance(error, TimeoutError):
-            raise Unreachable(f"no answer to HTTP within {UPGRADE_SECONDS:g} seconds") from None
+            raise Unreachable(
+                f"no answer to HTTP within {limits.WEBSOCKET_UPGRADE_SECONDS:g} seconds"
+            ) from None
         if isinstance(error, (ProtocolError, ValueError)):
             raise Unreachable(f"the WebSocket upgrade failed: {printable(str(error))[:200]}") from None
         raise
@@ -194,7 +193,7 @@ class _Https(Layer):
                 self._tls.do_handshake()
                 self._tls.write(self._early)
                 self._early = None
-            while part := self._tls.read(tcp.TCP_READ_BYTES):
+            while part := self._tls.read(limits.TCP_READ_BYTES):
                 parts.append(part)
         except ssl.SSLWantReadError:
             over = False

@@ -8,10 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 from zlib import crc32
 
-# A longer gap between two boots is more likely a wrong date than a device left in a drawer.
-DOWNTIME_SECONDS = 180 * 86400
-# The date has jumped once it is this far from where the uptime says it should be.
-DATE_JUMP_SECONDS = 2.0
+from peerd import limits
 
 # Every version must be able to read the first field, the format.
 _LAYOUT = struct.Struct(">IQddd40s")
@@ -59,7 +56,7 @@ def read_moment(boot: bytes) -> Moment:
 
 
 def date_jumped(before: Moment, now: Moment) -> bool:
-    return abs((now.date - before.date) - (now.uptime - before.uptime)) > DATE_JUMP_SECONDS
+    return abs((now.date - before.date) - (now.uptime - before.uptime)) > limits.STORE_DATE_JUMP_SECONDS
 
 
 def resume(last: Bookmark | None, now: Moment) -> tuple[float, str | None]:
@@ -70,7 +67,7 @@ def resume(last: Bookmark | None, now: Moment) -> tuple[float, str | None]:
     if now.boot and now.boot == then.boot and now.uptime >= then.uptime:
         return last.time + now.uptime - then.uptime, None
     gap = now.date - then.date
-    if 0 <= gap <= DOWNTIME_SECONDS:
+    if 0 <= gap <= limits.STORE_DOWNTIME_SECONDS:
         return last.time + gap, None
     span = f"{abs(gap) / 86400:.0f} days" if abs(gap) >= 2 * 86400 else f"{abs(gap):.0f} s"
     return last.time, (

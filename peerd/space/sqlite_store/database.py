@@ -9,6 +9,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 from zlib import crc32
 
+from peerd import limits
 from peerd.limits import MIB
 from peerd.space.sqlite_store import schema
 from peerd.space.sqlite_store.batch import Batch
@@ -16,10 +17,6 @@ from peerd.space.sqlite_store.bookmark import Bookmark, decode_bookmark
 from peerd.space.sqlite_store.files import allocate, log_of, open_private, sync_descriptor
 from peerd.space.sqlite_store.schema import PAGE_BYTES, ROW_BODY_BYTES, Damage, encode_name
 
-# The write-ahead log is folded into the database once it is longer than this.
-LOG_BYTES = 4 * MIB
-# The log always owns this much, so that deletes can go round in it while another program fills the disk.
-LOG_OWNED_BYTES = MIB
 # One read at start-up. Both keep its memory small.
 LOAD_ROWS = 2048
 LOAD_BYTES = MIB
@@ -173,7 +170,7 @@ class Database(Writer):
         try:
             connection.executescript(
                 "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
-                f"PRAGMA wal_autocheckpoint = 0; PRAGMA journal_size_limit = {LOG_BYTES};"
+                f"PRAGMA wal_autocheckpoint = 0; PRAGMA journal_size_limit = {limits.STORE_LOG_BYTES};"
                 "PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY; PRAGMA cell_size_check = ON"
             )
             super().__init__(connection)
@@ -252,7 +249,7 @@ class Database(Writer):
         return [(schema.decode_name(key), value) for key, value in found]
 
     def log_bytes(self) -> int:
-        """The log's file is cut back to LOG_BYTES and used again, so only more than that means anything."""
+        """The log's file is cut back to STORE_LOG_BYTES and used again, so only a larger size counts."""
         return os.fstat(self._log).st_size
 
     def sync(self) -> None:
@@ -264,7 +261,7 @@ class Database(Writer):
         self._connection.execute("PRAGMA wal_checkpoint(RESTART)").fetchall()
         self.write_bookmark(bookmark)
         with suppress(OSError):
-            allocate(self._log, LOG_OWNED_BYTES)
+            allocate(self._log, limits.STORE_LOG_OWNED_BYTES)
 
     def shrink(self, size: int) -> None:
         """The file gets shorter at the next checkpoint."""

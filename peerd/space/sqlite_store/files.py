@@ -8,11 +8,9 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from peerd import limits
 from peerd.errors import StorageError
 from peerd.space.sqlite_store.bookmark import BOOKMARK_BYTES, Bookmark, decode_bookmark
-
-# A dying card must not fill up with copies. Past this many, the newest is replaced.
-DAMAGED_COPIES = 9
 
 
 def log_of(database: Path) -> Path:
@@ -129,7 +127,7 @@ class Files:
         return [path for path in self._damaged_names() if os.path.exists(path)]
 
     def _damaged_names(self) -> list[Path]:
-        return [self.directory / f"space.db.damaged-{n + 1}" for n in range(DAMAGED_COPIES)]
+        return [self.directory / f"space.db.damaged-{n + 1}" for n in range(limits.STORE_DAMAGED_COPIES)]
 
     def install_partial(self) -> None:
         descriptor = open_private(self.partial)

@@ -12,22 +12,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+from peerd import limits
 from peerd.errors import StorageError
 from peerd.limits import MIB
 from peerd.space.sqlite_store.batch import Batch
 from peerd.space.sqlite_store.bookmark import Bookmark
-from peerd.space.sqlite_store.database import FAULTS, LOG_BYTES, LOG_OWNED_BYTES, Database, is_damage
+from peerd.space.sqlite_store.database import FAULTS, Database, is_damage
 from peerd.space.sqlite_store.files import Files
 from peerd.space.sqlite_store.opening import last_start, open_database, replace_database
 
 log = logging.getLogger("peerd.store")
 
-# Given up when the disk fills: enough to fold the longest log into the database, so that deletes go on.
-RESERVE_BYTES = 8 * MIB
-# Taken back at once, before another program can, for the few pages that later changes of state add.
-LAST_RESERVE_BYTES = MIB
-# Room beyond the reserve at which writing resumes, so that it does not stop again at once.
-RESUME_ROOM_BYTES = 2 * MIB
 # Unused pages go back to the disk when they are this much and a quarter of the file, this much at a time.
 SHRINK_BYTES = MIB
 # A salvage that failed has written a lot, so it is not tried again at once.
@@ -105,7 +100,7 @@ class Keeper:
         self._close_database()
         if self.trouble is not None:
             # Closing deleted the log. Its room is kept for the next start.
-            self.files.keep_some_reserve(LOG_OWNED_BYTES + LAST_RESERVE_BYTES)
+            self.files.keep_some_reserve(limits.STORE_LOG_OWNED_BYTES + limits.STORE_LAST_RESERVE_BYTES)
         return outcome
 
     def release(self) -> None:
@@ -134,7 +129,7 @@ class Keeper:
 
     def _keep_reserve(self) -> None:
         if self.trouble is None:
-            self._try(lambda: self.files.keep_reserve(RESERVE_BYTES))
+            self._try(lambda: self.files.keep_reserve(limits.STORE_RESERVE_BYTES))
 
     def _refusal(self, fault: Exception) -> StorageError:
         return StorageError(
@@ -182,7 +177,7 @@ class Keeper:
         return Outcome(written, synced, self._shrinking, time.monotonic() - started)
 
     def _log_is_long(self) -> bool:
-        return self._open and self.database.log_bytes() > LOG_BYTES
+        return self._open and self.database.log_bytes() > limits.STORE_LOG_BYTES
 
     def _write(self, batch: Batch) -> None:
         # A batch that fits in the log but not in the database too would keep the log from starting again.
@@ -211,7 +206,7 @@ class Keeper:
             self.database.check()
             self._distrusted = False
         if self.trouble is not None:
-            self.files.keep_some_reserve(LAST_RESERVE_BYTES)
+            self.files.keep_some_reserve(limits.STORE_LAST_RESERVE_BYTES)
 
     def _shrink(self, bookmark: Bookmark) -> None:
         unused = self.database.unused_bytes()
@@ -223,7 +218,7 @@ class Keeper:
             least = max(SHRINK_BYTES, self.database.file_bytes() // 4)
         self._shrinking = False
         if unused >= least:
-            self.database.shrink(SHRINK_BYTES if self.trouble is None else LOG_OWNED_BYTES // 4)
+            self.database.shrink(SHRINK_BYTES if self.trouble is None else limits.STORE_LOG_OWNED_BYTES // 4)
             self._checkpoint(bookmark)
             self._shrinking = self.database.unused_bytes() > 0
 
@@ -270,10 +265,10 @@ class Keeper:
             self.database.checkpoint(bookmark)
 
     def _resume(self, bookmark: Bookmark) -> None:
-        if self.files.room_bytes() >= RESERVE_BYTES + RESUME_ROOM_BYTES:
+        if self.files.room_bytes() >= limits.STORE_RESERVE_BYTES + limits.STORE_RESUME_ROOM_BYTES:
             self._checkpoint(bookmark)
             self._sync()
-            self.files.keep_reserve(RESERVE_BYTES)
+            self.files.keep_reserve(limits.STORE_RESERVE_BYTES)
             self.trouble = None
             log.warning("%s can be written again", self.files.database)
 
@@ -283,7 +278,8 @@ def _explain(fault: Exception) -> str:
     name = getattr(fault, "sqlite_errorname", "")
     code = getattr(fault, "errno", None)
     if name == "SQLITE_FULL" or code in (errno.ENOSPC, errno.EDQUOT):
-        return f"the disk is full; make {(RESERVE_BYTES + RESUME_ROOM_BYTES) // MIB} MiB of room or more"
+        room = limits.STORE_RESERVE_BYTES + limits.STORE_RESUME_ROOM_BYTES
+        return f"the disk is full; make {room // MIB} MiB of room or more"
     if name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
         return "another program has it open; close that program"
     if is_damage(fault):

@@ -16,11 +16,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar
 
-from peerd.limits import KIB, MIB
+from peerd import limits
+from peerd.limits import KIB
 from peerd.ports import Clock, Timer
 from peerd.space.sqlite_store import bookmark, schema
 from peerd.space.sqlite_store.batch import Batch
-from peerd.space.sqlite_store.database import FAULTS, LOG_BYTES, Database
+from peerd.space.sqlite_store.database import FAULTS, Database
 from peerd.space.sqlite_store.files import log_of, size_of
 from peerd.space.sqlite_store.keeper import Job, Keeper, Outcome
 
@@ -28,16 +29,10 @@ log = logging.getLogger("peerd.store")
 
 # Changes that nobody commits wait this long.
 COMMIT_SECONDS = 0.05
-# A sync starts this much later, which leaves the disk the rest of the second.
-SYNC_SECONDS = 0.7
 # How often an idle store looks at the date, and one that cannot write looks for room.
 WATCH_SECONDS = 1.0
 # How long after a change the file is checked for space to give back.
 SHRINK_SECONDS = 10.0
-# A larger batch would hold the loop for more than a few milliseconds.
-LOOP_BATCH_BYTES = 512 * KIB
-# The loop stops writing here if the disk is slow to take a checkpoint.
-LOG_STOP_BYTES = LOG_BYTES + 2 * MIB
 # The log is measured each time this much was written.
 LOG_MEASURE_BYTES = 16 * KIB
 
@@ -229,13 +224,13 @@ class SqliteStore:
         """Writes the buffer here and now, if that is allowed and quick. Returns whether it did."""
         batch = self._batch
         size = batch.size
-        if not self._direct or size > LOOP_BATCH_BYTES:
+        if not self._direct or size > limits.STORE_LOOP_BATCH_BYTES:
             return False
         if not size:
             return True
         database = self._keeper.database
         lengths = database.long_bodies
-        if lengths and sum(lengths.get(id, 0) for id in batch.deletes) > 4 * LOOP_BATCH_BYTES:
+        if lengths and sum(lengths.get(id, 0) for id in batch.deletes) > 4 * limits.STORE_LOOP_BATCH_BYTES:
             return False
         try:
             with self._blocking:
@@ -253,8 +248,8 @@ class SqliteStore:
     def _measure_log(self) -> None:
         with self._blocking:
             self._log_bytes, self._unmeasured = self._keeper.database.log_bytes(), 0
-        if self._log_bytes > LOG_BYTES:
-            self._direct = self._log_bytes <= LOG_STOP_BYTES
+        if self._log_bytes > limits.STORE_LOG_BYTES:
+            self._direct = self._log_bytes <= limits.STORE_LOG_STOP_BYTES
             self._advance_soon()
 
     def _fail(self, fault: Exception) -> None:
@@ -294,7 +289,7 @@ class SqliteStore:
         if stuck or checkpoint or job.shrink or job.fault is not None:
             job.batch, self._batch = self._batch, Batch()
             self._direct = False
-        elif sync or (self._log_bytes > LOG_BYTES and self.writable):
+        elif sync or (self._log_bytes > limits.STORE_LOG_BYTES and self.writable):
             # Before a checkpoint this takes the long wait, while the loop can still write.
             job.sync = True
             if job.note:
@@ -333,7 +328,7 @@ class SqliteStore:
         self.writable = self._keeper.trouble is None and self._fault is None
         if job.batch is not None:
             self._log_bytes = 0
-        self._direct = self.writable and self._log_bytes <= LOG_STOP_BYTES
+        self._direct = self.writable and self._log_bytes <= limits.STORE_LOG_STOP_BYTES
         if outcome.shrinkable:
             # Giving space back may hold the connection for a fifth of the time.
             self._cancel(self._shrink)
@@ -341,7 +336,7 @@ class SqliteStore:
         self._answer(outcome, commits, syncs)
         if self.writable and (self._syncs or (job.sync and not outcome.synced)):
             self._sync_due = True
-        self._advance(checkpoint=self.writable and self._log_bytes > LOG_BYTES)
+        self._advance(checkpoint=self.writable and self._log_bytes > limits.STORE_LOG_BYTES)
 
     def _take_back(self, job: Job, outcome: Outcome) -> None:
         if job.sync and not outcome.synced:
@@ -392,7 +387,7 @@ class SqliteStore:
 
     def _flush(self) -> None:
         self._armed = False
-        self._after(SYNC_SECONDS, self._note)
+        self._after(limits.STORE_SYNC_SECONDS, self._note)
         self._after(SHRINK_SECONDS, self._shrink)
         self._advance()
 

@@ -15,13 +15,10 @@ from collections.abc import Callable
 from peerd import limits
 from peerd.mesh.transports import CarrierReader
 
-# Unacknowledged bytes of one carrier. 32 links' worth is a quarter of what a server holds for a client.
-NATS_WINDOW_LEAST_BYTES = 32 * limits.KIB
-NATS_WINDOW_MOST_BYTES = 512 * limits.KIB
 # All of a host's links share one connection. Windows shrink past this delay, so that polls get through.
 NATS_DELAY_SECONDS = 0.5
 # Received bytes that are acknowledged at once. Fewer wait for a message that goes that way.
-NATS_ACK_BYTES = NATS_WINDOW_LEAST_BYTES // 4
+NATS_ACK_BYTES = limits.NATS_WINDOW_LEAST_BYTES // 4
 NATS_PAYLOAD_BYTES = 64 * limits.KIB
 # So many bytes hold the end of a TLS record, and only a whole record shows life to the other end.
 _RECORD_BYTES = 17 * limits.KIB
@@ -54,7 +51,7 @@ class NatsCarrier:
         self._open = True
         self._kind = OPEN if dialled else DATA
         self._backlog = bytearray()
-        self._window = NATS_WINDOW_LEAST_BYTES
+        self._window = limits.NATS_WINDOW_LEAST_BYTES
         self._sent = self._acknowledged = self._received = self._told = 0
         # Where some unacknowledged messages end, and when they left.
         self._marks: deque[tuple[int, float]] = deque()
@@ -104,9 +101,9 @@ class NatsCarrier:
         if left is None or not self.congested:
             return
         if self._now() - left < NATS_DELAY_SECONDS:
-            self._window = min(self._window + count, NATS_WINDOW_MOST_BYTES)
+            self._window = min(self._window + count, limits.NATS_WINDOW_MOST_BYTES)
         else:
-            self._window = max(self._window - count // 2, NATS_WINDOW_LEAST_BYTES)
+            self._window = max(self._window - count // 2, limits.NATS_WINDOW_LEAST_BYTES)
 
     def _flush(self, at_least: int) -> None:
         count = min(len(self._backlog), max(self._acknowledged + self._window - self._sent, at_least))

@@ -26,20 +26,8 @@ if TYPE_CHECKING:
     from nats.aio.client import Client
     from nats.aio.msg import Msg
 
-# For each step of connecting to one server.
-NATS_CONNECT_SECONDS = 4
 # A server that leaves three pings unanswered is given up.
 NATS_PING_SECONDS = 2
-# For the goodbyes to leave.
-NATS_CLOSE_SECONDS = 0.5
-# Between the two threads, each way. The windows of 32 links fit; only a stranger's flood does not.
-NATS_QUEUE_BYTES = 24 * limits.MIB
-# What a queued message costs beside its payload.
-NATS_MESSAGE_OVERHEAD_BYTES = 256
-# Messages handled in one turn of the daemon's loop. Each may start a handshake.
-NATS_SLICE_MESSAGES = 32
-# Other servers of the cluster that are tried when the named one is gone.
-NATS_CLUSTER_SERVERS = 8
 # Below this a server's `max_payload` leaves next to no room after the header.
 NATS_PAYLOAD_LEAST_BYTES = 256
 
@@ -57,10 +45,10 @@ class _Queue:
         self._awake = False
 
     def put(self, subject: str, payload: bytes) -> None:
-        if self._put_bytes - self._taken_bytes > NATS_QUEUE_BYTES:
+        if self._put_bytes - self._taken_bytes > limits.NATS_QUEUE_BYTES:
             self.dropped += 1
             return
-        self._put_bytes += len(payload) + NATS_MESSAGE_OVERHEAD_BYTES
+        self._put_bytes += len(payload) + limits.NATS_MESSAGE_OVERHEAD_BYTES
         self._items.append((subject, payload))
         if not self._awake:
             self._awake = True
@@ -73,7 +61,7 @@ class _Queue:
             if not self._items:
                 return None
         item = self._items.popleft()
-        self._taken_bytes += len(item[1]) + NATS_MESSAGE_OVERHEAD_BYTES
+        self._taken_bytes += len(item[1]) + limits.NATS_MESSAGE_OVERHEAD_BYTES
         return item
 
 
@@ -129,7 +117,7 @@ class Connection:
         _post(self._loop, self._over.set)
 
     def _deliver(self) -> None:
-        for _ in range(NATS_SLICE_MESSAGES):
+        for _ in range(limits.NATS_SLICE_MESSAGES):
             if (item := self._incoming.take()) is None:
                 return
             try:
@@ -180,9 +168,9 @@ class Connection:
             found = [
                 join_address(url.hostname, url.port) for url in client.servers if url.hostname and url.port
             ]
-            self.cluster = list(dict.fromkeys(found))[:NATS_CLUSTER_SERVERS]
+            self.cluster = list(dict.fromkeys(found))[: limits.NATS_CLUSTER_SERVERS]
         with contextlib.suppress(Exception):
-            async with asyncio.timeout(NATS_CLOSE_SECONDS):
+            async with asyncio.timeout(limits.NATS_CLOSE_SECONDS):
                 await asyncio.wait([work])
                 if client.is_connected:
                     await self._send(client)
@@ -210,7 +198,7 @@ class Connection:
             tls_hostname=url.host,
             no_echo=True,
             allow_reconnect=False,
-            connect_timeout=NATS_CONNECT_SECONDS,
+            connect_timeout=limits.NATS_CONNECT_SECONDS,
             ping_interval=NATS_PING_SECONDS,
             max_outstanding_pings=3,
             error_cb=self._troubled,
@@ -219,8 +207,8 @@ class Connection:
         if client.max_payload < NATS_PAYLOAD_LEAST_BYTES:
             raise ValueError(f"raise the server's max_payload to at least {NATS_PAYLOAD_LEAST_BYTES}")
         for subject in self._subjects:
-            await client.subscribe(subject, cb=self._received, pending_bytes_limit=NATS_QUEUE_BYTES)
-        await client.flush(NATS_CONNECT_SECONDS)
+            await client.subscribe(subject, cb=self._received, pending_bytes_limit=limits.NATS_QUEUE_BYTES)
+        await client.flush(limits.NATS_CONNECT_SECONDS)
 
     async def _send(self, client: Client) -> None:
         while (item := self._outgoing.take()) is not None:

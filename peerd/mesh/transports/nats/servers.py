@@ -11,13 +11,13 @@ import asyncio
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from peerd import limits
 from peerd.errors import Unreachable
 from peerd.mesh.hostport import Url
 from peerd.mesh.identity import Identity
 from peerd.mesh.refusals import QuietLog
 from peerd.mesh.transports import Carrier
-from peerd.mesh.transports.nats.connection import NATS_CLOSE_SECONDS
-from peerd.mesh.transports.nats.switchboard import NATS_TICK_SECONDS, Switchboard
+from peerd.mesh.transports.nats.switchboard import Switchboard
 
 if TYPE_CHECKING:
     from peerd.mesh.mesh import Mesh
@@ -47,7 +47,7 @@ class NatsServers:
         stay.add_done_callback(self._stays.discard)
 
     async def _stay(self, url: Url, board: Switchboard) -> None:
-        while not (await asyncio.wait([board.ended], timeout=NATS_TICK_SECONDS))[0]:
+        while not (await asyncio.wait([board.ended], timeout=limits.NATS_TICK_SECONDS))[0]:
             if url in self._wanted():
                 board.tick()
             else:
@@ -78,7 +78,7 @@ class NatsServers:
         for board in self._boards.values():
             board.leave("this host is stopping")
         if self._stays:
-            for stay in (await asyncio.wait(self._stays, timeout=2 * NATS_CLOSE_SECONDS))[1]:
+            for stay in (await asyncio.wait(self._stays, timeout=2 * limits.NATS_CLOSE_SECONDS))[1]:
                 stay.cancel()
 
     def report(self) -> list[dict[str, Any]]:

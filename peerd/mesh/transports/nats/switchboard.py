@@ -14,6 +14,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from peerd import limits
 from peerd.errors import Unreachable
 from peerd.mesh.hostport import Url
 from peerd.mesh.identity import Identity
@@ -21,12 +22,6 @@ from peerd.mesh.transports import Carrier
 from peerd.mesh.transports.nats.carrier import CLOSE, DATA, HEAD, OPEN, NatsCarrier
 from peerd.mesh.transports.nats.connection import Connection
 from peerd.ports import HostId
-
-# Announcements are repeated, since one may be lost: at every tick while this host has no carrier there.
-NATS_TICK_SECONDS = 2.0
-NATS_ANNOUNCE_SECONDS = 14.0
-NATS_HEARD_SECONDS = 3 * NATS_ANNOUNCE_SECONDS + NATS_TICK_SECONDS
-NATS_HEARD_HOSTS = 1024
 
 # A newcomer says HELLO, and the others answer HERE.
 _HELLO, _HERE = 0, 1
@@ -107,8 +102,10 @@ class Switchboard:
 
     def tick(self) -> None:
         now = self._loop.time()
-        self.hosts = {id: heard for id, heard in self.hosts.items() if now - heard.time < NATS_HEARD_SECONDS}
-        if self.connected and (not self._carriers or now - self._announced >= NATS_ANNOUNCE_SECONDS):
+        self.hosts = {
+            id: heard for id, heard in self.hosts.items() if now - heard.time < limits.NATS_HEARD_SECONDS
+        }
+        if self.connected and (not self._carriers or now - self._announced >= limits.NATS_ANNOUNCE_SECONDS):
             self._announce(_HERE if self._carriers else _HELLO, None)
 
     def _mask(self, inbox: bytes, id: bytes) -> bytes:
@@ -131,7 +128,7 @@ class Switchboard:
         host = self._mask(inbox, masked).hex()
         self.hosts.pop(host, None)
         self.hosts[host] = _Heard(inbox, self._loop.time())
-        if len(self.hosts) > NATS_HEARD_HOSTS:
+        if len(self.hosts) > limits.NATS_HEARD_HOSTS:
             del self.hosts[next(iter(self.hosts))]
         if kind == _HELLO:
             self._announce(_HERE, inbox)
