@@ -67,7 +67,9 @@ class _Line:
         self.ref = ref
         self.requests: deque[_Request] = deque()
         self.connected = False
-        self.running = False
+        self.running = self.resting = False
+        self.served = 0  # ops that succeeded
+        self.rested = 0  # how many had, when it last let other work go first
         # The attempt under way, where it went, and its visit if that is here.
         self.ask: Ask | None = None
         self.place = Place("", 0)
@@ -144,6 +146,7 @@ class Lines:
             return False
         self.note_taken(line.client, ref, number)
         self._end_attempt(line)
+        line.served += 1
         give(self._pop(line).call)
         self._run(line)
         return True
@@ -180,8 +183,9 @@ class Lines:
             return
         line.running = True
         try:
-            while line.requests and line.ask is None and self._attempt(line, line.requests[0]):
-                pass
+            while line.requests and line.ask is None:
+                if self._must_rest(line) or not self._attempt(line, line.requests[0]):
+                    break
         finally:
             line.running = False
         lines = self.by_end.get(line.ref, {})
@@ -189,6 +193,19 @@ class Lines:
             del lines[line.client]
             if not lines:
                 del self.by_end[line.ref]
+
+    def _must_rest(self, line: _Line) -> bool:
+        """A long queue goes on in slices."""
+        if len(line.requests) == 1 or line.served - line.rested < limits.CLIENT_SLICE_REQUESTS:
+            return False
+        if not line.resting:
+            line.resting = True
+            self._clock.call_soon(partial(self._resume, line))
+        return True
+
+    def _resume(self, line: _Line) -> None:
+        line.resting, line.rested = False, line.served
+        self._run(line)
 
     def _attempt(self, line: _Line, request: _Request) -> bool:
         """False if the request has to wait for a host."""
@@ -283,6 +300,7 @@ class Lines:
     def _conclude(self, line: _Line, outcome: Done | PeerdError) -> None:
         request = self._pop(line)
         if isinstance(outcome, Done):
+            line.served += 1
             line.connected |= request.verb == CONNECT
             request.call.reply({"value": write_value(outcome.value)} if request.verb in (TAKE, ROOM) else {})
             return
@@ -306,10 +324,22 @@ class Lines:
         if request.timer is None:
             # Behind an op that may wait for ever, a single try does not wait long for its turn.
             seconds = limits.CHANNEL_TRY_SECONDS if head.reason is None else limits.ROUND_TRIP_SECONDS
-            request.timer = self._clock.call_later(seconds, partial(self._abort, line, request))
+            self._limit(line, request, seconds)
         if request is head and is_news:
             self._tell(line, abort=False)
             self._run(line)
+
+    def _limit(self, line: _Line, request: _Request, seconds: float) -> None:
+        """Gives up a single try once its line has stood still for this long."""
+        served = line.served
+
+        def check() -> None:
+            if line.served == served:
+                self._abort(line, request)
+            else:
+                self._limit(line, request, seconds)
+
+        request.timer = self._clock.call_later(seconds, check)
 
     def _abort(self, line: _Line, request: _Request) -> None:
         request.aborted = True

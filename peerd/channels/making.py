@@ -91,12 +91,28 @@ class Making:
         self._unsynced += 1
         # Nobody may hear of it before it is durable: a host that does not know a channel has destroyed it.
         self._ledger.store.sync(partial(self._made, order, channel))
+        self._watch(order)
+
+    def _watch(self, order: Order) -> None:
+        """A full disk holds up a sync for as long as it is full."""
+
+        def look() -> None:
+            if order.call.done:
+                return
+            if self._ledger.store.writable:
+                self._watch(order)
+            else:
+                self._unclaim(order)
+                order.call.fail(cannot_write(in_doubt=True))
+
+        self._clock.call_later(limits.CHANNEL_TRY_SECONDS, look)
 
     def _made(self, order: Order, channel: Channel) -> None:
         self._unsynced -= 1
         self._registry.add(channel)
-        self._unclaim(order)
-        _answer(order, channel.id, channel.capacity)
+        if not order.call.done:
+            self._unclaim(order)
+            _answer(order, channel.id, channel.capacity)
 
 
 def _answer(order: Order, id: str, capacity: int | None) -> None:

@@ -34,6 +34,7 @@ class _Mover:
         self.visit = visit
         self.arrived = False
         self.last: int | None = None
+        self.flowing = False  # a value has left since the last look
 
 
 class Moves:
@@ -125,6 +126,8 @@ class Moves:
         for mover in self._movers.get(channel.id, ()):
             if mover.visit.ask.ref == ref and not mover.arrived:
                 mover.arrived, mover.last = True, numbers[-1] if numbers else None
+                if numbers:
+                    self._watch(channel, mover)
         self._send_on(channel, numbers[::-1], target)
         if old is not None:
             self._desk.dismiss(old, place)
@@ -148,12 +151,31 @@ class Moves:
             else:
                 channel.outgoing[number] = self._mail.forward(entry, target)
         if numbers:
-            self._clock.call_soon(partial(self._send_on, channel, numbers, target))
+            # A commit for each slice, or the store would have to write them all in one turn.
+            self._ledger.after_commit(lambda written: self._send_on(channel, numbers, target))
         self._review(channel)
 
     def value_left(self, channel: Channel) -> None:
         if channel.id in self._movers:
+            for mover in self._movers[channel.id]:
+                mover.flowing = True
             self._review(channel)
+
+    def _watch(self, channel: Channel, mover: _Mover) -> None:
+        """Stops waiting for values that the new host refuses: it may be the mover who must make room."""
+
+        def look() -> None:
+            if mover.visit.done:
+                return
+            flowing = mover.flowing or any(parcel.host for parcel in channel.outgoing.values())
+            if flowing or not self._hosts.is_up(mover.visit.ask.argument):
+                self._watch(channel, mover)
+            else:
+                mover.last = None
+                self._review(channel)
+
+        mover.flowing = False
+        self._clock.call_later(limits.CHANNEL_TRY_SECONDS, look)
 
     def _review(self, channel: Channel) -> None:
         for mover in list(self._movers.get(channel.id, ())):

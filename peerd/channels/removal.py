@@ -18,9 +18,11 @@ from peerd.channels.registry import Channel, Registry
 from peerd.channels.visits import Done, Visit
 from peerd.data import messages
 from peerd.ports import Clock, HostId
+from peerd.space.entry import Entry
 from peerd.space.hosts import Hosts
 from peerd.space.ledger import Ledger
 from peerd.space.mail import Mail
+from peerd.space.parcels import Parcel
 
 
 class Removal:
@@ -53,7 +55,6 @@ class Removal:
         self._finish(channel.id)
         self._waiting[channel.id] = (visit, [me, *filter(self._hosts.is_up, channel.hosts)])
         self.destroy(channel)
-        self._ledger.store.sync(partial(self.told, channel.id, me))
         self._clock.call_later(limits.CHANNEL_TRY_SECONDS, partial(self._finish, channel.id))
 
     def told(self, id: str, host: HostId) -> None:
@@ -69,11 +70,8 @@ class Removal:
     def destroy(self, channel: Channel) -> None:
         ends = [end for end in channel.ends if end is not None]
         self._registry.remove(channel)
-        for entry in channel.buffer.values():
-            self._mail.drop(entry)
-        for parcel in list(self._mail.outgoing()):
-            if parcel.entry.fields[:2] == [letters.VALUE, channel.id]:
-                self._mail.discard(parcel)
+        parcels = [it for it in self._mail.outgoing() if _carries(it, channel.id)]
+        self.drop_values(channel.id, [*channel.buffer.values(), *parcels])
         channel.buffer, channel.outgoing = {}, {}
         for host in channel.hosts:
             if host != self._hosts.me:
@@ -87,6 +85,19 @@ class Removal:
         self._lines.destroyed(channel.id)
         self._ledger.store.sync(partial(self._announce, channel.id))
 
+    def drop_values(self, id: str, values: list[Entry | Parcel]) -> None:
+        """A slice for each commit. Those that outlast the daemon are dropped when it starts."""
+        for _ in range(min(len(values), limits.SEARCH_SLICE_TUPLES)):
+            value = values.pop()
+            if isinstance(value, Entry):
+                self._mail.drop(value)
+            elif _carries(value, id):  # or else it has left meanwhile
+                self._mail.discard(value)
+        if values:
+            self._ledger.after_commit(lambda written: self.drop_values(id, values))
+        else:
+            self._ledger.store.sync(partial(self.told, id, self._hosts.me))
+
     def _announce(self, id: str) -> None:
         for host in self._hosts.streams.hosts:
             self._hosts.send(host, ["destroyed", id])
@@ -95,3 +106,7 @@ class Removal:
         if id not in self._registry.channels:
             self._registry.forget_channel(id)
             self._lines.destroyed(id)
+
+
+def _carries(parcel: Parcel, id: str) -> bool:
+    return parcel.entry.fields[:2] == [letters.VALUE, id]

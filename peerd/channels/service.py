@@ -70,14 +70,19 @@ class Channels:
         parts = (lines, moves, self._relay, self._removal, self._surveys)
         self._messages = {kind: entry for part in parts for kind, entry in part.messages.items()}
         streams.register(SERVICE, self)
+        orphans: dict[str, list[Entry | Parcel]] = {}
         for parcel in mail.outgoing():
             kind, id, *rest = parcel.entry.fields
             if kind == letters.VALUE and id in registry.channels:
                 registry.channels[id].outgoing[rest[0]] = parcel
+            elif kind == letters.VALUE:
+                orphans.setdefault(id, []).append(parcel)
         mail.open(self)
         for channel in registry.channels.values():
             fifo.recover(channel)
         moves.readdress()
+        for id, values in orphans.items():
+            self._removal.drop_values(id, values)
 
     # Ops
 
