@@ -47,6 +47,7 @@ class Node:
         self._open_bytes = 0
         self._marked: dict[Session, None] = {}
         self._will_settle = False
+        self._changes = -1  # the store's count when the present batch of requests began
         self.space = Space(mesh, store, clock, random, quotas)
         self.sync = Rendezvous(mesh, clock, random, quotas)
         self.channels = Channels(mesh, self.space, self.sync, clock, random, quotas, _outlet)
@@ -81,6 +82,7 @@ class Node:
 
     def begin(self) -> None:
         """The caller will call `settle`, so nothing need be scheduled for it."""
+        self._changes = -1 if self._marked else self.store.changes
         self._will_settle = True
 
     def mark(self, session: Session) -> None:
@@ -92,13 +94,19 @@ class Node:
 
     def settle(self) -> None:
         self._will_settle = False
-        batches = [(session, session.output.seal()) for session in self._marked]
+        # Requests that changed nothing need not wait for what others are writing.
+        waits, self._changes = self._changes != self.store.changes, -1
+        batches = []
+        for session in self._marked:
+            waits = waits or session.output.sealed > 0
+            batches.append((session, session.output.seal()))
         self._marked.clear()
         ledger = self.space.ledger
-        if ledger.if_unwritten or (batches and self.store.dirty):
+        if ledger.if_unwritten or (waits and batches and self.store.dirty):
             ledger.commit(partial(_release, batches))
         else:
-            _release(batches)
+            for session, batch in batches:
+                session.release(batch)
 
 
 def _outlet(client: Client) -> Outlet:

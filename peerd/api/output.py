@@ -41,6 +41,7 @@ class Output:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self.open = Batch()
+        self.sealed = 0  # batches that wait for their commit
         self.bytes = 0  # held or queued
         self._queue: deque[bytes | memoryview] = deque()
         self._queued = 0
@@ -49,9 +50,11 @@ class Output:
 
     def seal(self) -> Batch:
         batch, self.open = self.open, Batch()
+        self.sealed += 1
         return batch
 
     def release(self, batch: Batch) -> None:
+        self.sealed -= 1
         chunks = batch.chunks
         if not chunks:
             return

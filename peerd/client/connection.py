@@ -27,7 +27,7 @@ from peerd.errors import BadRequest, Cancelled, Full, NoDaemon, PeerdError
 
 T = TypeVar("T")
 
-_RECEIVE_SIZE = (65536,)
+_RECEIVE_SIZE = (120 * 1024,)  # just below the size for which malloc asks the kernel
 _SEND_FLAGS = (_socket.MSG_DONTWAIT | getattr(_socket, "MSG_NOSIGNAL", 0),)
 _CLOSED = "the client is closed; make a new one with peerd.connect()"
 

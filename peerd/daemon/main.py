@@ -14,6 +14,7 @@ from functools import partial
 
 from peerd.daemon.daemon import Daemon
 from peerd.daemon.settings import Settings, read_settings
+from peerd.daemon.tuning import keep_freed_memory
 from peerd.data.names import printable
 from peerd.errors import BadRequest, PeerdError
 from peerd.mesh.identity import reset_identity
@@ -76,6 +77,7 @@ def main() -> int:
             _reset(settings)
             return 0
         _allow_descriptors()
+        keep_freed_memory()
         with asyncio.Runner(loop_factory=_loop_factory()) as runner:
             runner.run(Daemon(settings, read).run())
     except PeerdError as error:

@@ -20,6 +20,13 @@ Path = int | tuple[int, int | str]
 
 # Only this many fields of a tuple, and items of a field, are indexed.
 INDEXED_ITEMS = 32
+# Longer bytes are a payload. Nobody looks them up, and hashing them costs as much as sending them.
+INDEXED_BYTES = 1024
+
+
+def is_indexed(value: Value) -> bool:
+    kind = type(value)
+    return kind is not list and kind is not dict and (kind is not bytes or len(value) <= INDEXED_BYTES)
 
 
 def has_wildcard(wire: Value) -> bool:
@@ -34,7 +41,7 @@ def has_wildcard(wire: Value) -> bool:
 def inner_scalars(position: int, field: Value) -> Iterator[tuple[Path, Value]]:
     """The scalars directly inside a field that is a list or map, with their paths."""
     for key, item in field.items() if type(field) is dict else enumerate(field[:INDEXED_ITEMS]):
-        if type(item) is not list and type(item) is not dict:
+        if is_indexed(item):
             yield (position, key), item
 
 
@@ -79,7 +86,8 @@ class Pattern:
             if kind is not dict and kind is not list:
                 compiler.bytes += check_scalar(field)
                 self._scalars.append((position, field))
-                self.keys.append((position, field))
+                if kind is not bytes or len(field) <= INDEXED_BYTES:
+                    self.keys.append((position, field))
             elif kind is dict and len(field) == 1 and "$any" in field:
                 if field["$any"] is not True:
                     self._types.append((position, _wildcard_types(field["$any"])))
@@ -100,9 +108,9 @@ class Pattern:
             if "$any" in field:
                 return
             field = field.get("$literal", field)
-        if type(field) is not list and type(field) is not dict:
+        if is_indexed(field):
             self.keys.append((position, field))
-        elif len(field) <= INDEXED_ITEMS:
+        elif type(field) is not bytes and len(field) <= INDEXED_ITEMS:
             self.keys.extend(inner_scalars(position, field))
 
     def matches(self, fields: list[Value]) -> bool:

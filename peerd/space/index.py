@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 from operator import attrgetter
 
 from peerd import limits
-from peerd.data.patterns import INDEXED_ITEMS, Pattern, inner_scalars
+from peerd.data.patterns import INDEXED_ITEMS, Pattern, inner_scalars, is_indexed
 from peerd.data.values import Value
 from peerd.space.entry import REMOVED, Entry, Fields
 
@@ -21,6 +21,8 @@ from peerd.space.entry import REMOVED, Entry, Fields
 START = -1
 
 _order = attrgetter("order")
+# The types that may have no place in a column.
+_SPECIAL = frozenset((list, dict, bytes))
 
 
 class _Bucket:
@@ -140,7 +142,7 @@ class TupleIndex:
         shelf.all.add(entry)
         nested = False
         for column, field in zip(shelf.columns, fields):  # noqa: B905
-            if type(field) is list or type(field) is dict:
+            if type(field) in _SPECIAL and not is_indexed(field):
                 nested = True
             elif column.setdefault(field, entry) is not entry:
                 _file(column, field, entry)
@@ -155,7 +157,7 @@ class TupleIndex:
         shelf.all.note_removal()
         nested = False
         for column, field in zip(shelf.columns, fields):  # noqa: B905
-            if type(field) is list or type(field) is dict:
+            if type(field) in _SPECIAL and not is_indexed(field):
                 nested = True
             elif column[field] is entry:
                 del column[field]

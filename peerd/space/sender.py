@@ -42,12 +42,14 @@ class _Lane:
         self.window = limits.TRANSFER_WINDOW_TUPLES
         self.token: int | None = None
         self.last: int | None = None  # the last number used; None until `opened`
+        self.synced = False  # since it was opened
         self.pumping = False
         self.timer: Timer | None = None
         self.refusal: str | None = None
 
     def shut(self) -> None:
         self.token = self.last = None
+        self.synced = False
         self.set_timer(None)
 
     def set_timer(self, timer: Timer | None) -> None:
@@ -148,7 +150,13 @@ class Sender:
             if batch:
                 lane.pumping = True
                 lane.set_timer(None)
-                self._ledger.store.sync(partial(self._send, lane, lane.token, batch))
+                send = partial(self._send, lane, lane.token, batch)
+                # The first batch reuses numbers that the store may still give to other parcels.
+                if lane.synced and all(parcel.entry.traits.keep != "disk" for parcel in batch):
+                    self._clock.call_soon(send)
+                else:
+                    lane.synced = True
+                    self._ledger.store.sync(send)
             elif not lane.numbered and lane.timer is None:
                 lane.set_timer(
                     self._clock.call_later(limits.TRANSFER_IDLE_SECONDS, partial(self._rest, lane))

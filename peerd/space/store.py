@@ -30,6 +30,10 @@ class Store(Protocol):
     def dirty(self) -> bool:
         """True if `commit` would have anything to do or to wait for."""
 
+    @property
+    def changes(self) -> int:
+        """Rises with every change."""
+
     def rows(self) -> Iterator[tuple[int, bytes, bytes | None]]:
         """Each row's id, body and state, by rising id. For start-up only."""
 

@@ -8,8 +8,7 @@ import sys
 import pytest
 
 import peerd
-from peerd.client import tasks
-from peerd.client import threads as blocking_module
+from peerd import limits
 from tests.client.waiting import in_flight
 
 
@@ -51,8 +50,7 @@ def test_a_killed_daemon_leaves_what_was_in_flight_in_doubt_and_nothing_else(con
 @pytest.fixture
 def frozen(daemon, monkeypatch):
     """Stops the daemon until the test ends."""
-    for module in (tasks, blocking_module):
-        monkeypatch.setattr(module, "CLIENT_SETTLE_SECONDS", 0.05)
+    monkeypatch.setattr(limits, "CLIENT_SETTLE_SECONDS", 0.05)
     daemon.freeze()
     yield
     daemon.thaw()

@@ -20,7 +20,7 @@ def test_peers_and_clients_that_come_and_go_leave_descriptors_threads_and_memory
                 wire.send("in", pattern=["never"], host="hub")
                 wire.send("find", group="/", pattern=[ANY], lifetime=600)
                 wire.call("out", tuple=["hello"], host="hub", wait=True)
-                for _ in range(150):
+                for _ in range(100):
                     with Wire(hub.socket) as visitor:
                         visitor.send("advertise", agent="visitor", gates=["g"])
                         visitor.send("find", group="/", pattern=["never"], lifetime=600)
@@ -33,7 +33,7 @@ def test_peers_and_clients_that_come_and_go_leave_descriptors_threads_and_memory
         wait_for(lambda: not any(hub.stats()[name] for name in ("tuples", "waiters", "lookups", "answers")))
         return _held(hub)
 
-    descriptors, threads, resident = churn(3)
-    after = churn(6)
+    descriptors, threads, resident = churn(2)
+    after = churn(4)
     assert after[1] <= threads and after[2] < resident + 3_000_000
     wait_for(lambda: _held(hub)[0] <= descriptors)

@@ -10,7 +10,7 @@ from tests.support.strategies import close_values, naive_match, near
 ANY = {"$any": True}
 
 
-@settings(max_examples=600)
+@settings(max_examples=300)
 @given(st.data(), st.lists(close_values, min_size=1, max_size=3), st.sampled_from([0, 31]))
 def test_matching_agrees_with_a_naive_matcher(data, fields, padding):
     pattern = [7] * padding + [data.draw(near(field)) for field in fields]

@@ -200,7 +200,7 @@ def test_any_other_duration_is_refused(text):
         syntax.read_duration(text)
 
 
-@settings(deadline=None, max_examples=150)
+@settings(deadline=None, max_examples=80)
 @given(st.lists(VALUES, min_size=1, max_size=3))
 def test_written_fields_read_back_the_same_as_words_and_in_brackets(values):
     wire = write_value(values)

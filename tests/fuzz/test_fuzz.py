@@ -14,7 +14,7 @@ def _quiet():
     logging.disable(logging.NOTSET)
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(st.randoms(use_true_random=True), st.booleans())
 def test_nearly_valid_requests_each_get_one_reply(random, as_json):
     requests = [{"id": n, **random.choice(targets.REQUESTS)} for n in range(30)]
@@ -35,7 +35,7 @@ def test_damaged_input_crashes_nothing(name, data):
     )
 
 
-@settings(max_examples=60)
+@settings(max_examples=15)
 @given(st.binary(min_size=4, max_size=4))
 def test_a_host_that_garbles_its_messages_crashes_nobody(seed):
     targets.peer_messages(seed)

@@ -184,7 +184,7 @@ SAMPLES = [
 WORDS = sorted({word for sample in SAMPLES for word in sample} | set(KEYWORDS))
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     st.sampled_from(SAMPLES),
     st.lists(

@@ -112,4 +112,6 @@ def test_interface_keeps_discovery_off_the_other_interfaces(site):
     meet(a, b)
     states = {each["name"]: each["multicast"] for each in network(c)["interfaces"]}
     assert states == {"eth0": "not used", "other0": "on", "lo": "not used"}
-    assert (network(c)["heard"], [host["id"] for host in network(a)["heard"]]) == ([], [b.id])
+    # They meet as soon as either has heard the other.
+    heard = wait_for(lambda: network(a)["heard"])
+    assert (network(c)["heard"], [host["id"] for host in heard]) == ([], [b.id])

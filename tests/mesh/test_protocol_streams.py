@@ -3,7 +3,7 @@ import math
 import pytest
 
 from peerd import limits
-from peerd.mesh import stream, streams
+from peerd.mesh import stream
 from tests.simulation.talkers import Talker, all_arrived, chain, run_seed
 
 
@@ -98,7 +98,7 @@ def test_a_peer_that_stops_reading_slows_nobody_else_and_its_queue_is_bounded():
 
 
 def test_a_backlog_past_its_bound_resets_the_stream_at_both_ends(monkeypatch):
-    monkeypatch.setattr(streams, "STREAM_BACKLOG_BYTES", 1_000_000)
+    monkeypatch.setattr(limits, "STREAM_BACKLOG_BYTES", 1_000_000)
     network, (a, b) = chain(2)
     for _ in range(12):
         a.talker.say(b.id, bytes(100_000))

@@ -84,6 +84,7 @@ class MemoryStore:
         self._clock = clock
         self._random = random
         self._always = fsync == "always"
+        self.changes = 0
         self._batch = Batch()
         self._commits = deque()
         self._syncs = deque()
@@ -117,18 +118,22 @@ class MemoryStore:
         return [] if self.writable else ["new tuples are refused, because the disk is full; make room"]
 
     def insert(self, id, body, state):
+        self.changes += 1
         self._batch.insert(id, body, state)
         self._after(COMMIT_SECONDS, self._flush)
 
     def update(self, id, state):
+        self.changes += 1
         self._batch.update(id, state)
         self._after(COMMIT_SECONDS, self._flush)
 
     def delete(self, id):
+        self.changes += 1
         self._batch.delete(id)
         self._after(COMMIT_SECONDS, self._flush)
 
     def set_record(self, kind, key, value):
+        self.changes += 1
         self._batch.set_record(kind, key, value)
         self._after(COMMIT_SECONDS, self._flush)
 

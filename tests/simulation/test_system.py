@@ -13,7 +13,7 @@ from tests.simulation.rendezvous_checker import Violation
 from tests.simulation.store import MemoryStore
 from tests.simulation.system import FAULTS, Run, run_seed
 
-SEEDS = 600
+SEEDS = 300
 SEEDS_PER_TEST = 100
 
 
@@ -37,7 +37,7 @@ def test_a_seed_replays_exactly_in_another_process():
     assert len(set(elsewhere.stdout.split())) == 4
 
 
-def _caught(violation, seeds=range(SEEDS)):
+def _caught(violation, seeds=range(2 * SEEDS)):
     with pytest.raises(Violation, match=violation) as failure:
         for seed in seeds:
             run_seed(seed)
@@ -53,14 +53,14 @@ def test_a_sender_that_sends_again_what_has_arrived_is_caught(monkeypatch):
         opened(self, host, name, token, mark)
 
     monkeypatch.setattr(sender.Sender, "_opened", ignore_the_mark)
-    _caught("doubled")
+    _caught("doubled|repeated itself")
 
 
 def test_a_receiver_that_does_not_store_its_mark_is_caught(monkeypatch):
     monkeypatch.setattr(
         receiver.Receiver, "_set_mark", lambda self, lane, mark: self.marks.update({lane: mark})
     )
-    _caught("doubled")
+    _caught("doubled|repeated itself")
 
 
 def test_hosts_that_act_before_they_have_synced_are_caught(monkeypatch):

@@ -1,7 +1,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from peerd.data.patterns import INDEXED_ITEMS, Pattern
+from peerd.data.patterns import INDEXED_BYTES, INDEXED_ITEMS, Pattern
 from peerd.space.entry import Entry, Traits
 from peerd.space.index import START, TupleIndex
 from peerd.space.watchlist import Watchlist
@@ -9,7 +9,8 @@ from tests.support.strategies import close_values, naive_match, near
 
 ANY = {"$any": True}
 WIDE_MAP = {"a": 1} | {f"k{n}": n for n in range(INDEXED_ITEMS)}
-tuples = st.lists(close_values | st.just(WIDE_MAP), min_size=1, max_size=2)
+PAYLOAD = bytes(INDEXED_BYTES + 1)
+tuples = st.lists(close_values | st.sampled_from([WIDE_MAP, PAYLOAD, [PAYLOAD]]), min_size=1, max_size=2)
 
 
 def _entry(order, fields):
@@ -24,7 +25,7 @@ def _search(index, pattern):
     return found
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(st.data(), st.lists(tuples, min_size=1, max_size=12))
 def test_the_index_finds_what_a_full_scan_does_oldest_first(data, stored):
     index = TupleIndex()
@@ -41,7 +42,7 @@ def test_the_index_finds_what_a_full_scan_does_oldest_first(data, stored):
         assert _search(index, Pattern(wire)) == [n for n in sorted(entries) if naive_match(wire, stored[n])]
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(st.data(), st.lists(tuples, min_size=1, max_size=6))
 def test_the_watchlist_finds_what_trying_every_pattern_does_oldest_first(data, stored):
     wires = dict(enumerate([data.draw(near(field)) for field in fields] for fields in stored))

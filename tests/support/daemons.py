@@ -7,6 +7,7 @@
 Daemons listen on loopback with discovery off, unless they are started inside a network namespace.
 """
 
+import functools
 import itertools
 import json
 import os
@@ -21,7 +22,9 @@ from pathlib import Path
 
 import cbor2
 
+from peerd.mesh.identity import Identity
 from peerd.mesh.tokens import write_token
+from peerd.statefile import replace_file
 
 PATIENCE_SECONDS = 30
 TOKEN = write_token(b"a mesh for tests")
@@ -37,6 +40,22 @@ def wait_for(condition, seconds=PATIENCE_SECONDS, what=None):
         time.sleep(pause)
         pause = min(pause * 1.5, 0.05)
     return value
+
+
+# The numbers of the keys in use, each with the `Daemons` that has it.
+_slots = {}
+
+
+def _take_slot(owner):
+    number = next(number for number in itertools.count() if number not in _slots)
+    _slots[number] = owner
+    return number
+
+
+@functools.cache
+def _keys(number):
+    with tempfile.TemporaryDirectory() as folder:
+        return Identity(Path(folder), TOKEN).path.read_bytes()
 
 
 class Wire:
@@ -245,7 +264,12 @@ class Daemons:
 
     def start(self, name="a", *arguments, **options):
         """A running daemon. It takes what `make` does."""
-        return self.make(name, *arguments, **options).start()
+        daemon = self.make(name, *arguments, **options)
+        if options.get("token", TOKEN) == TOKEN and not daemon.prefix:
+            # Making keys costs as much as starting, so later tests use them again.
+            daemon.state_dir.mkdir(mode=0o700)
+            replace_file(daemon.state_dir / "identity.pem", _keys(_take_slot(self)))
+        return daemon.start()
 
     def chain(self, *names, groups=None):
         """Each linked to the one before, and all aware of each other. `groups` is by name."""
@@ -260,6 +284,8 @@ class Daemons:
     def close(self):
         for daemon in self.all:
             daemon.close()
+        for number in [number for number, owner in _slots.items() if owner is self]:
+            del _slots[number]
         logs = [daemon.log for daemon in self.all if daemon.process is not None]
         shutil.rmtree(self.directory, ignore_errors=True)
         for log in logs:

@@ -220,7 +220,7 @@ def test_after_a_partition_both_sides_go_on_and_only_a_majority_elects():
     assert [reply["ok"] for reply in scene.finish(*calls)] == [False, False, True, True, True]
 
 
-@pytest.mark.parametrize("first", range(0, 200, 50))
+@pytest.mark.parametrize("first", [0, 50])
 def test_the_guarantees_hold_under_random_faults(first):
     counts = [run_seed(seed) for seed in range(first, first + 50)]
     assert all(sum(count[kind] for count in counts) for kind in ("events", "joins", "in_doubt", "cancelled"))

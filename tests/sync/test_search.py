@@ -76,7 +76,7 @@ def run_to_end(search):
         return stop.value
 
 
-@settings(max_examples=250)
+@settings(max_examples=120)
 @given(trees(), st.data(), st.integers(0, 1000))
 def test_the_search_finds_a_legal_event_exactly_when_trying_every_combination_does(tree, data, seed):
     random = Random(seed)

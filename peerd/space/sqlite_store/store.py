@@ -63,6 +63,7 @@ class SqliteStore:
         self._always = fsync == "always"
         self._post = post
         self._blocking = blocking
+        self.changes = 0
         self._batch = Batch()
         self._commits: deque[Callable[[bool], None]] = deque()
         self._syncs: deque[Callable[[], None]] = deque()
@@ -174,21 +175,25 @@ class SqliteStore:
     # Changing
 
     def insert(self, id: int, body: bytes, state: bytes | None) -> None:
+        self.changes += 1
         self._batch.insert(id, body, state)
         if not self._armed:
             self._arm()
 
     def update(self, id: int, state: bytes | None) -> None:
+        self.changes += 1
         self._batch.update(id, state)
         if not self._armed:
             self._arm()
 
     def delete(self, id: int) -> None:
+        self.changes += 1
         self._batch.delete(id)
         if not self._armed:
             self._arm()
 
     def set_record(self, kind: str, key: str, value: bytes | None) -> None:
+        self.changes += 1
         self._batch.set_record(kind, key, value)
         if not self._armed:
             self._arm()
