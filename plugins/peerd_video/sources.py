@@ -154,8 +154,11 @@ def _file(path: str, settings: Settings, is_regular: bool) -> Source:
 
 
 def _open(name: str, address: str, advice: str = "check --size and --fps", **arguments: Any) -> Any:
+    # Before version 19, PyAV refuses a file whose tags are not UTF-8 unless told otherwise.
+    if av.__version__.startswith("18."):
+        arguments["metadata_errors"] = "replace"
     try:
-        return av.open(address, "r", metadata_errors="replace", **arguments)
+        return av.open(address, "r", **arguments)
     except (av.FFmpegError, ValueError) as error:
         raise peerd.PeerdError(f"cannot open {name}: {getattr(error, 'strerror', error)}; {advice}") from None
 

@@ -150,11 +150,20 @@ def _exception_attribute(self: Any, name: str) -> Any:
     return origin(type(self)).session.call("get", self, name)
 
 
+class _Elsewhere:
+    """Marks a method that `Mirror.__getattr__` fetches. Since Python 3.12, protocols look for it."""
+
+    def __get__(self, instance: object, owner: type) -> NoReturn:
+        raise AttributeError
+
+
 def make_mirror(session: Session, number: int, facts: dict[str, Any], bases: list[type]) -> type:
     methods = {name: _forwarder(name) if on else None for name, on in facts["methods"].items()}
     pose = _POSES.get(facts["name"]) if facts["module"] == "builtins" else None
     failure = any(issubclass(base, BaseException) for base in bases)
-    body = {name: method for name, method in methods.items() if failure or kinds.is_dunder(name)}
+    body: dict[str, Any] = {
+        name: method if failure or kinds.is_dunder(name) else _Elsewhere() for name, method in methods.items()
+    }
     body |= {"__module__": facts["module"], "__qualname__": facts["name"], "__doc__": facts.get("doc")}
     body["_offload_origin"] = Origin(session, number, methods, facts.get("judges", False), pose)
     if facts.get("generic"):
