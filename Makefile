@@ -7,18 +7,19 @@ TARGET ?= socket
 
 # The tests start hundreds of processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
+export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
 .PHONY: demo test lint simulate chaos fuzz bench
 
 demo:
 	$(PYTHON) -m venv .venv-demo
-	.venv-demo/bin/python -m pip install --quiet --disable-pip-version-check .
+	.venv-demo/bin/python -m pip install --quiet .
 	.venv-demo/bin/python examples/demo.py
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev,nats,offload,video]'
-	$(BIN)/python -m pip wheel --quiet --disable-pip-version-check --wheel-dir $(WHEELS) . hatchling
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev,nats,offload,video]'
+	$(BIN)/python -m pip wheel --quiet --no-build-isolation --wheel-dir $(WHEELS) . hatchling
 	rm $(WHEELS)/peerd-*.whl
 	touch $@
 
@@ -39,11 +40,11 @@ chaos: $(VENV)/ready
 	$(BIN)/python -m tests.chaos
 
 fuzz: $(VENV)/ready
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check atheris==3.0.0
+	$(BIN)/python -m pip install --quiet atheris==3.0.0
 	$(BIN)/python -m tests.fuzz $(TARGET)
 
 bench: $(VENV)/ready
 	@for tool in redis-server nats-server ruby spin; do command -v $$tool >/dev/null || \
 	  { echo "$$tool is missing: apt-get install redis-server nats-server ruby spin gcc"; exit 1; }; done
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check redis==8.2.1 hiredis==3.5.0 eclipse-zenoh==1.10.2
+	$(BIN)/python -m pip install --quiet redis==8.2.1 hiredis==3.5.0 eclipse-zenoh==1.10.2
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -36,9 +36,6 @@ CLOCK_CHECK_SECONDS = 0.5
 CLOCK_SLICE_TIMERS = 256
 # Rounds of `call_soon` in one turn of the loop.
 CLOCK_SLICE_ROUNDS = 3
-# How long the daemon and the blocking client look for the next message before they sleep, while
-# messages come that closely. About what sleeping and waking cost.
-STAY_AWAKE_SECONDS = float(__import__("os").environ.get("SPIN", 100e-6))
 # The heap serves blocks up to this size, and keeps this much that is free, for the next bulk transfer.
 HEAP_BLOCK_BYTES = 4 * MIB
 HEAP_SPARE_BYTES = 16 * MIB

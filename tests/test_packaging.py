@@ -14,9 +14,10 @@ from tests.support.daemons import wait_for
 ROOT = Path(__file__).parents[1]
 WHEELHOUSE = os.environ.get("PEERD_WHEELHOUSE")
 
-pytestmark = pytest.mark.skipif(
-    not WHEELHOUSE, reason="needs the dependencies' wheels: `make test` fetches them"
-)
+pytestmark = [
+    pytest.mark.skipif(not WHEELHOUSE, reason="needs the dependencies' wheels: `make test` fetches them"),
+    pytest.mark.skipif(not (shutil.which("git") and shutil.which("curl")), reason="needs git and curl"),
+]
 
 
 def _run(*command, **options):

@@ -9,7 +9,6 @@ from __future__ import annotations
 import _socket
 import select
 from collections.abc import Callable, Collection, Coroutine
-from os import cpu_count, sched_yield
 from threading import Condition, Lock, Thread, get_ident
 from time import monotonic
 from typing import Any, TypeVar
@@ -33,11 +32,6 @@ class BlockingConnection(Connection):
         self._reader: dict[int, int] = {}
         self._sleepers: list[Callable[[], None]] = []
         self._close_owed = False
-        watcher = select.poll()
-        watcher.register(sock, select.POLLIN)
-        self._readable = watcher.poll
-        self._window = limits.STAY_AWAKE_SECONDS if (cpu_count() or 1) > 1 else 0.0
-        self._prompt = False
 
     def call(
         self, request: Message, convert: Callable[[Message], T], started: Callable[[int], None] | None = None
@@ -154,7 +148,7 @@ class BlockingConnection(Connection):
             self._parse()
         while call.reply is None and not call.backlog:
             if deadline is None and not self._outgoing:
-                self._receive_soon()
+                self._receive()
                 continue
             seconds = None if deadline is None else deadline - monotonic()
             if seconds is not None and seconds <= 0:
@@ -163,16 +157,6 @@ class BlockingConnection(Connection):
             sending = select.POLLOUT if self._outgoing and self._can_send else 0
             if self._poll(select.POLLIN | sending, seconds) & ~select.POLLOUT:
                 self._receive()
-
-    def _receive_soon(self) -> None:
-        """While replies come at once, looking for one costs less than sleeping and being woken."""
-        start = monotonic()
-        if self._prompt:
-            until = start + self._window
-            while not self._readable(0) and monotonic() < until:
-                sched_yield()
-        self._receive()
-        self._prompt = monotonic() - start < 2 * self._window
 
     def _poll(self, wanted: int, seconds: float | None) -> int:
         descriptor = self._socket.fileno()

@@ -13,8 +13,8 @@ from collections.abc import Callable
 from functools import partial
 
 from peerd.daemon.daemon import Daemon
+from peerd.daemon.heap import keep_freed_memory
 from peerd.daemon.settings import Settings, read_settings
-from peerd.daemon.tuning import keep_freed_memory
 from peerd.data.names import printable
 from peerd.errors import BadRequest, PeerdError
 from peerd.mesh.identity import reset_identity

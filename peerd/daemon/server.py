@@ -21,7 +21,6 @@ from peerd.api.http.access import too_many_clients
 from peerd.api.node import Node
 from peerd.api.session import Session
 from peerd.daemon.acceptor import Acceptor
-from peerd.daemon.tuning import Vigil
 from peerd.daemon.web import Web
 from peerd.errors import BadRequest, Full, PeerdError
 
@@ -40,7 +39,6 @@ class Server:
         self._node = node
         self._web = web
         self._loop = asyncio.get_running_loop()
-        self._vigil = Vigil(self._loop)
         self._connections: dict[_Connection, None] = {}
         # Connected, and yet to send the byte that picks their framing. Oldest first.
         self._silent: dict[socket.socket, None] = {}
@@ -86,9 +84,7 @@ class Server:
             message = "a connection starts with { for JSON lines, 0x00 or 0x01 for CBOR, or an HTTP method"
             _turn_away(sock, framing, BadRequest(f"{message}, not {first!r}"))
         else:
-            connection = _Connection(
-                self._loop, sock, self._node, framing, self._connections.pop, self._vigil
-            )
+            connection = _Connection(self._loop, sock, self._node, framing, self._connections.pop)
             self._connections[connection] = None
             connection.read()
 
@@ -117,13 +113,11 @@ class _Connection:
         node: Node,
         framing: Framing,
         on_close: Callable[[_Connection], object],
-        vigil: Vigil,
     ) -> None:
         self._loop = loop
         self._sock = sock
         self._fd = sock.fileno()
         self._on_close = on_close
-        self._vigil = vigil
         self._broken = False
         self.session: Session = node.connect(framing, self)
         loop.add_reader(self._fd, self.read)
@@ -138,9 +132,7 @@ class _Connection:
             return
         try:
             if data:
-                self._vigil.request()
                 self.session.received(data)
-                self._vigil.answered()
             else:
                 self.session.ended(gone=self._hung_up())
         except Exception:

@@ -35,6 +35,7 @@ class Run:
         self.load = Workload(world, talk=random.choice([0.3, 0.95]))
         self.channels = ChannelLoad(self.load)
         self.faults = []
+        self.begun = False
 
     def move(self):
         """A new random topology, which is connected."""
@@ -81,7 +82,7 @@ class Run:
                 if message[0] in DECISIONS and self.random.random() < 4 * chance:
                     self.last_words(machine, host)
                 send(host, service, message)
-                if self.load.actors and self.random.random() < chance:
+                if self.begun and self.random.random() < chance:
                     self.world.after(
                         self.network.delay * self.random.choice([0, 0.5, 1.5]), lambda: self.fault(machine)
                     )
@@ -92,7 +93,7 @@ class Run:
 
     def last_words(self, machine, host):
         """The host loses power in the middle of telling others: some hear it, and `host` does not."""
-        if self.load.actors and not self.load.calm:
+        if self.begun and not self.load.calm:
             deaf = next(other.device for other in self.machines if other.device.id == host)
             self.faults.append("last words")
             self.network.block(machine.device, deaf)
@@ -135,6 +136,7 @@ class Run:
             machine.start()
         self.load.prepare()
         self.populate()
+        self.begun = True
         for _ in range(self.random.randint(0, 4)):
             self.world.after(self.random.uniform(0, self.seconds), self.fault)
         self.world.run(self.seconds)
