@@ -35,9 +35,7 @@ def main() -> int:
             failed.append(suite)
         spent = [after - start for after, start in zip(_ticks(), before, strict=True)]
         if spent[-1] > 0.02 * sum(spent):
-            print(
-                f"\nnoisy: the virtual machine's host withheld {spent[-1] / sum(spent):.0%} of the CPU time"
-            )
+            print(f"\nnoisy: a hypervisor withheld {spent[-1] / sum(spent):.0%} of the CPU time")
     if failed:
         print(f"\nended with an error or a missed target: {', '.join(failed)}")
     return bool(failed)
