@@ -10,7 +10,8 @@ from peerd.channels.naming import ENDS, read_end
 from peerd.data import messages
 from peerd.data.names import read_group, read_name, read_seconds
 from peerd.data.values import INT_MAX, INT_MIN, brief
-from peerd.errors import BadRequest, PeerdError, TooLarge
+from peerd.errors import BadRequest, PeerdError
+from peerd.sync.offers import read_gates
 
 RequestId = str | int | float | None
 
@@ -47,15 +48,6 @@ def _lasting(value: Any) -> float:
     return float(value)
 
 
-def _gates(value: Any) -> list[str]:
-    if type(value) is list and len(value) > limits.AGENT_GATES:
-        raise TooLarge(f"at most {limits.AGENT_GATES} gates")
-    gates: list[str] = messages.list_of(read_name)(value)
-    if len(set(gates)) != len(gates):
-        raise BadRequest("a gate is listed twice")
-    return gates
-
-
 def _text(value: Any) -> str:
     if type(value) is not str:
         raise BadRequest(f"expected text, not {brief(value)}")
@@ -72,7 +64,7 @@ OFFERS = Kind("offers")
 ID = Kind("id", read_id)
 TEXT = Kind("text", _text)
 NAME = Kind("name", read_name)
-GATES = Kind("gates", _gates)
+GATES = Kind("gates", read_gates)
 GROUP = Kind("group", read_group)
 FLAG = Kind("flag", messages.flag)
 COUNT = Kind("count", _whole)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from peerd import limits
 from peerd.data.names import printable
+from peerd.mesh.dialing import WRONG_KEY
 from peerd.mesh.tls import Cause
 
 log = logging.getLogger("peerd.mesh")
@@ -17,7 +18,7 @@ JOIN_THERE = "run `peerctl invite` there, then `peerctl join TOKEN` here"
 JOIN_HERE = "run `peerctl invite` here, then `peerctl join TOKEN` there"
 
 _REASONS: dict[Cause, str] = {
-    "wrong_key": "it has another mesh key",
+    "wrong_key": f"it has {WRONG_KEY}",
     "not_peerd": "it does not speak peerd's protocol",
     "timeout": f"it did not prove that it is a member within {limits.HANDSHAKE_SECONDS:g} seconds",
     "closed": "it hung up before the handshake was over",
