@@ -10,7 +10,7 @@ from peerd.data import cbor
 from peerd.data.names import ROOT_GROUP
 from peerd.errors import BadRequest
 from peerd.ports import Call, Host, HostId, Message, Stop, stop_error
-from peerd.space.store import Store
+from peerd.store.port import Store
 from peerd.version import PEER_PROTOCOL, SOCKET_PROTOCOL, VERSION
 
 if TYPE_CHECKING:

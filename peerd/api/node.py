@@ -19,7 +19,7 @@ from peerd.limits import Quotas
 from peerd.mesh.mesh import Mesh
 from peerd.ports import Client, Clock
 from peerd.space.service import Space
-from peerd.space.store import Store
+from peerd.store.port import Store
 from peerd.sync.service import Rendezvous
 
 

@@ -18,7 +18,7 @@ from peerd.data import cbor
 from peerd.ports import HostId
 from peerd.space.entry import Entry
 from peerd.space.parcels import Parcel
-from peerd.space.store import Store
+from peerd.store.port import Store
 
 _KIND = "channel"
 

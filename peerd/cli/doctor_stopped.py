@@ -14,9 +14,9 @@ from peerd.daemon.settings import Settings, read_settings
 from peerd.errors import PeerdError
 from peerd.mesh.identity import Identity, read_token_file
 from peerd.mesh.interfaces import list_interfaces
-from peerd.space.sqlite_store import schema
-from peerd.space.sqlite_store.files import Files
-from peerd.space.sqlite_store.pages import Image
+from peerd.store.sqlite import schema
+from peerd.store.sqlite.files import Files
+from peerd.store.sqlite.pages import Image
 
 
 def examine(state_dir: str | None) -> Iterator[Finding]:

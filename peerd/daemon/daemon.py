@@ -30,7 +30,7 @@ from peerd.errors import PeerdError, StorageError
 from peerd.mesh.identity import Identity, has_identity, read_token_file
 from peerd.mesh.mesh import Mesh
 from peerd.mesh.network import Network
-from peerd.space.sqlite_store import SqliteStore
+from peerd.store.sqlite.store import SqliteStore
 from peerd.version import VERSION
 
 _log = logging.getLogger(__name__)

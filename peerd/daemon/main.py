@@ -18,7 +18,7 @@ from peerd.daemon.settings import Settings, read_settings
 from peerd.data.names import printable
 from peerd.errors import BadRequest, PeerdError
 from peerd.mesh.identity import reset_identity
-from peerd.space.sqlite_store.files import Files
+from peerd.store.sqlite.files import Files
 
 
 class _SafeFormatter(logging.Formatter):

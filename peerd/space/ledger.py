@@ -17,7 +17,7 @@ from peerd.errors import Full, StorageError
 from peerd.limits import Quotas
 from peerd.ports import Clock
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
-from peerd.space.store import Store
+from peerd.store.port import Store
 
 State = dict[str, Any]
 

@@ -34,7 +34,7 @@ from peerd.space.remote import Remote
 from peerd.space.retrieval import Retrieval, Want
 from peerd.space.scans import Scan
 from peerd.space.sender import Sender
-from peerd.space.store import Store
+from peerd.store.port import Store
 
 
 class Space:

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from peerd.space.sqlite_store.batch import Batch
+from peerd.store.sqlite.batch import Batch
 
 COMMIT_SECONDS = 0.05
 SYNC_SECONDS = 0.7

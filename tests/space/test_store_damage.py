@@ -6,7 +6,7 @@ from contextlib import closing
 
 import pytest
 
-from peerd.space.sqlite_store import files
+from peerd.store.sqlite import files
 from tests.support.disks import overwrite
 from tests.support.stores import SqliteRig
 

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 import pytest
 
 from peerd.errors import StorageError
-from peerd.space.sqlite_store.files import Files
+from peerd.store.sqlite.files import Files
 from tests.support.disks import MIB, ext4_disk, fill, small_disk
 from tests.support.stores import SqliteRig
 

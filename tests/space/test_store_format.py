@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 from peerd.errors import StorageError
-from peerd.space.sqlite_store import schema
+from peerd.store.sqlite import schema
 from tests.support.disks import overwrite, snapshot
 from tests.support.stores import SqliteRig
 

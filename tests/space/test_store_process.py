@@ -13,7 +13,7 @@ from tests.support.stores import SqliteRig
 # Each batch moves a token from one row to the next, and is reported once it is committed.
 WRITER = """
 import asyncio, contextlib, os, pathlib, sys, time, types
-from peerd.space.sqlite_store import SqliteStore
+from peerd.store.sqlite.store import SqliteStore
 
 async def main(directory, fsync, count):
     loop = asyncio.get_running_loop()

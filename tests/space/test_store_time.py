@@ -2,7 +2,7 @@
 
 import pytest
 
-from peerd.space.sqlite_store import bookmark
+from peerd.store.sqlite import bookmark
 from tests.support.stores import SqliteRig
 
 DAY = 86400

@@ -4,7 +4,7 @@ import queue
 import random
 import shutil
 
-from peerd.space.sqlite_store import SqliteStore
+from peerd.store.sqlite.store import SqliteStore
 from tests.simulation.clock import Timeline, VirtualClock
 from tests.simulation.store import MemoryDisk, MemoryStore
 

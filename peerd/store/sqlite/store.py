@@ -19,11 +19,11 @@ from typing import Any, Literal, NamedTuple, TypeVar
 from peerd import limits
 from peerd.limits import KIB
 from peerd.ports import Clock, Timer
-from peerd.space.sqlite_store import bookmark, schema
-from peerd.space.sqlite_store.batch import Batch
-from peerd.space.sqlite_store.database import FAULTS, Database
-from peerd.space.sqlite_store.files import log_of, size_of
-from peerd.space.sqlite_store.keeper import Job, Keeper, Outcome
+from peerd.store.sqlite import bookmark, schema
+from peerd.store.sqlite.batch import Batch
+from peerd.store.sqlite.database import FAULTS, Database
+from peerd.store.sqlite.files import log_of, size_of
+from peerd.store.sqlite.worker import Job, Keeper, Outcome
 
 log = logging.getLogger("peerd.store")
 

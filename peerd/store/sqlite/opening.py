@@ -7,12 +7,12 @@ import time
 from contextlib import closing
 
 from peerd.errors import StorageError
-from peerd.space.sqlite_store import schema
-from peerd.space.sqlite_store.bookmark import Bookmark
-from peerd.space.sqlite_store.database import FAULTS, Database, build, is_damage
-from peerd.space.sqlite_store.files import Files
-from peerd.space.sqlite_store.pages import Image
-from peerd.space.sqlite_store.salvage import salvage
+from peerd.store.sqlite import schema
+from peerd.store.sqlite.bookmark import Bookmark
+from peerd.store.sqlite.database import FAULTS, Database, build, is_damage
+from peerd.store.sqlite.files import Files
+from peerd.store.sqlite.pages import Image
+from peerd.store.sqlite.salvage import salvage
 
 log = logging.getLogger("peerd.store")
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from peerd import limits
 from peerd.errors import StorageError
-from peerd.space.sqlite_store.bookmark import BOOKMARK_BYTES, Bookmark, decode_bookmark
+from peerd.store.sqlite.bookmark import BOOKMARK_BYTES, Bookmark, decode_bookmark
 
 
 def log_of(database: Path) -> Path:

@@ -13,8 +13,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from peerd.space.sqlite_store.files import log_of
-from peerd.space.sqlite_store.schema import PAGE_BYTES
+from peerd.store.sqlite.files import log_of
+from peerd.store.sqlite.schema import PAGE_BYTES
 
 _PAGE_SIZES = [1 << n for n in range(9, 17)]
 _LOG_HEADER = struct.Struct(">I4xI4x8s2I")

@@ -15,11 +15,11 @@ from typing import NamedTuple, TypeVar
 from peerd import limits
 from peerd.errors import StorageError
 from peerd.limits import MIB
-from peerd.space.sqlite_store.batch import Batch
-from peerd.space.sqlite_store.bookmark import Bookmark
-from peerd.space.sqlite_store.database import FAULTS, Database, is_damage
-from peerd.space.sqlite_store.files import Files
-from peerd.space.sqlite_store.opening import last_start, open_database, replace_database
+from peerd.store.sqlite.batch import Batch
+from peerd.store.sqlite.bookmark import Bookmark
+from peerd.store.sqlite.database import FAULTS, Database, is_damage
+from peerd.store.sqlite.files import Files
+from peerd.store.sqlite.opening import last_start, open_database, replace_database
 
 log = logging.getLogger("peerd.store")
 

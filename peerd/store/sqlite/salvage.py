@@ -10,12 +10,12 @@ from collections.abc import Iterator
 from contextlib import closing
 
 from peerd.limits import MIB
-from peerd.space.sqlite_store import schema
-from peerd.space.sqlite_store.batch import Batch
-from peerd.space.sqlite_store.bookmark import Bookmark, decode_bookmark
-from peerd.space.sqlite_store.database import build
-from peerd.space.sqlite_store.files import Files
-from peerd.space.sqlite_store.pages import Image
+from peerd.store.sqlite import schema
+from peerd.store.sqlite.batch import Batch
+from peerd.store.sqlite.bookmark import Bookmark, decode_bookmark
+from peerd.store.sqlite.database import build
+from peerd.store.sqlite.files import Files
+from peerd.store.sqlite.pages import Image
 
 # Rows are copied in batches of about this size, so memory stays small.
 SALVAGE_BATCH_BYTES = MIB

@@ -11,11 +11,11 @@ from zlib import crc32
 
 from peerd import limits
 from peerd.limits import MIB
-from peerd.space.sqlite_store import schema
-from peerd.space.sqlite_store.batch import Batch
-from peerd.space.sqlite_store.bookmark import Bookmark, decode_bookmark
-from peerd.space.sqlite_store.files import allocate, log_of, open_private, sync_descriptor
-from peerd.space.sqlite_store.schema import PAGE_BYTES, ROW_BODY_BYTES, Damage, encode_name
+from peerd.store.sqlite import schema
+from peerd.store.sqlite.batch import Batch
+from peerd.store.sqlite.bookmark import Bookmark, decode_bookmark
+from peerd.store.sqlite.files import allocate, log_of, open_private, sync_descriptor
+from peerd.store.sqlite.schema import PAGE_BYTES, ROW_BODY_BYTES, Damage, encode_name
 
 # One read at start-up. Both keep its memory small.
 LOAD_ROWS = 2048
