@@ -11,7 +11,7 @@ from peerd.api.framing import Frame, Framing, Oversize, frame_too_long
 from peerd.api.ops import OPS, RequestId, read_id, unknown_op
 from peerd.data.values import brief
 from peerd.errors import BadRequest, PeerdError
-from peerd.space import retrieval
+from peerd.space.ops import in_and_rd
 from peerd.sync import offers
 
 # The op's name, its fields, and its timeout.
@@ -19,8 +19,8 @@ Request = tuple[str, dict[str, Any], float | None]
 
 # The ops whose fields are compiled. Nothing changes the result, so a repeated request can use it again.
 _PREPARE: dict[str, Callable[[dict[str, Any]], None]] = {
-    "in": partial(retrieval.prepare, True),
-    "rd": partial(retrieval.prepare, False),
+    "in": partial(in_and_rd.prepare, True),
+    "rd": partial(in_and_rd.prepare, False),
     "sync": offers.prepare,
 }
 

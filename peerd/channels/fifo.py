@@ -23,11 +23,11 @@ from peerd.channels.visits import ROOM, Done, InnerCall, Visit
 from peerd.data.values import Value
 from peerd.errors import Cancelled, PeerdError, Timeout
 from peerd.ports import Call, Clock, HostId
+from peerd.space.accounting import Ledger, cannot_write
 from peerd.space.entry import Entry, Fields
-from peerd.space.home import cannot_move
-from peerd.space.ledger import Ledger, cannot_write
-from peerd.space.mail import Mail
-from peerd.space.parcels import Parcel
+from peerd.space.remote.responder import cannot_move
+from peerd.space.transfer.internal import Mail
+from peerd.space.transfer.transfer import Parcel
 
 
 class Fifo:

@@ -8,7 +8,7 @@ from typing import Literal
 
 from peerd.data.values import Value, write_value
 from peerd.ports import Call, Client, Clock
-from peerd.space.ledger import Ledger
+from peerd.space.accounting import Ledger
 
 # Between looks at a client that has not read its replies yet.
 CHANNEL_REPLY_POLL_SECONDS = 0.02

@@ -36,9 +36,9 @@ from peerd.data.names import printable
 from peerd.data.values import Value, check_value, write_value
 from peerd.errors import BadRequest, Busy, NotFound, PeerdError, Timeout, Unreachable, from_code
 from peerd.ports import Call, Client, Clock, HostId, Stop, Timer, stop_error
-from peerd.space.home import cannot_move
+from peerd.space.accounting import Ledger, cannot_write
 from peerd.space.hosts import Hosts
-from peerd.space.ledger import Ledger, cannot_write
+from peerd.space.remote.responder import cannot_move
 
 # The client number of the daemon's own requests.
 DAEMON = 0

@@ -17,7 +17,7 @@ from peerd.channels.surveys import Survey, Surveys
 from peerd.data.values import brief
 from peerd.errors import BadRequest, Full, PeerdError
 from peerd.ports import Call, Clock, HostId
-from peerd.space.ledger import Ledger, cannot_write
+from peerd.space.accounting import Ledger, cannot_write
 
 
 class Order(NamedTuple):

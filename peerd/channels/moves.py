@@ -21,10 +21,10 @@ from peerd.data import messages
 from peerd.data.values import VALUE_WEIGHT
 from peerd.errors import Timeout, Unreachable
 from peerd.ports import Clock, HostId
+from peerd.space.accounting import Ledger, cannot_write
 from peerd.space.entry import Fields
 from peerd.space.hosts import Hosts
-from peerd.space.ledger import Ledger, cannot_write
-from peerd.space.mail import Mail
+from peerd.space.transfer.internal import Mail
 
 
 class _Mover:

@@ -17,7 +17,7 @@ from peerd.channels.visits import Place, Visit, Who
 from peerd.data import cbor
 from peerd.ports import HostId
 from peerd.space.entry import Entry
-from peerd.space.parcels import Parcel
+from peerd.space.transfer.transfer import Parcel
 from peerd.store.port import Store
 
 _KIND = "channel"

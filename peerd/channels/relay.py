@@ -31,8 +31,8 @@ from peerd.data.values import Value
 from peerd.errors import BadRequest, Full, PeerdError
 from peerd.limits import Quotas
 from peerd.ports import Clock, HostId, Message
+from peerd.space.accounting import Ledger, cannot_write
 from peerd.space.hosts import Hosts
-from peerd.space.ledger import Ledger, cannot_write
 
 
 def _nothing(value: Any) -> None:

@@ -18,11 +18,11 @@ from peerd.channels.registry import Channel, Registry
 from peerd.channels.visits import Done, Visit
 from peerd.data import messages
 from peerd.ports import Clock, HostId
+from peerd.space.accounting import Ledger
 from peerd.space.entry import Entry
 from peerd.space.hosts import Hosts
-from peerd.space.ledger import Ledger
-from peerd.space.mail import Mail
-from peerd.space.parcels import Parcel
+from peerd.space.transfer.internal import Mail
+from peerd.space.transfer.transfer import Parcel
 
 
 class Removal:

@@ -33,8 +33,8 @@ from peerd.limits import Quotas
 from peerd.ports import Call, Client, Clock, HostId, Message, Streams
 from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import Hosts
-from peerd.space.parcels import Parcel
 from peerd.space.service import Space
+from peerd.space.transfer.transfer import Parcel
 from peerd.sync.service import Rendezvous
 
 SERVICE = "channel"

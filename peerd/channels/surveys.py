@@ -14,8 +14,8 @@ from peerd.channels.visits import Place
 from peerd.data import messages
 from peerd.data.names import read_name
 from peerd.ports import Clock, HostId, Timer
+from peerd.space.accounting import Ledger
 from peerd.space.hosts import Hosts
-from peerd.space.ledger import Ledger
 
 
 class Report(NamedTuple):

@@ -13,7 +13,7 @@ from peerd.data.patterns import Pattern
 from peerd.data.values import brief, read_tuple
 from peerd.errors import AmbiguousHost, BadRequest, PeerdError, from_code
 from peerd.ports import Host, HostId, Streams
-from peerd.postbox import Postbox
+from peerd.send_queue import Postbox
 from peerd.space.entry import Fields
 
 SERVICE = "space"

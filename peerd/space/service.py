@@ -14,26 +14,26 @@ from peerd.data.values import Value, brief, read_tuple, write_value
 from peerd.errors import BadRequest, TooLarge
 from peerd.limits import Quotas
 from peerd.ports import Call, Client, Clock, HostId, Message, Streams
-from peerd.space.answers import Answers
-from peerd.space.copies import Copies
+from peerd.space.accounting import Ledger, cannot_write
 from peerd.space.entry import PLAIN, Traits
-from peerd.space.finds import Allowance, Find
-from peerd.space.home import Home
 from peerd.space.hosts import SERVICE, Hosts
-from peerd.space.keys import Keys
-from peerd.space.leases import Leases, dead_form, home_of, no_such_lease
-from peerd.space.ledger import Ledger, cannot_write
-from peerd.space.local import LocalSpace
-from peerd.space.lookups import Lookups
-from peerd.space.mail import Mail
-from peerd.space.outbox import Outbox
-from peerd.space.parcels import Parcel
-from peerd.space.posting import Posting
-from peerd.space.receiver import Receiver
-from peerd.space.remote import Remote
-from peerd.space.retrieval import Retrieval, Want
-from peerd.space.scans import Scan
-from peerd.space.sender import Sender
+from peerd.space.local.leases import Leases, dead_form, home_of, no_such_lease
+from peerd.space.local.space import LocalSpace
+from peerd.space.lookup.copying import Copies
+from peerd.space.lookup.requester import Lookups
+from peerd.space.lookup.responder import Answers
+from peerd.space.lookup.streaming import Allowance, Find
+from peerd.space.ops.idempotency import Keys
+from peerd.space.ops.in_and_rd import Retrieval, Want
+from peerd.space.ops.out import Posting
+from peerd.space.ops.scan import Scan
+from peerd.space.remote.requester import Remote
+from peerd.space.remote.responder import Home
+from peerd.space.transfer.internal import Mail
+from peerd.space.transfer.outbox import Outbox
+from peerd.space.transfer.receiver import Receiver
+from peerd.space.transfer.sender import Sender
+from peerd.space.transfer.transfer import Parcel
 from peerd.store.port import Store
 
 

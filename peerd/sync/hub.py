@@ -18,7 +18,7 @@ from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.limits import Quotas
 from peerd.ports import Clock, HostId, Message, Streams
-from peerd.postbox import Postbox
+from peerd.send_queue import Postbox
 from peerd.sync.agents import Agents
 from peerd.sync.bidding import Heard
 from peerd.sync.coordinator import Coordinator, Proposal, refuse

@@ -7,7 +7,8 @@ from collections import Counter
 
 import pytest
 
-from peerd.space import lookups, receiver, sender
+from peerd.space.lookup import requester
+from peerd.space.transfer import receiver, sender
 from peerd.sync import recovery
 from tests.simulation.rendezvous_checker import Violation
 from tests.simulation.store import MemoryStore
@@ -81,17 +82,17 @@ def test_a_taken_tuple_that_does_not_move_back_is_caught(monkeypatch):
 
 
 def test_a_lookup_that_misses_later_hosts_is_caught(monkeypatch):
-    monkeypatch.setattr(lookups.Lookups, "up", lambda self, host: None)
+    monkeypatch.setattr(requester.Lookups, "up", lambda self, host: None)
     _caught("does not show|copies are missing")
 
 
 def test_a_lookup_that_reports_a_tuple_twice_is_caught(monkeypatch):
-    report = lookups.Lookups._found
+    report = requester.Lookups._found
 
     def twice(self, host, key, results, progress):
         report(self, host, key, results * 2, progress)
 
-    monkeypatch.setattr(lookups.Lookups, "_found", twice)
+    monkeypatch.setattr(requester.Lookups, "_found", twice)
     _caught("repeated itself")
 
 

@@ -3,8 +3,8 @@ from hypothesis import strategies as st
 
 from peerd.data.patterns import INDEXED_BYTES, INDEXED_ITEMS, Pattern
 from peerd.space.entry import Entry, Traits
-from peerd.space.index import START, TupleIndex
-from peerd.space.watchlist import Watchlist
+from peerd.space.local.index import START, TupleIndex
+from peerd.space.local.pattern_index import Watchlist
 from tests.support.strategies import close_values, naive_match, near
 
 ANY = {"$any": True}

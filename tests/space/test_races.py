@@ -5,7 +5,7 @@ import pytest
 from peerd import limits
 from peerd.data.patterns import Pattern
 from peerd.space.entry import Entry, Traits
-from peerd.space.index import START, TupleIndex
+from peerd.space.local.index import START, TupleIndex
 from tests.simulation.world import World
 
 ANY = {"$any": True}

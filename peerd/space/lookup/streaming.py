@@ -10,7 +10,7 @@ from peerd.errors import Full, PeerdError
 from peerd.limits import Quotas
 from peerd.ports import Call, Host, HostId, Stop, stop_error
 from peerd.space.entry import Fields
-from peerd.space.lookups import Lookup, Lookups, Result
+from peerd.space.lookup.requester import Lookup, Lookups, Result
 
 
 class Allowance:

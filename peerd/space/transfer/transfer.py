@@ -8,10 +8,10 @@ from peerd.data import messages
 from peerd.data.names import read_seconds
 from peerd.errors import BadRequest
 from peerd.ports import Call, HostId
+from peerd.space.accounting import State
 from peerd.space.entry import Entry, Fields, Traits
 from peerd.space.hosts import plain_tuple
-from peerd.space.leases import dead_form
-from peerd.space.ledger import State
+from peerd.space.local.leases import dead_form
 
 # A remote `out`; a tuple taken by a remote `in`; and one going home because its taker had gone.
 OUT, TAKEN, BACK = "out", "taken", "back"

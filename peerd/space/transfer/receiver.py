@@ -8,14 +8,14 @@ from functools import partial
 from peerd.data import cbor, messages
 from peerd.errors import BadRequest, Full, StorageError
 from peerd.ports import Clock, HostId
+from peerd.space.accounting import Ledger
 from peerd.space.entry import PLAIN
 from peerd.space.hosts import Hosts
-from peerd.space.ledger import Ledger
-from peerd.space.local import LocalSpace
-from peerd.space.mail import Mail
-from peerd.space.outbox import Outbox
-from peerd.space.parcels import BACK, HIDDEN, LANES, MAIL, OUT, TAKEN, Arrival, Parcel, read_arrival
-from peerd.space.sender import lane_name
+from peerd.space.local.space import LocalSpace
+from peerd.space.transfer.internal import Mail
+from peerd.space.transfer.outbox import Outbox
+from peerd.space.transfer.sender import lane_name
+from peerd.space.transfer.transfer import BACK, HIDDEN, LANES, MAIL, OUT, TAKEN, Arrival, Parcel, read_arrival
 
 _KIND = "mark"
 

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from peerd.ports import Clock, HostId
+from peerd.space.accounting import Ledger, State
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
-from peerd.space.ledger import Ledger, State
-from peerd.space.outbox import Outbox
-from peerd.space.parcels import EXPRESS, MAIL, Parcel
+from peerd.space.transfer.outbox import Outbox
+from peerd.space.transfer.transfer import EXPRESS, MAIL, Parcel
 
 _AT_REST: State = {"mail": True}
 

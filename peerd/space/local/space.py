@@ -11,10 +11,10 @@ from functools import partial
 from peerd import limits
 from peerd.data.patterns import Pattern
 from peerd.ports import Clock, Timer
+from peerd.space.accounting import Ledger
 from peerd.space.entry import Entry, Fields, Follower, Traits
-from peerd.space.index import START, TupleIndex
-from peerd.space.ledger import Ledger
-from peerd.space.watchlist import Watchlist
+from peerd.space.local.index import START, TupleIndex
+from peerd.space.local.pattern_index import Watchlist
 
 
 class Waiter:

@@ -21,8 +21,8 @@ from peerd.ports import Clock, HostId, Message, Timer
 from peerd.space import hosts as wire
 from peerd.space.entry import Entry
 from peerd.space.hosts import Hosts
-from peerd.space.index import START
-from peerd.space.local import LocalSpace
+from peerd.space.local.index import START
+from peerd.space.local.space import LocalSpace
 
 SEARCHING, CURRENT, OUTSIDE = "searching", "current", "outside"
 

@@ -25,10 +25,10 @@ from peerd import limits
 from peerd.data import messages
 from peerd.errors import AmbiguousHost
 from peerd.ports import Clock, HostId, Timer
+from peerd.space.accounting import Ledger
 from peerd.space.hosts import Hosts, refusal
-from peerd.space.ledger import Ledger
-from peerd.space.outbox import Outbox
-from peerd.space.parcels import LANES, TAKEN, Parcel
+from peerd.space.transfer.outbox import Outbox
+from peerd.space.transfer.transfer import LANES, TAKEN, Parcel
 
 lane_name = messages.one_of("out", "take")
 

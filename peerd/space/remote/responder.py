@@ -12,13 +12,13 @@ from peerd.errors import Full, LeaseExpired, PeerdError, StorageError
 from peerd.limits import Quotas
 from peerd.ports import HostId
 from peerd.space import hosts as wire
+from peerd.space.accounting import Ledger, cannot_write
 from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import Hosts
-from peerd.space.leases import Leases
-from peerd.space.ledger import Ledger, cannot_write
-from peerd.space.local import LocalSpace, Waiter
-from peerd.space.outbox import Outbox
-from peerd.space.parcels import TAKEN, Parcel
+from peerd.space.local.leases import Leases
+from peerd.space.local.space import LocalSpace, Waiter
+from peerd.space.transfer.outbox import Outbox
+from peerd.space.transfer.transfer import TAKEN, Parcel
 
 # The first two only ask whether a tuple is there, for a group's reader and for a group's taker.
 PROBE, CLAIM, READ, TAKE = "probe", "claim", "read", "take"

@@ -8,9 +8,9 @@ from random import Random
 from peerd.data.values import read_tuple
 from peerd.errors import LeaseExpired
 from peerd.ports import Clock, HostId, Timer
+from peerd.space.accounting import Ledger
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
-from peerd.space.ledger import Ledger
-from peerd.space.local import LocalSpace
+from peerd.space.local.space import LocalSpace
 
 DEAD_TAG = "peerd.dead"
 

@@ -8,12 +8,12 @@ from functools import partial
 
 from peerd.errors import PeerdError, Timeout, Unreachable
 from peerd.ports import Clock, HostId
+from peerd.space.accounting import Ledger
 from peerd.space.entry import REMOVED, Fields, Traits
 from peerd.space.hosts import Hosts
-from peerd.space.keys import Keys
-from peerd.space.ledger import Ledger
-from peerd.space.local import LocalSpace
-from peerd.space.parcels import HIDDEN, LANES, TAKEN, Parcel
+from peerd.space.local.space import LocalSpace
+from peerd.space.ops.idempotency import Keys
+from peerd.space.transfer.transfer import HIDDEN, LANES, TAKEN, Parcel
 
 
 class Outbox:

@@ -10,13 +10,13 @@ from peerd.data.patterns import Pattern
 from peerd.data.values import brief, write_value
 from peerd.errors import Busy, NotFound, Unreachable
 from peerd.ports import Call, Clock, Stop, stop_error
+from peerd.space.accounting import Ledger, cannot_write
 from peerd.space.entry import Entry, Fields, Traits
 from peerd.space.hosts import Hosts
-from peerd.space.keys import Keys
-from peerd.space.ledger import Ledger, cannot_write
-from peerd.space.local import LocalSpace
-from peerd.space.outbox import Outbox
-from peerd.space.parcels import OUT, Parcel
+from peerd.space.local.space import LocalSpace
+from peerd.space.ops.idempotency import Keys
+from peerd.space.transfer.outbox import Outbox
+from peerd.space.transfer.transfer import OUT, Parcel
 
 
 class Posting:

@@ -6,7 +6,7 @@ from peerd import limits
 from peerd.data.patterns import Pattern
 from peerd.data.values import write_value
 from peerd.ports import Call, Clock, Stop, stop_error
-from peerd.space.index import START, TupleIndex
+from peerd.space.local.index import START, TupleIndex
 
 
 class Scan:

@@ -21,14 +21,14 @@ from peerd.data.values import write_value
 from peerd.errors import AmbiguousHost, PeerdError, Unreachable
 from peerd.ports import Call, Clock, HostId, Message, Stop, Timer, stop_error
 from peerd.space import hosts as wire
+from peerd.space.accounting import Ledger
 from peerd.space.entry import Entry, Fields
-from peerd.space.home import CLAIM, PROBE, READ, TAKE, cannot_move
 from peerd.space.hosts import Hosts
-from peerd.space.ledger import Ledger
-from peerd.space.local import LocalSpace, Waiter
-from peerd.space.outbox import Outbox
-from peerd.space.parcels import BACK, Parcel
-from peerd.space.retrieval import NO_MATCH, Retrieval, Want
+from peerd.space.local.space import LocalSpace, Waiter
+from peerd.space.ops.in_and_rd import NO_MATCH, Retrieval, Want
+from peerd.space.remote.responder import CLAIM, PROBE, READ, TAKE, cannot_move
+from peerd.space.transfer.outbox import Outbox
+from peerd.space.transfer.transfer import BACK, Parcel
 
 # A member that answered a probe, and waits for its turn to be fetched from.
 _HAS = "has"

@@ -10,7 +10,7 @@ from peerd.data import cbor
 from peerd.errors import Full
 from peerd.limits import Quotas
 from peerd.ports import Clock
-from peerd.space.ledger import Ledger
+from peerd.space.accounting import Ledger
 
 _KIND = "key"
 

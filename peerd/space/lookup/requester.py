@@ -18,9 +18,9 @@ from peerd.errors import Full, PeerdError
 from peerd.limits import Quotas
 from peerd.ports import Clock, Host, HostId, Message, Timer
 from peerd.space import hosts as wire
-from peerd.space.answers import CURRENT, OUTSIDE, SEARCHING, Answers
 from peerd.space.entry import Fields
 from peerd.space.hosts import Hosts
+from peerd.space.lookup.responder import CURRENT, OUTSIDE, SEARCHING, Answers
 
 
 class Result(NamedTuple):

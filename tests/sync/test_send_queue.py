@@ -1,7 +1,7 @@
 """The queue in front of a congested stream."""
 
 from peerd import limits
-from peerd.postbox import Postbox
+from peerd.send_queue import Postbox
 
 
 class Streams:

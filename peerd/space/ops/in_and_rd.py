@@ -11,9 +11,9 @@ from peerd.errors import BadRequest, Timeout
 from peerd.ports import Call, Clock, Stop, stop_error
 from peerd.space.entry import PLAIN, Entry
 from peerd.space.hosts import Hosts
-from peerd.space.index import START
-from peerd.space.leases import Leases
-from peerd.space.local import LocalSpace, Waiter
+from peerd.space.local.index import START
+from peerd.space.local.leases import Leases
+from peerd.space.local.space import LocalSpace, Waiter
 
 NO_MATCH = "no tuple matched"
 

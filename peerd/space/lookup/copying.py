@@ -15,11 +15,11 @@ from peerd.data import cbor
 from peerd.data.patterns import Pattern
 from peerd.errors import Full, PeerdError, StorageError
 from peerd.ports import Clock, Host
+from peerd.space.accounting import Ledger
 from peerd.space.entry import Traits
-from peerd.space.finds import Allowance
-from peerd.space.ledger import Ledger
-from peerd.space.local import LocalSpace
-from peerd.space.lookups import Lookup, Lookups, Result
+from peerd.space.local.space import LocalSpace
+from peerd.space.lookup.requester import Lookup, Lookups, Result
+from peerd.space.lookup.streaming import Allowance
 
 _log = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""This host's own tuples: the index, waiters, expiry and leases."""

@@ -1,0 +1,1 @@
+"""`find`: lookups across a group of hosts."""

@@ -1,0 +1,1 @@
+"""The ops that this host answers from what it holds itself."""

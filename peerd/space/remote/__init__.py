@@ -1,0 +1,1 @@
+"""`in`, `rd` and lease ops that another host answers."""

@@ -1,0 +1,1 @@
+"""Moving tuples between hosts exactly once."""
