@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from peerd import limits
 from peerd.errors import Cancelled, Disconnected, PeerdError, Timeout
 from peerd.ports import Call, HostId, Stop, Timer
-from peerd.sync.epochs import Side
+from peerd.sync.epoch.records import Side
 from peerd.sync.offers import EventOffer, JoinOffer
 
 if TYPE_CHECKING:

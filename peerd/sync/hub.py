@@ -20,9 +20,9 @@ from peerd.limits import Quotas
 from peerd.ports import Clock, HostId, Message, Streams
 from peerd.send_queue import Postbox
 from peerd.sync.agents import Agents
-from peerd.sync.bidding import Heard
-from peerd.sync.coordinator import Coordinator, Proposal, refuse
-from peerd.sync.epochs import (
+from peerd.sync.epoch.coordinator import Coordinator, Proposal, refuse
+from peerd.sync.epoch.member import Member
+from peerd.sync.epoch.records import (
     Change,
     Commit,
     Join,
@@ -36,13 +36,13 @@ from peerd.sync.epochs import (
     read_side,
     read_tally,
 )
-from peerd.sync.matchmaker import Matchmaker
-from peerd.sync.member import Member
+from peerd.sync.epoch.recovery import History, Recovery, send_commits
+from peerd.sync.events.committer import Referee
+from peerd.sync.groups import Surveys
+from peerd.sync.joins.adverts import Matchmaker
+from peerd.sync.joins.bids import Heard
 from peerd.sync.notices import Notices
 from peerd.sync.offers import Fields, OfferReader, read_topic, read_values, unpack_events
-from peerd.sync.recovery import History, Recovery, send_commits
-from peerd.sync.referee import Referee
-from peerd.sync.survey import Surveys
 from peerd.sync.tree import Tree, read_tree
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 from peerd import limits
 from peerd.ports import Call, Clock
-from peerd.sync.chores import Chore, Chores
+from peerd.sync.slices import Chore, Chores
 
 if TYPE_CHECKING:
     from peerd.sync.agents import Agent
-    from peerd.sync.member import Member
+    from peerd.sync.epoch.member import Member
 
 
 class Notices:

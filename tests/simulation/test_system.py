@@ -9,7 +9,7 @@ import pytest
 
 from peerd.space.lookup import requester
 from peerd.space.transfer import receiver, sender
-from peerd.sync import recovery
+from peerd.sync.epoch import recovery
 from tests.simulation.rendezvous_checker import Violation
 from tests.simulation.store import MemoryStore
 from tests.simulation.system import FAULTS, Run, run_seed

@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from peerd.sync import recovery
+from peerd.sync.epoch import recovery
 from tests.simulation.rendezvous import Run, run_seed
 from tests.simulation.rendezvous_checker import Violation
 from tests.sync.scenes import ANY, Scene, offer, outcome

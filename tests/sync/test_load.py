@@ -6,7 +6,7 @@ import pytest
 
 from peerd import limits
 from peerd.limits import KIB, Quotas
-from peerd.sync import bidding
+from peerd.sync.joins import bids
 from tests.simulation.rendezvous_hosts import FakeCall
 from tests.sync.scenes import ANY, Scene, named, offer, outcome
 

@@ -6,9 +6,9 @@ from random import Random
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from peerd.sync.board import Board, Ticket
+from peerd.sync.events.offer_index import Board, Ticket
+from peerd.sync.events.search import Search
 from peerd.sync.offers import Fields, read_offers
-from peerd.sync.search import Search
 from peerd.sync.tree import Leaf, Tree, read_tree
 from tests.simulation.rendezvous_checker import accepts, group_gate, leaves, outputs, party_sets
 from tests.sync.scenes import ANY, Scene, named, offer

@@ -18,14 +18,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from peerd import limits
 from peerd.errors import BadRequest
 from peerd.ports import Clock, HostId, Timer
-from peerd.sync.coordinator import part_view
-from peerd.sync.epochs import Change, Commit, View
+from peerd.sync.epoch.coordinator import part_view
+from peerd.sync.epoch.records import Change, Commit, View
 from peerd.sync.tree import Leaf, Tree
 
 if TYPE_CHECKING:
     from peerd.sync.calls import Pending
+    from peerd.sync.epoch.member import Member
     from peerd.sync.hub import Hub
-    from peerd.sync.member import Member
 
 
 # Leaves with the group's names of the gates on which they await the coordinator's word.

@@ -10,14 +10,14 @@ from peerd import limits
 from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.ports import HostId
-from peerd.sync.board import Board, Part, Ticket
-from peerd.sync.epochs import Commit, Tally
+from peerd.sync.epoch.records import Commit, Tally
+from peerd.sync.events.offer_index import Board, Part, Ticket
+from peerd.sync.events.search import PAUSE_STEPS, Event, Search, plain_event
 from peerd.sync.offers import EventOffer
-from peerd.sync.search import PAUSE_STEPS, Event, Search, plain_event
 
 if TYPE_CHECKING:
+    from peerd.sync.epoch.member import Member
     from peerd.sync.hub import Hub
-    from peerd.sync.member import Member
 
 # Smaller values cost less to send back to their sender than to leave out.
 _ECHO_BYTES = 1024

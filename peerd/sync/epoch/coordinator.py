@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, NamedTuple
 from peerd import limits
 from peerd.errors import BadRequest
 from peerd.ports import HostId
-from peerd.sync.board import Ticket
-from peerd.sync.epochs import Change, Join, Side, Tally, View, next_epoch, renewed_epoch, write_tally
-from peerd.sync.referee import Referee
+from peerd.sync.epoch.records import Change, Join, Side, Tally, View, next_epoch, renewed_epoch, write_tally
+from peerd.sync.events.committer import Referee
+from peerd.sync.events.offer_index import Ticket
 from peerd.sync.tree import Tree
 
 if TYPE_CHECKING:
+    from peerd.sync.epoch.member import Member
     from peerd.sync.hub import Hub
-    from peerd.sync.member import Member
 
 
 class Proposal(NamedTuple):

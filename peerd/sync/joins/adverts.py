@@ -17,8 +17,8 @@ from peerd import limits
 from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.ports import HostId, Timer
-from peerd.sync.bidding import Bidding, Key, drop
-from peerd.sync.epochs import Join, Side, unique
+from peerd.sync.epoch.records import Join, Side, unique
+from peerd.sync.joins.bids import Bidding, Key, drop
 from peerd.sync.offers import JoinOffer, Kind
 
 if TYPE_CHECKING:

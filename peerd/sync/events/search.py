@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 from peerd.data import cbor
 from peerd.data.values import Value
-from peerd.sync.board import Part, Ticket
+from peerd.sync.events.offer_index import Part, Ticket
 from peerd.sync.offers import EventOffer, Fields, fit_a_tuple
 
 # Steps between two pauses. A step is about one offer tried against some values.

@@ -12,8 +12,8 @@ from peerd import limits
 from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.ports import HostId
-from peerd.sync.chores import Chore, Chores
 from peerd.sync.offers import Fields, JoinOffer, Kind, agree
+from peerd.sync.slices import Chore, Chores
 
 if TYPE_CHECKING:
     from peerd.sync.agents import Agent

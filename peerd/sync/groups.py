@@ -10,8 +10,8 @@ from peerd.errors import BadRequest, Full
 from peerd.ports import Call, HostId, Timer
 
 if TYPE_CHECKING:
+    from peerd.sync.epoch.member import Member
     from peerd.sync.hub import Hub
-    from peerd.sync.member import Member
 
 # Between two questions to a group that is changing.
 SURVEY_RETRY_SECONDS = 0.02

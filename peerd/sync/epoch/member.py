@@ -10,10 +10,10 @@ from peerd import limits
 from peerd.data.values import Value, write_value
 from peerd.errors import BadRequest, Full, TooLarge
 from peerd.ports import HostId
-from peerd.sync.coordinator import Coordinator
-from peerd.sync.epochs import Change, Commit, Join, View, public_epoch
+from peerd.sync.epoch.coordinator import Coordinator
+from peerd.sync.epoch.records import Change, Commit, Join, View, public_epoch
+from peerd.sync.epoch.recovery import Recovery
 from peerd.sync.offers import EventOffer, pack_events, read_values
-from peerd.sync.recovery import Recovery
 
 if TYPE_CHECKING:
     from peerd.sync.agents import Agent

@@ -1,0 +1,1 @@
+"""How a coordinator finds and commits events."""

@@ -1,0 +1,1 @@
+"""How advertisers and participants find each other."""
