@@ -15,8 +15,8 @@ import peerd
 from benchmarks import rivals
 from benchmarks.growth import latency_beside
 from benchmarks.harness import TEXT, Crew, compare, free_port, rate, verdict
-from peerd.mesh.identity import Identity
-from peerd.mesh.tls import make_context
+from peerd.mesh.identity.keys import Identity
+from peerd.mesh.transports.tls import make_context
 from tests.support.daemons import TOKEN, Daemons
 
 PAYLOAD_BYTES = 64 * 1024

@@ -26,7 +26,7 @@ from pathlib import Path
 import pytest
 
 from peerd.errors import BadRequest
-from peerd.mesh.tokens import read_token
+from peerd.mesh.identity.tokens import read_token
 from tests.support.daemons import wait_for
 from tests.support.namespaces import Lan
 

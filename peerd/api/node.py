@@ -16,7 +16,7 @@ from peerd.channels.handover import Outlet
 from peerd.channels.service import Channels
 from peerd.errors import Full
 from peerd.limits import Quotas
-from peerd.mesh.mesh import Mesh
+from peerd.mesh.protocol.mesh import Mesh
 from peerd.ports import Client, Clock
 from peerd.space.service import Space
 from peerd.store.port import Store

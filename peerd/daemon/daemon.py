@@ -27,9 +27,9 @@ from peerd.daemon.systemd import Notifier
 from peerd.daemon.web import Web
 from peerd.data.names import printable
 from peerd.errors import PeerdError, StorageError
-from peerd.mesh.identity import Identity, has_identity, read_token_file
-from peerd.mesh.mesh import Mesh
-from peerd.mesh.network import Network
+from peerd.mesh.driver import Network
+from peerd.mesh.identity.keys import Identity, has_identity, read_token_file
+from peerd.mesh.protocol.mesh import Mesh
 from peerd.store.sqlite.store import SqliteStore
 from peerd.version import VERSION
 

@@ -17,7 +17,7 @@ from peerd.daemon.heap import keep_freed_memory
 from peerd.daemon.settings import Settings, read_settings
 from peerd.data.names import printable
 from peerd.errors import BadRequest, PeerdError
-from peerd.mesh.identity import reset_identity
+from peerd.mesh.identity.keys import reset_identity
 from peerd.store.sqlite.files import Files
 
 

@@ -19,7 +19,7 @@ import peerd
 from peerd.cli import service
 from peerd.daemon.settings import read_settings
 from peerd.errors import BadRequest
-from peerd.mesh.tokens import read_token_file
+from peerd.mesh.identity.tokens import read_token_file
 from tests.support.daemons import PATIENCE_SECONDS, TOKEN, wait_for
 from tests.support.namespaces import Lan
 

@@ -13,8 +13,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from peerd.errors import BadRequest, StorageError
-from peerd.mesh.identity import Identity, certified_id, read_token_file, reset_identity
-from peerd.mesh.tokens import read_token, write_token
+from peerd.mesh.identity.keys import Identity, certified_id, read_token_file, reset_identity
+from peerd.mesh.identity.tokens import read_token, write_token
 
 SECRET = bytes(range(16))
 TOKEN = write_token(SECRET)

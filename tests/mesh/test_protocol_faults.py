@@ -6,7 +6,7 @@ import logging
 import pytest
 
 from peerd import limits
-from peerd.mesh import frames
+from peerd.mesh.protocol import frames
 from tests.simulation.network import Network
 from tests.simulation.talkers import Talker, all_arrived, chain, lan
 

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from peerd.data import cbor
-from peerd.mesh import frames
-from peerd.mesh.stream import MESSAGE_HEAD
+from peerd.mesh.protocol import frames
+from peerd.mesh.protocol.stream import MESSAGE_HEAD
 from peerd.version import PEER_PROTOCOL
 from tests.simulation.talkers import chain
 

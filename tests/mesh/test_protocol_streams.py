@@ -3,7 +3,7 @@ import math
 import pytest
 
 from peerd import limits
-from peerd.mesh import stream
+from peerd.mesh.protocol import stream
 from tests.simulation.talkers import Talker, all_arrived, chain, run_seed
 
 

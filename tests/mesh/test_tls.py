@@ -5,7 +5,7 @@ import socket
 import ssl
 
 from peerd import limits
-from peerd.mesh.tls import TlsPipe, make_context
+from peerd.mesh.transports.tls import TlsPipe, make_context
 from tests.support.networks import OTHER_TOKEN, OUR_TOKEN, Recorder, on_both_loops, until
 
 

@@ -12,9 +12,9 @@ import pytest
 
 from peerd import limits
 from peerd.errors import BadRequest, Busy
-from peerd.mesh import refusals
-from peerd.mesh.network import check_address, check_listen
-from peerd.mesh.remembered import Remembered
+from peerd.mesh.discovery.address_cache import Remembered
+from peerd.mesh.driver import check_address, check_listen
+from peerd.mesh.transports import refusals
 from tests.support.networks import on_both_loops, until
 
 BULK = random.Random(1).randbytes(4 << 20)

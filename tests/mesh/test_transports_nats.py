@@ -11,9 +11,9 @@ import pytest
 from peerd import limits
 from peerd.errors import BadRequest
 from peerd.mesh.hostport import check_address
-from peerd.mesh.tokens import read_token
+from peerd.mesh.identity.tokens import read_token
 from peerd.mesh.transports.nats.carrier import CLOSE, DATA, HEAD, OPEN, NatsCarrier
-from peerd.mesh.transports.nats.switchboard import Switchboard
+from peerd.mesh.transports.nats.presence import Switchboard
 from tests.support.daemons import TOKEN, wait_for
 from tests.support.networks import OTHER_TOKEN, End, on_both_loops, until
 from tests.support.servers import NO_PROXIES, Servers, Tap, carry, failure

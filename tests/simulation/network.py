@@ -13,7 +13,7 @@ import random
 from collections import deque
 
 from peerd.limits import Quotas
-from peerd.mesh.mesh import Mesh
+from peerd.mesh.protocol.mesh import Mesh
 from tests.simulation.clock import Timeline, VirtualClock
 
 # A lost packet is sent again after this long, and twice as long each time it is lost again.

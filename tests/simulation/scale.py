@@ -7,7 +7,7 @@ import logging
 import math
 import statistics
 
-from peerd.mesh import frames
+from peerd.mesh.protocol import frames
 from tests.simulation.network import Network
 from tests.simulation.world import World
 

@@ -22,8 +22,8 @@ from pathlib import Path
 
 import cbor2
 
-from peerd.mesh.identity import Identity
-from peerd.mesh.tokens import write_token
+from peerd.mesh.identity.keys import Identity
+from peerd.mesh.identity.tokens import write_token
 from peerd.statefile import replace_file
 
 PATIENCE_SECONDS = 30

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from peerd.mesh.identity import Identity
-from peerd.mesh.network import Network
-from peerd.mesh.tokens import write_token
+from peerd.mesh.driver import Network
+from peerd.mesh.identity.keys import Identity
+from peerd.mesh.identity.tokens import write_token
 
 OUR_TOKEN = write_token(b"the mesh of ours")
 OTHER_TOKEN = write_token(b"some other mesh!")

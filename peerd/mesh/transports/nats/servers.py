@@ -14,13 +14,13 @@ from typing import TYPE_CHECKING, Any
 from peerd import limits
 from peerd.errors import Unreachable
 from peerd.mesh.hostport import Url
-from peerd.mesh.identity import Identity
-from peerd.mesh.refusals import QuietLog
+from peerd.mesh.identity.keys import Identity
 from peerd.mesh.transports import Carrier
-from peerd.mesh.transports.nats.switchboard import Switchboard
+from peerd.mesh.transports.nats.presence import Switchboard
+from peerd.mesh.transports.refusals import QuietLog
 
 if TYPE_CHECKING:
-    from peerd.mesh.mesh import Mesh
+    from peerd.mesh.protocol.mesh import Mesh
 
 
 class NatsServers:

@@ -18,8 +18,8 @@ from typing import Any, Protocol
 
 from peerd import limits
 from peerd.errors import BadRequest, TooLarge
-from peerd.mesh.frames import DATA, GAP, OPEN, PROBE, RESET, SEGMENT, SEGMENT_HEAD, Life, host_of
-from peerd.mesh.link import Link
+from peerd.mesh.protocol.frames import DATA, GAP, OPEN, PROBE, RESET, SEGMENT, SEGMENT_HEAD, Life, host_of
+from peerd.mesh.protocol.link import Link
 
 # Received bytes that are acknowledged at once. Fewer wait for a reply to ride on.
 STREAM_ACK_BYTES = 2 * limits.SEGMENT_BYTES - 4 * limits.KIB

@@ -14,17 +14,17 @@ from typing import Any
 from peerd import limits
 from peerd.data.names import printable
 from peerd.errors import BadRequest
-from peerd.mesh import cap, frames, neighbours
-from peerd.mesh.addresses import Address, usable
-from peerd.mesh.alarm import Alarm
-from peerd.mesh.dialing import Dialing
-from peerd.mesh.frames import SEGMENT_HEAD
-from peerd.mesh.link import Link, Writes
-from peerd.mesh.neighbours import Neighbours
-from peerd.mesh.notices import Notices
-from peerd.mesh.pipes import Dialer, Pipe, PipeReader
-from peerd.mesh.routing import Routing
-from peerd.mesh.streams import StreamTable
+from peerd.mesh.protocol import cap, frames, neighbours
+from peerd.mesh.protocol.addresses import Address, usable
+from peerd.mesh.protocol.alarm import Alarm
+from peerd.mesh.protocol.dialing import Dialing
+from peerd.mesh.protocol.frames import SEGMENT_HEAD
+from peerd.mesh.protocol.link import Link, Writes
+from peerd.mesh.protocol.neighbours import Neighbours
+from peerd.mesh.protocol.routing import Routing
+from peerd.mesh.protocol.streams import StreamTable
+from peerd.mesh.protocol.tunnel import Dialer, Pipe, PipeReader
+from peerd.mesh.protocol.warnings import Notices
 from peerd.ports import Clock, Host, HostId, Message, Service
 
 log = logging.getLogger(__name__)

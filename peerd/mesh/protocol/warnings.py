@@ -6,7 +6,7 @@ import logging
 
 from peerd import limits
 from peerd.data.names import printable
-from peerd.mesh.routing import Routing
+from peerd.mesh.protocol.routing import Routing
 from peerd.ports import Clock, Host, HostId
 from peerd.version import PEER_PROTOCOL
 

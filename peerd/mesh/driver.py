@@ -12,19 +12,19 @@ from typing import TYPE_CHECKING, Any
 
 from peerd import limits
 from peerd.errors import BadRequest, Busy, Denied, PeerdError
+from peerd.mesh.discovery.address_cache import Remembered
+from peerd.mesh.discovery.interfaces import InterfaceWatcher, reachable_ips
 from peerd.mesh.hostport import DEFAULT_PORT, Url, check_address, check_listen, join_address, split_address
-from peerd.mesh.identity import Identity
-from peerd.mesh.interfaces import InterfaceWatcher, reachable_ips
-from peerd.mesh.pipes import PipeReader
-from peerd.mesh.refusals import JOIN_HERE, JOIN_THERE, QuietLog, Refusals, dial_reason, listed
-from peerd.mesh.remembered import Remembered
-from peerd.mesh.tls import Cause, TlsPipe, make_context
+from peerd.mesh.identity.keys import Identity
+from peerd.mesh.protocol.tunnel import PipeReader
 from peerd.mesh.transports import Carrier, tcp, web
 from peerd.mesh.transports.nats.servers import NatsServers
+from peerd.mesh.transports.refusals import JOIN_HERE, JOIN_THERE, QuietLog, Refusals, dial_reason, listed
+from peerd.mesh.transports.tls import Cause, TlsPipe, make_context
 
 if TYPE_CHECKING:
-    from peerd.mesh.discovery import Discovery, Heard
-    from peerd.mesh.mesh import Mesh
+    from peerd.mesh.discovery.service import Discovery, Heard
+    from peerd.mesh.protocol.mesh import Mesh
 
 __all__ = ["Network", "check_address", "check_listen"]
 
@@ -199,7 +199,7 @@ class Network:
     # Addresses
 
     def _start_discovery(self) -> None:
-        from peerd.mesh.discovery import Discovery  # Without discovery, zeroconf is never loaded.
+        from peerd.mesh.discovery.service import Discovery  # Without discovery, zeroconf is never loaded.
 
         self._discovery = Discovery(
             self._identity, self._chosen, self._bound, self._port, self._heard, lambda: not self._pipes

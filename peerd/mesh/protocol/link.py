@@ -12,9 +12,9 @@ from typing import Protocol
 
 from peerd import limits
 from peerd.errors import BadRequest, PeerdError
-from peerd.mesh import frames
-from peerd.mesh.frames import HEAD, Life, Record
-from peerd.mesh.pipes import Pipe
+from peerd.mesh.protocol import frames
+from peerd.mesh.protocol.frames import HEAD, Life, Record
+from peerd.mesh.protocol.tunnel import Pipe
 from peerd.ports import Clock
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from peerd import limits
 from peerd.data.names import printable
-from peerd.mesh.dialing import WRONG_KEY
-from peerd.mesh.tls import Cause
+from peerd.mesh.protocol.dialing import WRONG_KEY
+from peerd.mesh.transports.tls import Cause
 
 log = logging.getLogger("peerd.mesh")
 

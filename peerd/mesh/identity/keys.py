@@ -20,7 +20,7 @@ from typing import NamedTuple
 from peerd import limits
 from peerd.data.names import printable
 from peerd.errors import PeerdError, StorageError
-from peerd.mesh.tokens import SECRET_BYTES, read_token, read_token_file, write_token
+from peerd.mesh.identity.tokens import SECRET_BYTES, read_token, read_token_file, write_token
 from peerd.ports import HostId
 from peerd.statefile import replace_file
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 import random
 from collections.abc import Iterable, Mapping
 
-from peerd.mesh.frames import PINNED, Life
-from peerd.mesh.link import Link
-from peerd.mesh.routing import Routing
+from peerd.mesh.protocol.frames import PINNED, Life
+from peerd.mesh.protocol.link import Link
+from peerd.mesh.protocol.routing import Routing
 from peerd.ports import HostId
 
 # A link that was asked for this recently is the last to go.

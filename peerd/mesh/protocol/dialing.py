@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 
 from peerd import limits
 from peerd.limits import Quotas
-from peerd.mesh import cap, frames, neighbours
-from peerd.mesh.addresses import Address, Known, usable
-from peerd.mesh.alarm import Alarm
-from peerd.mesh.frames import NEEDED, PINNED, SPARE, WANTED, Life
-from peerd.mesh.link import Link
-from peerd.mesh.pipes import Dialer
-from peerd.mesh.routing import Routing
+from peerd.mesh.protocol import cap, frames, neighbours
+from peerd.mesh.protocol.addresses import Address, Known, usable
+from peerd.mesh.protocol.alarm import Alarm
+from peerd.mesh.protocol.frames import NEEDED, PINNED, SPARE, WANTED, Life
+from peerd.mesh.protocol.link import Link
+from peerd.mesh.protocol.routing import Routing
+from peerd.mesh.protocol.tunnel import Dialer
 from peerd.ports import Clock, HostId
 
 # The pause between the starts of two dials doubles from the first figure to one of the others.

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 from peerd import limits
 from peerd.data.names import is_host_id
-from peerd.mesh.frames import Life
+from peerd.mesh.protocol.frames import Life
 from peerd.ports import HostId
 
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from peerd import limits
 from peerd.errors import Unreachable
 from peerd.mesh.hostport import Url
-from peerd.mesh.identity import Identity
+from peerd.mesh.identity.keys import Identity
 from peerd.mesh.transports import Carrier
 from peerd.mesh.transports.nats.carrier import CLOSE, DATA, HEAD, OPEN, NatsCarrier
 from peerd.mesh.transports.nats.connection import Connection

@@ -13,8 +13,8 @@ from typing import Literal, Protocol
 from peerd import limits
 from peerd.data.names import printable
 from peerd.errors import StorageError
-from peerd.mesh.identity import Identity, certified_id
-from peerd.mesh.pipes import PipeReader
+from peerd.mesh.identity.keys import Identity, certified_id
+from peerd.mesh.protocol.tunnel import PipeReader
 from peerd.mesh.transports import Carrier
 from peerd.mesh.transports.websocket import AcceptedWebSocket, WebSocket
 

@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator, Mapping
 
 from peerd import limits
 from peerd.errors import BadRequest
-from peerd.mesh import frames
-from peerd.mesh.alarm import Alarm
-from peerd.mesh.frames import RECORD_HEAD, Life, Record
-from peerd.mesh.link import Link
+from peerd.mesh.protocol import frames
+from peerd.mesh.protocol.alarm import Alarm
+from peerd.mesh.protocol.frames import RECORD_HEAD, Life, Record
+from peerd.mesh.protocol.link import Link
 from peerd.ports import Clock, HostId
 
 # The time between two route computations grows with the mesh, up to this.

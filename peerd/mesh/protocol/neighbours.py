@@ -13,11 +13,11 @@ from typing import Protocol
 from peerd import limits
 from peerd.data.names import printable
 from peerd.errors import BadRequest, PeerdError
-from peerd.mesh import frames
-from peerd.mesh.alarm import Alarm
-from peerd.mesh.frames import Life
-from peerd.mesh.link import Link, Writes
-from peerd.mesh.pipes import Pipe
+from peerd.mesh.protocol import frames
+from peerd.mesh.protocol.alarm import Alarm
+from peerd.mesh.protocol.frames import Life
+from peerd.mesh.protocol.link import Link, Writes
+from peerd.mesh.protocol.tunnel import Pipe
 from peerd.ports import Clock, HostId
 from peerd.version import PEER_PROTOCOL
 

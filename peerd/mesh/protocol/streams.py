@@ -11,11 +11,11 @@ from peerd import limits
 from peerd.data import cbor
 from peerd.data.names import printable
 from peerd.errors import BadRequest, PeerdError
-from peerd.mesh.alarm import Alarm
-from peerd.mesh.frames import Life
-from peerd.mesh.link import Link
-from peerd.mesh.routing import Routing
-from peerd.mesh.stream import Stream
+from peerd.mesh.protocol.alarm import Alarm
+from peerd.mesh.protocol.frames import Life
+from peerd.mesh.protocol.link import Link
+from peerd.mesh.protocol.routing import Routing
+from peerd.mesh.protocol.stream import Stream
 from peerd.ports import Clock, Host, HostId, Message, Service
 
 # How often streams that owe or await an acknowledgement are looked at.

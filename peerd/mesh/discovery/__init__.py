@@ -1,0 +1,1 @@
+"""Finding the addresses of other hosts."""

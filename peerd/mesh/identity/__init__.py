@@ -1,0 +1,1 @@
+"""Who this host is, and which mesh it is in."""
