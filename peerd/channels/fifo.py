@@ -13,13 +13,13 @@ import math
 from functools import partial
 
 from peerd import limits
-from peerd.channels.desk import Desk
+from peerd.channels.end_op import ROOM, Done, InnerCall, Visit
+from peerd.channels.end_queue import Desk
 from peerd.channels.handover import Handover
 from peerd.channels.letters import BACK, LOAN, RECEIPT, VALUE
-from peerd.channels.lines import DAEMON, Lines
 from peerd.channels.naming import SINK, SOURCE, Ref
 from peerd.channels.registry import Channel, End, Registry
-from peerd.channels.visits import ROOM, Done, InnerCall, Visit
+from peerd.channels.requester import DAEMON, Lines
 from peerd.data.values import Value
 from peerd.errors import Cancelled, PeerdError, Timeout
 from peerd.ports import Call, Clock, HostId

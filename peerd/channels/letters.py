@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from peerd.channels.end_op import Place
 from peerd.channels.naming import read_id, type_of
-from peerd.channels.visits import Place
 from peerd.data import messages
 from peerd.data.names import read_host_id, read_name
 from peerd.data.values import Value, read_tuple

@@ -12,8 +12,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from peerd import limits
+from peerd.channels.end_op import Place, Visit, Who
 from peerd.channels.naming import Ref, maker_of
-from peerd.channels.visits import Place, Visit, Who
 from peerd.data import cbor
 from peerd.ports import HostId
 from peerd.space.entry import Entry

@@ -13,19 +13,19 @@ from functools import partial
 from random import Random
 
 from peerd.channels import letters
-from peerd.channels.desk import Desk
+from peerd.channels.create import Making, Order
+from peerd.channels.destroy import Removal
+from peerd.channels.end_op import CONNECT, DESTROY, DISCONNECT, MOVE, ROOM, TAKE, WRITE, Done, Visit
+from peerd.channels.end_queue import Desk
 from peerd.channels.fifo import Fifo
 from peerd.channels.handover import Handover, Outlet
-from peerd.channels.lines import Lines
-from peerd.channels.making import Making, Order
-from peerd.channels.meetings import Meetings
-from peerd.channels.moves import Moves
+from peerd.channels.listing import Survey, Surveys
+from peerd.channels.move import Moves
 from peerd.channels.naming import SINK, SOURCE, Ref
 from peerd.channels.registry import End, Registry
-from peerd.channels.relay import Relay, check_kind
-from peerd.channels.removal import Removal
-from peerd.channels.surveys import Survey, Surveys
-from peerd.channels.visits import CONNECT, DESTROY, DISCONNECT, MOVE, ROOM, TAKE, WRITE, Done, Visit
+from peerd.channels.requester import Lines
+from peerd.channels.responder import Relay, check_kind
+from peerd.channels.unbuffered import Meetings
 from peerd.data import messages
 from peerd.data.values import Value
 from peerd.errors import BadRequest, Unreachable

@@ -22,10 +22,10 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from peerd.cli.parser import Run
     from peerd.lotos.asking import Chosen
+    from peerd.lotos.connection import Switchboard
     from peerd.lotos.expressions import World
     from peerd.lotos.inputs import Input
     from peerd.lotos.steps import Step
-    from peerd.lotos.switchboard import Switchboard
 
 
 def run(parser: Parser) -> Run:
@@ -54,12 +54,12 @@ def _run(args: Namespace) -> int:
 
 def _run_agents(args: Namespace) -> int:
     from peerd.check.source import read_source
+    from peerd.lotos.connection import Switchboard, side_by_side
     from peerd.lotos.functions import load_functions
     from peerd.lotos.launch import launch_all, launch_one
     from peerd.lotos.library import Processes
     from peerd.lotos.program import read_program
     from peerd.lotos.runner import Runner
-    from peerd.lotos.switchboard import Switchboard, side_by_side
 
     source, functions = read_source(args.file or ""), load_functions(args.functions)
     program = read_program(source, functions)

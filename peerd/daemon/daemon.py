@@ -19,10 +19,10 @@ from peerd.api.http.access import TOKEN_FILE, load_token
 from peerd.api.node import Node
 from peerd.daemon.clock import LoopClock
 from peerd.daemon.guests import Guests, welcome_guests
+from peerd.daemon.keepalive import StandIn
 from peerd.daemon.server import Server
 from peerd.daemon.settings import Settings
 from peerd.daemon.socket_file import SocketFile
-from peerd.daemon.standin import StandIn
 from peerd.daemon.systemd import Notifier
 from peerd.daemon.web import Web
 from peerd.data.names import printable

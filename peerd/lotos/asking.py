@@ -12,10 +12,10 @@ from peerd import limits
 from peerd.client.plain import Message, refusal
 from peerd.data.values import Value, read_value
 from peerd.errors import LeaseExpired, PeerdError, Unreachable
+from peerd.lotos.connection import Request, Switchboard, Waiting
 from peerd.lotos.expressions import World
 from peerd.lotos.guards import pattern_of
 from peerd.lotos.steps import Step
-from peerd.lotos.switchboard import Request, Switchboard, Waiting
 
 Chosen = tuple[Step, list[Value]]
 

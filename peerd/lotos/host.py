@@ -24,12 +24,12 @@ from peerd.data.values import Value, brief, read_value
 from peerd.errors import Denied, Full, NoDaemon, PeerdError
 from peerd.lotos import grammar, moves, tags
 from peerd.lotos.asking import Chosen, located
+from peerd.lotos.connection import Job, Switchboard, Waiting
 from peerd.lotos.expressions import World
 from peerd.lotos.library import Processes
 from peerd.lotos.runner import Runner
 from peerd.lotos.states import Hole
 from peerd.lotos.steps import Step
-from peerd.lotos.switchboard import Job, Switchboard, Waiting
 
 # Between two looks for children that have ended.
 _REAP_SECONDS = 0.5

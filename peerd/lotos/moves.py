@@ -12,10 +12,10 @@ import os
 from peerd.check.source import Source
 from peerd.data.values import Value, write_value
 from peerd.errors import BadRequest, Timeout
+from peerd.lotos.connection import Switchboard, Waiting, sleep
 from peerd.lotos.expressions import World, shown
 from peerd.lotos.launch import Launch
 from peerd.lotos.states import State, arguments, is_hidden
-from peerd.lotos.switchboard import Switchboard, Waiting, sleep
 from peerd.lotos.syntax import Place
 from peerd.lotos.tags import ANY, MOVE, WELCOME
 

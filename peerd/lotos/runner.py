@@ -18,12 +18,12 @@ from peerd.data.values import Value, write_value
 from peerd.errors import Denied, NotFound, PeerdError
 from peerd.lotos import moves
 from peerd.lotos.asking import Asking, Chosen, located, query
+from peerd.lotos.connection import SOON, Job, Switchboard, Waiting, earliest, sleep
 from peerd.lotos.expressions import Library, World
 from peerd.lotos.launch import Launch
 from peerd.lotos.options import AT_ONCE, JOINS, Ties, may_precede_hearing, options, tidied
 from peerd.lotos.states import STOP, Hole
 from peerd.lotos.steps import Step
-from peerd.lotos.switchboard import SOON, Job, Switchboard, Waiting, earliest, sleep
 
 # After this many steps of its own in a row, an agent gives its offers a moment, so that they do not starve.
 RUN_STREAK_STEPS = 16

@@ -4,8 +4,8 @@ from collections import Counter
 
 import pytest
 
-from peerd.channels import desk, fifo, meetings
-from peerd.channels.visits import Done
+from peerd.channels import end_queue, fifo, unbuffered
+from peerd.channels.end_op import Done
 from tests.channels.runs import run_seed
 from tests.simulation.rendezvous_checker import Violation
 
@@ -51,16 +51,16 @@ def test_a_source_that_ignores_the_capacity_is_caught(monkeypatch):
 
 
 def test_a_synchronous_op_that_does_not_wait_is_caught(monkeypatch):
-    monkeypatch.setattr(meetings.Meetings, "step", lambda self, end, visit: visit.finish(Done()))
+    monkeypatch.setattr(unbuffered.Meetings, "step", lambda self, end, visit: visit.finish(Done()))
     _caught("nobody at the other end", "sync")
 
 
 def test_an_end_that_serves_others_while_one_is_connected_is_caught(monkeypatch):
-    admit = desk.Desk._admit
+    admit = end_queue.Desk._admit
 
     def anyone(self, end):
         end.connected = None
         return admit(self, end)
 
-    monkeypatch.setattr(desk.Desk, "_admit", anyone)
+    monkeypatch.setattr(end_queue.Desk, "_admit", anyone)
     _caught("two clients had one end", faults=False)

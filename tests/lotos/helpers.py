@@ -8,11 +8,11 @@ from peerd.check.lotos import load
 from peerd.check.model import Options
 from peerd.check.search import search
 from peerd.check.source import Source
+from peerd.lotos.connection import Switchboard, side_by_side
 from peerd.lotos.launch import launch_all, launch_one
 from peerd.lotos.library import Processes
 from peerd.lotos.program import read_program
 from peerd.lotos.runner import Runner
-from peerd.lotos.switchboard import Switchboard, side_by_side
 from tests.support.daemons import PATIENCE_SECONDS
 
 

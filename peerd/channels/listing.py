@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from peerd import limits
 from peerd.channels import letters
+from peerd.channels.end_op import Place
 from peerd.channels.naming import SINK, SOURCE, ends_of, read_id, type_of
 from peerd.channels.registry import Channel, End, Registry
-from peerd.channels.visits import Place
 from peerd.data import messages
 from peerd.data.names import read_name
 from peerd.ports import Clock, HostId, Timer

@@ -11,9 +11,9 @@ from random import Random
 from typing import NamedTuple
 
 from peerd import limits
+from peerd.channels.listing import Survey, Surveys
 from peerd.channels.naming import ends_of, new_id, type_of
 from peerd.channels.registry import Channel, End, Registry
-from peerd.channels.surveys import Survey, Surveys
 from peerd.data.values import brief
 from peerd.errors import BadRequest, Full, PeerdError
 from peerd.ports import Call, Clock, HostId

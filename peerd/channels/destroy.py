@@ -10,12 +10,12 @@ from functools import partial
 
 from peerd import limits
 from peerd.channels import letters
-from peerd.channels.desk import Desk
-from peerd.channels.lines import Lines
-from peerd.channels.moves import Moves
+from peerd.channels.end_op import Done, Visit
+from peerd.channels.end_queue import Desk
+from peerd.channels.move import Moves
 from peerd.channels.naming import no_such_channel, read_id
 from peerd.channels.registry import Channel, Registry
-from peerd.channels.visits import Done, Visit
+from peerd.channels.requester import Lines
 from peerd.data import messages
 from peerd.ports import Clock, HostId
 from peerd.space.accounting import Ledger

@@ -9,9 +9,9 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
+from peerd.channels.end_op import Done, InnerCall, Visit
 from peerd.channels.naming import SOURCE
 from peerd.channels.registry import End
-from peerd.channels.visits import Done, InnerCall, Visit
 from peerd.data.values import read_value
 from peerd.errors import Cancelled, Disconnected, PeerdError, Timeout, Unreachable
 from peerd.ports import Clock

@@ -9,9 +9,7 @@ from functools import partial
 from typing import Any
 
 from peerd.channels import letters
-from peerd.channels.desk import Desk
-from peerd.channels.naming import SINK, Ref, read_end
-from peerd.channels.visits import (
+from peerd.channels.end_op import (
     CONNECT,
     DESTROY,
     DISCONNECT,
@@ -25,6 +23,8 @@ from peerd.channels.visits import (
     Place,
     Visit,
 )
+from peerd.channels.end_queue import Desk
+from peerd.channels.naming import SINK, Ref, read_end
 from peerd.data import messages
 from peerd.data.names import read_host_id
 from peerd.data.values import Value

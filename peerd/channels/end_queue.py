@@ -8,9 +8,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
+from peerd.channels.end_op import DESTROY, DISCONNECT, ROOM, Done, Outcome, Visit, Who
 from peerd.channels.naming import no_such_channel
 from peerd.channels.registry import Channel, End, Registry
-from peerd.channels.visits import DESTROY, DISCONNECT, ROOM, Done, Outcome, Visit, Who
 from peerd.errors import Busy, PeerdError, Timeout
 from peerd.ports import HostId
 

@@ -13,11 +13,7 @@ from typing import Any
 
 from peerd import limits
 from peerd.channels import letters
-from peerd.channels.desk import Desk
-from peerd.channels.naming import Ref, no_such_channel, read_end
-from peerd.channels.registry import End, Registry
-from peerd.channels.relay import is_stored
-from peerd.channels.visits import (
+from peerd.channels.end_op import (
     CONNECT,
     DESTROY,
     DISCONNECT,
@@ -31,6 +27,10 @@ from peerd.channels.visits import (
     Place,
     Visit,
 )
+from peerd.channels.end_queue import Desk
+from peerd.channels.naming import Ref, no_such_channel, read_end
+from peerd.channels.registry import End, Registry
+from peerd.channels.responder import is_stored
 from peerd.data import messages
 from peerd.data.names import printable
 from peerd.data.values import Value, check_value, write_value

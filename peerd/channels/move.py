@@ -11,12 +11,12 @@ from functools import partial
 
 from peerd import limits
 from peerd.channels import letters
-from peerd.channels.desk import Desk
+from peerd.channels.end_op import Done, Place, Visit
+from peerd.channels.end_queue import Desk
 from peerd.channels.fifo import Fifo
-from peerd.channels.lines import Lines
 from peerd.channels.naming import SINK, Ref, no_such_channel, read_end
 from peerd.channels.registry import Channel, End, Registry
-from peerd.channels.visits import Done, Place, Visit
+from peerd.channels.requester import Lines
 from peerd.data import messages
 from peerd.data.values import VALUE_WEIGHT
 from peerd.errors import Timeout, Unreachable
