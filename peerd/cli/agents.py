@@ -10,7 +10,7 @@ from peerd.cli import flags, output
 from peerd.cli.parser import Parser
 from peerd.cli.session import Session, asking
 from peerd.cli.tables import Results
-from peerd.client.plain import Message
+from peerd.client.connection.plain import Message
 from peerd.data import syntax
 from peerd.data.names import printable
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from peerd.cli.doctor_findings import NO_NETWORK, NOTE, OK, PROBLEM, Finding, room, secrecy
 from peerd.cli.output import counted
-from peerd.client.plain import Message
+from peerd.client.connection.plain import Message
 from peerd.limits import MIB
 from peerd.version import VERSION
 

@@ -13,7 +13,7 @@ from peerd.cli.csvrows import csv_rows
 from peerd.cli.jsonrows import json_rows
 from peerd.cli.lines import Lines, at_line
 from peerd.cli.session import Session
-from peerd.client.plain import Message, refusal
+from peerd.client.connection.plain import Message, refusal
 from peerd.data.values import Value, read_tuple
 from peerd.errors import NoDaemon, PeerdError
 

@@ -13,7 +13,7 @@ from peerd import limits
 from peerd.cli import flags, interrupts, output
 from peerd.cli.parser import Parser
 from peerd.client.blocking import connect
-from peerd.client.pipes import Receiver, Sender
+from peerd.client.meeting.pipes import Receiver, Sender
 from peerd.data.names import printable
 from peerd.data.values import Value
 from peerd.errors import BadRequest, PeerdError, TooLarge

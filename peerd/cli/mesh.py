@@ -9,7 +9,7 @@ from peerd.cli import flags, output
 from peerd.cli.parser import Parser
 from peerd.cli.session import Session, asking
 from peerd.cli.tables import Results, field_cell, show_list, show_pairs
-from peerd.client.plain import Message
+from peerd.client.connection.plain import Message
 from peerd.data.names import printable
 from peerd.data.textfile import decode_text
 from peerd.data.values import Value

@@ -8,7 +8,7 @@ from peerd.cli import flags, output
 from peerd.cli.parser import Parser
 from peerd.cli.session import Session
 from peerd.cli.tables import Results, field_cell, show_list
-from peerd.client.plain import Message
+from peerd.client.connection.plain import Message
 from peerd.errors import Busy, NotFound, PeerdError
 
 TYPE_CHECKING = False

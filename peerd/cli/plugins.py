@@ -10,7 +10,7 @@ from importlib import metadata
 from peerd.cli.commands import COMMANDS
 from peerd.cli.parser import Parser, path
 from peerd.cli.tables import Results, show_list
-from peerd.client.plain import Message
+from peerd.client.connection.plain import Message
 from peerd.errors import BadRequest, PeerdError
 
 TYPE_CHECKING = False

@@ -8,7 +8,7 @@ from peerd.cli import flags, output
 from peerd.cli.agents import LINGERING, add_agent, add_linger, keep_agent
 from peerd.cli.parser import Parser
 from peerd.cli.session import Session
-from peerd.client.plain import Message
+from peerd.client.connection.plain import Message
 from peerd.data import syntax
 
 TYPE_CHECKING = False

@@ -13,7 +13,7 @@ from peerd.cli.lines import Lines, at_line
 from peerd.cli.parser import Parser, path
 from peerd.cli.session import Session
 from peerd.cli.tables import Results, show_list
-from peerd.client.plain import Message
+from peerd.client.connection.plain import Message
 from peerd.data import syntax
 from peerd.data.values import Value, brief, read_value, write_value
 from peerd.errors import NotFound, PeerdError, Timeout

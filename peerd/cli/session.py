@@ -9,7 +9,7 @@ from argparse import Namespace
 
 from peerd import limits
 from peerd.cli import interrupts, output
-from peerd.client.plain import Message, PlainConnection, refusal
+from peerd.client.connection.plain import Message, PlainConnection, refusal
 from peerd.errors import Cancelled, PeerdError, Timeout
 
 TYPE_CHECKING = False

@@ -9,7 +9,7 @@ from peerd import limits
 from peerd.cli import flags, output
 from peerd.cli.parser import Parser
 from peerd.cli.session import Session
-from peerd.client.plain import Message
+from peerd.client.connection.plain import Message
 from peerd.errors import BadRequest, PeerdError
 
 TYPE_CHECKING = False

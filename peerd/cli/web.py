@@ -18,8 +18,8 @@ from peerd.api.http import listener
 from peerd.api.http.access import read_origin
 from peerd.cli import output
 from peerd.cli.parser import Parser
-from peerd.client.locate import open_socket
-from peerd.client.plain import refusal
+from peerd.client.connection.locate import open_socket
+from peerd.client.connection.plain import refusal
 from peerd.errors import NoDaemon
 from peerd.mesh.hostport import join_address, split_address
 

@@ -9,7 +9,7 @@ from time import monotonic
 
 from peerd import limits
 from peerd.cli import output
-from peerd.client.plain import Message, PlainConnection, refusal
+from peerd.client.connection.plain import Message, PlainConnection, refusal
 from peerd.data import jsontext
 from peerd.data.values import Value
 from peerd.errors import (

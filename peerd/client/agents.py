@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+from peerd.client.connection.undo import Unclaimed
 from peerd.client.results import Event, Join, Notice, nothing, record, refusal
 from peerd.client.signatures import Both, either, op
-from peerd.client.undo import Unclaimed
 from peerd.client.wire import Message, Repeated, listed, with_options, write_pattern
 from peerd.data.values import brief
 from peerd.errors import BadRequest, PeerdError

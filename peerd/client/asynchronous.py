@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from peerd.client.agents import AgentOps
 from peerd.client.channels import ChannelOps, EndOps, Takes
-from peerd.client.locate import open_socket
+from peerd.client.connection.locate import open_socket
+from peerd.client.meeting.pipes import Inbox
+from peerd.client.meeting.rooms import RoomOps
 from peerd.client.ops import ClientOps, LeaseOps
 from peerd.client.pipelines import PipelineOps
-from peerd.client.pipes import Inbox
 from peerd.client.results import Match
-from peerd.client.rooms import RoomOps
 from peerd.client.signatures import Async
 from peerd.client.streams import LookupBase, StreamBase
 from peerd.client.wire import Message
 from peerd.errors import NoDaemon, NotFound, PeerdError
 
 if TYPE_CHECKING:
-    from peerd.client.tasks import AsyncConnection, TaskRunner
+    from peerd.client.connection.tasks import AsyncConnection, TaskRunner
 
 T = TypeVar("T")
 
@@ -31,7 +31,7 @@ def connect_async(socket: str | os.PathLike[str] | None = None) -> Entering[Asyn
 
     async def connecting() -> AsyncClient:
         # Imported here so that a blocking program that only names these classes does not load asyncio.
-        from peerd.client.tasks import AsyncConnection, TaskRunner
+        from peerd.client.connection.tasks import AsyncConnection, TaskRunner
 
         return AsyncClient(TaskRunner(AsyncConnection(open_socket(socket))))
 

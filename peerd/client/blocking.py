@@ -9,16 +9,16 @@ from typing import Any, Self, TypeVar
 
 from peerd.client.agents import AgentOps
 from peerd.client.channels import ChannelOps, EndOps, Takes
-from peerd.client.locate import open_socket
+from peerd.client.connection.locate import open_socket
+from peerd.client.connection.runner import Runner
+from peerd.client.connection.threads import BlockingConnection, ThreadRunner
+from peerd.client.meeting.pipes import Inbox
+from peerd.client.meeting.rooms import RoomOps
 from peerd.client.ops import ClientOps, LeaseOps
 from peerd.client.pipelines import PipelineOps
-from peerd.client.pipes import Inbox
 from peerd.client.results import Match
-from peerd.client.rooms import RoomOps
-from peerd.client.runner import Runner
 from peerd.client.signatures import Blocking
 from peerd.client.streams import LookupBase, StreamBase
-from peerd.client.threads import BlockingConnection, ThreadRunner
 from peerd.client.wire import Message
 from peerd.errors import NoDaemon, NotFound, PeerdError
 

@@ -7,11 +7,11 @@ import reprlib
 from collections import deque
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from peerd.client.connection import Call
+from peerd.client.connection.core import Call
+from peerd.client.connection.runner import Runner
+from peerd.client.connection.undo import warn
 from peerd.client.results import Record, nothing, refusal
-from peerd.client.runner import Runner
 from peerd.client.signatures import Both, Caller, either, op
-from peerd.client.undo import warn
 from peerd.client.wire import Message, with_options, write_tuple
 from peerd.data.values import brief, read_value
 from peerd.errors import BadRequest, NoDaemon

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Literal
 
 from peerd.client import results
-from peerd.client.barriers import pass_barrier
-from peerd.client.pipes import Sender
+from peerd.client.connection.runner import Runner
+from peerd.client.meeting.barriers import pass_barrier
+from peerd.client.meeting.pipes import Sender
 from peerd.client.results import Match, Outbox, Peer, PeerEvent, Status, match, nothing, payload
-from peerd.client.runner import Runner
 from peerd.client.signatures import Both, Caller, either, op
 from peerd.client.wire import Message, any_request, listed, query, with_options, write_pattern, write_tuple
 

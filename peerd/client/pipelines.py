@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from peerd.client.connection import Call
+from peerd.client.connection.core import Call
 from peerd.client.ops import TupleOps
 from peerd.client.results import refusal
 from peerd.client.signatures import Queued
 from peerd.client.wire import Message
 
 if TYPE_CHECKING:
-    from peerd.client.tasks import AsyncConnection
-    from peerd.client.threads import BlockingConnection
+    from peerd.client.connection.tasks import AsyncConnection
+    from peerd.client.connection.threads import BlockingConnection
 
 
 class PipelineOps(TupleOps, Queued):

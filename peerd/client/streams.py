@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable
 from typing import Any, Generic, TypeVar
 
-from peerd.client.connection import Call, Connection
+from peerd.client.connection.core import Call, Connection
 from peerd.client.results import payload, refusal
 from peerd.client.wire import Message
 from peerd.errors import Cancelled

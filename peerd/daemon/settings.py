@@ -19,7 +19,7 @@ from typing import Any, Literal, NamedTuple
 from peerd import limits
 from peerd.api.http.access import read_origin
 from peerd.api.http.listener import read_address
-from peerd.client.locate import user_socket
+from peerd.client.connection.locate import user_socket
 from peerd.daemon.boot_key import boot_key
 from peerd.daemon.pasted_toml import read_toml
 from peerd.data.messages import one_of

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from peerd import limits
-from peerd.client.plain import Message, refusal
+from peerd.client.connection.plain import Message, refusal
 from peerd.data.values import Value, read_value
 from peerd.errors import LeaseExpired, PeerdError, Unreachable
 from peerd.lotos.connection import Request, Switchboard, Waiting

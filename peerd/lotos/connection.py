@@ -13,8 +13,8 @@ from collections.abc import Callable, Generator, Iterable
 from typing import Any, TypeVar
 
 from peerd import limits
-from peerd.client.locate import open_socket
-from peerd.client.plain import Message, refusal
+from peerd.client.connection.locate import open_socket
+from peerd.client.connection.plain import Message, refusal
 from peerd.client.wire import frame
 from peerd.data.cbor import decode_trusted
 from peerd.errors import NoDaemon

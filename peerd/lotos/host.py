@@ -18,7 +18,7 @@ from typing import NamedTuple, NoReturn
 
 from peerd import limits
 from peerd.check.budget import resident_bytes
-from peerd.client.plain import Message
+from peerd.client.connection.plain import Message
 from peerd.data.names import printable
 from peerd.data.values import Value, brief, read_value
 from peerd.errors import Denied, Full, NoDaemon, PeerdError

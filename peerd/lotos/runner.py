@@ -12,7 +12,7 @@ import random
 from typing import Literal, Protocol
 
 from peerd import limits
-from peerd.client.plain import Message, refusal
+from peerd.client.connection.plain import Message, refusal
 from peerd.data.names import ROOT_GROUP, read_seconds
 from peerd.data.values import Value, write_value
 from peerd.errors import Denied, NotFound, PeerdError

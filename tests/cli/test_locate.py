@@ -3,7 +3,7 @@ import socket
 
 import pytest
 
-from peerd.client import locate
+from peerd.client.connection import locate
 from peerd.errors import NoDaemon
 
 

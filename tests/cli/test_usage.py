@@ -102,7 +102,7 @@ def test_help_goes_to_standard_output(no_daemon):
 def test_out_imports_nothing_slow(ctl):
     _, err = ctl.run("out", "a", "1", "--ttl", "5m", env={"PYTHONPROFILEIMPORTTIME": "1"})
     imported = set(re.findall(r"\| +(\S+)$", err.rpartition("| site\n")[2], re.MULTILINE))
-    assert "peerd.client.plain" in imported
+    assert "peerd.client.connection.plain" in imported
     slow = {
         "typing",
         "cbor2",

@@ -146,12 +146,12 @@ def test_a_lone_call_is_one_send_and_one_recv(blocking):
 
 
 def test_replies_cut_at_every_byte_are_put_together(space, monkeypatch):
-    monkeypatch.setattr("peerd.client.connection._RECEIVE_SIZE", (1,))
+    monkeypatch.setattr("peerd.client.connection.core._RECEIVE_SIZE", (1,))
     space.out("job", "x" * 300)
     assert list(space.scan()) == [space.take("job", str)] == [("job", "x" * 300)]
 
 
 def test_an_error_that_names_no_request_fails_the_call_instead_of_hanging_it(space, monkeypatch):
-    monkeypatch.setattr("peerd.client.connection.frame", lambda request: b"\0\0\0\1\x1c")
+    monkeypatch.setattr("peerd.client.connection.core.frame", lambda request: b"\0\0\0\1\x1c")
     with pytest.raises(peerd.NoDaemon, match="CBOR"):
         space.status()

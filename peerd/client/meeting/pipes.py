@@ -13,10 +13,18 @@ from time import monotonic
 from typing import Any
 
 from peerd import limits
-from peerd.client.party import Deadline, Members, Party, View, at_least_one, topic_of, unique_name
-from peerd.client.runner import Runner
+from peerd.client.connection.runner import Runner
+from peerd.client.connection.undo import warn
+from peerd.client.meeting.topic_agent import (
+    Deadline,
+    Members,
+    Party,
+    View,
+    at_least_one,
+    topic_of,
+    unique_name,
+)
 from peerd.client.streams import StreamBase
-from peerd.client.undo import warn
 from peerd.client.wire import Message, write_tuple
 from peerd.data.values import Value, read_tuple
 from peerd.errors import Disconnected, PeerdError, Timeout

@@ -14,7 +14,7 @@ from time import monotonic
 from typing import Any, TypeVar
 
 from peerd import limits
-from peerd.client.connection import Call, Connection
+from peerd.client.connection.core import Call, Connection
 from peerd.client.results import refusal
 from peerd.client.wire import Message
 from peerd.errors import Busy

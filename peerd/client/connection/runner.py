@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Coroutine
 from typing import Any, Protocol, TypeVar
 
-from peerd.client.connection import Call, Connection
+from peerd.client.connection.core import Call, Connection
 from peerd.client.wire import Message
 
 T = TypeVar("T")

@@ -18,8 +18,8 @@ from collections.abc import Callable, Collection, Iterator
 from threading import RLock, get_ident
 from typing import Any, Generic, TypeVar
 
-from peerd.client import undo
-from peerd.client.backlog import Backlog
+from peerd.client.connection import undo
+from peerd.client.connection.backlog import Backlog
 from peerd.client.results import refused
 from peerd.client.wire import Message, Repeated, frame
 from peerd.data.cbor import decode_trusted

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Coroutine
 from typing import Any, TypeVar
 
 from peerd import limits
-from peerd.client.connection import Call, Connection
+from peerd.client.connection.core import Call, Connection
 from peerd.client.results import refusal
 from peerd.client.wire import Message
 

@@ -11,10 +11,10 @@ from time import monotonic
 from typing import Any, NamedTuple, Self, TypeVar
 
 from peerd import limits
-from peerd.client.backlog import Backlog
-from peerd.client.connection import Call
+from peerd.client.connection.backlog import Backlog
+from peerd.client.connection.core import Call
+from peerd.client.connection.runner import Runner
 from peerd.client.results import refusal, refused
-from peerd.client.runner import Runner
 from peerd.client.wire import Message, with_options
 from peerd.data.names import read_name, read_seconds
 from peerd.data.values import Value, brief

@@ -6,7 +6,7 @@ It deals in wire values, serves one thread, and imports almost nothing.
 from __future__ import annotations
 
 from peerd import limits
-from peerd.client.locate import open_socket
+from peerd.client.connection.locate import open_socket
 from peerd.data import jsontext
 from peerd.data.values import Value
 from peerd.errors import NoDaemon, PeerdError, TooLarge, from_code

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from peerd.client.party import Deadline, Party, at_least_one, topic_of, unique_name
-from peerd.client.runner import Runner
+from peerd.client.connection.runner import Runner
+from peerd.client.meeting.topic_agent import Deadline, Party, at_least_one, topic_of, unique_name
 from peerd.errors import Disconnected, Timeout
 
 _GATE = "go"

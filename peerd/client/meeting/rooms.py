@@ -8,9 +8,9 @@ from typing import Any, Generic, TypeVar
 
 from peerd import limits
 from peerd.client.agents import AgentOps, Offer, sync_request
-from peerd.client.party import Deadline, Members, Party, at_least_one, topic_of, unique_name
+from peerd.client.connection.runner import Runner
+from peerd.client.meeting.topic_agent import Deadline, Members, Party, at_least_one, topic_of, unique_name
 from peerd.client.results import Event, record
-from peerd.client.runner import Runner
 from peerd.client.signatures import op
 from peerd.data.names import read_name
 from peerd.errors import Disconnected, Full, PeerdError, Timeout, TooLarge

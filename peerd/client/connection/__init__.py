@@ -1,0 +1,1 @@
+"""The connection to the daemon, and the ways to wait on it."""

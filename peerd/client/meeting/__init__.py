@@ -1,0 +1,1 @@
+"""Barriers, pipes and rooms, which clients build from rendezvous. docs/rooms.md describes them."""
