@@ -28,8 +28,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from peerd.check.nets import Net, Place, Transition
-from peerd.check.pnml_export import pnml_lines
+from peerd.check.petri.nets import Net, Place, Transition
+from peerd.check.petri.pnml_export import pnml_lines
 
 TARGET_RATIO = 2.0
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import os
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from peerd import limits
 from peerd.check.model import LimitReached
+from peerd.memory import resident_bytes
 
 _CGROUP_LIMIT = "/sys/fs/cgroup/memory.max"
 
@@ -21,17 +21,6 @@ def default_memory_bytes() -> int:
     except (OSError, ValueError):
         # Not in a container, or in one with no limit.
         return int(total * limits.CHECK_MEMORY_SHARE)
-
-
-def resident_bytes() -> int:
-    try:
-        with open("/proc/self/statm") as file:
-            return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-    except OSError:
-        import resource
-
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        return peak if sys.platform == "darwin" else peak * limits.KIB
 
 
 @dataclass(frozen=True)

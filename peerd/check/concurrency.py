@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from peerd.check.budget import Budget
-from peerd.check.nets import Marking, NetModel, Rule
+from peerd.check.petri.nets import Marking, NetModel, Rule
 
 _PULSE_STATES = 64
 

@@ -10,7 +10,7 @@ import os
 from typing import Any, NamedTuple
 
 from peerd.check.model import Model, Options
-from peerd.check.source import read_source
+from peerd.data.source import read_source
 from peerd.errors import BadRequest
 
 
@@ -37,8 +37,8 @@ FRONT_ENDS = {
             Flag("--disconnect", "let any agent of a specification lose its link at any moment"),
         ),
     ),
-    ".pnml": FrontEnd("peerd.check.pnml", "a place/transition net in PNML"),
-    ".xml": FrontEnd("peerd.check.pnml", "PNML, as PIPE names it"),
+    ".pnml": FrontEnd("peerd.check.petri.pnml", "a place/transition net in PNML"),
+    ".xml": FrontEnd("peerd.check.petri.pnml", "PNML, as PIPE names it"),
     ".cpn": FrontEnd("peerd.check.coloured.reader", "a constraint-oriented coloured net"),
     ".channels": FrontEnd("peerd.check.channels.reader", "components joined by channels"),
 }

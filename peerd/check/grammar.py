@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import lark
 
 from peerd import limits
-from peerd.check.source import Source
+from peerd.data.source import Source
 from peerd.data.values import brief
 from peerd.errors import BadRequest
 

@@ -14,8 +14,8 @@ from collections.abc import Iterator
 from peerd import limits
 from peerd.check.lotos_system import HOME, Draft, Member, System, ties_of
 from peerd.check.model import INTERNAL, LimitReached, Options
-from peerd.check.source import Source, check_settings
 from peerd.data import syntax
+from peerd.data.source import Source, check_settings
 from peerd.data.values import Value, brief, read_value
 from peerd.errors import BadRequest
 from peerd.lotos import moves

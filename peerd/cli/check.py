@@ -13,7 +13,7 @@ from peerd import limits
 from peerd.check import frontends
 from peerd.check.budget import Budget, default_memory_bytes
 from peerd.check.model import HasNotes, LimitReached, Model, Options
-from peerd.check.nets import NetModel
+from peerd.check.petri.nets import NetModel
 from peerd.check.search import Result, search
 from peerd.cli import check_report, flags, output
 from peerd.cli.parser import Parser, path
@@ -160,7 +160,9 @@ def _meter() -> Callable[[str], None]:
 
 
 def _lines(suffix: str, result: Result) -> Iterator[str]:
-    from peerd.check import graph, pnml_export, svg
+    from peerd.check import graph
+    from peerd.check.drawing import svg
+    from peerd.check.petri import pnml_export
 
     if suffix == ".pnml" and isinstance(result.model, NetModel):
         return pnml_export.pnml_lines(result.model.net)

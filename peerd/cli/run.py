@@ -53,7 +53,7 @@ def _run(args: Namespace) -> int:
 
 
 def _run_agents(args: Namespace) -> int:
-    from peerd.check.source import read_source
+    from peerd.data.source import read_source
     from peerd.lotos.connection import Switchboard, side_by_side
     from peerd.lotos.functions import load_functions
     from peerd.lotos.launch import launch_all, launch_one

@@ -9,7 +9,7 @@ from typing import Any
 
 import lark
 
-from peerd.check.source import choices
+from peerd.data.source import choices
 from peerd.lotos.grammar import Tree
 from peerd.lotos.scope import Scope, counted
 from peerd.lotos.syntax import GATE, Definition, Expression, Keys, Node, Variable, keys

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import lark
 
 from peerd import limits
-from peerd.check.source import Source
+from peerd.data.source import Source
 from peerd.data.values import brief
 from peerd.errors import BadRequest
 

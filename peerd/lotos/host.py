@@ -17,7 +17,6 @@ import sys
 from typing import NamedTuple, NoReturn
 
 from peerd import limits
-from peerd.check.budget import resident_bytes
 from peerd.client.connection.plain import Message
 from peerd.data.names import printable
 from peerd.data.values import Value, brief, read_value
@@ -30,6 +29,7 @@ from peerd.lotos.library import Processes
 from peerd.lotos.runner import Runner
 from peerd.lotos.states import Hole
 from peerd.lotos.steps import Step
+from peerd.memory import resident_bytes
 
 # Between two looks for children that have ended.
 _REAP_SECONDS = 0.5

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from peerd.check.source import choices
 from peerd.data import jsontext, syntax
+from peerd.data.source import choices
 from peerd.data.values import Value, brief, read_value
 from peerd.errors import BadRequest
 from peerd.lotos.expressions import World

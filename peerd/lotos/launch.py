@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from peerd.check.source import choices
+from peerd.data.source import choices
 from peerd.data.values import Value, brief
 from peerd.errors import BadRequest
 from peerd.lotos.expressions import Env, World

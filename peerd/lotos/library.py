@@ -6,7 +6,7 @@ One that comes from elsewhere is read and checked like any file, so it can do on
 from __future__ import annotations
 
 from peerd import limits
-from peerd.check.source import Source
+from peerd.data.source import Source
 from peerd.data.values import Value, brief
 from peerd.lotos.expressions import shown
 from peerd.lotos.functions import Functions

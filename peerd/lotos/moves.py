@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import os
 
-from peerd.check.source import Source
+from peerd.data.source import Source
 from peerd.data.values import Value, write_value
 from peerd.errors import BadRequest, Timeout
 from peerd.lotos.connection import Switchboard, Waiting, sleep

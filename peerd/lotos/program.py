@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import lark
 
-from peerd.check.source import Source
+from peerd.data.source import Source
 from peerd.lotos import grammar
 from peerd.lotos.builder import Builder, inside
 from peerd.lotos.functions import Functions

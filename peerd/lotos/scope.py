@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import lark
 
-from peerd.check.source import Source, choices
+from peerd.data.source import Source, choices
 from peerd.data.syntax import read_duration
 from peerd.data.values import Value, brief, check_scalar
 from peerd.errors import PeerdError

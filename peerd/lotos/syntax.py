@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from peerd.check.source import Source
+from peerd.data.source import Source
 from peerd.data.values import Value
 from peerd.errors import PeerdError, from_code
 

@@ -2,11 +2,11 @@ from pathlib import Path
 
 import pytest
 
-from peerd.check import pnml
 from peerd.check.channels import reader as channels
 from peerd.check.coloured import reader as coloured
 from peerd.check.model import Options
-from peerd.check.source import Source
+from peerd.check.petri import pnml
+from peerd.data.source import Source
 from peerd.errors import BadRequest
 
 ROOT = Path(__file__).resolve().parents[2]

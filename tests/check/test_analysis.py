@@ -10,7 +10,7 @@ from peerd.check.budget import Budget
 from peerd.check.concurrency import analyse
 from peerd.check.equivalence import Comparison, compare
 from peerd.check.model import LimitReached
-from peerd.check.nets import Net, NetModel, Place, Transition
+from peerd.check.petri.nets import Net, NetModel, Place, Transition
 from peerd.check.search import search
 from tests.check.helpers import Table, example, model
 from tests.check.test_channels import pair

@@ -6,8 +6,8 @@ from peerd.check.budget import Budget
 from peerd.check.channels import parts
 from peerd.check.channels.composition import System
 from peerd.check.channels.traces import is_trace
-from peerd.check.nets import Net, NetModel, Place
-from peerd.check.pnml_export import pnml_lines
+from peerd.check.petri.nets import Net, NetModel, Place
+from peerd.check.petri.pnml_export import pnml_lines
 from peerd.check.search import search
 from tests.check.helpers import EXAMPLES, example, figures, marked_refusal, model
 

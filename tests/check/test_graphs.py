@@ -7,10 +7,10 @@ from xml.etree import ElementTree
 import pytest
 
 from peerd.check.budget import Budget
+from peerd.check.drawing.layout import lay_out
+from peerd.check.drawing.svg import svg_lines
 from peerd.check.graph import Graph, aut_lines, dot_lines
-from peerd.check.layout import lay_out
 from peerd.check.search import search
-from peerd.check.svg import svg_lines
 from tests.check.helpers import Table, example
 
 AWKWARD = '<b>&amp;"x"\\N\x1b'

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from peerd.check.budget import Budget
 from peerd.check.frontends import load
-from peerd.check.nets import Net, NetModel, Place, Transition
-from peerd.check.pnml_export import pnml_lines
+from peerd.check.petri.nets import Net, NetModel, Place, Transition
+from peerd.check.petri.pnml_export import pnml_lines
 from peerd.check.search import search
 from tests.check.helpers import ROOT, figures, follow, marked_refusal, model, refusal
 

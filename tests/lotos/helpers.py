@@ -7,7 +7,7 @@ from peerd.check.budget import Budget
 from peerd.check.lotos import load
 from peerd.check.model import Options
 from peerd.check.search import search
-from peerd.check.source import Source
+from peerd.data.source import Source
 from peerd.lotos.connection import Switchboard, side_by_side
 from peerd.lotos.launch import launch_all, launch_one
 from peerd.lotos.library import Processes

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from peerd.check.nets import Net, Place
+from peerd.check.petri.nets import Net, Place
 
 
 @dataclass(frozen=True)

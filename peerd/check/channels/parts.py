@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from peerd.check.model import INTERNAL
-from peerd.check.nets import Net, Place, Transition
+from peerd.check.petri.nets import Net, Place, Transition
 
 _FLOW, _DRAIN, _SPOUT = ("source", "sink"), ("source1", "source2"), ("sink1", "sink2")
 # The ends of each type, in the order that `channel.create` gives them.

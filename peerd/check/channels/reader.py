@@ -13,8 +13,8 @@ from peerd.check.channels import parts
 from peerd.check.channels.composition import System
 from peerd.check.grammar import Tree
 from peerd.check.model import Options
-from peerd.check.nets import Marking, Net, NetModel, hidden
-from peerd.check.source import Source, check_settings, choices
+from peerd.check.petri.nets import Marking, Net, NetModel, hidden
+from peerd.data.source import Source, check_settings, choices
 from peerd.errors import BadRequest
 
 _GRAMMAR = r"""

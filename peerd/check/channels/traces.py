@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 from peerd.check.channels import parts
 from peerd.check.channels.composition import System
-from peerd.check.nets import Marking, NetModel
+from peerd.check.petri.nets import Marking, NetModel
 
 
 def is_trace(kind: str, operations: Iterable[tuple[str, int]], capacity: int | None = None) -> bool:

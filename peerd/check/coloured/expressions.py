@@ -12,7 +12,7 @@ from peerd.check.coloured.bags import Bag
 from peerd.check.coloured.guards import Ranges, Term
 from peerd.check.coloured.net import PLAIN, Arc, Colour, Guard, Net
 from peerd.check.grammar import Tree, error_at
-from peerd.check.source import Source, choices
+from peerd.data.source import Source, choices
 from peerd.errors import BadRequest
 
 _SPELLINGS = {"==": "=", "<>": "!="}

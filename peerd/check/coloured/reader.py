@@ -15,7 +15,7 @@ from peerd.check.coloured.firing import ColouredModel
 from peerd.check.coloured.net import PLAIN, Arc, Colour, Net, Partner, Place, Transition, merge
 from peerd.check.grammar import Tree
 from peerd.check.model import Options
-from peerd.check.source import Source, check_settings, choices
+from peerd.data.source import Source, check_settings, choices
 
 _GRAMMAR = r"""
 _statement: parameter | colour | integers | var | variant | behaviour | constraint | place | transition | sync

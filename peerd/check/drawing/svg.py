@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from html import escape
 
 from peerd import limits
+from peerd.check.drawing.layout import Spot, lay_out
 from peerd.check.graph import FILLS, TRACE_COLOUR, Graph
-from peerd.check.layout import Spot, lay_out
 from peerd.errors import TooLarge
 
 _RADIUS, _MARGIN, _CHAR_WIDTH, _LABEL_HEIGHT = 16, 40, 6.7, 16

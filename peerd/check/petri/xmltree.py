@@ -7,7 +7,7 @@ import re
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
-from peerd.check.source import Source
+from peerd.data.source import Source
 from peerd.data.textfile import decode_text
 from peerd.data.values import brief
 from peerd.errors import BadRequest

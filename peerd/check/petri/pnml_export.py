@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 from html import escape
 
-from peerd.check.nets import Net, Place, Transition
+from peerd.check.petri.nets import Net, Place, Transition
 from peerd.data.names import printable
 
 _GRAMMAR = "http://www.pnml.org/version-2009/grammar"

@@ -10,9 +10,9 @@ from collections import Counter
 from collections.abc import Iterator
 
 from peerd.check.model import Options
-from peerd.check.nets import Net, NetModel, Place, Transition
-from peerd.check.source import Source, check_settings, choices
-from peerd.check.xmltree import Element, read_xml
+from peerd.check.petri.nets import Net, NetModel, Place, Transition
+from peerd.check.petri.xmltree import Element, read_xml
+from peerd.data.source import Source, check_settings, choices
 from peerd.data.values import brief
 from peerd.errors import BadRequest
 
