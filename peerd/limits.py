@@ -150,8 +150,8 @@ RELAY_QUEUE_BYTES = 2 * MIB
 DISCOVERY_RECORD_ADDRESSES = 32
 # After so long without writing a poll, every peer has given up on this host. A shorter stall may not show.
 MESH_ASLEEP_SECONDS = 10.0
-# Pipes of every kind. The cap does not count `--peer` links, so it bounds nothing alone.
-MESH_PIPES = 1024
+# Tunnels of every kind. The cap does not count `--peer` links, so it bounds nothing alone.
+MESH_TUNNELS = 1024
 # One missed poll. It is enough to end a link when its host has plainly started again.
 LINK_DOUBT_SECONDS = 1.5
 # Time for waiting input to be read before silence is believed.
@@ -224,7 +224,7 @@ ACCEPT_BATCH_CONNECTIONS = 8
 # From the TCP connection to the open WebSocket: up to four round trips, and a proxy's own dial.
 WEBSOCKET_UPGRADE_SECONDS = 8.0
 # Sent each time a stream drains, even if another service has filled it again, so that none is starved.
-POSTBOX_SHARE_BYTES = 256 * KIB
+SEND_QUEUE_SHARE_BYTES = 256 * KIB
 
 # Rendezvous
 
@@ -287,7 +287,7 @@ CHANNEL_LOANS = 256
 # A full host still lets in this many of the values that a sink needs next, if later ones are there.
 CHANNEL_GAP_VALUES = 64
 CHANNEL_GAP_BYTES = 2 * TUPLE_BYTES
-# What a letter with no value in it counts against the quota.
+# What an internal tuple with no value in it counts against the quota.
 CHANNEL_NOTE_BYTES = 512
 # Takers whose last value is remembered. One that is forgotten waits for its receipt before the next.
 CHANNEL_TAKERS = 1024

@@ -16,7 +16,7 @@ from peerd.ports import HostId, Message, Streams
 Action = Callable[[], object]
 
 
-class Postbox:
+class SendQueue:
     """The service passes on its `drained` and `down`."""
 
     def __init__(self, streams: Streams, service: str) -> None:
@@ -48,7 +48,7 @@ class Postbox:
         return host in self.waiting or self._streams.congested(host)
 
     def drained(self, host: HostId) -> None:
-        share = limits.POSTBOX_SHARE_BYTES if self._streams.congested(host) else 0
+        share = limits.SEND_QUEUE_SHARE_BYTES if self._streams.congested(host) else 0
         while host in self.waiting and share > 0:
             share -= len(cbor.encode(self._send_oldest(host)))
         while host in self.waiting and not self._streams.congested(host):

@@ -101,9 +101,9 @@ class Node:
             waits = waits or session.output.sealed > 0
             batches.append((session, session.output.seal()))
         self._marked.clear()
-        ledger = self.space.ledger
-        if ledger.if_unwritten or (waits and batches and self.store.dirty):
-            ledger.commit(partial(_release, batches))
+        accounting = self.space.accounting
+        if accounting.if_unwritten or (waits and batches and self.store.dirty):
+            accounting.commit(partial(_release, batches))
         else:
             for session, batch in batches:
                 session.release(batch)

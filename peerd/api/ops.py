@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from peerd import limits
 from peerd.channels.naming import ENDS, read_end
-from peerd.data import messages
+from peerd.data import checks
 from peerd.data.names import read_group, read_name, read_seconds
 from peerd.data.values import INT_MAX, INT_MIN, brief
 from peerd.errors import BadRequest, PeerdError
@@ -33,7 +33,7 @@ def read_id(value: Any) -> RequestId:
 
 def _whole(value: Any) -> int:
     # JavaScript and Lua cannot tell 2 from 2.0.
-    return messages.count(int(value) if type(value) is float and value.is_integer() else value)
+    return checks.count(int(value) if type(value) is float and value.is_integer() else value)
 
 
 def _positive(value: Any) -> int:
@@ -66,14 +66,14 @@ TEXT = Kind("text", _text)
 NAME = Kind("name", read_name)
 GATES = Kind("gates", read_gates)
 GROUP = Kind("group", read_group)
-FLAG = Kind("flag", messages.flag)
+FLAG = Kind("flag", checks.flag)
 COUNT = Kind("count", _whole)
 POSITIVE = Kind("positive count", _positive)
 SECONDS = Kind("seconds", read_seconds)
 LASTING = Kind("positive seconds", _lasting)
-KEEP = Kind("keep", messages.one_of("disk", "memory", "connection"))
+KEEP = Kind("keep", checks.one_of("disk", "memory", "connection"))
 END = Kind("end", read_end)
-CHANNEL_TYPE = Kind("channel type", messages.one_of(*ENDS))
+CHANNEL_TYPE = Kind("channel type", checks.one_of(*ENDS))
 
 
 class Op:

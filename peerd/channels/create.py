@@ -17,108 +17,114 @@ from peerd.channels.registry import Channel, End, Registry
 from peerd.data.values import brief
 from peerd.errors import BadRequest, Full, PeerdError
 from peerd.ports import Call, Clock, HostId
-from peerd.space.accounting import Ledger, cannot_write
+from peerd.space.accounting import Accounting, cannot_write
 
 
-class Order(NamedTuple):
+class Creation(NamedTuple):
     call: Call
     type: str
     capacity: int | None
     name: str | None
 
 
-class Making:
+class Creator:
     def __init__(
-        self, me: HostId, registry: Registry, surveys: Surveys, ledger: Ledger, clock: Clock, random: Random
+        self,
+        me: HostId,
+        registry: Registry,
+        surveys: Surveys,
+        accounting: Accounting,
+        clock: Clock,
+        random: Random,
     ) -> None:
         self._me = me
         self._registry = registry
         self._surveys = surveys
-        self._ledger = ledger
+        self._accounting = accounting
         self._clock = clock
         self._random = random
         self._unsynced = 0
 
-    def start(self, order: Order) -> None:
-        name = order.name
+    def start(self, creation: Creation) -> None:
+        name = creation.name
         if name is None:
-            self._make(order)
+            self._make(creation)
             return
         known = [channel for channel in self._registry.channels.values() if channel.name == name]
         if known:
-            _answer(order, known[0].id, known[0].capacity)
+            _answer(creation, known[0].id, known[0].capacity)
         elif name in self._surveys.claimed:
-            self._give_way(order)
+            self._give_way(creation)
         else:
             self._surveys.claimed[name] = None
-            self._surveys.start(name, partial(self._surveyed, order))
+            self._surveys.start(name, partial(self._surveyed, creation))
 
-    def _give_way(self, order: Order) -> None:
+    def _give_way(self, creation: Creation) -> None:
         self._clock.call_later(
-            self._random.uniform(0, limits.CHANNEL_CLAIM_SECONDS), partial(self.start, order)
+            self._random.uniform(0, limits.CHANNEL_CLAIM_SECONDS), partial(self.start, creation)
         )
 
-    def _surveyed(self, order: Order, survey: Survey) -> None:
+    def _surveyed(self, creation: Creation, survey: Survey) -> None:
         if survey.reports:
-            self._unclaim(order)
+            self._unclaim(creation)
             found = survey.reports[min(survey.reports)][0]
-            _answer(order, found.id, found.capacity)
+            _answer(creation, found.id, found.capacity)
         elif survey.contested:
-            self._unclaim(order)
-            self._give_way(order)
+            self._unclaim(creation)
+            self._give_way(creation)
         else:
-            self._make(order)
+            self._make(creation)
 
-    def _unclaim(self, order: Order) -> None:
-        if order.name is not None:
-            del self._surveys.claimed[order.name]
+    def _unclaim(self, creation: Creation) -> None:
+        if creation.name is not None:
+            del self._surveys.claimed[creation.name]
 
     def _refusal(self) -> PeerdError | None:
         if len(self._registry.channels) + self._unsynced >= limits.HOST_CHANNELS:
             return Full(
                 f"this host has {limits.HOST_CHANNELS} channels; destroy some with `peerctl channel destroy`"
             )
-        return None if self._ledger.store.writable else cannot_write()
+        return None if self._accounting.store.writable else cannot_write()
 
-    def _make(self, order: Order) -> None:
+    def _make(self, creation: Creation) -> None:
         if (error := self._refusal()) is not None:
-            self._unclaim(order)
-            order.call.fail(error)
+            self._unclaim(creation)
+            creation.call.fail(error)
             return
-        channel = Channel(new_id(self._me, order.type, self._random), order.name, order.capacity)
+        channel = Channel(new_id(self._me, creation.type, self._random), creation.name, creation.capacity)
         channel.ends = [End(channel, 0), End(channel, 1)]
         self._registry.save(channel)
         self._unsynced += 1
         # Nobody may hear of it before it is durable: a host that does not know a channel has destroyed it.
-        self._ledger.store.sync(partial(self._made, order, channel))
-        self._watch(order)
+        self._accounting.store.sync(partial(self._made, creation, channel))
+        self._watch(creation)
 
-    def _watch(self, order: Order) -> None:
+    def _watch(self, creation: Creation) -> None:
         """A full disk holds up a sync for as long as it is full."""
 
         def look() -> None:
-            if order.call.done:
+            if creation.call.done:
                 return
-            if self._ledger.store.writable:
-                self._watch(order)
+            if self._accounting.store.writable:
+                self._watch(creation)
             else:
-                self._unclaim(order)
-                order.call.fail(cannot_write(in_doubt=True))
+                self._unclaim(creation)
+                creation.call.fail(cannot_write(in_doubt=True))
 
         self._clock.call_later(limits.CHANNEL_TRY_SECONDS, look)
 
-    def _made(self, order: Order, channel: Channel) -> None:
+    def _made(self, creation: Creation, channel: Channel) -> None:
         self._unsynced -= 1
         self._registry.add(channel)
-        if not order.call.done:
-            self._unclaim(order)
-            _answer(order, channel.id, channel.capacity)
+        if not creation.call.done:
+            self._unclaim(creation)
+            _answer(creation, channel.id, channel.capacity)
 
 
-def _answer(order: Order, id: str, capacity: int | None) -> None:
-    if type_of(id) == order.type and order.capacity in (None, capacity):
-        order.call.reply({"ends": ends_of(id)})
+def _answer(creation: Creation, id: str, capacity: int | None) -> None:
+    if type_of(id) == creation.type and creation.capacity in (None, capacity):
+        creation.call.reply({"ends": ends_of(id)})
         return
     size = "" if capacity is None else f" and capacity {capacity}"
-    taken = f"the channel {brief(order.name)} exists with type {type_of(id)}{size}"
-    order.call.fail(BadRequest(f"{taken}; destroy it first, or choose another name"))
+    taken = f"the channel {brief(creation.name)} exists with type {type_of(id)}{size}"
+    creation.call.fail(BadRequest(f"{taken}; destroy it first, or choose another name"))

@@ -1,4 +1,4 @@
-"""A visit is one op on one end, on the host that holds the end."""
+"""One op on one end, as the host that holds the end serves it."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class Ask(NamedTuple):
     keep: bool
 
 
-class Visit:
+class EndOp:
     __slots__ = ("_answer", "_clock", "_timer", "aborted", "ask", "done", "inner", "on_change", "once")
 
     def __init__(self, ask: Ask, once: bool, clock: Clock, answer: Callable[[Outcome | None], None]) -> None:
@@ -106,10 +106,10 @@ class InnerCall:
             self._stopped = reason
             self.on_stop(reason)
 
-    def follow(self, visit: Visit) -> None:
-        """Stops this call as far as the visit that it serves has been stopped."""
-        if visit.once:
-            self.stop("cancelled" if visit.aborted else "closed")
+    def follow(self, op: EndOp) -> None:
+        """Stops this call as far as the op that it serves has been stopped."""
+        if op.once:
+            self.stop("cancelled" if op.aborted else "closed")
 
     def reply(self, fields: dict[str, Any], undo: Callable[[], object] | None = None) -> None:
         self._end(fields)

@@ -8,42 +8,42 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from peerd.channels.end_op import DESTROY, DISCONNECT, ROOM, Done, Outcome, Visit, Who
+from peerd.channels.end_op import DESTROY, DISCONNECT, ROOM, Done, EndOp, Outcome, Who
 from peerd.channels.naming import no_such_channel
 from peerd.channels.registry import Channel, End, Registry
 from peerd.errors import Busy, PeerdError, Timeout
 from peerd.ports import HostId
 
-# Finishes the visit if it can, or if it must. Otherwise it is called again after any change.
-Step = Callable[[End, Visit], None]
+# Finishes the op if it can, or if it must. Otherwise it is called again after any change.
+Step = Callable[[End, EndOp], None]
 
 _OCCUPIED = "another client is connected to the end"
 
 
-class Desk:
+class EndQueues:
     step: Step
-    destroy: Callable[[Channel, Visit], None]
+    destroy: Callable[[Channel, EndOp], None]
 
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
 
-    def submit(self, visit: Visit) -> None:
-        ask = visit.ask
+    def submit(self, op: EndOp) -> None:
+        ask = op.ask
         channel = self._registry.channels.get(ask.ref.channel)
         if channel is None:
-            visit.finish(no_such_channel())
+            op.finish(no_such_channel())
         elif ask.verb == DESTROY:
-            self.destroy(channel, visit)
+            self.destroy(channel, op)
         elif (end := channel.ends[ask.ref.side]) is None:
-            visit.finish(channel.places[ask.ref.side])
+            op.finish(channel.places[ask.ref.side])
         elif ask.verb == DISCONNECT:
             self.release(end, ask.who)
-            visit.finish(Done())
+            op.finish(Done())
         else:
-            (end.watchers if ask.verb == ROOM else end.waiting).append(visit)
-            visit.on_change = partial(self.serve, end)
+            (end.watchers if ask.verb == ROOM else end.waiting).append(op)
+            op.on_change = partial(self.serve, end)
             self.serve(end)
-            visit.watch()
+            op.watch()
 
     def release(self, end: End, who: Who) -> None:
         if end.connected == who:
@@ -56,13 +56,13 @@ class Desk:
                 self.release(end, end.connected)
 
     def dismiss(self, end: End, outcome: Outcome) -> None:
-        """Ends every visit of an end that is here no longer."""
-        visits = [*filter(None, [end.current]), *end.waiting, *end.watchers]
+        """Ends every op of an end that is here no longer."""
+        ops = [*filter(None, [end.current]), *end.waiting, *end.watchers]
         end.current, end.waiting, end.watchers = None, [], []
-        for visit in visits:
-            if visit.inner is not None:
-                visit.inner.close()
-            visit.finish(outcome)
+        for op in ops:
+            if op.inner is not None:
+                op.inner.close()
+            op.finish(outcome)
 
     def serve(self, end: End) -> None:
         """Does all that can be done. An answer may lead back here, which only asks for another round."""
@@ -77,41 +77,41 @@ class Desk:
                 if end.waiting:
                     self._turn_away(end)
                 if end.watchers:
-                    for visit in list(end.watchers):
-                        self._step(end, visit)
-                    end.watchers = [visit for visit in end.watchers if not visit.done]
+                    for op in list(end.watchers):
+                        self._step(end, op)
+                    end.watchers = [op for op in end.watchers if not op.done]
         finally:
             end.serving = False
 
     def _take_turns(self, end: End) -> None:
-        while (visit := end.current or self._admit(end)) is not None:
-            self._step(end, visit)
-            if not (visit.done or end.leaving):
+        while (op := end.current or self._admit(end)) is not None:
+            self._step(end, op)
+            if not (op.done or end.leaving):
                 return
             end.current = None
 
-    def _step(self, end: End, visit: Visit) -> None:
+    def _step(self, end: End, op: EndOp) -> None:
         try:
-            self.step(end, visit)
+            self.step(end, op)
         except PeerdError as error:
-            visit.finish(error)
+            op.finish(error)
 
-    def _admit(self, end: End) -> Visit | None:
-        for place, visit in enumerate(() if end.leaving else end.waiting):
-            if end.connected in (None, visit.ask.who) and not visit.aborted:
+    def _admit(self, end: End) -> EndOp | None:
+        for place, op in enumerate(() if end.leaving else end.waiting):
+            if end.connected in (None, op.ask.who) and not op.aborted:
                 end.current = end.waiting.pop(place)
-                if visit.ask.keep:
-                    end.connected = visit.ask.who
-                return visit
+                if op.ask.keep:
+                    end.connected = op.ask.who
+                return op
         return None
 
     def _turn_away(self, end: End) -> None:
-        over = [visit for visit in end.waiting if visit.aborted or (visit.once and not end.leaving)]
-        end.waiting = [visit for visit in end.waiting if visit not in over]
-        for visit in over:
+        over = [op for op in end.waiting if op.aborted or (op.once and not end.leaving)]
+        end.waiting = [op for op in end.waiting if op not in over]
+        for op in over:
             if end.leaving:
-                visit.finish(Timeout("the end is on its way to another host"))
-            elif visit.aborted:
-                visit.finish(Timeout(_OCCUPIED))
+                op.finish(Timeout("the end is on its way to another host"))
+            elif op.aborted:
+                op.finish(Timeout(_OCCUPIED))
             else:
-                visit.finish(Busy(f"{_OCCUPIED}; give a timeout to wait until it is free"))
+                op.finish(Busy(f"{_OCCUPIED}; give a timeout to wait until it is free"))

@@ -1,9 +1,9 @@
-"""FIFO channels. The source numbers each value and mails it to the sink, which hands them out by number.
+"""FIFO channels. The source numbers each value and sends it to the sink, which hands them out by number.
 
-Mail moves exactly once, so a value is on one host at a time, and the numbers restore the order whichever
-way it came. A value for a taker on another host is a loan: that host answers it by mail, with a receipt
-or with the value. Until then the sink serves only a taker who shows that it got the last value, so a
-value that comes back is still the oldest.
+A value is an internal tuple, which moves exactly once, so it is on one host at a time. The numbers restore
+the order whichever way it came. A value for a taker on another host is a loan: that host sends back a
+receipt, or the value if the taker has gone. Until then the sink serves only a taker who shows that it got
+the last value, so a value that comes back is still the oldest.
 """
 
 from __future__ import annotations
@@ -13,21 +13,21 @@ import math
 from functools import partial
 
 from peerd import limits
-from peerd.channels.end_op import ROOM, Done, InnerCall, Visit
-from peerd.channels.end_queue import Desk
+from peerd.channels.end_op import ROOM, Done, EndOp, InnerCall
+from peerd.channels.end_queue import EndQueues
 from peerd.channels.handover import Handover
-from peerd.channels.letters import BACK, LOAN, RECEIPT, VALUE
+from peerd.channels.messages import BACK, LOAN, RECEIPT, VALUE
 from peerd.channels.naming import SINK, SOURCE, Ref
 from peerd.channels.registry import Channel, End, Registry
-from peerd.channels.requester import DAEMON, Lines
+from peerd.channels.requester import DAEMON, Requester
 from peerd.data.values import Value
 from peerd.errors import Cancelled, PeerdError, Timeout
 from peerd.ports import Call, Clock, HostId
-from peerd.space.accounting import Ledger, cannot_write
+from peerd.space.accounting import Accounting, cannot_write
 from peerd.space.entry import Entry, Fields
 from peerd.space.remote.responder import cannot_move
-from peerd.space.transfer.internal import Mail
-from peerd.space.transfer.transfer import Parcel
+from peerd.space.transfer.internal import InternalTuples
+from peerd.space.transfer.transfer import Transfer
 
 
 class Fifo:
@@ -35,19 +35,19 @@ class Fifo:
         self,
         me: HostId,
         registry: Registry,
-        desk: Desk,
-        lines: Lines,
-        mail: Mail,
-        ledger: Ledger,
+        queues: EndQueues,
+        requester: Requester,
+        internal: InternalTuples,
+        accounting: Accounting,
         clock: Clock,
         handover: Handover,
     ) -> None:
         self._me = me
         self._registry = registry
-        self._desk = desk
-        self._lines = lines
-        self._mail = mail
-        self._ledger = ledger
+        self._queues = queues
+        self._requester = requester
+        self._internal = internal
+        self._accounting = accounting
         self._clock = clock
         self._handover = handover
 
@@ -66,47 +66,47 @@ class Fifo:
 
     # The source
 
-    def write(self, end: End, visit: Visit) -> None:
-        if self._has_room(end, visit):
-            self._accept(end, *visit.ask.argument)
-            visit.finish(Done())
+    def write(self, end: End, op: EndOp) -> None:
+        if self._has_room(end, op):
+            self._accept(end, *op.ask.argument)
+            op.finish(Done())
 
     def write_now(self, call: Call, client: int, ref: Ref, value: Value, weight: int) -> bool:
-        """The usual case, which needs no visit: the source is here, free, and has room."""
-        end = self._lines.at_hand(client, ref)
+        """The usual case, which needs no op: the source is here, free, and has room."""
+        end = self._requester.at_hand(client, ref)
         if end is None or end.count - end.freed >= (end.channel.capacity or math.inf):
             return False
         self._accept(end, value, weight)
         call.reply({})
-        self._ledger.if_unwritten.append(lambda: call.retract(cannot_write(in_doubt=True)))
+        self._accounting.if_unwritten.append(lambda: call.retract(cannot_write(in_doubt=True)))
         return True
 
     def _accept(self, end: End, value: Value, weight: int) -> None:
-        self._ledger.check_room(weight, "disk")
+        self._accounting.check_room(weight, "disk")
         channel, number = end.channel, end.count
         end.count += 1
         fields, host = [VALUE, channel.id, number, value], channel.places[SINK].host
         if host == self._me:
-            self.place(channel, self._mail.keep(fields, weight))
+            self.place(channel, self._internal.keep(fields, weight))
         else:
-            channel.outgoing[number] = self._mail.send(host, fields, weight)
+            channel.outgoing[number] = self._internal.send(host, fields, weight)
 
-    def _has_room(self, end: End, visit: Visit) -> bool:
+    def _has_room(self, end: End, op: EndOp) -> bool:
         capacity = end.channel.capacity
         while capacity is not None and end.count - end.freed >= capacity:
-            if visit.inner is None:
-                visit.inner = InnerCall(partial(self._clock.call_soon, visit.on_change))
+            if op.inner is None:
+                op.inner = InnerCall(partial(self._clock.call_soon, op.on_change))
                 sink = Ref(end.channel.id, SINK)
-                self._lines.start(visit.inner, DAEMON, sink, ROOM, end.count - capacity + 1)
-            visit.inner.follow(visit)
-            result = visit.inner.result
+                self._requester.start(op.inner, DAEMON, sink, ROOM, end.count - capacity + 1)
+            op.inner.follow(op)
+            result = op.inner.result
             if result is None:
                 return False
             if isinstance(result, Timeout | Cancelled):
                 raise Timeout(f"the channel is at its capacity of {capacity}, and nobody took a value")
             if isinstance(result, PeerdError):
                 raise result
-            end.freed, visit.inner = result["value"], None
+            end.freed, op.inner = result["value"], None
         return True
 
     # Values on their way
@@ -117,17 +117,17 @@ class Fifo:
         is_past = sink is not None and not sink.leaving and number < sink.count and number not in sink.back
         if is_past or number in channel.buffer:
             # Only a store that was restored from a backup repeats a number.
-            self._mail.drop(entry)
+            self._internal.drop(entry)
         elif host != self._me:
             # It may have come back before its last move from here was acknowledged. That one is left to end.
-            channel.outgoing[number] = self._mail.forward(entry, host)
+            channel.outgoing[number] = self._internal.forward(entry, host)
         else:
             channel.buffer[number] = entry
             if sink is not None and sink.current is not None:
-                self._desk.serve(sink)
+                self._queues.serve(sink)
 
-    def delivered(self, channel: Channel, number: int, parcel: Parcel) -> None:
-        if channel.outgoing.get(number) is parcel:
+    def delivered(self, channel: Channel, number: int, transfer: Transfer) -> None:
+        if channel.outgoing.get(number) is transfer:
             del channel.outgoing[number]
         source = channel.ends[SOURCE]
         if source is not None and number >= source.covered:
@@ -148,37 +148,37 @@ class Fifo:
 
     # The sink
 
-    def take(self, end: End, visit: Visit) -> None:
-        in_turn = _is_in_turn(end, visit.ask.argument)
-        if in_turn and end.next in end.channel.buffer and not visit.aborted:
-            self._hand_out(end, visit)
-        elif visit.aborted and not in_turn:
+    def take(self, end: End, op: EndOp) -> None:
+        in_turn = _is_in_turn(end, op.ask.argument)
+        if in_turn and end.next in end.channel.buffer and not op.aborted:
+            self._hand_out(end, op)
+        elif op.aborted and not in_turn:
             raise Timeout("it is not yet known whether the last taker got its value")
-        elif visit.once and in_turn:
+        elif op.once and in_turn:
             raise Timeout("no value came in time")
 
     def take_now(self, call: Call, client: int, ref: Ref) -> bool:
-        """The usual case, which needs no visit: the sink is here, free, and has a value."""
-        end = self._lines.at_hand(client, ref)
+        """The usual case, which needs no op: the sink is here, free, and has a value."""
+        end = self._requester.at_hand(client, ref)
         if end is None or end.next not in end.channel.buffer:
             return False
-        if not _is_in_turn(end, self._lines.last_taken.get((client, ref))):
+        if not _is_in_turn(end, self._requester.last_taken.get((client, ref))):
             return False
-        self._lines.note_taken(client, ref, end.next)
+        self._requester.note_taken(client, ref, end.next)
         self._give(end, self._remove(end, is_loan=False), call)
         return True
 
-    def _hand_out(self, end: End, visit: Visit) -> None:
-        ask, number = visit.ask, end.next
+    def _hand_out(self, end: End, op: EndOp) -> None:
+        ask, number = op.ask, end.next
         is_loan = ask.who[0] != self._me
-        if is_loan and not self._ledger.store.writable:
+        if is_loan and not self._accounting.store.writable:
             raise cannot_move()
         entry = self._remove(end, is_loan)
-        visit.finish(None)
+        op.finish(None)
         if is_loan:
             loan = [LOAN, *entry.fields[1:], self._me, ask.id]
-            self._mail.send(ask.who[0], loan, entry.weight, express=True)
-        elif not self._lines.claim(ask.id, ask.ref, number, partial(self._give, end, entry)):
+            self._internal.send(ask.who[0], loan, entry.weight, express=True)
+        elif not self._requester.finish_take(ask.id, ask.ref, number, partial(self._give, end, entry)):
             self._settled_here(end, entry, False)
 
     def _give(self, end: End, entry: Entry, call: Call) -> None:
@@ -187,7 +187,7 @@ class Fifo:
     def _remove(self, end: End, is_loan: bool) -> Entry:
         number = end.next
         entry = end.channel.buffer.pop(number)
-        self._mail.drop(entry)
+        self._internal.drop(entry)
         must_save = is_loan or bool(end.back) or number >= end.covered
         if end.back:
             del end.back[0]
@@ -209,55 +209,57 @@ class Fifo:
         if end.held and not written:
             self._restore(end, entry.fields[2], entry.fields[3], entry.weight)
         if end.current or end.watchers:
-            self._desk.serve(end)
+            self._queues.serve(end)
 
     def _restore(self, end: End, number: int, value: Value, weight: int) -> None:
         channel = end.channel
         if number < end.count and number not in channel.buffer:
             bisect.insort(end.back, number)
-            channel.buffer[number] = self._mail.keep([VALUE, channel.id, number, value], weight)
+            channel.buffer[number] = self._internal.keep([VALUE, channel.id, number, value], weight)
         end.last = None
         self._registry.save(channel)
 
-    def room(self, end: End, visit: Visit) -> None:
-        if end.taken >= visit.ask.argument:
-            visit.finish(Done(end.taken))
-        elif visit.aborted or (visit.once and not (end.unsettled or end.leaving)):
+    def room(self, end: End, op: EndOp) -> None:
+        if end.taken >= op.ask.argument:
+            op.finish(Done(end.taken))
+        elif op.aborted or (op.once and not (end.unsettled or end.leaving)):
             raise Timeout("nobody took a value")
 
     # Loans
 
     def borrowed(self, loan: Entry) -> None:
         _, channel, number, _, _, attempt = loan.fields
-        self._mail.drop(loan)
-        if not self._lines.claim(attempt, Ref(channel, SINK), number, partial(self._give_loan, loan)):
+        self._internal.drop(loan)
+        if not self._requester.finish_take(
+            attempt, Ref(channel, SINK), number, partial(self._give_loan, loan)
+        ):
             self._return_loan(loan)
 
     def _give_loan(self, loan: Entry, call: Call) -> None:
         # Stored with the reply, since a daemon that restarts cannot know that the reply was not written.
         _, channel, _, value, lender, _ = loan.fields
-        receipt = self._mail.keep([RECEIPT, channel, lender], limits.CHANNEL_NOTE_BYTES)
+        receipt = self._internal.keep([RECEIPT, channel, lender], limits.CHANNEL_NOTE_BYTES)
 
         def settled(written: bool) -> None:
             if written:
-                self._mail.forward(receipt, lender, express=True)
+                self._internal.forward(receipt, lender, express=True)
             else:
-                self._mail.drop(receipt)
+                self._internal.drop(receipt)
                 self._return_loan(loan)
 
         self._handover.give(call, value, settled)
 
     def _return_loan(self, loan: Entry) -> None:
         _, channel, number, value, lender, _ = loan.fields
-        self._mail.send(lender, [BACK, channel, number, value], loan.weight, express=True)
+        self._internal.send(lender, [BACK, channel, number, value], loan.weight, express=True)
 
     def repaid(self, entry: Entry) -> None:
         """A value that has come back, or a receipt: at its lender, or found here after a restart."""
         fields = entry.fields
         if fields[0] == RECEIPT and fields[2] != self._me:
-            self._mail.forward(entry, fields[2], express=True)
+            self._internal.forward(entry, fields[2], express=True)
             return
-        self._mail.drop(entry)
+        self._internal.drop(entry)
         sink = self._registry.end(Ref(fields[1], SINK))
         if sink is not None and sink.lent:
             sink.lent -= 1
@@ -265,7 +267,7 @@ class Fifo:
                 self._restore(sink, fields[2], fields[3], entry.weight)
             else:
                 self._registry.save(sink.channel)
-            self._desk.serve(sink)
+            self._queues.serve(sink)
 
 
 def _is_in_turn(end: End, had: int | None) -> bool:

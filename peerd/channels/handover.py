@@ -8,7 +8,7 @@ from typing import Literal
 
 from peerd.data.values import Value, write_value
 from peerd.ports import Call, Client, Clock
-from peerd.space.accounting import Ledger
+from peerd.space.accounting import Accounting
 
 # Between looks at a client that has not read its replies yet.
 CHANNEL_REPLY_POLL_SECONDS = 0.02
@@ -30,8 +30,8 @@ class _Reply:
 
 
 class Handover:
-    def __init__(self, ledger: Ledger, clock: Clock, outlet: Callable[[Client], Outlet]) -> None:
-        self._ledger = ledger
+    def __init__(self, accounting: Accounting, clock: Clock, outlet: Callable[[Client], Outlet]) -> None:
+        self._accounting = accounting
         self._clock = clock
         self._outlet = outlet
         self._replies: dict[Client, list[_Reply]] = {}
@@ -49,7 +49,7 @@ class Handover:
     def _watch(self, client: Client) -> None:
         # A reply is written or undone only after its commit, so this looks a turn after the next one.
         check = partial(self._check, client, len(self._replies[client]), self._outlet(client) == "closed")
-        self._ledger.after_commit(lambda written: self._clock.call_soon(check))
+        self._accounting.after_commit(lambda written: self._clock.call_soon(check))
 
     def _check(self, client: Client, count: int, was_closed: bool) -> None:
         replies, outlet = self._replies[client], self._outlet(client)

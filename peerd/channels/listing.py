@@ -7,14 +7,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from peerd import limits
-from peerd.channels import letters
+from peerd.channels import messages
 from peerd.channels.end_op import Place
 from peerd.channels.naming import SINK, SOURCE, ends_of, read_id, type_of
 from peerd.channels.registry import Channel, End, Registry
-from peerd.data import messages
+from peerd.data import checks
 from peerd.data.names import read_name
 from peerd.ports import Clock, HostId, Timer
-from peerd.space.accounting import Ledger
+from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts
 
 
@@ -42,15 +42,15 @@ class Survey:
             self.reports.setdefault(report.id, []).append(report)
 
 
-_maybe_name = messages.optional(read_name)
-_end = messages.optional(messages.record(messages.flag, messages.count))
-_report = messages.record(
+_maybe_name = checks.optional(read_name)
+_end = checks.optional(checks.record(checks.flag, checks.count))
+_report = checks.record(
     read_id,
     _maybe_name,
-    messages.optional(messages.count),
-    messages.record(letters.read_place, letters.read_place),
-    messages.record(_end, _end),
-    messages.count,
+    checks.optional(checks.count),
+    checks.record(messages.read_place, messages.read_place),
+    checks.record(_end, _end),
+    checks.count,
 )
 
 
@@ -71,20 +71,20 @@ def _report_on(channel: Channel) -> list[Any]:
 
 
 class Surveys:
-    def __init__(self, hosts: Hosts, registry: Registry, ledger: Ledger, clock: Clock) -> None:
+    def __init__(self, hosts: Hosts, registry: Registry, accounting: Accounting, clock: Clock) -> None:
         self._hosts = hosts
         self._registry = registry
-        self._ledger = ledger
+        self._accounting = accounting
         self._clock = clock
         self.open: dict[int, Survey] = {}
         self.claimed: dict[str, None] = {}  # the names that this host is about to use
-        self.messages: messages.Table = {
-            "survey": (self._survey, (messages.count, _maybe_name)),
-            "report": (self._reported, (messages.count, messages.list_of(_read_report), messages.flag)),
+        self.messages: checks.Table = {
+            "survey": (self._survey, (checks.count, _maybe_name)),
+            "report": (self._reported, (checks.count, checks.list_of(_read_report), checks.flag)),
         }
 
     def start(self, name: str | None, then: Callable[[Survey], None]) -> None:
-        id = self._ledger.new_id()
+        id = self._accounting.new_id()
         survey = self.open[id] = Survey(list(self._hosts.streams.hosts), then)
         survey.add([_read_report(report) for report in self._own(name)])
         for host in survey.waiting:

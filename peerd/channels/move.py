@@ -1,4 +1,4 @@
-"""Moving an end. It goes by mail, so it is on one host or in one outbox, and a FIFO's values follow it.
+"""Moving an end. It is an internal tuple, so it is on one host or in one outbox. A FIFO's values follow it.
 
 The old host serves nobody while the end is in its outbox, and points to the new one once it has arrived.
 A host tells all others of each end that arrives, and tells each host that comes up of all that it holds,
@@ -10,28 +10,28 @@ from __future__ import annotations
 from functools import partial
 
 from peerd import limits
-from peerd.channels import letters
-from peerd.channels.end_op import Done, Place, Visit
-from peerd.channels.end_queue import Desk
+from peerd.channels import messages
+from peerd.channels.end_op import Done, EndOp, Place
+from peerd.channels.end_queue import EndQueues
 from peerd.channels.fifo import Fifo
 from peerd.channels.naming import SINK, Ref, no_such_channel, read_end
 from peerd.channels.registry import Channel, End, Registry
-from peerd.channels.requester import Lines
-from peerd.data import messages
+from peerd.channels.requester import Requester
+from peerd.data import checks
 from peerd.data.values import VALUE_WEIGHT
 from peerd.errors import Timeout, Unreachable
 from peerd.ports import Clock, HostId
-from peerd.space.accounting import Ledger, cannot_write
+from peerd.space.accounting import Accounting, cannot_write
 from peerd.space.entry import Fields
 from peerd.space.hosts import Hosts
-from peerd.space.transfer.internal import Mail
+from peerd.space.transfer.internal import InternalTuples
 
 
 class _Mover:
-    """A `move` whose end is in the mail. It is over when the end, and then `last`, have left this host."""
+    """A `move` whose end is on its way. It is over when the end, and then `last`, have left this host."""
 
-    def __init__(self, visit: Visit) -> None:
-        self.visit = visit
+    def __init__(self, op: EndOp) -> None:
+        self.op = op
         self.arrived = False
         self.last: int | None = None
         self.flowing = False  # a value has left since the last look
@@ -42,43 +42,43 @@ class Moves:
         self,
         hosts: Hosts,
         registry: Registry,
-        desk: Desk,
-        lines: Lines,
+        queues: EndQueues,
+        requester: Requester,
         fifo: Fifo,
-        mail: Mail,
-        ledger: Ledger,
+        internal: InternalTuples,
+        accounting: Accounting,
         clock: Clock,
     ) -> None:
         self._hosts = hosts
         self._registry = registry
-        self._desk = desk
-        self._lines = lines
+        self._queues = queues
+        self._requester = requester
         self._fifo = fifo
-        self._mail = mail
-        self._ledger = ledger
+        self._internal = internal
+        self._accounting = accounting
         self._clock = clock
         self._movers: dict[str, list[_Mover]] = {}
-        self.messages: messages.Table = {
-            "holding": (self._holding, (messages.list_of(messages.record(read_end, letters.number)),)),
+        self.messages: checks.Table = {
+            "holding": (self._holding, (checks.list_of(checks.record(read_end, messages.number)),)),
         }
 
     # Leaving
 
-    def step(self, end: End, visit: Visit) -> None:
-        target = visit.ask.argument
+    def step(self, end: End, op: EndOp) -> None:
+        target = op.ask.argument
         if target == self._hosts.me:
-            visit.finish(Done())
+            op.finish(Done())
         elif not self._hosts.is_up(target):
             raise Unreachable(self._hosts.absence(target))
-        elif visit.aborted:
+        elif op.aborted:
             raise Timeout("it is not yet known whether the last taker got its value")
-        elif not self._ledger.store.writable:
+        elif not self._accounting.store.writable:
             raise cannot_write()
         elif not end.unsettled:
             self._post(end, target)
-            mover = _Mover(visit)
+            mover = _Mover(op)
             self._movers.setdefault(end.channel.id, []).append(mover)
-            visit.on_change = partial(self._review, end.channel)
+            op.on_change = partial(self._review, end.channel)
 
     def _post(self, end: End, target: HostId) -> None:
         channel, side = end.channel, end.ref.side
@@ -90,7 +90,7 @@ class Moves:
         about = [side, channel.name, channel.capacity, list(channel.hosts), places]
         state = [end.count, list(end.back), end.connected and list(end.connected)]
         weight = limits.CHANNEL_NOTE_BYTES + VALUE_WEIGHT * len(end.back)
-        self._mail.send(target, [letters.END, channel.id, *about, *state], weight, express=True)
+        self._internal.send(target, [messages.END, channel.id, *about, *state], weight, express=True)
 
     def delivered(self, fields: Fields) -> None:
         _, id, side, _, _, _, places, *_ = fields
@@ -104,7 +104,7 @@ class Moves:
         channel = self._registry.channels.get(ref.channel)
         if channel is None:
             self._registry.hear(ref, place)
-            self._lines.wake(ref)
+            self._requester.wake(ref)
             return
         end = channel.ends[ref.side]
         if end is None or end.leaving:
@@ -121,17 +121,17 @@ class Moves:
             numbers = sorted([*channel.outgoing, *(() if arrival else channel.buffer)])
         elif old is not None and arrival is None and not self._hosts.is_up(channel.places[SINK].host):
             # The values that cannot reach the sink are the source's buffer, and go with it.
-            numbers = sorted(number for number, parcel in channel.outgoing.items() if parcel.host is None)
+            numbers = sorted(number for number, transfer in channel.outgoing.items() if transfer.host is None)
             target = place.host
         for mover in self._movers.get(channel.id, ()):
-            if mover.visit.ask.ref == ref and not mover.arrived:
+            if mover.op.ask.ref == ref and not mover.arrived:
                 mover.arrived, mover.last = True, numbers[-1] if numbers else None
                 if numbers:
                     self._watch(channel, mover)
         self._send_on(channel, numbers[::-1], target)
         if old is not None:
-            self._desk.dismiss(old, place)
-        self._lines.wake(ref)
+            self._queues.dismiss(old, place)
+        self._requester.wake(ref)
 
     def _send_on(self, channel: Channel, numbers: list[int], target: HostId | None) -> None:
         """Readdresses values, a slice at a time, to `target` or else to wherever the sink is by then."""
@@ -141,7 +141,7 @@ class Moves:
             number = numbers.pop()
             entry = channel.buffer.pop(number, None)
             if entry is None and number in channel.outgoing:
-                entry = self._mail.recall(channel.outgoing[number])
+                entry = self._internal.recall(channel.outgoing[number])
                 if entry is not None:
                     del channel.outgoing[number]
             if entry is None:
@@ -149,10 +149,10 @@ class Moves:
             if target is None or channel.ends[SINK] is not None:
                 self._fifo.place(channel, entry)
             else:
-                channel.outgoing[number] = self._mail.forward(entry, target)
+                channel.outgoing[number] = self._internal.forward(entry, target)
         if numbers:
             # A commit for each slice, or the store would have to write them all in one turn.
-            self._ledger.after_commit(lambda written: self._send_on(channel, numbers, target))
+            self._accounting.after_commit(lambda written: self._send_on(channel, numbers, target))
         self._review(channel)
 
     def value_left(self, channel: Channel) -> None:
@@ -165,10 +165,10 @@ class Moves:
         """Stops waiting for values that the new host refuses: it may be the mover who must make room."""
 
         def look() -> None:
-            if mover.visit.done:
+            if mover.op.done:
                 return
-            flowing = mover.flowing or any(parcel.host for parcel in channel.outgoing.values())
-            if flowing or not self._hosts.is_up(mover.visit.ask.argument):
+            flowing = mover.flowing or any(transfer.host for transfer in channel.outgoing.values())
+            if flowing or not self._hosts.is_up(mover.op.ask.argument):
                 self._watch(channel, mover)
             else:
                 mover.last = None
@@ -179,21 +179,21 @@ class Moves:
 
     def _review(self, channel: Channel) -> None:
         for mover in list(self._movers.get(channel.id, ())):
-            visit, parcel = mover.visit, channel.outgoing.get(-1 if mover.last is None else mover.last)
-            is_behind = (parcel is not None and parcel.address == visit.ask.argument) or (
+            op, transfer = mover.op, channel.outgoing.get(-1 if mover.last is None else mover.last)
+            is_behind = (transfer is not None and transfer.address == op.ask.argument) or (
                 mover.last in channel.buffer and channel.ends[SINK] is None
             )
-            if visit.done or not (visit.aborted or (mover.arrived and not is_behind)):
+            if op.done or not (op.aborted or (mover.arrived and not is_behind)):
                 continue
             self._movers[channel.id].remove(mover)
             if not self._movers[channel.id]:
                 del self._movers[channel.id]
             late = "the end has not arrived yet; it stays on its way until it does"
-            visit.finish(Done() if mover.arrived else Unreachable(late, in_doubt=True))
+            op.finish(Done() if mover.arrived else Unreachable(late, in_doubt=True))
 
     def destroyed(self, channel: Channel) -> None:
         for mover in self._movers.pop(channel.id, ()):
-            mover.visit.finish(no_such_channel())
+            mover.op.finish(no_such_channel())
 
     # Arriving
 
@@ -220,7 +220,7 @@ class Moves:
         if end.connected is not None:
             host, client = end.connected
             if host == me:
-                self._lines.confirm(me, ref, client)
+                self._requester.confirm(me, ref, client)
             else:
                 self._hosts.send(host, ["connected?", ref.text, client])
 
@@ -235,8 +235,8 @@ class Moves:
             host = channel.places[SINK].host
             astray = [
                 number
-                for number, parcel in channel.outgoing.items()
-                if parcel.address != host and not self._hosts.is_up(parcel.address)
+                for number, transfer in channel.outgoing.items()
+                if transfer.address != host and not self._hosts.is_up(transfer.address)
             ]
             if astray:
                 self._clock.call_soon(partial(self._send_on, channel, sorted(astray, reverse=True), None))

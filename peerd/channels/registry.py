@@ -12,12 +12,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from peerd import limits
-from peerd.channels.end_op import Place, Visit, Who
+from peerd.channels.end_op import EndOp, Place, Who
 from peerd.channels.naming import Ref, maker_of
 from peerd.data import cbor
 from peerd.ports import HostId
 from peerd.space.entry import Entry
-from peerd.space.transfer.transfer import Parcel
+from peerd.space.transfer.transfer import Transfer
 from peerd.store.port import Store
 
 _KIND = "channel"
@@ -31,9 +31,9 @@ class End:
         self.ref = Ref(channel.id, side)
         self.leaving = False  # it is in the outbox, and serves nobody
         self.connected: Who | None = None
-        self.current: Visit | None = None
-        self.waiting: list[Visit] = []
-        self.watchers: list[Visit] = []  # the source, asking for room
+        self.current: EndOp | None = None
+        self.waiting: list[EndOp] = []
+        self.watchers: list[EndOp] = []  # the source, asking for room
         self.serving = self.changed = False
         # The rest is a FIFO's. Values are numbered from 0.
         self.count = 0  # how many were written, or how many were handed to takers
@@ -71,7 +71,7 @@ class Channel:
         self.ends: list[End | None] = [None, None]
         # A FIFO's values on this host, by number: at rest, and on their way to the sink.
         self.buffer: dict[int, Entry] = {}
-        self.outgoing: dict[int, Parcel] = {}
+        self.outgoing: dict[int, Transfer] = {}
 
     def involve(self, host: HostId) -> None:
         if host not in self.hosts:

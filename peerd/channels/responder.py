@@ -1,4 +1,4 @@
-"""Visits that other hosts make for their clients. `lines` is the other half.
+"""Ops that other hosts ask for on behalf of their clients. `requester` is the other half.
 
 Nothing here is stored: both hosts forget their attempts when the stream between them goes down.
 """
@@ -8,7 +8,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-from peerd.channels import letters
+from peerd.channels import messages
 from peerd.channels.end_op import (
     CONNECT,
     DESTROY,
@@ -19,19 +19,19 @@ from peerd.channels.end_op import (
     WRITE,
     Ask,
     Done,
+    EndOp,
     Outcome,
     Place,
-    Visit,
 )
-from peerd.channels.end_queue import Desk
+from peerd.channels.end_queue import EndQueues
 from peerd.channels.naming import SINK, Ref, read_end
-from peerd.data import messages
+from peerd.data import checks
 from peerd.data.names import read_host_id
 from peerd.data.values import Value
 from peerd.errors import BadRequest, Full, PeerdError
 from peerd.limits import Quotas
 from peerd.ports import Clock, HostId, Message
-from peerd.space.accounting import Ledger, cannot_write
+from peerd.space.accounting import Accounting, cannot_write
 from peerd.space.hosts import Hosts
 
 
@@ -40,14 +40,14 @@ def _nothing(value: Any) -> None:
         raise BadRequest("the op takes no argument")
 
 
-_ARGUMENTS: dict[str, messages.Check] = {
+_ARGUMENTS: dict[str, checks.Check] = {
     CONNECT: _nothing,
     DISCONNECT: _nothing,
     DESTROY: _nothing,
-    WRITE: partial(letters.read_written, forms=False),
-    TAKE: messages.optional(messages.count),
+    WRITE: partial(messages.read_written, forms=False),
+    TAKE: checks.optional(checks.count),
     MOVE: read_host_id,
-    ROOM: messages.count,
+    ROOM: checks.count,
 }
 
 
@@ -65,54 +65,56 @@ def is_stored(ask: Ask) -> bool:
     return ask.verb == WRITE and ask.ref.type == "fifo"
 
 
-class Relay:
-    def __init__(self, hosts: Hosts, desk: Desk, ledger: Ledger, clock: Clock, quotas: Quotas) -> None:
+class Responder:
+    def __init__(
+        self, hosts: Hosts, queues: EndQueues, accounting: Accounting, clock: Clock, quotas: Quotas
+    ) -> None:
         self._hosts = hosts
-        self._desk = desk
-        self._ledger = ledger
+        self._queues = queues
+        self._accounting = accounting
         self._clock = clock
         self._quotas = quotas
-        self.visits: dict[tuple[HostId, int], Visit] = {}
+        self.ops: dict[tuple[HostId, int], EndOp] = {}
         self._bytes = 0
-        count, flag, verb = messages.count, messages.flag, messages.one_of(*_ARGUMENTS)
-        self.messages: messages.Table = {
-            "ask": (self._ask, (count, count, read_end, verb, letters.anything, flag, flag)),
+        count, flag, verb = checks.count, checks.flag, checks.one_of(*_ARGUMENTS)
+        self.messages: checks.Table = {
+            "ask": (self._ask, (count, count, read_end, verb, messages.anything, flag, flag)),
             "stop": (self._stop, (count, flag)),
         }
 
     def down(self, host: HostId) -> None:
-        visits = [visit for key, visit in self.visits.items() if key[0] == host]
+        ops = [op for key, op in self.ops.items() if key[0] == host]
         # All at once, or the end of one would let the next begin.
-        for visit in visits:
-            visit.aborted = visit.once = True
-        for visit in visits:
-            visit.stop()
+        for op in ops:
+            op.aborted = op.once = True
+        for op in ops:
+            op.stop()
 
     def _ask(
         self, host: HostId, id: int, client: int, ref: Ref, verb: str, argument: Value, keep: bool, once: bool
     ) -> None:
         check_kind(ref, verb)
         ask = Ask(id, (host, client), ref, verb, _ARGUMENTS[verb](argument), keep)
-        if (host, id) in self.visits:
+        if (host, id) in self.ops:
             raise BadRequest("an attempt's id is in use")
         weight = ask.argument[1] if verb == WRITE else 0
-        visit = self.visits[host, id] = Visit(ask, once, self._clock, partial(self._answer, ask, weight))
+        op = self.ops[host, id] = EndOp(ask, once, self._clock, partial(self._answer, ask, weight))
         self._bytes += weight
-        crowded = len(self.visits) > self._quotas.waiters or self._bytes - weight > self._quotas.bytes // 2
+        crowded = len(self.ops) > self._quotas.waiters or self._bytes - weight > self._quotas.bytes // 2
         if crowded and verb != DISCONNECT:
-            visit.finish(Full("too many requests from other hosts are waiting; raise --max-waiters"))
+            op.finish(Full("too many requests from other hosts are waiting; raise --max-waiters"))
         else:
-            self._desk.submit(visit)
+            self._queues.submit(op)
 
     def _stop(self, host: HostId, id: int, abort: bool) -> None:
-        if (host, id) in self.visits:
-            self.visits[host, id].stop(abort)
+        if (host, id) in self.ops:
+            self.ops[host, id].stop(abort)
 
     def _answer(self, ask: Ask, weight: int, outcome: Outcome | None) -> None:
-        del self.visits[ask.who[0], ask.id]
+        del self.ops[ask.who[0], ask.id]
         self._bytes -= weight
         if isinstance(outcome, Done) and is_stored(ask):
-            self._ledger.after_commit(
+            self._accounting.after_commit(
                 lambda written: self._send(ask, outcome if written else cannot_write(in_doubt=True))
             )
         elif outcome is not None:

@@ -1,9 +1,9 @@
 """The channel ops, and their parts wired together. docs/channels.md describes them.
 
-An end is on one host, which alone decides who is connected to it and what each op does (`desk`). Clients
-elsewhere send their ops there (`lines`, `relay`). All that must not be lost travels as the space's mail:
-values (`fifo`), ends (`moves`) and the order to destroy (`removal`). Ops that must happen together meet
-in a rendezvous (`meetings`).
+An end is on one host, which alone decides who is connected to it and what each op does (`end_queue`).
+Clients elsewhere send their ops there (`requester`, `responder`). All that must not be lost travels as the
+space's internal tuples: values (`fifo`), ends (`move`) and the order to destroy (`destroy`). Ops that must
+happen together meet in a rendezvous (`unbuffered`).
 """
 
 from __future__ import annotations
@@ -12,21 +12,21 @@ from collections.abc import Callable
 from functools import partial
 from random import Random
 
-from peerd.channels import letters
-from peerd.channels.create import Making, Order
-from peerd.channels.destroy import Removal
-from peerd.channels.end_op import CONNECT, DESTROY, DISCONNECT, MOVE, ROOM, TAKE, WRITE, Done, Visit
-from peerd.channels.end_queue import Desk
+from peerd.channels import messages
+from peerd.channels.create import Creation, Creator
+from peerd.channels.destroy import Destroyer
+from peerd.channels.end_op import CONNECT, DESTROY, DISCONNECT, MOVE, ROOM, TAKE, WRITE, Done, EndOp
+from peerd.channels.end_queue import EndQueues
 from peerd.channels.fifo import Fifo
 from peerd.channels.handover import Handover, Outlet
 from peerd.channels.listing import Survey, Surveys
 from peerd.channels.move import Moves
 from peerd.channels.naming import SINK, SOURCE, Ref
 from peerd.channels.registry import End, Registry
-from peerd.channels.requester import Lines
-from peerd.channels.responder import Relay, check_kind
-from peerd.channels.unbuffered import Meetings
-from peerd.data import messages
+from peerd.channels.requester import Requester
+from peerd.channels.responder import Responder, check_kind
+from peerd.channels.unbuffered import Unbuffered
+from peerd.data import checks
 from peerd.data.values import Value
 from peerd.errors import BadRequest, Unreachable
 from peerd.limits import Quotas
@@ -34,7 +34,7 @@ from peerd.ports import Call, Client, Clock, HostId, Message, Streams
 from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import Hosts
 from peerd.space.service import Space
-from peerd.space.transfer.transfer import Parcel
+from peerd.space.transfer.transfer import Transfer
 from peerd.sync.service import Rendezvous
 
 SERVICE = "channel"
@@ -51,38 +51,38 @@ class Channels:
         quotas: Quotas,
         outlet: Callable[[Client], Outlet],
     ) -> None:
-        ledger = space.ledger
-        mail = self._mail = space.mail
+        accounting = space.accounting
+        internal = self._internal = space.internal
         hosts = self._hosts = Hosts(streams, SERVICE)
-        registry = self._registry = Registry(hosts.me, ledger.store)
-        desk = self._desk = Desk(registry)
-        lines = self._lines = Lines(hosts, registry, desk, ledger, clock)
-        handover = Handover(ledger, clock, outlet)
-        fifo = self._fifo = Fifo(hosts.me, registry, desk, lines, mail, ledger, clock, handover)
-        moves = self._moves = Moves(hosts, registry, desk, lines, fifo, mail, ledger, clock)
-        self._relay = Relay(hosts, desk, ledger, clock, quotas)
-        self._meetings = Meetings(rendezvous, clock)
-        self._removal = Removal(hosts, registry, desk, lines, moves, mail, ledger, clock)
-        self._surveys = Surveys(hosts, registry, ledger, clock)
-        self._making = Making(hosts.me, registry, self._surveys, ledger, clock, random)
-        desk.step, desk.destroy, lines.learn = self._step, self._removal.start, moves.learn
+        registry = self._registry = Registry(hosts.me, accounting.store)
+        queues = self._queues = EndQueues(registry)
+        requester = self._requester = Requester(hosts, registry, queues, accounting, clock)
+        handover = Handover(accounting, clock, outlet)
+        fifo = self._fifo = Fifo(hosts.me, registry, queues, requester, internal, accounting, clock, handover)
+        moves = self._moves = Moves(hosts, registry, queues, requester, fifo, internal, accounting, clock)
+        self._responder = Responder(hosts, queues, accounting, clock, quotas)
+        self._unbuffered = Unbuffered(rendezvous, clock)
+        self._destroyer = Destroyer(hosts, registry, queues, requester, moves, internal, accounting, clock)
+        self._surveys = Surveys(hosts, registry, accounting, clock)
+        self._creator = Creator(hosts.me, registry, self._surveys, accounting, clock, random)
+        queues.step, queues.destroy, requester.learn = self._step, self._destroyer.start, moves.learn
 
-        parts = (lines, moves, self._relay, self._removal, self._surveys)
+        parts = (requester, moves, self._responder, self._destroyer, self._surveys)
         self._messages = {kind: entry for part in parts for kind, entry in part.messages.items()}
         streams.register(SERVICE, self)
-        orphans: dict[str, list[Entry | Parcel]] = {}
-        for parcel in mail.outgoing():
-            kind, id, *rest = parcel.entry.fields
-            if kind == letters.VALUE and id in registry.channels:
-                registry.channels[id].outgoing[rest[0]] = parcel
-            elif kind == letters.VALUE:
-                orphans.setdefault(id, []).append(parcel)
-        mail.open(self)
+        orphans: dict[str, list[Entry | Transfer]] = {}
+        for transfer in internal.outgoing():
+            kind, id, *rest = transfer.entry.fields
+            if kind == messages.VALUE and id in registry.channels:
+                registry.channels[id].outgoing[rest[0]] = transfer
+            elif kind == messages.VALUE:
+                orphans.setdefault(id, []).append(transfer)
+        internal.open(self)
         for channel in registry.channels.values():
             fifo.recover(channel)
         moves.readdress()
         for id, values in orphans.items():
-            self._removal.drop_values(id, values)
+            self._destroyer.drop_values(id, values)
 
     # Ops
 
@@ -91,7 +91,7 @@ class Channels:
             raise BadRequest(f"a {type} channel holds no values; leave out the capacity, or make a fifo")
         # It ends by itself, after a round trip and a sync.
         call.on_stop = lambda reason: None
-        self._making.start(Order(call, type, capacity, name))
+        self._creator.start(Creation(call, type, capacity, name))
 
     def connect(self, call: Call, end: Ref) -> None:
         self._start(call, end, CONNECT)
@@ -100,12 +100,12 @@ class Channels:
         self._start(call, end, DISCONNECT)
 
     def write(self, call: Call, end: Ref, value: Value) -> None:
-        written, client = letters.read_written(value, True), self._lines.number(call.client)
+        written, client = messages.read_written(value, True), self._requester.number(call.client)
         if (end.type, end.side) != ("fifo", SOURCE) or not self._fifo.write_now(call, client, end, *written):
             self._start(call, end, WRITE, written)
 
     def take(self, call: Call, end: Ref) -> None:
-        client = self._lines.number(call.client)
+        client = self._requester.number(call.client)
         if (end.type, end.side) != ("fifo", SINK) or not self._fifo.take_now(call, client, end):
             self._start(call, end, TAKE)
 
@@ -120,7 +120,7 @@ class Channels:
 
     def _start(self, call: Call, end: Ref, verb: str, argument: Value = None) -> None:
         check_kind(end, verb)
-        self._lines.start(call, self._lines.number(call.client), end, verb, argument)
+        self._requester.start(call, self._requester.number(call.client), end, verb, argument)
 
     def survey(self, call: Call, name: str | None = None) -> None:
         call.on_stop = lambda reason: None
@@ -131,20 +131,20 @@ class Channels:
         channels.sort(key=lambda it: (it["name"] is None, it["name"], it["ends"]))
         call.reply({"channels": channels})
 
-    def _step(self, end: End, visit: Visit) -> None:
-        verb = visit.ask.verb
+    def _step(self, end: End, op: EndOp) -> None:
+        verb = op.ask.verb
         if verb == CONNECT:
-            visit.finish(Done())
+            op.finish(Done())
         elif verb == MOVE:
-            self._moves.step(end, visit)
+            self._moves.step(end, op)
         elif verb == ROOM:
-            self._fifo.room(end, visit)
+            self._fifo.room(end, op)
         elif end.ref.type != "fifo":
-            self._meetings.step(end, visit)
+            self._unbuffered.step(end, op)
         elif verb == WRITE:
-            self._fifo.write(end, visit)
+            self._fifo.write(end, op)
         else:
-            self._fifo.take(end, visit)
+            self._fifo.take(end, op)
 
     def stats(self) -> dict[str, int]:
         """What is held now. All fall to zero once every channel is destroyed."""
@@ -153,60 +153,60 @@ class Channels:
             "channels": len(channels),
             "ends": sum(1 for _ in self._registry.held()),
             "buffered": sum(len(channel.buffer) for channel in channels),
-            "outgoing": sum(1 for _ in self._mail.outgoing()),
-            "clients": sum(map(len, self._lines.by_end.values())),
-            "calls": len(self._relay.visits) + len(self._surveys.open),
+            "outgoing": sum(1 for _ in self._internal.outgoing()),
+            "clients": sum(map(len, self._requester.by_end.values())),
+            "calls": len(self._responder.ops) + len(self._surveys.open),
         }
 
-    # The mail
+    # Internal tuples
 
     def check(self, fields: Fields) -> None:
-        letters.check(fields)
+        messages.check(fields)
 
     def needs(self, fields: Fields) -> bool:
         return self._fifo.needs(fields)
 
     def arrived(self, entry: Entry) -> None:
         kind, channel = entry.fields[0], self._registry.channels.get(entry.fields[1])
-        if kind == letters.VALUE and channel is not None:
+        if kind == messages.VALUE and channel is not None:
             self._fifo.place(channel, entry)
-        elif kind == letters.LOAN:
+        elif kind == messages.LOAN:
             self._fifo.borrowed(entry)
-        elif kind in (letters.BACK, letters.RECEIPT):
+        elif kind in (messages.BACK, messages.RECEIPT):
             self._fifo.repaid(entry)
         else:
-            self._mail.drop(entry)
-            if kind == letters.END:
+            self._internal.drop(entry)
+            if kind == messages.END:
                 self._moves.arrived(entry.fields)
-            elif kind == letters.DESTROY and channel is not None:
-                self._removal.destroy(channel)
+            elif kind == messages.DESTROY and channel is not None:
+                self._destroyer.destroy(channel)
 
-    def left(self, parcel: Parcel, fields: Fields) -> None:
+    def left(self, transfer: Transfer, fields: Fields) -> None:
         kind, channel = fields[0], self._registry.channels.get(fields[1])
-        if kind == letters.VALUE and channel is not None:
-            self._fifo.delivered(channel, fields[2], parcel)
+        if kind == messages.VALUE and channel is not None:
+            self._fifo.delivered(channel, fields[2], transfer)
             self._moves.value_left(channel)
-        elif kind == letters.END:
+        elif kind == messages.END:
             self._moves.delivered(fields)
-        elif kind == letters.DESTROY:
-            self._removal.told(fields[1], parcel.address)
+        elif kind == messages.DESTROY:
+            self._destroyer.told(fields[1], transfer.address)
 
     # The streams
 
     def receive(self, host: HostId, message: Message) -> None:
-        messages.dispatch(self._messages, host, message)
+        checks.dispatch(self._messages, host, message)
 
     def up(self, host: HostId) -> None:
         self._hosts.met(host)
         self._moves.up(host)
-        self._lines.wake()
+        self._requester.wake()
 
     def down(self, host: HostId) -> None:
         self._hosts.down(host)
         self._registry.forget_host(host)
-        self._relay.down(host)
-        self._desk.down(host)
-        self._lines.down(host)
+        self._responder.down(host)
+        self._queues.down(host)
+        self._requester.down(host)
         self._surveys.down(host)
         self._moves.readdress()
 

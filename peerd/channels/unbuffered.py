@@ -9,7 +9,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-from peerd.channels.end_op import Done, InnerCall, Visit
+from peerd.channels.end_op import Done, EndOp, InnerCall
 from peerd.channels.naming import SOURCE
 from peerd.channels.registry import End
 from peerd.data.values import read_value
@@ -22,32 +22,32 @@ _HOPS = 1_000_000
 _CARRYING = ("sync", "lossy")
 
 
-class Meetings:
+class Unbuffered:
     def __init__(self, rendezvous: Rendezvous, clock: Clock) -> None:
         self._rendezvous = rendezvous
         self._clock = clock
 
-    def step(self, end: End, visit: Visit) -> None:
+    def step(self, end: End, op: EndOp) -> None:
         if end.ref.type in ("async_drain", "async_spout"):
             # Nothing depends on the other end, and no caller could tell which of two ops came first.
-            visit.finish(Done())
+            op.finish(Done())
             return
-        if visit.inner is None:
-            visit.inner = self._offer(end, visit)
-        call = visit.inner
-        call.follow(visit)
+        if op.inner is None:
+            op.inner = self._offer(end, op)
+        call = op.inner
+        call.follow(op)
         may_lose = end.ref.type == "lossy" and end.ref.side == SOURCE
         if may_lose:
             call.stop("closed")
         if call.result is not None:
             call.close()
-            visit.inner = None
-            self._conclude(end, visit, call.result, may_lose)
+            op.inner = None
+            self._conclude(end, op, call.result, may_lose)
 
-    def _offer(self, end: End, visit: Visit) -> InnerCall:
+    def _offer(self, end: End, op: EndOp) -> InnerCall:
         # The answer comes from inside the rendezvous, which must not be entered again from there.
-        call = InnerCall(partial(self._clock.call_soon, visit.on_change))
-        ask, carries = visit.ask, end.ref.type in _CARRYING
+        call = InnerCall(partial(self._clock.call_soon, op.on_change))
+        ask, carries = op.ask, end.ref.type in _CARRYING
         if end.ref.side == 0:
             join, fields = self._rendezvous.participate, [{"$literal": ask.argument[0]}] if carries else []
         else:
@@ -59,17 +59,17 @@ class Meetings:
             call.fail(error)
         return call
 
-    def _conclude(self, end: End, visit: Visit, result: dict[str, Any] | PeerdError, may_lose: bool) -> None:
+    def _conclude(self, end: End, op: EndOp, result: dict[str, Any] | PeerdError, may_lose: bool) -> None:
         if not isinstance(result, PeerdError):
             values = result["values"]
-            visit.finish(Done(read_value(values[0]) if values and end.ref.side else None))
+            op.finish(Done(read_value(values[0]) if values and end.ref.side else None))
         elif not isinstance(result, Timeout | Cancelled | Disconnected):
             raise result
         elif may_lose:
-            visit.finish(Done())
+            op.finish(Done())
         elif result.in_doubt:
             raise Unreachable("the other end's host went out of reach just as the two met", in_doubt=True)
-        elif visit.once:
+        elif op.once:
             raise Timeout("nobody was at the other end in time")
         else:
-            self._clock.call_soon(visit.on_change)
+            self._clock.call_soon(op.on_change)

@@ -22,7 +22,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from peerd.cli.parser import Run
     from peerd.lotos.asking import Chosen
-    from peerd.lotos.connection import Switchboard
+    from peerd.lotos.connection import SharedConnection
     from peerd.lotos.expressions import World
     from peerd.lotos.inputs import Input
     from peerd.lotos.steps import Step
@@ -54,7 +54,7 @@ def _run(args: Namespace) -> int:
 
 def _run_agents(args: Namespace) -> int:
     from peerd.data.source import read_source
-    from peerd.lotos.connection import Switchboard, side_by_side
+    from peerd.lotos.connection import SharedConnection, side_by_side
     from peerd.lotos.functions import load_functions
     from peerd.lotos.launch import launch_all, launch_one
     from peerd.lotos.library import Processes
@@ -65,12 +65,12 @@ def _run_agents(args: Namespace) -> int:
     program = read_program(source, functions)
     values = [read_value(syntax.read_field(word, flags.read_file)) for word in args.arguments]
     launches = [launch_one(program, args.agent, values)] if args.agent else launch_all(program, values)
-    board, library = Switchboard(args.socket), Processes(functions)
-    host = board.run(board.call("status"))["name"]
-    terminal = _Terminal(board, {launch.name: launch.gates for launch in launches})
-    runners = [Runner(launch.name, board, library, host, terminal) for launch in launches]
+    connection, library = SharedConnection(args.socket), Processes(functions)
+    host = connection.run(connection.call("status"))["name"]
+    terminal = _Terminal(connection, {launch.name: launch.gates for launch in launches})
+    runners = [Runner(launch.name, connection, library, host, terminal) for launch in launches]
     tasks = list(map(Runner.run, runners, launches))
-    endings = [board.run(tasks[0])] if len(tasks) == 1 else board.run(side_by_side(tasks))
+    endings = [connection.run(tasks[0])] if len(tasks) == 1 else connection.run(side_by_side(tasks))
     stopped = [runner.name for runner, ending in zip(runners, endings, strict=True) if ending == "stop"]
     if stopped:
         output.note(
@@ -82,8 +82,8 @@ def _run_agents(args: Namespace) -> int:
 class _Terminal:
     """Standard input and output as the environment. Input is read only while some agent wants it."""
 
-    def __init__(self, board: Switchboard, gates: dict[str, list[str]]) -> None:
-        self._board = board
+    def __init__(self, connection: SharedConnection, gates: dict[str, list[str]]) -> None:
+        self._connection = connection
         self._gates = gates
         self._lines = Lines(None, 0, lambda: None)
         self._waiting: list[Input] = []
@@ -107,7 +107,7 @@ class _Terminal:
         from peerd.lotos.inputs import read_input
 
         while not self._ended and (not self._lines.pauses(0) or self._lines.has_ended):
-            self._board.stirred = True
+            self._connection.stirred = True
             number, text = next(self._lines, (0, ""))
             self._ended = not number
             if len(self._waiting) >= limits.RUN_WAITING_LINES:
@@ -124,7 +124,7 @@ class _Terminal:
                 self._failed = True
                 output.note(f"input {at_line(number, error).message}; that line was skipped")
         if not self._ended:
-            self._board.watched.add(output.STDIN)
+            self._connection.watched.add(output.STDIN)
         return False
 
     def consume(self) -> None:

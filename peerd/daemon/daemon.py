@@ -19,7 +19,7 @@ from peerd.api.http.access import TOKEN_FILE, load_token
 from peerd.api.node import Node
 from peerd.daemon.clock import LoopClock
 from peerd.daemon.guests import Guests, welcome_guests
-from peerd.daemon.keepalive import StandIn
+from peerd.daemon.keepalive import KeepaliveThread
 from peerd.daemon.server import Server
 from peerd.daemon.settings import Settings
 from peerd.daemon.socket_file import SocketFile
@@ -73,14 +73,14 @@ class Daemon:
             ) from None
 
         clock = self._clock = LoopClock(loop)
-        self._stand_in = StandIn()
-        stack.callback(self._stand_in.close)
+        self._keepalive_thread = KeepaliveThread()
+        stack.callback(self._keepalive_thread.close)
         self._store = SqliteStore(
             settings.state_dir,
             clock,
             fsync=settings.fsync,
             post=loop.call_soon_threadsafe,
-            blocking=self._stand_in,
+            blocking=self._keepalive_thread,
         )
         stack.callback(self._store.close)
         self._identity = Identity(settings.state_dir, None if has_identity(settings.state_dir) else token)
@@ -107,7 +107,7 @@ class Daemon:
             welcome_guests(self._node)
         stack.push_async_callback(self._network.close)
         await self._network.start(mesh)
-        self._stand_in.keepalive = self._keepalive
+        self._keepalive_thread.keepalive = self._keepalive
         self._web = Web(self._node, settings.http_origin)
         if settings.http is not None:
             self._web.listen(settings.http, load_token(settings.state_dir))
@@ -170,7 +170,7 @@ class Daemon:
     def _adopt(self, new: Settings) -> None:
         old = self._settings
         token = None if new.key_file is None else read_token_file(new.key_file)
-        with self._stand_in:
+        with self._keepalive_thread:
             rekeyed = self._apply_key_file(token)
         if rekeyed:
             self._network.key_changed()
@@ -201,7 +201,7 @@ class Daemon:
         return self._identity.token
 
     def change_key(self, token: str | None) -> None:
-        with self._stand_in:
+        with self._keepalive_thread:
             if token is None:
                 self._identity.rekey()
             elif not self._identity.join(token):

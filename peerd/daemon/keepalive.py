@@ -12,7 +12,7 @@ from collections.abc import Callable
 from peerd import limits
 
 
-class StandIn:
+class KeepaliveThread:
     """A context manager for the loop's thread. Only while it is inside may `keepalive` run."""
 
     def __init__(self) -> None:
@@ -22,7 +22,7 @@ class StandIn:
         self._turn.acquire()
         self._entries = 0
         self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._watch, name="stand-in", daemon=True)
+        self._thread = threading.Thread(target=self._watch, name="keepalive", daemon=True)
         self._thread.start()
 
     def __enter__(self) -> None:

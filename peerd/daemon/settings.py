@@ -22,7 +22,7 @@ from peerd.api.http.listener import read_address
 from peerd.client.connection.locate import user_socket
 from peerd.daemon.boot_key import boot_key
 from peerd.daemon.pasted_toml import read_toml
-from peerd.data.messages import one_of
+from peerd.data.checks import one_of
 from peerd.data.names import read_group, read_name
 from peerd.data.textfile import decode_text
 from peerd.data.values import brief

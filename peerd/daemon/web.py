@@ -20,7 +20,7 @@ from peerd.api.http.access import Access, read_origin, read_token
 from peerd.api.http.listener import bind
 from peerd.api.node import Node
 from peerd.daemon.acceptor import Acceptor
-from peerd.data import jsontext, messages
+from peerd.data import checks, jsontext
 from peerd.data.names import read_name
 from peerd.errors import BadRequest, Full
 from peerd.mesh.hostport import join_address, split_address
@@ -32,9 +32,7 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 
 _LOAN_BYTES = 16 * limits.KIB
-_LOAN_TERMS = messages.record(
-    read_token, messages.list_of(read_origin), read_name, messages.optional(read_token)
-)
+_LOAN_TERMS = checks.record(read_token, checks.list_of(read_origin), read_name, checks.optional(read_token))
 _TCP_OPTIONS = {
     "TCP_KEEPIDLE": limits.WEB_SILENCE_SECONDS // 2,
     "TCP_KEEPINTVL": limits.WEB_SILENCE_SECONDS // 6,

@@ -12,7 +12,7 @@ from peerd import limits
 from peerd.client.connection.plain import Message, refusal
 from peerd.data.values import Value, read_value
 from peerd.errors import LeaseExpired, PeerdError, Unreachable
-from peerd.lotos.connection import Request, Switchboard, Waiting
+from peerd.lotos.connection import Request, SharedConnection, Waiting
 from peerd.lotos.expressions import World
 from peerd.lotos.guards import pattern_of
 from peerd.lotos.steps import Step
@@ -43,8 +43,8 @@ def _offer(step: Step, world: World) -> Message:
 
 
 class Asking:
-    def __init__(self, board: Switchboard, note: Callable[[str], None]) -> None:
-        self._board = board
+    def __init__(self, connection: SharedConnection, note: Callable[[str], None]) -> None:
+        self._connection = connection
         self._note = note
         # The `sync` call is first, if there is one.
         self._requests: list[tuple[Request, list[Step]]] = []
@@ -54,13 +54,13 @@ class Asking:
         fields: Message = {"agent": agent, "offers": offers}
         if timeout is not None:
             fields["timeout"] = timeout
-        self._requests.append((self._board.send("sync", fields), steps))
+        self._requests.append((self._connection.send("sync", fields), steps))
 
     def fetch(self, step: Step, fields: Message, timeout: float | None, alone: bool) -> None:
         fields |= {"host": step.offers[0].env.get("(at"), "timeout": timeout}
         if step.kind == "in" and not alone:
             fields |= {"lease": limits.CHOICE_LEASE_SECONDS, "tethered": True}
-        self._requests.append((self._board.send(step.kind, fields), [step]))
+        self._requests.append((self._connection.send(step.kind, fields), [step]))
 
     @property
     def is_over(self) -> bool:
@@ -76,7 +76,7 @@ class Asking:
     def settle(self) -> Waiting[Chosen | None]:
         """Ends every request, and returns the step that happened, if one did."""
         for request, _ in self._requests:
-            self._board.cancel(request)
+            self._connection.cancel(request)
         for request, _ in self._requests:
             while not request.reply:
                 yield None
@@ -102,7 +102,7 @@ class Asking:
 
     def _keep(self, lease: str) -> Waiting[bool]:
         try:
-            yield from self._board.call("ack", lease=lease)
+            yield from self._connection.call("ack", lease=lease)
         except (LeaseExpired, Unreachable) as error:
             if error.in_doubt:
                 self._note(
@@ -113,7 +113,7 @@ class Asking:
 
     def _give_back(self, lease: str) -> Waiting[None]:
         try:
-            yield from self._board.call("release", lease=lease, unused=True)
+            yield from self._connection.call("release", lease=lease, unused=True)
         except (LeaseExpired, Unreachable):
             # A tethered lease ends by itself when its home loses this host.
             return

@@ -38,7 +38,7 @@ class Request:
         self.reply: Message = {}
 
 
-class Switchboard:
+class SharedConnection:
     def __init__(self, socket: str | None) -> None:
         self._socket = open_socket(socket)
         self._last_id = 0

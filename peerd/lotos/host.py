@@ -23,7 +23,7 @@ from peerd.data.values import Value, brief, read_value
 from peerd.errors import Denied, Full, NoDaemon, PeerdError
 from peerd.lotos import grammar, moves, tags
 from peerd.lotos.asking import Chosen, located
-from peerd.lotos.connection import Job, Switchboard, Waiting
+from peerd.lotos.connection import Job, SharedConnection, Waiting
 from peerd.lotos.expressions import World
 from peerd.lotos.library import Processes
 from peerd.lotos.runner import Runner
@@ -98,7 +98,7 @@ def _refuse_reserved(step: Step) -> None:
 
 def _serve_one(socket: str, budgets: Budgets, busy: int) -> None:
     """The lease has a connection of its own, since a guest may be ended in the middle of a request."""
-    keeper = Switchboard(socket)
+    keeper = SharedConnection(socket)
     taking = {"lease": limits.DURATION_SECONDS, "tethered": True}
     found = keeper.run(keeper.call("in", pattern=[tags.MOVE, tags.ANY, tags.ANY], **taking))
     os.write(busy, os.getpid().to_bytes(4))
@@ -106,21 +106,21 @@ def _serve_one(socket: str, budgets: Budgets, busy: int) -> None:
     if found["deliveries"] > 1:
         ended, news = False, "it was cut short when its process or this daemon ended"
     else:
-        ended, news = _visit(Switchboard(socket), id, luggage, budgets)
+        ended, news = _visit(SharedConnection(socket), id, luggage, budgets)
     _log(f"guest {brief(id)} {news if ended else f'failed, and is kept as peerd.dead: {news}'}")
     keeper.run(keeper.call("ack", lease=found["lease"], out=[] if ended else [[tags.DEAD, found["tuple"]]]))
 
 
-def _visit(board: Switchboard, id: Value, luggage: Value, budgets: Budgets) -> tuple[bool, str]:
+def _visit(connection: SharedConnection, id: Value, luggage: Value, budgets: Budgets) -> tuple[bool, str]:
     """Whether the guest ended as it should, and how."""
     try:
         try:
             _limit(budgets)
-            return True, board.run(_stay(board, id, read_value(luggage), budgets))
+            return True, connection.run(_stay(connection, id, read_value(luggage), budgets))
         finally:
             signal.alarm(0)
             signal.signal(signal.SIGXCPU, signal.SIG_IGN)
-            board.close()
+            connection.close()
     except NoDaemon:
         raise
     except PeerdError as error:
@@ -150,15 +150,15 @@ def _limit(budgets: Budgets) -> None:
             resource.setrlimit(kind, (soft, hard))
 
 
-def _stay(board: Switchboard, id: Value, luggage: Value, budgets: Budgets) -> Waiting[str]:
-    host = (yield from board.call("status"))["name"]
-    guest = Guest("guest", board, Processes({}), host, _NoEnvironment())
+def _stay(connection: SharedConnection, id: Value, luggage: Value, budgets: Budgets) -> Waiting[str]:
+    host = (yield from connection.call("status"))["name"]
+    guest = Guest("guest", connection, Processes({}), host, _NoEnvironment())
     guest.most_steps = budgets.steps
     launch = moves.unpack(luggage, guest.world)
     about = {key: luggage[key][: limits.NAME_CHARS] for key in ("name", "from")}
     guest.name = f"guest {brief(id)}"
-    yield from board.call("out", tuple=[tags.GUEST, id, about], keep="connection")
-    eviction = board.send("in", {"pattern": [tags.EVICT, id, None]})
+    yield from connection.call("out", tuple=[tags.GUEST, id, about], keep="connection")
+    eviction = connection.send("in", {"pattern": [tags.EVICT, id, None]})
     running = Job(guest.run(launch))
     while not eviction.reply.get("ok"):
         if running.advance():

@@ -12,7 +12,7 @@ import os
 from peerd.data.source import Source
 from peerd.data.values import Value, write_value
 from peerd.errors import BadRequest, Timeout
-from peerd.lotos.connection import Switchboard, Waiting, sleep
+from peerd.lotos.connection import SharedConnection, Waiting, sleep
 from peerd.lotos.expressions import World, shown
 from peerd.lotos.launch import Launch
 from peerd.lotos.states import State, arguments, is_hidden
@@ -65,28 +65,28 @@ def unpack(luggage: Value, world: World) -> Launch:
     return Launch(luggage["name"], moved.body, env)
 
 
-def is_present(board: Switchboard, host: str) -> Waiting[bool]:
-    me = yield from board.call("status")
-    others = yield from board.call("peers")
+def is_present(connection: SharedConnection, host: str) -> Waiting[bool]:
+    me = yield from connection.call("status")
+    others = yield from connection.call("peers")
     return host in (me["name"], me["host_id"]) or any(host in (p["name"], p["id"]) for p in others["peers"])
 
 
-def await_host(board: Switchboard, host: str) -> Waiting[None]:
-    while not (yield from is_present(board, host)):
+def await_host(connection: SharedConnection, host: str) -> Waiting[None]:
+    while not (yield from is_present(connection, host)):
         yield from sleep(MOVE_LOOK_SECONDS)
 
 
-def depart(board: Switchboard, host: str, luggage: dict[str, Value]) -> Waiting[bool]:
+def depart(connection: SharedConnection, host: str, luggage: dict[str, Value]) -> Waiting[bool]:
     """True once the process has arrived, and False if it was denied and is here again."""
     id = os.urandom(6).hex()
-    yield from board.call("out", tuple=[MOVE, id, write_value(luggage)], host=host, wait=True)
+    yield from connection.call("out", tuple=[MOVE, id, write_value(luggage)], host=host, wait=True)
     while True:
         # A try also times out if the host has gone again, so neither failure alone decides anything.
         with contextlib.suppress(Timeout):
-            yield from board.call("rd", pattern=WELCOME, host=host, timeout=0)
+            yield from connection.call("rd", pattern=WELCOME, host=host, timeout=0)
             return True
         with contextlib.suppress(Timeout):
-            yield from board.call("in", pattern=[MOVE, id, ANY], host=host, timeout=0)
+            yield from connection.call("in", pattern=[MOVE, id, ANY], host=host, timeout=0)
             return False
         yield from sleep(MOVE_LOOK_SECONDS)
-        yield from await_host(board, host)
+        yield from await_host(connection, host)

@@ -18,7 +18,7 @@ from peerd.data.values import Value, write_value
 from peerd.errors import Denied, NotFound, PeerdError
 from peerd.lotos import moves
 from peerd.lotos.asking import Asking, Chosen, located, query
-from peerd.lotos.connection import SOON, Job, Switchboard, Waiting, earliest, sleep
+from peerd.lotos.connection import SOON, Job, SharedConnection, Waiting, earliest, sleep
 from peerd.lotos.expressions import Library, World
 from peerd.lotos.launch import Launch
 from peerd.lotos.options import AT_ONCE, JOINS, Ties, may_precede_hearing, options, tidied
@@ -58,7 +58,7 @@ class Environment(Protocol):
 
 class Runner:
     def __init__(
-        self, name: str, board: Switchboard, library: Library, host: str, environment: Environment
+        self, name: str, connection: SharedConnection, library: Library, host: str, environment: Environment
     ) -> None:
         self.name = name
         mark, numbers = os.urandom(4).hex(), itertools.count()
@@ -68,7 +68,7 @@ class Runner:
         self.state = STOP
         self.ties = Ties()
         self.steps_taken = 0
-        self._board = board
+        self._connection = connection
         self._environment = environment
         self._random = random.Random()
         self._streak = self._last_meeting = 0
@@ -79,7 +79,7 @@ class Runner:
 
     def run(self, launch: Launch) -> Waiting[Ending]:
         hears_any = launch.hears_any
-        notices = self._board.send("notices", {"agent": self.agent}, self._notice)
+        notices = self._connection.send("notices", {"agent": self.agent}, self._notice)
         try:
             self.state = launch.start(self.world)
             while True:
@@ -96,8 +96,8 @@ class Runner:
                 f"{self.name} has grown too deep: a process calls itself on the left of `>>`, inside `[>` or "
                 "inside `|[...]|` and never returns, or a value is nested without end"
             ) from None
-        self._board.cancel(notices)
-        yield from self._board.call("leave", agent=self.agent)
+        self._connection.cancel(notices)
+        yield from self._connection.call("leave", agent=self.agent)
         return ending
 
     def _notice(self, notice: Message) -> None:
@@ -151,7 +151,7 @@ class Runner:
         return None if own is None else (yield from self._take_own(*own))
 
     def _ask(self, asked: list[Step], timeout: float | None) -> Asking:
-        asking = Asking(self._board, self._note)
+        asking = Asking(self._connection, self._note)
         meetings = [step for step in asked if step.kind in _MEETINGS]
         if meetings:
             asking.meet(self.agent, meetings, self.world, timeout)
@@ -199,7 +199,7 @@ class Runner:
                 raise located(step, error) from None
             yield from sleep(seconds)
         elif step.contested:
-            yield from moves.await_host(self._board, moves.destination(step.offers[0]))
+            yield from moves.await_host(self._connection, moves.destination(step.offers[0]))
         else:
             return (yield from self._depart(step))
         return None
@@ -207,9 +207,9 @@ class Runner:
     def _depart(self, step: Step) -> Waiting[bool]:
         host, luggage = moves.destination(step.offers[0]), moves.pack(step.offers[0], self.world)
         try:
-            if not (yield from moves.is_present(self._board, host)):
+            if not (yield from moves.is_present(self._connection, host)):
                 self._note(f"{host} is away, so the move waits in the outbox; `peerctl agents` lists it")
-            return (yield from moves.depart(self._board, host, luggage))
+            return (yield from moves.depart(self._connection, host, luggage))
         except PeerdError as error:
             raise located(step, error) from None
 
@@ -256,7 +256,7 @@ class Runner:
             fields = {"group": env.get("(at", ROOT_GROUP), "lifetime": env.get("(for"), "copy": True}
             fields |= self._query(step)
         try:
-            yield from self._board.call(step.kind, **fields)
+            yield from self._connection.call(step.kind, **fields)
         except PeerdError as error:
             # The other side may have undone the join first.
             if not (step.kind == "disc" and isinstance(error, NotFound)):

@@ -1,4 +1,4 @@
-"""The mesh's hands: it listens, dials, and gives the mesh pipes to members and addresses to try."""
+"""The mesh's hands: it listens, dials, and gives the mesh tunnels to members and addresses to try."""
 
 from __future__ import annotations
 
@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, Any
 
 from peerd import limits
 from peerd.errors import BadRequest, Busy, Denied, PeerdError
-from peerd.mesh.discovery.address_cache import Remembered
+from peerd.mesh.discovery.address_cache import AddressCache
 from peerd.mesh.discovery.interfaces import InterfaceWatcher, reachable_ips
 from peerd.mesh.hostport import DEFAULT_PORT, Url, check_address, check_listen, join_address, split_address
 from peerd.mesh.identity.keys import Identity
-from peerd.mesh.protocol.tunnel import PipeReader
+from peerd.mesh.protocol.tunnel import TunnelReader
 from peerd.mesh.transports import Carrier, tcp, web
 from peerd.mesh.transports.nats.servers import NatsServers
 from peerd.mesh.transports.refusals import JOIN_HERE, JOIN_THERE, QuietLog, Refusals, dial_reason, listed
-from peerd.mesh.transports.tls import Cause, TlsPipe, make_context
+from peerd.mesh.transports.tls import Cause, TlsTunnel, make_context
 
 if TYPE_CHECKING:
     from peerd.mesh.discovery.service import Discovery, Heard
@@ -49,14 +49,14 @@ class Network:
         self._peers = [check_address(peer) for peer in peers]
         self._discovers = discovery
         self._chosen = list(interfaces)
-        self._remembered = Remembered(Path(state_dir))
+        self._remembered = AddressCache(Path(state_dir))
         self._listener: tcp.Listener | None = None
         self._discovery: Discovery | None = None
         self._dials: set[asyncio.Task[None]] = set()
         # Oldest first.
-        self._handshakes: dict[TlsPipe, None] = {}
+        self._handshakes: dict[TlsTunnel, None] = {}
         # When each was made.
-        self._pipes: dict[TlsPipe, float] = {}
+        self._tunnels: dict[TlsTunnel, float] = {}
 
     async def start(self, mesh: Mesh) -> None:
         self._mesh = mesh
@@ -93,8 +93,8 @@ class Network:
         listener.close()
         self._watcher.close()
         self._mesh.stop()
-        for pipe in [*self._handshakes, *self._pipes]:
-            pipe.close()
+        for tunnel in [*self._handshakes, *self._tunnels]:
+            tunnel.close()
         self._handshakes.clear()
         await self._nats.close()
         for dial in self._dials:
@@ -107,12 +107,12 @@ class Network:
     def key_changed(self) -> None:
         """Call it after `Identity.join` or `rekey`. Nothing proved with the old key outlives the call."""
         self._load_keys()
-        for pipe in list(self._handshakes):
-            pipe.refuse("key_changed")
+        for tunnel in list(self._handshakes):
+            tunnel.refuse("key_changed")
         self._refusals.clear()
         self._mesh.reset()
-        for pipe in list(self._pipes):
-            pipe.closed()
+        for tunnel in list(self._tunnels):
+            tunnel.closed()
         self._nats.key_changed()
         self._remembered.peers = {}
         self._remembered.save()
@@ -140,13 +140,15 @@ class Network:
             raise _listen_error(join_address(host, port), error) from None
 
     def _accept(self, carrier: Carrier, upgradable: bool = True) -> None:
-        strangers = [pipe for pipe in self._handshakes if pipe.address is None]
+        strangers = [tunnel for tunnel in self._handshakes if tunnel.address is None]
         if len(strangers) >= limits.HANDSHAKE_CONNECTIONS:
             # Turning the newcomer away would let idle connections lock members out. The busiest source
             # loses its oldest instead, a silent one if it has any.
-            load = Counter(pipe.remote for pipe in strangers)
-            max(strangers, key=lambda pipe: (load[pipe.remote], not pipe.handshake_bytes)).refuse("crowded")
-        self._shake_hands(TlsPipe(carrier, self._accepting, None, self, upgradable=upgradable))
+            load = Counter(tunnel.remote for tunnel in strangers)
+            max(strangers, key=lambda tunnel: (load[tunnel.remote], not tunnel.handshake_bytes)).refuse(
+                "crowded"
+            )
+        self._shake_hands(TlsTunnel(carrier, self._accepting, None, self, upgradable=upgradable))
 
     def _cannot_accept(self, error: OSError) -> None:
         self._log.warn(f"cannot accept connections: {error.strerror}; if it lasts, raise `ulimit -n`")
@@ -169,7 +171,7 @@ class Network:
         except OSError as error:
             self._mesh.dial_failed(address, dial_reason(error))
         else:
-            self._shake_hands(TlsPipe(carrier, self._dialling, address, self))
+            self._shake_hands(TlsTunnel(carrier, self._dialling, address, self))
 
     async def _connect(self, address: str) -> Carrier:
         if address.startswith("nats://"):
@@ -177,24 +179,26 @@ class Network:
         checked = check_address(address)
         return await (web.dial(checked) if isinstance(checked, Url) else tcp.dial(checked))
 
-    def _shake_hands(self, pipe: TlsPipe) -> None:
-        self._handshakes[pipe] = None
-        pipe.start()
+    def _shake_hands(self, tunnel: TlsTunnel) -> None:
+        self._handshakes[tunnel] = None
+        tunnel.start()
 
-    def proved(self, pipe: TlsPipe) -> PipeReader:
-        del self._handshakes[pipe]
-        self._pipes[pipe] = self._now()
-        self._refusals.forget(pipe.remote, pipe.address)
-        return self._mesh.attach(pipe)
+    def proved(self, tunnel: TlsTunnel) -> TunnelReader:
+        del self._handshakes[tunnel]
+        self._tunnels[tunnel] = self._now()
+        self._refusals.forget(tunnel.remote, tunnel.address)
+        return self._mesh.attach(tunnel)
 
-    def refused(self, pipe: TlsPipe, cause: Cause) -> None:
-        del self._handshakes[pipe]
-        reason = self._refusals.add(pipe.address or pipe.remote, cause, dialled=pipe.address is not None)
-        if pipe.address is not None:
-            self._mesh.dial_failed(pipe.address, reason)
+    def refused(self, tunnel: TlsTunnel, cause: Cause) -> None:
+        del self._handshakes[tunnel]
+        reason = self._refusals.add(
+            tunnel.address or tunnel.remote, cause, dialled=tunnel.address is not None
+        )
+        if tunnel.address is not None:
+            self._mesh.dial_failed(tunnel.address, reason)
 
-    def ended(self, pipe: TlsPipe) -> None:
-        del self._pipes[pipe]
+    def ended(self, tunnel: TlsTunnel) -> None:
+        del self._tunnels[tunnel]
 
     # Addresses
 
@@ -202,7 +206,7 @@ class Network:
         from peerd.mesh.discovery.service import Discovery  # Without discovery, zeroconf is never loaded.
 
         self._discovery = Discovery(
-            self._identity, self._chosen, self._bound, self._port, self._heard, lambda: not self._pipes
+            self._identity, self._chosen, self._bound, self._port, self._heard, lambda: not self._tunnels
         )
 
     def _interfaces_changed(self) -> None:
@@ -224,7 +228,7 @@ class Network:
             return
         if host.member:
             self._mesh.discovered(host.id, host.addresses)
-        elif not self._pipes:
+        elif not self._tunnels:
             self._log.warn(_strangers_nearby([host]))
 
     def _remember(self) -> None:
@@ -244,7 +248,7 @@ class Network:
         if self._discovery is None:
             return found
         # A host that has its own mesh has no reason to mind the neighbours'.
-        if not self._pipes and (strangers := [host for host in self._discovery.heard() if not host.member]):
+        if not self._tunnels and (strangers := [host for host in self._discovery.heard() if not host.member]):
             found.append(_strangers_nearby(strangers))
         if self._multicast_blocked():
             found.append(
@@ -281,13 +285,13 @@ class Network:
         if self._discovery is None or self._discovery.heard():
             return False
         settled = self._now() - MULTICAST_PATIENCE_SECONDS
-        for pipe, since in self._pipes.items():
+        for tunnel, since in self._tunnels.items():
             try:
-                ip = ipaddress.ip_address(pipe.remote)
+                ip = ipaddress.ip_address(tunnel.remote)
             except ValueError:
                 continue
             nearby = any(interface.reaches(ip) for interface in self._discovery.used)
-            if since < settled and nearby and not pipe.maybe_proxied:
+            if since < settled and nearby and not tunnel.maybe_proxied:
                 return True
         return False
 

@@ -1,7 +1,7 @@
 """Accounts for every tuple this host holds: its share of the quotas, and its row in the store.
 
 A row's body is the tuple in CBOR. Its state is null for a plain tuple, and otherwise a CBOR map:
-`order`, `expires`, `copy`, `deliveries`, `max_deliveries`, and `lease`, `parcel` or `mail`. Times in it
+`order`, `expires`, `copy`, `deliveries`, `max_deliveries`, and `lease`, `transfer` or `internal`. Times in it
 are the store's own.
 """
 
@@ -30,7 +30,7 @@ def cannot_write(*, in_doubt: bool = False) -> StorageError:
     return StorageError(message, in_doubt=True) if in_doubt else StorageError(message)
 
 
-class Ledger:
+class Accounting:
     def __init__(self, store: Store, clock: Clock, quotas: Quotas) -> None:
         self.store = store
         self._clock = clock

@@ -13,7 +13,7 @@ from peerd.data.patterns import Pattern
 from peerd.data.values import brief, read_tuple
 from peerd.errors import AmbiguousHost, BadRequest, PeerdError, from_code
 from peerd.ports import Host, HostId, Streams
-from peerd.send_queue import Postbox
+from peerd.send_queue import SendQueue
 from peerd.space.entry import Fields
 
 SERVICE = "space"
@@ -26,7 +26,7 @@ class Hosts:
         self.my_name = streams.me.name
         self._known: dict[HostId, tuple[str, str]] = {}
         self._resolved: dict[str, HostId] = {}
-        self._post = Postbox(streams, service)
+        self._post = SendQueue(streams, service)
         self.send = self._post.send
         self.congested = self._post.congested
         self.drained = self._post.drained

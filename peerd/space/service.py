@@ -7,33 +7,33 @@ from random import Random
 from typing import Any
 
 from peerd import limits
-from peerd.data import messages
+from peerd.data import checks
 from peerd.data.names import is_host_id
 from peerd.data.patterns import Pattern
 from peerd.data.values import Value, brief, read_tuple, write_value
 from peerd.errors import BadRequest, TooLarge
 from peerd.limits import Quotas
 from peerd.ports import Call, Client, Clock, HostId, Message, Streams
-from peerd.space.accounting import Ledger, cannot_write
+from peerd.space.accounting import Accounting, cannot_write
 from peerd.space.entry import PLAIN, Traits
 from peerd.space.hosts import SERVICE, Hosts
 from peerd.space.local.leases import Leases, dead_form, home_of, no_such_lease
 from peerd.space.local.space import LocalSpace
-from peerd.space.lookup.copying import Copies
-from peerd.space.lookup.requester import Lookups
-from peerd.space.lookup.responder import Answers
-from peerd.space.lookup.streaming import Allowance, Find
-from peerd.space.ops.idempotency import Keys
-from peerd.space.ops.in_and_rd import Retrieval, Want
-from peerd.space.ops.out import Posting
+from peerd.space.lookup.copying import CopyingLookups
+from peerd.space.lookup.requester import LookupRequester
+from peerd.space.lookup.responder import LookupResponder
+from peerd.space.lookup.streaming import Allowance, StreamingLookup
+from peerd.space.ops.idempotency import IdempotencyKeys
+from peerd.space.ops.in_and_rd import InAndRd, Want
+from peerd.space.ops.out import OutOps
 from peerd.space.ops.scan import Scan
-from peerd.space.remote.requester import Remote
-from peerd.space.remote.responder import Home
-from peerd.space.transfer.internal import Mail
+from peerd.space.remote.requester import RemoteRequester
+from peerd.space.remote.responder import RemoteResponder
+from peerd.space.transfer.internal import InternalTuples
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.receiver import Receiver
 from peerd.space.transfer.sender import Sender
-from peerd.space.transfer.transfer import Parcel
+from peerd.space.transfer.transfer import Transfer
 from peerd.store.port import Store
 
 
@@ -41,46 +41,48 @@ class Space:
     def __init__(self, streams: Streams, store: Store, clock: Clock, random: Random, quotas: Quotas) -> None:
         self._clock = clock
         hosts = self._hosts = Hosts(streams)
-        ledger = self.ledger = Ledger(store, clock, quotas)
-        local = self._local = LocalSpace(ledger, clock)
-        keys = self._keys = Keys(ledger, clock, quotas)
-        leases = self._leases = Leases(hosts.me, local, ledger, clock, random)
-        outbox = self._outbox = Outbox(hosts, local, ledger, keys, clock)
-        self.mail = Mail(outbox, ledger, clock)
-        self._posting = Posting(hosts, local, outbox, keys, ledger, clock)
-        self._retrieval = Retrieval(hosts, local, leases, clock)
-        self._remote = Remote(hosts, local, self._retrieval, outbox, ledger, clock)
-        self._home = Home(hosts, local, leases, outbox, ledger, quotas)
-        self._sender = Sender(hosts, outbox, ledger, clock)
-        self._receiver = Receiver(hosts, local, outbox, self.mail, ledger, clock, self._remote.claim)
-        self._answers = Answers(hosts, local, clock, quotas, self._send, lambda: ledger.last_id)
-        self._lookups = Lookups(hosts, self._answers, clock, quotas, self._send)
+        accounting = self.accounting = Accounting(store, clock, quotas)
+        local = self._local = LocalSpace(accounting, clock)
+        keys = self._keys = IdempotencyKeys(accounting, clock, quotas)
+        leases = self._leases = Leases(hosts.me, local, accounting, clock, random)
+        outbox = self._outbox = Outbox(hosts, local, accounting, keys, clock)
+        self.internal = InternalTuples(outbox, accounting, clock)
+        self._out = OutOps(hosts, local, outbox, keys, accounting, clock)
+        self._in_and_rd = InAndRd(hosts, local, leases, clock)
+        self._requester = RemoteRequester(hosts, local, self._in_and_rd, outbox, accounting, clock)
+        self._responder = RemoteResponder(hosts, local, leases, outbox, accounting, quotas)
+        self._sender = Sender(hosts, outbox, accounting, clock)
+        self._receiver = Receiver(
+            hosts, local, outbox, self.internal, accounting, clock, self._requester.give_taken
+        )
+        self._answers = LookupResponder(hosts, local, clock, quotas, self._send, lambda: accounting.last_id)
+        self._lookups = LookupRequester(hosts, self._answers, clock, quotas, self._send)
         self._allowance = Allowance(quotas)
-        self._copies = Copies(self._lookups, local, ledger, clock, self._allowance)
+        self._copies = CopyingLookups(self._lookups, local, accounting, clock, self._allowance)
 
         # The clients that own tuples or tethered leases, and for each the hosts that may hold its leases.
         self._numbers: dict[Client, int] = {}
         self._homes: dict[int, dict[HostId, None]] = {}
-        self._remote.on_tethered = lambda client, host: self._homes[client].setdefault(host)
+        self._requester.on_tethered = lambda client, host: self._homes[client].setdefault(host)
 
-        parts = (self._remote, self._home, self._sender, self._receiver, self._answers, self._lookups)
+        parts = (self._requester, self._responder, self._sender, self._receiver, self._answers, self._lookups)
         self._messages = {kind: entry for part in parts for kind, entry in part.messages.items()}
         streams.register(SERVICE, self)
         self._load()
 
     def _load(self) -> None:
-        parcels = []
-        for entry, state in self.ledger.load():
+        transfers = []
+        for entry, state in self.accounting.load():
             if "parcel" in state:
-                parcels.append(Parcel.stored(entry, state["parcel"]))
+                transfers.append(Transfer.stored(entry, state["parcel"]))
             elif "mail" in state:
-                self.mail.stored.append(entry)
+                self.internal.stored.append(entry)
             elif "deliveries" in state:
                 token, until = state.get("lease", (None, 0.0))
-                self._leases.restore(entry, token, self.ledger.from_stored(until))
+                self._leases.restore(entry, token, self.accounting.from_stored(until))
             else:
                 self._local.enter(entry)
-        self._sender.restore(parcels)
+        self._sender.restore(transfers)
         self._copies.restore()
 
     # Ops
@@ -108,7 +110,7 @@ class Space:
         if key is not None and keep == "connection":
             # The tuple goes with its client, so a retry on a new connection must count. No name has a tab.
             key = f"{self._number(call.client)}\t{key}"
-        if key is not None and self._posting.repeats(call, key, wait):
+        if key is not None and self._out.repeats(call, key, wait):
             return
         if ttl is None and max_deliveries is None and keep != "connection":
             traits = PLAIN[keep]
@@ -117,9 +119,9 @@ class Space:
             owner = self._number(call.client) if keep == "connection" else None
             traits = Traits(keep, expires, max_deliveries=max_deliveries, owner=owner)
         if host is None:
-            self._posting.here(call, fields, weight, traits, key)
+            self._out.here(call, fields, weight, traits, key)
         else:
-            self._posting.away(call, host, fields, weight, traits, key, wait)
+            self._out.away(call, host, fields, weight, traits, key, wait)
 
     def retrieve(
         self,
@@ -129,13 +131,13 @@ class Space:
         group: str | None = None,
         tethered: bool = False,
     ) -> None:
-        """`in` and `rd`, with the fields that `retrieval.prepare` made."""
+        """`in` and `rd`, with the fields that `in_and_rd.prepare` made."""
         if tethered:
             want = want._replace(client=self._number(call.client))
         if group is None and (host is None or self._hosts.resolve(host) == self._hosts.me):
-            self._retrieval.start(call, want)
+            self._in_and_rd.start(call, want)
         else:
-            self._remote.start(call, want, host, group)
+            self._requester.start(call, want, host, group)
 
     def ack(self, call: Call, lease: str, out: Value = None) -> None:
         if out is not None and (type(out) is not list or any(type(item) is not list for item in out)):
@@ -150,7 +152,7 @@ class Space:
         self._leases.ack(lease, results)
         call.reply({})
         if results:
-            self.ledger.if_unwritten.append(partial(call.retract, cannot_write(in_doubt=True)))
+            self.accounting.if_unwritten.append(partial(call.retract, cannot_write(in_doubt=True)))
 
     def release(self, call: Call, lease: str, unused: bool = False) -> None:
         if not self._sent_home(call, "release", lease, unused):
@@ -169,14 +171,14 @@ class Space:
             return False
         if not is_host_id(home):
             raise no_such_lease()
-        self._remote.settle_lease(call, home, kind, lease, argument)
+        self._requester.settle_lease(call, home, kind, lease, argument)
         return True
 
     def scan(self, call: Call, pattern: Value = None, where: Value = None, limit: int | None = None) -> None:
         if pattern is None and where is not None:
             raise BadRequest("where needs a pattern, whose named wildcards it can use")
         compiled = None if pattern is None else Pattern(pattern, where)
-        Scan(call, self._local.index, self._clock, compiled, limit, self.ledger.last_id).step()
+        Scan(call, self._local.index, self._clock, compiled, limit, self.accounting.last_id).step()
 
     def find(
         self,
@@ -194,11 +196,13 @@ class Space:
             self._copies.start(group, compiled, until)
             call.reply({})
         else:
-            find = Find(call, self._lookups, self._allowance, self.ledger.new_id(), group, compiled, until)
+            find = StreamingLookup(
+                call, self._lookups, self._allowance, self.accounting.new_id(), group, compiled, until
+            )
             self._lookups.start(find.lookup)
 
     def list_outbox(self, call: Call, host: str | None = None) -> None:
-        self._posting.list_outbox(call, host)
+        self._out.list_outbox(call, host)
 
     def list_leases(self, call: Call) -> None:
         now = self._clock.now()
@@ -224,13 +228,13 @@ class Space:
     def reclaim(
         self, call: Call, host: str, pattern: Value, where: Value = None, force: bool = False
     ) -> None:
-        self._posting.reclaim(call, host, Pattern(pattern, where), force)
+        self._out.reclaim(call, host, Pattern(pattern, where), force)
 
     # Clients
 
     def _number(self, client: Client) -> int:
         if client not in self._numbers:
-            number = self._numbers[client] = self.ledger.new_id()
+            number = self._numbers[client] = self.accounting.new_id()
             self._homes[number] = {}
             self._local.add_owner(number)
             client.on_close(partial(self._client_closed, client))
@@ -248,13 +252,13 @@ class Space:
     def regroup(self) -> None:
         """This host's group has changed."""
         self._answers.regroup()
-        self._remote.hosts_changed()
+        self._requester.hosts_changed()
 
     def stats(self) -> dict[str, int]:
         return {
             "tuples": self._local.count,
-            "outbox": len(self._outbox.parcels),
-            "bytes": self.ledger.bytes,
+            "outbox": len(self._outbox.transfers),
+            "bytes": self.accounting.bytes,
             "leases": len(self._leases.by_token),
             "waiters": self._local.waiters,
             "lookups": len(self._lookups),
@@ -264,7 +268,7 @@ class Space:
         }
 
     def warnings(self) -> list[str]:
-        return [*self.ledger.store.warnings(), *self._sender.warnings(), *self._copies.warnings()]
+        return [*self.accounting.store.warnings(), *self._sender.warnings(), *self._copies.warnings()]
 
     # The streams
 
@@ -276,7 +280,7 @@ class Space:
             self._hosts.send(host, message)
 
     def receive(self, host: HostId, message: Message) -> None:
-        messages.dispatch(self._messages, host, message)
+        checks.dispatch(self._messages, host, message)
 
     def up(self, host: HostId) -> None:
         self.changed(host)
@@ -286,14 +290,14 @@ class Space:
     def down(self, host: HostId) -> None:
         undos = self._hosts.down(host)
         # Its waiters go first, so that the tuples that come back are not given to them.
-        self._home.down(host)
+        self._responder.down(host)
         self._answers.down(host)
         for undo in undos:
             undo()
         self._leases.untether(host)
         self._sender.down(host)
         self._receiver.down(host)
-        self._remote.down(host)
+        self._requester.down(host)
         self._lookups.down(host)
 
     def drained(self, host: HostId) -> None:
@@ -303,4 +307,4 @@ class Space:
     def changed(self, host: HostId) -> None:
         if self._hosts.met(host):
             self._sender.up(host)
-            self._remote.hosts_changed()
+            self._requester.hosts_changed()

@@ -1,4 +1,4 @@
-"""What the space needs of a store. `sqlite_store` is the real one."""
+"""What the space needs of a store. `sqlite` is the real one."""
 
 from __future__ import annotations
 

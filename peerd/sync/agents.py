@@ -12,7 +12,7 @@ from peerd.sync.epoch.records import View, next_epoch
 from peerd.sync.tree import Leaf, Tree
 
 if TYPE_CHECKING:
-    from peerd.sync.calls import Pending
+    from peerd.sync.calls import PendingCall
     from peerd.sync.hub import Hub
 
 
@@ -20,7 +20,7 @@ class Agent:
     def __init__(self, name: str, member: Member) -> None:
         self.name = name
         self.member = member
-        self.calls: dict[int, Pending] = {}
+        self.calls: dict[int, PendingCall] = {}
         self.notices: dict[Call, None] = {}
         self.discs: dict[str, list[Call]] = {}
         self.leaves: list[Call] = []
@@ -28,7 +28,7 @@ class Agent:
         self.clients: dict[Client, None] = {}
         self.linger = 0.0
         self.timer: Timer | None = None
-        # A join was within reach when an event took the call. See `Pending._hold`.
+        # A join was within reach when an event took the call. See `PendingCall._hold`.
         self.missed_join = False
         self.failed_holds = 0
         self.next_hold = float("-inf")

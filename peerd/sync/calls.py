@@ -25,7 +25,7 @@ HOLD_MOST_SECONDS = 2.0
 HOLD_REST_TIMES = 8
 
 
-class Pending:
+class PendingCall:
     __slots__ = (
         "agent", "bids", "call", "events", "exposed", "held", "hub", "is_sync", "joins", "last", "losses",
         "number", "parked", "parties", "pings", "sent", "stop", "timer", "turn", "weight", "withdrawn",

@@ -75,7 +75,7 @@ def _waiting(member: Member) -> Waiting:
     assert member.coordinator is not None
     waiting: Waiting = []
     room = limits.SURVEY_AGENTS
-    for gate, ready, missing in member.coordinator.referee.board.waiting():
+    for gate, ready, missing in member.coordinator.committer.index.waiting():
         room -= len(ready) + len(missing) + 4
         if room < 0:
             break

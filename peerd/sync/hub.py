@@ -11,14 +11,14 @@ from random import Random
 from typing import TYPE_CHECKING, Any
 
 from peerd import limits
-from peerd.data import messages
-from peerd.data.messages import count, flag, list_of, one_of, optional, record
+from peerd.data import checks
+from peerd.data.checks import count, flag, list_of, one_of, optional, record
 from peerd.data.names import read_name
 from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.limits import Quotas
 from peerd.ports import Clock, HostId, Message, Streams
-from peerd.send_queue import Postbox
+from peerd.send_queue import SendQueue
 from peerd.sync.agents import Agents
 from peerd.sync.epoch.coordinator import Coordinator, Proposal, refuse
 from peerd.sync.epoch.member import Member
@@ -37,7 +37,7 @@ from peerd.sync.epoch.records import (
     read_tally,
 )
 from peerd.sync.epoch.recovery import History, Recovery, send_commits
-from peerd.sync.events.committer import Referee
+from peerd.sync.events.committer import Committer
 from peerd.sync.groups import Surveys
 from peerd.sync.joins.adverts import Matchmaker
 from peerd.sync.joins.bids import Heard
@@ -46,7 +46,7 @@ from peerd.sync.offers import Fields, OfferReader, read_topic, read_values, unpa
 from peerd.sync.tree import Tree, read_tree
 
 if TYPE_CHECKING:
-    from peerd.sync.calls import Pending
+    from peerd.sync.calls import PendingCall
 
 SERVICE = "sync"
 
@@ -62,14 +62,14 @@ class Hub:
         self.quotas = quotas
         self.me = streams.me.id
         self.members: dict[str, Member] = {}
-        self.calls: dict[int, Pending] = {}
+        self.calls: dict[int, PendingCall] = {}
         self.calls_weight = 0
         # Other hosts' calls that this one holds as their coordinator.
-        self.tickets_weight = 0
+        self.indexed_weight = 0
         self.advert_count = 0
         self.last_call = 0
         self.event_count = 0
-        self.postbox = Postbox(streams, SERVICE)
+        self.send_queue = SendQueue(streams, SERVICE)
         self.notices = Notices(clock)
         self.agents = Agents(self)
         self.matchmaker = Matchmaker(self)
@@ -78,11 +78,11 @@ class Hub:
         self._table = self._make_table()
 
     def send(self, host: HostId, message: Message, key: Hashable = None) -> None:
-        """`key` is the postbox's, for a message that may be out of date before it is sent."""
+        """`key` is the send queue's, for a message that may be out of date before it is sent."""
         if host == self.me:
             self.clock.call_soon(lambda: self.receive(host, message))
         else:
-            self.postbox.send(host, message, None, key)
+            self.send_queue.send(host, message, None, key)
 
     def reaches(self, host: HostId) -> bool:
         return host == self.me or host in self.streams.hosts
@@ -98,10 +98,10 @@ class Hub:
         self.matchmaker.changed(host)
 
     def drained(self, host: HostId) -> None:
-        self.postbox.drained(host)
+        self.send_queue.drained(host)
 
     def down(self, host: HostId) -> None:
-        self.postbox.down(host)
+        self.send_queue.down(host)
         self.matchmaker.down(host)
         members = [member for member in self.members.values() if member.started]
         for member in self.members.values():
@@ -117,11 +117,11 @@ class Hub:
                 member.lose()
 
     def receive(self, host: HostId, message: Message) -> None:
-        messages.dispatch(self._table, host, message)
+        checks.dispatch(self._table, host, message)
 
-    def _make_table(self) -> messages.Table:
+    def _make_table(self) -> checks.Table:
         matchmaker, epoch, leaves = self.matchmaker, read_epoch, list_of(count)
-        to_referee, to_coordinator = self._to_referee, self._to_coordinator
+        to_committer, to_coordinator = self._to_committer, self._to_coordinator
         to_member, to_recovery = self._to_member, self._to_recovery
         endings = one_of("stopped", "doubt", "hard", "crowded", "full")
         offered = optional(list_of(record(count, read_name)))
@@ -134,12 +134,15 @@ class Hub:
             "gone": (self._gone, (epoch,)),
             "open": (to_member(Member.open), (epoch,)),
             # Events
-            "offer": (to_referee(Referee.offer), (epoch, count, count, count, count, flag, unpack_events)),
-            "release": (to_referee(Referee.release), (epoch, count)),
-            "last": (to_referee(Referee.last), (epoch, count)),
+            "offer": (
+                to_committer(Committer.offer),
+                (epoch, count, count, count, count, flag, unpack_events),
+            ),
+            "release": (to_committer(Committer.release), (epoch, count)),
+            "last": (to_committer(Committer.last), (epoch, count)),
             "withdraw": (to_coordinator(Coordinator.withdraw), (epoch, count)),
             "poll": (to_member(lambda member, n: member.tell("polled", n, member.seen)), (epoch, count)),
-            "polled": (to_referee(Referee.polled), (epoch, count, count)),
+            "polled": (to_committer(Committer.polled), (epoch, count, count)),
             "commit": (to_member(Member.commit), (epoch, count, count, read_parties, _later, holes)),
             "ended": (to_member(Member.ended), (epoch, count, endings, optional(read_name))),
             # Splits
@@ -152,7 +155,7 @@ class Hub:
             "readvert": (matchmaker.readvert, (count, count)),
             "bid": (matchmaker.bid, (count, count, read_name, read_side, read_values)),
             "unbid": (matchmaker.unbid, (count, count)),
-            "claim": (matchmaker.claim, (read_topic, count, count)),
+            "claim": (matchmaker.turn_asked, (read_topic, count, count)),
             "ping": (matchmaker.ping, (count,)),
             "pong": (matchmaker.pong, (count,)),
             "pair": (self._pair, (read_join,)),
@@ -192,10 +195,10 @@ class Hub:
 
         return handle
 
-    def _to_referee(self, method: _Handler) -> _Handler:
+    def _to_committer(self, method: _Handler) -> _Handler:
         def handle(host: HostId, epoch: str, *fields: Any) -> None:
             if coordinator := self._serving(host, epoch):
-                method(coordinator.referee, host, *fields)
+                method(coordinator.committer, host, *fields)
 
         return handle
 

@@ -6,7 +6,7 @@ import functools
 from typing import NamedTuple
 
 from peerd import limits
-from peerd.data import cbor, messages
+from peerd.data import cbor, checks
 from peerd.data.names import read_name
 from peerd.data.patterns import Pattern, has_wildcard
 from peerd.data.values import VALUE_WEIGHT, Reader, Value, brief, check_scalar, read_tuple, same
@@ -220,14 +220,14 @@ def read_join(place: int, advertises: bool, join: Value, reader: OfferReader) ->
         gates,
         "" if topic is None else read_topic(topic),
         _fields(join, reader),
-        1 if hops is None else messages.count(hops),
+        1 if hops is None else checks.count(hops),
     )
 
 
 def read_gates(wire: Value) -> list[str]:
     if type(wire) is list and len(wire) > limits.AGENT_GATES:
         raise TooLarge(f"a join has at most {limits.AGENT_GATES} gates")
-    gates: list[str] = messages.list_of(lambda gate: read_name(gate, "a gate"))(wire)
+    gates: list[str] = checks.list_of(lambda gate: read_name(gate, "a gate"))(wire)
     if len(dict.fromkeys(gates)) < len(gates):
         raise BadRequest("a gate is listed twice")
     return gates
@@ -284,5 +284,5 @@ def read_events(wire: Value) -> tuple[list[EventOffer], int]:
         if type(offer) is not list or len(offer) != 4:
             raise BadRequest("an offer is a list of 4 items")
         place, gate, fields, where = offer
-        events.append(EventOffer(messages.count(place), read_name(gate), Fields(fields, where, reader)))
+        events.append(EventOffer(checks.count(place), read_name(gate), Fields(fields, where, reader)))
     return events, reader.charge(len(events))

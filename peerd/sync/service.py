@@ -10,7 +10,7 @@ from peerd.data.values import brief
 from peerd.errors import Cancelled, Full, NotFound, Timeout
 from peerd.limits import Quotas
 from peerd.ports import Call, Clock, Stop, Streams
-from peerd.sync.calls import Pending
+from peerd.sync.calls import PendingCall
 from peerd.sync.hub import SERVICE, Hub
 from peerd.sync.offers import EventOffer, JoinOffer, OfferReader, read_join
 
@@ -53,7 +53,7 @@ class Rendezvous:
         if joins and hub.advert_count + sum(offer.advertises for offer in joins) > limits.HOST_ADVERTS:
             raise Full(f"a host has at most {limits.HOST_ADVERTS} pending adverts; cancel some")
         agent = self._agents.use(name, call.client)
-        pending = Pending(hub, call, agent, offers, parties, is_sync)
+        pending = PendingCall(hub, call, agent, offers, parties, is_sync)
         if not agent.leaving:
             pending.begin()
 

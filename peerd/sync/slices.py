@@ -1,6 +1,6 @@
-"""Long work in slices. A chore is a generator that yields the cost of each step that it has taken.
+"""Long work in slices. A task is a generator that yields the cost of each step that it has taken.
 
-Chores of one lane run in order, and lanes take turns. A chore starts at once unless the slice is spent.
+Tasks of one lane run in order, and lanes take turns. A task starts at once unless the slice is spent.
 """
 
 from __future__ import annotations
@@ -10,24 +10,24 @@ from collections.abc import Callable, Hashable, Iterator
 
 from peerd.ports import Clock
 
-Chore = Iterator[int]
+Steps = Iterator[int]
 
 
-class Chores:
+class SlicedWork:
     def __init__(self, clock: Clock, slice_steps: int) -> None:
         self._clock = clock
         self.slice_steps = slice_steps
         # Only the lanes that have work.
-        self.lanes: OrderedDict[Hashable, OrderedDict[Hashable, Chore]] = OrderedDict()
+        self.lanes: OrderedDict[Hashable, OrderedDict[Hashable, Steps]] = OrderedDict()
         self._spent = 0
         self._busy = False
 
-    def add(self, lane: Hashable, chore: Chore, key: Hashable = None) -> None:
-        """Of two chores with one key only one runs, and it starts after this call."""
-        chores = self.lanes.setdefault(lane, OrderedDict())
-        if chores and next(iter(chores)) == key:
-            del chores[key]
-        chores.setdefault(object() if key is None else key, chore)
+    def add(self, lane: Hashable, task: Steps, key: Hashable = None) -> None:
+        """Of two tasks with one key only one runs, and it starts after this call."""
+        tasks = self.lanes.setdefault(lane, OrderedDict())
+        if tasks and next(iter(tasks)) == key:
+            del tasks[key]
+        tasks.setdefault(object() if key is None else key, task)
         if not self._busy:
             self._run()
 
@@ -41,16 +41,16 @@ class Chores:
                 del self.lanes[lane]
 
     def hurry(self, lane: Hashable) -> None:
-        """Finishes the lane's first chore now."""
-        key, chore = next(iter(self.lanes[lane].items()))
+        """Finishes the lane's first task now."""
+        key, task = next(iter(self.lanes[lane].items()))
         self.cancel(lane, key)
-        self._spent += sum(chore)
+        self._spent += sum(task)
 
     def after(self, action: Callable[[], object], *lanes: Hashable) -> None:
-        """Runs `action` once the present chores are done: those of `lanes`, or else all."""
+        """Runs `action` once the present tasks are done: those of `lanes`, or else all."""
         left = {lane: None for lane in lanes or self.lanes if lane in self.lanes}
 
-        def arrive(lane: Hashable) -> Chore:
+        def arrive(lane: Hashable) -> Steps:
             yield 1
             del left[lane]
             if not left:
@@ -77,10 +77,10 @@ class Chores:
 
     def _advance(self, lane: Hashable) -> None:
         self.lanes.move_to_end(lane)
-        key, chore = next(iter(self.lanes[lane].items()))
-        for cost in chore:
+        key, task = next(iter(self.lanes[lane].items()))
+        for cost in task:
             self._spent += cost
             if self._spent >= self.slice_steps:
                 return
-        if self.has(lane, key) and self.lanes[lane][key] is chore:
+        if self.has(lane, key) and self.lanes[lane][key] is task:
             self.cancel(lane, key)

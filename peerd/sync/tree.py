@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from peerd.data import messages
+from peerd.data import checks
 from peerd.data.names import read_host_id, read_name
 from peerd.data.values import Value
 from peerd.errors import BadRequest
@@ -200,9 +200,9 @@ def _renamed(item: Leaf | Node, change: dict[str, str]) -> Leaf | Node:
     return item._replace(renames={own: name for own, name in renames.items() if own != name})
 
 
-_read_node = messages.record(read_name, read_gates)
-_read_leaf = messages.record(
-    read_host_id, read_name, read_name, messages.list_of(messages.record(read_name, read_name))
+_read_node = checks.record(read_name, read_gates)
+_read_leaf = checks.record(
+    read_host_id, read_name, read_name, checks.list_of(checks.record(read_name, read_name))
 )
 
 
@@ -216,4 +216,4 @@ def _read_item(wire: Value) -> Leaf | Node:
 
 
 def read_tree(wire: Value) -> Tree:
-    return Tree(messages.list_of(_read_item)(wire))
+    return Tree(checks.list_of(_read_item)(wire))

@@ -38,7 +38,7 @@ def test_a_large_buffer_is_destroyed_a_slice_at_a_time(scene, monkeypatch):
     fill(scene, source)
     most = largest_commit(scene.a, monkeypatch)
     scene.call("a", "channel.destroy", end=source)
-    assert scene.a.node.space.ledger.tuples == 0
+    assert scene.a.node.space.accounting.tuples == 0
     assert most[0] <= limits.SEARCH_SLICE_TUPLES
 
 
@@ -64,9 +64,9 @@ def test_a_long_queue_of_ops_is_served_in_order_a_slice_at_a_time(scene):
     for value in range(MANY):
         writer.ask("channel.write", end=source, value=value)
     scene.run(0.1)
-    before = scene.a.node.space.ledger.tuples
+    before = scene.a.node.space.accounting.tuples
     scene._own["a"].ask("channel.disconnect", end=source)
-    assert 0 < scene.a.node.space.ledger.tuples - before <= limits.SEARCH_SLICE_TUPLES
+    assert 0 < scene.a.node.space.accounting.tuples - before <= limits.SEARCH_SLICE_TUPLES
     assert scene.take("a", sink, MANY) == list(range(MANY))
 
 

@@ -51,16 +51,16 @@ def test_a_source_that_ignores_the_capacity_is_caught(monkeypatch):
 
 
 def test_a_synchronous_op_that_does_not_wait_is_caught(monkeypatch):
-    monkeypatch.setattr(unbuffered.Meetings, "step", lambda self, end, visit: visit.finish(Done()))
+    monkeypatch.setattr(unbuffered.Unbuffered, "step", lambda self, end, op: op.finish(Done()))
     _caught("nobody at the other end", "sync")
 
 
 def test_an_end_that_serves_others_while_one_is_connected_is_caught(monkeypatch):
-    admit = end_queue.Desk._admit
+    admit = end_queue.EndQueues._admit
 
     def anyone(self, end):
         end.connected = None
         return admit(self, end)
 
-    monkeypatch.setattr(end_queue.Desk, "_admit", anyone)
+    monkeypatch.setattr(end_queue.EndQueues, "_admit", anyone)
     _caught("two clients had one end", faults=False)

@@ -148,7 +148,7 @@ def frames_of(requests, as_json):
 def peer_frames(data):
     """Bytes from a member, on a link that works."""
     world = _two_hosts()
-    next(iter(world.machines["a"].device.pipes)).reader.received(data or b"\0")
+    next(iter(world.machines["a"].device.tunnels)).reader.received(data or b"\0")
     world.run(1)
     # The bytes may have begun a frame that swallows the honest ones after it, as no real sender's would.
     world.network.reset(world.machines["a"].device)

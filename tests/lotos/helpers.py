@@ -8,7 +8,7 @@ from peerd.check.lotos import load
 from peerd.check.model import Options
 from peerd.check.search import search
 from peerd.data.source import Source
-from peerd.lotos.connection import Switchboard, side_by_side
+from peerd.lotos.connection import SharedConnection, side_by_side
 from peerd.lotos.launch import launch_all, launch_one
 from peerd.lotos.library import Processes
 from peerd.lotos.program import read_program
@@ -61,17 +61,17 @@ class Running:
     def __init__(self, daemon, text, agent=None, arguments=(), **functions):
         read = program(text, **functions)
         launches = [launch_one(read, agent, arguments)] if agent else launch_all(read, arguments)
-        board, library = Switchboard(str(daemon.socket)), Processes(functions)
-        self.runners = [Runner(launch.name, board, library, daemon.name, self) for launch in launches]
+        connection, library = SharedConnection(str(daemon.socket)), Processes(functions)
+        self.runners = [Runner(launch.name, connection, library, daemon.name, self) for launch in launches]
         self.events, self.notes, self._outcome = queue.Queue(), [], None
 
         def run():
             try:
-                self._outcome = board.run(side_by_side(map(Runner.run, self.runners, launches)))
+                self._outcome = connection.run(side_by_side(map(Runner.run, self.runners, launches)))
             except Exception as error:
                 self._outcome = error
             finally:
-                board.close()
+                connection.close()
 
         self._thread = threading.Thread(target=run, daemon=True)
         self._thread.start()

@@ -41,9 +41,9 @@ def test_a_crowded_lan_keeps_to_the_cap_stays_connected_and_comes_to_rest(seed, 
     network, nodes = lan(16, seed, quotas=Quotas(links=cap))
     network.run(20)
     assert most_links(nodes) <= cap and network.connected()
-    pipes = list(network.pipes)
+    tunnels = list(network.tunnels)
     network.run(10)
-    assert list(network.pipes) == pipes
+    assert list(network.tunnels) == tunnels
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -89,7 +89,7 @@ def test_peer_addresses_are_exempt_from_the_cap_at_both_ends():
         node.peer(hub)
     others[0].peer(others[1])
     network.run(10)
-    assert len(hub.mesh.links()) == 5 and len(network.pipes) == 12
+    assert len(hub.mesh.links()) == 5 and len(network.tunnels) == 12
 
 
 def test_a_removed_peer_is_unlinked_and_never_dialled_again():
@@ -99,7 +99,7 @@ def test_a_removed_peer_is_unlinked_and_never_dialled_again():
     network.run(0.001)
     a.mesh.remove_peer(b.address)
     network.run(10)
-    assert not a.mesh.hosts and not network.pipes and a.mesh.dials() == []
+    assert not a.mesh.hosts and not network.tunnels and a.mesh.dials() == []
 
 
 def test_a_flood_of_announcements_displaces_nothing_that_a_link_proved():

@@ -43,7 +43,7 @@ def test_unreachable_addresses_are_dialled_side_by_side_with_the_good_ones():
     a.mesh.discovered(b.id, [*dead, "172.17.0.1:7337", "[fe80::1%eth0]:7337", b.address])
     assert network.settle() < 0.2
     network.run(10)
-    assert len(a.pipes) == len(b.pipes) == 1
+    assert len(a.tunnels) == len(b.tunnels) == 1
     assert a.talker.history(b) == ["up"]
     assert a.mesh.warnings() == []
 
@@ -84,7 +84,7 @@ def test_a_goodbye_is_seen_at_once_from_several_hops_away():
     network.run(0.05)
     assert all(nodes[0].id not in node.mesh.hosts for node in nodes[1:])
     assert nodes[1].talker.heard == [b"last words"]
-    assert not nodes[0].pipes
+    assert not nodes[0].tunnels
 
 
 def test_a_stopped_mesh_leaves_no_timer():
@@ -100,12 +100,12 @@ def test_a_stopped_mesh_leaves_no_timer():
 def test_a_reconnect_replaces_the_dead_link_that_is_still_held(seed):
     network, (a, b) = chain(2, seed)
     network.run(3)
-    (dead,), (lost,) = b.pipes, a.pipes
+    (dead,), (lost,) = b.tunnels, a.tunnels
     lost.abort()
     a.talker.say(b.id, b"again")
     assert network.run(0.2, lambda: b.talker.heard == [b"again"])
     network.run(3)
-    assert not dead.open and len(b.pipes) == 1
+    assert not dead.open and len(b.tunnels) == 1
     assert a.talker.history(b) == b.talker.history(a) == ["up"]
 
 
@@ -120,7 +120,7 @@ def test_simultaneous_dials_settle_on_one_link_without_flapping(seed):
     network.run(3)
     dialled = network.dialled
     network.run(10)
-    assert len(network.pipes) == 2 and network.dialled == dialled
+    assert len(network.tunnels) == 2 and network.dialled == dialled
     assert a.talker.history(b) == b.talker.history(a) == ["up"]
 
 
@@ -159,19 +159,19 @@ def test_a_cable_that_is_out_for_two_seconds_loses_and_repeats_nothing(phase):
 @pytest.mark.parametrize("seconds", [5, 40])
 def test_a_host_whose_disk_stalls_keeps_its_links(seconds):
     network, (a, b) = chain(2)
-    (pipe,) = a.pipes
+    (tunnel,) = a.tunnels
     network.run(2)
     a.freeze()
-    pipe.reading = False  # so that timers run before the waiting input, as they may on a real loop
+    tunnel.reading = False  # so that timers run before the waiting input, as they may on a real loop
     b.talker.say(a.id, b"waiting")
     for _ in range(seconds):
         network.run(1)
         a.mesh.keepalive()
-    pipe.reading = True
+    tunnel.reading = True
     a.thaw()
-    pipe.other._arrive()
+    tunnel.other._arrive()
     network.run(5)
-    assert pipe.open and all_arrived([a, b])
+    assert tunnel.open and all_arrived([a, b])
     assert a.talker.history(b) == b.talker.history(a) == ["up"]
 
 
@@ -207,7 +207,7 @@ def test_peers_that_come_and_go_hold_memory_flat(monkeypatch):
         network.run(4)
         held.append(_objects_held(home.mesh, network))
     assert max(held[60:]) <= max(held[20:50]) + 20
-    assert not home.pipes
+    assert not home.tunnels
 
 
 @pytest.mark.parametrize("neighbours", [True, False])

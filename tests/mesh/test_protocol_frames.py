@@ -14,7 +14,7 @@ PEER = b"\xff" * 16
 
 
 class Faulty:
-    """A pipe into the first host of a chain, whose other end is the test."""
+    """A tunnel into the first host of a chain, whose other end is the test."""
 
     peer, address, congested = frames.host_of(PEER), None, False
 
@@ -97,7 +97,7 @@ def test_a_malformed_message_resets_its_stream_and_keeps_the_link(payload):
     assert faulty.open and faulty.messages == []
 
 
-def test_a_pipe_that_never_says_hello_is_closed():
+def test_a_tunnel_that_never_says_hello_is_closed():
     faulty = Faulty(steps=0)
     faulty.network.run(6.5)
     assert not faulty.open

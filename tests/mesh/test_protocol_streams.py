@@ -68,7 +68,7 @@ def test_the_largest_message_crosses_a_slow_relay_while_polls_and_small_messages
     network.run(1)
     b.talker.say(c.id, b"small")
     assert network.run(0.3, lambda: c.talker.heard == [b"small"])
-    assert all(pipe.unread < 2 * network.buffer_bytes for pipe in network.pipes)
+    assert all(tunnel.unread < 2 * network.buffer_bytes for tunnel in network.tunnels)
     network.run(12)
     assert c.talker.heard == [b"small", limits.PEER_MESSAGE_BYTES - 100]
     assert all_arrived([a, b, c])
@@ -81,8 +81,8 @@ def test_a_peer_that_stops_reading_slows_nobody_else_and_its_queue_is_bounded():
     for sender in senders:
         sender.peer(hub)
     network.settle()
-    (pipe,) = stalled.pipes
-    pipe.reading = False
+    (tunnel,) = stalled.tunnels
+    tunnel.reading = False
     for sender in senders:
         sender.talker.say(stalled.id, bytes(3_000_000))
     network.run(1)
@@ -92,7 +92,7 @@ def test_a_peer_that_stops_reading_slows_nobody_else_and_its_queue_is_bounded():
     assert limits.RELAY_QUEUE_BYTES < queued < 2 * limits.RELAY_QUEUE_BYTES
     assert hub.mesh.counters()["segments_dropped"] > 0
     assert all(sender.mesh.congested(stalled.id) for sender in senders)
-    pipe.reading = True
+    tunnel.reading = True
     network.run(5)
     assert stalled.talker.heard == [3_000_000] * 6
 
@@ -119,13 +119,13 @@ def test_a_service_that_always_refuses_resets_its_stream_ever_more_slowly():
 def test_messages_of_one_turn_share_a_write_and_a_reply_carries_the_acknowledgement():
     network, (a, b) = chain(2)
     network.run(1.3)
-    before = [pipe.writes for pipe in network.pipes]
+    before = [tunnel.writes for tunnel in network.tunnels]
     for _ in range(20):
         for _ in range(10):
             a.talker.say(b.id, kind="ask")
         network.run(0.0021)
     assert len(a.talker.heard) == 200
-    assert [pipe.writes for pipe in network.pipes] == [writes + 20 for writes in before]
+    assert [tunnel.writes for tunnel in network.tunnels] == [writes + 20 for writes in before]
     assert a.mesh.counters()["services"]["talk"]["messages_out"] == 200
     assert b.mesh.counters()["messages_in"] == 200
 

@@ -5,7 +5,7 @@ import socket
 import ssl
 
 from peerd import limits
-from peerd.mesh.transports.tls import TlsPipe, make_context
+from peerd.mesh.transports.tls import TlsTunnel, make_context
 from tests.support.networks import OTHER_TOKEN, OUR_TOKEN, Recorder, on_both_loops, until
 
 
@@ -33,15 +33,15 @@ class MemoryEnd(Recorder):
     def __init__(self, identity, address):
         super().__init__()
         self.carrier = MemoryCarrier()
-        self.pipe = TlsPipe(self.carrier, make_context(identity, accepting=not address), address, self)
-        self.pipe.start()
+        self.tunnel = TlsTunnel(self.carrier, make_context(identity, accepting=not address), address, self)
+        self.tunnel.start()
 
     proved = Recorder.attach
 
-    def refused(self, pipe, cause):
+    def refused(self, tunnel, cause):
         self.failures.append(cause)
 
-    def ended(self, pipe):
+    def ended(self, tunnel):
         pass
 
 
@@ -74,8 +74,8 @@ async def hung_up(sock):
 async def test_members_learn_each_others_ids_from_the_keys_they_prove(start):
     a, b = await start("a"), await start("b")
     near, far = await a.link(b)
-    assert (near.pipe.peer, near.pipe.address) == (b.identity.id, b.address)
-    assert (far.pipe.peer, far.pipe.address) == (a.identity.id, None)
+    assert (near.tunnel.peer, near.tunnel.address) == (b.identity.id, b.address)
+    assert (far.tunnel.peer, far.tunnel.address) == (a.identity.id, None)
 
 
 @on_both_loops
@@ -90,12 +90,12 @@ async def test_tls_runs_over_any_carrier_however_the_bytes_are_cut(start):
 
 
 @on_both_loops
-async def test_the_carrier_sees_only_ciphertext_and_a_changed_byte_ends_the_pipe(start):
+async def test_the_carrier_sees_only_ciphertext_and_a_changed_byte_ends_the_tunnel(start):
     a, b = await start("a"), await start("b")
     near, far = MemoryEnd(a.identity, "there"), MemoryEnd(b.identity, None)
     carry(near, far, 4096)
-    near.pipe.write(b"open the door")
-    near.pipe.write(b"and the window")
+    near.tunnel.write(b"open the door")
+    near.tunnel.write(b"and the window")
     assert b"door" not in near.carrier.written
     near.carrier.written[-1] ^= 1
     carry(near, far, 4096)
@@ -121,7 +121,7 @@ async def test_a_wrong_key_fails_the_dial_and_both_hosts_say_what_to_do_once(sta
 
 
 @on_both_loops
-async def test_a_dialler_refused_after_its_own_handshake_ended_gets_no_pipe(start):
+async def test_a_dialler_refused_after_its_own_handshake_ended_gets_no_tunnel(start):
     member, stranger = await start("a"), await start("b", OTHER_TOKEN)
     stranger.network._dialling.load_verify_locations(cadata=member.identity.authority)
     assert "another mesh key" in await stranger.fail_to_dial(member.address)
@@ -152,7 +152,7 @@ async def test_no_certificate_and_tls_1_2_are_both_refused(start):
 
 
 @on_both_loops
-async def test_a_key_change_ends_pipes_and_handshakes_of_the_old_mesh(start):
+async def test_a_key_change_ends_tunnels_and_handshakes_of_the_old_mesh(start):
     a, b = await start("a"), await start("b")
     near, far = await a.link(b)
     with socket.create_connection(b.endpoint) as waiting:

@@ -12,7 +12,7 @@ import pytest
 
 from peerd import limits
 from peerd.errors import BadRequest, Busy
-from peerd.mesh.discovery.address_cache import Remembered
+from peerd.mesh.discovery.address_cache import AddressCache
 from peerd.mesh.driver import check_address, check_listen
 from peerd.mesh.transports import refusals
 from tests.support.networks import on_both_loops, until
@@ -21,7 +21,7 @@ BULK = random.Random(1).randbytes(4 << 20)
 
 
 def socket_of(end):
-    return end.pipe._carrier._socket
+    return end.tunnel._carrier._socket
 
 
 def while_the_loop_is_stuck(action):
@@ -37,20 +37,20 @@ def descriptors():
 @on_both_loops
 async def test_bulk_data_arrives_whole_and_in_order_and_congestion_ends_with_drained(start):
     near, far = await (await start("a")).link(await start("b"))
-    near.pipe.write(BULK)
-    near.pipe.write(b"tail")
-    assert near.pipe.congested
+    near.tunnel.write(BULK)
+    near.tunnel.write(b"tail")
+    assert near.tunnel.congested
     await until(lambda: len(far.data) >= len(BULK) + 4)
     assert far.data == BULK + b"tail"
-    assert (near.pipe.congested, near.drains) == (False, 1)
+    assert (near.tunnel.congested, near.drains) == (False, 1)
 
 
 @on_both_loops
 async def test_the_kernel_holds_little_ahead_of_a_poll(start):
     near, _ = await (await start("a")).link(await start("b"))
     written = 0
-    while not near.pipe.congested:
-        near.pipe.write(bytes(16384))
+    while not near.tunnel.congested:
+        near.tunnel.write(bytes(16384))
         written += 16384
     assert written < 512 * 1024
 
@@ -59,9 +59,9 @@ async def test_the_kernel_holds_little_ahead_of_a_poll(start):
 async def test_another_thread_can_write_while_the_loop_is_stuck(start):
     asyncio.get_running_loop().set_debug(True)
     near, far = await (await start("a")).link(await start("b"))
-    while_the_loop_is_stuck(lambda: near.pipe.write(b"poll"))
+    while_the_loop_is_stuck(lambda: near.tunnel.write(b"poll"))
     assert select.select([socket_of(far)], [], [], 20)[0]
-    while_the_loop_is_stuck(lambda: (near.pipe.write(BULK), near.pipe.write(b"poll")))
+    while_the_loop_is_stuck(lambda: (near.tunnel.write(BULK), near.tunnel.write(b"poll")))
     await until(lambda: len(far.data) >= len(BULK) + 8)
     assert far.data == b"poll" + BULK + b"poll"
 
@@ -69,9 +69,9 @@ async def test_another_thread_can_write_while_the_loop_is_stuck(start):
 @on_both_loops
 async def test_last_words_arrive_and_only_the_other_end_hears_closed(start):
     near, far = await (await start("a")).link(await start("b"))
-    near.pipe.write(b"bye")
-    near.pipe.close()
-    near.pipe.write(b"too late")
+    near.tunnel.write(b"bye")
+    near.tunnel.close()
+    near.tunnel.write(b"too late")
     await until(lambda: far.closes)
     assert (far.data, far.closes, near.closes) == (b"bye", 1, 0)
 
@@ -81,11 +81,11 @@ async def test_a_reset_is_reported_once_and_never_from_inside_a_write(start):
     a, b = await start("a"), await start("b")
     for backlog in (b"", BULK):
         near, far = await a.link(b)
-        far.pipe.write(backlog)
-        near.pipe.write(b"bye")
+        far.tunnel.write(backlog)
+        near.tunnel.write(b"bye")
         socket_of(near).setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-        near.pipe.close()
-        far.pipe.write(b"poll")
+        near.tunnel.close()
+        far.tunnel.write(b"poll")
         assert far.closes == 0
         await until(lambda far=far: far.closes)
         assert (far.data, far.closes) == (b"bye", 1)
@@ -99,7 +99,7 @@ async def test_links_that_come_and_go_leave_no_descriptors_or_tasks(start):
     before = descriptors(), len(asyncio.all_tasks())
     for turn in range(20):
         ends = await a.link(b)
-        ends[turn % 2].pipe.close()
+        ends[turn % 2].tunnel.close()
         await until(lambda ends=ends: ends[0].closes + ends[1].closes)
     assert (descriptors(), len(asyncio.all_tasks())) == before
 
@@ -159,7 +159,7 @@ async def test_a_name_is_reached_at_whichever_of_its_addresses_answers(start, mo
         found = [(socket.AF_INET, 0, 0, "", target) for target in (unused.getsockname(), b.endpoint)]
         monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: found)
         near, _ = await a.link(b, "two.invalid:1")
-    assert near.pipe.address == "two.invalid:1"
+    assert near.tunnel.address == "two.invalid:1"
 
 
 @on_both_loops
@@ -186,7 +186,7 @@ async def test_a_port_that_is_taken_is_an_error_that_says_what_to_do(start):
 )
 def test_damaged_hints_are_forgotten_with_a_warning(tmp_path, caplog, content):
     (tmp_path / "network.json").write_bytes(content)
-    remembered = Remembered(tmp_path)
+    remembered = AddressCache(tmp_path)
     remembered.load()
     assert (remembered.port, remembered.peers, len(caplog.messages)) == (0, {}, 1)
 
@@ -194,7 +194,7 @@ def test_damaged_hints_are_forgotten_with_a_warning(tmp_path, caplog, content):
 async def test_a_peer_that_is_away_stays_remembered_until_another_has_its_address(tmp_path):
     away, moved, new = "a" * 16, "b" * 16, "c" * 16
     for peers in ({away: ["one:1"], moved: ["two:1"]}, {new: ["two:1"]}, None):
-        remembered = Remembered(tmp_path)
+        remembered = AddressCache(tmp_path)
         remembered.load()
         if peers:
             remembered.add(peers)

@@ -13,7 +13,7 @@ from peerd.errors import BadRequest
 from peerd.mesh.hostport import check_address
 from peerd.mesh.identity.tokens import read_token
 from peerd.mesh.transports.nats.carrier import CLOSE, DATA, HEAD, OPEN, NatsCarrier
-from peerd.mesh.transports.nats.presence import Switchboard
+from peerd.mesh.transports.nats.presence import Presence
 from tests.support.daemons import TOKEN, wait_for
 from tests.support.networks import OTHER_TOKEN, End, on_both_loops, until
 from tests.support.servers import NO_PROXIES, Servers, Tap, carry, failure
@@ -40,8 +40,8 @@ class Side(End):
         self.forgotten = False
         self.time = 0.0
         super().__init__(NatsCarrier("memory", 5000, self._send, self._forget, dialled=dialled))
-        self.pipe._now = lambda: self.time
-        self.pipe.start(self)
+        self.tunnel._now = lambda: self.time
+        self.tunnel.start(self)
 
     def _send(self, *message):
         self.sent.append(message)
@@ -54,14 +54,14 @@ class Side(End):
 
     def deliver(self, other):
         for _ in range(len(self.sent)):
-            other.pipe.arrived(*self.sent.popleft())
+            other.tunnel.arrived(*self.sent.popleft())
 
 
 async def test_a_carrier_sends_no_more_than_a_window_which_follows_the_delay():
     near, far = Side(True), Side(False)
     bulk = os.urandom(8 << 20)
-    near.pipe.write(bulk)
-    assert near.pipe.congested and near.waiting_bytes() == limits.NATS_WINDOW_LEAST_BYTES
+    near.tunnel.write(bulk)
+    assert near.tunnel.congested and near.waiting_bytes() == limits.NATS_WINDOW_LEAST_BYTES
 
     def round_trips(count, seconds):
         for _ in range(count):
@@ -74,16 +74,16 @@ async def test_a_carrier_sends_no_more_than_a_window_which_follows_the_delay():
     assert limits.NATS_WINDOW_MOST_BYTES // 2 < round_trips(8, 0.01) <= limits.NATS_WINDOW_MOST_BYTES
     assert round_trips(12, 1.0) <= limits.NATS_WINDOW_LEAST_BYTES
     round_trips(40, 0.01)
-    assert (far.data, near.pipe.congested, near.drains) == (bulk, False, 1)
+    assert (far.data, near.tunnel.congested, near.drains) == (bulk, False, 1)
 
 
 @pytest.mark.parametrize("order", [[0, 2], [0, 0], [0, 2, 1]])
 async def test_a_lost_repeated_or_overtaken_message_closes_both_ends(order):
     near, far = Side(True), Side(False)
     for word in (b"one", b"two", b"three"):
-        near.pipe.write(word)
+        near.tunnel.write(word)
     for place in order:
-        far.pipe.arrived(*near.sent[place])
+        far.tunnel.arrived(*near.sent[place])
     far.deliver(near)
     assert (far.data, far.closes, near.closes) == (b"one", 1, 1)
     assert near.forgotten and far.forgotten
@@ -91,11 +91,11 @@ async def test_a_lost_repeated_or_overtaken_message_closes_both_ends(order):
 
 async def test_a_whole_tls_record_passes_a_full_window_while_the_loop_is_stuck():
     near = Side(True)
-    near.pipe.write(bytes(1 << 20))
+    near.tunnel.write(bytes(1 << 20))
     near.sent.clear()
-    near.pipe.write(b"poll")
+    near.tunnel.write(b"poll")
     assert near.waiting_bytes() == 0
-    thread = threading.Thread(target=near.pipe.write, args=[b"poll"])
+    thread = threading.Thread(target=near.tunnel.write, args=[b"poll"])
     thread.start()
     thread.join()
     assert near.waiting_bytes() >= 16384 + 22
@@ -105,7 +105,7 @@ async def test_a_whole_tls_record_passes_a_full_window_while_the_loop_is_stuck()
 async def test_a_poll_reaches_the_server_while_the_loop_is_stuck(start, servers):
     server, found = servers.nats(), []
     boards = [
-        Switchboard(check_address(server.url), [], node.identity, on_host=found.append, on_carrier=None)
+        Presence(check_address(server.url), [], node.identity, on_host=found.append, on_carrier=None)
         for node in (await start("a"), await start("b"))
     ]
     try:

@@ -48,14 +48,14 @@ async def answer(sock):
 async def test_the_ordinary_port_carries_a_link_in_a_websocket_with_congestion_and_closing(start):
     a, b = await start("a"), await start("b")
     near, far = await a.link(b, f"ws://{b.address}/any/path")
-    assert (near.pipe.peer, far.pipe.peer) == (b.identity.id, a.identity.id)
+    assert (near.tunnel.peer, far.tunnel.peer) == (b.identity.id, a.identity.id)
     bulk = os.urandom(4 << 20)
-    near.pipe.write(bulk)
-    far.pipe.write(bulk)
-    assert near.pipe.congested
+    near.tunnel.write(bulk)
+    far.tunnel.write(bulk)
+    assert near.tunnel.congested
     await until(lambda: len(far.data) == len(near.data) == len(bulk))
-    assert (near.data, far.data, near.pipe.congested, near.drains) == (bulk, bulk, False, 1)
-    near.pipe.close()
+    assert (near.data, far.data, near.tunnel.congested, near.drains) == (bulk, bulk, False, 1)
+    near.tunnel.close()
     await until(lambda: far.closes)
     assert (near.closes, far.closes) == (0, 1)
 
@@ -64,10 +64,10 @@ async def test_the_ordinary_port_carries_a_link_in_a_websocket_with_congestion_a
 async def test_a_poll_leaves_a_websocket_while_the_loop_is_stuck(start):
     a, b = await start("a"), await start("b")
     near, far = await a.link(b, f"ws://{b.address}")
-    thread = threading.Thread(target=near.pipe.write, args=[b"poll"])
+    thread = threading.Thread(target=near.tunnel.write, args=[b"poll"])
     thread.start()
     thread.join()
-    assert select.select([far.pipe._carrier._under._socket], [], [], 20)[0]
+    assert select.select([far.tunnel._carrier._under._socket], [], [], 20)[0]
     await until(lambda: far.data == b"poll")
 
 
@@ -197,7 +197,7 @@ async def test_the_usual_variables_send_a_link_through_an_http_proxy(start, monk
     address, place = f"ws://{b.address}", f"127.0.0.1:{proxy.port}"
     monkeypatch.setenv("http_proxy", f"http://pi:hunter2@{place}/")
     near, far = await a.link(b, address)
-    near.pipe.write(b"through")
+    near.tunnel.write(b"through")
     await until(lambda: far.data == b"through" and f"CONNECT {b.address}" in proxy.log)
     for value, words in {
         place: "407",

@@ -1,4 +1,4 @@
-"""A seeded virtual network that runs real `Mesh` objects over pipes that behave like TCP.
+"""A seeded virtual network that runs real `Mesh` objects over tunnels that behave like TCP.
 
     network = Network(seed)
     a, b = network.add("a", boot), network.add("b", boot)  # boot(node) registers services on node.mesh
@@ -35,11 +35,11 @@ class Network:
         self.jitter = jitter  # added to the delay, at most
         self.loss = loss  # the chance that a write must be sent again
         self.splitting = 0.1  # the chance that a write arrives in two pieces
-        self.bandwidth = math.inf  # bytes a second, for each direction of each pipe
-        self.buffer_bytes = 256 * 1024  # unread bytes at which a pipe is congested
+        self.bandwidth = math.inf  # bytes a second, for each direction of each tunnel
+        self.buffer_bytes = 256 * 1024  # unread bytes at which a tunnel is congested
         self.nodes = {}
         self.addresses = {}
-        self.pipes = {}
+        self.tunnels = {}
         self.dialled = 0
         self._blocked = set()  # only ever asked about, never iterated
 
@@ -110,10 +110,10 @@ class Network:
 
     def reset(self, a, b=None):
         """Resets the connections of `a`, or only those with `b`. Bytes on their way are lost."""
-        for pipe in list(a.pipes):
-            if b is None or pipe.other.node is b:
-                pipe.abort()
-                pipe.other.abort()
+        for tunnel in list(a.tunnels):
+            if b is None or tunnel.other.node is b:
+                tunnel.abort()
+                tunnel.other.abort()
 
     def introduce(self, a, b):
         if self.discovery:
@@ -143,7 +143,7 @@ class Node:
         self.address = f"{name}:7337"
         self.addresses = [self.address]  # as announced; only those in `network.addresses` answer
         self.peers = []
-        self.pipes = {}
+        self.tunnels = {}
         self.running = False
         self.powered = True  # whether its kernel answers
         self.frozen = False
@@ -189,8 +189,8 @@ class Node:
         self.running = self.frozen = False
         self.powered = not silent
         self.clock.stop()
-        for pipe in list(self.pipes):
-            pipe.vanish() if silent else pipe.close()
+        for tunnel in list(self.tunnels):
+            tunnel.vanish() if silent else tunnel.close()
 
     def restart(self, silent=False):
         self.crash(silent)
@@ -242,7 +242,7 @@ class _Dial:
         elif target.key != self.node.key:
             self.fail("it has another mesh key")
         else:
-            near, far = Pipe(self.node, target.id, self.address), Pipe(target, self.node.id, None)
+            near, far = Tunnel(self.node, target.id, self.address), Tunnel(target, self.node.id, None)
             near.other, far.other = far, near
             near.reader = self.mesh.attach(near)
             far.reader = target.mesh.attach(far)
@@ -251,7 +251,7 @@ class _Dial:
         self.clock.call_later(after, lambda: self.mesh.dial_failed(self.address, reason))
 
 
-class Pipe:
+class Tunnel:
     """One end of a connection. It holds what it wrote until the other end has read it."""
 
     def __init__(self, node, peer, address):
@@ -267,7 +267,7 @@ class Pipe:
         self._last = 0.0
         self._pause = RETRANSMIT_SECONDS
         self._vanished = False
-        node.pipes[self] = self.network.pipes[self] = None
+        node.tunnels[self] = self.network.tunnels[self] = None
 
     def write(self, data):
         if not self.open:
@@ -331,7 +331,7 @@ class Pipe:
 
     def _forget(self):
         self.open = False
-        del self.node.pipes[self], self.network.pipes[self]
+        del self.node.tunnels[self], self.network.tunnels[self]
 
     def close(self):
         if self.open:

@@ -138,8 +138,8 @@ class FakeHost:
     def register(self, name, service):
         self.peer_service = service
         if self.world.slice_steps is not None:
-            for chores in (service.notices.chores, service.matchmaker.bidding.chores):
-                chores.slice_steps = self.world.slice_steps
+            for work in (service.notices.work, service.matchmaker.bidding.work):
+                work.slice_steps = self.world.slice_steps
 
     def congested(self, host):
         return host in self._congested

@@ -63,7 +63,7 @@ class Field:
         began, parts = self.network.now, self.parts()
         while not (
             all(self.network.connected(part) for part in parts)
-            and all(self._in_range(pipe.node, pipe.other.node) for pipe in self.network.pipes)
+            and all(self._in_range(tunnel.node, tunnel.other.node) for tunnel in self.network.tunnels)
         ):
             assert self.network.now - began < 60, "the mesh did not converge"
             self.network.run(0.1)

@@ -73,26 +73,26 @@ def test_hosts_that_act_before_they_have_synced_are_caught(monkeypatch):
 
 
 def test_a_taken_tuple_that_does_not_move_back_is_caught(monkeypatch):
-    def drop_if_unclaimed(self, host, request, parcel):
-        self._claim(host, request, parcel)
-        self._ledger.destroy(parcel.entry)
+    def drop_if_unclaimed(self, host, request, transfer):
+        self._claim(host, request, transfer)
+        self._accounting.destroy(transfer.entry)
 
     monkeypatch.setattr(receiver.Receiver, "_hand_over", drop_if_unclaimed)
     _caught("lost")
 
 
 def test_a_lookup_that_misses_later_hosts_is_caught(monkeypatch):
-    monkeypatch.setattr(requester.Lookups, "up", lambda self, host: None)
+    monkeypatch.setattr(requester.LookupRequester, "up", lambda self, host: None)
     _caught("does not show|copies are missing")
 
 
 def test_a_lookup_that_reports_a_tuple_twice_is_caught(monkeypatch):
-    report = requester.Lookups._found
+    report = requester.LookupRequester._found
 
     def twice(self, host, key, results, progress):
         report(self, host, key, results * 2, progress)
 
-    monkeypatch.setattr(requester.Lookups, "_found", twice)
+    monkeypatch.setattr(requester.LookupRequester, "_found", twice)
     _caught("repeated itself")
 
 

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from peerd.data.patterns import INDEXED_BYTES, INDEXED_ITEMS, Pattern
 from peerd.space.entry import Entry, Traits
 from peerd.space.local.index import START, TupleIndex
-from peerd.space.local.pattern_index import Watchlist
+from peerd.space.local.pattern_index import PatternIndex
 from tests.support.strategies import close_values, naive_match, near
 
 ANY = {"$any": True}
@@ -46,7 +46,7 @@ def test_the_index_finds_what_a_full_scan_does_oldest_first(data, stored):
 @given(st.data(), st.lists(tuples, min_size=1, max_size=6))
 def test_the_watchlist_finds_what_trying_every_pattern_does_oldest_first(data, stored):
     wires = dict(enumerate([data.draw(near(field)) for field in fields] for fields in stored))
-    watchlist = Watchlist()
+    watchlist = PatternIndex()
     for number, wire in wires.items():
         watchlist.add(number, Pattern(wire))
     for number in data.draw(st.sets(st.sampled_from(sorted(wires)), max_size=2)):
@@ -79,7 +79,7 @@ def test_a_literal_in_any_field_leads_straight_to_its_tuple():
 
 
 def test_a_new_tuple_is_not_tried_against_unrelated_waiters():
-    watchlist = Watchlist()
+    watchlist = PatternIndex()
     for n in range(5000):
         watchlist.add(n, _Counting(["reply", n, "done"]))
     _Counting.tried = 0

@@ -80,7 +80,7 @@ def test_a_large_suggestion_is_not_repeated_into_a_congested_stream():
     scene["b"].clock.freeze()
     scene.run(30)
     assert scene.sent["pair"] == 1
-    assert not scene["a"].peer_service.postbox.waiting
+    assert not scene["a"].peer_service.send_queue.waiting
     scene["b"].clock.thaw()
     assert all(reply["ok"] for reply in scene.finish(*calls))
 
@@ -132,7 +132,7 @@ def test_the_notices_of_a_large_split_go_out_in_slices_and_ahead_of_the_replies(
 def test_many_adverts_meet_many_participants_in_slices_and_a_single_try_waits_for_that(monkeypatch):
     scene = Scene("a")
     host = scene["a"]
-    moments = calls_by_moment(scene, monkeypatch, bidding, "agree")
+    moments = calls_by_moment(scene, monkeypatch, bids, "agree")
     for n in range(50):
         host.ask("advertise", agent=f"a{n}", gates=["g"], fields=[n])
     scene.run()

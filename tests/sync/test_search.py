@@ -6,7 +6,7 @@ from random import Random
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from peerd.sync.events.offer_index import Board, Ticket
+from peerd.sync.events.offer_index import IndexedCall, OfferIndex
 from peerd.sync.events.search import Search
 from peerd.sync.offers import Fields, read_offers
 from peerd.sync.tree import Leaf, Tree, read_tree
@@ -80,21 +80,21 @@ def run_to_end(search):
 @given(trees(), st.data(), st.integers(0, 1000))
 def test_the_search_finds_a_legal_event_exactly_when_trying_every_combination_does(tree, data, seed):
     random = Random(seed)
-    board, pending, tickets = Board(tree, random), [], []
+    index, pending, calls = OfferIndex(tree, random), [], []
     for place, leaf in tree.leaves.items():
         for parties, wire in data.draw(st.lists(calls, min_size=1, max_size=2)):
-            tickets.append(Ticket(HOST, len(pending), place, parties, read_offers(wire)[0]))
+            calls.append(IndexedCall(HOST, len(pending), place, parties, read_offers(wire)[0]))
             pending.append((("host", leaf.agent), parties, wire))
-            board.add(tickets[-1])
+            index.add(calls[-1])
     possible = every_event(tree, pending)
-    while cluster := board.take_due():
+    while cluster := index.take_due():
         event = run_to_end(Search(cluster, random))
         if event is not None:
-            assert frozenset((ticket.number, terms.place) for ticket, terms in event.parties) in possible
-            for ticket, _ in event.parties:
-                board.remove(ticket)
-            possible = {other for other in possible if all(tickets[number].live for number, _ in other)}
-        board.resume(cluster, event is not None)
+            assert frozenset((call.number, terms.place) for call, terms in event.parties) in possible
+            for call, _ in event.parties:
+                index.remove(call)
+            possible = {other for other in possible if all(calls[number].live for number, _ in other)}
+        index.resume(cluster, event is not None)
     assert not possible
 
 

@@ -1,7 +1,7 @@
 """The queue in front of a congested stream."""
 
 from peerd import limits
-from peerd.send_queue import Postbox
+from peerd.send_queue import SendQueue
 
 
 class Streams:
@@ -18,24 +18,24 @@ class Streams:
 
 def test_messages_keep_their_order_and_a_key_replaces_or_takes_back_one_that_waits():
     streams = Streams()
-    postbox = Postbox(streams, "s")
+    send_queue = SendQueue(streams, "s")
     for name, key in (("old", 1), ("plain", None), ("regretted", 2), ("new", 1)):
-        postbox.send("h", [name], key=key)
-    postbox.discard("h", 2)
+        send_queue.send("h", [name], key=key)
+    send_queue.discard("h", 2)
     streams.full = False
-    postbox.send("h", ["last"])
+    send_queue.send("h", ["last"])
     assert not streams.sent
-    postbox.drained("h")
+    send_queue.drained("h")
     assert streams.sent == [["new"], ["plain"], ["last"]]
-    assert not postbox.congested("h")
+    assert not send_queue.congested("h")
 
 
 def test_a_service_gets_its_share_of_a_stream_that_another_keeps_full_and_hears_of_the_rest():
     streams = Streams()
-    postbox = Postbox(streams, "s")
+    send_queue = SendQueue(streams, "s")
     for number in range(5):
-        postbox.send("h", [bytes(limits.POSTBOX_SHARE_BYTES // 2)], lambda number=number: number)
-    postbox.drained("h")
+        send_queue.send("h", [bytes(limits.SEND_QUEUE_SHARE_BYTES // 2)], lambda number=number: number)
+    send_queue.drained("h")
     assert len(streams.sent) == 2
-    assert [action() for action in postbox.down("h")] == [2, 3, 4]
-    assert not postbox.waiting
+    assert [action() for action in send_queue.down("h")] == [2, 3, 4]
+    assert not send_queue.waiting

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from peerd.client.connection.runner import Runner
-from peerd.client.meeting.topic_agent import Deadline, Party, at_least_one, topic_of, unique_name
+from peerd.client.meeting.topic_agent import Deadline, TopicAgent, at_least_one, topic_of, unique_name
 from peerd.errors import Disconnected, Timeout
 
 _GATE = "go"
@@ -13,13 +13,13 @@ async def pass_barrier(runner: Runner, name: str, parties: int, timeout: float |
     topic, deadline = topic_of("barrier", name), Deadline(timeout)
     if at_least_one("parties", parties) == 1:
         return 0
-    with Party(runner, unique_name("barrier"), topic, [_GATE], [int(parties)]) as party:
+    with TopicAgent(runner, unique_name("barrier"), topic, [_GATE], [int(parties)]) as party:
         while (place := await _try(party, parties, deadline)) is None:
             pass
         return place
 
 
-async def _try(party: Party, parties: int, deadline: Deadline) -> int | None:
+async def _try(party: TopicAgent, parties: int, deadline: Deadline) -> int | None:
     view = party.view
     full = len(view.members) >= parties
     try:

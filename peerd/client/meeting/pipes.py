@@ -18,7 +18,7 @@ from peerd.client.connection.undo import warn
 from peerd.client.meeting.topic_agent import (
     Deadline,
     Members,
-    Party,
+    TopicAgent,
     View,
     at_least_one,
     topic_of,
@@ -80,7 +80,7 @@ class Sender:
         """Sends the messages, and then those from `more` until it has none. `more` must not wait."""
         try:
             if self._add(messages):
-                with Party(
+                with TopicAgent(
                     self._runner, unique_name("send"), self._topic, [_GATE], [], advertises=False
                 ) as party:
                     self._deadline = Deadline(self._timeout)
@@ -117,7 +117,7 @@ class Sender:
                 )
         return [self._present[agent] for agent in agents - self._skipped]
 
-    async def _step(self, party: Party) -> None:
+    async def _step(self, party: TopicAgent) -> None:
         view = party.view
         merged = _receivers(view.members)
         missing = self._missing(merged)
@@ -129,7 +129,7 @@ class Sender:
         else:
             await self._offer(party, view, len(view.members) - len(merged) + self._wanted, left)
 
-    async def _gather(self, party: Party, timeout: float | None) -> None:
+    async def _gather(self, party: TopicAgent, timeout: float | None) -> None:
         overheard = None
         try:
             overheard = await party.step(_OVERHEAR, timeout=timeout)
@@ -141,7 +141,7 @@ class Sender:
         if (too_few and not overheard) or monotonic() - self._looked >= PIPE_RECHECK_SECONDS:
             await self._look()
 
-    async def _offer(self, party: Party, view: View, parties: int, timeout: float | None) -> None:
+    async def _offer(self, party: TopicAgent, view: View, parties: int, timeout: float | None) -> None:
         batch = self._batch()
         # A receiver that wants only a few more messages refuses a longer batch.
         choices = [batch, batch[:1]] if len(batch) > 1 else [batch]
@@ -191,7 +191,7 @@ class Receiver:
         self._deadline = Deadline(timeout)
         self._name = topic
         self._places: dict[str, int] = {}
-        self.party = Party(runner, unique_name("recv"), topic_of("pipe", topic), [_GATE], [])
+        self.party = TopicAgent(runner, unique_name("recv"), topic_of("pipe", topic), [_GATE], [])
         self._presence = [_PRESENT, topic, self.party.agent]
         self._announcement = self.party.post({"op": "out", "tuple": self._presence, "keep": "connection"})
         self.is_announced = False

@@ -9,7 +9,14 @@ from typing import Any, Generic, TypeVar
 from peerd import limits
 from peerd.client.agents import AgentOps, Offer, sync_request
 from peerd.client.connection.runner import Runner
-from peerd.client.meeting.topic_agent import Deadline, Members, Party, at_least_one, topic_of, unique_name
+from peerd.client.meeting.topic_agent import (
+    Deadline,
+    Members,
+    TopicAgent,
+    at_least_one,
+    topic_of,
+    unique_name,
+)
 from peerd.client.results import Event, record
 from peerd.client.signatures import op
 from peerd.data.names import read_name
@@ -46,7 +53,7 @@ class RoomOps(Generic[A]):
         self._first: Members = []
         self._merging = False
         self._closed = False
-        self._party = Party(runner, self.agent.name, topic, names, [names])
+        self._party = TopicAgent(runner, self.agent.name, topic, names, [names])
 
     async def _enter(self) -> Any:
         try:

@@ -79,7 +79,7 @@ class _Notices(Backlog):
             seen[event["epoch"]] = event["members"]
 
 
-class Party:
+class TopicAgent:
     def __init__(
         self,
         runner: Runner,

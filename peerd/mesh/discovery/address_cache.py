@@ -24,7 +24,7 @@ _FORMAT = 1
 log = logging.getLogger("peerd.mesh")
 
 
-class Remembered:
+class AddressCache:
     def __init__(self, state_dir: Path) -> None:
         self.port = 0
         self.peers: dict[HostId, list[str]] = {}

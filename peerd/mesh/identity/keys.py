@@ -181,7 +181,7 @@ def _create(path: Path, secret: bytes, host_key: str) -> _Keys:
 
 
 def _make_certificates(secret: bytes, host_key: str) -> str:
-    # -P keeps the program's directory off the module path. Secrets go by pipe, which `ps` cannot show.
+    # -P keeps the program's directory off the module path. Secrets go by tunnel, which `ps` cannot show.
     command = [sys.executable, "-P", str(Path(__file__).with_name("certificates.py"))]
     request = f"{secret.hex()}\n{host_key}"
     try:

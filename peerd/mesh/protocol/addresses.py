@@ -35,7 +35,7 @@ class Address:
 
 
 class Known:
-    """Discovered and remembered hosts. Anyone can announce one, so no claim displaces a proof."""
+    """Discovered and remembered hosts. Anyone can announce one, so none displaces a proven member."""
 
     def __init__(self) -> None:
         self.hosts: dict[HostId, list[Address]] = {}
@@ -43,7 +43,7 @@ class Known:
         self._members: dict[HostId, None] = {}  # the most recently linked last
         self._strangers: dict[HostId, None] = {}
 
-    def claim(self, host: HostId, texts: Iterable[str]) -> None:
+    def announced(self, host: HostId, texts: Iterable[str]) -> None:
         if not is_host_id(host):
             return
         texts = usable(texts)

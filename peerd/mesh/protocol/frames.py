@@ -6,7 +6,7 @@ import struct
 from typing import Any, NamedTuple
 
 from peerd import limits
-from peerd.data import cbor, messages
+from peerd.data import cbor, checks
 from peerd.data.names import read_group, read_name
 from peerd.errors import BadRequest
 from peerd.ports import HostId
@@ -45,7 +45,7 @@ def frame(kind: int, body: bytes = b"") -> bytes:
 POLL_FRAME = frame(POLL)
 
 
-def _read(body: bytes, check: messages.Check) -> Any:
+def _read(body: bytes, check: checks.Check) -> Any:
     return check(cbor.decode(body, limits.PEER_MESSAGE_VALUES))
 
 
@@ -53,7 +53,7 @@ class Hello(NamedTuple):
     incarnation: bytes
     name: str
     purpose: str | None  # None from the end that did not dial
-    holds_another: bool  # whether the sender has another pipe to the receiver
+    holds_another: bool  # whether the sender has another tunnel to the receiver
 
 
 def write_hello(hello: Hello) -> bytes:
@@ -73,9 +73,7 @@ def _incarnation(value: Any) -> bytes:
     return value
 
 
-_HELLO = messages.record(
-    _incarnation, read_name, messages.optional(messages.one_of(*PURPOSES)), messages.flag
-)
+_HELLO = checks.record(_incarnation, read_name, checks.optional(checks.one_of(*PURPOSES)), checks.flag)
 
 
 def read_hello(body: bytes) -> Hello:
@@ -87,7 +85,7 @@ def write_accept(serial: int) -> bytes:
 
 
 def read_accept(body: bytes) -> int:
-    return int(_read(body, messages.count))
+    return int(_read(body, checks.count))
 
 
 def write_bye(reason: str) -> bytes:
@@ -95,7 +93,7 @@ def write_bye(reason: str) -> bytes:
 
 
 def read_bye(body: bytes) -> str:
-    return str(_read(body, messages.one_of(LEAVING, FULL, DUPLICATE)))
+    return str(_read(body, checks.one_of(LEAVING, FULL, DUPLICATE)))
 
 
 class Record(NamedTuple):
@@ -146,7 +144,7 @@ def _lives(value: Any) -> dict[Life, None]:
     return {value[at : at + LIFE_BYTES]: None for at in range(0, len(value), LIFE_BYTES)}
 
 
-_RECORD = messages.record(read_name, read_group, _addresses, _room, messages.flag, _lives)
+_RECORD = checks.record(read_name, read_group, _addresses, _room, checks.flag, _lives)
 
 
 def read_record(whole: bytes) -> Record:

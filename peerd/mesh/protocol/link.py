@@ -1,6 +1,6 @@
-"""One link: frames cut from a pipe's bytes, and everything that waits to be written to it.
+"""One link: frames cut from a tunnel's bytes, and everything that waits to be written to it.
 
-Nothing is written while the pipe is congested, so the pipe holds little. Then records go first, and
+Nothing is written while the tunnel is congested, so the tunnel holds little. Then records go first, and
 streams and relayed traffic take turns, a segment each.
 """
 
@@ -14,7 +14,7 @@ from peerd import limits
 from peerd.errors import BadRequest, PeerdError
 from peerd.mesh.protocol import frames
 from peerd.mesh.protocol.frames import HEAD, Life, Record
-from peerd.mesh.protocol.tunnel import Pipe
+from peerd.mesh.protocol.tunnel import Tunnel
 from peerd.ports import Clock
 
 
@@ -60,15 +60,15 @@ class Writes:
 
 
 class Link:
-    """The `PipeReader` of one pipe."""
+    """The `TunnelReader` of one tunnel."""
 
-    def __init__(self, pipe: Pipe, clock: Clock, writes: Writes, owner: LinkOwner) -> None:
-        self.pipe = pipe
-        self.peer = pipe.peer
-        self.address = pipe.address
+    def __init__(self, tunnel: Tunnel, clock: Clock, writes: Writes, owner: LinkOwner) -> None:
+        self.tunnel = tunnel
+        self.peer = tunnel.peer
+        self.address = tunnel.address
         self.life: Life = b""  # known from the hello on
         self.purpose: str | None = None
-        self.replaces = False  # the other end held no other pipe to this host
+        self.replaces = False  # the other end held no other tunnel to this host
         self.serial = 0  # above zero once both ends have accepted the link
         self.open = True
         self.began = self.heard = clock.now()
@@ -128,7 +128,7 @@ class Link:
 
     def drained(self) -> None:
         senders, records = self.senders, self.records
-        while (senders or records) and not self.pipe.congested:
+        while (senders or records) and not self.tunnel.congested:
             out: list[bytes | bytearray] = []
             size = 0
             while records and size < limits.LINK_WRITE_BYTES:
@@ -147,11 +147,11 @@ class Link:
     def write(self, data: bytes) -> None:
         self.bytes_out += len(data)
         self._writes.bytes_out += len(data)
-        self.pipe.write(data)
+        self.tunnel.write(data)
 
     def poll(self) -> None:
-        # Bytes that wait in the pipe will show life as well as a poll would.
-        if not self.pipe.congested:
+        # Bytes that wait in the tunnel will show life as well as a poll would.
+        if not self.tunnel.congested:
             self.write(frames.POLL_FRAME)
 
     def queue(self, sender: Sender) -> None:
@@ -175,7 +175,7 @@ class Link:
         self._writes.relayed += 1
 
     def retire(self) -> None:
-        """Stops reading and writing. The pipe is left to its owner."""
+        """Stops reading and writing. The tunnel is left to its owner."""
         self.open = False
         self.records.clear()
         self.senders.clear()

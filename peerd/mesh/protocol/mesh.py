@@ -1,6 +1,6 @@
-"""The mesh's protocol logic behind one object: pipes go in, and streams to every reachable host come out.
+"""The mesh's protocol logic behind one object: tunnels go in, and streams to every reachable host come out.
 
-`neighbours` makes links of pipes, `routing` finds paths over them, `streams` runs on those paths, and
+`neighbours` makes links of tunnels, `routing` finds paths over them, `streams` runs on those paths, and
 `dialing` and `cap` decide which links to have. docs/mesh-protocol.md describes what they say to each other.
 """
 
@@ -23,15 +23,15 @@ from peerd.mesh.protocol.link import Link, Writes
 from peerd.mesh.protocol.neighbours import Neighbours
 from peerd.mesh.protocol.routing import Routing
 from peerd.mesh.protocol.streams import StreamTable
-from peerd.mesh.protocol.tunnel import Dialer, Pipe, PipeReader
-from peerd.mesh.protocol.warnings import Notices
+from peerd.mesh.protocol.tunnel import Dialer, Tunnel, TunnelReader
+from peerd.mesh.protocol.warnings import Warnings
 from peerd.ports import Clock, Host, HostId, Message, Service
 
 log = logging.getLogger(__name__)
 
 
 class Mesh:
-    """The `Streams` port and the `PipeOwner`. Register every service before `start`."""
+    """The `Streams` port and the `TunnelOwner`. Register every service before `start`."""
 
     def __init__(
         self,
@@ -55,7 +55,7 @@ class Mesh:
         self._polled = clock.now()
         self._crowded_polls = 0
         self._writes = Writes(clock)
-        self._notices = Notices(self._me, clock)
+        self._warnings = Warnings(self._me, clock)
         self._dialing = Dialing(clock, random, dialer, quotas, self._known_changed)
         self._poll = Alarm(clock, self._tick)
         self._remember = Alarm(clock, self._tell_remembered)
@@ -88,7 +88,7 @@ class Mesh:
     def reset(self) -> None:
         """The mesh key changed. Services hear `down` for every host before this returns."""
         self._end_life()
-        self._notices.clear()
+        self._warnings.clear()
         self._dialing.known.distrust()
         self._begin_life()
         self._streams.close_all(quietly=False)
@@ -176,7 +176,7 @@ class Mesh:
             self._neighbours.part(link, frames.LEAVING, tell=True)
 
     def discovered(self, host_id: HostId, addresses: Sequence[str]) -> None:
-        self._dialing.known.claim(host_id, addresses)
+        self._dialing.known.announced(host_id, addresses)
         if host_id in self.hosts:
             self._dialing.known.vouch(host_id)
         self._known_changed()
@@ -198,12 +198,12 @@ class Mesh:
         if self._remembered != before and self.on_remembered is not None:
             self.on_remembered()
 
-    # Pipes
+    # Tunnels
 
-    def attach(self, pipe: Pipe) -> PipeReader:
-        purpose = None if pipe.address is None else self._dialing.purpose(pipe.address)
-        welcome = not self._stopped and (pipe.address is None or purpose is not None)
-        link = self._neighbours.attach(pipe, purpose, welcome)
+    def attach(self, tunnel: Tunnel) -> TunnelReader:
+        purpose = None if tunnel.address is None else self._dialing.purpose(tunnel.address)
+        welcome = not self._stopped and (tunnel.address is None or purpose is not None)
+        link = self._neighbours.attach(tunnel, purpose, welcome)
         self._dialing.attached(link)
         return link
 
@@ -219,7 +219,7 @@ class Mesh:
         log.debug("linked to %s", link.peer)
         if link.purpose == frames.WANTED:
             link.wanted = self._clock.now()
-        self._notices.linked(link.peer)
+        self._warnings.linked(link.peer)
         self._dialing.linked(link)
         self._routing.introduce(link)
 
@@ -230,7 +230,7 @@ class Mesh:
             self._announce()
 
     def other_version(self, link: Link, protocol: int) -> None:
-        self._notices.other_version(link.peer, link.address, protocol)
+        self._warnings.other_version(link.peer, link.address, protocol)
 
     def record(self, link: Link, data: bytes, start: int, end: int) -> None:
         self._routing.receive(link, data, start, end)
@@ -285,7 +285,7 @@ class Mesh:
 
     def _routes_changed(self) -> None:
         self._neighbours.doubt({host for host in self._routing.doubled if host not in self._routing.clones})
-        self._notices.follow(self._routing)
+        self._warnings.follow(self._routing)
         self._streams.follow(self._routing, self._links)
         self._keep_cap(insist=False)
         self._dialing.review()
@@ -306,7 +306,7 @@ class Mesh:
     # Diagnosis
 
     def warnings(self) -> list[str]:
-        return self._notices.warnings(self._routing)
+        return self._warnings.warnings(self._routing)
 
     def links(self) -> list[dict[str, Any]]:
         return [

@@ -1,4 +1,4 @@
-"""From pipes to one live link for each neighbour: the hello, duplicates, polling and silence.
+"""From tunnels to one live link for each neighbour: the hello, duplicates, polling and silence.
 
 Both ends say hello. The end with the greater life then accepts or refuses, and the lesser has the last
 word. It numbers the links it accepts, and both keep the highest number, so they never choose differently.
@@ -17,7 +17,7 @@ from peerd.mesh.protocol import frames
 from peerd.mesh.protocol.alarm import Alarm
 from peerd.mesh.protocol.frames import Life
 from peerd.mesh.protocol.link import Link, Writes
-from peerd.mesh.protocol.tunnel import Pipe
+from peerd.mesh.protocol.tunnel import Tunnel
 from peerd.ports import Clock, HostId
 from peerd.version import PEER_PROTOCOL
 
@@ -66,12 +66,12 @@ class Neighbours:
         self._verdict = Alarm(clock, lambda: clock.call_soon(self._drop_silent))
         self._silent: list[Link] = []
 
-    def attach(self, pipe: Pipe, purpose: str | None, welcome: bool) -> Link:
-        link = Link(pipe, self._clock, self._writes, self)
+    def attach(self, tunnel: Tunnel, purpose: str | None, welcome: bool) -> Link:
+        link = Link(tunnel, self._clock, self._writes, self)
         link.purpose = purpose
         holds_another = any(other.peer == link.peer for other in self._open)
         self._open[link] = None
-        if welcome and len(self._open) + len(self._parting) <= limits.MESH_PIPES:
+        if welcome and len(self._open) + len(self._parting) <= limits.MESH_TUNNELS:
             link.write(frames.write_hello(frames.Hello(self.life[8:], self._name, purpose, holds_another)))
         else:
             self.drop(link, CLOSED)
@@ -142,7 +142,7 @@ class Neighbours:
     # Ending
 
     def part(self, link: Link, reason: str, tell: bool = False) -> None:
-        """Ends a link, but keeps its pipe for a moment so that what was written can arrive."""
+        """Ends a link, but keeps its tunnel for a moment so that what was written can arrive."""
         if tell:
             link.write(frames.write_bye(reason))
         self._parting[link] = self._clock.now()
@@ -151,7 +151,7 @@ class Neighbours:
     def drop(self, link: Link, reason: str) -> None:
         if link.open or link in self._parting:
             self._parting.pop(link, None)
-            link.pipe.close()
+            link.tunnel.close()
             self._retire(link, reason)
 
     def _retire(self, link: Link, reason: str) -> None:

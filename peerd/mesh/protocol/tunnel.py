@@ -7,7 +7,7 @@ from typing import Protocol
 from peerd.ports import HostId
 
 
-class Pipe(Protocol):
+class Tunnel(Protocol):
     """An ordered byte stream whose other end has proved that it is a member of the mesh."""
 
     @property
@@ -19,34 +19,34 @@ class Pipe(Protocol):
 
     @property
     def congested(self) -> bool:
-        """True while written bytes are waiting for the network. `PipeReader.drained` follows."""
+        """True while written bytes are waiting for the network. `TunnelReader.drained` follows."""
 
     def write(self, data: bytes) -> None:
         """Sends at once what the network will take, and keeps the rest. Never raises or calls back."""
 
     def close(self) -> None:
-        """Drops the pipe without waiting. Its reader hears nothing more, not even `closed`."""
+        """Drops the tunnel without waiting. Its reader hears nothing more, not even `closed`."""
 
 
-class PipeReader(Protocol):
+class TunnelReader(Protocol):
     def received(self, data: bytes) -> None: ...
 
     def drained(self) -> None: ...
 
     def closed(self) -> None:
-        """The other end or the network ended the pipe."""
+        """The other end or the network ended the tunnel."""
 
 
 class Dialer(Protocol):
     def dial(self, address: str) -> None:
         """Starts one attempt. Later, and within a few seconds, it ends in exactly one call of
-        `PipeOwner.attach` or `PipeOwner.dial_failed`."""
+        `TunnelOwner.attach` or `TunnelOwner.dial_failed`."""
 
 
-class PipeOwner(Protocol):
+class TunnelOwner(Protocol):
     """The mesh, as transports see it."""
 
-    def attach(self, pipe: Pipe) -> PipeReader:
-        """Takes a new pipe, dialled or accepted. It may write to the pipe or close it at once."""
+    def attach(self, tunnel: Tunnel) -> TunnelReader:
+        """Takes a new tunnel, dialled or accepted. It may write to the tunnel or close it at once."""
 
     def dial_failed(self, address: str, reason: str) -> None: ...

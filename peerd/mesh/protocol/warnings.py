@@ -13,7 +13,7 @@ from peerd.version import PEER_PROTOCOL
 log = logging.getLogger(__name__)
 
 
-class Notices:
+class Warnings:
     def __init__(self, me: Host, clock: Clock) -> None:
         self._me = me
         self._clock = clock

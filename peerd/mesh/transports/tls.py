@@ -1,7 +1,7 @@
-"""Mutual TLS 1.3 over any carrier: turns a stranger's bytes into a member's pipe, or refuses them.
+"""Mutual TLS 1.3 over any carrier: turns a stranger's bytes into a member's tunnel, or refuses them.
 
 In TLS 1.3 the dialling end finishes first, before its own certificate was checked. So the accepting end
-sends one byte of welcome, and only then does the dialling end have a pipe.
+sends one byte of welcome, and only then does the dialling end have a tunnel.
 """
 
 from __future__ import annotations
@@ -14,11 +14,11 @@ from peerd import limits
 from peerd.data.names import printable
 from peerd.errors import StorageError
 from peerd.mesh.identity.keys import Identity, certified_id
-from peerd.mesh.protocol.tunnel import PipeReader
+from peerd.mesh.protocol.tunnel import TunnelReader
 from peerd.mesh.transports import Carrier
 from peerd.mesh.transports.websocket import AcceptedWebSocket, WebSocket
 
-# Why a connection did not become a pipe.
+# Why a connection did not become a tunnel.
 Cause = Literal["wrong_key", "not_peerd", "timeout", "closed", "crowded", "key_changed"]
 
 _WELCOME = b"\x01"
@@ -50,18 +50,18 @@ def make_context(identity: Identity, *, accepting: bool) -> ssl.SSLContext:
 
 
 class TlsOwner(Protocol):
-    def proved(self, pipe: TlsPipe) -> PipeReader:
-        """The other end is a member. The owner may write to the pipe or close it at once."""
+    def proved(self, tunnel: TlsTunnel) -> TunnelReader:
+        """The other end is a member. The owner may write to the tunnel or close it at once."""
 
-    def refused(self, pipe: TlsPipe, cause: Cause) -> None:
+    def refused(self, tunnel: TlsTunnel, cause: Cause) -> None:
         """The handshake failed, and the carrier is closed."""
 
-    def ended(self, pipe: TlsPipe) -> None:
-        """A pipe that was proved is closed, by either end."""
+    def ended(self, tunnel: TlsTunnel) -> None:
+        """A tunnel that was proved is closed, by either end."""
 
 
-class TlsPipe:
-    """A `Pipe` once its owner has heard `proved`. `address` is what was dialled, or None.
+class TlsTunnel:
+    """A `Tunnel` once its owner has heard `proved`. `address` is what was dialled, or None.
 
     If it is `upgradable`, the other end may open with HTTP, and then speak TLS inside a WebSocket.
     """
@@ -85,7 +85,7 @@ class TlsPipe:
         self._incoming = ssl.MemoryBIO()
         self._outgoing = ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=address is None)
-        self._reader: PipeReader | None = None
+        self._reader: TunnelReader | None = None
         self._open = True
         self._loop = asyncio.get_running_loop()
         self._deadline = self._loop.call_later(limits.HANDSHAKE_SECONDS, self.refuse, "timeout")

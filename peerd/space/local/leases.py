@@ -8,7 +8,7 @@ from random import Random
 from peerd.data.values import read_tuple
 from peerd.errors import LeaseExpired
 from peerd.ports import Clock, HostId, Timer
-from peerd.space.accounting import Ledger
+from peerd.space.accounting import Accounting
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
 from peerd.space.local.space import LocalSpace
 
@@ -38,10 +38,12 @@ class Lease:
 
 
 class Leases:
-    def __init__(self, me: HostId, local: LocalSpace, ledger: Ledger, clock: Clock, random: Random) -> None:
+    def __init__(
+        self, me: HostId, local: LocalSpace, accounting: Accounting, clock: Clock, random: Random
+    ) -> None:
         self._me = me
         self._local = local
-        self._ledger = ledger
+        self._accounting = accounting
         self._clock = clock
         self._random = random
         self.by_token: dict[str, Lease] = {}
@@ -71,7 +73,7 @@ class Leases:
         entry = self._current(token).entry
         if results:
             weight = sum(weight for _, weight in results) - entry.weight
-            self._ledger.check_room(weight, "disk", len(results) - 1)
+            self._accounting.check_room(weight, "disk", len(results) - 1)
         self._local.remove(entry)
         for fields, weight in results:
             self._local.put(fields, weight, PLAIN["disk"])
@@ -105,8 +107,8 @@ class Leases:
 
     def _extend(self, lease: Lease, seconds: float) -> None:
         self._schedule(lease, self._clock.now() + seconds)
-        stored = None if lease.tether else [lease.token, self._ledger.to_stored(lease.until)]
-        self._ledger.save(lease.entry, {"lease": stored})
+        stored = None if lease.tether else [lease.token, self._accounting.to_stored(lease.until)]
+        self._accounting.save(lease.entry, {"lease": stored})
 
     def _schedule(self, lease: Lease, until: float) -> None:
         if lease.timer is not None:
@@ -132,7 +134,7 @@ class Leases:
         if unused:
             entry.traits = entry.traits._replace(deliveries=entry.traits.deliveries - 1)
         if not self._bury_if_spent(entry):
-            self._ledger.save(entry)
+            self._accounting.save(entry)
             self._local.show(entry)
 
     def _bury_if_spent(self, entry: Entry) -> bool:

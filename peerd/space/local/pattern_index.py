@@ -17,7 +17,7 @@ T = TypeVar("T")
 _ANYWHERE = (-1, None)
 
 
-class Watchlist(Generic[T]):
+class PatternIndex(Generic[T]):
     """Each pattern is filed under one of its literals: the one that the fewest others are under."""
 
     def __init__(self) -> None:

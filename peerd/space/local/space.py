@@ -11,16 +11,16 @@ from functools import partial
 from peerd import limits
 from peerd.data.patterns import Pattern
 from peerd.ports import Clock, Timer
-from peerd.space.accounting import Ledger
+from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields, Follower, Traits
 from peerd.space.local.index import START, TupleIndex
-from peerd.space.local.pattern_index import Watchlist
+from peerd.space.local.pattern_index import PatternIndex
 
 
 class Waiter:
     """One search for one tuple. Exactly one of `found` and `missed` runs, unless it is dropped first."""
 
-    __slots__ = ("claim", "cursor", "found", "missed", "once", "only_claims", "pattern", "takes")
+    __slots__ = ("cursor", "found", "hold_key", "missed", "once", "only_holds", "pattern", "takes")
 
     def __init__(
         self,
@@ -35,9 +35,10 @@ class Waiter:
         self.once = once
         self.found = found
         self.missed = missed
-        # A group's taker comes twice under one claim: to hear of a tuple, then held for it, and to take it.
-        self.claim: Hashable = None
-        self.only_claims = False
+        # An `in` on a group searches twice: first to learn that this host has a match (`only_holds`), then to
+        # take it. Between the two the tuple is held under `hold_key`, so that no later taker gets it.
+        self.hold_key: Hashable = None
+        self.only_holds = False
         # How far a search in slices has come. None once it has seen every stored tuple.
         self.cursor: int | None = None
 
@@ -47,17 +48,17 @@ class Waiter:
 
 
 class LocalSpace:
-    def __init__(self, ledger: Ledger, clock: Clock) -> None:
-        self._ledger = ledger
+    def __init__(self, accounting: Accounting, clock: Clock) -> None:
+        self._accounting = accounting
         self._clock = clock
         self.index = TupleIndex()
-        self.followers: Watchlist[Follower] = Watchlist()
-        self._readers: Watchlist[Waiter] = Watchlist()
-        self._takers: Watchlist[Waiter] = Watchlist()
+        self.followers: PatternIndex[Follower] = PatternIndex()
+        self._readers: PatternIndex[Waiter] = PatternIndex()
+        self._takers: PatternIndex[Waiter] = PatternIndex()
         # The tuples of each client that has `keep="connection"` ones.
         self._owned: dict[int, dict[Entry, None]] = {}
         self._held: dict[Hashable, tuple[Entry, Timer]] = {}
-        self._claims: dict[Entry, Hashable] = {}
+        self._hold_keys: dict[Entry, Hashable] = {}
         self.count = 0
         self.on_leased_removal: Callable[[Entry], None] = lambda entry: None
 
@@ -66,12 +67,12 @@ class LocalSpace:
         return len(self._readers) + len(self._takers)
 
     def put(self, fields: Fields, weight: int, traits: Traits, order: int | None = None) -> Entry:
-        entry = self._ledger.create(fields, weight, traits, order)
+        entry = self._accounting.create(fields, weight, traits, order)
         self.enter(entry)
         return entry
 
     def enter(self, entry: Entry) -> None:
-        """Brings an entry that the ledger has made into the space."""
+        """Brings an entry that `Accounting` has made into the space."""
         self.index.add(entry)
         self.count += 1
         traits = entry.traits
@@ -104,19 +105,19 @@ class LocalSpace:
             taker = self._takers.oldest(fields, lambda waiter: waiter.is_due(entry))
             if taker is not None:
                 self.drop(taker)
-                if taker.only_claims:
-                    self.hold(taker.claim, entry, limits.GROUP_HOLD_SECONDS)
+                if taker.only_holds:
+                    self.hold(taker.hold_key, entry, limits.GROUP_HOLD_SECONDS)
                 taker.found(entry)
 
     def remove(self, entry: Entry) -> None:
         if entry.leased:
-            if entry in self._claims:
-                self._unhold(self._claims[entry])
+            if entry in self._hold_keys:
+                self._unhold(self._hold_keys[entry])
             else:
                 self.on_leased_removal(entry)
         self.index.remove(entry)
         self.count -= 1
-        self._ledger.destroy(entry)
+        self._accounting.destroy(entry)
         if entry.timer is not None:
             entry.timer.cancel()
         if entry.traits.owner in self._owned:
@@ -126,21 +127,21 @@ class LocalSpace:
                 follower.gone(entry)
             entry.followers = None
 
-    def hold(self, claim: Hashable, entry: Entry, seconds: float) -> None:
-        """Hides a tuple from all but the waiter with this claim, for a moment."""
-        if claim in self._held:
-            self._clock.call_soon(partial(self._show_if_free, self._unhold(claim)))
+    def hold(self, hold_key: Hashable, entry: Entry, seconds: float) -> None:
+        """Hides a tuple from all but the waiter with this key, for a moment."""
+        if hold_key in self._held:
+            self._clock.call_soon(partial(self._show_if_free, self._unhold(hold_key)))
         entry.leased = True
-        self._held[claim] = (entry, self._clock.call_later(seconds, partial(self.let_go, claim)))
-        self._claims[entry] = claim
+        self._held[hold_key] = (entry, self._clock.call_later(seconds, partial(self.let_go, hold_key)))
+        self._hold_keys[entry] = hold_key
 
-    def let_go(self, claim: Hashable) -> None:
-        if claim in self._held:
-            self.show(self._unhold(claim))
+    def let_go(self, hold_key: Hashable) -> None:
+        if hold_key in self._held:
+            self.show(self._unhold(hold_key))
 
-    def _unhold(self, claim: Hashable) -> Entry:
-        entry, timer = self._held.pop(claim)
-        del self._claims[entry]
+    def _unhold(self, hold_key: Hashable) -> Entry:
+        entry, timer = self._held.pop(hold_key)
+        del self._hold_keys[entry]
         timer.cancel()
         self.index.unhide(entry)
         return entry
@@ -163,10 +164,10 @@ class LocalSpace:
 
     def seek(self, waiter: Waiter, after: int | None = START) -> None:
         """Searches on from `after`, and then waits. It may call back at once."""
-        if waiter.claim in self._held:
-            entry = self._unhold(waiter.claim)
+        if waiter.hold_key in self._held:
+            entry = self._unhold(waiter.hold_key)
             if (
-                not waiter.only_claims
+                not waiter.only_holds
                 and entry.traits.ttl(self._clock.now()) != 0
                 and waiter.pattern.matches(entry.fields)
             ):

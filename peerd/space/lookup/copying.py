@@ -15,10 +15,10 @@ from peerd.data import cbor
 from peerd.data.patterns import Pattern
 from peerd.errors import Full, PeerdError, StorageError
 from peerd.ports import Clock, Host
-from peerd.space.accounting import Ledger
+from peerd.space.accounting import Accounting
 from peerd.space.entry import Traits
 from peerd.space.local.space import LocalSpace
-from peerd.space.lookup.requester import Lookup, Lookups, Result
+from peerd.space.lookup.requester import Lookup, LookupRequester, Result
 from peerd.space.lookup.streaming import Allowance
 
 _log = logging.getLogger(__name__)
@@ -29,13 +29,18 @@ _LOOKUPS, _COPIED = "lookup", "copied"
 _NOTE_WEIGHT = 160
 
 
-class Copies:
+class CopyingLookups:
     def __init__(
-        self, lookups: Lookups, local: LocalSpace, ledger: Ledger, clock: Clock, allowance: Allowance
+        self,
+        lookups: LookupRequester,
+        local: LocalSpace,
+        accounting: Accounting,
+        clock: Clock,
+        allowance: Allowance,
     ) -> None:
         self.lookups = lookups
         self.local = local
-        self.ledger = ledger
+        self.accounting = accounting
         self.clock = clock
         self.allowance = allowance
         self.copiers: dict[int, _Copier] = {}
@@ -43,17 +48,17 @@ class Copies:
     def start(self, group: str, pattern: Pattern, until: float | None) -> None:
         if not self.allowance.has(pattern.weight):
             raise Full("lookups hold too much memory; wait for some to end, or raise --max-bytes")
-        key = self.ledger.new_id()
+        key = self.accounting.new_id()
         if until is not None:
-            stored = [group, pattern.wire, pattern.where, self.ledger.to_stored(until)]
-            self.ledger.store.set_record(_LOOKUPS, str(key), cbor.encode(stored))
+            stored = [group, pattern.wire, pattern.where, self.accounting.to_stored(until)]
+            self.accounting.store.set_record(_LOOKUPS, str(key), cbor.encode(stored))
         self.lookups.start(_Copier(self, key, group, pattern, until).lookup)
 
     def restore(self) -> None:
-        store = self.ledger.store
+        store = self.accounting.store
         for key, value in list(store.records(_LOOKUPS)):
             group, wire, where, until = cbor.decode_trusted(value)
-            _Copier(self, int(key), group, Pattern(wire, where), self.ledger.from_stored(until))
+            _Copier(self, int(key), group, Pattern(wire, where), self.accounting.from_stored(until))
         for note, _ in list(store.records(_COPIED)):
             copier = self.copiers.get(int(note.partition("/")[0]))
             if copier is None:
@@ -69,7 +74,9 @@ class Copies:
 
 
 class _Copier:
-    def __init__(self, owner: Copies, key: int, group: str, pattern: Pattern, until: float | None) -> None:
+    def __init__(
+        self, owner: CopyingLookups, key: int, group: str, pattern: Pattern, until: float | None
+    ) -> None:
         self._owner = owner
         self._copied: dict[str, bool] = {}  # whether the note is stored
         self.held_up: dict[str, str] = {}  # by host
@@ -84,7 +91,7 @@ class _Copier:
     def _forget(self, note: str) -> None:
         self._owner.allowance.used -= _NOTE_WEIGHT
         if self._copied.pop(note):
-            self._owner.ledger.store.set_record(_COPIED, note, None)
+            self._owner.accounting.store.set_record(_COPIED, note, None)
 
     def results(self, host: Host, results: list[Result], more: Callable[[], None]) -> None:
         owner = self._owner
@@ -108,13 +115,13 @@ class _Copier:
         if result.fields is None or note in self._copied:
             return
         keep = "disk" if result.on_disk else "memory"
-        owner.ledger.check_room(result.weight, keep)
+        owner.accounting.check_room(result.weight, keep)
         if self.lookup.until is not None:
             if not owner.allowance.has(_NOTE_WEIGHT):
                 raise Full("it has copied more tuples than it can remember; raise --max-bytes")
             self.note(note, result.on_disk)
             if result.on_disk:
-                owner.ledger.store.set_record(_COPIED, note, b"")
+                owner.accounting.store.set_record(_COPIED, note, b"")
         expires = None if result.ttl is None else owner.clock.now() + result.ttl
         owner.local.put(result.fields, result.weight, Traits(keep, expires, copy=True))
 
@@ -136,4 +143,4 @@ class _Copier:
         for note in list(self._copied):
             self._forget(note)
         if self.lookup.until is not None:
-            owner.ledger.store.set_record(_LOOKUPS, str(self.lookup.key), None)
+            owner.accounting.store.set_record(_LOOKUPS, str(self.lookup.key), None)

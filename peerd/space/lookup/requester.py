@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
-from peerd.data import messages
+from peerd.data import checks
 from peerd.data.names import group_holds, read_seconds
 from peerd.data.patterns import Pattern
 from peerd.errors import Full, PeerdError
@@ -20,7 +20,7 @@ from peerd.ports import Clock, Host, HostId, Message, Timer
 from peerd.space import hosts as wire
 from peerd.space.entry import Fields
 from peerd.space.hosts import Hosts
-from peerd.space.lookup.responder import CURRENT, OUTSIDE, SEARCHING, Answers
+from peerd.space.lookup.responder import CURRENT, OUTSIDE, SEARCHING, LookupResponder
 
 
 class Result(NamedTuple):
@@ -33,14 +33,12 @@ class Result(NamedTuple):
     on_disk: bool = False
 
 
-_read_match = messages.record(
-    messages.count, wire.plain_tuple, messages.optional(read_seconds), messages.flag
-)
+_read_match = checks.record(checks.count, wire.plain_tuple, checks.optional(read_seconds), checks.flag)
 
 
 def _read_result(value: Any) -> Result:
     if type(value) is list and len(value) == 1:
-        return Result(messages.count(value[0]))
+        return Result(checks.count(value[0]))
     order, (fields, weight), ttl, on_disk = _read_match(value)
     return Result(order, fields, weight, ttl, on_disk)
 
@@ -74,11 +72,11 @@ class Lookup:
         self.members: dict[HostId, tuple[str, bool]] = {}
 
 
-class Lookups:
+class LookupRequester:
     def __init__(
         self,
         hosts: Hosts,
-        answers: Answers,
+        answers: LookupResponder,
         clock: Clock,
         quotas: Quotas,
         send: Callable[[HostId, Message], None],
@@ -89,10 +87,10 @@ class Lookups:
         self._quotas = quotas
         self._send = send
         self._lookups: dict[int, Lookup] = {}
-        progress = messages.one_of(SEARCHING, CURRENT, OUTSIDE)
-        self.messages: messages.Table = {
-            "found": (self._found, (messages.count, messages.list_of(_read_result), progress)),
-            "unanswered": (self._unanswered, (messages.count, wire.refusal)),
+        progress = checks.one_of(SEARCHING, CURRENT, OUTSIDE)
+        self.messages: checks.Table = {
+            "found": (self._found, (checks.count, checks.list_of(_read_result), progress)),
+            "unanswered": (self._unanswered, (checks.count, wire.refusal)),
         }
 
     def __len__(self) -> int:

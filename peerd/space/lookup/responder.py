@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any
 
 from peerd import limits
-from peerd.data import messages
+from peerd.data import checks
 from peerd.data.names import group_holds, read_group, read_seconds
 from peerd.data.patterns import Pattern
 from peerd.limits import Quotas
@@ -30,7 +30,7 @@ _GONE_WEIGHT = 64
 
 
 class _Answer:
-    def __init__(self, host: HostId, key: int, group: str, pattern: Pattern, owner: Answers) -> None:
+    def __init__(self, host: HostId, key: int, group: str, pattern: Pattern, owner: LookupResponder) -> None:
         self.host = host
         self.key = key
         self.group = group
@@ -80,7 +80,7 @@ class _Answer:
         self.cursor = None
 
 
-class Answers:
+class LookupResponder:
     """`send` reaches this host too. `newest` gives an order that no stored tuple is past."""
 
     def __init__(
@@ -100,10 +100,10 @@ class Answers:
         self._newest = newest
         self._answers: dict[tuple[HostId, int], _Answer] = {}
         self._bytes = 0
-        self.messages: messages.Table = {
-            "find": (self.find, (messages.count, read_group, wire.pattern, messages.optional(read_seconds))),
-            "more": (self._more, (messages.count,)),
-            "enough": (self.drop, (messages.count,)),
+        self.messages: checks.Table = {
+            "find": (self.find, (checks.count, read_group, wire.pattern, checks.optional(read_seconds))),
+            "more": (self._more, (checks.count,)),
+            "enough": (self.drop, (checks.count,)),
         }
 
     def __len__(self) -> int:

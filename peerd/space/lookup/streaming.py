@@ -10,7 +10,7 @@ from peerd.errors import Full, PeerdError
 from peerd.limits import Quotas
 from peerd.ports import Call, Host, HostId, Stop, stop_error
 from peerd.space.entry import Fields
-from peerd.space.lookup.requester import Lookup, Lookups, Result
+from peerd.space.lookup.requester import Lookup, LookupRequester, Result
 
 
 class Allowance:
@@ -24,11 +24,11 @@ class Allowance:
         return self.used + bytes <= self._quotas.bytes // 2
 
 
-class Find:
+class StreamingLookup:
     def __init__(
         self,
         call: Call,
-        lookups: Lookups,
+        lookups: LookupRequester,
         allowance: Allowance,
         key: int,
         group: str,

@@ -10,7 +10,7 @@ from peerd.data import cbor
 from peerd.errors import Full
 from peerd.limits import Quotas
 from peerd.ports import Clock
-from peerd.space.accounting import Ledger
+from peerd.space.accounting import Accounting
 
 _KIND = "key"
 
@@ -24,17 +24,19 @@ class _Use(NamedTuple):
 _NO_USE = _Use(0.0, -1, False)
 
 
-class Keys:
+class IdempotencyKeys:
     """A key is stored if its tuple is, in the same batch: after a crash there are both or neither."""
 
-    def __init__(self, ledger: Ledger, clock: Clock, quotas: Quotas) -> None:
-        self._ledger = ledger
+    def __init__(self, accounting: Accounting, clock: Clock, quotas: Quotas) -> None:
+        self._accounting = accounting
         self._clock = clock
         self._quotas = quotas
-        stored: list[Any] = [(key, *cbor.decode_trusted(value)) for key, value in ledger.store.records(_KIND)]
+        stored: list[Any] = [
+            (key, *cbor.decode_trusted(value)) for key, value in accounting.store.records(_KIND)
+        ]
         stored.sort(key=lambda item: item[1])
         self._uses = OrderedDict(
-            (key, _Use(ledger.from_stored(until), row, True)) for key, until, row in stored
+            (key, _Use(accounting.from_stored(until), row, True)) for key, until, row in stored
         )
         self._sweep()
 
@@ -59,14 +61,16 @@ class Keys:
         until = self._clock.now() + limits.OUT_KEY_SECONDS
         self._uses[key] = _Use(until, row, stored)
         if stored:
-            self._ledger.store.set_record(_KIND, key, cbor.encode([self._ledger.to_stored(until), row]))
+            self._accounting.store.set_record(
+                _KIND, key, cbor.encode([self._accounting.to_stored(until), row])
+            )
         if not self._sweeping:
             self._sweep()
 
     def forget(self, key: str | None, row: int) -> None:
         """For an `out` that was undone, so that its retry counts."""
         if key is not None and self._uses.get(key, _NO_USE).row == row and self._uses.pop(key).stored:
-            self._ledger.store.set_record(_KIND, key, None)
+            self._accounting.store.set_record(_KIND, key, None)
 
     def _sweep(self) -> None:
         now = self._clock.now()

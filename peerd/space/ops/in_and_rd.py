@@ -37,7 +37,7 @@ def prepare(takes: bool, fields: dict[str, Any]) -> None:
     fields["want"] = Want(pattern, takes, fields.pop("lease", None))
 
 
-class Retrieval:
+class InAndRd:
     def __init__(self, hosts: Hosts, local: LocalSpace, leases: Leases, clock: Clock) -> None:
         self._hosts = hosts
         self._local = local

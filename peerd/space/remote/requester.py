@@ -15,20 +15,20 @@ from functools import partial
 from typing import Any
 
 from peerd import limits
-from peerd.data import messages
+from peerd.data import checks
 from peerd.data.names import group_holds, read_name
 from peerd.data.values import write_value
 from peerd.errors import AmbiguousHost, PeerdError, Unreachable
 from peerd.ports import Call, Clock, HostId, Message, Stop, Timer, stop_error
 from peerd.space import hosts as wire
-from peerd.space.accounting import Ledger
+from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import Hosts
 from peerd.space.local.space import LocalSpace, Waiter
-from peerd.space.ops.in_and_rd import NO_MATCH, Retrieval, Want
-from peerd.space.remote.responder import CLAIM, PROBE, READ, TAKE, cannot_move
+from peerd.space.ops.in_and_rd import NO_MATCH, InAndRd, Want
+from peerd.space.remote.responder import HOLD, PROBE, READ, TAKE, cannot_move
 from peerd.space.transfer.outbox import Outbox
-from peerd.space.transfer.transfer import BACK, Parcel
+from peerd.space.transfer.transfer import BACK, Transfer
 
 # A member that answered a probe, and waits for its turn to be fetched from.
 _HAS = "has"
@@ -41,7 +41,7 @@ class _Request:
         self.want = want
         self.address = address
         self.group = group
-        self.probe, self.fetch = (CLAIM, TAKE) if want.takes else (PROBE, READ)
+        self.probe, self.fetch = (HOLD, TAKE) if want.takes else (PROBE, READ)
         self.asked: dict[HostId, str] = {}
         self.waiter: Waiter | None = None  # if this host is among them
         # Set once the request no longer waits for later tuples or hosts.
@@ -49,37 +49,37 @@ class _Request:
         self.timer: Timer | None = None
 
 
-class Remote:
+class RemoteRequester:
     def __init__(
         self,
         hosts: Hosts,
         local: LocalSpace,
-        retrieval: Retrieval,
+        in_and_rd: InAndRd,
         outbox: Outbox,
-        ledger: Ledger,
+        accounting: Accounting,
         clock: Clock,
     ) -> None:
         self._hosts = hosts
         self._local = local
-        self._retrieval = retrieval
+        self._in_and_rd = in_and_rd
         self._outbox = outbox
-        self._ledger = ledger
+        self._accounting = accounting
         self._clock = clock
         self._requests: dict[int, _Request] = {}
         self._lease_calls: dict[int, tuple[HostId, Call]] = {}
         self.on_tethered: Callable[[int, HostId], None] = lambda client, host: None
-        request = messages.count
-        self.messages: messages.Table = {
+        request = checks.count
+        self.messages: checks.Table = {
             "have": (self._have, (request,)),
             "miss": (self._miss, (request,)),
             "tuple": (self._tuple, (request, wire.plain_tuple)),
-            "leased": (self._leased, (request, wire.plain_tuple, read_name, messages.count)),
+            "leased": (self._leased, (request, wire.plain_tuple, read_name, checks.count)),
             "done": (self._done, (request,)),
-            "refused": (self._refused, (request, wire.refusal, messages.flag)),
+            "refused": (self._refused, (request, wire.refusal, checks.flag)),
         }
 
     def start(self, call: Call, want: Want, address: str | None, group: str | None) -> None:
-        request = _Request(self._ledger.new_id(), call, want, address, group)
+        request = _Request(self._accounting.new_id(), call, want, address, group)
         self._requests[request.id] = request
         call.on_stop = partial(self._stop, request)
         self._recruit(request)
@@ -91,7 +91,7 @@ class Remote:
             raise Unreachable(
                 f"the lease's home ({home}) is not reachable; try again before the lease expires"
             )
-        id = self._ledger.new_id()
+        id = self._accounting.new_id()
         self._lease_calls[id] = (home, call)
         call.on_stop = lambda reason: None
         self._hosts.send(home, [kind, id, *fields])
@@ -140,10 +140,10 @@ class Remote:
             found = partial(self._found_here, request, mode)
             missed = partial(self._clock.call_soon, partial(self._miss, host, request.id))
             request.waiter = Waiter(want.pattern, want.takes, once, found, missed)
-            request.waiter.claim, request.waiter.only_claims = (host, request.id), mode == CLAIM
+            request.waiter.hold_key, request.waiter.only_holds = (host, request.id), mode == HOLD
             self._local.seek(request.waiter)
             return
-        if mode == TAKE and want.lease is None and not self._ledger.store.writable:
+        if mode == TAKE and want.lease is None and not self._accounting.store.writable:
             self._fail(request, cannot_move())
             return
         if want.client is not None:
@@ -158,7 +158,7 @@ class Remote:
             self._clock.call_soon(partial(self._have, self._hosts.me, request.id))
         else:
             self._finish(request, self._hosts.me)
-            self._retrieval.deliver(request.call, request.want, entry)
+            self._in_and_rd.deliver(request.call, request.want, entry)
 
     def _unask(self, request: _Request, host: HostId) -> None:
         del request.asked[host]
@@ -248,20 +248,20 @@ class Remote:
         reply = self._answer(host, request, found[0]) | {"lease": token, "deliveries": deliveries}
         request.call.reply(reply, partial(self._hosts.send, host, revoke))
 
-    def claim(self, host: HostId, id: int | None, parcel: Parcel) -> bool:
+    def give_taken(self, host: HostId, id: int | None, transfer: Transfer) -> bool:
         """Gives a tuple that has moved here to the `in` that took it."""
         request = None if id is None else self._requests.get(id)
         if request is None or not request.want.takes or request.want.lease is not None:
             return False
-        entry = parcel.entry
+        entry = transfer.entry
         reply = self._answer(host, request, entry.fields) | entry.traits.extras(self._clock.now())
         request.call.reply(reply, partial(self._send_back, host, entry))
         return True
 
     def _send_back(self, host: HostId, entry: Entry) -> None:
-        parcel = Parcel(BACK, host)
-        self._outbox.hold(parcel, entry.fields, entry.weight, entry.traits, entry.order)
-        self._outbox.post(parcel)
+        transfer = Transfer(BACK, host)
+        self._outbox.hold(transfer, entry.fields, entry.weight, entry.traits, entry.order)
+        self._outbox.post(transfer)
 
     def _done(self, host: HostId, id: int) -> None:
         if id in self._lease_calls:

@@ -5,23 +5,23 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from peerd.data import messages
+from peerd.data import checks
 from peerd.data.names import read_name, read_seconds
 from peerd.data.patterns import Pattern
 from peerd.errors import Full, LeaseExpired, PeerdError, StorageError
 from peerd.limits import Quotas
 from peerd.ports import HostId
 from peerd.space import hosts as wire
-from peerd.space.accounting import Ledger, cannot_write
+from peerd.space.accounting import Accounting, cannot_write
 from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import Hosts
 from peerd.space.local.leases import Leases
 from peerd.space.local.space import LocalSpace, Waiter
 from peerd.space.transfer.outbox import Outbox
-from peerd.space.transfer.transfer import TAKEN, Parcel
+from peerd.space.transfer.transfer import TAKEN, Transfer
 
 # The first two only ask whether a tuple is there, for a group's reader and for a group's taker.
-PROBE, CLAIM, READ, TAKE = "probe", "claim", "read", "take"
+PROBE, HOLD, READ, TAKE = "probe", "claim", "read", "take"
 
 
 def cannot_move() -> StorageError:
@@ -30,29 +30,35 @@ def cannot_move() -> StorageError:
     )
 
 
-class Home:
+class RemoteResponder:
     def __init__(
-        self, hosts: Hosts, local: LocalSpace, leases: Leases, outbox: Outbox, ledger: Ledger, quotas: Quotas
+        self,
+        hosts: Hosts,
+        local: LocalSpace,
+        leases: Leases,
+        outbox: Outbox,
+        accounting: Accounting,
+        quotas: Quotas,
     ) -> None:
         self._hosts = hosts
         self._local = local
         self._leases = leases
         self._outbox = outbox
-        self._ledger = ledger
+        self._accounting = accounting
         self._quotas = quotas
         self._waiters: dict[tuple[HostId, int], Waiter] = {}
         self._bytes = 0
-        request, seconds = messages.count, messages.optional(read_seconds)
-        mode, client = messages.one_of(PROBE, CLAIM, READ, TAKE), messages.optional(messages.count)
-        self.messages: messages.Table = {
-            "want": (self._want, (request, mode, wire.pattern, messages.flag, seconds, client)),
+        request, seconds = checks.count, checks.optional(read_seconds)
+        mode, client = checks.one_of(PROBE, HOLD, READ, TAKE), checks.optional(checks.count)
+        self.messages: checks.Table = {
+            "want": (self._want, (request, mode, wire.pattern, checks.flag, seconds, client)),
             "hurry": (self._hurry, (request,)),
             "withdraw": (self._withdraw, (request,)),
-            "ack": (self._ack, (request, read_name, messages.list_of(wire.plain_tuple))),
-            "release": (self._release, (request, read_name, messages.flag)),
+            "ack": (self._ack, (request, read_name, checks.list_of(wire.plain_tuple))),
+            "release": (self._release, (request, read_name, checks.flag)),
             "renew": (self._renew, (request, read_name, read_seconds)),
             "revoke": (lambda host, token: leases.revoke(token), (read_name,)),
-            "untether": (leases.untether, (messages.count,)),
+            "untether": (leases.untether, (checks.count,)),
         }
 
     def down(self, host: HostId) -> None:
@@ -71,8 +77,8 @@ class Home:
     ) -> None:
         self._forget(host, request)
         found = partial(self._found, host, request, mode, lease, client)
-        waiter = Waiter(pattern, mode in (CLAIM, TAKE), once, found, partial(self._missed, host, request))
-        waiter.claim, waiter.only_claims = (host, request), mode == CLAIM
+        waiter = Waiter(pattern, mode in (HOLD, TAKE), once, found, partial(self._missed, host, request))
+        waiter.hold_key, waiter.only_holds = (host, request), mode == HOLD
         self._waiters[host, request] = waiter
         self._bytes += pattern.weight
         self._local.seek(waiter)
@@ -107,22 +113,22 @@ class Home:
     ) -> None:
         self._forget(host, request)
         fields = entry.fields
-        if mode in (PROBE, CLAIM):
+        if mode in (PROBE, HOLD):
             self._hosts.send(host, ["have", request])
         elif mode == READ:
             self._hosts.send(host, ["tuple", request, fields])
         elif lease is not None:
             token = self._leases.grant(entry, lease, None if client is None else (host, client))
             message = ["leased", request, fields, token, entry.traits.deliveries]
-            self._ledger.after_commit(lambda written: self._send_lease(host, token, message))
-        elif entry.traits.keep == "disk" and not self._ledger.store.writable:
+            self._accounting.after_commit(lambda written: self._send_lease(host, token, message))
+        elif entry.traits.keep == "disk" and not self._accounting.store.writable:
             self._refuse(host, request, cannot_move())
             self._local.hold((host, request), entry, 0)
         else:
             self._local.remove(entry)
-            parcel = Parcel(TAKEN, host, request)
-            self._outbox.hold(parcel, fields, entry.weight, entry.traits, entry.order)
-            self._outbox.post(parcel)
+            transfer = Transfer(TAKEN, host, request)
+            self._outbox.hold(transfer, fields, entry.weight, entry.traits, entry.order)
+            self._outbox.post(transfer)
 
     def _send_lease(self, host: HostId, token: str, message: list[object]) -> None:
         if self._hosts.is_up(host):
@@ -154,7 +160,7 @@ class Home:
             else:
                 self._refuse(host, request, cannot_write(in_doubt=True))
 
-        self._ledger.after_commit(answer)
+        self._accounting.after_commit(answer)
 
     def _refuse(self, host: HostId, request: int, error: PeerdError) -> None:
         self._hosts.send(host, ["refused", request, [error.code, error.message], error.in_doubt])

@@ -1,7 +1,7 @@
-"""Mail: tuples that the daemon keeps and moves for itself, which is how channels use the space.
+"""Internal tuples: the daemon keeps and moves them for itself, which is how channels use the space.
 
-Mail counts against the quotas, is on disk, and moves exactly once like any tuple. It is never in the index
-or among the outbox's tuples, so no op of the space can see it.
+They count against the quotas, are on disk, and move exactly once like any tuple. They are never in the index
+or among the outbox's tuples, so no op of the space can see them.
 """
 
 from __future__ import annotations
@@ -10,17 +10,17 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from peerd.ports import Clock, HostId
-from peerd.space.accounting import Ledger, State
+from peerd.space.accounting import Accounting, State
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
 from peerd.space.transfer.outbox import Outbox
-from peerd.space.transfer.transfer import EXPRESS, MAIL, Parcel
+from peerd.space.transfer.transfer import EXPRESS, INTERNAL, Transfer
 
 _AT_REST: State = {"mail": True}
 
 
-class Addressee(Protocol):
+class InternalOwner(Protocol):
     def check(self, fields: Fields) -> None:
-        """Raises `PeerdError` for malformed mail from another host."""
+        """Raises `PeerdError` for a malformed internal tuple from another host."""
 
     def needs(self, fields: Fields) -> bool:
         """True if this must be let into a full space, because no room can be made without it."""
@@ -28,64 +28,64 @@ class Addressee(Protocol):
     def arrived(self, entry: Entry) -> None:
         """It is durable here, and at rest until it is sent on or dropped."""
 
-    def left(self, parcel: Parcel, fields: Fields) -> None:
+    def left(self, transfer: Transfer, fields: Fields) -> None:
         """It has arrived at its host, or its time ran out."""
 
 
-class Mail:
-    addressee: Addressee
+class InternalTuples:
+    owner: InternalOwner
 
-    def __init__(self, outbox: Outbox, ledger: Ledger, clock: Clock) -> None:
+    def __init__(self, outbox: Outbox, accounting: Accounting, clock: Clock) -> None:
         self._outbox = outbox
-        self._ledger = ledger
+        self._accounting = accounting
         self._clock = clock
         self.stored: list[Entry] = []
 
-    def open(self, addressee: Addressee) -> None:
+    def open(self, owner: InternalOwner) -> None:
         """What was at rest when the daemon stopped arrives again, oldest first."""
-        self.addressee = addressee
-        self._outbox.on_mail_left = addressee.left
+        self.owner = owner
+        self._outbox.on_internal_left = owner.left
         stored, self.stored = self.stored, []
         for entry in stored:
-            addressee.arrived(entry)
+            owner.arrived(entry)
 
-    def outgoing(self) -> Iterator[Parcel]:
-        return iter(self._outbox.mail.values())
+    def outgoing(self) -> Iterator[Transfer]:
+        return iter(self._outbox.internal.values())
 
     def keep(self, fields: Fields, weight: int) -> Entry:
-        return self._ledger.create(fields, weight, PLAIN["disk"], None, _AT_REST)
+        return self._accounting.create(fields, weight, PLAIN["disk"], None, _AT_REST)
 
     def drop(self, entry: Entry) -> None:
-        self._ledger.destroy(entry)
+        self._accounting.destroy(entry)
 
     def send(
         self, host: HostId, fields: Fields, weight: int, *, express: bool = False, ttl: float | None = None
-    ) -> Parcel:
-        """A full host refuses plain mail until it has room. Express mail has its own lane, and gets in."""
-        parcel = Parcel(EXPRESS if express else MAIL, host)
+    ) -> Transfer:
+        """A full host refuses it until there is room, unless it is `express`: those have their own lane."""
+        transfer = Transfer(EXPRESS if express else INTERNAL, host)
         traits = PLAIN["disk"] if ttl is None else Traits(expires=self._clock.now() + ttl)
-        self._outbox.hold(parcel, fields, weight, traits)
-        self._outbox.post(parcel)
-        return parcel
+        self._outbox.hold(transfer, fields, weight, traits)
+        self._outbox.post(transfer)
+        return transfer
 
-    def forward(self, entry: Entry, host: HostId, *, express: bool = False) -> Parcel:
+    def forward(self, entry: Entry, host: HostId, *, express: bool = False) -> Transfer:
         """Sends what was at rest."""
-        parcel = Parcel(EXPRESS if express else MAIL, host)
-        parcel.entry = entry
-        self._ledger.save(entry, parcel.state())
-        self._outbox.adopt(parcel)
-        self._outbox.post(parcel)
-        return parcel
+        transfer = Transfer(EXPRESS if express else INTERNAL, host)
+        transfer.entry = entry
+        self._accounting.save(entry, transfer.state())
+        self._outbox.adopt(transfer)
+        self._outbox.post(transfer)
+        return transfer
 
-    def recall(self, parcel: Parcel) -> Entry | None:
-        """Brings a parcel to rest again, unless its move has begun."""
-        if parcel.host is not None:
+    def recall(self, transfer: Transfer) -> Entry | None:
+        """Brings a transfer to rest again, unless its move has begun."""
+        if transfer.host is not None:
             return None
-        self._outbox.unqueue(parcel)
-        del self._outbox.mail[parcel.entry.row]
-        self._ledger.save(parcel.entry, _AT_REST)
-        return parcel.entry
+        self._outbox.unqueue(transfer)
+        del self._outbox.internal[transfer.entry.row]
+        self._accounting.save(transfer.entry, _AT_REST)
+        return transfer.entry
 
-    def discard(self, parcel: Parcel) -> None:
-        """Drops a parcel. If its move has begun, it may still arrive."""
-        self._outbox.remove(parcel)
+    def discard(self, transfer: Transfer) -> None:
+        """Drops a transfer. If its move has begun, it may still arrive."""
+        self._outbox.remove(transfer)

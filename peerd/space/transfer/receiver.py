@@ -5,50 +5,60 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from peerd.data import cbor, messages
+from peerd.data import cbor, checks
 from peerd.errors import BadRequest, Full, StorageError
 from peerd.ports import Clock, HostId
-from peerd.space.accounting import Ledger
+from peerd.space.accounting import Accounting
 from peerd.space.entry import PLAIN
 from peerd.space.hosts import Hosts
 from peerd.space.local.space import LocalSpace
-from peerd.space.transfer.internal import Mail
+from peerd.space.transfer.internal import InternalTuples
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.sender import lane_name
-from peerd.space.transfer.transfer import BACK, HIDDEN, LANES, MAIL, OUT, TAKEN, Arrival, Parcel, read_arrival
+from peerd.space.transfer.transfer import (
+    BACK,
+    INTERNAL,
+    INTERNAL_KINDS,
+    LANES,
+    OUT,
+    TAKEN,
+    Arrival,
+    Transfer,
+    read_arrival,
+)
 
 _KIND = "mark"
 
 
 class Receiver:
-    """`claim(host, request, parcel)` hands a taken tuple to its call, if that still waits."""
+    """`give_taken(host, request, transfer)` hands a taken tuple to its call, if that still waits."""
 
     def __init__(
         self,
         hosts: Hosts,
         local: LocalSpace,
         outbox: Outbox,
-        mail: Mail,
-        ledger: Ledger,
+        internal: InternalTuples,
+        accounting: Accounting,
         clock: Clock,
-        claim: Callable[[HostId, int | None, Parcel], bool],
+        give_taken: Callable[[HostId, int | None, Transfer], bool],
     ) -> None:
         self._hosts = hosts
         self._local = local
         self._outbox = outbox
-        self._mail = mail
-        self._ledger = ledger
+        self._internal = internal
+        self._accounting = accounting
         self._clock = clock
-        self._claim = claim
+        self._give_taken = give_taken
         # Both by "host/lane".
         self.marks: dict[str, int] = {
-            key: cbor.decode_trusted(mark) for key, mark in ledger.store.records(_KIND)
+            key: cbor.decode_trusted(mark) for key, mark in accounting.store.records(_KIND)
         }
         self._tokens: dict[str, int] = {}
-        self.messages: messages.Table = {
-            "open": (self._open, (lane_name, messages.count)),
-            "move": (self._move, (lane_name, messages.count, messages.list_of(read_arrival))),
-            "forget": (self._forget, (lane_name, messages.count)),
+        self.messages: checks.Table = {
+            "open": (self._open, (lane_name, checks.count)),
+            "move": (self._move, (lane_name, checks.count, checks.list_of(read_arrival))),
+            "forget": (self._forget, (lane_name, checks.count)),
         }
 
     def up(self, host: HostId) -> None:
@@ -63,7 +73,7 @@ class Receiver:
     def _open(self, host: HostId, name: str, token: int) -> None:
         lane = f"{host}/{name}"
         self._tokens[lane] = token
-        self._ledger.store.sync(
+        self._accounting.store.sync(
             partial(self._hosts.send, host, ["opened", name, token, self.marks.get(lane, 0)])
         )
 
@@ -72,15 +82,15 @@ class Receiver:
         if self._tokens.get(lane) == token:
             del self._tokens[lane]
             if self.marks.pop(lane, None) is not None:
-                self._ledger.store.set_record(_KIND, lane, None)
+                self._accounting.store.set_record(_KIND, lane, None)
 
     def _move(self, host: HostId, name: str, token: int, arrivals: list[Arrival]) -> None:
         lane = f"{host}/{name}"
         for arrival in arrivals:
             if LANES[arrival.kind] != name:
                 raise BadRequest("a parcel is in the wrong lane")
-            if arrival.kind in HIDDEN:
-                self._mail.addressee.check(arrival.fields)
+            if arrival.kind in INTERNAL_KINDS:
+                self._internal.owner.check(arrival.fields)
         if self._tokens.get(lane) != token:
             return
         mark = self.marks.get(lane, 0)
@@ -97,42 +107,44 @@ class Receiver:
             mark = arrival.number
         if releases:
             self._set_mark(lane, mark)
-        self._ledger.store.sync(partial(self._synced, host, ["moved", name, token, mark, refused], releases))
+        self._accounting.store.sync(
+            partial(self._synced, host, ["moved", name, token, mark, refused], releases)
+        )
 
     def _set_mark(self, lane: str, mark: int) -> None:
         self.marks[lane] = mark
-        self._ledger.store.set_record(_KIND, lane, cbor.encode(mark))
+        self._accounting.store.set_record(_KIND, lane, cbor.encode(mark))
 
     def _store(self, host: HostId, arrival: Arrival) -> Callable[[], None]:
         """Stores a tuple where nobody can see it yet, and returns what lets it go once that is durable."""
         fields, weight, traits = arrival.fields, arrival.weight, arrival.traits
-        if arrival.kind in HIDDEN:
-            addressee = self._mail.addressee
-            if arrival.kind == MAIL and not addressee.needs(fields):
-                self._ledger.check_room(weight, "disk")
-            return partial(addressee.arrived, self._mail.keep(fields, weight))
+        if arrival.kind in INTERNAL_KINDS:
+            owner = self._internal.owner
+            if arrival.kind == INTERNAL and not owner.needs(fields):
+                self._accounting.check_room(weight, "disk")
+            return partial(owner.arrived, self._internal.keep(fields, weight))
         if traits.expires is not None:
             traits = traits._replace(expires=self._clock.now() + traits.expires)
         elif traits == PLAIN.get(traits.keep):
             traits = PLAIN[traits.keep]
         if arrival.kind == TAKEN:
             # Stored as going back, which is right if this host crashes before the taker has it.
-            parcel = Parcel(BACK, host)
-            parcel.entry = self._ledger.create(fields, weight, traits, arrival.order, parcel.state())
-            return partial(self._hand_over, host, arrival.request, parcel)
+            transfer = Transfer(BACK, host)
+            transfer.entry = self._accounting.create(fields, weight, traits, arrival.order, transfer.state())
+            return partial(self._hand_over, host, arrival.request, transfer)
         if arrival.kind == OUT:
-            self._ledger.check_room(weight, traits.keep)
+            self._accounting.check_room(weight, traits.keep)
         order = arrival.order if arrival.kind == BACK else None
-        return partial(self._local.enter, self._ledger.create(fields, weight, traits, order))
+        return partial(self._local.enter, self._accounting.create(fields, weight, traits, order))
 
     def _synced(self, host: HostId, answer: list[object], releases: list[Callable[[], None]]) -> None:
         for release in releases:
             release()
         self._hosts.send(host, answer)
 
-    def _hand_over(self, host: HostId, request: int | None, parcel: Parcel) -> None:
-        if self._claim(host, request, parcel):
-            self._ledger.destroy(parcel.entry)
+    def _hand_over(self, host: HostId, request: int | None, transfer: Transfer) -> None:
+        if self._give_taken(host, request, transfer):
+            self._accounting.destroy(transfer.entry)
         else:
-            self._outbox.adopt(parcel)
-            self._outbox.post(parcel)
+            self._outbox.adopt(transfer)
+            self._outbox.post(transfer)

@@ -1,18 +1,18 @@
 """The sending half of the exactly-once move. `receiver` is the other half.
 
-A lane carries parcels one way, numbered in order. The receiver keeps one number for it, its mark: the
-last parcel it stored. Each side syncs before it speaks:
+A lane carries transfers one way, numbered in order. The receiver keeps one number for it, its mark: the
+last transfer it stored. Each side syncs before it speaks:
 
     sender                                      receiver
     open                    ------------>
                             <------------       sync; opened(mark)
     drop those up to the mark; the rest never arrived
-    number parcels; sync; move  -------->       store them and the mark; sync
+    number transfers; sync; move  -------->       store them and the mark; sync
     drop them               <------------       moved(mark)
     when idle: sync; forget  ----------->       drop the mark
 
-Every opening has its own token, and the receiver takes parcels only with the latest. So once `opened`
-has come, no earlier parcel can still arrive, and numbers can go on from the mark. The sender keeps no
+Every opening has its own token, and the receiver takes transfers only with the latest. So once `opened`
+has come, no earlier transfer can still arrive, and numbers can go on from the mark. The sender keeps no
 counter, so a store restored from a backup cannot have its new tuples mistaken for repeats.
 """
 
@@ -22,22 +22,22 @@ from collections import OrderedDict
 from functools import partial
 
 from peerd import limits
-from peerd.data import messages
+from peerd.data import checks
 from peerd.errors import AmbiguousHost
 from peerd.ports import Clock, HostId, Timer
-from peerd.space.accounting import Ledger
+from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts, refusal
 from peerd.space.transfer.outbox import Outbox
-from peerd.space.transfer.transfer import LANES, TAKEN, Parcel
+from peerd.space.transfer.transfer import LANES, TAKEN, Transfer
 
-lane_name = messages.one_of("out", "take")
+lane_name = checks.one_of("out", "take")
 
 
 class _Lane:
     def __init__(self, host: HostId, name: str) -> None:
         self.host = host
         self.name = name
-        self.numbered: OrderedDict[Parcel, None] = OrderedDict()
+        self.numbered: OrderedDict[Transfer, None] = OrderedDict()
         self.bytes = 0
         self.window = limits.TRANSFER_WINDOW_TUPLES
         self.token: int | None = None
@@ -59,30 +59,30 @@ class _Lane:
 
 
 class Sender:
-    def __init__(self, hosts: Hosts, outbox: Outbox, ledger: Ledger, clock: Clock) -> None:
+    def __init__(self, hosts: Hosts, outbox: Outbox, accounting: Accounting, clock: Clock) -> None:
         self._hosts = hosts
         self._outbox = outbox
-        self._ledger = ledger
+        self._accounting = accounting
         self._clock = clock
         self._lanes: dict[tuple[HostId, str], _Lane] = {}
         outbox.on_queued = self._queued
         outbox.on_removed = self._unnumber
-        self.messages: messages.Table = {
-            "opened": (self._opened, (lane_name, messages.count, messages.count)),
-            "moved": (self._moved, (lane_name, messages.count, messages.count, messages.optional(refusal))),
+        self.messages: checks.Table = {
+            "opened": (self._opened, (lane_name, checks.count, checks.count)),
+            "moved": (self._moved, (lane_name, checks.count, checks.count, checks.optional(refusal))),
             "marked": (self._marked, (lane_name,)),
         }
 
-    def restore(self, parcels: list[Parcel]) -> None:
-        """Takes over the parcels found in the store."""
-        for parcel in sorted(parcels, key=lambda parcel: (parcel.number or 0, parcel.entry.row)):
-            self._outbox.adopt(parcel)
-            if parcel.host is not None:
-                self._track(self._lane(parcel.host, LANES[parcel.kind]), parcel)
-            elif parcel.kind == TAKEN:
-                self._outbox.not_delivered(parcel)
+    def restore(self, transfers: list[Transfer]) -> None:
+        """Takes over the transfers found in the store."""
+        for transfer in sorted(transfers, key=lambda transfer: (transfer.number or 0, transfer.entry.row)):
+            self._outbox.adopt(transfer)
+            if transfer.host is not None:
+                self._track(self._lane(transfer.host, LANES[transfer.kind]), transfer)
+            elif transfer.kind == TAKEN:
+                self._outbox.not_delivered(transfer)
             else:
-                self._outbox.post(parcel)
+                self._outbox.post(transfer)
 
     def up(self, host: HostId) -> None:
         for name in ("out", "take"):
@@ -95,7 +95,7 @@ class Sender:
             lane = self._lanes.get((host, name))
             if lane is not None:
                 lane.shut()
-                self._give_up([parcel for parcel in lane.numbered if not parcel.sent])
+                self._give_up([transfer for transfer in lane.numbered if not transfer.sent])
                 if not lane.numbered:
                     del self._lanes[host, name]
         # A name that two hosts shared may now mean one.
@@ -143,7 +143,7 @@ class Sender:
         if self._lanes.get((lane.host, lane.name)) is not lane or not self._hosts.is_up(lane.host):
             return
         if lane.token is None:
-            lane.token = self._ledger.new_id()
+            lane.token = self._accounting.new_id()
             self._hosts.send(lane.host, ["open", lane.name, lane.token])
         elif lane.last is not None and not self._hosts.congested(lane.host):
             batch = self._number(lane, lane.last)
@@ -151,42 +151,42 @@ class Sender:
                 lane.pumping = True
                 lane.set_timer(None)
                 send = partial(self._send, lane, lane.token, batch)
-                # The first batch reuses numbers that the store may still give to other parcels.
-                if lane.synced and all(parcel.entry.traits.keep != "disk" for parcel in batch):
+                # The first batch reuses numbers that the store may still give to other transfers.
+                if lane.synced and all(transfer.entry.traits.keep != "disk" for transfer in batch):
                     self._clock.call_soon(send)
                 else:
                     lane.synced = True
-                    self._ledger.store.sync(send)
+                    self._accounting.store.sync(send)
             elif not lane.numbered and lane.timer is None:
                 lane.set_timer(
                     self._clock.call_later(limits.TRANSFER_IDLE_SECONDS, partial(self._rest, lane))
                 )
 
-    def _number(self, lane: _Lane, last: int) -> list[Parcel]:
+    def _number(self, lane: _Lane, last: int) -> list[Transfer]:
         batch = []
         queues = self._outbox.queues_for(lane.host, lane.name)
         while len(lane.numbered) < lane.window and lane.bytes < limits.TRANSFER_WINDOW_BYTES:
             heads = [next(iter(queue)) for queue in queues if queue]
             if not heads:
                 break
-            parcel = min(heads, key=lambda head: head.entry.row)
-            self._outbox.unqueue(parcel)
+            transfer = min(heads, key=lambda head: head.entry.row)
+            self._outbox.unqueue(transfer)
             lane.last = last = last + 1
-            parcel.host, parcel.number = lane.host, last
-            self._ledger.save(parcel.entry, parcel.state())
-            self._track(lane, parcel)
-            batch.append(parcel)
+            transfer.host, transfer.number = lane.host, last
+            self._accounting.save(transfer.entry, transfer.state())
+            self._track(lane, transfer)
+            batch.append(transfer)
         return batch
 
-    def _track(self, lane: _Lane, parcel: Parcel) -> None:
-        lane.numbered[parcel] = None
-        lane.bytes += parcel.entry.weight
+    def _track(self, lane: _Lane, transfer: Transfer) -> None:
+        lane.numbered[transfer] = None
+        lane.bytes += transfer.entry.weight
 
-    def _unnumber(self, parcel: Parcel) -> None:
-        if parcel.host is not None:
-            lane = self._lanes[parcel.host, LANES[parcel.kind]]
-            del lane.numbered[parcel]
-            lane.bytes -= parcel.entry.weight
+    def _unnumber(self, transfer: Transfer) -> None:
+        if transfer.host is not None:
+            lane = self._lanes[transfer.host, LANES[transfer.kind]]
+            del lane.numbered[transfer]
+            lane.bytes -= transfer.entry.weight
             if not lane.numbered and not self._hosts.is_up(lane.host):
                 self._clock.call_soon(partial(self._drop_if_unused, lane))
 
@@ -195,22 +195,22 @@ class Sender:
         if self._lanes.get(key) is lane and not lane.numbered and not self._hosts.is_up(lane.host):
             del self._lanes[key]
 
-    def _send(self, lane: _Lane, token: int, batch: list[Parcel]) -> None:
+    def _send(self, lane: _Lane, token: int, batch: list[Transfer]) -> None:
         if lane.token == token and lane.last is not None:
             now = self._clock.now()
             wire: list[object] = []
             weight = 0
-            for parcel in batch:
-                if parcel not in lane.numbered:
+            for transfer in batch:
+                if transfer not in lane.numbered:
                     continue
                 if wire and (
-                    weight + parcel.entry.weight > limits.BATCH_BYTES or len(wire) == limits.BATCH_TUPLES
+                    weight + transfer.entry.weight > limits.BATCH_BYTES or len(wire) == limits.BATCH_TUPLES
                 ):
                     self._hosts.send(lane.host, ["move", lane.name, token, wire])
                     wire, weight = [], 0
-                parcel.sent = True
-                wire.append(parcel.wire(now))
-                weight += parcel.entry.weight
+                transfer.sent = True
+                wire.append(transfer.wire(now))
+                weight += transfer.entry.weight
             if wire:
                 self._hosts.send(lane.host, ["move", lane.name, token, wire])
         self._pump(lane)
@@ -244,18 +244,18 @@ class Sender:
 
     def _settle(self, lane: _Lane, mark: int) -> None:
         while lane.numbered:
-            parcel = next(iter(lane.numbered))
-            if parcel.number is None or parcel.number > mark or not parcel.sent:
+            transfer = next(iter(lane.numbered))
+            if transfer.number is None or transfer.number > mark or not transfer.sent:
                 break
-            self._outbox.remove(parcel)
+            self._outbox.remove(transfer)
 
-    def _give_up(self, parcels: list[Parcel]) -> None:
-        for parcel in reversed(parcels):
-            self._outbox.not_delivered(parcel)
+    def _give_up(self, transfers: list[Transfer]) -> None:
+        for transfer in reversed(transfers):
+            self._outbox.not_delivered(transfer)
 
     def _rest(self, lane: _Lane) -> None:
         # The receiver may forget only what a power cut here cannot bring back.
-        self._ledger.store.sync(partial(self._forget, lane, lane.token, lane.last))
+        self._accounting.store.sync(partial(self._forget, lane, lane.token, lane.last))
 
     def _forget(self, lane: _Lane, token: int | None, last: int | None) -> None:
         if lane.token != token or lane.last != last:

@@ -1,10 +1,10 @@
-"""A parcel is a tuple on its way to another host."""
+"""A transfer is a tuple on its way to another host."""
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from peerd.data import messages
+from peerd.data import checks
 from peerd.data.names import read_seconds
 from peerd.errors import BadRequest
 from peerd.ports import Call, HostId
@@ -15,15 +15,15 @@ from peerd.space.local.leases import dead_form
 
 # A remote `out`; a tuple taken by a remote `in`; and one going home because its taker had gone.
 OUT, TAKEN, BACK = "out", "taken", "back"
-# The daemon's own tuples: see `mail`.
-MAIL, EXPRESS = "mail", "express"
-HIDDEN = (MAIL, EXPRESS)
+# The daemon's own tuples: see `internal`.
+INTERNAL, EXPRESS = "mail", "express"
+INTERNAL_KINDS = (INTERNAL, EXPRESS)
 
 # Each pair of hosts has two lanes, so that a full receiver holds up only `out`.
-LANES = {OUT: "out", TAKEN: "take", BACK: "take", MAIL: "out", EXPRESS: "take"}
+LANES = {OUT: "out", TAKEN: "take", BACK: "take", INTERNAL: "out", EXPRESS: "take"}
 
 
-class Parcel:
+class Transfer:
     __slots__ = (
         "address",
         "entry",
@@ -44,7 +44,7 @@ class Parcel:
         self.address = address  # a name or an id, as it was given
         self.request = request  # the remote `in` that it answers
         self.key = key
-        # Set together. The number is durable before the parcel is sent.
+        # Set together. The number is durable before the transfer is sent.
         self.host: HostId | None = None
         self.number: int | None = None
         self.sent = False
@@ -55,12 +55,12 @@ class Parcel:
         return {"parcel": [self.kind, self.address, self.host, self.number]}
 
     @classmethod
-    def stored(cls, entry: Entry, state: list[Any]) -> Parcel:
-        parcel = cls(state[0], state[1])
-        parcel.entry = entry
+    def stored(cls, entry: Entry, state: list[Any]) -> Transfer:
+        transfer = cls(state[0], state[1])
+        transfer.entry = entry
         if state[3] is not None:
-            parcel.host, parcel.number, parcel.sent = state[2], state[3], True
-        return parcel
+            transfer.host, transfer.number, transfer.sent = state[2], state[3], True
+        return transfer
 
     def wire(self, now: float) -> list[Any]:
         entry = self.entry
@@ -77,7 +77,7 @@ class Parcel:
 
 
 class Arrival(NamedTuple):
-    """A parcel as its receiver reads it. The traits' `expires` is still the time that is left."""
+    """A transfer as its receiver reads it. The traits' `expires` is still the time that is left."""
 
     number: int
     kind: str
@@ -88,18 +88,18 @@ class Arrival(NamedTuple):
     traits: Traits
 
 
-_maybe_count = messages.optional(messages.count)
-_read_parcel = messages.record(
-    messages.count,
-    messages.one_of(*LANES),
+_maybe_count = checks.optional(checks.count)
+_read_transfer = checks.record(
+    checks.count,
+    checks.one_of(*LANES),
     _maybe_count,
-    messages.count,
+    checks.count,
     plain_tuple,
-    messages.record(
-        messages.one_of("disk", "memory", "connection"),
-        messages.optional(read_seconds),
-        messages.flag,
-        messages.count,
+    checks.record(
+        checks.one_of("disk", "memory", "connection"),
+        checks.optional(read_seconds),
+        checks.flag,
+        checks.count,
         _maybe_count,
         _maybe_count,
     ),
@@ -107,14 +107,14 @@ _read_parcel = messages.record(
 
 
 def read_arrival(wire: Any) -> Arrival:
-    number, kind, request, order, (fields, weight), kept = _read_parcel(wire)
+    number, kind, request, order, (fields, weight), kept = _read_transfer(wire)
     traits = Traits(*kept)
     if (traits.keep == "connection") != (traits.owner is not None) or (
         kind == OUT and traits.owner is not None
     ):
         raise BadRequest("a parcel's owner does not fit how it is kept")
-    if kind in HIDDEN and traits.keep != "disk":
-        raise BadRequest("mail is kept on disk")
+    if kind in INTERNAL_KINDS and traits.keep != "disk":
+        raise BadRequest("internal tuples are kept on disk")
     if traits.max_deliveries is not None:
         dead_form(fields)
     return Arrival(number, kind, request, order, fields, weight, traits)

@@ -1,7 +1,7 @@
 """The loop's side of the store: it buffers changes, writes small batches itself, and hands the rest over.
 
 A small write only copies pages into the system's cache, which is enough to survive `kill -9`. All that
-waits for the disk is a `Job` for the keeper's thread, one at a time. A job that only syncs runs beside the
+waits for the disk is a `Job` for the worker's thread, one at a time. A job that only syncs runs beside the
 loop's writes. Any other takes the connection and the buffer with it, and commits wait until it is back.
 """
 
@@ -23,7 +23,7 @@ from peerd.store.sqlite import bookmark, schema
 from peerd.store.sqlite.batch import Batch
 from peerd.store.sqlite.database import FAULTS, Database
 from peerd.store.sqlite.files import log_of, size_of
-from peerd.store.sqlite.worker import Job, Keeper, Outcome
+from peerd.store.sqlite.worker import Job, Outcome, Worker
 
 log = logging.getLogger("peerd.store")
 
@@ -73,7 +73,7 @@ class SqliteStore:
         self._log_bytes = self._unmeasured = 0
         self._armed = self._unsynced = self._sync_due = self._note_due = self._shrink_due = False
         self._advancing = self._advance_due = self._closed = False
-        self._keeper = Keeper(directory)
+        self._worker = Worker(directory)
         self._thread = ThreadPoolExecutor(1, "peerd-store")
         try:
             with blocking:
@@ -81,18 +81,18 @@ class SqliteStore:
         except BaseException:
             self._release()
             raise
-        self.writable = self._keeper.trouble is None
+        self.writable = self._worker.trouble is None
         self._direct = self.writable  # whether the loop may use the connection
         self._after(WATCH_SECONDS, self._watch)
         self._after(SHRINK_SECONDS, self._shrink)
 
     def _open(self) -> None:
-        generation, last = self._thread.submit(self._keeper.open).result()
+        generation, last = self._thread.submit(self._worker.open).result()
         self.generation = generation + 1
         self._noted = bookmark.read_moment(bookmark.read_boot())
         time, self._date_warning = bookmark.resume(last, self._noted)
         self.time_offset = time - self._clock.now()
-        self._thread.submit(self._keeper.begin, self._bookmark()).result()
+        self._thread.submit(self._worker.begin, self._bookmark()).result()
 
     def close(self) -> None:
         """Writes and syncs what is left, and answers those who wait. Later changes are not kept."""
@@ -106,17 +106,17 @@ class SqliteStore:
                 if self._running is not None:
                     self._take_back(self._running.job, self._running.future.result())
                 job = Job(self._bookmark(), self._batch, self._fault, note=True, sync=True)
-                outcome = self._thread.submit(self._keeper.end, job).result()
+                outcome = self._thread.submit(self._worker.end, job).result()
         finally:
             self._release()
         if not (outcome.written and outcome.synced):
             log.error(
-                "the last changes to %s may be lost: %s", self._keeper.files.database, self._keeper.trouble
+                "the last changes to %s may be lost: %s", self._worker.files.database, self._worker.trouble
             )
         self._answer(outcome, len(self._commits), len(self._syncs))
 
     def _release(self) -> None:
-        self._thread.submit(self._keeper.release)
+        self._thread.submit(self._worker.release)
         self._thread.shutdown()
 
     # Reading
@@ -132,23 +132,23 @@ class SqliteStore:
 
     def _read(self, query: Callable[[Database], T]) -> T:
         with self._blocking:
-            found = self._thread.submit(self._keeper.read, query).result()
-        if self._keeper.trouble is not None:
+            found = self._thread.submit(self._worker.read, query).result()
+        if self._worker.trouble is not None:
             self.writable = self._direct = False
         return found
 
     def warnings(self) -> list[str]:
-        keeper, path = self._keeper, self._keeper.files.database
+        worker, path = self._worker, self._worker.files.database
         with self._blocking:
-            damaged = keeper.files.damaged()
+            damaged = worker.files.damaged()
         warnings = [
             f"the store was damaged, and tuples may be missing; what could be read was kept, and the old "
             f"file is {copy}; delete it once you have looked"
             for copy in damaged
         ]
-        if keeper.trouble is not None:
-            warnings.append(f"new tuples are refused, because {path} cannot be written: {keeper.trouble}")
-        if keeper.failed_syncs:
+        if worker.trouble is not None:
+            warnings.append(f"new tuples are refused, because {path} cannot be written: {worker.trouble}")
+        if worker.failed_syncs:
             warnings.append(f"the disk failed to sync {path} and may be wearing out; check the system's log")
         if self._date_warning is not None:
             warnings.append(self._date_warning)
@@ -156,7 +156,7 @@ class SqliteStore:
 
     def report(self) -> dict[str, Any]:
         """Facts for `peerctl doctor`. `sync_seconds` is None until the first sync."""
-        files = self._keeper.files
+        files = self._worker.files
         with self._blocking:
             size = size_of(files.database) + size_of(log_of(files.database))
             try:
@@ -168,7 +168,7 @@ class SqliteStore:
             "format": schema.current_format(),
             "bytes": size,
             "free_bytes": free,
-            "sync_seconds": self._keeper.sync_seconds,
+            "sync_seconds": self._worker.sync_seconds,
             "writable": self.writable,
         }
 
@@ -233,7 +233,7 @@ class SqliteStore:
             return False
         if not size:
             return True
-        database = self._keeper.database
+        database = self._worker.database
         lengths = database.long_bodies
         if lengths and sum(lengths.get(id, 0) for id in batch.deletes) > 4 * limits.STORE_LOOP_BATCH_BYTES:
             return False
@@ -252,7 +252,7 @@ class SqliteStore:
 
     def _measure_log(self) -> None:
         with self._blocking:
-            self._log_bytes, self._unmeasured = self._keeper.database.log_bytes(), 0
+            self._log_bytes, self._unmeasured = self._worker.database.log_bytes(), 0
         if self._log_bytes > limits.STORE_LOG_BYTES:
             self._direct = self._log_bytes <= limits.STORE_LOG_STOP_BYTES
             self._advance_soon()
@@ -307,14 +307,14 @@ class SqliteStore:
         if job.batch is not None:
             self._fault = None
         self._unsynced = not job.sync and (self._unsynced or self._carrying(job))
-        future = self._thread.submit(self._keeper.work, job)
+        future = self._thread.submit(self._worker.work, job)
         self._running = _Running(job, future, commits, len(self._syncs))
         future.add_done_callback(lambda _: self._closed or self._post(self._finish))
 
     def _write_bookmark(self, mark: bookmark.Bookmark) -> None:
         try:
             with self._blocking:
-                self._keeper.database.write_bookmark(mark)
+                self._worker.database.write_bookmark(mark)
         except FAULTS as fault:
             self._fail(fault)
 
@@ -327,10 +327,10 @@ class SqliteStore:
             outcome = future.result()
         except Exception as error:
             log.exception("the store's thread failed")
-            self._keeper.trouble = f"{error!r}; restart peerd"
+            self._worker.trouble = f"{error!r}; restart peerd"
             outcome = Outcome(written=False, synced=False)
         self._take_back(job, outcome)
-        self.writable = self._keeper.trouble is None and self._fault is None
+        self.writable = self._worker.trouble is None and self._fault is None
         if job.batch is not None:
             self._log_bytes = 0
         self._direct = self.writable and self._log_bytes <= limits.STORE_LOG_STOP_BYTES

@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
     seconds: float = 0.0
 
 
-class Keeper:
+class Worker:
     def __init__(self, directory: Path) -> None:
         self.files = Files(directory)
         self.trouble: str | None = None  # why the store is not writable

@@ -13,8 +13,8 @@ from peerd import limits
 from peerd.errors import BadRequest
 from peerd.ports import HostId
 from peerd.sync.epoch.records import Change, Join, Side, Tally, View, next_epoch, renewed_epoch, write_tally
-from peerd.sync.events.committer import Referee
-from peerd.sync.events.offer_index import Ticket
+from peerd.sync.events.committer import Committer
+from peerd.sync.events.offer_index import IndexedCall
 from peerd.sync.tree import Tree
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class Coordinator:
         self._hub = hub
         self._member = member
         self._tree = member.tree
-        self.referee = Referee(hub, member, self._wake)
+        self.committer = Committer(hub, member, self._wake)
         self._woken = False
         self._closed = False
         self._awaited = {host: None for host in member.tree.hosts if host in hub.streams.hosts}
@@ -66,7 +66,7 @@ class Coordinator:
         if not self._member.is_open:
             self._broadcast(["open", self._member.epoch])
             self._member.open()
-        self.referee.work()
+        self.committer.work()
         if self._leaving:
             alone = [Tree([self._tree.leaves[leaf]._replace(renames={})]) for leaf in self._leaving]
             self._split(lambda leaf: leaf not in self._leaving, alone=alone)
@@ -83,17 +83,17 @@ class Coordinator:
         if host in self._awaited:
             del self._awaited[host]
             self._absent |= dict.fromkeys(leaf for leaf in absent if self._owns(host, leaf))
-            self.referee.seq = max(self.referee.seq, seq)
+            self.committer.seq = max(self.committer.seq, seq)
             self._wake()
 
     def withdraw(self, host: HostId, number: int) -> None:
-        ticket = self.referee.tickets.get((host, number))
-        if ticket is None:
+        call = self.committer.calls.get((host, number))
+        if call is None:
             return
-        if self._proposed is not None and ticket is self._ticket(self._proposed.by_rank()[0]):
+        if self._proposed is not None and call is self._call_of(self._proposed.by_rank()[0]):
             self._withdraw_proposed = True
         else:
-            self.referee.end(ticket, "stopped")
+            self.committer.end(call, "stopped")
 
     def leave(self, host: HostId, leaf: int) -> None:
         self._check_own(host, leaf)
@@ -127,9 +127,9 @@ class Coordinator:
         }
         if self._proposed is not None and self._proposed.by_rank()[1].coordinator == host:
             # The join may have been decided. A new epoch makes sure that this group never follows it.
-            ticket = self._ticket(self._proposed.by_rank()[0])
-            if ticket is not None:
-                self.referee.end(ticket, "doubt", self._proposed.sid)
+            call = self._call_of(self._proposed.by_rank()[0])
+            if call is not None:
+                self.committer.end(call, "doubt", self._proposed.sid)
             self._change(
                 [View(renewed_epoch(self._hub.random, self._member.epoch), self._hub.me, self._tree)]
             )
@@ -143,7 +143,7 @@ class Coordinator:
         self._change(views)
 
     def _change(self, views: list[View]) -> None:
-        self._close(Change({self._member.epoch: self.referee.tally}, self.referee.seq, views))
+        self._close(Change({self._member.epoch: self.committer.tally}, self.committer.seq, views))
 
     def _close(self, change: Change) -> None:
         self.shut()
@@ -153,7 +153,7 @@ class Coordinator:
 
     def shut(self) -> None:
         self._closed = True
-        self.referee.shut()
+        self.committer.shut()
         for proposal in self._proposals.values():
             refuse(self._hub, proposal.join, "closed")
         self._proposals = {}
@@ -165,9 +165,9 @@ class Coordinator:
 
     # Joins
 
-    def _ticket(self, side: Side) -> Ticket | None:
-        ticket = self.referee.tickets.get((side.host, side.call))
-        return ticket if ticket and self._tree.leaves[ticket.leaf].agent == side.agent else None
+    def _call_of(self, side: Side) -> IndexedCall | None:
+        call = self.committer.calls.get((side.host, side.call))
+        return call if call and self._tree.leaves[call.leaf].agent == side.agent else None
 
     def pair(self, join: Join) -> None:
         own, other = join.by_rank()
@@ -177,9 +177,9 @@ class Coordinator:
 
     def _propose(self, join: Join) -> None:
         own, other = join.by_rank()
-        if self._ticket(own) is not None and self._hub.reaches(other.coordinator):
+        if self._call_of(own) is not None and self._hub.reaches(other.coordinator):
             self._proposed, self._withdraw_proposed = join, False
-            state = self._tree.write(), self.referee.seq, write_tally(self.referee.tally)
+            state = self._tree.write(), self.committer.seq, write_tally(self.committer.tally)
             self._hub.send(other.coordinator, ["propose", join.write(), *state])
 
     def propose(self, proposal: Proposal) -> None:
@@ -192,12 +192,12 @@ class Coordinator:
     def _decide(self, proposal: Proposal) -> None:
         join, hub, mine = proposal.join, self._hub, self._tree
         other, own = join.by_rank()
-        ticket = self._ticket(own)
+        call = self._call_of(own)
         # An agent is in both trees if one of the groups has yet to notice that it went.
         overlap = any(agent in mine.places for agent in proposal.tree.places) or any(
             sid in mine.sids for sid in proposal.tree.sids
         )
-        if ticket is None or overlap or join.sid in mine.sids or join.sid in proposal.tree.sids:
+        if call is None or overlap or join.sid in mine.sids or join.sid in proposal.tree.sids:
             refuse(hub, join, "missed")
             return
         left, right = (mine, proposal.tree) if own is join.advertiser else (proposal.tree, mine)
@@ -209,13 +209,13 @@ class Coordinator:
         tree = left.join(join.sid, gates, right, their_gates)
         if len(tree.leaves) > hub.quotas.agents or tree.weight > limits.TREE_CHARS:
             if own is join.participant:
-                self.referee.end(ticket, "full")
+                self.committer.end(call, "full")
             refuse(hub, join, "full")
             return
         coordinator = hub.me if own is join.advertiser else other.coordinator
         view = View(next_epoch(hub.random, own.epoch, other.epoch), coordinator, tree)
-        tallies = {own.epoch: self.referee.tally, other.epoch: proposal.tally}
-        change = Change(tallies, max(self.referee.seq, proposal.seq), [view], join)
+        tallies = {own.epoch: self.committer.tally, other.epoch: proposal.tally}
+        change = Change(tallies, max(self.committer.seq, proposal.seq), [view], join)
         proposer = hub.members.get(other.epoch) if other.coordinator == hub.me else None
         if other.coordinator != hub.me:
             hub.send(other.coordinator, ["joined", other.epoch, change.write()])
@@ -238,11 +238,11 @@ class Coordinator:
             raise BadRequest("that join was not proposed")
         self._proposed = None
         own, other = join.by_rank()
-        ticket = self._ticket(own)
-        if ticket is not None and self._withdraw_proposed:
-            self.referee.end(ticket, "stopped")
-        elif ticket is not None and reason == "full" and own is join.participant:
-            self.referee.end(ticket, "full")
+        call = self._call_of(own)
+        if call is not None and self._withdraw_proposed:
+            self.committer.end(call, "stopped")
+        elif call is not None and reason == "full" and own is join.participant:
+            self.committer.end(call, "full")
         if reason == "closed":
             self._pairs = {
                 key: pair for key, pair in self._pairs.items() if pair.by_rank()[1].epoch != other.epoch

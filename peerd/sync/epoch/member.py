@@ -17,7 +17,7 @@ from peerd.sync.offers import EventOffer, pack_events, read_values
 
 if TYPE_CHECKING:
     from peerd.sync.agents import Agent
-    from peerd.sync.calls import Pending
+    from peerd.sync.calls import PendingCall
     from peerd.sync.hub import Hub
 
 
@@ -83,18 +83,18 @@ class Member:
                 self.request_disc(agent, sid)
         self.hub.matchmaker.refresh([pending for pending in self.calls() if pending.joins])
 
-    def calls(self) -> list[Pending]:
+    def calls(self) -> list[PendingCall]:
         return [p for agent in self.agents.values() for p in agent.calls.values() if not p.parked]
 
     # To the coordinator. What it has not answered when the epoch ends is sent again in the next.
 
-    def submit(self, pending: Pending) -> None:
+    def submit(self, pending: PendingCall) -> None:
         if not self.is_open:
             return
         pending.sent = True
         call = pending.number, self.leaf(pending.agent), pending.parties, pending.held
         if self.coordinator is not None:
-            self.coordinator.referee.offer(self.hub.me, 0, *call, (pending.events, 0))
+            self.coordinator.committer.offer(self.hub.me, 0, *call, (pending.events, 0))
         else:
             events, packed = self._packed
             if pending.events is not events:
@@ -153,7 +153,7 @@ class Member:
             filled[position] = offer.fields.outputs[position]
         return filled
 
-    def own_parties(self, commit: Commit) -> dict[Pending, EventOffer]:
+    def own_parties(self, commit: Commit) -> dict[PendingCall, EventOffer]:
         """Raises unless each party on this host is a call that awaits its coordinator's word."""
         own, parties, me = {}, commit.parties, self.hub.me
         for index in range(0, len(parties), 3):
@@ -168,11 +168,11 @@ class Member:
                 own[pending] = offer
         return own
 
-    def sent_call(self, number: int) -> Pending | None:
+    def sent_call(self, number: int) -> PendingCall | None:
         pending = self.hub.calls.get(number)
         return pending if pending is not None and pending.sent and pending.agent.member is self else None
 
-    def deliver(self, commit: Commit, own: dict[Pending, EventOffer]) -> None:
+    def deliver(self, commit: Commit, own: dict[PendingCall, EventOffer]) -> None:
         self.seq = max(self.seq, commit.seq)
         self.hub.event_count += 1
         outcome = {
@@ -228,7 +228,7 @@ class Member:
                     homes[view.tree.leaves[place].agent] = view
         return homes
 
-    def close(self, change: Change, doubted: Container[Pending] = (), relay: bool = True) -> None:
+    def close(self, change: Change, doubted: Container[PendingCall] = (), relay: bool = True) -> None:
         """Moves the agents to their next epochs. With `relay`, other hosts may learn `change` from here."""
         hub = self.hub
         del hub.members[self.epoch]
@@ -238,7 +238,7 @@ class Member:
         calls = self.calls()
         for pending in calls:
             # The coordinator would drop it.
-            hub.postbox.discard(self.coordinator_id, pending)
+            hub.send_queue.discard(self.coordinator_id, pending)
         removed = self.tree.removed_sids([view.tree for view in change.views])
         heirs = dict.fromkeys(self.heirs)
         for name, view in self._homes(change).items():
@@ -273,7 +273,7 @@ class Member:
     def describe(self) -> dict[str, Any]:
         return {"members": self.tree.members, "epoch": self._public_epoch, "tree": self.tree.description}
 
-    def _joined(self, pending: Pending, join: Join, view: View) -> bool:
+    def _joined(self, pending: PendingCall, join: Join, view: View) -> bool:
         for side, other in ((join.advertiser, join.participant), (join.participant, join.advertiser)):
             if side.call == pending.number and side.epoch == self.epoch and side.host == self.hub.me:
                 peer = view.tree.leaves[view.tree.places[other.host, other.agent]].describe()
@@ -299,7 +299,7 @@ class Member:
         self._answer_deferred()
 
 
-def _carry_over(pending: Pending, removed: list[str], in_doubt: bool) -> None:
+def _carry_over(pending: PendingCall, removed: list[str], in_doubt: bool) -> None:
     pending.sent = pending.exposed = False
     if in_doubt:
         pending.disconnected(removed[0] if removed else "", True)

@@ -9,7 +9,7 @@ from __future__ import annotations
 from random import Random
 from typing import NamedTuple
 
-from peerd.data import messages
+from peerd.data import checks
 from peerd.data.names import read_host_id, read_name
 from peerd.data.values import INT_MAX, Value, brief
 from peerd.errors import BadRequest
@@ -56,7 +56,7 @@ def read_epoch(wire: Value) -> str:
 
 
 def read_parents(wire: Value) -> list[str]:
-    parents: list[str] = messages.list_of(read_epoch)(wire)
+    parents: list[str] = checks.list_of(read_epoch)(wire)
     if len(parents) > 2:
         raise BadRequest("an epoch follows at most two others")
     return parents
@@ -64,7 +64,7 @@ def read_parents(wire: Value) -> list[str]:
 
 def read_seq(wire: Value) -> int:
     # With room to count on.
-    if messages.count(wire) > INT_MAX // 2:
+    if checks.count(wire) > INT_MAX // 2:
         raise BadRequest("an event's number is out of range")
     return int(wire)
 
@@ -79,7 +79,7 @@ class View(NamedTuple):
 
 
 def read_view(wire: Value) -> View:
-    view = View(*messages.record(read_epoch, read_host_id, read_tree)(wire))
+    view = View(*checks.record(read_epoch, read_host_id, read_tree)(wire))
     if view.coordinator not in view.tree.hosts:
         raise BadRequest("a coordinator has an agent in its group")
     return view
@@ -116,8 +116,8 @@ class Side(NamedTuple):
     gates: list[str]
 
 
-_side_fields = messages.record(
-    read_epoch, read_host_id, read_host_id, read_name, messages.count, messages.count, read_gates
+_side_fields = checks.record(
+    read_epoch, read_host_id, read_host_id, read_name, checks.count, checks.count, read_gates
 )
 
 
@@ -145,7 +145,7 @@ class Join(NamedTuple):
 
 
 def read_join(wire: Value) -> Join:
-    sid, first, second, (values, _) = messages.record(read_name, read_side, read_side, read_values)(wire)
+    sid, first, second, (values, _) = checks.record(read_name, read_side, read_side, read_values)(wire)
     if len(sid) > _EPOCH_CHARS or first.epoch == second.epoch or len(first.gates) != len(second.gates):
         raise BadRequest("a join has a short sid, two groups, and as many gates on each side")
     return Join(sid, first, second, values)
@@ -160,7 +160,7 @@ def write_tally(tally: Tally) -> list[Value]:
 
 
 def read_tally(wire: Value) -> Tally:
-    return dict(messages.list_of(messages.record(read_host_id, messages.count))(wire))
+    return dict(checks.list_of(checks.record(read_host_id, checks.count))(wire))
 
 
 class Change(NamedTuple):
@@ -174,11 +174,11 @@ class Change(NamedTuple):
         return [tallies, self.seq, [view.write() for view in self.views], self.join and self.join.write()]
 
 
-_change_fields = messages.record(
-    messages.list_of(messages.record(read_epoch, read_tally)),
+_change_fields = checks.record(
+    checks.list_of(checks.record(read_epoch, read_tally)),
     read_seq,
-    messages.list_of(read_view),
-    messages.optional(read_join),
+    checks.list_of(read_view),
+    checks.optional(read_join),
 )
 
 

@@ -23,7 +23,7 @@ from peerd.sync.epoch.records import Change, Commit, View
 from peerd.sync.tree import Leaf, Tree
 
 if TYPE_CHECKING:
-    from peerd.sync.calls import Pending
+    from peerd.sync.calls import PendingCall
     from peerd.sync.epoch.member import Member
     from peerd.sync.hub import Hub
 
@@ -171,9 +171,9 @@ class Recovery:
             hub.send(host, ["tell", member.epoch, None, change.write() if relay else None])
         member.close(change, doubted, relay)
 
-    def _in_doubt(self) -> dict[Pending, None]:
+    def _in_doubt(self) -> dict[PendingCall, None]:
         """The calls that may have met an agent on a host that has not said what it saw."""
-        doubted: dict[Pending, None] = {}
+        doubted: dict[PendingCall, None] = {}
         known: dict[str, list[int]] = {}
         for pending in self._member.calls():
             if not pending.sent:

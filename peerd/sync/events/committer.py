@@ -11,7 +11,7 @@ from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.ports import HostId
 from peerd.sync.epoch.records import Commit, Tally
-from peerd.sync.events.offer_index import Board, Part, Ticket
+from peerd.sync.events.offer_index import IndexedCall, OfferIndex, Part
 from peerd.sync.events.search import PAUSE_STEPS, Event, Search, plain_event
 from peerd.sync.offers import EventOffer
 
@@ -32,16 +32,16 @@ class _Polled(NamedTuple):
     hosts: list[HostId]
 
 
-class Referee:
+class Committer:
     def __init__(self, hub: Hub, member: Member, wake: Callable[[], None]) -> None:
         self._hub = hub
         self._member = member
         self._wake = wake
         self.seq = member.seq
         self.tally: Tally = {}
-        self.board = Board(member.tree, hub.random)
-        self.tickets: dict[tuple[HostId, int], Ticket] = {}
-        self._last: dict[Ticket, None] = {}
+        self.index = OfferIndex(member.tree, hub.random)
+        self.calls: dict[tuple[HostId, int], IndexedCall] = {}
+        self._last: dict[IndexedCall, None] = {}
         self._search: tuple[Search, Generator[None, None, Event | None]] | None = None
         self._pauses = 0
         self._polled: list[_Polled] = []
@@ -64,31 +64,31 @@ class Referee:
         offers: tuple[list[EventOffer], int],
     ) -> None:
         owner = self._member.tree.leaves.get(leaf)
-        if owner is None or owner.host != host or (host, number) in self.tickets or not parties:
+        if owner is None or owner.host != host or (host, number) in self.calls or not parties:
             raise BadRequest("an offer must be new, and from its agent's host")
         self._seen[host] = seen
-        ticket = self.tickets[host, number] = Ticket(host, number, leaf, parties, offers[0])
+        call = self.calls[host, number] = IndexedCall(host, number, leaf, parties, offers[0])
         hub = self._hub
         if host != hub.me:
-            ticket.weight = offers[1]
-            hub.tickets_weight += ticket.weight
-            if len(self.tickets) > hub.quotas.waiters or hub.tickets_weight > hub.quotas.bytes:
-                self.end(ticket, "crowded")
+            call.weight = offers[1]
+            hub.indexed_weight += call.weight
+            if len(self.calls) > hub.quotas.waiters or hub.indexed_weight > hub.quotas.bytes:
+                self.end(call, "crowded")
                 return
         if not held:
-            self.board.add(ticket)
-        if self.board.due:
+            self.index.add(call)
+        if self.index.due:
             self._wake()
 
     def release(self, host: HostId, number: int) -> None:
-        ticket = self.tickets.get((host, number))
-        if ticket is not None and not ticket.parts:
-            self.board.add(ticket)
+        call = self.calls.get((host, number))
+        if call is not None and not call.parts:
+            self.index.add(call)
             self._wake()
 
     def last(self, host: HostId, number: int) -> None:
-        if (host, number) in self.tickets:
-            self._last[self.tickets[host, number]] = None
+        if (host, number) in self.calls:
+            self._last[self.calls[host, number]] = None
             self._wake()
 
     def polled(self, host: HostId, number: int, seen: int) -> None:
@@ -97,25 +97,25 @@ class Referee:
         self._chased.pop(host, None)
         self._wake()
 
-    def end(self, ticket: Ticket, reason: str, sid: str | None = None) -> None:
-        self._remove(ticket)
+    def end(self, call: IndexedCall, reason: str, sid: str | None = None) -> None:
+        self._remove(call)
         if reason == "doubt":
-            self.tally[ticket.host] = self.tally.get(ticket.host, 0) + 1
-        if ticket.host == self._hub.me:
-            self._member.ended(ticket.number, reason, sid)
+            self.tally[call.host] = self.tally.get(call.host, 0) + 1
+        if call.host == self._hub.me:
+            self._member.ended(call.number, reason, sid)
         else:
-            self._hub.send(ticket.host, ["ended", self._member.epoch, ticket.number, reason, sid])
+            self._hub.send(call.host, ["ended", self._member.epoch, call.number, reason, sid])
 
-    def _remove(self, ticket: Ticket) -> None:
-        del self.tickets[ticket.host, ticket.number]
-        self._last.pop(ticket, None)
-        self._hub.tickets_weight -= ticket.weight
-        self.board.remove(ticket)
+    def _remove(self, call: IndexedCall) -> None:
+        del self.calls[call.host, call.number]
+        self._last.pop(call, None)
+        self._hub.indexed_weight -= call.weight
+        self.index.remove(call)
 
     def shut(self) -> None:
-        for ticket in self.tickets.values():
-            self._hub.tickets_weight -= ticket.weight
-            ticket.weight = 0
+        for call in self.calls.values():
+            self._hub.indexed_weight -= call.weight
+            call.weight = 0
 
     def work(self) -> None:
         """One slice: commits what can happen now, and ends the single tries that found nothing."""
@@ -129,13 +129,13 @@ class Referee:
                 break
         else:
             self._wake()
-        for ticket in list(self._last):
-            if not any(part.cluster.due or part.cluster.paused for part in ticket.parts):
-                self.end(ticket, "stopped")
+        for call in list(self._last):
+            if not any(part.cluster.due or part.cluster.paused for part in call.parts):
+                self.end(call, "stopped")
 
     def _advance_search(self) -> bool:
         if self._search is None:
-            cluster = self.board.take_due()
+            cluster = self.index.take_due()
             if cluster is None:
                 return False
             if (event := plain_event(cluster)) is not None:
@@ -149,24 +149,24 @@ class Referee:
         except StopIteration as stop:
             self._search = None
             if stop.value is None:
-                self.board.resume(search.cluster, False)
+                self.index.resume(search.cluster, False)
             else:
                 self._poll_or_commit(search.cluster, stop.value)
             return True
         self._pauses += search.is_combining
         if self._pauses > limits.EVENT_SEARCH_STEPS // PAUSE_STEPS:
             self._search = None
-            for ticket, _ in search.options:
-                if ticket.live:
-                    self.end(ticket, "hard")
-            self.board.resume(search.cluster, False)
+            for call, _ in search.options:
+                if call.live:
+                    self.end(call, "hard")
+            self.index.resume(search.cluster, False)
         return True
 
     def _poll_or_commit(self, cluster: Part, event: Event) -> None:
-        hosts = {ticket.host: None for ticket, _ in event.parties}
+        hosts = {call.host: None for call, _ in event.parties}
         hosts.pop(self._hub.me, None)
         # A poll queues behind what waits for its host, so commits cannot pile up for a slow one.
-        silence, behind = self._hub.streams.silence, self._hub.postbox.waiting
+        silence, behind = self._hub.streams.silence, self._hub.send_queue.waiting
         silent = [host for host in hosts if silence(host) > limits.EVENT_FRESH_SECONDS or host in behind]
         if silent:
             self._polled.append(_Polled(cluster, event, self._poll(silent), silent))
@@ -189,21 +189,21 @@ class Referee:
         return False
 
     def _commit(self, cluster: Part, event: Event) -> None:
-        if all(ticket.live for ticket, _ in event.parties):
+        if all(call.live for call, _ in event.parties):
             self.seq += 1
             parties: list[int] = []
             hosts: dict[HostId, None] = {}
-            for ticket, offer in event.parties:
-                parties += (ticket.leaf, ticket.number, offer.place)
-                hosts[ticket.host] = None
-                self._remove(ticket)
+            for call, offer in event.parties:
+                parties += (call.leaf, call.number, offer.place)
+                hosts[call.host] = None
+                self._remove(call)
             here = self._hub.me in hosts
             hosts.pop(self._hub.me, None)
             self._send_commit(event, parties, list(hosts))
             if here:
                 commit = Commit(self.seq, parties, event.values, event.weight)
                 self._member.deliver(commit, self._member.own_parties(commit))
-        self.board.resume(cluster, True)
+        self.index.resume(cluster, True)
 
     def _send_commit(self, event: Event, parties: list[int], hosts: list[HostId]) -> None:
         if len(hosts) > 1 or (hosts and self._window):
@@ -237,10 +237,8 @@ class Referee:
 def _for_host(event: Event, host: HostId) -> tuple[list[Value], list[list[int]]]:
     """The values without those that `host` offered, and where it finds them."""
     holes: dict[int, list[int]] = {}
-    for ticket, offer in event.parties:
-        if ticket.host == host and offer.fields.mask:
+    for call, offer in event.parties:
+        if call.host == host and offer.fields.mask:
             supplied = offer.fields.supplies(event.values) or 0
-            holes |= {
-                at: [at, ticket.number, offer.place] for at in offer.fields.outputs if supplied >> at & 1
-            }
+            holes |= {at: [at, call.number, offer.place] for at in offer.fields.outputs if supplied >> at & 1}
     return [None if at in holes else value for at, value in enumerate(event.values)], list(holes.values())

@@ -14,7 +14,7 @@ from peerd.sync.offers import EventOffer
 from peerd.sync.tree import Leaf, Tree
 
 
-class Ticket:
+class IndexedCall:
     """A pending call, as its coordinator knows it."""
 
     __slots__ = ("events", "host", "leaf", "live", "number", "parties", "parts", "weight")
@@ -43,7 +43,7 @@ class Part:
         self.parent: Part | None = None
         self.cluster = self
         self.ready: dict[Part, None] = {}
-        self.offers: dict[Ticket, list[EventOffer]] = {}
+        self.offers: dict[IndexedCall, list[EventOffer]] = {}
         # Of a cluster: it awaits a search; it is being searched, or its event awaits a poll.
         self.due = False
         self.paused = False
@@ -53,32 +53,32 @@ class Part:
         return len(self.ready) == len(self.children) if self.every else bool(self.ready or self.offers)
 
 
-class Board:
+class OfferIndex:
     def __init__(self, tree: Tree, random: Random) -> None:
         self._tree = tree
         self._random = random
         self._gates: dict[str, dict[int, Part]] = {}
         self.due: list[Part] = []
 
-    def add(self, ticket: Ticket) -> None:
-        leaf = self._tree.leaves[ticket.leaf]
-        for offer in ticket.events:
-            part = self._part(leaf.gate(offer.gate), ticket.leaf)
-            if ticket in part.offers:
-                part.offers[ticket].append(offer)
+    def add(self, call: IndexedCall) -> None:
+        leaf = self._tree.leaves[call.leaf]
+        for offer in call.events:
+            part = self._part(leaf.gate(offer.gate), call.leaf)
+            if call in part.offers:
+                part.offers[call].append(offer)
                 continue
-            part.offers[ticket] = [offer]
-            ticket.parts.append(part)
+            part.offers[call] = [offer]
+            call.parts.append(part)
             child = part
             while child.parent is not None and child not in child.parent.ready and child.satisfied:
                 child.parent.ready[child] = None
                 child = child.parent
             self._make_due(part.cluster)
 
-    def remove(self, ticket: Ticket) -> None:
-        ticket.live = False
-        for part in ticket.parts:
-            del part.offers[ticket]
+    def remove(self, call: IndexedCall) -> None:
+        call.live = False
+        for part in call.parts:
+            del part.offers[call]
             if not part.offers and part.gate not in self._tree.shared_gates:
                 del self._gates[part.gate][part.leaf]
                 if not self._gates[part.gate]:

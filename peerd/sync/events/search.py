@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 from peerd.data import cbor
 from peerd.data.values import Value
-from peerd.sync.events.offer_index import Part, Ticket
+from peerd.sync.events.offer_index import IndexedCall, Part
 from peerd.sync.offers import EventOffer, Fields, fit_a_tuple
 
 # Steps between two pauses. A step is about one offer tried against some values.
@@ -25,7 +25,7 @@ PAUSE_STEPS = 256
 # A guard may be slow, so it is charged as several steps.
 _GUARD_STEPS = 8
 
-Party = tuple[Ticket, EventOffer]
+Party = tuple[IndexedCall, EventOffer]
 
 # For each set of positions that the parties output: their number, and the parties as nested pairs.
 _Ways = dict[int, tuple[int, Any]]
@@ -50,11 +50,11 @@ def plain_event(cluster: Part) -> Event | None:
     for part in cluster.children:
         if len(part.offers) != 1:
             return None
-        [(ticket, [offer, *others])] = part.offers.items()
+        [(call, [offer, *others])] = part.offers.items()
         fields = offer.fields
-        if others or fields.where is not None or ticket.parties > len(cluster.children):
+        if others or fields.where is not None or call.parties > len(cluster.children):
             return None
-        parties.append((ticket, offer))
+        parties.append((call, offer))
         if fields.mask:
             outputs |= fields.outputs
             weight += fields.weight
@@ -106,11 +106,11 @@ class Search:
                     self._random.shuffle(branch.children)
                 continue
             leaves.append(branch)
-            for ticket, offers in part.offers.items():
+            for call, offers in part.offers.items():
                 if len(offers) > 1:
                     self._random.shuffle(offers)
                 for offer in offers:
-                    branch.options.append((ticket, offer))
+                    branch.options.append((call, offer))
         for branch in reversed(inner):
             sizes = [child.most for child in branch.children]
             branch.most = sum(sizes) if branch.every else max(sizes)
@@ -118,9 +118,7 @@ class Search:
 
     def run(self) -> Generator[None, None, Event | None]:
         """Pauses after every PAUSE_STEPS steps."""
-        sizes = list(
-            {ticket.parties: None for ticket, _ in self.options if ticket.parties <= self._root.most}
-        )
+        sizes = list({call.parties: None for call, _ in self.options if call.parties <= self._root.most})
         if not sizes:
             return None
         self._random.shuffle(sizes)
@@ -154,9 +152,9 @@ class Search:
         return hashlib.blake2b(encoded, digest_size=16).digest()
 
     def _starts(self) -> Iterator[tuple[list[Value], int]]:
-        for ticket, offer in self.options:
+        for call, offer in self.options:
             fields = offer.fields
-            if ticket.live and (fields.mask & 1 or not fields.arity):
+            if call.live and (fields.mask & 1 or not fields.arity):
                 yield list(map(fields.outputs.get, range(fields.arity))), fields.mask
 
     def _extensions(self, values: list[Value], filled: int) -> Iterator[tuple[list[Value], int]]:
@@ -197,8 +195,8 @@ class Search:
                 branch = branch.children[0]
             ways: _Ways = {}
             for option in branch.options:
-                ticket, (_, _, fields) = option
-                if fields.arity != len(values) or ticket.parties > size or fields.mask & goal in ways:
+                call, (_, _, fields) = option
+                if fields.arity != len(values) or call.parties > size or fields.mask & goal in ways:
                     continue
                 if whole:
                     if (mask := fields.supplies(values)) is not None:

@@ -1,7 +1,7 @@
 """Finds advertisers and participants that suit each other. It only suggests: coordinators decide.
 
 An advertiser's host sends the advert to the hosts within its hops, itself included. Each answers with a
-bid for its longest-waiting participant that suits (`bidding.py`). The advertiser's host then suggests the
+bid for its longest-waiting participant that suits (`bids`). The advertiser's host then suggests the
 pair to a coordinator, again and again until one of the calls ends. Adverts and bids stand until they are
 taken back or their stream goes down.
 
@@ -18,11 +18,11 @@ from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.ports import HostId, Timer
 from peerd.sync.epoch.records import Join, Side, unique
-from peerd.sync.joins.bids import Bidding, Key, drop
+from peerd.sync.joins.bids import Bids, Key, drop
 from peerd.sync.offers import JoinOffer, Kind
 
 if TYPE_CHECKING:
-    from peerd.sync.calls import Pending
+    from peerd.sync.calls import PendingCall
     from peerd.sync.hub import Hub
 
 # A suggestion can be lost to a race or to a host out of reach. The pause before the next one doubles.
@@ -32,14 +32,14 @@ RETRY_MOST_SECONDS = 1.0
 RETRY_SECOND_BYTES = 512 * limits.KIB
 # A turn ends as soon as its partner is gone, and at the latest after this. Less than a single try may take.
 TURN_SECONDS = 2.0
-# Kinds of advert for which hosts wait for a turn. A host that is forgotten claims again.
+# Kinds of advert for which hosts wait for a turn. A host that is forgotten asks again.
 TURN_KINDS = 1024
 
 
 class Advert:
     """One of this host's."""
 
-    def __init__(self, pending: Pending, offer: JoinOffer) -> None:
+    def __init__(self, pending: PendingCall, offer: JoinOffer) -> None:
         self.pending = pending
         self.offer = offer
         self.key = pending.number, offer.place
@@ -53,17 +53,17 @@ class Advert:
 class Matchmaker:
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
-        self.bidding = Bidding(hub, self._review_soon)
+        self.bidding = Bids(hub, self._review_soon)
         self.adverts: dict[Key, Advert] = {}
-        self._listed: dict[Pending, None] = {}
-        self._trying: dict[Pending, None] = {}
-        self._claims: dict[Kind, dict[HostId, None]] = {}
-        self._pings: dict[tuple[HostId, int], Pending] = {}
+        self._listed: dict[PendingCall, None] = {}
+        self._trying: dict[PendingCall, None] = {}
+        self._turns_owed: dict[Kind, dict[HostId, None]] = {}
+        self._pings: dict[tuple[HostId, int], PendingCall] = {}
         self._last_ping = 0
 
     # This host's calls
 
-    def add(self, pending: Pending) -> None:
+    def add(self, pending: PendingCall) -> None:
         self._listed[pending] = None
         for offer in pending.joins:
             if offer.advertises:
@@ -73,21 +73,21 @@ class Matchmaker:
         else:
             self._show(pending)
 
-    def _adverts(self, pending: Pending) -> list[Advert]:
+    def _adverts(self, pending: PendingCall) -> list[Advert]:
         return [self.adverts[pending.number, offer.place] for offer in pending.joins if offer.advertises]
 
-    def _show(self, pending: Pending) -> None:
+    def _show(self, pending: PendingCall) -> None:
         for advert in self._adverts(pending):
             for host in (self._hub.me, *self._hub.streams.hosts):
                 self._update(advert, host)
         self._look_for_adverts(pending)
 
-    def _look_for_adverts(self, pending: Pending) -> None:
+    def _look_for_adverts(self, pending: PendingCall) -> None:
         for offer in pending.joins:
             if not offer.advertises:
                 self.bidding.add(pending, offer)
 
-    def remove(self, pending: Pending) -> None:
+    def remove(self, pending: PendingCall) -> None:
         if pending not in self._listed:
             return
         del self._listed[pending]
@@ -105,14 +105,14 @@ class Matchmaker:
             del self.adverts[advert.key]
         self.bidding.remove(pending)
 
-    def passed_over(self, pending: Pending) -> None:
+    def passed_over(self, pending: PendingCall) -> None:
         """An event took a call that also offered to join."""
         agent = pending.agent
         agent.missed_join |= not all(agent.is_with(*partner) for partner in pending.bids.values())
         if offers := [offer for offer in pending.joins if not offer.advertises]:
             self.bidding.lapsed[agent] = offers
 
-    def refresh(self, calls: list[Pending]) -> None:
+    def refresh(self, calls: list[PendingCall]) -> None:
         """Their group has a new epoch, so other partners suit, and what was said about them is stale."""
         for pending in calls:
             if pending in self._listed:
@@ -143,7 +143,7 @@ class Matchmaker:
 
     def _untell(self, advert: Advert, host: HostId) -> None:
         del advert.told[host]
-        self._hub.postbox.discard(host, advert)
+        self._hub.send_queue.discard(host, advert)
         self._hub.send(host, ["unadvert", *advert.key])
         self.unbid(host, *advert.key)
 
@@ -186,7 +186,7 @@ class Matchmaker:
             return
         join = Join("s" + unique(hub.random), advert.pending.side(advert.offer), side, values)
         coordinator = join.by_rank()[0].coordinator
-        if again and weight > limits.JOIN_SMALL_BYTES and hub.postbox.congested(coordinator):
+        if again and weight > limits.JOIN_SMALL_BYTES and hub.send_queue.congested(coordinator):
             return
         if advert.suggested.get(host) != coordinator:
             self._unsuggest(advert, host)
@@ -195,7 +195,7 @@ class Matchmaker:
 
     def _unsuggest(self, advert: Advert, host: HostId) -> None:
         if host in advert.suggested:
-            self._hub.postbox.discard(advert.suggested.pop(host), (advert, host))
+            self._hub.send_queue.discard(advert.suggested.pop(host), (advert, host))
 
     def _retry(self, advert: Advert, pause: float) -> None:
         def retry() -> None:
@@ -211,13 +211,13 @@ class Matchmaker:
 
     # Turns
 
-    def claim(self, host: HostId, topic: str, gates: int, arity: int) -> None:
+    def turn_asked(self, host: HostId, topic: str, gates: int, arity: int) -> None:
         """A participant on `host` keeps losing adverts of this kind to others."""
-        self._claims.setdefault((topic, gates, arity), {})[host] = None
-        if len(self._claims) > TURN_KINDS:
-            del self._claims[next(iter(self._claims))]
+        self._turns_owed.setdefault((topic, gates, arity), {})[host] = None
+        if len(self._turns_owed) > TURN_KINDS:
+            del self._turns_owed[next(iter(self._turns_owed))]
 
-    def _give_turn(self, pending: Pending) -> bool:
+    def _give_turn(self, pending: PendingCall) -> bool:
         # By chance, so that no pattern in the calls can give every turn to one that does not suit.
         random = self._hub.random
         due = [offer for offer in pending.joins if self._is_due(offer)]
@@ -226,8 +226,8 @@ class Matchmaker:
         offer = random.choice(due)
         if not offer.advertises:
             return self.bidding.bid_overdue(pending, offer)
-        host = next(iter(self._claims[offer.kind]))
-        drop(self._claims, offer.kind, host)
+        host = next(iter(self._turns_owed[offer.kind]))
+        drop(self._turns_owed, offer.kind, host)
         if self._hub.hops(host) > offer.hops:
             return False
         self._tell(self.adverts[pending.number, offer.place], host)
@@ -235,9 +235,9 @@ class Matchmaker:
         return True
 
     def _is_due(self, offer: JoinOffer) -> bool:
-        return offer.kind in (self._claims if offer.advertises else self.bidding.overdue)
+        return offer.kind in (self._turns_owed if offer.advertises else self.bidding.overdue)
 
-    def _end_turn(self, pending: Pending) -> None:
+    def _end_turn(self, pending: PendingCall) -> None:
         if pending.turn is not None:
             pending.turn.cancel()
             pending.turn = None
@@ -247,7 +247,7 @@ class Matchmaker:
 
     # A turn or a single try lasts until each host asked has had its say, and then while a bid stands.
 
-    def sound_out(self, pending: Pending) -> None:
+    def sound_out(self, pending: PendingCall) -> None:
         if pending.turn is None:
             self._trying[pending] = None
             hops = max(offer.hops for offer in pending.joins)
@@ -255,21 +255,21 @@ class Matchmaker:
                 if self._hub.hops(host) <= hops:
                     self._ping(pending, host)
 
-    def _ping(self, pending: Pending, host: HostId) -> None:
+    def _ping(self, pending: PendingCall, host: HostId) -> None:
         self._last_ping += 1
         self._pings[host, self._last_ping] = pending
         pending.pings[host, self._last_ping] = None
         self._hub.send(host, ["ping", self._last_ping])
 
     def ping(self, host: HostId, number: int) -> None:
-        self.bidding.chores.after(lambda: self._hub.send(host, ["pong", number]))
+        self.bidding.work.after(lambda: self._hub.send(host, ["pong", number]))
 
     def pong(self, host: HostId, number: int) -> None:
         if pending := self._pings.pop((host, number), None):
             del pending.pings[host, number]
             self._review_soon(pending)
 
-    def _review_soon(self, pending: Pending) -> None:
+    def _review_soon(self, pending: PendingCall) -> None:
         def review() -> None:
             if pending.pings or pending.bids:
                 return
@@ -281,7 +281,7 @@ class Matchmaker:
         if (pending.turn is not None or pending in self._trying) and not (pending.pings or pending.bids):
             # It waits for the bids that are being looked for, and runs outside that work.
             kinds = [offer.kind for offer in pending.joins]
-            self.bidding.chores.after(lambda: self._hub.clock.call_soon(review), *kinds)
+            self.bidding.work.after(lambda: self._hub.clock.call_soon(review), *kinds)
 
     # The mesh
 
@@ -295,7 +295,7 @@ class Matchmaker:
             advert.told.pop(host, None)
             self.unbid(host, *key)
         self.bidding.down(host)
-        for kind in list(self._claims):
-            drop(self._claims, kind, host)
+        for kind in list(self._turns_owed):
+            drop(self._turns_owed, kind, host)
         for ping in [ping for ping in self._pings if ping[0] == host]:
             self.pong(*ping)

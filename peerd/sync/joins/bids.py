@@ -13,11 +13,11 @@ from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.ports import HostId
 from peerd.sync.offers import Fields, JoinOffer, Kind, agree
-from peerd.sync.slices import Chore, Chores
+from peerd.sync.slices import SlicedWork, Steps
 
 if TYPE_CHECKING:
     from peerd.sync.agents import Agent
-    from peerd.sync.calls import Pending
+    from peerd.sync.calls import PendingCall
     from peerd.sync.hub import Hub
 
 # How often an offer may lose to others before it is given a turn.
@@ -29,7 +29,7 @@ _Item = TypeVar("_Item")
 
 # A call's number, and the place of one of its offers.
 Key = tuple[int, int]
-Participant = tuple["Pending", JoinOffer]
+Participant = tuple["PendingCall", JoinOffer]
 
 
 class Heard:
@@ -48,11 +48,11 @@ class Heard:
         self.losses = 0
 
 
-class Bidding:
-    def __init__(self, hub: Hub, on_outbid: Callable[[Pending], None]) -> None:
+class Bids:
+    def __init__(self, hub: Hub, on_outbid: Callable[[PendingCall], None]) -> None:
         self._hub = hub
         self._on_outbid = on_outbid
-        self.chores = Chores(hub.clock, limits.MATCH_SLICE_STEPS)
+        self.work = SlicedWork(hub.clock, limits.MATCH_SLICE_STEPS)
         self.heard: dict[HostId, dict[Key, Heard]] = {}
         self._heard_by_kind: dict[Kind, dict[Heard, None]] = {}
         self._heard_weight = 0
@@ -70,17 +70,17 @@ class Bidding:
 
     # This host's participants
 
-    def add(self, pending: Pending, offer: JoinOffer) -> None:
+    def add(self, pending: PendingCall, offer: JoinOffer) -> None:
         """Also for one that is listed already, when other adverts may suit it."""
         key = pending.number, offer.place
         self._participants.setdefault(offer.kind, {})[key] = pending, offer
-        self.chores.add(offer.kind, self._find_adverts(pending, offer), key)
+        self.work.add(offer.kind, self._find_adverts(pending, offer), key)
 
-    def remove(self, pending: Pending) -> None:
+    def remove(self, pending: PendingCall) -> None:
         for offer in pending.joins:
             key = pending.number, offer.place
             drop(self._participants, offer.kind, key)
-            self.chores.cancel(offer.kind, key)
+            self.work.cancel(offer.kind, key)
         for heard in self._bids(pending):
             heard.losses += 1
             if heard.losses >= TURN_AFTER_LOSSES:
@@ -88,14 +88,14 @@ class Bidding:
             self._set_bidder(heard, None)
             self._match(heard)
 
-    def refresh(self, pending: Pending) -> None:
+    def refresh(self, pending: PendingCall) -> None:
         for heard in self._bids(pending):
             self._match(heard)
 
-    def _bids(self, pending: Pending) -> list[Heard]:
+    def _bids(self, pending: PendingCall) -> list[Heard]:
         return [heard for heard in pending.bids if isinstance(heard, Heard)]
 
-    def bid_overdue(self, pending: Pending, offer: JoinOffer) -> bool:
+    def bid_overdue(self, pending: PendingCall, offer: JoinOffer) -> bool:
         """Tries one of the adverts that keep losing participants to others. True if a bid was made."""
         heard = self._hub.random.choice(list(self.overdue[offer.kind]))
         if heard.bidder is not None or not self._try_bid(heard, pending, offer) or heard.bidder is None:
@@ -120,7 +120,7 @@ class Bidding:
         self._heard_by_kind.setdefault(heard.kind, {})[heard] = None
         self._match(heard)
         if self.lapsed and heard.bidder is None:
-            self.chores.add(heard.kind, self._find_lapsed(heard), (heard, "lapsed"))
+            self.work.add(heard.kind, self._find_lapsed(heard), (heard, "lapsed"))
 
     def unadvert(self, host: HostId, number: int, place: int) -> None:
         heard = self.heard.get(host, {}).get((number, place))
@@ -144,10 +144,10 @@ class Bidding:
             drop(self._heard_by_kind, heard.kind, heard)
             drop(self.overdue, heard.kind, heard)
             drop(self._parked, host, heard)
-            self.chores.cancel(heard.kind, heard)
-            self.chores.cancel(heard.kind, (heard, "lapsed"))
+            self.work.cancel(heard.kind, heard)
+            self.work.cancel(heard.kind, (heard, "lapsed"))
             if heard.standing:
-                self._hub.postbox.discard(host, ("bid", key))
+                self._hub.send_queue.discard(host, ("bid", key))
             self._set_bidder(heard, None)
             self._set_standing(heard, None)
 
@@ -176,9 +176,9 @@ class Bidding:
     # Bids
 
     def _match(self, heard: Heard) -> None:
-        self.chores.add(heard.kind, self._find_participant(heard), heard)
+        self.work.add(heard.kind, self._find_participant(heard), heard)
 
-    def _find_participant(self, heard: Heard) -> Chore:
+    def _find_participant(self, heard: Heard) -> Steps:
         drop(self._parked, heard.host, heard)
         # A call that is giving this advert a turn is not listed.
         if heard.bidder and heard.bidder[0].turn and self._try_bid(heard, *heard.bidder):
@@ -189,14 +189,14 @@ class Bidding:
                 return
         self._unbid(heard)
 
-    def _find_adverts(self, pending: Pending, offer: JoinOffer) -> Chore:
+    def _find_adverts(self, pending: PendingCall, offer: JoinOffer) -> Steps:
         for heard in list(self._heard_by_kind.get(offer.kind, ())):
             yield _cost(heard, offer)
-            is_free = heard.bidder is None and not self.chores.has(heard.kind, heard)
+            is_free = heard.bidder is None and not self.work.has(heard.kind, heard)
             if is_free and heard in self._heard_by_kind.get(offer.kind, ()):
                 self._try_bid(heard, pending, offer)
 
-    def _find_lapsed(self, heard: Heard) -> Chore:
+    def _find_lapsed(self, heard: Heard) -> Steps:
         for agent, offers in list(self.lapsed.items()):
             for offer in offers:
                 yield _cost(heard, offer) if offer.kind == heard.kind else 1
@@ -212,7 +212,7 @@ class Bidding:
             return None
         return agree(heard.fields, offer.fields)
 
-    def _try_bid(self, heard: Heard, pending: Pending, offer: JoinOffer) -> bool:
+    def _try_bid(self, heard: Heard, pending: PendingCall, offer: JoinOffer) -> bool:
         """False if the offer does not suit. Otherwise the bid is made, or waits for room."""
         values = self._values(heard, pending.agent, offer)
         if values is None:

@@ -1,1 +1,1 @@
-"""Links through a NATS server: `servers` keeps a `switchboard` on each, with a `connection` and carriers."""
+"""Links through a NATS server: `servers` keeps a `presence` on each, with a `connection` and carriers."""

@@ -34,7 +34,7 @@ class _Heard(NamedTuple):
     time: float
 
 
-class Switchboard:
+class Presence:
     """`ended` gives the reason once the connection is gone."""
 
     def __init__(

@@ -16,7 +16,7 @@ from peerd.errors import Unreachable
 from peerd.mesh.hostport import Url
 from peerd.mesh.identity.keys import Identity
 from peerd.mesh.transports import Carrier
-from peerd.mesh.transports.nats.presence import Switchboard
+from peerd.mesh.transports.nats.presence import Presence
 from peerd.mesh.transports.refusals import QuietLog
 
 if TYPE_CHECKING:
@@ -29,13 +29,13 @@ class NatsServers:
         self._mesh = mesh
         self._on_carrier = on_carrier
         self._log = QuietLog(asyncio.get_running_loop().time)
-        self._boards: dict[Url, Switchboard] = {}
+        self._boards: dict[Url, Presence] = {}
         # The other servers of each one's cluster, as it last named them.
         self._clusters: dict[Url, list[str]] = {}
         self._stays: set[asyncio.Task[None]] = set()
 
     def attend(self, url: Url) -> None:
-        self._boards[url] = Switchboard(
+        self._boards[url] = Presence(
             url,
             self._clusters.get(url, []),
             self._identity,
@@ -46,7 +46,7 @@ class NatsServers:
         self._stays.add(stay)
         stay.add_done_callback(self._stays.discard)
 
-    async def _stay(self, url: Url, board: Switchboard) -> None:
+    async def _stay(self, url: Url, board: Presence) -> None:
         while not (await asyncio.wait([board.ended], timeout=limits.NATS_TICK_SECONDS))[0]:
             if url in self._wanted():
                 board.tick()

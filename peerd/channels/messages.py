@@ -1,4 +1,4 @@
-"""The mail of channels. Each letter is a tuple: its kind, its channel's id, and the fields below."""
+"""The internal tuples of channels. Each has its kind, its channel's id, and the fields below."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import Any
 
 from peerd.channels.end_op import Place
 from peerd.channels.naming import read_id, type_of
-from peerd.data import messages
+from peerd.data import checks
 from peerd.data.names import read_host_id, read_name
 from peerd.data.values import Value, read_tuple
 from peerd.errors import BadRequest
@@ -20,62 +20,62 @@ _MOST = 1 << 62
 
 
 def number(value: Any) -> int:
-    if messages.count(value) > _MOST:
+    if checks.count(value) > _MOST:
         raise BadRequest("a count is too large")
     return int(value)
 
 
 def read_side(value: Any) -> int:
-    if messages.count(value) > 1:
+    if checks.count(value) > 1:
         raise BadRequest("a channel has ends 0 and 1")
     return int(value)
 
 
 def read_place(value: Any) -> Place:
-    return Place(*messages.record(read_host_id, number)(value))
+    return Place(*checks.record(read_host_id, number)(value))
 
 
 def anything(value: Value) -> Value:
     return value
 
 
-_FIELDS: dict[str, tuple[messages.Check, ...]] = {
+_FIELDS: dict[str, tuple[checks.Check, ...]] = {
     # Its number and the value, on the way to the sink.
     VALUE: (number, anything),
     # The same on the way to a taker, with the sink's host and the attempt that it answers.
-    LOAN: (number, anything, read_host_id, messages.count),
+    LOAN: (number, anything, read_host_id, checks.count),
     # The two answers to a loan: the value back, or word for the sink's host that it was taken.
     BACK: (number, anything),
     RECEIPT: (read_host_id,),
     # Side, name, capacity, hosts, the places of both ends, count, back, and the connected client.
     END: (
         read_side,
-        messages.optional(read_name),
-        messages.optional(messages.count),
-        messages.list_of(read_host_id),
-        messages.record(read_place, read_place),
+        checks.optional(read_name),
+        checks.optional(checks.count),
+        checks.list_of(read_host_id),
+        checks.record(read_place, read_place),
         number,
-        messages.list_of(number),
-        messages.optional(messages.record(read_host_id, messages.count)),
+        checks.list_of(number),
+        checks.optional(checks.record(read_host_id, checks.count)),
     ),
     DESTROY: (),
 }
-_kind = messages.one_of(*_FIELDS)
-_CHECKS = {kind: messages.record(_kind, read_id, *checks) for kind, checks in _FIELDS.items()}
+_kind = checks.one_of(*_FIELDS)
+_CHECKS = {kind: checks.record(_kind, read_id, *fields) for kind, fields in _FIELDS.items()}
 
 
 def check(fields: Fields) -> None:
     if fields[0] == VALUE and len(fields) == 4:
-        # Nearly all mail, so it is spared the walk over the table.
+        # Nearly all internal tuples are values, so they are spared the walk over the table.
         read_id(fields[1])
         number(fields[2])
     else:
         _CHECKS[_kind(fields[0])](fields)
     if fields[0] not in (END, DESTROY) and type_of(fields[1]) != "fifo":
-        raise BadRequest("only a FIFO has values in the mail")
+        raise BadRequest("only a FIFO transfers values")
 
 
 def read_written(value: Value, forms: bool) -> tuple[Value, int]:
-    """A checked value and its weight. It must fit into the largest letter that can carry it."""
+    """A checked value and its weight. It must fit into the largest internal tuple that can carry it."""
     fields, weight = read_tuple(["." * 64, 0, 0, 0, 0, value], forms)
     return fields[-1], weight
