@@ -1,4 +1,4 @@
-"""Takes each client's ops to the host that holds the end, which may be this one. `responder` is the other half.
+"""Takes each client's ops to the host that holds the end, perhaps this one. `responder` is the other half.
 
 A queue is one client's ops on one end. Only the first is under way, so they happen in order however the end
 moves. An op that may have had an effect ends only with the holder's word, or in doubt if that is lost.

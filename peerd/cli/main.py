@@ -6,7 +6,7 @@ import gc
 import sys
 
 from peerd.cli import interrupts, output
-from peerd.cli.commands import COMMANDS, parser_for
+from peerd.cli.command_table import COMMANDS, parser_for
 from peerd.cli.parser import decode_word
 from peerd.errors import PeerdError
 from peerd.version import VERSION
@@ -47,7 +47,7 @@ def _run(words: list[str]) -> int:
     while at < len(words) and words[at].partition("=")[0] in ("--socket", "--json"):
         at += 2 if words[at] == "--socket" else 1
     if at >= len(words):
-        from peerd.cli.help import overview
+        from peerd.cli.commands.help import overview
 
         output.write_error(overview())
         return _STATUS["bad_request"]
@@ -56,7 +56,7 @@ def _run(words: list[str]) -> int:
         output.write(f"peerctl {VERSION}\n")
         return 0
     if name not in COMMANDS and not name.startswith("-"):
-        from peerd.cli import plugins
+        from peerd.cli.commands import plugins
 
         if entry := plugins.installed().get(name):
             return plugins.run(entry, words[:at], words[at:])

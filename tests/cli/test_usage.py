@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from peerd.api.ops import OPS
-from peerd.cli.commands import COMMANDS, parser_for
+from peerd.cli.command_table import COMMANDS, parser_for
 from peerd.errors import PeerdError
 
 DOCS = Path(__file__).parents[2] / "docs" / "peerctl.md"
@@ -115,7 +115,7 @@ def test_out_imports_nothing_slow(ctl):
         "ast",
         "csv",
     }
-    assert not imported & (slow | {"peerd.api", "peerd.cli.take"})
+    assert not imported & (slow | {"peerd.api", "peerd.cli.commands.in_and_rd"})
 
 
 WORDS = st.sampled_from(

@@ -8,7 +8,7 @@ import signal
 import pytest
 
 import peerd
-from peerd.cli.work_command import result_of
+from peerd.cli.commands.work.process import result_of
 from tests.cli.shell import PATIENCE, finish
 from tests.client.meeting import chain
 from tests.support.daemons import ANY, wait_for

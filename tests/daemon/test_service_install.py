@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from peerd.cli import service
+from peerd.cli.commands import service
 from peerd.cli.main import main
 
 needs_systemd = pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")

@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 
 import peerd
-from peerd.cli import service
+from peerd.cli.commands import service
 from peerd.daemon.settings import read_settings
 from peerd.errors import BadRequest
 from peerd.mesh.identity.tokens import read_token_file

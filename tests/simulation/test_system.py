@@ -73,11 +73,11 @@ def test_hosts_that_act_before_they_have_synced_are_caught(monkeypatch):
 
 
 def test_a_taken_tuple_that_does_not_move_back_is_caught(monkeypatch):
-    def drop_if_unclaimed(self, host, request, transfer):
-        self._claim(host, request, transfer)
+    def drop_if_the_taker_has_gone(self, host, request, transfer):
+        self._give_taken(host, request, transfer)
         self._accounting.destroy(transfer.entry)
 
-    monkeypatch.setattr(receiver.Receiver, "_hand_over", drop_if_unclaimed)
+    monkeypatch.setattr(receiver.Receiver, "_hand_over", drop_if_the_taker_has_gone)
     _caught("lost")
 
 

@@ -1,0 +1,1 @@
+"""A file or folder for each command. `command_table` lists them."""

@@ -1,0 +1,48 @@
+"""`ack`, `release` and `renew`: the commands that settle a lease."""
+
+from __future__ import annotations
+
+from peerd.cli import flags
+from peerd.cli.parser import Parser
+from peerd.cli.session import asking
+from peerd.data import syntax
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from peerd.cli.parser import Run
+
+
+def _add_lease(parser: Parser) -> None:
+    parser.add_either("lease", "LEASE", "the lease that `peerctl in --lease` printed")
+
+
+def ack(parser: Parser) -> Run:
+    parser.explain(
+        "LEASE",
+        "",
+        "lease=$(peerctl in job _ --lease 5m | jq -r .lease)",
+        """peerctl ack "$lease" --out '(result, 42)'""",
+    )
+    _add_lease(parser)
+    parser.add_argument(
+        "--out",
+        action="append",
+        metavar="TUPLE",
+        type=lambda word: syntax.read_list(word, flags.read_file),
+        help="store this tuple, in brackets, at the leased tuple's home in the same step; may be repeated",
+    )
+    return asking("ack", "lease", "out")
+
+
+def release(parser: Parser) -> Run:
+    parser.explain("LEASE", "", 'peerctl release "$lease"')
+    _add_lease(parser)
+    parser.add_argument("--unused", action="store_true", help="do not count this as a failed delivery")
+    return asking("release", "lease", "unused")
+
+
+def renew(parser: Parser) -> Run:
+    parser.explain("LEASE TIME", "", 'peerctl renew "$lease" 5m')
+    _add_lease(parser)
+    parser.add_either("seconds", "TIME", "how long it lasts from now", type=syntax.read_duration)
+    return asking("renew", "lease", "seconds")

@@ -1,0 +1,86 @@
+"""`out`: one tuple from the arguments, or many from standard input."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from peerd.cli import flags, output
+from peerd.cli.parser import Parser
+from peerd.cli.session import Session
+from peerd.data import syntax
+from peerd.errors import BadRequest
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from peerd.cli.parser import Run
+
+_TABLE_FLAGS = ("delimiter", "decimal", "header", "no_header", "text")
+_STDIN_FLAGS = ("format", "encoding", "skip", *_TABLE_FLAGS)
+
+
+def out(parser: Parser) -> Run:
+    parser.explain(
+        "FIELD...",
+        "One argument is one field: JSON if it parses as JSON, otherwise text. @FILE is a\n"
+        "file's bytes. With --stdin, any FIELDs go before the fields of every line.",
+        "peerctl out temp kitchen 21.5 --ttl 5m",
+        "peerctl out --host garage door open     # waits in the outbox while garage is away",
+        "peerctl out photo @door.jpg",
+        "peerctl out --stdin < readings.jsonl",
+        "peerctl out temp --stdin --format csv < readings.csv",
+    )
+    add = parser.add_argument
+    add("tuple", nargs="*", metavar="FIELD", type=str, help="a value")
+    add("--host", help="store it on this host, by name or id")
+    flags.add_time(parser, "--ttl", "remove it after 500ms, 30s, 5m, 2h, 7d, ...")
+    add(
+        "--keep",
+        choices=("disk", "memory", "connection"),
+        metavar="WHERE",
+        help="disk (default), memory, or connection: for as long as this command is left running",
+    )
+    add("--key", help="a repeat with the same key stores nothing, so retrying is safe")
+    add("--max-deliveries", metavar="N", type=flags.count, help="make it a dead tuple after N failed leases")
+    add("--wait", action="store_true", help="return only when it has reached --host")
+    flags.add_timeout(parser, "give up on --wait after this time")
+    add("--stdin", action="store_true", help="store one tuple for each line of standard input")
+    add("--format", choices=("jsonl", "csv", "tsv"), metavar="FORMAT", help="jsonl (default), csv or tsv")
+    add("--encoding", metavar="NAME", help="for input that is not UTF-8 or UTF-16, such as cp1252")
+    add("--skip", metavar="N", type=flags.count, help="ignore the first N lines")
+    add("--delimiter", metavar="CHAR", help="csv: what separates cells, such as ';' or tab")
+    add("--decimal", choices=("point", "comma"), metavar="MARK", help="csv: point (1.5) or comma (1,5)")
+    add("--header", action="store_true", help="csv: the table starts with column names")
+    add("--no-header", action="store_true", help="csv: every row is a tuple")
+    add("--text", action="append", metavar="COLUMN", help="csv: keep this column (name or number) as text")
+    return _run
+
+
+def _run(args: Namespace) -> None:
+    _check_flags(args)
+    fields = syntax.read_tuple(args.tuple, flags.read_file)
+    options = flags.given(args, "host", "ttl", "keep", "key", "max_deliveries", "wait", "timeout")
+    if not fields and not args.stdin:
+        raise BadRequest("the tuple is missing; give one argument for each field, or use --stdin")
+    session = Session(args)
+    if args.stdin:
+        from peerd.cli.load.loader import load
+
+        load(session, args, fields, options)
+    else:
+        session.call("out", {"tuple": fields, **options})
+        if len(fields) == 1 and type(fields[0]) is list:
+            output.hint("stored one field, which is a list; a whole tuple goes in round brackets")
+    if args.keep == "connection":
+        output.hint("kept until this command is stopped; press Ctrl-C to remove it")
+        session.stay()
+
+
+def _check_flags(args: Namespace) -> None:
+    for name in flags.given(args, *_STDIN_FLAGS):
+        flag = "--" + name.replace("_", "-")
+        if not args.stdin:
+            raise BadRequest(f"{flag} describes standard input; add --stdin")
+        if name in _TABLE_FLAGS and args.format in (None, "jsonl"):
+            raise BadRequest(f"{flag} describes a table; add --format csv")
+    if args.header and args.no_header:
+        raise BadRequest("give --header or --no-header, not both")

@@ -1,0 +1,36 @@
+"""`peerctl status`: show this host's name, group, counts and warnings."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from datetime import timedelta
+
+from peerd.cli import output
+from peerd.cli.hosts import plain_text, with_host_id
+from peerd.cli.parser import Parser
+from peerd.cli.session import Session
+from peerd.cli.tables import show_pairs
+from peerd.limits import MIB
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from peerd.cli.parser import Run
+
+
+def status(parser: Parser) -> Run:
+    parser.explain("", "With --json it also gives every limit.", "peerctl status", "peerctl status --json")
+    return _run_status
+
+
+def _run_status(args: Namespace) -> None:
+    reply = with_host_id(Session(args).call("status", {}))
+    if not output.wants_table(args.json):
+        output.emit(reply)
+        return
+    limits, warnings = reply.pop("limits"), reply.pop("warnings")
+    reply["tuples"] = f"{reply['tuples']} of at most {limits['tuples']}"
+    reply["bytes"] = f"{reply['bytes'] / MIB:.1f} MiB of at most {limits['bytes'] / MIB:.0f} MiB"
+    reply["uptime"] = str(timedelta(seconds=round(reply["uptime"])))
+    show_pairs(
+        [(name, plain_text(value)) for name, value in reply.items()] + [("warning", w) for w in warnings]
+    )

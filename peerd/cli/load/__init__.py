@@ -1,0 +1,1 @@
+"""Reading tuples from standard input, for `peerctl out --stdin`."""
