@@ -17,13 +17,13 @@ from peerd.ports import Call, Client, Clock, HostId, Message, Streams
 from peerd.space.accounting import Accounting, cannot_write
 from peerd.space.entry import PLAIN, Traits
 from peerd.space.hosts import SERVICE, Hosts
+from peerd.space.idempotency import IdempotencyKeys
 from peerd.space.local.leases import Leases, dead_form, home_of, no_such_lease
 from peerd.space.local.space import LocalSpace
 from peerd.space.lookup.copying import CopyingLookups
 from peerd.space.lookup.requester import LookupRequester
 from peerd.space.lookup.responder import LookupResponder
 from peerd.space.lookup.streaming import Allowance, StreamingLookup
-from peerd.space.ops.idempotency import IdempotencyKeys
 from peerd.space.ops.in_and_rd import InAndRd, Want
 from peerd.space.ops.out import OutOps
 from peerd.space.ops.scan import Scan

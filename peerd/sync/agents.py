@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from peerd.errors import Full
 from peerd.ports import Call, Client, HostId, Timer
 from peerd.sync.epoch.member import Member
-from peerd.sync.epoch.records import View, next_epoch
+from peerd.sync.records import View, next_epoch
 from peerd.sync.tree import Leaf, Tree
 
 if TYPE_CHECKING:

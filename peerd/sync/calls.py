@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 from peerd import limits
 from peerd.errors import Cancelled, Disconnected, PeerdError, Timeout
 from peerd.ports import Call, HostId, Stop, Timer
-from peerd.sync.epoch.records import Side
 from peerd.sync.offers import EventOffer, JoinOffer
+from peerd.sync.records import Side
 
 if TYPE_CHECKING:
     from peerd.sync.agents import Agent

@@ -22,7 +22,14 @@ from peerd.send_queue import SendQueue
 from peerd.sync.agents import Agents
 from peerd.sync.epoch.coordinator import Coordinator, Proposal, refuse
 from peerd.sync.epoch.member import Member
-from peerd.sync.epoch.records import (
+from peerd.sync.epoch.recovery import History, Recovery, send_commits
+from peerd.sync.events.committer import Committer
+from peerd.sync.groups import Surveys
+from peerd.sync.joins.adverts import Matchmaker
+from peerd.sync.joins.bids import Heard
+from peerd.sync.notices import Notices
+from peerd.sync.offers import Fields, OfferReader, read_topic, read_values, unpack_events
+from peerd.sync.records import (
     Change,
     Commit,
     Join,
@@ -36,13 +43,6 @@ from peerd.sync.epoch.records import (
     read_side,
     read_tally,
 )
-from peerd.sync.epoch.recovery import History, Recovery, send_commits
-from peerd.sync.events.committer import Committer
-from peerd.sync.groups import Surveys
-from peerd.sync.joins.adverts import Matchmaker
-from peerd.sync.joins.bids import Heard
-from peerd.sync.notices import Notices
-from peerd.sync.offers import Fields, OfferReader, read_topic, read_values, unpack_events
 from peerd.sync.tree import Tree, read_tree
 
 if TYPE_CHECKING:

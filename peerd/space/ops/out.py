@@ -13,8 +13,8 @@ from peerd.ports import Call, Clock, Stop, stop_error
 from peerd.space.accounting import Accounting, cannot_write
 from peerd.space.entry import Entry, Fields, Traits
 from peerd.space.hosts import Hosts
+from peerd.space.idempotency import IdempotencyKeys
 from peerd.space.local.space import LocalSpace
-from peerd.space.ops.idempotency import IdempotencyKeys
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import OUT, Transfer
 

@@ -11,8 +11,8 @@ from peerd.ports import Clock, HostId
 from peerd.space.accounting import Accounting
 from peerd.space.entry import REMOVED, Fields, Traits
 from peerd.space.hosts import Hosts
+from peerd.space.idempotency import IdempotencyKeys
 from peerd.space.local.space import LocalSpace
-from peerd.space.ops.idempotency import IdempotencyKeys
 from peerd.space.transfer.transfer import INTERNAL_KINDS, LANES, TAKEN, Transfer
 
 

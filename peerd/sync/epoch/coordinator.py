@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple
 from peerd import limits
 from peerd.errors import BadRequest
 from peerd.ports import HostId
-from peerd.sync.epoch.records import Change, Join, Side, Tally, View, next_epoch, renewed_epoch, write_tally
 from peerd.sync.events.committer import Committer
 from peerd.sync.events.offer_index import IndexedCall
+from peerd.sync.records import Change, Join, Side, Tally, View, next_epoch, renewed_epoch, write_tally
 from peerd.sync.tree import Tree
 
 if TYPE_CHECKING:

@@ -11,9 +11,9 @@ from peerd.data.values import Value, write_value
 from peerd.errors import BadRequest, Full, TooLarge
 from peerd.ports import HostId
 from peerd.sync.epoch.coordinator import Coordinator
-from peerd.sync.epoch.records import Change, Commit, Join, View, public_epoch
 from peerd.sync.epoch.recovery import Recovery
 from peerd.sync.offers import EventOffer, pack_events, read_values
+from peerd.sync.records import Change, Commit, Join, View, public_epoch
 
 if TYPE_CHECKING:
     from peerd.sync.agents import Agent

@@ -19,7 +19,7 @@ from peerd import limits
 from peerd.errors import BadRequest
 from peerd.ports import Clock, HostId, Timer
 from peerd.sync.epoch.coordinator import part_view
-from peerd.sync.epoch.records import Change, Commit, View
+from peerd.sync.records import Change, Commit, View
 from peerd.sync.tree import Leaf, Tree
 
 if TYPE_CHECKING:

@@ -10,10 +10,10 @@ from peerd import limits
 from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.ports import HostId
-from peerd.sync.epoch.records import Commit, Tally
 from peerd.sync.events.offer_index import IndexedCall, OfferIndex, Part
 from peerd.sync.events.search import PAUSE_STEPS, Event, Search, plain_event
 from peerd.sync.offers import EventOffer
+from peerd.sync.records import Commit, Tally
 
 if TYPE_CHECKING:
     from peerd.sync.epoch.member import Member

@@ -17,9 +17,9 @@ from peerd import limits
 from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.ports import HostId, Timer
-from peerd.sync.epoch.records import Join, Side, unique
 from peerd.sync.joins.bids import Bids, Key, drop
 from peerd.sync.offers import JoinOffer, Kind
+from peerd.sync.records import Join, Side, unique
 
 if TYPE_CHECKING:
     from peerd.sync.calls import PendingCall
