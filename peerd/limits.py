@@ -110,6 +110,8 @@ LINK_SILENCE_SECONDS = 3.0
 # One message between hosts: the largest request, and what the protocols add to it.
 PEER_MESSAGE_BYTES = FRAME_BYTES + MIB
 PEER_MESSAGE_VALUES = 2 * FRAME_VALUES
+# The text of an error that another host reports.
+PEER_ERROR_CHARS = 1024
 # What a connection may use before it has proved that it is a member.
 HANDSHAKE_SECONDS = 5.0
 HANDSHAKE_BYTES = 16 * KIB

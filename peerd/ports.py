@@ -49,7 +49,8 @@ class Service(Protocol):
 
     def down(self, host: HostId) -> None: ...
 
-    def receive(self, host: HostId, message: Message) -> None:
+    @property
+    def receive(self) -> Callable[[HostId, Message], None]:
         """Raises `PeerdError` for a malformed message, before changing anything. The stream is then reset."""
 
     def drained(self, host: HostId) -> None:
@@ -101,6 +102,15 @@ def stop_error(reason: Stop, missing: str) -> PeerdError:
     if reason == "timeout":
         return Timeout(missing)
     return Cancelled("cancelled" if reason == "cancelled" else f"{missing}, and the client stopped sending")
+
+
+def gets_last_try(call: Call, reason: Stop) -> bool:
+    """Whether a stopped call still gets one try, or must stop now.
+
+    `timeout: 0` asks for one try. So does a client that has sent its requests and closed its sending
+    side, as `echo ... | socat` does. A cancel, or a timeout that has really passed, stops the call now.
+    """
+    return reason == "closed" or (reason == "timeout" and call.once)
 
 
 class Client(Protocol):

@@ -13,10 +13,10 @@ from peerd.channels import messages
 from peerd.channels.end_op import Done, EndOp
 from peerd.channels.end_queue import EndQueues
 from peerd.channels.move import Moves
-from peerd.channels.naming import no_such_channel, read_id
+from peerd.channels.naming import no_such_channel
 from peerd.channels.registry import Channel, Registry
 from peerd.channels.requester import Requester
-from peerd.data import checks
+from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry
@@ -47,7 +47,9 @@ class Destroyer:
         self._clock = clock
         # By channel: the op to answer, and the hosts, this one included, where it is not yet durable.
         self._waiting: dict[str, tuple[EndOp, list[HostId]]] = {}
-        self.messages: checks.Table = {"destroyed": (self._forget, (read_id,))}
+        self.handlers: Handlers = {
+            messages.DESTROYED: self._forget,
+        }
 
     def start(self, channel: Channel, op: EndOp) -> None:
         """Answers once the hosts in reach have done it too, so that none shows the channel afterwards."""
@@ -100,7 +102,7 @@ class Destroyer:
 
     def _announce(self, id: str) -> None:
         for host in self._hosts.streams.hosts:
-            self._hosts.send(host, ["destroyed", id])
+            self._hosts.send(host, messages.DESTROYED(id))
 
     def _forget(self, host: HostId, id: str) -> None:
         if id not in self._registry.channels:

@@ -4,29 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from peerd import limits
 from peerd.channels import messages
-from peerd.channels.end_op import Place
-from peerd.channels.naming import SINK, SOURCE, ends_of, read_id, type_of
+from peerd.channels.messages import Report
+from peerd.channels.naming import SINK, SOURCE, ends_of, type_of
 from peerd.channels.registry import Channel, End, Registry
-from peerd.data import checks
-from peerd.data.names import read_name
+from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId, Timer
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts
-
-
-class Report(NamedTuple):
-    """One host's view of one channel. Where it holds an end, `ends` has `[connected, count]`."""
-
-    id: str
-    name: str | None
-    capacity: int | None
-    places: list[Place]
-    ends: list[list[Any] | None]
-    values: int
 
 
 class Survey:
@@ -40,22 +28,6 @@ class Survey:
     def add(self, reports: list[Report]) -> None:
         for report in reports:
             self.reports.setdefault(report.id, []).append(report)
-
-
-_maybe_name = checks.optional(read_name)
-_end = checks.optional(checks.record(checks.flag, checks.count))
-_report = checks.record(
-    read_id,
-    _maybe_name,
-    checks.optional(checks.count),
-    checks.record(messages.read_place, messages.read_place),
-    checks.record(_end, _end),
-    checks.count,
-)
-
-
-def _read_report(value: Any) -> Report:
-    return Report(*_report(value))
 
 
 def _state(end: End | None) -> list[Any] | None:
@@ -78,17 +50,17 @@ class Surveys:
         self._clock = clock
         self.open: dict[int, Survey] = {}
         self.claimed: dict[str, None] = {}  # the names that this host is about to use
-        self.messages: checks.Table = {
-            "survey": (self._survey, (checks.count, _maybe_name)),
-            "report": (self._reported, (checks.count, checks.list_of(_read_report), checks.flag)),
+        self.handlers: Handlers = {
+            messages.SURVEY: self._survey,
+            messages.REPORT: self._reported,
         }
 
     def start(self, name: str | None, then: Callable[[Survey], None]) -> None:
         id = self._accounting.new_id()
         survey = self.open[id] = Survey(list(self._hosts.streams.hosts), then)
-        survey.add([_read_report(report) for report in self._own(name)])
+        survey.add([messages.read_report(report) for report in self._own(name)])
         for host in survey.waiting:
-            self._hosts.send(host, ["survey", id, name])
+            self._hosts.send(host, messages.SURVEY(id, name))
         if survey.waiting:
             survey.timer = self._clock.call_later(limits.ROUND_TRIP_SECONDS, partial(self._finish, id))
         else:
@@ -102,7 +74,7 @@ class Surveys:
         return [_report_on(it) for it in self._registry.channels.values() if name in (None, it.name)]
 
     def _survey(self, host: HostId, id: int, name: str | None) -> None:
-        self._hosts.send(host, ["report", id, self._own(name), name in self.claimed])
+        self._hosts.send(host, messages.REPORT(id, self._own(name), name in self.claimed))
 
     def _reported(self, host: HostId, id: int, reports: list[Report], claimed: bool) -> None:
         survey = self.open.get(id)

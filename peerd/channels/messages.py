@@ -1,70 +1,170 @@
-"""The internal tuples of channels. Each has its kind, its channel's id, and the fields below."""
+"""Everything that channels say between hosts: messages, which a lost link may lose, and internal tuples,
+which the space moves exactly once.
+
+An `attempt` is a number that its asker chose for one try at one op. A `client` is a number on its own host.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+from peerd.channels import end_op
 from peerd.channels.end_op import Place
-from peerd.channels.naming import read_id, type_of
-from peerd.data import checks
+from peerd.channels.naming import read_end, read_id, type_of
+from peerd.data.checks import Check, count, error_text, flag, list_of, one_of, optional, record, unchecked
 from peerd.data.names import read_host_id, read_name
 from peerd.data.values import Value, read_tuple
 from peerd.errors import BadRequest
+from peerd.peer_messages import MessageSet
 from peerd.space.entry import Fields
 
-VALUE, LOAN, BACK, RECEIPT, END, DESTROY = "value", "loan", "back", "receipt", "end", "destroy"
-
+MESSAGES = MessageSet("channel")
+_add = MESSAGES.add
 
 # Far more than can ever be counted, and far enough from the largest integer to count on from.
 _MOST = 1 << 62
 
 
 def number(value: Any) -> int:
-    if checks.count(value) > _MOST:
+    if count(value) > _MOST:
         raise BadRequest("a count is too large")
     return int(value)
 
 
 def read_side(value: Any) -> int:
-    if checks.count(value) > 1:
+    if count(value) > 1:
         raise BadRequest("a channel has ends 0 and 1")
     return int(value)
 
 
+_place = record(host=read_host_id, moves=number)
+
+
 def read_place(value: Any) -> Place:
-    return Place(*checks.record(read_host_id, number)(value))
+    return Place(*_place(value))
 
 
-def anything(value: Value) -> Value:
-    return value
+def read_written(value: Value, forms: bool) -> tuple[Value, int]:
+    """A checked value and its weight. It must fit into the largest internal tuple that can carry it."""
+    fields, weight = read_tuple(["." * 64, 0, 0, 0, 0, value], forms)
+    return fields[-1], weight
 
 
-_FIELDS: dict[str, tuple[checks.Check, ...]] = {
-    # Its number and the value, on the way to the sink.
-    VALUE: (number, anything),
-    # The same on the way to a taker, with the sink's host and the attempt that it answers.
-    LOAN: (number, anything, read_host_id, checks.count),
-    # The two answers to a loan: the value back, or word for the sink's host that it was taken.
-    BACK: (number, anything),
-    RECEIPT: (read_host_id,),
-    # Side, name, capacity, hosts, the places of both ends, count, back, and the connected client.
-    END: (
-        read_side,
-        checks.optional(read_name),
-        checks.optional(checks.count),
-        checks.list_of(read_host_id),
-        checks.record(read_place, read_place),
-        number,
-        checks.list_of(number),
-        checks.optional(checks.record(read_host_id, checks.count)),
-    ),
-    DESTROY: (),
+# Ops on an end: `requester` asks, and `responder` answers
+
+
+def _nothing(value: Any) -> None:
+    if value is not None:
+        raise BadRequest("the op takes no argument")
+
+
+# The check of the argument of each verb of `ask`.
+ARGUMENTS: dict[str, Check] = {
+    end_op.CONNECT: _nothing,
+    end_op.DISCONNECT: _nothing,
+    end_op.DESTROY: _nothing,
+    end_op.WRITE: partial(read_written, forms=False),
+    end_op.TAKE: optional(count),
+    end_op.MOVE: read_host_id,
+    end_op.ROOM: count,
 }
-_kind = checks.one_of(*_FIELDS)
-_CHECKS = {kind: checks.record(_kind, read_id, *fields) for kind, fields in _FIELDS.items()}
 
 
-def check(fields: Fields) -> None:
+# Do this op. With `keep` the client stays connected afterwards. With `once`, do not wait.
+ASK = _add(
+    "ask",
+    attempt=count,
+    client=count,
+    end=read_end,
+    verb=one_of(*ARGUMENTS),
+    argument=unchecked,
+    keep=flag,
+    once=flag,
+)
+# End the attempt: now with `abort`, and otherwise after one last try.
+STOP = _add("stop", attempt=count, abort=flag)
+# The three answers. A value from a FIFO comes as a `loan` instead.
+DONE = _add("done", attempt=count, value=unchecked)
+ELSEWHERE = _add("elsewhere", attempt=count, place=read_place)
+FAILED = _add(
+    "failed",
+    attempt=count,
+    code=one_of("timeout", "busy", "not_found", "full", "storage", "too_large", "unreachable"),
+    message=error_text,
+    in_doubt=flag,
+)
+# This end has arrived here with your client connected. Disconnect it if that client has gone.
+IS_CONNECTED = _add("connected?", end=read_end, client=count)
+
+# Where ends are
+
+# These ends are on the sender, each after that many moves.
+HOLDING = _add("holding", ends=list_of(record(end=read_end, moves=number)))
+DESTROYED = _add("destroyed", channel=read_id)
+
+
+class Report(NamedTuple):
+    """One host's view of one channel. Where it holds an end, `ends` has `[connected, count]`."""
+
+    id: str
+    name: str | None
+    capacity: int | None
+    places: list[Place]
+    ends: list[list[Any] | None]
+    values: int
+
+
+_held_end = optional(record(connected=flag, count=count))
+_both_places = record(first=read_place, second=read_place)
+_report = record(
+    id=read_id,
+    name=optional(read_name),
+    capacity=optional(count),
+    places=_both_places,
+    ends=record(first=_held_end, second=_held_end),
+    values=count,
+)
+
+
+def read_report(value: Any) -> Report:
+    return Report(*_report(value))
+
+
+# Which channels do you have a record of, with this name or with any? `claimed`: I am about to use the name.
+SURVEY = _add("survey", survey=count, name=optional(read_name))
+REPORT = _add("report", survey=count, reports=list_of(read_report), claimed=flag)
+
+# Internal tuples. Each has its kind, its channel's id, and then these fields.
+
+VALUE, LOAN, BACK, RECEIPT, END, DESTROY = "value", "loan", "back", "receipt", "end", "destroy"
+
+_FIELDS: dict[str, dict[str, Check]] = {
+    # A FIFO's value on its way to the sink.
+    VALUE: {"number": number, "value": unchecked},
+    # The same on its way from the sink's host, the `lender`, to a taker's.
+    LOAN: {"number": number, "value": unchecked, "lender": read_host_id, "attempt": count},
+    # The two answers to a loan: the taker has gone, or it has the value.
+    BACK: {"number": number, "value": unchecked},
+    RECEIPT: {"lender": read_host_id},
+    # An end that moves. `registry` describes its fields.
+    END: {
+        "side": read_side,
+        "name": optional(read_name),
+        "capacity": optional(count),
+        "hosts": list_of(read_host_id),
+        "places": _both_places,
+        "count": number,
+        "back": list_of(number),
+        "connected": optional(record(host=read_host_id, client=count)),
+    },
+    DESTROY: {},
+}
+_kind = one_of(*_FIELDS)
+_CHECKS = {kind: record(kind=_kind, channel=read_id, **fields) for kind, fields in _FIELDS.items()}
+
+
+def check_internal(fields: Fields) -> None:
     if fields[0] == VALUE and len(fields) == 4:
         # Nearly all internal tuples are values, so they are spared the walk over the table.
         read_id(fields[1])
@@ -73,9 +173,3 @@ def check(fields: Fields) -> None:
         _CHECKS[_kind(fields[0])](fields)
     if fields[0] not in (END, DESTROY) and type_of(fields[1]) != "fifo":
         raise BadRequest("only a FIFO transfers values")
-
-
-def read_written(value: Value, forms: bool) -> tuple[Value, int]:
-    """A checked value and its weight. It must fit into the largest internal tuple that can carry it."""
-    fields, weight = read_tuple(["." * 64, 0, 0, 0, 0, value], forms)
-    return fields[-1], weight

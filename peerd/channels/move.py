@@ -14,12 +14,12 @@ from peerd.channels import messages
 from peerd.channels.end_op import Done, EndOp, Place
 from peerd.channels.end_queue import EndQueues
 from peerd.channels.fifo import Fifo
-from peerd.channels.naming import SINK, Ref, no_such_channel, read_end
+from peerd.channels.naming import SINK, Ref, no_such_channel
 from peerd.channels.registry import Channel, End, Registry
 from peerd.channels.requester import Requester
-from peerd.data import checks
 from peerd.data.values import VALUE_WEIGHT
 from peerd.errors import Timeout, Unreachable
+from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId
 from peerd.space.accounting import Accounting, cannot_write
 from peerd.space.entry import Fields
@@ -58,8 +58,8 @@ class Moves:
         self._accounting = accounting
         self._clock = clock
         self._movers: dict[str, list[_Mover]] = {}
-        self.messages: checks.Table = {
-            "holding": (self._holding, (checks.list_of(checks.record(read_end, messages.number)),)),
+        self.handlers: Handlers = {
+            messages.HOLDING: self._holding,
         }
 
     # Leaving
@@ -215,19 +215,19 @@ class Moves:
         if connected is not None and (connected[0] == me or self._hosts.is_up(connected[0])):
             end.connected = (connected[0], connected[1])
         for host in self._hosts.streams.hosts:
-            self._hosts.send(host, ["holding", [[ref.text, place.moves]]])
+            self._hosts.send(host, messages.HOLDING([[ref.text, place.moves]]))
         self._relocate(channel, ref, place, end)
         if end.connected is not None:
             host, client = end.connected
             if host == me:
                 self._requester.confirm(me, ref, client)
             else:
-                self._hosts.send(host, ["connected?", ref.text, client])
+                self._hosts.send(host, messages.IS_CONNECTED(ref.text, client))
 
     def up(self, host: HostId) -> None:
         places = [(end.ref, self._registry.place(end.ref)) for end in self._registry.held()]
         if moved := [[ref.text, place.moves] for ref, place in places if place.moves]:
-            self._hosts.send(host, ["holding", moved])
+            self._hosts.send(host, messages.HOLDING(moved))
 
     def readdress(self) -> None:
         """Values may still be addressed to a host that the sink has left, and that may never be back."""

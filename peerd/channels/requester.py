@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from peerd import limits
 from peerd.channels import messages
@@ -28,14 +27,13 @@ from peerd.channels.end_op import (
     Place,
 )
 from peerd.channels.end_queue import EndQueues
-from peerd.channels.naming import Ref, no_such_channel, read_end
+from peerd.channels.naming import Ref, no_such_channel
 from peerd.channels.registry import End, Registry
 from peerd.channels.responder import is_stored
-from peerd.data import checks
-from peerd.data.names import printable
 from peerd.data.values import Value, check_value, write_value
-from peerd.errors import BadRequest, Busy, NotFound, PeerdError, Timeout, Unreachable, from_code
-from peerd.ports import Call, Client, Clock, HostId, Stop, Timer, stop_error
+from peerd.errors import Busy, NotFound, PeerdError, Timeout, Unreachable, from_code
+from peerd.peer_messages import Handlers
+from peerd.ports import Call, Client, Clock, HostId, Stop, Timer, gets_last_try, stop_error
 from peerd.space.accounting import Accounting, cannot_write
 from peerd.space.hosts import Hosts
 from peerd.space.remote.responder import cannot_move
@@ -45,8 +43,6 @@ DAEMON = 0
 
 # Becomes a disconnect, unless the client is connected when its turn comes.
 _CONFIRM = "confirm"
-
-_CODES = ("timeout", "busy", "not_found", "full", "storage", "too_large", "unreachable")
 
 
 class _Request:
@@ -95,12 +91,11 @@ class Requester:
         self.by_end: dict[Ref, dict[int, _Queue]] = {}
         self._attempts: dict[int, _Queue] = {}
         self.last_taken: dict[tuple[int, Ref], int] = {}
-        id = checks.count
-        self.messages: checks.Table = {
-            "done": (self._done, (id, messages.anything)),
-            "elsewhere": (self._answered, (id, messages.read_place)),
-            "failed": (self._failed, (id, checks.one_of(*_CODES), _sentence, checks.flag)),
-            "connected?": (self.confirm, (read_end, checks.count)),
+        self.handlers: Handlers = {
+            messages.DONE: self._done,
+            messages.ELSEWHERE: self._answered,
+            messages.FAILED: self._failed,
+            messages.IS_CONNECTED: self.confirm,
         }
 
     def number(self, client: Client) -> int:
@@ -252,7 +247,7 @@ class Requester:
             self._end_queues.submit(queue.op)
         else:
             argument = ask.argument[0] if ask.verb == WRITE else ask.argument
-            message = ["ask", ask.id, queue.client, ask.ref.text, ask.verb, argument, ask.keep, once]
+            message = messages.ASK(ask.id, queue.client, ask.ref.text, ask.verb, argument, ask.keep, once)
             self._hosts.send(queue.place.host, message)
 
     def _end_attempt(self, queue: _Queue) -> None:
@@ -317,7 +312,7 @@ class Requester:
     def _stop(self, queue: _Queue, request: _Request, reason: Stop) -> None:
         if request.call.done or request.aborted or request.verb == DISCONNECT:
             return
-        if reason == "cancelled" or (reason == "timeout" and not request.call.once):
+        if not gets_last_try(request.call, reason):
             request.reason = reason
             self._abort(queue, request)
             return
@@ -365,14 +360,8 @@ class Requester:
         if queue.op is not None:
             queue.op.stop(abort)
         elif queue.ask is not None:
-            self._hosts.send(queue.place.host, ["stop", queue.ask.id, abort])
+            self._hosts.send(queue.place.host, messages.STOP(queue.ask.id, abort))
 
 
 def _absence(queue: _Queue) -> str:
     return f"the end was last on host {queue.place.host}, which is not reachable"
-
-
-def _sentence(value: Any) -> str:
-    if type(value) is not str or len(value) > 1024:
-        raise BadRequest("expected an error's message")
-    return printable(value)

@@ -6,14 +6,10 @@ Nothing here is stored: both hosts forget their attempts when the stream between
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 from peerd.channels import messages
 from peerd.channels.end_op import (
-    CONNECT,
-    DESTROY,
     DISCONNECT,
-    MOVE,
     ROOM,
     TAKE,
     WRITE,
@@ -24,31 +20,14 @@ from peerd.channels.end_op import (
     Place,
 )
 from peerd.channels.end_queue import EndQueues
-from peerd.channels.naming import SINK, Ref, read_end
-from peerd.data import checks
-from peerd.data.names import read_host_id
+from peerd.channels.naming import SINK, Ref
 from peerd.data.values import Value
 from peerd.errors import BadRequest, Full, PeerdError
 from peerd.limits import Quotas
+from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId, Message
 from peerd.space.accounting import Accounting, cannot_write
 from peerd.space.hosts import Hosts
-
-
-def _nothing(value: Any) -> None:
-    if value is not None:
-        raise BadRequest("the op takes no argument")
-
-
-_ARGUMENTS: dict[str, checks.Check] = {
-    CONNECT: _nothing,
-    DISCONNECT: _nothing,
-    DESTROY: _nothing,
-    WRITE: partial(messages.read_written, forms=False),
-    TAKE: checks.optional(checks.count),
-    MOVE: read_host_id,
-    ROOM: checks.count,
-}
 
 
 def check_kind(ref: Ref, verb: str) -> None:
@@ -76,10 +55,9 @@ class Responder:
         self._quotas = quotas
         self.ops: dict[tuple[HostId, int], EndOp] = {}
         self._bytes = 0
-        count, flag, verb = checks.count, checks.flag, checks.one_of(*_ARGUMENTS)
-        self.messages: checks.Table = {
-            "ask": (self._ask, (count, count, read_end, verb, messages.anything, flag, flag)),
-            "stop": (self._stop, (count, flag)),
+        self.handlers: Handlers = {
+            messages.ASK: self._ask,
+            messages.STOP: self._stop,
         }
 
     def down(self, host: HostId) -> None:
@@ -94,7 +72,7 @@ class Responder:
         self, host: HostId, id: int, client: int, ref: Ref, verb: str, argument: Value, keep: bool, once: bool
     ) -> None:
         check_kind(ref, verb)
-        ask = Ask(id, (host, client), ref, verb, _ARGUMENTS[verb](argument), keep)
+        ask = Ask(id, (host, client), ref, verb, messages.ARGUMENTS[verb](argument), keep)
         if (host, id) in self.ops:
             raise BadRequest("an attempt's id is in use")
         weight = ask.argument[1] if verb == WRITE else 0
@@ -123,10 +101,10 @@ class Responder:
     def _send(self, ask: Ask, outcome: Outcome) -> None:
         message: Message
         if isinstance(outcome, PeerdError):
-            message = ["failed", ask.id, outcome.code, outcome.message, outcome.in_doubt]
+            message = messages.FAILED(ask.id, outcome.code, outcome.message, outcome.in_doubt)
         elif isinstance(outcome, Place):
-            message = ["elsewhere", ask.id, list(outcome)]
+            message = messages.ELSEWHERE(ask.id, list(outcome))
         else:
-            message = ["done", ask.id, outcome.value]
+            message = messages.DONE(ask.id, outcome.value)
         if self._hosts.is_up(ask.who[0]):
             self._hosts.send(ask.who[0], message)

@@ -26,18 +26,15 @@ from peerd.channels.registry import End, Registry
 from peerd.channels.requester import Requester
 from peerd.channels.responder import Responder, check_kind
 from peerd.channels.unbuffered import Unbuffered
-from peerd.data import checks
 from peerd.data.values import Value
 from peerd.errors import BadRequest, Unreachable
 from peerd.limits import Quotas
-from peerd.ports import Call, Client, Clock, HostId, Message, Streams
+from peerd.ports import Call, Client, Clock, HostId, Streams
 from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import Hosts
 from peerd.space.service import Space
 from peerd.space.transfer.transfer import Transfer
 from peerd.sync.service import Rendezvous
-
-SERVICE = "channel"
 
 
 class Channels:
@@ -53,7 +50,7 @@ class Channels:
     ) -> None:
         accounting = space.accounting
         internal = self._internal = space.internal
-        hosts = self._hosts = Hosts(streams, SERVICE)
+        hosts = self._hosts = Hosts(streams, messages.MESSAGES.service)
         registry = self._registry = Registry(hosts.me, accounting.store)
         queues = self._queues = EndQueues(registry)
         requester = self._requester = Requester(hosts, registry, queues, accounting, clock)
@@ -68,8 +65,8 @@ class Channels:
         queues.step, queues.destroy, requester.learn = self._step, self._destroyer.start, moves.learn
 
         parts = (requester, moves, self._responder, self._destroyer, self._surveys)
-        self._messages = {kind: entry for part in parts for kind, entry in part.messages.items()}
-        streams.register(SERVICE, self)
+        self.receive = messages.MESSAGES.receiver(*(part.handlers for part in parts))
+        streams.register(messages.MESSAGES.service, self)
         orphans: dict[str, list[Entry | Transfer]] = {}
         for transfer in internal.outgoing():
             kind, id, *rest = transfer.entry.fields
@@ -161,7 +158,7 @@ class Channels:
     # Internal tuples
 
     def check(self, fields: Fields) -> None:
-        messages.check(fields)
+        messages.check_internal(fields)
 
     def needs(self, fields: Fields) -> bool:
         return self._fifo.needs(fields)
@@ -192,9 +189,6 @@ class Channels:
             self._destroyer.told(fields[1], transfer.address)
 
     # The streams
-
-    def receive(self, host: HostId, message: Message) -> None:
-        checks.dispatch(self._messages, host, message)
 
     def up(self, host: HostId) -> None:
         self._hosts.met(host)

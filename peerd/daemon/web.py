@@ -32,7 +32,9 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 
 _LOAN_BYTES = 16 * limits.KIB
-_LOAN_TERMS = checks.record(read_token, checks.list_of(read_origin), read_name, checks.optional(read_token))
+_LOAN_TERMS = checks.record(
+    token=read_token, origins=checks.list_of(read_origin), name=read_name, ticket=checks.optional(read_token)
+)
 _TCP_OPTIONS = {
     "TCP_KEEPIDLE": limits.WEB_SILENCE_SECONDS // 2,
     "TCP_KEEPINTVL": limits.WEB_SILENCE_SECONDS // 6,

@@ -1,29 +1,18 @@
-"""Checks messages from other hosts against a table, before any handler sees them."""
+"""Checks for the fields of messages from other hosts."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from operator import call
 from typing import Any
 
+from peerd import limits
+from peerd.data.names import printable
 from peerd.data.values import INT_MAX, brief
 from peerd.errors import BadRequest
 
 # Returns the field as its handler wants it, or raises `PeerdError`.
 Check = Callable[[Any], Any]
-
-# For each kind of message: its handler, and a check for each field after the kind.
-Table = Mapping[str, tuple[Callable[..., None], Sequence[Check]]]
-
-
-def dispatch(table: Table, sender: object, message: Any) -> None:
-    """Calls `handler(sender, *fields)` for the message `[kind, *fields]`."""
-    if type(message) is not list or not message or type(message[0]) is not str or message[0] not in table:
-        raise BadRequest("unknown kind of peer message")
-    handler, checks = table[message[0]]
-    if len(message) != len(checks) + 1:
-        raise BadRequest(f"peer message {message[0]!r} has {len(message) - 1} fields, not {len(checks)}")
-    handler(sender, *map(call, checks, message[1:]))
 
 
 def count(value: Any) -> int:
@@ -60,12 +49,24 @@ def list_of(inner: Check) -> Check:
     return check
 
 
-def record(*checks: Check) -> Check:
-    """A list with one item for each check."""
+def record(**fields: Check) -> Check:
+    """A list with one item for each field, in this order. The names do not travel."""
+    checks = tuple(fields.values())
 
     def check(value: Any) -> list[Any]:
         if type(value) is not list or len(value) != len(checks):
-            raise BadRequest(f"expected a list of {len(checks)} items")
+            raise BadRequest(f"expected a list of {len(checks)} items: {', '.join(fields)}")
         return list(map(call, checks, value))
 
     return check
+
+
+def unchecked(value: Any) -> Any:
+    """For a field that its handler checks, together with another."""
+    return value
+
+
+def error_text(value: Any) -> str:
+    if type(value) is not str or len(value) > limits.PEER_ERROR_CHARS:
+        raise BadRequest("expected an error's message")
+    return printable(value)

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 from peerd import limits
 from peerd.errors import BadRequest, Busy, Denied, PeerdError
 from peerd.mesh.discovery.address_cache import AddressCache
-from peerd.mesh.discovery.interfaces import InterfaceWatcher, reachable_ips
 from peerd.mesh.hostport import DEFAULT_PORT, Url, check_address, check_listen, join_address, split_address
 from peerd.mesh.identity.keys import Identity
+from peerd.mesh.interfaces import InterfaceWatcher, reachable_ips
 from peerd.mesh.protocol.tunnel import TunnelReader
 from peerd.mesh.transports import Carrier, tcp, web
 from peerd.mesh.transports.nats.servers import NatsServers

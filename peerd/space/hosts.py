@@ -2,25 +2,16 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
-from peerd import limits
-from peerd.data import cbor
-from peerd.data.names import printable
-from peerd.data.patterns import Pattern
-from peerd.data.values import brief, read_tuple
-from peerd.errors import AmbiguousHost, BadRequest, PeerdError, from_code
+from peerd.data.values import brief
+from peerd.errors import AmbiguousHost, PeerdError, from_code
 from peerd.ports import Host, HostId, Streams
 from peerd.send_queue import SendQueue
-from peerd.space.entry import Fields
-
-SERVICE = "space"
 
 
 class Hosts:
-    def __init__(self, streams: Streams, service: str = SERVICE) -> None:
+    def __init__(self, streams: Streams, service: str) -> None:
         self.streams = streams
         self.me = streams.me.id
         self.my_name = streams.me.name
@@ -84,42 +75,3 @@ class Hosts:
 
     def absence(self, address: str) -> str:
         return f"host {brief(address)} is not reachable; `peerctl peers` lists those that are"
-
-
-# Checks for the fields of peer messages.
-
-
-def plain_tuple(value: Any) -> tuple[Fields, int]:
-    return read_tuple(value, False)
-
-
-def write_pattern(pattern: Pattern) -> bytes:
-    """A pattern travels as bytes, so that a host need not compile again one that it has just seen."""
-    if pattern.encoded is None:
-        pattern.encoded = cbor.encode([pattern.wire, pattern.where])
-    return pattern.encoded
-
-
-def pattern(value: Any) -> Pattern:
-    if type(value) is not bytes:
-        raise BadRequest("expected a pattern and its guard, in CBOR")
-    return _read_pattern(value) if len(value) > limits.REPEAT_REQUEST_BYTES else _recall_pattern(value)
-
-
-def _read_pattern(data: bytes) -> Pattern:
-    value = cbor.decode(data)
-    if type(value) is not list or len(value) != 2:
-        raise BadRequest("expected a pattern and its guard")
-    return Pattern(value[0], value[1])
-
-
-_recall_pattern = functools.lru_cache(limits.REPEAT_REQUESTS)(_read_pattern)
-
-
-def refusal(value: Any) -> list[str]:
-    """An error's code and message."""
-    if type(value) is not list or len(value) != 2 or value[0] not in ("full", "storage", "lease_expired"):
-        raise BadRequest("expected an error's code and message")
-    if type(value[1]) is not str or len(value[1]) > 1024:
-        raise BadRequest("expected an error's message")
-    return [value[0], printable(value[1])]

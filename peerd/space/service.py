@@ -7,16 +7,17 @@ from random import Random
 from typing import Any
 
 from peerd import limits
-from peerd.data import checks
 from peerd.data.names import is_host_id
 from peerd.data.patterns import Pattern
 from peerd.data.values import Value, brief, read_tuple, write_value
 from peerd.errors import BadRequest, TooLarge
 from peerd.limits import Quotas
+from peerd.peer_messages import Kind
 from peerd.ports import Call, Client, Clock, HostId, Message, Streams
+from peerd.space import messages
 from peerd.space.accounting import Accounting, cannot_write
 from peerd.space.entry import PLAIN, Traits
-from peerd.space.hosts import SERVICE, Hosts
+from peerd.space.hosts import Hosts
 from peerd.space.idempotency import IdempotencyKeys
 from peerd.space.local.leases import Leases, dead_form, home_of, no_such_lease
 from peerd.space.local.space import LocalSpace
@@ -40,7 +41,7 @@ from peerd.store.port import Store
 class Space:
     def __init__(self, streams: Streams, store: Store, clock: Clock, random: Random, quotas: Quotas) -> None:
         self._clock = clock
-        hosts = self._hosts = Hosts(streams)
+        hosts = self._hosts = Hosts(streams, messages.MESSAGES.service)
         accounting = self.accounting = Accounting(store, clock, quotas)
         local = self._local = LocalSpace(accounting, clock)
         keys = self._keys = IdempotencyKeys(accounting, clock, quotas)
@@ -66,8 +67,8 @@ class Space:
         self._requester.on_tethered = lambda client, host: self._homes[client].setdefault(host)
 
         parts = (self._requester, self._responder, self._sender, self._receiver, self._answers, self._lookups)
-        self._messages = {kind: entry for part in parts for kind, entry in part.messages.items()}
-        streams.register(SERVICE, self)
+        self.receive = messages.MESSAGES.receiver(*(part.handlers for part in parts))
+        streams.register(messages.MESSAGES.service, self)
         self._load()
 
     def _load(self) -> None:
@@ -147,7 +148,7 @@ class Space:
         if len(out or ()) > limits.ACK_OUT_TUPLES:
             raise TooLarge(f"an ack stores at most {limits.ACK_OUT_TUPLES} tuples; put more in one as a list")
         results = [read_tuple(item) for item in out or ()]
-        if self._sent_home(call, "ack", lease, [fields for fields, _ in results]):
+        if self._sent_home(call, messages.ACK, lease, [fields for fields, _ in results]):
             return
         self._leases.ack(lease, results)
         call.reply({})
@@ -155,16 +156,16 @@ class Space:
             self.accounting.if_unwritten.append(partial(call.retract, cannot_write(in_doubt=True)))
 
     def release(self, call: Call, lease: str, unused: bool = False) -> None:
-        if not self._sent_home(call, "release", lease, unused):
+        if not self._sent_home(call, messages.RELEASE, lease, unused):
             self._leases.release(lease, unused)
             call.reply({})
 
     def renew(self, call: Call, lease: str, seconds: float) -> None:
-        if not self._sent_home(call, "renew", lease, seconds):
+        if not self._sent_home(call, messages.RENEW, lease, seconds):
             self._leases.renew(lease, seconds)
             call.reply({})
 
-    def _sent_home(self, call: Call, kind: str, lease: str, argument: object) -> bool:
+    def _sent_home(self, call: Call, kind: Kind, lease: str, argument: object) -> bool:
         home = home_of(lease)
         # A lease granted before `--reset-identity` bears the old id.
         if home == self._hosts.me or lease in self._leases.by_token:
@@ -245,7 +246,7 @@ class Space:
         self._local.remove_owner(number)
         self._leases.untether(self._hosts.me, number)
         for host in self._homes.pop(number):
-            self._hosts.send(host, ["untether", number])
+            self._hosts.send(host, messages.UNTETHER(number))
 
     # The host
 
@@ -278,9 +279,6 @@ class Space:
             self._clock.call_soon(partial(self.receive, host, message))
         else:
             self._hosts.send(host, message)
-
-    def receive(self, host: HostId, message: Message) -> None:
-        checks.dispatch(self._messages, host, message)
 
     def up(self, host: HostId) -> None:
         self.changed(host)

@@ -3,49 +3,23 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 from peerd.errors import Full
-from peerd.ports import Call, Client, HostId, Timer
-from peerd.sync.epoch.member import Member
+from peerd.ports import Call, Client
+from peerd.sync import messages
+from peerd.sync.calls import Calls
+from peerd.sync.epoch.table import Epochs
 from peerd.sync.records import View, next_epoch
+from peerd.sync.state import Agent, Stage, SyncState
 from peerd.sync.tree import Leaf, Tree
-
-if TYPE_CHECKING:
-    from peerd.sync.calls import PendingCall
-    from peerd.sync.hub import Hub
-
-
-class Agent:
-    def __init__(self, name: str, member: Member) -> None:
-        self.name = name
-        self.member = member
-        self.calls: dict[int, PendingCall] = {}
-        self.notices: dict[Call, None] = {}
-        self.discs: dict[str, list[Call]] = {}
-        self.leaves: list[Call] = []
-        self.leaving = False
-        self.clients: dict[Client, None] = {}
-        self.linger = 0.0
-        self.timer: Timer | None = None
-        # A join was within reach when an event took the call. See `PendingCall._hold`.
-        self.missed_join = False
-        self.failed_holds = 0
-        self.next_hold = float("-inf")
-
-    @property
-    def alone(self) -> bool:
-        return not self.member.tree.nodes
-
-    def is_with(self, host: HostId, name: str) -> bool:
-        """True if that agent is in this one's group."""
-        return (host, name) in self.member.tree.places
 
 
 class Agents:
-    def __init__(self, hub: Hub) -> None:
-        self._hub = hub
-        self.by_name: dict[str, Agent] = {}
+    def __init__(self, state: SyncState, calls: Calls, epochs: Epochs) -> None:
+        self._calls = calls
+        self._epochs = epochs
+        self._state = state
+        self.by_name = state.agents
         self._by_client: dict[Client, dict[Agent, None]] = {}
         # So that `seq` does not go back for a name that is used again.
         self._first_seq = 0
@@ -65,15 +39,15 @@ class Agents:
         return agent
 
     def _create(self, name: str) -> Agent:
-        hub = self._hub
-        if len(self.by_name) >= hub.quotas.agents:
+        state = self._state
+        if len(self.by_name) >= state.quotas.agents:
             raise Full(
-                f"this host has {hub.quotas.agents} agents; let one leave, or raise the limit on agents"
+                f"this host has {state.quotas.agents} agents; let one leave, or raise the limit on agents"
             )
-        tree = Tree([Leaf(hub.me, hub.streams.me.name, name, {})])
-        member = Member(hub, View(next_epoch(hub.random), hub.me, tree), [], self._first_seq)
-        agent = member.agents[name] = self.by_name[name] = Agent(name, member)
-        member.start()
+        tree = Tree([Leaf(state.me, state.streams.me.name, name, {})])
+        member = self._epochs.add(View(next_epoch(state.random), state.me, tree), [], self._first_seq)
+        agent = member.agents[name] = self.by_name[name] = Agent(name, member, self.review)
+        self._epochs.start(member)
         return agent
 
     def _closed(self, client: Client) -> None:
@@ -88,12 +62,12 @@ class Agents:
             agent.timer = None
             self.review(agent)
 
-        agent.timer = self._hub.clock.call_later(agent.linger, expire)
+        agent.timer = self._state.clock.call_later(agent.linger, expire)
 
     def leave(self, agent: Agent) -> None:
         if not agent.leaving:
             agent.leaving = True
-            agent.member.request_leave(agent)
+            agent.member.tell(messages.LEAVE, agent.member.leaf(agent))
 
     def review(self, agent: Agent) -> None:
         """Answers what has taken effect, and lets go of an agent that nobody holds."""
@@ -101,7 +75,7 @@ class Agents:
             return
         tree = agent.member.tree
         for sid in list(agent.discs):
-            if tree.side_of(sid, tree.places[self._hub.me, agent.name]) is None:
+            if tree.side_of(sid, tree.places[self._state.me, agent.name]) is None:
                 self._answer(agent, agent.discs.pop(sid))
         held = bool(agent.clients) or agent.timer is not None
         if not agent.alone:
@@ -113,20 +87,20 @@ class Agents:
         self._answer(agent, agent.leaves)
         agent.leaving, agent.leaves = False, []
         for pending in list(agent.calls.values()):
-            if pending.parked:
-                pending.begin()
+            if pending.stage is Stage.PARKED:
+                self._calls.unpark(pending)
         if not held and not agent.calls:
             self._free(agent)
 
     def _answer(self, agent: Agent, calls: list[Call]) -> None:
         self.open_calls -= len(calls)
         for call in calls:
-            self._hub.notices.then(agent, partial(call.reply, {}))
+            self._state.notices.then(agent.name, partial(call.reply, {}))
 
     def _free(self, agent: Agent) -> None:
         del self.by_name[agent.name]
-        self._hub.matchmaker.bidding.lapsed.pop(agent, None)
+        self._calls.matchmaker.bidding.lapsed.pop(agent, None)
         for client in agent.clients:
             del self._by_client[client][agent]
         self._first_seq = max(self._first_seq, agent.member.seq)
-        agent.member.retire()
+        self._epochs.retire(agent.member.epoch)

@@ -1,4 +1,4 @@
-"""A pending `sync`, `advertise` or `participate`, on the host of its agent.
+"""Starts, stops and ends this host's calls of `sync`, `advertise` and `participate`.
 
 Once a call has been sent to its coordinator, only the coordinator's word or the end of the epoch ends it.
 """
@@ -6,17 +6,15 @@ Once a call has been sent to its coordinator, only the coordinator's word or the
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from peerd import limits
-from peerd.errors import Cancelled, Disconnected, PeerdError, Timeout
-from peerd.ports import Call, HostId, Stop, Timer
-from peerd.sync.offers import EventOffer, JoinOffer
-from peerd.sync.records import Side
-
-if TYPE_CHECKING:
-    from peerd.sync.agents import Agent
-    from peerd.sync.hub import Hub
+from peerd.errors import Cancelled, Disconnected, Full, PeerdError, Timeout
+from peerd.peer_messages import Kind
+from peerd.ports import Call, Stop, gets_last_try
+from peerd.sync import messages
+from peerd.sync.joins.adverts import Matchmaker
+from peerd.sync.state import Agent, Intent, Offers, PendingCall, Stage, SyncState
 
 # A call's head start for joins. It doubles each time it was too short, up to the most.
 HOLD_SECONDS = 0.1
@@ -25,64 +23,60 @@ HOLD_MOST_SECONDS = 2.0
 HOLD_REST_TIMES = 8
 
 
-class PendingCall:
-    __slots__ = (
-        "agent", "bids", "call", "events", "exposed", "held", "hub", "is_sync", "joins", "last", "losses",
-        "number", "parked", "parties", "pings", "sent", "stop", "timer", "turn", "weight", "withdrawn",
-    )  # fmt: skip
+class Calls:
+    def __init__(self, state: SyncState) -> None:
+        self._state = state
+        self.matchmaker = Matchmaker(state, self._no_join_in_sight)
+        self._last_number = 0
+        self._weight = 0
+        self._adverts = 0
 
-    def __init__(
-        self,
-        hub: Hub,
-        call: Call,
-        agent: Agent,
-        offers: tuple[list[EventOffer], list[JoinOffer], int],
-        parties: int,
-        is_sync: bool,
-    ) -> None:
-        self.hub = hub
-        self.call = call
-        self.agent = agent
-        self.events, self.joins, self.weight = offers
-        self.parties = parties
-        self.is_sync = is_sync
-        hub.last_call += 1
-        self.number = hub.last_call
-        self.parked = True  # made while its agent was leaving, so meant for afterwards
-        self.sent = False  # in this epoch
-        self.exposed = False  # another host may have proposed a join with it, in this epoch
-        self.held = False
-        self.last = False  # to end unless an event is possible now
-        self.withdrawn = False
-        self.stop: Stop | None = None
-        self.timer: Timer | None = None
-        agent.calls[self.number] = hub.calls[self.number] = self
-        hub.calls_weight += self.weight
-        if self.joins:
-            hub.advert_count += sum(offer.advertises for offer in self.joins)
-            # The matchmaker's: the bids that name it, each with the partner; the answers that it awaits; how
-            # many adverts it has lost to others; and the end of the turn that it is giving.
-            self.bids: dict[object, tuple[HostId, str]] = {}
-            self.pings: dict[tuple[HostId, int], None] = {}
-            self.losses = 0
-            self.turn: Timer | None = None
-        call.on_stop = self._on_stop
+    def check_room(self, offers: Offers) -> None:
+        _, joins, weight = offers
+        if self._weight + weight > self._state.quotas.bytes:
+            raise Full("pending offers hold too many bytes; wait for some, or raise the limit on bytes")
+        if joins and self._adverts + sum(offer.advertises for offer in joins) > limits.HOST_ADVERTS:
+            raise Full(f"a host has at most {limits.HOST_ADVERTS} pending adverts; cancel some")
 
-    def begin(self) -> None:
-        self.parked = False
-        agent = self.agent
-        if self.joins and self.events and agent.missed_join and self.stop is None:
-            self._hold()
-        agent.member.submit(self)
-        if self.joins:
-            self.hub.matchmaker.add(self)
-            if self.stop is not None:
-                self.hub.matchmaker.sound_out(self)
+    def start(self, call: Call, agent: Agent, offers: Offers, parties: int, is_sync: bool) -> None:
+        number = self._last_number = self._last_number + 1
+        pending = PendingCall(number, call, agent, offers, parties, is_sync)
+        agent.calls[number] = self._state.calls[number] = pending
+        self._weight += pending.weight
+        if pending.joins:
+            self._adverts += sum(offer.advertises for offer in pending.joins)
+        call.on_stop = partial(self._stop, pending)
+        if not agent.leaving:
+            self.unpark(pending)
 
-    def _hold(self) -> None:
+    def unpark(self, pending: PendingCall) -> None:
+        pending.enter(Stage.UNSENT)
+        agent = pending.agent
+        if pending.joins and pending.events and agent.missed_join and pending.stop is None:
+            self._hold(pending)
+        agent.member.submit(pending)
+        if pending.joins:
+            self.matchmaker.add(pending)
+            if pending.stop is not None:
+                self.matchmaker.sound_out(pending)
+
+    def carry_over(self, pending: PendingCall, removed: list[str], in_doubt: bool) -> None:
+        """The call's epoch ended without using it. `removed` are the joins that its group has lost."""
+        if pending.stage is Stage.SENT:
+            pending.enter(Stage.UNSENT)
+        if in_doubt:
+            self.disconnected(pending, removed[0] if removed else "", True)
+        elif pending.intent is Intent.WITHDRAWN:
+            self.stopped(pending)
+        elif removed and pending.events:
+            self.disconnected(pending, removed[0], False)
+
+    # Holding events back
+
+    def _hold(self, pending: PendingCall) -> None:
         """A join takes more messages than an event, so in a busy group it would always lose the race.
         After it lost one, the agent's next call keeps its events back for a moment."""
-        clock, agent = self.hub.clock, self.agent
+        clock, agent = self._state.clock, pending.agent
         if clock.now() < agent.next_hold:
             return
         seconds = min(HOLD_SECONDS * 2 ** min(agent.failed_holds, 16), HOLD_MOST_SECONDS)
@@ -90,107 +84,114 @@ class PendingCall:
         def give_up() -> None:
             agent.failed_holds += 1
             agent.next_hold = clock.now() + HOLD_REST_TIMES * seconds
-            self.release()
+            self.release(pending)
 
-        self.held, agent.missed_join = True, False
-        self.timer = clock.call_later(seconds, give_up)
+        pending.intend(Intent.HELD)
+        agent.missed_join = False
+        pending.timer = clock.call_later(seconds, give_up)
 
-    def release(self) -> None:
-        if self.timer is not None:
-            self.timer.cancel()
-            self.timer = None
-        if self.held:
-            self.held = False
-            if self.sent:
-                self.agent.member.tell("release", self.number)
+    def release(self, pending: PendingCall) -> None:
+        """Lets a held call's events count."""
+        if pending.intent is Intent.HELD:
+            pending.intend(Intent.WAITING)
+            _cancel_timer(pending)
+            _tell_coordinator(pending, messages.RELEASE)
 
-    def _on_stop(self, reason: Stop) -> None:
-        if self.number not in self.agent.calls or self.withdrawn:
+    # Stopping
+
+    def _stop(self, pending: PendingCall, reason: Stop) -> None:
+        if pending.stage is Stage.ENDED or pending.intent is Intent.WITHDRAWN:
             return
-        first = self.stop is None
-        self.stop = self.stop or reason
-        if reason == "cancelled" or (reason == "timeout" and not self.call.once):
-            self.stop = reason
-            self._withdraw()
-        elif first:
-            self.release()
-            self.timer = self.hub.clock.call_later(limits.SYNC_TRY_SECONDS, self._withdraw)
-            if not self.joins:
-                self.conclude()
-            elif not self.parked:
-                self.hub.matchmaker.sound_out(self)
+        if not gets_last_try(pending.call, reason):
+            pending.stop = reason
+            self._withdraw(pending)
+        elif pending.stop is None:
+            pending.stop = reason
+            self.release(pending)
+            pending.intend(Intent.TRYING)
+            pending.timer = self._state.clock.call_later(
+                limits.SYNC_TRY_SECONDS, partial(self._withdraw, pending)
+            )
+            if not pending.joins:
+                self._no_join_in_sight(pending)
+            elif pending.stage is not Stage.PARKED:
+                self.matchmaker.sound_out(pending)
 
-    def conclude(self) -> None:
-        """No join is in sight, so a single try ends unless an event is possible."""
-        self.last = True
-        self.hub.matchmaker.remove(self)
-        if self.sent:
-            self.agent.member.tell("last", self.number)
+    def _no_join_in_sight(self, pending: PendingCall) -> None:
+        pending.intend(Intent.LAST)
+        self.matchmaker.remove(pending)
+        _tell_coordinator(pending, messages.LAST)
 
-    def _withdraw(self) -> None:
-        self.withdrawn = True
-        self.hub.matchmaker.remove(self)
-        if self.sent:
-            self.agent.member.tell("withdraw", self.number)
+    def _withdraw(self, pending: PendingCall) -> None:
+        pending.intend(Intent.WITHDRAWN)
+        _cancel_timer(pending)
+        self.matchmaker.remove(pending)
+        if pending.stage is Stage.SENT:
+            _tell_coordinator(pending, messages.WITHDRAW)
         else:
-            self.stopped()
+            self.stopped(pending)
 
-    def side(self, offer: JoinOffer) -> Side:
-        """Its half of a join, to tell another host."""
-        self.exposed = True
-        epoch, coordinator, _ = self.agent.member.view
-        return Side(epoch, coordinator, self.hub.me, self.agent.name, self.number, offer.place, offer.gates)
+    # Ending
 
-    def event_offer(self, place: int) -> EventOffer | None:
-        for offer in self.events:
-            if offer.place == place:
-                return offer
-        return None
-
-    def reply(self, place: int, fields: dict[str, Any]) -> None:
-        if self.is_sync:
+    def reply(self, pending: PendingCall, place: int, fields: dict[str, Any]) -> None:
+        if pending.is_sync:
             fields = {"offer": place, **fields}
-        if self.hub.notices.behind:
-            self.hub.notices.then(self.agent, partial(self.call.reply, fields))
+        notices = self._state.notices
+        if notices.behind:
+            notices.then(pending.agent.name, partial(pending.call.reply, fields))
         else:
-            self.call.reply(fields)
-        self._end()
+            pending.call.reply(fields)
+        self._end(pending)
 
-    def fail(self, error: PeerdError) -> None:
-        self.hub.notices.then(self.agent, partial(self.call.fail, error))
-        self._end()
+    def fail(self, pending: PendingCall, error: PeerdError) -> None:
+        self._state.notices.then(pending.agent.name, partial(pending.call.fail, error))
+        self._end(pending)
 
-    def stopped(self) -> None:
+    def stopped(self, pending: PendingCall) -> None:
         """It is certain that the call took part in nothing."""
-        if self.stop == "timeout":
-            self.fail(Timeout("no partner was ready in time" if self.events else self._why_no_join()))
+        if pending.stop == "timeout":
+            why = "no partner was ready in time" if pending.events else self._why_no_join()
+            self.fail(pending, Timeout(why))
         else:
-            self.fail(Cancelled("the call was cancelled before it took part in anything"))
+            self.fail(pending, Cancelled("the call was cancelled before it took part in anything"))
 
     def _why_no_join(self) -> str:
         message = "no agent joined in time"
-        farthest = max((host.hops for host in self.hub.streams.hosts.values()), default=0)
+        farthest = max((host.hops for host in self._state.streams.hosts.values()), default=0)
         if farthest > 1:
             message += f"; some hosts are {farthest} hops away, and to join there both sides must raise hops"
-        if self.hub.matchmaker.bidding.shelved:
+        if self.matchmaker.bidding.shelved:
             message += "; this host had no room for some adverts, so raise the limit on bytes"
         return message
 
-    def disconnected(self, sid: str, in_doubt: bool) -> None:
+    def disconnected(self, pending: PendingCall, sid: str, in_doubt: bool) -> None:
         if in_doubt:
             message = "a coordinator was lost, and agents out of reach may have seen this call happen"
         else:
             message = "the agent group split before this call happened; offer again to go on"
-        self.fail(Disconnected(message, sid=sid, in_doubt=in_doubt))
+        self.fail(pending, Disconnected(message, sid=sid, in_doubt=in_doubt))
 
-    def _end(self) -> None:
-        hub, agent = self.hub, self.agent
-        del agent.calls[self.number], hub.calls[self.number]
-        hub.calls_weight -= self.weight
-        if self.timer is not None:
-            self.timer.cancel()
-        if self.joins:
-            hub.advert_count -= sum(offer.advertises for offer in self.joins)
-            hub.matchmaker.remove(self)
+    def _end(self, pending: PendingCall) -> None:
+        agent = pending.agent
+        pending.enter(Stage.ENDED)
+        del agent.calls[pending.number], self._state.calls[pending.number]
+        self._weight -= pending.weight
+        if pending.timer is not None:
+            pending.timer.cancel()
+        if pending.joins:
+            self._adverts -= sum(offer.advertises for offer in pending.joins)
+            self.matchmaker.remove(pending)
         if not agent.clients:
-            hub.clock.call_soon(lambda: hub.agents.review(agent))
+            self._state.clock.call_soon(partial(agent.review, agent))
+
+
+def _cancel_timer(pending: PendingCall) -> None:
+    if pending.timer is not None:
+        pending.timer.cancel()
+        pending.timer = None
+
+
+def _tell_coordinator(pending: PendingCall, kind: Kind) -> None:
+    """A call that is not yet sent takes its intent along when it is."""
+    if pending.stage is Stage.SENT:
+        pending.agent.member.tell(kind, pending.number)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from peerd import limits
 from peerd.data.values import Value
 from peerd.errors import BadRequest, Full
+from peerd.peer_messages import Handlers
 from peerd.ports import Call, HostId, Timer
-
-if TYPE_CHECKING:
-    from peerd.sync.epoch.member import Member
-    from peerd.sync.hub import Hub
+from peerd.sync import messages
+from peerd.sync.epoch.dispatch import Dispatch
+from peerd.sync.epoch.member import Member
+from peerd.sync.epoch.table import Epochs
+from peerd.sync.state import SyncState
 
 # Between two questions to a group that is changing.
 SURVEY_RETRY_SECONDS = 0.02
@@ -28,10 +30,16 @@ class _Survey:
 
 
 class Surveys:
-    def __init__(self, hub: Hub) -> None:
-        self._hub = hub
+    def __init__(self, state: SyncState, epochs: Epochs, dispatch: Dispatch) -> None:
+        self._members = epochs.members
+        self._dispatch = dispatch
+        self._state = state
         self.open: dict[int, _Survey] = {}
         self._last = 0
+        self.handlers: Handlers = {
+            messages.SURVEY: self._asked,
+            messages.WAITING: dispatch.to_member(self._answered),
+        }
 
     def start(self, call: Call) -> None:
         if len(self.open) >= limits.SURVEY_CALLS:
@@ -39,31 +47,32 @@ class Surveys:
                 f"{limits.SURVEY_CALLS} calls of groups are waiting for other hosts; try again in a second"
             )
         self._last += 1
-        self.open[self._last] = _Survey(call, self._hub.clock.now() + limits.SURVEY_SECONDS)
+        self.open[self._last] = _Survey(call, self._state.clock.now() + limits.SURVEY_SECONDS)
         call.on_stop = lambda reason: None
         self._advance(self._last)
 
     def _advance(self, number: int) -> None:
-        hub, survey = self._hub, self.open[number]
+        state, survey = self._state, self.open[number]
         if survey.timer is not None:
             survey.timer.cancel()
-        members = [member for member in hub.members.values() if member.tree.nodes]
+        members = [member for member in self._members.values() if member.tree.nodes]
         for member in members:
-            if member.is_open and member.coordinator is not None:
+            if member.is_open and member.committer is not None:
                 survey.answers[member.epoch] = _waiting(member)
             elif member.is_open and member.epoch not in survey.answers:
                 survey.answers[member.epoch] = None
-                member.tell("survey", number)
-        if hub.clock.now() < survey.deadline and any(survey.answers.get(m.epoch) is None for m in members):
-            survey.timer = hub.clock.call_later(SURVEY_RETRY_SECONDS, lambda: self._advance(number))
+                member.tell(messages.SURVEY, number)
+        if state.clock.now() < survey.deadline and any(survey.answers.get(m.epoch) is None for m in members):
+            survey.timer = state.clock.call_later(SURVEY_RETRY_SECONDS, lambda: self._advance(number))
         else:
             del self.open[number]
             survey.call.reply({"groups": [_describe(m, survey.answers.get(m.epoch)) for m in members]})
 
-    def asked(self, member: Member, host: HostId, number: int) -> None:
-        self._hub.send(host, ["waiting", member.epoch, number, _waiting(member)])
+    def _asked(self, host: HostId, epoch: str, number: int) -> None:
+        if self._dispatch.serving(host, epoch):
+            self._state.send(host, messages.WAITING(epoch, number, _waiting(self._members[epoch])))
 
-    def answered(self, member: Member, number: int, waiting: Waiting) -> None:
+    def _answered(self, member: Member, number: int, waiting: Waiting) -> None:
         if any(leaf not in member.tree.leaves for _, ready, missing in waiting for leaf in ready + missing):
             raise BadRequest("a survey names an agent outside its group")
         if number in self.open:
@@ -72,10 +81,10 @@ class Surveys:
 
 
 def _waiting(member: Member) -> Waiting:
-    assert member.coordinator is not None
+    assert member.committer is not None
     waiting: Waiting = []
     room = limits.SURVEY_AGENTS
-    for gate, ready, missing in member.coordinator.committer.index.waiting():
+    for gate, ready, missing in member.committer.index.waiting():
         room -= len(ready) + len(missing) + 4
         if room < 0:
             break
@@ -93,5 +102,9 @@ def _describe(member: Member, waiting: Waiting | None) -> dict[str, Value]:
         }
         for gate, ready, missing in waiting or ()
     ]
-    coordinator = leaves[member.tree.hosts[member.coordinator_id][0]].host_name
-    return {**member.describe(), "coordinator": coordinator, "waiting": None if waiting is None else entries}
+    coordinator = member.tree.host_name(member.coordinator_id)
+    return {
+        **member.view.describe(),
+        "coordinator": coordinator,
+        "waiting": None if waiting is None else entries,
+    }

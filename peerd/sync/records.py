@@ -70,6 +70,8 @@ def read_seq(wire: Value) -> int:
 
 
 class View(NamedTuple):
+    """An agent group in one epoch."""
+
     epoch: str
     coordinator: HostId
     tree: Tree
@@ -77,15 +79,22 @@ class View(NamedTuple):
     def write(self) -> list[Value]:
         return [self.epoch, self.coordinator, self.tree.write()]
 
+    def describe(self) -> dict[str, Value]:
+        """The agent group as clients see it."""
+        tree = self.tree
+        return {"members": tree.members, "epoch": public_epoch(self.epoch), "tree": tree.description}
+
 
 def read_view(wire: Value) -> View:
-    view = View(*checks.record(read_epoch, read_host_id, read_tree)(wire))
+    view = View(*checks.record(epoch=read_epoch, coordinator=read_host_id, tree=read_tree)(wire))
     if view.coordinator not in view.tree.hosts:
         raise BadRequest("a coordinator has an agent in its group")
     return view
 
 
 class Commit(NamedTuple):
+    """One event that a coordinator has decided."""
+
     seq: int
     parties: list[int]  # three numbers for each: its leaf, its call, and the place of its offer
     values: list[Value]
@@ -117,7 +126,13 @@ class Side(NamedTuple):
 
 
 _side_fields = checks.record(
-    read_epoch, read_host_id, read_host_id, read_name, checks.count, checks.count, read_gates
+    epoch=read_epoch,
+    coordinator=read_host_id,
+    host=read_host_id,
+    agent=read_name,
+    call=checks.count,
+    place=checks.count,
+    gates=read_gates,
 )
 
 
@@ -144,8 +159,11 @@ class Join(NamedTuple):
         return [self.sid, list(self.advertiser), list(self.participant), self.values]
 
 
+_join_fields = checks.record(sid=read_name, advertiser=read_side, participant=read_side, values=read_values)
+
+
 def read_join(wire: Value) -> Join:
-    sid, first, second, (values, _) = checks.record(read_name, read_side, read_side, read_values)(wire)
+    sid, first, second, (values, _) = _join_fields(wire)
     if len(sid) > _EPOCH_CHARS or first.epoch == second.epoch or len(first.gates) != len(second.gates):
         raise BadRequest("a join has a short sid, two groups, and as many gates on each side")
     return Join(sid, first, second, values)
@@ -160,10 +178,12 @@ def write_tally(tally: Tally) -> list[Value]:
 
 
 def read_tally(wire: Value) -> Tally:
-    return dict(checks.list_of(checks.record(read_host_id, checks.count))(wire))
+    return dict(checks.list_of(checks.record(host=read_host_id, verdicts=checks.count))(wire))
 
 
 class Change(NamedTuple):
+    """The end of an epoch, with the views that follow it."""
+
     tallies: dict[str, Tally]  # of the one or two epochs that it ends
     seq: int
     views: list[View]
@@ -175,10 +195,10 @@ class Change(NamedTuple):
 
 
 _change_fields = checks.record(
-    checks.list_of(checks.record(read_epoch, read_tally)),
-    read_seq,
-    checks.list_of(read_view),
-    checks.optional(read_join),
+    tallies=checks.list_of(checks.record(epoch=read_epoch, tally=read_tally)),
+    seq=read_seq,
+    views=checks.list_of(read_view),
+    join=checks.optional(read_join),
 )
 
 

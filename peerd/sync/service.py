@@ -5,21 +5,37 @@ from __future__ import annotations
 from random import Random
 from typing import Any
 
-from peerd import limits
 from peerd.data.values import brief
 from peerd.errors import Cancelled, Full, NotFound, Timeout
 from peerd.limits import Quotas
-from peerd.ports import Call, Clock, Stop, Streams
-from peerd.sync.calls import PendingCall
-from peerd.sync.hub import SERVICE, Hub
-from peerd.sync.offers import EventOffer, JoinOffer, OfferReader, read_join
+from peerd.ports import Call, Clock, HostId, Stop, Streams
+from peerd.sync import messages
+from peerd.sync.agents import Agents
+from peerd.sync.calls import Calls
+from peerd.sync.epoch.dispatch import Dispatch
+from peerd.sync.epoch.table import Epochs
+from peerd.sync.groups import Surveys
+from peerd.sync.offers import OfferReader, read_join
+from peerd.sync.state import Offers, SyncState
 
 
 class Rendezvous:
+    """The parts of rendezvous wired together, its ops, and its service on the streams."""
+
     def __init__(self, streams: Streams, clock: Clock, random: Random, quotas: Quotas) -> None:
-        self._hub = Hub(streams, clock, random, quotas)
-        self._agents = self._hub.agents
-        streams.register(SERVICE, self._hub)
+        state = self._state = SyncState(streams, clock, random, quotas, lambda *given: self.receive(*given))
+        calls = self._calls = Calls(state)
+        epochs = self._epochs = Epochs(state, calls)
+        dispatch = Dispatch(state, epochs)
+        self._matchmaker = calls.matchmaker
+        self._agents = Agents(state, calls, epochs)
+        self._surveys = Surveys(state, epochs, dispatch)
+        self.receive = messages.MESSAGES.receiver(
+            dispatch.handlers, calls.matchmaker.handlers, self._surveys.handlers
+        )
+        streams.register(messages.MESSAGES.service, self)
+
+    # Ops
 
     def advertise(self, call: Call, agent: str, **terms: Any) -> None:
         self._join(call, agent, True, terms)
@@ -32,34 +48,18 @@ class Rendezvous:
         offer = read_join(0, advertises, terms, reader)
         self._offer(call, agent, ([], [offer], reader.charge(1)), 2, False)
 
-    def sync(
-        self, call: Call, agent: str, offers: tuple[list[EventOffer], list[JoinOffer], int], parties: int = 2
-    ) -> None:
+    def sync(self, call: Call, agent: str, offers: Offers, parties: int = 2) -> None:
         """`offers` is as `offers.prepare` made it."""
         self._offer(call, agent, offers, parties, True)
 
-    def _offer(
-        self,
-        call: Call,
-        name: str,
-        offers: tuple[list[EventOffer], list[JoinOffer], int],
-        parties: int,
-        is_sync: bool,
-    ) -> None:
-        hub, (_, joins, weight) = self._hub, offers
+    def _offer(self, call: Call, name: str, offers: Offers, parties: int, is_sync: bool) -> None:
         self._check_room()
-        if hub.calls_weight + weight > hub.quotas.bytes:
-            raise Full("pending offers hold too many bytes; wait for some, or raise the limit on bytes")
-        if joins and hub.advert_count + sum(offer.advertises for offer in joins) > limits.HOST_ADVERTS:
-            raise Full(f"a host has at most {limits.HOST_ADVERTS} pending adverts; cancel some")
-        agent = self._agents.use(name, call.client)
-        pending = PendingCall(hub, call, agent, offers, parties, is_sync)
-        if not agent.leaving:
-            pending.begin()
+        self._calls.check_room(offers)
+        self._calls.start(call, self._agents.use(name, call.client), offers, parties, is_sync)
 
     def _check_room(self) -> None:
-        most = self._hub.quotas.waiters
-        if len(self._hub.calls) + self._agents.open_calls >= most:
+        most = self._state.quotas.waiters
+        if len(self._state.calls) + self._agents.open_calls >= most:
             raise Full(f"{most} rendezvous calls are pending; cancel some, or raise the limit on waiters")
 
     def disc(self, call: Call, agent: str, sid: str) -> None:
@@ -73,11 +73,11 @@ class Rendezvous:
                 raise error
             # The notice of the split that took the join away comes first.
             call.on_stop = lambda reason: None
-            self._hub.notices.then(known, lambda: call.fail(error))
+            self._state.notices.then(known.name, lambda: call.fail(error))
             return
         self._agents.use(agent, call.client)
         self._await_change(call, known.discs.setdefault(sid, []))
-        known.member.request_disc(known, sid)
+        known.member.tell(messages.DISC, known.member.leaf(known), sid)
 
     def leave(self, call: Call, agent: str) -> None:
         known = self._agents.by_name.get(agent)
@@ -116,24 +116,40 @@ class Rendezvous:
                 del notices[call]
                 self._agents.open_calls -= 1
                 error = Timeout("the time ran out") if reason == "timeout" else Cancelled("no more notices")
-                self._hub.notices.then(known, lambda: call.fail(error))
+                self._state.notices.then(known.name, lambda: call.fail(error))
 
         notices[call] = None
         self._agents.open_calls += 1
         call.on_stop = stop
 
     def groups(self, call: Call) -> None:
-        self._hub.surveys.start(call)
+        self._surveys.start(call)
 
     def stats(self) -> dict[str, int]:
         """`events` counts up from the start. The rest are what is held now, and fall to zero at rest."""
-        hub = self._hub
+        state, epochs = self._state, self._epochs
         return {
             "agents": len(self._agents.by_name),
-            "groups": sum(1 for member in hub.members.values() if member.tree.nodes),
-            "events": hub.event_count,
-            "calls": len(hub.calls) + self._agents.open_calls + len(hub.surveys.open),
-            "adverts": sum(map(len, hub.matchmaker.bidding.heard.values())),
-            "epochs": len(hub.members) + len(hub.history.epochs),
-            "commits": sum(len(member.log) for member in hub.members.values()),
+            "groups": sum(1 for member in epochs.members.values() if member.tree.nodes),
+            "events": state.event_count,
+            "calls": len(state.calls) + self._agents.open_calls + len(self._surveys.open),
+            "adverts": sum(map(len, self._matchmaker.bidding.heard.values())),
+            "epochs": len(epochs.members) + len(epochs.history.epochs),
+            "commits": sum(len(member.log) for member in epochs.members.values()),
         }
+
+    # The streams
+
+    def up(self, host: HostId) -> None:
+        self._matchmaker.changed(host)
+
+    def changed(self, host: HostId) -> None:
+        self._matchmaker.changed(host)
+
+    def drained(self, host: HostId) -> None:
+        self._state.send_queue.drained(host)
+
+    def down(self, host: HostId) -> None:
+        self._state.send_queue.down(host)
+        self._matchmaker.down(host)
+        self._epochs.down(host)

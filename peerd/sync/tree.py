@@ -64,6 +64,9 @@ class Tree:
         if not items or self.starts[-1] != 0 or len(self.places) + len(self.sids) != len(items):
             raise BadRequest("a tree has one root, and each agent and sid once")
 
+    def host_name(self, host: HostId) -> str:
+        return self.leaves[self.hosts[host][0]].host_name
+
     def sides(self, place: int) -> tuple[int, int]:
         return self.starts[place - 1] - 1, place - 1
 
@@ -200,9 +203,12 @@ def _renamed(item: Leaf | Node, change: dict[str, str]) -> Leaf | Node:
     return item._replace(renames={own: name for own, name in renames.items() if own != name})
 
 
-_read_node = checks.record(read_name, read_gates)
+_read_node = checks.record(sid=read_name, gates=read_gates)
 _read_leaf = checks.record(
-    read_host_id, read_name, read_name, checks.list_of(checks.record(read_name, read_name))
+    host=read_host_id,
+    host_name=read_name,
+    agent=read_name,
+    renames=checks.list_of(checks.record(own=read_name, in_group=read_name)),
 )
 
 

@@ -204,8 +204,8 @@ class Run:
         for host in world.hosts.values():
             held = {name: count for name, count in host.service.stats().items() if name != "events" and count}
             require(not held, "state is left behind", host.name, held)
-            hub = host.peer_service
-            require(not (hub.calls_weight or hub.tickets_weight), "bytes are still charged", host.name)
+            charged = host.service._calls._weight or host.service._state.indexed_weight
+            require(not charged, "bytes are still charged", host.name)
 
 
 def run_seed(seed):

@@ -132,14 +132,14 @@ class FakeHost:
         self._congested = {}
         self.clock = VirtualClock(world.timeline, world.random.uniform(0, 1000))
         self.service = Rendezvous(self, self.clock, Random(world.random.random()), quotas)
+        if world.slice_steps is not None:
+            for work in (self.service._state.notices.work, self.service._matchmaker.bidding.work):
+                work.slice_steps = world.slice_steps
         self.connection = Connection(self)
         self.ask = self.connection.ask
 
     def register(self, name, service):
-        self.peer_service = service
-        if self.world.slice_steps is not None:
-            for work in (service.notices.work, service.matchmaker.bidding.work):
-                work.slice_steps = self.world.slice_steps
+        assert name == "sync"
 
     def congested(self, host):
         return host in self._congested
@@ -147,7 +147,7 @@ class FakeHost:
     def _relieve(self, host, period):
         if self.periods.get(host) is period and self.congested(host) and not period.bytes[host]:
             del self._congested[host]
-            self.peer_service.drained(host)
+            self.service.drained(host)
 
     def silence(self, host):
         return self.world.now - self._heard.get(host, float("-inf"))
@@ -182,7 +182,7 @@ class FakeHost:
             self._heard[sender.id] = self.world.now
             data = period.queues[self.id].popleft()
             period.bytes[self.id] -= len(data)
-            self.peer_service.receive(sender.id, cbor.decode(data))
+            self.service.receive(sender.id, cbor.decode(data))
             if sender.congested(self.id):
                 sender.clock.call_soon(lambda: sender._relieve(self.id, period))
 
@@ -192,13 +192,13 @@ class FakeHost:
         self.see_down(other, self.periods.get(other.id))
         self.periods[other.id] = period
         self.hosts[other.id] = Host(other.id, other.name, "/", self.world.hops(self.name, other.name))
-        self.peer_service.up(other.id)
+        self.service.up(other.id)
 
     def see_down(self, other, period):
         if period is not None and self.periods.get(other.id) is period:
             del self.periods[other.id], self.hosts[other.id]
             self._congested.pop(other.id, None)
-            self.peer_service.down(other.id)
+            self.service.down(other.id)
 
 
 class World:
@@ -252,7 +252,7 @@ class World:
         for host, other in ((self[a], self[b]), (self[b], self[a])):
             if other.id in host.hosts:
                 host.hosts[other.id] = host.hosts[other.id]._replace(hops=hops)
-                host.peer_service.changed(other.id)
+                host.service.changed(other.id)
 
     def connect(self, a, b, at_once=False):
         key = tuple(sorted((a, b)))

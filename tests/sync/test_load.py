@@ -80,7 +80,7 @@ def test_a_large_suggestion_is_not_repeated_into_a_congested_stream():
     scene["b"].clock.freeze()
     scene.run(30)
     assert scene.sent["pair"] == 1
-    assert not scene["a"].peer_service.send_queue.waiting
+    assert not scene["a"].service._state.send_queue.waiting
     scene["b"].clock.thaw()
     assert all(reply["ok"] for reply in scene.finish(*calls))
 

@@ -21,14 +21,14 @@ def play(tamper):
     refusals = []
     for host in scene.hosts.values():
 
-        def receive(sender, message, host=host, honest=host.peer_service.receive):
+        def receive(sender, message, host=host, honest=host.service.receive):
             try:
                 honest(sender, message if sender == host.id else tamper(message))
             except PeerdError as error:
                 refusals.append(error)
                 scene.cut(host.name, host.hosts[sender].name)
 
-        host.peer_service.receive = receive
+        host.service.receive = receive
     a, b, c, d = actors = scene.actors()
 
     def step(*_):
@@ -105,5 +105,5 @@ def test_a_damaged_message_is_refused_or_harmless_and_never_crashes_its_receiver
 def test_a_malformed_message_is_refused_and_changes_nothing(message):
     scene = Scene("ab")
     with pytest.raises(PeerdError):
-        scene["a"].peer_service.receive(scene["b"].id, message)
+        scene["a"].service.receive(scene["b"].id, message)
     assert not any(scene["a"].service.stats().values())

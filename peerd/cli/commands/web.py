@@ -113,7 +113,7 @@ def _places(port: socket.socket) -> list[str]:
     host, number = port.getsockname()[:2]
     if not ipaddress.ip_address(host).is_unspecified:
         return [join_address(host, number)]
-    from peerd.mesh.discovery.interfaces import list_interfaces, reachable_ips
+    from peerd.mesh.interfaces import list_interfaces, reachable_ips
 
     others = reachable_ips(list_interfaces(), [ipaddress.ip_address("0.0.0.0")])
     return [join_address(ip, number) for ip in dict.fromkeys(["127.0.0.1", *map(str, others)])]

@@ -23,7 +23,7 @@ from zeroconf import (  # type: ignore[attr-defined]  # The first two are missin
 from zeroconf.asyncio import AsyncZeroconf
 
 from peerd import limits
-from peerd.mesh.discovery.interfaces import Interface, Ip
+from peerd.mesh.interfaces import Interface, Ip
 from peerd.ports import HostId
 
 # How long other programs may keep our records. Announcements come several times within it.

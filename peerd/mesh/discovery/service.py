@@ -16,9 +16,9 @@ from typing import NamedTuple
 from peerd import limits
 from peerd.data.names import printable
 from peerd.mesh.discovery import mdns
-from peerd.mesh.discovery.interfaces import Interface, Ip, reachable_ips
 from peerd.mesh.hostport import join_address
 from peerd.mesh.identity.keys import Identity
+from peerd.mesh.interfaces import Interface, Ip, reachable_ips
 from peerd.mesh.transports.refusals import listed
 
 # Between announcements. A host with no link announces more often, so a network that heals is soon noticed.

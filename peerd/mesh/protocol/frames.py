@@ -73,7 +73,12 @@ def _incarnation(value: Any) -> bytes:
     return value
 
 
-_HELLO = checks.record(_incarnation, read_name, checks.optional(checks.one_of(*PURPOSES)), checks.flag)
+_HELLO = checks.record(
+    incarnation=_incarnation,
+    name=read_name,
+    purpose=checks.optional(checks.one_of(*PURPOSES)),
+    holds_another=checks.flag,
+)
 
 
 def read_hello(body: bytes) -> Hello:
@@ -144,7 +149,9 @@ def _lives(value: Any) -> dict[Life, None]:
     return {value[at : at + LIFE_BYTES]: None for at in range(0, len(value), LIFE_BYTES)}
 
 
-_RECORD = checks.record(read_name, read_group, _addresses, _room, checks.flag, _lives)
+_RECORD = checks.record(
+    name=read_name, group=read_group, addresses=_addresses, room=_room, gone=checks.flag, neighbours=_lives
+)
 
 
 def read_record(whole: bytes) -> Record:

@@ -11,7 +11,7 @@ import threading
 from typing import Any
 
 from peerd import limits
-from peerd.mesh.discovery.interfaces import list_interfaces
+from peerd.mesh.interfaces import list_interfaces
 
 Endpoint = tuple[socket.AddressFamily, tuple[Any, ...]]
 

@@ -18,8 +18,11 @@ from peerd.ports import Clock, Host
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Traits
 from peerd.space.local.space import LocalSpace
-from peerd.space.lookup.requester import Lookup, LookupRequester, Result
+from peerd.space.lookup.requester import Lookup, LookupRequester
 from peerd.space.lookup.streaming import Allowance
+from peerd.space.messages import (
+    Result,
+)
 
 _log = logging.getLogger(__name__)
 

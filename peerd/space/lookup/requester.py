@@ -9,38 +9,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Protocol
 
-from peerd.data import checks
-from peerd.data.names import group_holds, read_seconds
+from peerd.data.names import group_holds
 from peerd.data.patterns import Pattern
 from peerd.errors import Full, PeerdError
 from peerd.limits import Quotas
+from peerd.peer_messages import Handlers
 from peerd.ports import Clock, Host, HostId, Message, Timer
-from peerd.space import hosts as wire
-from peerd.space.entry import Fields
+from peerd.space import messages
 from peerd.space.hosts import Hosts
-from peerd.space.lookup.responder import CURRENT, OUTSIDE, SEARCHING, LookupResponder
-
-
-class Result(NamedTuple):
-    """A tuple that a host has, or with no fields, one that it no longer has. `order` tells tuples apart."""
-
-    order: int
-    fields: Fields | None = None
-    weight: int = 0
-    ttl: float | None = None
-    on_disk: bool = False
-
-
-_read_match = checks.record(checks.count, wire.plain_tuple, checks.optional(read_seconds), checks.flag)
-
-
-def _read_result(value: Any) -> Result:
-    if type(value) is list and len(value) == 1:
-        return Result(checks.count(value[0]))
-    order, (fields, weight), ttl, on_disk = _read_match(value)
-    return Result(order, fields, weight, ttl, on_disk)
+from peerd.space.lookup.responder import LookupResponder
+from peerd.space.messages import (
+    CURRENT,
+    OUTSIDE,
+    SEARCHING,
+    Result,
+    write_pattern,
+)
 
 
 class Sink(Protocol):
@@ -87,10 +73,9 @@ class LookupRequester:
         self._quotas = quotas
         self._send = send
         self._lookups: dict[int, Lookup] = {}
-        progress = checks.one_of(SEARCHING, CURRENT, OUTSIDE)
-        self.messages: checks.Table = {
-            "found": (self._found, (checks.count, checks.list_of(_read_result), progress)),
-            "unanswered": (self._unanswered, (checks.count, wire.refusal)),
+        self.handlers: Handlers = {
+            messages.FOUND: self._found,
+            messages.UNANSWERED: self._unanswered,
         }
 
     def __len__(self) -> int:
@@ -118,7 +103,7 @@ class LookupRequester:
         if lookup.timer is not None:
             lookup.timer.cancel()
         for host in lookup.asked:
-            self._send(host, ["enough", lookup.key])
+            self._send(host, messages.ENOUGH(lookup.key))
         answered = sorted(name for name, complete in lookup.members.values() if complete)
         lookup.sink.ended(
             answered, sorted(name for name, complete in lookup.members.values() if not complete)
@@ -153,7 +138,7 @@ class LookupRequester:
             # At once, so that it sees what the client's next request does.
             self._answers.find(host.id, lookup.key, lookup.group, pattern, left)
         else:
-            self._send(host.id, ["find", lookup.key, lookup.group, wire.write_pattern(pattern), left])
+            self._send(host.id, messages.FIND(lookup.key, lookup.group, write_pattern(pattern), left))
 
     def _found(self, host_id: HostId, key: int, results: list[Result], progress: str) -> None:
         lookup = self._lookups.get(key)
@@ -176,7 +161,7 @@ class LookupRequester:
 
     def _more(self, lookup: Lookup, host: Host) -> None:
         if lookup.key in self._lookups and lookup.asked.get(host.id) is host:
-            self._send(host.id, ["more", lookup.key])
+            self._send(host.id, messages.MORE(lookup.key))
 
     def _unanswered(self, host: HostId, key: int, refusal: list[str]) -> None:
         lookup = self._lookups.get(key)

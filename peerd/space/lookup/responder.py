@@ -1,8 +1,7 @@
 """Answers lookups, from this host or another, with this host's tuples.
 
 Results go in batches, and the next goes when the asker sends `more`, so a slow client slows only its own
-lookup. Each `found` message says how far the answer has come: `searching`, `current` (every stored match
-has been sent) or `outside` (this host is not in the group, so what it reported no longer counts).
+lookup.
 """
 
 from __future__ import annotations
@@ -13,18 +12,21 @@ from functools import partial
 from typing import Any
 
 from peerd import limits
-from peerd.data import checks
-from peerd.data.names import group_holds, read_group, read_seconds
+from peerd.data.names import group_holds
 from peerd.data.patterns import Pattern
 from peerd.limits import Quotas
+from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId, Message, Timer
-from peerd.space import hosts as wire
+from peerd.space import messages
 from peerd.space.entry import Entry
 from peerd.space.hosts import Hosts
 from peerd.space.local.index import START
 from peerd.space.local.space import LocalSpace
-
-SEARCHING, CURRENT, OUTSIDE = "searching", "current", "outside"
+from peerd.space.messages import (
+    CURRENT,
+    OUTSIDE,
+    SEARCHING,
+)
 
 _GONE_WEIGHT = 64
 
@@ -100,10 +102,10 @@ class LookupResponder:
         self._newest = newest
         self._answers: dict[tuple[HostId, int], _Answer] = {}
         self._bytes = 0
-        self.messages: checks.Table = {
-            "find": (self.find, (checks.count, read_group, wire.pattern, checks.optional(read_seconds))),
-            "more": (self._more, (checks.count,)),
-            "enough": (self.drop, (checks.count,)),
+        self.handlers: Handlers = {
+            messages.FIND: self.find,
+            messages.MORE: self._more,
+            messages.ENOUGH: self.drop,
         }
 
     def __len__(self) -> int:
@@ -116,7 +118,9 @@ class LookupResponder:
             len(self._answers) >= self._quotas.lookups
             or self._bytes + pattern.weight > self._quotas.bytes // 2
         ):
-            self._send(host, ["unanswered", key, ["full", "too many lookups are open; raise --max-lookups"]])
+            self._send(
+                host, messages.UNANSWERED(key, ["full", "too many lookups are open; raise --max-lookups"])
+            )
             return
         answer = self._answers[host, key] = _Answer(host, key, group, pattern, self)
         self._bytes += pattern.weight
@@ -176,7 +180,8 @@ class LookupResponder:
         if answer.bytes > limits.LOOKUP_BEHIND_BYTES and len(answer.results) > 1:
             self.drop(answer.host, answer.key)
             self._send(
-                answer.host, ["unanswered", answer.key, ["full", "the lookup's reader fell too far behind"]]
+                answer.host,
+                messages.UNANSWERED(answer.key, ["full", "the lookup's reader fell too far behind"]),
             )
             return
         if not answer.credit:
@@ -223,4 +228,4 @@ class LookupResponder:
     def _tell(self, answer: _Answer, batch: list[list[Any]], progress: str) -> None:
         answer.credit = False
         answer.told = progress
-        self._send(answer.host, ["found", answer.key, batch, progress])
+        self._send(answer.host, messages.FOUND(answer.key, batch, progress))

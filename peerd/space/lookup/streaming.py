@@ -8,9 +8,12 @@ from peerd.data.patterns import Pattern
 from peerd.data.values import write_value
 from peerd.errors import Full, PeerdError
 from peerd.limits import Quotas
-from peerd.ports import Call, Host, HostId, Stop, stop_error
+from peerd.ports import Call, Host, HostId, Stop, gets_last_try, stop_error
 from peerd.space.entry import Fields
-from peerd.space.lookup.requester import Lookup, LookupRequester, Result
+from peerd.space.lookup.requester import Lookup, LookupRequester
+from peerd.space.messages import (
+    Result,
+)
 
 
 class Allowance:
@@ -47,7 +50,7 @@ class StreamingLookup:
     def _stop(self, reason: Stop) -> None:
         if reason == "cancelled":
             self._abort(stop_error(reason, ""))
-        elif reason == "timeout" and not self._call.once:
+        elif not gets_last_try(self._call, reason):
             self._lookups.end(self.lookup)
         elif self.lookup.continuous:
             if reason == "closed":

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from peerd.data.patterns import Pattern
 from peerd.data.values import write_value
 from peerd.errors import BadRequest, Timeout
-from peerd.ports import Call, Clock, Stop, stop_error
+from peerd.ports import Call, Clock, Stop, gets_last_try, stop_error
 from peerd.space.entry import PLAIN, Entry
 from peerd.space.hosts import Hosts
 from peerd.space.local.index import START
@@ -57,7 +57,7 @@ class InAndRd:
             self._local.seek(waiter, cursor)
 
     def _stop(self, call: Call, waiter: Waiter, reason: Stop) -> None:
-        if reason == "cancelled" or (reason == "timeout" and not call.once):
+        if not gets_last_try(call, reason):
             self._local.drop(waiter)
             self._end(call, reason)
         elif not waiter.once:

@@ -9,14 +9,17 @@ from peerd import limits
 from peerd.data.patterns import Pattern
 from peerd.data.values import brief, write_value
 from peerd.errors import Busy, NotFound, Unreachable
-from peerd.ports import Call, Clock, Stop, stop_error
+from peerd.ports import Call, Clock, Stop, gets_last_try, stop_error
 from peerd.space.accounting import Accounting, cannot_write
 from peerd.space.entry import Entry, Fields, Traits
 from peerd.space.hosts import Hosts
 from peerd.space.idempotency import IdempotencyKeys
 from peerd.space.local.space import LocalSpace
+from peerd.space.messages import (
+    OUT,
+)
 from peerd.space.transfer.outbox import Outbox
-from peerd.space.transfer.transfer import OUT, Transfer
+from peerd.space.transfer.transfer import Transfer
 
 
 class OutOps:
@@ -107,7 +110,7 @@ class OutOps:
         call.on_stop = partial(self._stop, call, transfer, first)
 
     def _stop(self, call: Call, transfer: Transfer, first: bool, reason: Stop) -> None:
-        if reason != "closed" and not (reason == "timeout" and call.once):
+        if not gets_last_try(call, reason):
             self._give_up(call, transfer, first, reason)
             return
         # One try, which takes as long as the move does.

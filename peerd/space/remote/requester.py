@@ -15,20 +15,28 @@ from functools import partial
 from typing import Any
 
 from peerd import limits
-from peerd.data import checks
-from peerd.data.names import group_holds, read_name
+from peerd.data.names import group_holds
 from peerd.data.values import write_value
 from peerd.errors import AmbiguousHost, PeerdError, Unreachable
-from peerd.ports import Call, Clock, HostId, Message, Stop, Timer, stop_error
-from peerd.space import hosts as wire
+from peerd.peer_messages import Handlers, Kind
+from peerd.ports import Call, Clock, HostId, Stop, Timer, gets_last_try, stop_error
+from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import Hosts
 from peerd.space.local.space import LocalSpace, Waiter
+from peerd.space.messages import (
+    BACK,
+    HOLD,
+    PROBE,
+    READ,
+    TAKE,
+    write_pattern,
+)
 from peerd.space.ops.in_and_rd import NO_MATCH, InAndRd, Want
-from peerd.space.remote.responder import HOLD, PROBE, READ, TAKE, cannot_move
+from peerd.space.remote.responder import cannot_move
 from peerd.space.transfer.outbox import Outbox
-from peerd.space.transfer.transfer import BACK, Transfer
+from peerd.space.transfer.transfer import Transfer
 
 # A member that answered a probe, and waits for its turn to be fetched from.
 _HAS = "has"
@@ -68,14 +76,13 @@ class RemoteRequester:
         self._requests: dict[int, _Request] = {}
         self._lease_calls: dict[int, tuple[HostId, Call]] = {}
         self.on_tethered: Callable[[int, HostId], None] = lambda client, host: None
-        request = checks.count
-        self.messages: checks.Table = {
-            "have": (self._have, (request,)),
-            "miss": (self._miss, (request,)),
-            "tuple": (self._tuple, (request, wire.plain_tuple)),
-            "leased": (self._leased, (request, wire.plain_tuple, read_name, checks.count)),
-            "done": (self._done, (request,)),
-            "refused": (self._refused, (request, wire.refusal, checks.flag)),
+        self.handlers: Handlers = {
+            messages.HAVE: self._have,
+            messages.MISS: self._miss,
+            messages.TUPLE: self._tuple,
+            messages.LEASED: self._leased,
+            messages.DONE: self._done,
+            messages.REFUSED: self._refused,
         }
 
     def start(self, call: Call, want: Want, address: str | None, group: str | None) -> None:
@@ -85,7 +92,7 @@ class RemoteRequester:
         self._recruit(request)
         self._advance(request)
 
-    def settle_lease(self, call: Call, home: HostId, kind: str, *fields: object) -> None:
+    def settle_lease(self, call: Call, home: HostId, kind: Kind, *fields: object) -> None:
         """Sends `ack`, `release` or `renew` to a lease's home. Once sent, it cannot be stopped."""
         if not self._hosts.is_up(home):
             raise Unreachable(
@@ -94,7 +101,7 @@ class RemoteRequester:
         id = self._accounting.new_id()
         self._lease_calls[id] = (home, call)
         call.on_stop = lambda reason: None
-        self._hosts.send(home, [kind, id, *fields])
+        self._hosts.send(home, kind(id, *fields))
 
     def hosts_changed(self) -> None:
         for request in list(self._requests.values()):
@@ -148,8 +155,8 @@ class RemoteRequester:
             return
         if want.client is not None:
             self.on_tethered(want.client, host)
-        pattern = wire.write_pattern(want.pattern)
-        self._hosts.send(host, ["want", request.id, mode, pattern, once, want.lease, want.client])
+        pattern = write_pattern(want.pattern)
+        self._hosts.send(host, messages.WANT(request.id, mode, pattern, once, want.lease, want.client))
 
     def _found_here(self, request: _Request, mode: str, entry: Entry) -> None:
         request.waiter = None
@@ -163,7 +170,7 @@ class RemoteRequester:
     def _unask(self, request: _Request, host: HostId) -> None:
         del request.asked[host]
         if host != self._hosts.me:
-            self._hosts.send(host, ["withdraw", request.id])
+            self._hosts.send(host, messages.WITHDRAW(request.id))
             return
         if request.waiter is not None:
             self._local.drop(request.waiter)
@@ -181,7 +188,7 @@ class RemoteRequester:
             self._end(request, request.ending)
 
     def _stop(self, request: _Request, reason: Stop) -> None:
-        if reason == "cancelled" or (reason == "timeout" and not request.call.once):
+        if not gets_last_try(request.call, reason):
             self._end(request, reason)
             return
         if request.timer is None:
@@ -192,7 +199,7 @@ class RemoteRequester:
             request.ending = reason
             for host in request.asked:
                 if host != self._hosts.me:
-                    self._hosts.send(host, ["hurry", request.id])
+                    self._hosts.send(host, messages.HURRY(request.id))
             if request.waiter is not None and not request.waiter.once:
                 self._local.hurry(request.waiter)
             self._advance(request)
@@ -240,7 +247,7 @@ class RemoteRequester:
             request.call.reply(self._answer(host, request, found[0]))
 
     def _leased(self, host: HostId, id: int, found: tuple[Fields, int], token: str, deliveries: int) -> None:
-        revoke: Message = ["revoke", token]
+        revoke = messages.REVOKE(token)
         request = self._requests.get(id)
         if request is None or request.want.lease is None:
             self._hosts.send(host, revoke)

@@ -5,23 +5,26 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from peerd.data import checks
-from peerd.data.names import read_name, read_seconds
 from peerd.data.patterns import Pattern
 from peerd.errors import Full, LeaseExpired, PeerdError, StorageError
 from peerd.limits import Quotas
+from peerd.peer_messages import Handlers
 from peerd.ports import HostId
-from peerd.space import hosts as wire
+from peerd.space import messages
 from peerd.space.accounting import Accounting, cannot_write
 from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import Hosts
 from peerd.space.local.leases import Leases
 from peerd.space.local.space import LocalSpace, Waiter
+from peerd.space.messages import (
+    HOLD,
+    PROBE,
+    READ,
+    TAKE,
+    TAKEN,
+)
 from peerd.space.transfer.outbox import Outbox
-from peerd.space.transfer.transfer import TAKEN, Transfer
-
-# The first two only ask whether a tuple is there, for a group's reader and for a group's taker.
-PROBE, HOLD, READ, TAKE = "probe", "claim", "read", "take"
+from peerd.space.transfer.transfer import Transfer
 
 
 def cannot_move() -> StorageError:
@@ -48,17 +51,15 @@ class RemoteResponder:
         self._quotas = quotas
         self._waiters: dict[tuple[HostId, int], Waiter] = {}
         self._bytes = 0
-        request, seconds = checks.count, checks.optional(read_seconds)
-        mode, client = checks.one_of(PROBE, HOLD, READ, TAKE), checks.optional(checks.count)
-        self.messages: checks.Table = {
-            "want": (self._want, (request, mode, wire.pattern, checks.flag, seconds, client)),
-            "hurry": (self._hurry, (request,)),
-            "withdraw": (self._withdraw, (request,)),
-            "ack": (self._ack, (request, read_name, checks.list_of(wire.plain_tuple))),
-            "release": (self._release, (request, read_name, checks.flag)),
-            "renew": (self._renew, (request, read_name, read_seconds)),
-            "revoke": (lambda host, token: leases.revoke(token), (read_name,)),
-            "untether": (leases.untether, (checks.count,)),
+        self.handlers: Handlers = {
+            messages.WANT: self._want,
+            messages.HURRY: self._hurry,
+            messages.WITHDRAW: self._withdraw,
+            messages.ACK: self._ack,
+            messages.RELEASE: self._release,
+            messages.RENEW: self._renew,
+            messages.REVOKE: lambda host, token: leases.revoke(token),
+            messages.UNTETHER: leases.untether,
         }
 
     def down(self, host: HostId) -> None:
@@ -106,7 +107,7 @@ class RemoteResponder:
 
     def _missed(self, host: HostId, request: int) -> None:
         self._forget(host, request)
-        self._hosts.send(host, ["miss", request])
+        self._hosts.send(host, messages.MISS(request))
 
     def _found(
         self, host: HostId, request: int, mode: str, lease: float | None, client: int | None, entry: Entry
@@ -114,12 +115,12 @@ class RemoteResponder:
         self._forget(host, request)
         fields = entry.fields
         if mode in (PROBE, HOLD):
-            self._hosts.send(host, ["have", request])
+            self._hosts.send(host, messages.HAVE(request))
         elif mode == READ:
-            self._hosts.send(host, ["tuple", request, fields])
+            self._hosts.send(host, messages.TUPLE(request, fields))
         elif lease is not None:
             token = self._leases.grant(entry, lease, None if client is None else (host, client))
-            message = ["leased", request, fields, token, entry.traits.deliveries]
+            message = messages.LEASED(request, fields, token, entry.traits.deliveries)
             self._accounting.after_commit(lambda written: self._send_lease(host, token, message))
         elif entry.traits.keep == "disk" and not self._accounting.store.writable:
             self._refuse(host, request, cannot_move())
@@ -156,11 +157,11 @@ class RemoteResponder:
 
         def answer(written: bool) -> None:
             if written or not needs_disk:
-                self._hosts.send(host, ["done", request])
+                self._hosts.send(host, messages.DONE(request))
             else:
                 self._refuse(host, request, cannot_write(in_doubt=True))
 
         self._accounting.after_commit(answer)
 
     def _refuse(self, host: HostId, request: int, error: PeerdError) -> None:
-        self._hosts.send(host, ["refused", request, [error.code, error.message], error.in_doubt])
+        self._hosts.send(host, messages.REFUSED(request, [error.code, error.message], error.in_doubt))

@@ -12,8 +12,12 @@ from typing import Protocol
 from peerd.ports import Clock, HostId
 from peerd.space.accounting import Accounting, State
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
+from peerd.space.messages import (
+    EXPRESS,
+    INTERNAL,
+)
 from peerd.space.transfer.outbox import Outbox
-from peerd.space.transfer.transfer import EXPRESS, INTERNAL, Transfer
+from peerd.space.transfer.transfer import Transfer
 
 _AT_REST: State = {"mail": True}
 

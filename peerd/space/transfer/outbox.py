@@ -8,12 +8,18 @@ from functools import partial
 
 from peerd.errors import PeerdError, Timeout, Unreachable
 from peerd.ports import Clock, HostId
+from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.entry import REMOVED, Fields, Traits
 from peerd.space.hosts import Hosts
 from peerd.space.idempotency import IdempotencyKeys
 from peerd.space.local.space import LocalSpace
-from peerd.space.transfer.transfer import INTERNAL_KINDS, LANES, TAKEN, Transfer
+from peerd.space.messages import (
+    INTERNAL_KINDS,
+    LANES,
+    TAKEN,
+)
+from peerd.space.transfer.transfer import Transfer
 
 
 class Outbox:
@@ -108,7 +114,7 @@ class Outbox:
             self._keys.forget(transfer.key, transfer.entry.row)
         self.remove(transfer, error)
         if transfer.request is not None and not transfer.sent:
-            self._hosts.send(transfer.address, ["miss", transfer.request])
+            self._hosts.send(transfer.address, messages.MISS(transfer.request))
 
     def not_delivered(self, transfer: Transfer) -> None:
         """For a transfer that certainly did not arrive. A taken tuple is better at home than waiting."""

@@ -5,17 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from peerd.data import cbor, checks
+from peerd.data import cbor
 from peerd.errors import BadRequest, Full, StorageError
+from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId
+from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.entry import PLAIN
 from peerd.space.hosts import Hosts
 from peerd.space.local.space import LocalSpace
-from peerd.space.transfer.internal import InternalTuples
-from peerd.space.transfer.outbox import Outbox
-from peerd.space.transfer.sender import lane_name
-from peerd.space.transfer.transfer import (
+from peerd.space.messages import (
     BACK,
     INTERNAL,
     INTERNAL_KINDS,
@@ -23,9 +22,10 @@ from peerd.space.transfer.transfer import (
     OUT,
     TAKEN,
     Arrival,
-    Transfer,
-    read_arrival,
 )
+from peerd.space.transfer.internal import InternalTuples
+from peerd.space.transfer.outbox import Outbox
+from peerd.space.transfer.transfer import Transfer
 
 _KIND = "mark"
 
@@ -55,16 +55,16 @@ class Receiver:
             key: cbor.decode_trusted(mark) for key, mark in accounting.store.records(_KIND)
         }
         self._tokens: dict[str, int] = {}
-        self.messages: checks.Table = {
-            "open": (self._open, (lane_name, checks.count)),
-            "move": (self._move, (lane_name, checks.count, checks.list_of(read_arrival))),
-            "forget": (self._forget, (lane_name, checks.count)),
+        self.handlers: Handlers = {
+            messages.OPEN: self._open,
+            messages.MOVE: self._move,
+            messages.FORGET: self._forget,
         }
 
     def up(self, host: HostId) -> None:
         for name in ("out", "take"):
             if f"{host}/{name}" in self.marks:
-                self._hosts.send(host, ["marked", name])
+                self._hosts.send(host, messages.MARKED(name))
 
     def down(self, host: HostId) -> None:
         for name in ("out", "take"):
@@ -74,7 +74,7 @@ class Receiver:
         lane = f"{host}/{name}"
         self._tokens[lane] = token
         self._accounting.store.sync(
-            partial(self._hosts.send, host, ["opened", name, token, self.marks.get(lane, 0)])
+            partial(self._hosts.send, host, messages.OPENED(name, token, self.marks.get(lane, 0)))
         )
 
     def _forget(self, host: HostId, name: str, token: int) -> None:
@@ -108,7 +108,7 @@ class Receiver:
         if releases:
             self._set_mark(lane, mark)
         self._accounting.store.sync(
-            partial(self._synced, host, ["moved", name, token, mark, refused], releases)
+            partial(self._synced, host, messages.MOVED(name, token, mark, refused), releases)
         )
 
     def _set_mark(self, lane: str, mark: int) -> None:

@@ -22,15 +22,18 @@ from collections import OrderedDict
 from functools import partial
 
 from peerd import limits
-from peerd.data import checks
 from peerd.errors import AmbiguousHost
+from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId, Timer
+from peerd.space import messages
 from peerd.space.accounting import Accounting
-from peerd.space.hosts import Hosts, refusal
+from peerd.space.hosts import Hosts
+from peerd.space.messages import (
+    LANES,
+    TAKEN,
+)
 from peerd.space.transfer.outbox import Outbox
-from peerd.space.transfer.transfer import LANES, TAKEN, Transfer
-
-lane_name = checks.one_of("out", "take")
+from peerd.space.transfer.transfer import Transfer
 
 
 class _Lane:
@@ -67,10 +70,10 @@ class Sender:
         self._lanes: dict[tuple[HostId, str], _Lane] = {}
         outbox.on_queued = self._queued
         outbox.on_removed = self._unnumber
-        self.messages: checks.Table = {
-            "opened": (self._opened, (lane_name, checks.count, checks.count)),
-            "moved": (self._moved, (lane_name, checks.count, checks.count, checks.optional(refusal))),
-            "marked": (self._marked, (lane_name,)),
+        self.handlers: Handlers = {
+            messages.OPENED: self._opened,
+            messages.MOVED: self._moved,
+            messages.MARKED: self._marked,
         }
 
     def restore(self, transfers: list[Transfer]) -> None:
@@ -144,7 +147,7 @@ class Sender:
             return
         if lane.token is None:
             lane.token = self._accounting.new_id()
-            self._hosts.send(lane.host, ["open", lane.name, lane.token])
+            self._hosts.send(lane.host, messages.OPEN(lane.name, lane.token))
         elif lane.last is not None and not self._hosts.congested(lane.host):
             batch = self._number(lane, lane.last)
             if batch:
@@ -206,13 +209,13 @@ class Sender:
                 if wire and (
                     weight + transfer.entry.weight > limits.BATCH_BYTES or len(wire) == limits.BATCH_TUPLES
                 ):
-                    self._hosts.send(lane.host, ["move", lane.name, token, wire])
+                    self._hosts.send(lane.host, messages.MOVE(lane.name, token, wire))
                     wire, weight = [], 0
                 transfer.sent = True
                 wire.append(transfer.wire(now))
                 weight += transfer.entry.weight
             if wire:
-                self._hosts.send(lane.host, ["move", lane.name, token, wire])
+                self._hosts.send(lane.host, messages.MOVE(lane.name, token, wire))
         self._pump(lane)
 
     def _opened(self, host: HostId, name: str, token: int, mark: int) -> None:
@@ -264,6 +267,6 @@ class Sender:
         if self._outbox.queues_for(lane.host, lane.name):
             self._wake(lane)
             return
-        self._hosts.send(lane.host, ["forget", lane.name, token])
+        self._hosts.send(lane.host, messages.FORGET(lane.name, token))
         lane.shut()
         del self._lanes[lane.host, lane.name]

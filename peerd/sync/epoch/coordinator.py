@@ -6,20 +6,19 @@ the answer; the other decides it. Waits only go up in rank, so they never form a
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 from peerd import limits
 from peerd.errors import BadRequest
-from peerd.ports import HostId
+from peerd.ports import HostId, Message
+from peerd.sync import messages
+from peerd.sync.epoch.member import Member
 from peerd.sync.events.committer import Committer
 from peerd.sync.events.offer_index import IndexedCall
 from peerd.sync.records import Change, Join, Side, Tally, View, next_epoch, renewed_epoch, write_tally
+from peerd.sync.state import SyncState
 from peerd.sync.tree import Tree
-
-if TYPE_CHECKING:
-    from peerd.sync.epoch.member import Member
-    from peerd.sync.hub import Hub
 
 
 class Proposal(NamedTuple):
@@ -30,30 +29,45 @@ class Proposal(NamedTuple):
 
 
 class Coordinator:
-    def __init__(self, hub: Hub, member: Member) -> None:
-        self._hub = hub
+    """`close` ends its own member's epoch. `coordinators` are all of this host's, by epoch."""
+
+    def __init__(
+        self,
+        state: SyncState,
+        member: Member,
+        close: Callable[[Change], None],
+        coordinators: Mapping[str, Coordinator],
+    ) -> None:
+        self._close_member = close
+        self._coordinators = coordinators
+        self._state = state
         self._member = member
         self._tree = member.tree
-        self.committer = Committer(hub, member, self._wake)
+        self.committer = member.committer = Committer(state, member, self._wake)
         self._woken = False
         self._closed = False
-        self._awaited = {host: None for host in member.tree.hosts if host in hub.streams.hosts}
-        self.lost = {host: None for host in member.tree.hosts if host != hub.me and host not in self._awaited}
+        # The hosts that have yet to say `here`, and those that never will or have gone since.
+        self._awaited = {host: None for host in member.tree.hosts if host in state.streams.hosts}
+        self.lost = {
+            host: None for host in member.tree.hosts if host != state.me and host not in self._awaited
+        }
         self._absent = dict.fromkeys(member.absent())
+        # Requests that will end the epoch: agents that leave, one side of a `disc`, and joins.
         self._leaving: dict[int, None] = {}
         self._disc: range | None = None
         self._pairs: dict[tuple[HostId, int, HostId, int], Join] = {}
         self._proposals: dict[str, Proposal] = {}
+        # The join that awaits the other coordinator, and whether its call was withdrawn meanwhile.
         self._proposed: Join | None = None
         self._withdraw_proposed = False
         for host in self._awaited:
-            hub.send(host, ["probe", member.epoch, member.parents])
+            state.send(host, messages.PROBE(member.epoch, member.parents))
         self._wake()
 
     def _wake(self) -> None:
         if not self._woken:
             self._woken = True
-            self._hub.clock.call_soon(self._step)
+            self._state.clock.call_soon(self._step)
 
     def _step(self) -> None:
         self._woken = False
@@ -64,7 +78,7 @@ class Coordinator:
             self._split(lambda leaf: leaf not in self._absent and leaves[leaf].host not in self.lost)
             return
         if not self._member.is_open:
-            self._broadcast(["open", self._member.epoch])
+            self._broadcast(messages.OPEN(self._member.epoch))
             self._member.open()
         self.committer.work()
         if self._leaving:
@@ -113,7 +127,7 @@ class Coordinator:
             raise BadRequest("a host speaks only for its own agents")
 
     def gone(self, host: HostId) -> None:
-        if host in self._tree.hosts and host != self._hub.me:
+        if host in self._tree.hosts and host != self._state.me:
             self._awaited.pop(host, None)
             self.lost[host] = None
             self._wake()
@@ -131,15 +145,17 @@ class Coordinator:
             if call is not None:
                 self.committer.end(call, "doubt", self._proposed.sid)
             self._change(
-                [View(renewed_epoch(self._hub.random, self._member.epoch), self._hub.me, self._tree)]
+                [View(renewed_epoch(self._state.random, self._member.epoch), self._state.me, self._tree)]
             )
 
     # Changes
 
     def _split(self, *parts: Callable[[int], bool], alone: list[Tree] | None = None) -> None:
-        views = [view for keep in parts if (view := part_view(self._hub, self._member.view, keep))]
+        views = [view for keep in parts if (view := part_view(self._state, self._member.view, keep))]
         for tree in alone or ():
-            views.append(View(next_epoch(self._hub.random, self._member.epoch), next(iter(tree.hosts)), tree))
+            views.append(
+                View(next_epoch(self._state.random, self._member.epoch), next(iter(tree.hosts)), tree)
+            )
         self._change(views)
 
     def _change(self, views: list[View]) -> None:
@@ -148,20 +164,20 @@ class Coordinator:
     def _close(self, change: Change) -> None:
         self.shut()
         if len(self._tree.hosts) > 1:
-            self._broadcast(["change", self._member.epoch, change.write()])
-        self._member.close(change)
+            self._broadcast(messages.CHANGE(self._member.epoch, change.write()))
+        self._close_member(change)
 
     def shut(self) -> None:
         self._closed = True
         self.committer.shut()
         for proposal in self._proposals.values():
-            refuse(self._hub, proposal.join, "closed")
+            refuse(self._state, proposal.join, "closed")
         self._proposals = {}
 
-    def _broadcast(self, message: list[object]) -> None:
+    def _broadcast(self, message: Message) -> None:
         for host in self._tree.hosts:
-            if host != self._hub.me and host not in self.lost:
-                self._hub.send(host, message)
+            if host != self._state.me and host not in self.lost:
+                self._state.send(host, message)
 
     # Joins
 
@@ -177,20 +193,20 @@ class Coordinator:
 
     def _propose(self, join: Join) -> None:
         own, other = join.by_rank()
-        if self._call_of(own) is not None and self._hub.reaches(other.coordinator):
+        if self._call_of(own) is not None and self._state.reaches(other.coordinator):
             self._proposed, self._withdraw_proposed = join, False
-            state = self._tree.write(), self.committer.seq, write_tally(self.committer.tally)
-            self._hub.send(other.coordinator, ["propose", join.write(), *state])
+            group = self._tree.write(), self.committer.seq, write_tally(self.committer.tally)
+            self._state.send(other.coordinator, messages.PROPOSE(join.write(), *group))
 
     def propose(self, proposal: Proposal) -> None:
         if len(self._proposals) >= limits.JOIN_QUEUE_JOINS:
-            refuse(self._hub, proposal.join, "missed")
+            refuse(self._state, proposal.join, "missed")
         else:
             self._proposals[proposal.join.by_rank()[0].epoch] = proposal
             self._wake()
 
     def _decide(self, proposal: Proposal) -> None:
-        join, hub, mine = proposal.join, self._hub, self._tree
+        join, state, mine = proposal.join, self._state, self._tree
         other, own = join.by_rank()
         call = self._call_of(own)
         # An agent is in both trees if one of the groups has yet to notice that it went.
@@ -198,30 +214,30 @@ class Coordinator:
             sid in mine.sids for sid in proposal.tree.sids
         )
         if call is None or overlap or join.sid in mine.sids or join.sid in proposal.tree.sids:
-            refuse(hub, join, "missed")
+            refuse(state, join, "missed")
             return
         left, right = (mine, proposal.tree) if own is join.advertiser else (proposal.tree, mine)
         gates, their_gates = _gates(left, join.advertiser), _gates(right, join.participant)
         if len(dict.fromkeys(gates)) + len(dict.fromkeys(their_gates)) < 2 * len(gates):
             # A client copied a name that the tree made up, and so listed one gate twice.
-            refuse(hub, join, "missed")
+            refuse(state, join, "missed")
             return
         tree = left.join(join.sid, gates, right, their_gates)
-        if len(tree.leaves) > hub.quotas.agents or tree.weight > limits.TREE_CHARS:
+        if len(tree.leaves) > state.quotas.agents or tree.weight > limits.TREE_CHARS:
             if own is join.participant:
                 self.committer.end(call, "full")
-            refuse(hub, join, "full")
+            refuse(state, join, "full")
             return
-        coordinator = hub.me if own is join.advertiser else other.coordinator
-        view = View(next_epoch(hub.random, own.epoch, other.epoch), coordinator, tree)
+        coordinator = state.me if own is join.advertiser else other.coordinator
+        view = View(next_epoch(state.random, own.epoch, other.epoch), coordinator, tree)
         tallies = {own.epoch: self.committer.tally, other.epoch: proposal.tally}
         change = Change(tallies, max(self.committer.seq, proposal.seq), [view], join)
-        proposer = hub.members.get(other.epoch) if other.coordinator == hub.me else None
-        if other.coordinator != hub.me:
-            hub.send(other.coordinator, ["joined", other.epoch, change.write()])
+        proposer = self._coordinators.get(other.epoch) if other.coordinator == state.me else None
+        if other.coordinator != state.me:
+            state.send(other.coordinator, messages.JOINED(other.epoch, change.write()))
         self._close(change)
-        if proposer is not None and proposer.coordinator is not None:
-            proposer.coordinator.joined(hub.me, change)
+        if proposer is not None:
+            proposer.joined(state.me, change)
 
     def _awaits(self, host: HostId, sid: str) -> Join | None:
         join = self._proposed
@@ -250,18 +266,18 @@ class Coordinator:
         self._wake()
 
 
-def part_view(hub: Hub, view: View, keep: Callable[[int], bool]) -> View | None:
+def part_view(state: SyncState, view: View, keep: Callable[[int], bool]) -> View | None:
     """The next epoch of some leaves. This host coordinates it if it has an agent there."""
-    epoch = next_epoch(hub.random, view.epoch)
+    epoch = next_epoch(state.random, view.epoch)
     tree = view.tree.only(keep, epoch)
     if tree is None:
         return None
-    return View(epoch, hub.me if hub.me in tree.hosts else next(iter(tree.hosts)), tree)
+    return View(epoch, state.me if state.me in tree.hosts else next(iter(tree.hosts)), tree)
 
 
-def refuse(hub: Hub, join: Join, reason: str) -> None:
+def refuse(state: SyncState, join: Join, reason: str) -> None:
     proposer = join.by_rank()[0]
-    hub.send(proposer.coordinator, ["refused", proposer.epoch, join.sid, reason])
+    state.send(proposer.coordinator, messages.REFUSED(proposer.epoch, join.sid, reason))
 
 
 def _gates(tree: Tree, side: Side) -> list[str]:

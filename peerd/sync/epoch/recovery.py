@@ -12,56 +12,61 @@ that go on together have delivered the same commits.
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Container, Iterable
+from typing import Any
 
 from peerd import limits
+from peerd.data.values import Value
 from peerd.errors import BadRequest
-from peerd.ports import Clock, HostId, Timer
+from peerd.ports import HostId
+from peerd.sync import messages
 from peerd.sync.epoch.coordinator import part_view
+from peerd.sync.epoch.member import Member, Phase
 from peerd.sync.records import Change, Commit, View
-from peerd.sync.tree import Leaf, Tree
-
-if TYPE_CHECKING:
-    from peerd.sync.calls import PendingCall
-    from peerd.sync.epoch.member import Member
-    from peerd.sync.hub import Hub
-
+from peerd.sync.state import PendingCall, Stage, SyncState
+from peerd.sync.tree import Leaf
 
 # Leaves with the group's names of the gates on which they await the coordinator's word.
 Offered = dict[tuple[int, str], None]
 
 
 class Recovery:
-    def __init__(self, hub: Hub, member: Member) -> None:
-        self._hub = hub
+    """`close(change, calls in doubt, whether the change is the coordinator's own)` ends the epoch."""
+
+    def __init__(
+        self, state: SyncState, member: Member, close: Callable[[Change, Container[PendingCall], bool], None]
+    ) -> None:
+        self._close = close
+        self._state = state
         self._member = member
         self._tree = member.tree
         others = [host for host in member.tree.hosts if host != member.coordinator_id]
         # The hosts that may still go on with this one, each with the commits it sent that are not yet taken.
-        self._peers: dict[HostId, list[Commit]] = {host: [] for host in others if host in hub.streams.hosts}
+        self._peers: dict[HostId, list[Commit]] = {host: [] for host in others if host in state.streams.hosts}
         self._unanswered = dict.fromkeys(self._peers)
         self._commits = {commit.seq: commit for commit in member.log}
+        # The coordinator's own end of the epoch, if another host has it.
         self._original: Change | None = None
         self._own_offers: Offered = {
             (leaf := member.leaf(pending.agent), self._tree.leaves[leaf].gate(offer.gate)): None
             for pending in member.calls()
-            if pending.sent
+            if pending.stage is Stage.SENT
             for offer in pending.events
         }
         self._offered = dict(self._own_offers)
-        self._heard = {hub.me: None}
+        self._heard = {state.me: None}
         self._leader: HostId | None = None
         self._followers: dict[HostId, tuple[int, list[int]]] = {}
         for host in self._peers:
-            hub.send(host, ["ask", member.epoch, member.parents, member.seen])
+            state.send(host, messages.ASK(member.epoch, member.parents, member.seen))
 
     def ask(self, host: HostId, seen: int) -> None:
-        send_commits(self._hub, host, self._member.view, self._commits.values(), seen)
+        send_commits(self._state, host, self._member.view, self._commits.values(), seen)
         offered = [list(pair) for pair in self._own_offers] if host in self._peers else None
-        self._hub.send(host, ["tell", self._member.epoch, offered, None])
+        self._state.send(host, messages.TELL(self._member.epoch, offered, None))
 
-    def saw(self, host: HostId, commit: Commit) -> None:
+    def saw(self, host: HostId, seq: int, parties: list[int], values: tuple[list[Value], int]) -> None:
+        commit = Commit(seq, parties, *values)
         if host not in self._peers:
             return
         if len(self._peers[host]) > 2 * limits.EVENT_LOG_COMMITS * len(self._tree.hosts):
@@ -114,53 +119,53 @@ class Recovery:
         self._peers[host] = []
 
     def advance(self) -> None:
-        hub, member = self._hub, self._member
-        if hub.members.get(member.epoch) is not member:
+        state, member = self._state, self._member
+        if member.phase is Phase.ENDED:
             return
         if self._original is not None and self._complete() and member.is_covered(self._original):
             self._finish(self._original)
         elif self._unanswered:
             return
-        elif (leader := min([hub.me, *self._peers])) == hub.me:
+        elif (leader := min([state.me, *self._peers])) == state.me:
             if len(self._followers) == len(self._peers):
                 self._lead()
         elif leader != self._leader:
             self._leader = leader
             for commit in self._commits.values():
-                hub.send(leader, ["saw", member.epoch, *commit[:3]])
-            hub.send(leader, ["follow", member.epoch, member.seen, member.absent()])
+                state.send(leader, messages.SAW(member.epoch, *commit[:3]))
+            state.send(leader, messages.FOLLOW(member.epoch, member.seen, member.absent()))
 
     def _lead(self) -> None:
-        hub, member, leaves = self._hub, self._member, self._tree.leaves
-        going = {hub.me: member.absent()} | {host: absent for host, (_, absent) in self._followers.items()}
-        view = part_view(hub, member.view, lambda leaf: leaf not in going.get(leaves[leaf].host, [leaf]))
+        state, member, leaves = self._state, self._member, self._tree.leaves
+        going = {state.me: member.absent()} | {host: absent for host, (_, absent) in self._followers.items()}
+        view = part_view(state, member.view, lambda leaf: leaf not in going.get(leaves[leaf].host, [leaf]))
         assert view is not None
         for host in self._followers:
             self._take_commits(host)
         change = Change({member.epoch: {}}, max([member.seq, *self._commits]), [view])
         wire = change.write()
         for host, (seen, _) in self._followers.items():
-            send_commits(hub, host, member.view, self._commits.values(), seen)
-            hub.send(host, ["change", member.epoch, wire])
+            send_commits(state, host, member.view, self._commits.values(), seen)
+            state.send(host, messages.CHANGE(member.epoch, wire))
         self._finish(change)
 
     def _missed(self) -> list[Commit]:
-        seen, me = self._member.seen, self._hub.me
+        seen, me = self._member.seen, self._state.me
         return [c for seq, c in sorted(self._commits.items()) if seq > seen and me in c.hosts(self._tree)]
 
     def _complete(self) -> bool:
         """True if this host knows all that the coordinator decided about its calls."""
         if self._original is None:
             return False
-        sent = self._original.tallies[self._member.epoch].get(self._hub.me, 0)
+        sent = self._original.tallies[self._member.epoch].get(self._state.me, 0)
         return sent == self._member.verdicts + len(self._missed())
 
     def _finish(self, change: Change) -> None:
-        hub, member = self._hub, self._member
+        state, member = self._state, self._member
         complete = self._complete()
         for commit in self._missed():
             try:
-                member.deliver(commit, member.own_parties(commit))
+                member.deliver(commit)
             except BadRequest:
                 # Two commits for one call: a host is faulty, and the first stands.
                 continue
@@ -168,15 +173,15 @@ class Recovery:
         relay = change is self._original
         member.log = deque(self._commits.values())
         for host in self._peers:
-            hub.send(host, ["tell", member.epoch, None, change.write() if relay else None])
-        member.close(change, doubted, relay)
+            state.send(host, messages.TELL(member.epoch, None, change.write() if relay else None))
+        self._close(change, doubted, relay)
 
     def _in_doubt(self) -> dict[PendingCall, None]:
         """The calls that may have met an agent on a host that has not said what it saw."""
         doubted: dict[PendingCall, None] = {}
         known: dict[str, list[int]] = {}
         for pending in self._member.calls():
-            if not pending.sent:
+            if pending.stage is not Stage.SENT:
                 continue
             leaf = self._member.leaf(pending.agent)
             for gate in [self._tree.leaves[leaf].gate(offer.gate) for offer in pending.events]:
@@ -185,7 +190,7 @@ class Recovery:
                 sides = [known[gate][side] for node, side in self._tree.ancestors(leaf) if gate in node.gates]
                 if _IDLE not in sides and _UNHEARD in sides:
                     doubted[pending] = None
-            if pending.exposed:
+            if pending.exposed_in == self._member.epoch:
                 doubted[pending] = None
         return doubted
 
@@ -205,48 +210,7 @@ class Recovery:
 _IDLE, _HEARD, _UNHEARD = range(3)
 
 
-def send_commits(hub: Hub, host: HostId, view: View, commits: Iterable[Commit], seen: int) -> None:
+def send_commits(state: SyncState, host: HostId, view: View, commits: Iterable[Commit], seen: int) -> None:
     for commit in commits:
         if commit.seq > seen and host in commit.hosts(view.tree):
-            hub.send(host, ["saw", view.epoch, *commit[:3]])
-
-
-class Ended(NamedTuple):
-    view: View
-    commits: list[Commit]
-    change: Change | None
-    weight: int
-    expires: float
-
-
-class History:
-    """What this host saw of the epochs that ended lately."""
-
-    def __init__(self, clock: Clock) -> None:
-        self._clock = clock
-        self.epochs: dict[str, Ended] = {}
-        self._weight = 0
-        self._timer: Timer | None = None
-
-    def keep(self, view: View, commits: list[Commit], change: Change | None) -> None:
-        trees: list[Tree] = [view.tree, *(after.tree for after in (change.views if change else ()))]
-        weight = sum(commit.weight for commit in commits) + sum(8 * tree.weight for tree in trees)
-        weight += change.join.weight if change and change.join else 0
-        if view.epoch not in self.epochs:
-            self.epochs[view.epoch] = Ended(
-                view, commits, change, weight, self._clock.now() + limits.EPOCH_HISTORY_SECONDS
-            )
-            self._weight += weight
-            self._trim()
-
-    def _trim(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-        while self.epochs:
-            oldest = next(iter(self.epochs.values()))
-            left = oldest.expires - self._clock.now()
-            if left > 0 and self._weight <= limits.EPOCH_HISTORY_BYTES:
-                self._timer = self._clock.call_later(left, self._trim)
-                return
-            del self.epochs[oldest.view.epoch]
-            self._weight -= oldest.weight
+            state.send(host, messages.SAW(view.epoch, *commit[:3]))

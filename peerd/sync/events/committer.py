@@ -4,20 +4,18 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Generator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 from peerd import limits
 from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.ports import HostId
+from peerd.sync import messages
 from peerd.sync.events.offer_index import IndexedCall, OfferIndex, Part
 from peerd.sync.events.search import PAUSE_STEPS, Event, Search, plain_event
 from peerd.sync.offers import EventOffer
-from peerd.sync.records import Commit, Tally
-
-if TYPE_CHECKING:
-    from peerd.sync.epoch.member import Member
-    from peerd.sync.hub import Hub
+from peerd.sync.records import Commit, Tally, View
+from peerd.sync.state import SyncState
 
 # Smaller values cost less to send back to their sender than to leave out.
 _ECHO_BYTES = 1024
@@ -32,14 +30,28 @@ class _Polled(NamedTuple):
     hosts: list[HostId]
 
 
+class OwnMember(Protocol):
+    """The coordinator's own part in the epoch, which hears of outcomes without a message."""
+
+    view: View
+    seq: int
+
+    def deliver(self, commit: Commit) -> None: ...
+
+    def ended(self, number: int, reason: str, sid: str | None) -> None: ...
+
+
 class Committer:
-    def __init__(self, hub: Hub, member: Member, wake: Callable[[], None]) -> None:
-        self._hub = hub
+    """`wake` asks for a call of `work`."""
+
+    def __init__(self, state: SyncState, member: OwnMember, wake: Callable[[], None]) -> None:
+        self._state = state
         self._member = member
+        self._epoch, _, self._tree = member.view
         self._wake = wake
         self.seq = member.seq
         self.tally: Tally = {}
-        self.index = OfferIndex(member.tree, hub.random)
+        self.index = OfferIndex(self._tree, state.random)
         self.calls: dict[tuple[HostId, int], IndexedCall] = {}
         self._last: dict[IndexedCall, None] = {}
         self._search: tuple[Search, Generator[None, None, Event | None]] | None = None
@@ -63,16 +75,16 @@ class Committer:
         held: bool,
         offers: tuple[list[EventOffer], int],
     ) -> None:
-        owner = self._member.tree.leaves.get(leaf)
+        owner = self._tree.leaves.get(leaf)
         if owner is None or owner.host != host or (host, number) in self.calls or not parties:
             raise BadRequest("an offer must be new, and from its agent's host")
         self._seen[host] = seen
         call = self.calls[host, number] = IndexedCall(host, number, leaf, parties, offers[0])
-        hub = self._hub
-        if host != hub.me:
+        state = self._state
+        if host != state.me:
             call.weight = offers[1]
-            hub.indexed_weight += call.weight
-            if len(self.calls) > hub.quotas.waiters or hub.indexed_weight > hub.quotas.bytes:
+            state.indexed_weight += call.weight
+            if len(self.calls) > state.quotas.waiters or state.indexed_weight > state.quotas.bytes:
                 self.end(call, "crowded")
                 return
         if not held:
@@ -101,25 +113,25 @@ class Committer:
         self._remove(call)
         if reason == "doubt":
             self.tally[call.host] = self.tally.get(call.host, 0) + 1
-        if call.host == self._hub.me:
+        if call.host == self._state.me:
             self._member.ended(call.number, reason, sid)
         else:
-            self._hub.send(call.host, ["ended", self._member.epoch, call.number, reason, sid])
+            self._state.send(call.host, messages.ENDED(self._epoch, call.number, reason, sid))
 
     def _remove(self, call: IndexedCall) -> None:
         del self.calls[call.host, call.number]
         self._last.pop(call, None)
-        self._hub.indexed_weight -= call.weight
+        self._state.indexed_weight -= call.weight
         self.index.remove(call)
 
     def shut(self) -> None:
         for call in self.calls.values():
-            self._hub.indexed_weight -= call.weight
+            self._state.indexed_weight -= call.weight
             call.weight = 0
 
     def work(self) -> None:
         """One slice: commits what can happen now, and ends the single tries that found nothing."""
-        clock = self._hub.clock
+        clock = self._state.clock
         deadline = clock.now() + limits.EVENT_SLICE_SECONDS
         for _ in range(limits.EVENT_SLICE_ROUNDS):
             if not (self._has_room() and (self._commit_polled() or self._advance_search())):
@@ -141,7 +153,7 @@ class Committer:
             if (event := plain_event(cluster)) is not None:
                 self._poll_or_commit(cluster, event)
                 return True
-            search = Search(cluster, self._hub.random)
+            search = Search(cluster, self._state.random)
             self._search, self._pauses = (search, search.run()), 0
         search, steps = self._search
         try:
@@ -164,9 +176,9 @@ class Committer:
 
     def _poll_or_commit(self, cluster: Part, event: Event) -> None:
         hosts = {call.host: None for call, _ in event.parties}
-        hosts.pop(self._hub.me, None)
+        hosts.pop(self._state.me, None)
         # A poll queues behind what waits for its host, so commits cannot pile up for a slow one.
-        silence, behind = self._hub.streams.silence, self._hub.send_queue.waiting
+        silence, behind = self._state.streams.silence, self._state.send_queue.waiting
         silent = [host for host in hosts if silence(host) > limits.EVENT_FRESH_SECONDS or host in behind]
         if silent:
             self._polled.append(_Polled(cluster, event, self._poll(silent), silent))
@@ -176,7 +188,7 @@ class Committer:
     def _poll(self, hosts: list[HostId]) -> int:
         self._poll_number += 1
         for host in hosts:
-            self._hub.send(host, ["poll", self._member.epoch, self._poll_number])
+            self._state.send(host, messages.POLL(self._epoch, self._poll_number))
         return self._poll_number
 
     def _commit_polled(self) -> bool:
@@ -197,12 +209,11 @@ class Committer:
                 parties += (call.leaf, call.number, offer.place)
                 hosts[call.host] = None
                 self._remove(call)
-            here = self._hub.me in hosts
-            hosts.pop(self._hub.me, None)
+            here = self._state.me in hosts
+            hosts.pop(self._state.me, None)
             self._send_commit(event, parties, list(hosts))
             if here:
-                commit = Commit(self.seq, parties, event.values, event.weight)
-                self._member.deliver(commit, self._member.own_parties(commit))
+                self._member.deliver(Commit(self.seq, parties, event.values, event.weight))
         self.index.resume(cluster, True)
 
     def _send_commit(self, event: Event, parties: list[int], hosts: list[HostId]) -> None:
@@ -214,7 +225,7 @@ class Committer:
         for host in hosts:
             self.tally[host] = self.tally.get(host, 0) + 1
             values, holes = _for_host(event, host) if event.weight > _ECHO_BYTES else (event.values, [])
-            self._hub.send(host, ["commit", self._member.epoch, self.seq, stable, parties, values, holes])
+            self._state.send(host, messages.COMMIT(self._epoch, self.seq, stable, parties, values, holes))
 
     def _has_room(self) -> bool:
         window = self._window

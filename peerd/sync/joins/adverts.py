@@ -11,19 +11,18 @@ moment the call is shown to nobody else.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 from peerd import limits
 from peerd.data.values import Value
 from peerd.errors import BadRequest
+from peerd.peer_messages import Handlers
 from peerd.ports import HostId, Timer
+from peerd.sync import messages
 from peerd.sync.joins.bids import Bids, Key, drop
 from peerd.sync.offers import JoinOffer, Kind
 from peerd.sync.records import Join, Side, unique
-
-if TYPE_CHECKING:
-    from peerd.sync.calls import PendingCall
-    from peerd.sync.hub import Hub
+from peerd.sync.state import PendingCall, SyncState
 
 # A suggestion can be lost to a race or to a host out of reach. The pause before the next one doubles.
 RETRY_FIRST_SECONDS = 0.02
@@ -51,15 +50,28 @@ class Advert:
 
 
 class Matchmaker:
-    def __init__(self, hub: Hub) -> None:
-        self._hub = hub
-        self.bidding = Bids(hub, self._review_soon)
+    """`on_no_join` hears of a call on its last try once every host in range has answered with no bid."""
+
+    def __init__(self, state: SyncState, on_no_join: Callable[[PendingCall], None]) -> None:
+        self._on_no_join = on_no_join
+        self._state = state
+        self.bidding = Bids(state, self._review_soon)
         self.adverts: dict[Key, Advert] = {}
         self._listed: dict[PendingCall, None] = {}
         self._trying: dict[PendingCall, None] = {}
         self._turns_owed: dict[Kind, dict[HostId, None]] = {}
         self._pings: dict[tuple[HostId, int], PendingCall] = {}
         self._last_ping = 0
+        self.handlers: Handlers = {
+            messages.ADVERT: self.bidding.advert,
+            messages.UNADVERT: self.bidding.unadvert,
+            messages.READVERT: self.readvert,
+            messages.BID: self.bid,
+            messages.UNBID: self.unbid,
+            messages.ASK_TURN: self.turn_asked,
+            messages.PING: self.ping,
+            messages.PONG: self.pong,
+        }
 
     # This host's calls
 
@@ -69,7 +81,7 @@ class Matchmaker:
             if offer.advertises:
                 self.adverts[pending.number, offer.place] = Advert(pending, offer)
         if self._give_turn(pending):
-            pending.turn = self._hub.clock.call_later(TURN_SECONDS, lambda: self._end_turn(pending))
+            pending.turn = self._state.clock.call_later(TURN_SECONDS, lambda: self._end_turn(pending))
         else:
             self._show(pending)
 
@@ -78,7 +90,7 @@ class Matchmaker:
 
     def _show(self, pending: PendingCall) -> None:
         for advert in self._adverts(pending):
-            for host in (self._hub.me, *self._hub.streams.hosts):
+            for host in (self._state.me, *self._state.streams.hosts):
                 self._update(advert, host)
         self._look_for_adverts(pending)
 
@@ -127,7 +139,7 @@ class Matchmaker:
     # The advertiser's host
 
     def _update(self, advert: Advert, host: HostId) -> None:
-        if self._hub.hops(host) > advert.offer.hops:
+        if self._state.hops(host) > advert.offer.hops:
             if host in advert.told:
                 self._untell(advert, host)
         elif host not in advert.told and advert.pending.turn is None:
@@ -139,12 +151,12 @@ class Matchmaker:
         terms = offer.topic, len(offer.gates), offer.fields.wire, offer.fields.where
         # A small one is sent even if it is over by then, since it shows a host what it is losing.
         key = advert if offer.fields.weight > limits.JOIN_SMALL_BYTES else None
-        self._hub.send(host, ["advert", *advert.key, advert.pending.agent.name, *terms], key)
+        self._state.send(host, messages.ADVERT(*advert.key, advert.pending.agent.name, *terms), key)
 
     def _untell(self, advert: Advert, host: HostId) -> None:
         del advert.told[host]
-        self._hub.send_queue.discard(host, advert)
-        self._hub.send(host, ["unadvert", *advert.key])
+        self._state.send_queue.discard(host, advert)
+        self._state.send(host, messages.UNADVERT(*advert.key))
         self.unbid(host, *advert.key)
 
     def readvert(self, host: HostId, number: int, place: int) -> None:
@@ -158,7 +170,7 @@ class Matchmaker:
     ) -> None:
         advert = self.adverts.get((number, place))
         if advert is None:
-            known = self._hub.agents.by_name.get(agent)
+            known = self._state.agents.get(agent)
             if known is not None and not known.is_with(host, side.agent):
                 known.missed_join = True
             return
@@ -180,22 +192,22 @@ class Matchmaker:
             self._review_soon(advert.pending)
 
     def _suggest(self, advert: Advert, host: HostId, again: bool = False) -> None:
-        hub, agent = self._hub, advert.pending.agent
+        state, agent = self._state, advert.pending.agent
         side, values, weight = advert.bids[host]
         if not agent.member.is_open or side.epoch == agent.member.epoch or agent.is_with(host, side.agent):
             return
-        join = Join("s" + unique(hub.random), advert.pending.side(advert.offer), side, values)
+        join = Join("s" + unique(state.random), advert.pending.side(state.me, advert.offer), side, values)
         coordinator = join.by_rank()[0].coordinator
-        if again and weight > limits.JOIN_SMALL_BYTES and hub.send_queue.congested(coordinator):
+        if again and weight > limits.JOIN_SMALL_BYTES and state.send_queue.congested(coordinator):
             return
         if advert.suggested.get(host) != coordinator:
             self._unsuggest(advert, host)
         advert.suggested[host] = coordinator
-        hub.send(coordinator, ["pair", join.write()], (advert, host))
+        state.send(coordinator, messages.PAIR(join.write()), (advert, host))
 
     def _unsuggest(self, advert: Advert, host: HostId) -> None:
         if host in advert.suggested:
-            self._hub.send_queue.discard(advert.suggested.pop(host), (advert, host))
+            self._state.send_queue.discard(advert.suggested.pop(host), (advert, host))
 
     def _retry(self, advert: Advert, pause: float) -> None:
         def retry() -> None:
@@ -207,7 +219,7 @@ class Matchmaker:
             advert.timer.cancel()
         if advert.bids:
             weight = max(weight for _, _, weight in advert.bids.values())
-            advert.timer = self._hub.clock.call_later(pause + weight / RETRY_SECOND_BYTES, retry)
+            advert.timer = self._state.clock.call_later(pause + weight / RETRY_SECOND_BYTES, retry)
 
     # Turns
 
@@ -219,7 +231,7 @@ class Matchmaker:
 
     def _give_turn(self, pending: PendingCall) -> bool:
         # By chance, so that no pattern in the calls can give every turn to one that does not suit.
-        random = self._hub.random
+        random = self._state.random
         due = [offer for offer in pending.joins if self._is_due(offer)]
         if not due or random.random() < 0.5:
             return False
@@ -228,7 +240,7 @@ class Matchmaker:
             return self.bidding.bid_overdue(pending, offer)
         host = next(iter(self._turns_owed[offer.kind]))
         drop(self._turns_owed, offer.kind, host)
-        if self._hub.hops(host) > offer.hops:
+        if self._state.hops(host) > offer.hops:
             return False
         self._tell(self.adverts[pending.number, offer.place], host)
         self._ping(pending, host)
@@ -251,18 +263,18 @@ class Matchmaker:
         if pending.turn is None:
             self._trying[pending] = None
             hops = max(offer.hops for offer in pending.joins)
-            for host in (self._hub.me, *self._hub.streams.hosts):
-                if self._hub.hops(host) <= hops:
+            for host in (self._state.me, *self._state.streams.hosts):
+                if self._state.hops(host) <= hops:
                     self._ping(pending, host)
 
     def _ping(self, pending: PendingCall, host: HostId) -> None:
         self._last_ping += 1
         self._pings[host, self._last_ping] = pending
         pending.pings[host, self._last_ping] = None
-        self._hub.send(host, ["ping", self._last_ping])
+        self._state.send(host, messages.PING(self._last_ping))
 
     def ping(self, host: HostId, number: int) -> None:
-        self.bidding.work.after(lambda: self._hub.send(host, ["pong", number]))
+        self.bidding.work.after(lambda: self._state.send(host, messages.PONG(number)))
 
     def pong(self, host: HostId, number: int) -> None:
         if pending := self._pings.pop((host, number), None):
@@ -276,12 +288,12 @@ class Matchmaker:
             if pending.turn is not None:
                 self._end_turn(pending)
             elif pending in self._trying:
-                pending.conclude()
+                self._on_no_join(pending)
 
         if (pending.turn is not None or pending in self._trying) and not (pending.pings or pending.bids):
             # It waits for the bids that are being looked for, and runs outside that work.
             kinds = [offer.kind for offer in pending.joins]
-            self.bidding.work.after(lambda: self._hub.clock.call_soon(review), *kinds)
+            self.bidding.work.after(lambda: self._state.clock.call_soon(review), *kinds)
 
     # The mesh
 

@@ -6,19 +6,16 @@ Every advert may have to be tried against every participant, so that work is don
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from peerd import limits
 from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.ports import HostId
-from peerd.sync.offers import Fields, JoinOffer, Kind, agree
+from peerd.sync import messages
+from peerd.sync.offers import Fields, JoinOffer, Kind, OfferReader, agree
 from peerd.sync.slices import SlicedWork, Steps
-
-if TYPE_CHECKING:
-    from peerd.sync.agents import Agent
-    from peerd.sync.calls import PendingCall
-    from peerd.sync.hub import Hub
+from peerd.sync.state import Agent, PendingCall, SyncState
 
 # How often an offer may lose to others before it is given a turn.
 TURN_AFTER_LOSSES = 4
@@ -29,7 +26,7 @@ _Item = TypeVar("_Item")
 
 # A call's number, and the place of one of its offers.
 Key = tuple[int, int]
-Participant = tuple["PendingCall", JoinOffer]
+Participant = tuple[PendingCall, JoinOffer]
 
 
 class Heard:
@@ -49,10 +46,12 @@ class Heard:
 
 
 class Bids:
-    def __init__(self, hub: Hub, on_outbid: Callable[[PendingCall], None]) -> None:
-        self._hub = hub
+    """`on_outbid` hears of each call that is no longer the one bid for some advert."""
+
+    def __init__(self, state: SyncState, on_outbid: Callable[[PendingCall], None]) -> None:
+        self._state = state
         self._on_outbid = on_outbid
-        self.work = SlicedWork(hub.clock, limits.MATCH_SLICE_STEPS)
+        self.work = SlicedWork(state.clock, limits.MATCH_SLICE_STEPS)
         self.heard: dict[HostId, dict[Key, Heard]] = {}
         self._heard_by_kind: dict[Kind, dict[Heard, None]] = {}
         self._heard_weight = 0
@@ -97,7 +96,7 @@ class Bids:
 
     def bid_overdue(self, pending: PendingCall, offer: JoinOffer) -> bool:
         """Tries one of the adverts that keep losing participants to others. True if a bid was made."""
-        heard = self._hub.random.choice(list(self.overdue[offer.kind]))
+        heard = self._state.random.choice(list(self.overdue[offer.kind]))
         if heard.bidder is not None or not self._try_bid(heard, pending, offer) or heard.bidder is None:
             return False
         heard.losses = 0
@@ -106,13 +105,27 @@ class Bids:
 
     # Adverts
 
-    def advert(self, heard: Heard) -> None:
-        host, key = heard.host, heard.key
+    def advert(
+        self,
+        host: HostId,
+        number: int,
+        place: int,
+        agent: str,
+        topic: str,
+        gates: int,
+        wire: Value,
+        where: Value,
+    ) -> None:
+        reader, key = OfferReader(), (number, place)
+        fields = Fields(wire, where, reader)
+        # This host's own adverts are charged as calls.
+        weight = 0 if host == self._state.me else reader.charge(1)
+        heard = Heard(host, key, agent, (topic, gates, fields.arity), fields, weight)
         known, shelved = self.heard.get(host, {}), self.shelved.get(host, {})
         if len(known) + len(shelved) >= limits.HOST_ADVERTS and key not in known and key not in shelved:
             raise BadRequest("too many adverts")
         self._forget(host, key)
-        if heard.weight and self._heard_weight + heard.weight > self._hub.quotas.bytes:
+        if heard.weight and self._heard_weight + heard.weight > self._state.quotas.bytes:
             self.shelved.setdefault(host, {})[key] = heard.weight
             return
         self._heard_weight += heard.weight
@@ -129,7 +142,7 @@ class Bids:
             pending = heard.bidder[0]
             pending.losses += 1
             if pending.losses >= TURN_AFTER_LOSSES:
-                self._hub.send(host, ["claim", *heard.kind], ("claim", heard.kind))
+                self._state.send(host, messages.ASK_TURN(*heard.kind), ("turn", heard.kind))
         self._forget(host, (number, place))
         if heard.weight if heard else was_asked:
             self._unshelve()
@@ -147,19 +160,19 @@ class Bids:
             self.work.cancel(heard.kind, heard)
             self.work.cancel(heard.kind, (heard, "lapsed"))
             if heard.standing:
-                self._hub.send_queue.discard(host, ("bid", key))
+                self._state.send_queue.discard(host, ("bid", key))
             self._set_bidder(heard, None)
             self._set_standing(heard, None)
 
     def _unshelve(self) -> None:
-        room = self._hub.quotas.bytes - self._heard_weight
+        room = self._state.quotas.bytes - self._heard_weight
         room -= sum(weight for asked in self._asked.values() for weight in asked.values())
         for host, shelved in self.shelved.items():
             for key, weight in shelved.items():
                 if weight <= room and key not in self._asked.get(host, ()):
                     room -= weight
                     self._asked.setdefault(host, {})[key] = weight
-                    self._hub.send(host, ["readvert", *key])
+                    self._state.send(host, messages.READVERT(*key))
 
     def changed(self, host: HostId) -> None:
         for heard in list(self.heard.get(host, {}).values()):
@@ -208,7 +221,7 @@ class Bids:
 
     def _values(self, heard: Heard, agent: Agent, offer: JoinOffer) -> list[Value] | None:
         """The values of the join, if the offer suits the advert."""
-        if agent.is_with(heard.host, heard.agent) or self._hub.hops(heard.host) > offer.hops:
+        if agent.is_with(heard.host, heard.agent) or self._state.hops(heard.host) > offer.hops:
             return None
         return agree(heard.fields, offer.fields)
 
@@ -225,15 +238,15 @@ class Bids:
             self._parked.setdefault(host, {})[heard] = None
             return True
         drop(self._parked, host, heard)
-        bid = ["bid", *heard.key, heard.agent, list(pending.side(offer)), values]
-        self._hub.send(host, bid, ("bid", heard.key))
+        bid = messages.BID(*heard.key, heard.agent, list(pending.side(self._state.me, offer)), values)
+        self._state.send(host, bid, ("bid", heard.key))
         self._set_bidder(heard, (pending, offer))
         self._set_standing(heard, weight)
         return True
 
     def _unbid(self, heard: Heard) -> None:
         if heard.standing is not None:
-            self._hub.send(heard.host, ["unbid", *heard.key], ("bid", heard.key))
+            self._state.send(heard.host, messages.UNBID(*heard.key), ("bid", heard.key))
             self._set_bidder(heard, None)
             self._set_standing(heard, None)
 

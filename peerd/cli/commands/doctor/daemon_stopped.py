@@ -12,8 +12,8 @@ from pathlib import Path
 from peerd.cli.commands.doctor.findings import NO_NETWORK, NOTE, OK, PROBLEM, Finding, room, secrecy
 from peerd.daemon.settings import Settings, read_settings
 from peerd.errors import PeerdError
-from peerd.mesh.discovery.interfaces import list_interfaces
 from peerd.mesh.identity.keys import Identity, read_token_file
+from peerd.mesh.interfaces import list_interfaces
 from peerd.store.sqlite import schema
 from peerd.store.sqlite.files import Files
 from peerd.store.sqlite.pages import Image

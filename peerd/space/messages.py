@@ -1,0 +1,200 @@
+"""Every message of the space between hosts. tests/transcripts/ shows them in use.
+
+A `request` or a `lookup` is a number that its asker chose. A tuple's `order` is its age on its host, and
+tells it from equal ones.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+from peerd import limits
+from peerd.data import cbor
+from peerd.data.checks import count, error_text, flag, list_of, one_of, optional, record
+from peerd.data.names import read_group, read_name, read_seconds
+from peerd.data.patterns import Pattern
+from peerd.data.values import read_tuple
+from peerd.errors import BadRequest
+from peerd.peer_messages import MessageSet
+from peerd.space.entry import Fields, Traits
+from peerd.space.local.leases import dead_form
+
+MESSAGES = MessageSet("space")
+_add = MESSAGES.add
+
+# Fields that several messages have
+
+
+def plain_tuple(value: Any) -> tuple[Fields, int]:
+    return read_tuple(value, False)
+
+
+def write_pattern(pattern: Pattern) -> bytes:
+    """A pattern travels as bytes, so that a host need not compile again one that it has just seen."""
+    if pattern.encoded is None:
+        pattern.encoded = cbor.encode([pattern.wire, pattern.where])
+    return pattern.encoded
+
+
+def read_pattern(value: Any) -> Pattern:
+    if type(value) is not bytes:
+        raise BadRequest("expected a pattern and its guard, in CBOR")
+    return _compile_pattern(value) if len(value) > limits.REPEAT_REQUEST_BYTES else _recall_pattern(value)
+
+
+def _compile_pattern(data: bytes) -> Pattern:
+    value = cbor.decode(data)
+    if type(value) is not list or len(value) != 2:
+        raise BadRequest("expected a pattern and its guard")
+    return Pattern(value[0], value[1])
+
+
+_recall_pattern = functools.lru_cache(limits.REPEAT_REQUESTS)(_compile_pattern)
+
+
+_refusal = record(code=one_of("full", "storage", "lease_expired"), message=error_text)
+
+# `in`, `rd` and lease ops: `remote.requester` asks, and `remote.responder` answers
+
+# What `want` asks for. The first two are for a group: they only ask whether a tuple is there, and for `in`
+# have it held for a moment.
+PROBE, HOLD, READ, TAKE = "probe", "claim", "read", "take"
+
+# Look for a match, and wait for one unless `once`. With `lease`, take it for that many seconds, or with
+# `client`, until that client of the asker goes.
+WANT = _add(
+    "want",
+    request=count,
+    mode=one_of(PROBE, HOLD, READ, TAKE),
+    pattern=read_pattern,
+    once=flag,
+    lease=optional(read_seconds),
+    client=optional(count),
+)
+# Finish with the stored tuples, and wait no longer.
+HURRY = _add("hurry", request=count)
+# The request is over. What was held or taken for it, and has not left, goes back.
+WITHDRAW = _add("withdraw", request=count)
+# The answers to `want`: there is a match; there is none; the tuple for `read`; the tuple for a lease.
+# The tuple for a plain `take` comes in a `move`.
+HAVE = _add("have", request=count)
+MISS = _add("miss", request=count)
+TUPLE = _add("tuple", request=count, tuple=plain_tuple)
+LEASED = _add("leased", request=count, tuple=plain_tuple, token=read_name, deliveries=count)
+# The lease ops, to the tuple's home. Each is answered by `done` or `refused`.
+ACK = _add("ack", request=count, token=read_name, results=list_of(plain_tuple))
+RELEASE = _add("release", request=count, token=read_name, unused=flag)
+RENEW = _add("renew", request=count, token=read_name, seconds=read_seconds)
+DONE = _add("done", request=count)
+REFUSED = _add("refused", request=count, refusal=_refusal, in_doubt=flag)
+# No client ever saw this lease, so take it back.
+REVOKE = _add("revoke", token=read_name)
+# This client has gone, so end the leases that are tethered to it.
+UNTETHER = _add("untether", client=count)
+
+# `find`: `lookup.requester` asks, and `lookup.responder` answers
+
+# How far an answer has come: more stored tuples may follow; all have been sent; or this host is not in the
+# group, so what it reported no longer counts.
+SEARCHING, CURRENT, OUTSIDE = "searching", "current", "outside"
+
+
+class Result(NamedTuple):
+    """A tuple that a host has, or with no fields, one that it no longer has. `order` tells tuples apart."""
+
+    order: int
+    fields: Fields | None = None
+    weight: int = 0
+    ttl: float | None = None
+    on_disk: bool = False
+
+
+_read_match = record(order=count, tuple=plain_tuple, ttl=optional(read_seconds), on_disk=flag)
+
+
+def _read_result(value: Any) -> Result:
+    if type(value) is list and len(value) == 1:
+        return Result(count(value[0]))
+    order, (fields, weight), ttl, on_disk = _read_match(value)
+    return Result(order, fields, weight, ttl, on_disk)
+
+
+# Report the matches, and with `lifetime`, those that come and go for that many seconds.
+FIND = _add("find", lookup=count, group=read_group, pattern=read_pattern, lifetime=optional(read_seconds))
+# One batch of results. The next comes only after `more`.
+FOUND = _add(
+    "found", lookup=count, results=list_of(_read_result), progress=one_of(SEARCHING, CURRENT, OUTSIDE)
+)
+MORE = _add("more", lookup=count)
+# The lookup is over: from its asker, and from a host that cannot answer it.
+ENOUGH = _add("enough", lookup=count)
+UNANSWERED = _add("unanswered", lookup=count, refusal=_refusal)
+
+# Moving tuples: `transfer.sender` sends, and `transfer.receiver` stores
+
+# A remote `out`; a tuple taken by a remote `in`; and one going home because its taker had gone.
+OUT, TAKEN, BACK = "out", "taken", "back"
+# The daemon's own tuples: see `transfer.internal`.
+INTERNAL, EXPRESS = "mail", "express"
+INTERNAL_KINDS = (INTERNAL, EXPRESS)
+
+# Each pair of hosts has two lanes, so that a full receiver holds up only `out`.
+LANES = {OUT: "out", TAKEN: "take", BACK: "take", INTERNAL: "out", EXPRESS: "take"}
+
+
+class Arrival(NamedTuple):
+    """A transfer as its receiver reads it. The traits' `expires` is still the time that is left."""
+
+    number: int
+    kind: str
+    request: int | None
+    order: int
+    fields: Fields
+    weight: int
+    traits: Traits
+
+
+_read_transfer = record(
+    number=count,
+    kind=one_of(*LANES),
+    request=optional(count),
+    order=count,
+    tuple=plain_tuple,
+    traits=record(
+        keep=one_of("disk", "memory", "connection"),
+        ttl=optional(read_seconds),
+        copy=flag,
+        deliveries=count,
+        max_deliveries=optional(count),
+        owner=optional(count),
+    ),
+)
+
+
+def read_arrival(wire: Any) -> Arrival:
+    number, kind, request, order, (fields, weight), kept = _read_transfer(wire)
+    traits = Traits(*kept)
+    if (traits.keep == "connection") != (traits.owner is not None) or (
+        kind == OUT and traits.owner is not None
+    ):
+        raise BadRequest("a parcel's owner does not fit how it is kept")
+    if kind in INTERNAL_KINDS and traits.keep != "disk":
+        raise BadRequest("internal tuples are kept on disk")
+    if traits.max_deliveries is not None:
+        dead_form(fields)
+    return Arrival(number, kind, request, order, fields, weight, traits)
+
+
+_lane = one_of("out", "take")
+
+# From now on take transfers only with this token. The answer has the mark: the last number that was stored.
+OPEN = _add("open", lane=_lane, token=count)
+OPENED = _add("opened", lane=_lane, token=count, mark=count)
+# Store these. The answer has the new mark. After a `refusal`, the token is void.
+MOVE = _add("move", lane=_lane, token=count, transfers=list_of(read_arrival))
+MOVED = _add("moved", lane=_lane, token=count, mark=count, refusal=optional(_refusal))
+# Nothing is in doubt any more, so drop the mark.
+FORGET = _add("forget", lane=_lane, token=count)
+# Receiver to a sender that comes up: I still keep a mark, so settle it.
+MARKED = _add("marked", lane=_lane)
