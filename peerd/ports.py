@@ -16,6 +16,7 @@ HostId = str
 
 # A message between hosts: a list of values whose first item names its kind.
 Message = list[Any]
+Action = Callable[[], object]
 
 
 class Timer(Protocol):
@@ -145,10 +146,13 @@ class Call(Protocol):
     def congested(self) -> bool:
         """True while a stream that can pause should wait, with `when_drained`."""
 
-    def reply(self, fields: dict[str, Any], undo: Callable[[], object] | None = None) -> None:
+    def reply(
+        self, fields: dict[str, Any], undo: Action | None = None, written: Action | None = None
+    ) -> None:
         """Ends the call with success. Values in `fields` are in wire form (`write_value`).
 
-        `undo` runs later if the connection is lost before the whole reply was written.
+        Exactly one of the two actions runs later: `written` once the whole reply has been written to the
+        connection, or `undo` if the connection is lost first.
         """
 
     def fail(self, error: PeerdError) -> None:

@@ -7,13 +7,11 @@ waits when a host goes down is a lost tail, as `Streams` allows.
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 
 from peerd import limits
 from peerd.data import cbor
-from peerd.ports import HostId, Message, Streams
-
-Action = Callable[[], object]
+from peerd.ports import Action, HostId, Message, Streams
 
 
 class SendQueue:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from peerd import limits
 from peerd.api.ops import RequestId
 from peerd.errors import Cancelled, Full, PeerdError
-from peerd.ports import Stop, Timer
+from peerd.ports import Action, Stop, Timer
 
 if TYPE_CHECKING:
     from peerd.api.session import Session
@@ -41,7 +41,9 @@ class SessionCall:
     def when_drained(self, action: Callable[[], object]) -> None:
         self.client.when_drained(action)
 
-    def reply(self, fields: dict[str, Any], undo: Callable[[], object] | None = None) -> None:
+    def reply(
+        self, fields: dict[str, Any], undo: Action | None = None, written: Action | None = None
+    ) -> None:
         session = self.client
         if (
             self.done
@@ -54,7 +56,7 @@ class SessionCall:
             return
         self.done = True
         message = {"id": self.id, "ok": True, **fields}
-        self.slot = session.send(self._addressed(message) if "id" in fields else message, undo)
+        self.slot = session.send(self._addressed(message) if "id" in fields else message, undo, written)
         if self.size:
             session.forget(self)
 

@@ -12,12 +12,11 @@ from peerd.api.ops import OPS
 from peerd.api.output import Batch, Connection
 from peerd.api.requests import Requests
 from peerd.api.session import Session
-from peerd.channels.handover import Outlet
 from peerd.channels.service import Channels
 from peerd.errors import Full
 from peerd.limits import Quotas
 from peerd.mesh.protocol.mesh import Mesh
-from peerd.ports import Client, Clock
+from peerd.ports import Clock
 from peerd.space.service import Space
 from peerd.store.port import Store
 from peerd.sync.service import Rendezvous
@@ -49,8 +48,9 @@ class Node:
         self._will_settle = False
         self._changes = -1  # the store's count when the present batch of requests began
         self.space = Space(mesh, store, clock, random, quotas)
+        self._commits = self.space.accounting.commits
         self.sync = Rendezvous(mesh, clock, random, quotas)
-        self.channels = Channels(mesh, self.space, self.sync, clock, random, quotas, _outlet)
+        self.channels = Channels(mesh, self.space, self.sync, clock, random, quotas)
         self.host = HostOps(self, platform, configured_group)
         self.handlers: dict[str, Callable[..., None]] = {
             name: getattr(getattr(self, op.part), op.method)
@@ -101,17 +101,11 @@ class Node:
             waits = waits or session.output.sealed > 0
             batches.append((session, session.output.seal()))
         self._marked.clear()
-        accounting = self.space.accounting
-        if accounting.if_unwritten or (waits and batches and self.store.dirty):
-            accounting.commit(partial(_release, batches))
+        if self._commits.awaited or (waits and batches and self.store.dirty):
+            self._commits.commit(partial(_release, batches))
         else:
             for session, batch in batches:
                 session.release(batch)
-
-
-def _outlet(client: Client) -> Outlet:
-    assert isinstance(client, Session)
-    return "closed" if client.closed else "behind" if client.output.bytes else "written"
 
 
 def _release(batches: list[tuple[Session, Batch]]) -> None:

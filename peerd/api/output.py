@@ -1,16 +1,16 @@
 """A session's replies, from their handlers to the connection.
 
 A reply is first held, until the store has committed what it reports, and is then queued for writing. If
-the connection is lost before a reply's last byte is written, its undo runs: the tuple goes back.
+the connection is lost before a reply's last byte is written, its undo runs: the tuple goes back. Otherwise
+its receipt does, if it has one.
 """
 
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable
 from typing import Protocol
 
-Undo = Callable[[], object]
+from peerd.ports import Action, Clock
 
 # Small replies are written together; one as large as this is not copied for that.
 _JOIN_BYTES = 256 * 1024
@@ -30,15 +30,18 @@ class Connection(Protocol):
 class Batch:
     """The replies that wait for one commit."""
 
-    __slots__ = ("chunks", "undos")
+    __slots__ = ("chunks", "receipts", "undos")
 
     def __init__(self) -> None:
         self.chunks: list[bytes] = []
-        self.undos: list[tuple[int, Undo]] = []  # by position in `chunks`
+        # Both by position in `chunks`.
+        self.undos: list[tuple[int, Action]] = []
+        self.receipts: list[tuple[int, Action]] = []
 
 
 class Output:
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, clock: Clock) -> None:
+        self._clock = clock
         self._connection = connection
         self.open = Batch()
         self.sealed = 0  # batches that wait for their commit
@@ -46,7 +49,8 @@ class Output:
         self._queue: deque[bytes | memoryview] = deque()
         self._queued = 0
         self._written = 0
-        self._undos: deque[tuple[int, Undo]] = deque()  # by the count of bytes at which the reply is whole
+        # The count of bytes at which a reply is whole, its undo, and its receipt.
+        self._watched: deque[tuple[int, Action | None, Action | None]] = deque()
 
     def seal(self) -> Batch:
         batch, self.open = self.open, Batch()
@@ -68,15 +72,17 @@ class Output:
                 written = self._connection.write(data)
                 self.bytes -= written
                 if written == size:
+                    for _, receipt in batch.receipts:
+                        self._clock.call_soon(receipt)
                     return
             self._queue.append(memoryview(data)[written:])
         else:
             self._queue.extend(chunks)
-        undos, end = dict(batch.undos), self._queued
+        undos, receipts, end = dict(batch.undos), dict(batch.receipts), self._queued
         for position, chunk in enumerate(chunks):
             end += len(chunk)
-            if position in undos:
-                self._undos.append((end, undos[position]))
+            if position in undos or position in receipts:
+                self._watched.append((end, undos.get(position), receipts.get(position)))
         self._queued = end
         self._count(written)
         if not blocked and not joined:
@@ -96,12 +102,14 @@ class Output:
 
     def _count(self, written: int) -> None:
         self._written += written
-        while self._undos and self._undos[0][0] <= self._written:
-            self._undos.popleft()
+        while self._watched and self._watched[0][0] <= self._written:
+            receipt = self._watched.popleft()[2]
+            if receipt is not None:
+                self._clock.call_soon(receipt)
 
-    def abandon(self) -> list[Undo]:
+    def abandon(self) -> list[Action]:
         """Drops what is queued, and returns its undos."""
-        undos = [undo for _, undo in self._undos]
-        self._undos.clear()
+        undos = [undo for _, undo, _ in self._watched if undo is not None]
+        self._watched.clear()
         self._queue.clear()
         return undos

@@ -12,9 +12,10 @@ from peerd import limits
 from peerd.api.call import SessionCall, error_reply
 from peerd.api.framing import CborFrames, Frame, Framing
 from peerd.api.ops import RequestId
-from peerd.api.output import Batch, Connection, Output, Undo
+from peerd.api.output import Batch, Connection, Output
 from peerd.data.values import brief
 from peerd.errors import BadRequest, PeerdError
+from peerd.ports import Action
 
 if TYPE_CHECKING:
     from peerd.api.node import Node
@@ -33,7 +34,7 @@ class Session:
         self._is_cbor = type(framing) is CborFrames
         self._connection = connection
         self.clock = node.clock
-        self.output = Output(connection)
+        self.output = Output(connection, node.clock)
         self.closed = False
         self._frames: deque[Frame] = deque()
         self._calls: dict[SessionCall, None] = {}
@@ -173,7 +174,9 @@ class Session:
 
     # Replies
 
-    def send(self, message: dict[str, Any], undo: Undo | None = None) -> Slot:
+    def send(
+        self, message: dict[str, Any], undo: Action | None = None, written: Action | None = None
+    ) -> Slot:
         output = self.output
         batch = output.open
         position = len(batch.chunks)
@@ -183,6 +186,8 @@ class Session:
         batch.chunks.append(data)
         if undo is not None:
             batch.undos.append((position, undo))
+        if written is not None:
+            batch.receipts.append((position, written))
         output.bytes += len(data)
         if not position:
             self._node.mark(self)

@@ -17,7 +17,8 @@ from peerd.channels.registry import Channel, End, Registry
 from peerd.data.values import brief
 from peerd.errors import BadRequest, Full, PeerdError
 from peerd.ports import Call, Clock, HostId
-from peerd.space.accounting import Accounting, cannot_write
+from peerd.space.accounting import Accounting
+from peerd.store.commits import cannot_write
 
 
 class Creation(NamedTuple):

@@ -96,7 +96,7 @@ class Destroyer:
             elif _carries(value, id):  # or else it has left meanwhile
                 self._internal.discard(value)
         if values:
-            self._accounting.after_commit(lambda written: self.drop_values(id, values))
+            self._accounting.commits.after(lambda written: self.drop_values(id, values))
         else:
             self._accounting.store.sync(partial(self.told, id, self._hosts.me))
 

@@ -9,7 +9,7 @@ from peerd import limits
 from peerd.channels.naming import Ref
 from peerd.data.values import Value
 from peerd.errors import PeerdError
-from peerd.ports import Client, Clock, HostId, Stop, Timer
+from peerd.ports import Action, Client, Clock, HostId, Stop, Timer
 
 CONNECT, DISCONNECT, WRITE, TAKE, MOVE, DESTROY = "connect", "disconnect", "write", "take", "move", "destroy"
 # A full FIFO's source asks its sink to say when so many values have been taken.
@@ -111,7 +111,10 @@ class InnerCall:
         if op.once:
             self.stop("cancelled" if op.aborted else "closed")
 
-    def reply(self, fields: dict[str, Any], undo: Callable[[], object] | None = None) -> None:
+    def reply(
+        self, fields: dict[str, Any], undo: Action | None = None, written: Action | None = None
+    ) -> None:
+        assert written is None, "no inner call is given a value"
         self._end(fields)
 
     def fail(self, error: PeerdError) -> None:

@@ -10,20 +10,20 @@ from __future__ import annotations
 
 import bisect
 import math
+from collections.abc import Callable
 from functools import partial
 
 from peerd import limits
 from peerd.channels.end_op import ROOM, Done, EndOp, InnerCall
 from peerd.channels.end_queue import EndQueues
-from peerd.channels.handover import Handover
 from peerd.channels.messages import BACK, LOAN, RECEIPT, VALUE
 from peerd.channels.naming import SINK, SOURCE, Ref
 from peerd.channels.registry import Channel, End, Registry
 from peerd.channels.requester import DAEMON, Requester
-from peerd.data.values import Value
+from peerd.data.values import Value, write_value
 from peerd.errors import Cancelled, PeerdError, Timeout
 from peerd.ports import Call, Clock, HostId
-from peerd.space.accounting import Accounting, cannot_write
+from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields
 from peerd.space.remote.responder import cannot_move
 from peerd.space.transfer.internal import InternalTuples
@@ -40,7 +40,6 @@ class Fifo:
         internal: InternalTuples,
         accounting: Accounting,
         clock: Clock,
-        handover: Handover,
     ) -> None:
         self._me = me
         self._registry = registry
@@ -49,7 +48,6 @@ class Fifo:
         self._internal = internal
         self._accounting = accounting
         self._clock = clock
-        self._handover = handover
 
     def recover(self, channel: Channel) -> None:
         """Brings stored counts up to date. To store them with every value would double its cost.
@@ -78,7 +76,7 @@ class Fifo:
             return False
         self._accept(end, value, weight)
         call.reply({})
-        self._accounting.if_unwritten.append(lambda: call.retract(cannot_write(in_doubt=True)))
+        self._accounting.commits.promise(call)
         return True
 
     def _accept(self, end: End, value: Value, weight: int) -> None:
@@ -182,7 +180,7 @@ class Fifo:
             self._settled_here(end, entry, False)
 
     def _give(self, end: End, entry: Entry, call: Call) -> None:
-        self._handover.give(call, entry.fields[3], partial(self._settled_here, end, entry))
+        _reply(call, entry.fields[3], partial(self._settled_here, end, entry))
 
     def _remove(self, end: End, is_loan: bool) -> Entry:
         number = end.next
@@ -247,7 +245,7 @@ class Fifo:
                 self._internal.drop(receipt)
                 self._return_loan(loan)
 
-        self._handover.give(call, value, settled)
+        _reply(call, value, settled)
 
     def _return_loan(self, loan: Entry) -> None:
         _, channel, number, value, lender, _ = loan.fields
@@ -268,6 +266,11 @@ class Fifo:
             else:
                 self._registry.save(sink.channel)
             self._queues.serve(sink)
+
+
+def _reply(call: Call, value: Value, settled: Callable[[bool], None]) -> None:
+    """Later calls `settled(True)` if the client got the value, and `settled(False)` if it never will."""
+    call.reply({"value": write_value(value)}, partial(settled, False), partial(settled, True))
 
 
 def _is_in_turn(end: End, had: int | None) -> bool:

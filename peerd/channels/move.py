@@ -21,10 +21,11 @@ from peerd.data.values import VALUE_WEIGHT
 from peerd.errors import Timeout, Unreachable
 from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId
-from peerd.space.accounting import Accounting, cannot_write
+from peerd.space.accounting import Accounting
 from peerd.space.entry import Fields
 from peerd.space.hosts import Hosts
 from peerd.space.transfer.internal import InternalTuples
+from peerd.store.commits import cannot_write
 
 
 class _Mover:
@@ -152,7 +153,7 @@ class Moves:
                 channel.outgoing[number] = self._internal.forward(entry, target)
         if numbers:
             # A commit for each slice, or the store would have to write them all in one turn.
-            self._accounting.after_commit(lambda written: self._send_on(channel, numbers, target))
+            self._accounting.commits.after(lambda written: self._send_on(channel, numbers, target))
         self._review(channel)
 
     def value_left(self, channel: Channel) -> None:

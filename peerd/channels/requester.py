@@ -34,7 +34,7 @@ from peerd.data.values import Value, check_value, write_value
 from peerd.errors import Busy, NotFound, PeerdError, Timeout, Unreachable, from_code
 from peerd.peer_messages import Handlers
 from peerd.ports import Call, Client, Clock, HostId, Stop, Timer, gets_last_try, stop_error
-from peerd.space.accounting import Accounting, cannot_write
+from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts
 from peerd.space.remote.responder import cannot_move
 
@@ -265,7 +265,7 @@ class Requester:
 
     def _answered_here(self, request: _Request, ask: Ask, outcome: Outcome | None) -> None:
         if isinstance(outcome, Done) and is_stored(ask):
-            self._accounting.if_unwritten.append(partial(request.call.retract, cannot_write(in_doubt=True)))
+            self._accounting.commits.promise(request.call)
         if outcome is not None:
             self._answered(self._hosts.me, ask.id, outcome)
 

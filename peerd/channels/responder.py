@@ -26,8 +26,9 @@ from peerd.errors import BadRequest, Full, PeerdError
 from peerd.limits import Quotas
 from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId, Message
-from peerd.space.accounting import Accounting, cannot_write
+from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts
+from peerd.store.commits import cannot_write
 
 
 def check_kind(ref: Ref, verb: str) -> None:
@@ -92,7 +93,7 @@ class Responder:
         del self.ops[ask.who[0], ask.id]
         self._bytes -= weight
         if isinstance(outcome, Done) and is_stored(ask):
-            self._accounting.after_commit(
+            self._accounting.commits.after(
                 lambda written: self._send(ask, outcome if written else cannot_write(in_doubt=True))
             )
         elif outcome is not None:

@@ -8,7 +8,6 @@ happen together meet in a rendezvous (`unbuffered`).
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from random import Random
 
@@ -18,7 +17,6 @@ from peerd.channels.destroy import Destroyer
 from peerd.channels.end_op import CONNECT, DESTROY, DISCONNECT, MOVE, ROOM, TAKE, WRITE, Done, EndOp
 from peerd.channels.end_queue import EndQueues
 from peerd.channels.fifo import Fifo
-from peerd.channels.handover import Handover, Outlet
 from peerd.channels.listing import Survey, Surveys
 from peerd.channels.move import Moves
 from peerd.channels.naming import SINK, SOURCE, Ref
@@ -29,7 +27,7 @@ from peerd.channels.unbuffered import Unbuffered
 from peerd.data.values import Value
 from peerd.errors import BadRequest, Unreachable
 from peerd.limits import Quotas
-from peerd.ports import Call, Client, Clock, HostId, Streams
+from peerd.ports import Call, Clock, HostId, Streams
 from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import Hosts
 from peerd.space.service import Space
@@ -46,7 +44,6 @@ class Channels:
         clock: Clock,
         random: Random,
         quotas: Quotas,
-        outlet: Callable[[Client], Outlet],
     ) -> None:
         accounting = space.accounting
         internal = self._internal = space.internal
@@ -54,8 +51,7 @@ class Channels:
         registry = self._registry = Registry(hosts.me, accounting.store)
         queues = self._queues = EndQueues(registry)
         requester = self._requester = Requester(hosts, registry, queues, accounting, clock)
-        handover = Handover(accounting, clock, outlet)
-        fifo = self._fifo = Fifo(hosts.me, registry, queues, requester, internal, accounting, clock, handover)
+        fifo = self._fifo = Fifo(hosts.me, registry, queues, requester, internal, accounting, clock)
         moves = self._moves = Moves(hosts, registry, queues, requester, fifo, internal, accounting, clock)
         self._responder = Responder(hosts, queues, accounting, clock, quotas)
         self._unbuffered = Unbuffered(rendezvous, clock)

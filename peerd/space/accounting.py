@@ -7,16 +7,17 @@ are the store's own.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from peerd import limits
 from peerd.data import cbor
 from peerd.data.values import read_tuple
-from peerd.errors import Full, StorageError
+from peerd.errors import Full
 from peerd.limits import Quotas
 from peerd.ports import Clock
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
+from peerd.store.commits import Commits, cannot_write
 from peerd.store.port import Store
 
 State = dict[str, Any]
@@ -25,23 +26,15 @@ _ON_DISK = PLAIN["disk"]
 _NO_STATE: State = {}
 
 
-def cannot_write(*, in_doubt: bool = False) -> StorageError:
-    message = "the daemon cannot write to its disk; free some room there, or use keep=memory"
-    return StorageError(message, in_doubt=True) if in_doubt else StorageError(message)
-
-
 class Accounting:
     def __init__(self, store: Store, clock: Clock, quotas: Quotas) -> None:
         self.store = store
-        self._clock = clock
+        self.commits = Commits(store, clock)
         self._quotas = quotas
         # Ids never repeat, even across restarts, so other hosts can use them to tell tuples apart.
         self.last_id = store.generation << 40
         self.tuples = 0
         self.bytes = 0
-        # What to run if the next commit fails, and what to run after it either way.
-        self.if_unwritten: list[Callable[[], object]] = []
-        self._after: list[Callable[[bool], object]] = []
 
     def new_id(self) -> int:
         self.last_id += 1
@@ -120,27 +113,3 @@ class Accounting:
 
     def from_stored(self, time: float) -> float:
         return time - self.store.time_offset
-
-    def after_commit(self, action: Callable[[bool], object]) -> None:
-        """Runs `action(written)` after a commit that comes once the current handler is through."""
-        if not self._after:
-            self._clock.call_soon(lambda: self.commit(lambda: None))
-        self._after.append(action)
-
-    def commit(self, done: Callable[[], object]) -> None:
-        """Ends a batch. If it cannot be written, its `out`s are undone before `done` runs."""
-        undo, self.if_unwritten = self.if_unwritten, []
-        after, self._after = self._after, []
-
-        def finish(written: bool) -> None:
-            if not written:
-                for action in undo:
-                    action()
-            for then in after:
-                then(written)
-            done()
-
-        if self.store.dirty:
-            self.store.commit(finish)
-        else:
-            finish(self.store.writable or not undo)

@@ -15,7 +15,7 @@ from peerd.limits import Quotas
 from peerd.peer_messages import Kind
 from peerd.ports import Call, Client, Clock, HostId, Message, Streams
 from peerd.space import messages
-from peerd.space.accounting import Accounting, cannot_write
+from peerd.space.accounting import Accounting
 from peerd.space.entry import PLAIN, Traits
 from peerd.space.hosts import Hosts
 from peerd.space.idempotency import IdempotencyKeys
@@ -153,7 +153,7 @@ class Space:
         self._leases.ack(lease, results)
         call.reply({})
         if results:
-            self.accounting.if_unwritten.append(partial(call.retract, cannot_write(in_doubt=True)))
+            self.accounting.commits.promise(call)
 
     def release(self, call: Call, lease: str, unused: bool = False) -> None:
         if not self._sent_home(call, messages.RELEASE, lease, unused):

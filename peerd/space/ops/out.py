@@ -10,7 +10,7 @@ from peerd.data.patterns import Pattern
 from peerd.data.values import brief, write_value
 from peerd.errors import Busy, NotFound, Unreachable
 from peerd.ports import Call, Clock, Stop, gets_last_try, stop_error
-from peerd.space.accounting import Accounting, cannot_write
+from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields, Traits
 from peerd.space.hosts import Hosts
 from peerd.space.idempotency import IdempotencyKeys
@@ -20,6 +20,7 @@ from peerd.space.messages import (
 )
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
+from peerd.store.commits import cannot_write
 
 
 class OutOps:
@@ -51,7 +52,7 @@ class OutOps:
             if row in self._outbox.transfers:
                 self._outbox.transfers[row].promised = True
             call.reply({})
-            self._accounting.if_unwritten.append(lambda: call.retract(cannot_write(in_doubt=True)))
+            self._accounting.commits.promise(call)
         return True
 
     def here(self, call: Call, fields: Fields, weight: int, traits: Traits, key: str | None) -> None:
@@ -61,7 +62,7 @@ class OutOps:
         if key is not None:
             self._keys.remember(key, entry.row, traits.keep == "disk")
         if traits.keep == "disk":
-            accounting.if_unwritten.append(partial(self._unput, call, entry, key))
+            accounting.commits.on_failure(partial(self._unput, call, entry, key))
         call.reply({})
         self._local.enter(entry)
 
@@ -94,9 +95,10 @@ class OutOps:
         else:
             call.reply({})
         if traits.keep == "disk":
-            self._accounting.if_unwritten.append(partial(self._unpost, call, transfer))
+            self._accounting.commits.on_failure(partial(self._unpost, call, transfer))
             if wait:
-                self._accounting.after_commit(lambda written: None)
+                # No reply is waiting, so nothing else would ask for the commit.
+                self._accounting.commits.after(lambda written: None)
 
     def _unpost(self, call: Call, transfer: Transfer) -> None:
         if transfer.entry.fields and not transfer.sent:

@@ -11,7 +11,7 @@ from peerd.limits import Quotas
 from peerd.peer_messages import Handlers
 from peerd.ports import HostId
 from peerd.space import messages
-from peerd.space.accounting import Accounting, cannot_write
+from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import Hosts
 from peerd.space.local.leases import Leases
@@ -25,6 +25,7 @@ from peerd.space.messages import (
 )
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
+from peerd.store.commits import cannot_write
 
 
 def cannot_move() -> StorageError:
@@ -121,7 +122,7 @@ class RemoteResponder:
         elif lease is not None:
             token = self._leases.grant(entry, lease, None if client is None else (host, client))
             message = messages.LEASED(request, fields, token, entry.traits.deliveries)
-            self._accounting.after_commit(lambda written: self._send_lease(host, token, message))
+            self._accounting.commits.after(lambda written: self._send_lease(host, token, message))
         elif entry.traits.keep == "disk" and not self._accounting.store.writable:
             self._refuse(host, request, cannot_move())
             self._local.hold((host, request), entry, 0)
@@ -161,7 +162,7 @@ class RemoteResponder:
             else:
                 self._refuse(host, request, cannot_write(in_doubt=True))
 
-        self._accounting.after_commit(answer)
+        self._accounting.commits.after(answer)
 
     def _refuse(self, host: HostId, request: int, error: PeerdError) -> None:
         self._hosts.send(host, messages.REFUSED(request, [error.code, error.message], error.in_doubt))

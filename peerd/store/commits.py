@@ -1,0 +1,69 @@
+"""Ties what a handler tells others to the commit of what it changed.
+
+A handler changes memory, buffers the same change in the store, and replies. The reply is held until one
+commit has covered the whole batch of input. Here the handler says what else depends on that commit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from peerd.errors import StorageError
+from peerd.ports import Call, Clock
+from peerd.store.port import Store
+
+
+def cannot_write(*, in_doubt: bool = False) -> StorageError:
+    message = "the daemon cannot write to its disk; free some room there, or use keep=memory"
+    return StorageError(message, in_doubt=True) if in_doubt else StorageError(message)
+
+
+class Commits:
+    def __init__(self, store: Store, clock: Clock) -> None:
+        self._store = store
+        self._clock = clock
+        self._undos: list[Callable[[], object]] = []
+        self._after: list[Callable[[bool], object]] = []
+
+    @property
+    def awaited(self) -> bool:
+        """True if a reply of this batch may have to be taken back, so that none may leave yet."""
+        return bool(self._undos)
+
+    def on_failure(self, undo: Callable[[], object]) -> None:
+        """Runs `undo` if the next commit fails, before any reply of the batch leaves."""
+        self._undos.append(undo)
+
+    def promise(self, call: Call) -> None:
+        """The call's reply says that something is stored. If the commit fails, the change stays in memory and
+        is tried again, so the reply becomes an error in doubt."""
+        self._undos.append(partial(_retract, call))
+
+    def after(self, action: Callable[[bool], object]) -> None:
+        """Asks for a commit once the current handler is through, and then runs `action(written)`."""
+        if not self._after:
+            self._clock.call_soon(lambda: self.commit(lambda: None))
+        self._after.append(action)
+
+    def commit(self, done: Callable[[], object]) -> None:
+        """Ends a batch. `done` runs last, whether or not it could be written."""
+        undos, self._undos = self._undos, []
+        after, self._after = self._after, []
+
+        def finish(written: bool) -> None:
+            if not written:
+                for undo in undos:
+                    undo()
+            for action in after:
+                action(written)
+            done()
+
+        if self._store.dirty:
+            self._store.commit(finish)
+        else:
+            finish(self._store.writable or not undos)
+
+
+def _retract(call: Call) -> None:
+    call.retract(cannot_write(in_doubt=True))
