@@ -19,6 +19,7 @@ counter, so a store restored from a backup cannot have its new tuples mistaken f
 from __future__ import annotations
 
 from collections import OrderedDict
+from enum import StrEnum, auto
 from functools import partial
 
 from peerd import limits
@@ -34,25 +35,57 @@ from peerd.space.messages import (
 )
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
+from peerd.states import Transitions
+
+
+class _Phase(StrEnum):
+    CLOSED = auto()  # there is no token
+    OPENING = auto()  # `open` is sent, and the mark is awaited
+    # The mark is known. The store may still give the next numbers to other transfers, so the first batch
+    # needs a sync even if none of it is on disk.
+    OPENED = auto()
+    SENDING = auto()
+    REFUSED = auto()  # the receiver has no room, and the lane is opened again after a pause
+
+
+_PHASES = Transitions(
+    {
+        _Phase.CLOSED: (_Phase.OPENING, _Phase.CLOSED),
+        _Phase.OPENING: (_Phase.OPENED, _Phase.CLOSED),
+        _Phase.OPENED: (_Phase.SENDING, _Phase.CLOSED),
+        _Phase.SENDING: (_Phase.SENDING, _Phase.REFUSED, _Phase.CLOSED),
+        _Phase.REFUSED: (_Phase.CLOSED,),
+    }
+)
 
 
 class _Lane:
+    """This host's end of one lane to one host."""
+
     def __init__(self, host: HostId, name: str) -> None:
         self.host = host
         self.name = name
+        self.phase = _Phase.CLOSED
+        self.token: int | None = None
+        self.last = 0  # the last number used in this opening
+        # The transfers that have a number and no acknowledgement, their weight, and how many there may be.
         self.numbered: OrderedDict[Transfer, None] = OrderedDict()
         self.bytes = 0
         self.window = limits.TRANSFER_WINDOW_TUPLES
-        self.token: int | None = None
-        self.last: int | None = None  # the last number used; None until `opened`
-        self.synced = False  # since it was opened
-        self.pumping = False
+        self.pump_due = False  # `_pump` is scheduled, or follows a sync that is under way
         self.timer: Timer | None = None
         self.refusal: str | None = None
 
+    @property
+    def is_open(self) -> bool:
+        return self.phase in (_Phase.SENDING, _Phase.OPENED)
+
+    def enter(self, phase: _Phase) -> None:
+        self.phase = _PHASES.step(self.phase, phase)
+
     def shut(self) -> None:
-        self.token = self.last = None
-        self.synced = False
+        self.enter(_Phase.CLOSED)
+        self.token = None
         self.set_timer(None)
 
     def set_timer(self, timer: Timer | None) -> None:
@@ -136,36 +169,38 @@ class Sender:
         self._wake(self._lane(host, name))
 
     def _wake(self, lane: _Lane) -> None:
-        if not lane.pumping:
-            lane.pumping = True
+        if not lane.pump_due:
+            lane.pump_due = True
             self._clock.call_soon(partial(self._pump, lane))
 
     def _pump(self, lane: _Lane) -> None:
         """Opens the lane, or numbers a batch. It waits for one sync at a time, so batches grow with load."""
-        lane.pumping = False
+        lane.pump_due = False
         if self._lanes.get((lane.host, lane.name)) is not lane or not self._hosts.is_up(lane.host):
             return
-        if lane.token is None:
+        if lane.phase is _Phase.CLOSED:
+            lane.enter(_Phase.OPENING)
             lane.token = self._accounting.new_id()
             self._hosts.send(lane.host, messages.OPEN(lane.name, lane.token))
-        elif lane.last is not None and not self._hosts.congested(lane.host):
-            batch = self._number(lane, lane.last)
+        elif lane.is_open and not self._hosts.congested(lane.host):
+            batch = self._number(lane)
             if batch:
-                lane.pumping = True
+                lane.pump_due = True
                 lane.set_timer(None)
                 send = partial(self._send, lane, lane.token, batch)
-                # The first batch reuses numbers that the store may still give to other transfers.
-                if lane.synced and all(transfer.entry.traits.keep != "disk" for transfer in batch):
+                if lane.phase is _Phase.SENDING and all(
+                    transfer.entry.traits.keep != "disk" for transfer in batch
+                ):
                     self._clock.call_soon(send)
                 else:
-                    lane.synced = True
+                    lane.enter(_Phase.SENDING)
                     self._accounting.store.sync(send)
             elif not lane.numbered and lane.timer is None:
                 lane.set_timer(
                     self._clock.call_later(limits.TRANSFER_IDLE_SECONDS, partial(self._rest, lane))
                 )
 
-    def _number(self, lane: _Lane, last: int) -> list[Transfer]:
+    def _number(self, lane: _Lane) -> list[Transfer]:
         batch = []
         queues = self._outbox.queues_for(lane.host, lane.name)
         while len(lane.numbered) < lane.window and lane.bytes < limits.TRANSFER_WINDOW_BYTES:
@@ -174,8 +209,8 @@ class Sender:
                 break
             transfer = min(heads, key=lambda head: head.entry.row)
             self._outbox.unqueue(transfer)
-            lane.last = last = last + 1
-            transfer.host, transfer.number = lane.host, last
+            lane.last += 1
+            transfer.host, transfer.number = lane.host, lane.last
             self._accounting.save(transfer.entry, transfer.state())
             self._track(lane, transfer)
             batch.append(transfer)
@@ -199,7 +234,7 @@ class Sender:
             del self._lanes[key]
 
     def _send(self, lane: _Lane, token: int, batch: list[Transfer]) -> None:
-        if lane.token == token and lane.last is not None:
+        if lane.token == token and lane.is_open:
             now = self._clock.now()
             wire: list[object] = []
             weight = 0
@@ -220,15 +255,16 @@ class Sender:
 
     def _opened(self, host: HostId, name: str, token: int, mark: int) -> None:
         lane = self._lanes.get((host, name))
-        if lane is not None and lane.token == token and lane.last is None:
+        if lane is not None and lane.token == token and lane.phase is _Phase.OPENING:
             self._settle(lane, mark)
             self._give_up(list(lane.numbered))
+            lane.enter(_Phase.OPENED)
             lane.last = mark
             self._wake(lane)
 
     def _moved(self, host: HostId, name: str, token: int, mark: int, refused: list[str] | None) -> None:
         lane = self._lanes.get((host, name))
-        if lane is None or lane.token != token or lane.last is None:
+        if lane is None or lane.token != token or lane.phase is not _Phase.SENDING:
             return
         self._settle(lane, mark)
         if refused is None:
@@ -237,7 +273,8 @@ class Sender:
             self._wake(lane)
             return
         # The receiver ignores the rest of this opening, so nothing past the mark is in doubt.
-        lane.last, lane.window, lane.refusal = None, 1, refused[1]
+        lane.enter(_Phase.REFUSED)
+        lane.window, lane.refusal = 1, refused[1]
         self._give_up(list(lane.numbered))
         lane.set_timer(self._clock.call_later(limits.TRANSFER_RETRY_SECONDS, partial(self._retry, lane)))
 
@@ -260,8 +297,8 @@ class Sender:
         # The receiver may forget only what a power cut here cannot bring back.
         self._accounting.store.sync(partial(self._forget, lane, lane.token, lane.last))
 
-    def _forget(self, lane: _Lane, token: int | None, last: int | None) -> None:
-        if lane.token != token or lane.last != last:
+    def _forget(self, lane: _Lane, token: int | None, last: int) -> None:
+        if not lane.is_open or lane.token != token or lane.last != last:
             return
         lane.set_timer(None)
         if self._outbox.queues_for(lane.host, lane.name):
