@@ -39,6 +39,8 @@ CLOCK_SLICE_ROUNDS = 3
 # The heap serves blocks up to this size, and keeps this much that is free, for the next bulk transfer.
 HEAP_BLOCK_BYTES = 4 * MIB
 HEAP_SPARE_BYTES = 16 * MIB
+# After a call in doubt is logged, others like it are only counted for this long.
+LOG_DOUBT_SECONDS = 5.0
 # At a clean stop: for the last messages to leave, and then for the disk.
 STOP_GRACE_SECONDS = 0.05
 STOP_SYNC_SECONDS = 5.0

@@ -6,8 +6,9 @@ port calls back from inside a call made to it, unless it says so.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Concatenate, Literal, NamedTuple, NoReturn, ParamSpec, Protocol, TypeVar
 
 from peerd.errors import Cancelled, PeerdError, Timeout
 
@@ -35,12 +36,45 @@ class Clock(Protocol):
         """Runs after the current input is handled, in the order asked. Waiting input gets its turn
         every few rounds, so long work can go on in slices."""
 
+    def abort(self) -> NoReturn:
+        """Stops the host as a crash would, because of the exception that is being handled.
+
+        Nothing more is committed or sent, so a change that the exception cut short reaches nobody, and the
+        next start recovers. An exception in an action given to the clock has the same effect.
+        """
+
+
+class _Clocked(Protocol):
+    @property
+    def clock(self) -> Clock: ...
+
+
+_Self = TypeVar("_Self", bound=_Clocked)
+_Given = ParamSpec("_Given")
+_Result = TypeVar("_Result")
+
+
+def entry_point(
+    method: Callable[Concatenate[_Self, _Given], _Result],
+) -> Callable[Concatenate[_Self, _Given], _Result]:
+    """Marks a method by which a driver enters protocol logic. An exception that leaves it aborts the host."""
+
+    @functools.wraps(method)
+    def guarded(self: _Self, /, *args: _Given.args, **kwargs: _Given.kwargs) -> _Result:
+        try:
+            return method(self, *args, **kwargs)
+        except Exception:
+            self.clock.abort()
+
+    return guarded
+
 
 class Host(NamedTuple):
     id: HostId
     name: str
     group: str  # as `peerd.data.names.read_group` writes it: "/" or "campus/cs"
     hops: int
+    protocol: int = 1  # the newest peer protocol that both it and this host speak
 
 
 class Service(Protocol):

@@ -20,10 +20,11 @@ def error_reply(id: RequestId, error: PeerdError) -> dict[str, Any]:
 
 
 class SessionCall:
-    __slots__ = ("client", "done", "id", "on_stop", "once", "refusal", "size", "slot", "stops", "timer")
+    __slots__ = ("client", "done", "id", "on_stop", "once", "op", "refusal", "size", "slot", "stops", "timer")
 
-    def __init__(self, session: Session, id: RequestId, once: bool) -> None:
+    def __init__(self, session: Session, op: str, id: RequestId, once: bool) -> None:
         self.client = session
+        self.op = op
         self.id = id
         self.once = once
         self.done = False
@@ -72,12 +73,17 @@ class SessionCall:
         self.done = True
         if self.refusal is not None and isinstance(error, Cancelled):
             error = self.refusal
-        self.slot = self.client.send(error_reply(self.id, error))
+        self.slot = self.client.send(self._error_reply(error))
         if self.size:
             self.client.forget(self)
 
     def retract(self, error: PeerdError) -> None:
-        self.client.replace(self.slot, error_reply(self.id, error))
+        self.client.replace(self.slot, self._error_reply(error))
+
+    def _error_reply(self, error: PeerdError) -> dict[str, Any]:
+        if error.in_doubt:
+            self.client.doubts.note(self.op, error)
+        return error_reply(self.id, error)
 
     def event(self, name: str, fields: dict[str, Any]) -> None:
         if self.done:

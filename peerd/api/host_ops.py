@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -9,12 +10,14 @@ from peerd import limits
 from peerd.data import cbor
 from peerd.data.names import ROOT_GROUP
 from peerd.errors import BadRequest
-from peerd.ports import Call, Host, HostId, Message, Stop, stop_error
+from peerd.ports import Call, Host, HostId, Message, Stop, entry_point, stop_error
 from peerd.store.port import Store
 from peerd.version import PEER_PROTOCOL, SOCKET_PROTOCOL, VERSION
 
 if TYPE_CHECKING:
     from peerd.api.node import Node
+
+_log = logging.getLogger(__name__)
 
 _KIND, _GROUP = "host", "group"
 
@@ -54,6 +57,7 @@ def _describe(host: Host) -> dict[str, Any]:
 class HostOps:
     def __init__(self, node: Node, platform: Platform, configured_group: str | None) -> None:
         self._node = node
+        self.clock = node.clock
         self._mesh = node.mesh
         self._platform = platform
         self._configured_group = configured_group
@@ -116,6 +120,7 @@ class HostOps:
         self._move_to(group)
         call.reply({})
 
+    @entry_point
     def configure_group(self, group: str | None) -> None:
         """The group in the settings has changed."""
         self._configured_group = group
@@ -156,11 +161,15 @@ class HostOps:
 
     def up(self, host: HostId) -> None:
         self.changed(host)
+        came = self._known[host]
+        way = "by a direct link" if came.hops == 1 else f"{came.hops} hops away"
+        _log.info("host %s (%s) is up, %s, with peer protocol %d", came.name, host, way, came.protocol)
         for call in list(self._followers):
             self._announce(call, "up", self._known[host])
 
     def down(self, host: HostId) -> None:
         gone = self._known.pop(host)
+        _log.info("host %s (%s) is down", gone.name, host)
         for call in list(self._followers):
             self._announce(call, "down", gone)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from random import Random
 
+from peerd.api.doubt_log import DoubtLog
 from peerd.api.framing import Framing
 from peerd.api.host_ops import HostOps, Platform
 from peerd.api.ops import OPS
@@ -42,6 +43,7 @@ class Node:
         self.sessions: dict[Session, None] = {}
         self.requests = dict.fromkeys(OPS, 0)
         self.reader = Requests()
+        self.doubts = DoubtLog(clock)
         self.open_calls = 0
         self._open_bytes = 0
         self._marked: dict[Session, None] = {}

@@ -15,7 +15,7 @@ from peerd.api.ops import RequestId
 from peerd.api.output import Batch, Connection, Output
 from peerd.data.values import brief
 from peerd.errors import BadRequest, PeerdError
-from peerd.ports import Action
+from peerd.ports import Action, entry_point
 
 if TYPE_CHECKING:
     from peerd.api.node import Node
@@ -34,6 +34,7 @@ class Session:
         self._is_cbor = type(framing) is CborFrames
         self._connection = connection
         self.clock = node.clock
+        self.doubts = node.doubts
         self.output = Output(connection, node.clock)
         self.closed = False
         self._frames: deque[Frame] = deque()
@@ -46,10 +47,12 @@ class Session:
 
     # From the driver
 
+    @entry_point
     def received(self, data: bytes) -> None:
         self._frames.extend(self._framing.feed(data))
         self._work()
 
+    @entry_point
     def ended(self, gone: bool = False) -> None:
         """The client has closed its sending side, or if `gone`, the whole connection."""
         self._frames.extend(self._framing.finish())
@@ -59,10 +62,12 @@ class Session:
         else:
             self._work()
 
+    @entry_point
     def writable(self) -> None:
         self.output.write()
         self._wrote()
 
+    @entry_point
     def lost(self, last_data: bytes = b"") -> None:
         """Nothing more can be written. Requests that had arrived whole are still carried out."""
         if self.closed:
@@ -116,7 +121,7 @@ class Session:
             self.send(error_reply(id, request))
             return
         name, fields, timeout = request
-        call = SessionCall(self, id, timeout == 0)
+        call = SessionCall(self, name, id, timeout == 0)
         node.requests[name] += 1
         try:
             node.handlers[name](call, **fields)

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 import math
+import os
 import time
 from collections import deque
 from collections.abc import Callable
 from functools import partial
+from typing import NoReturn
 
 from peerd import limits
 from peerd.timers import Timer, Timers
 
 # Linux's monotonic clock stops during suspend; elsewhere it goes on.
 _CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
+
+_log = logging.getLogger(__name__)
 
 
 class LoopClock:
@@ -43,10 +48,11 @@ class LoopClock:
                     soon.popleft()()
                 if not soon:
                     break
-        finally:
-            self._planned = bool(soon)
-            if soon:
-                self._loop.call_soon(self._run_soon)
+        except Exception:
+            self.abort()
+        self._planned = bool(soon)
+        if soon:
+            self._loop.call_soon(self._run_soon)
 
     def call_later(self, seconds: float, action: Callable[[], object]) -> Timer:
         deadline = self.now() + seconds
@@ -63,7 +69,7 @@ class LoopClock:
         self._alarm = self._loop.call_later(delay + 0.001 if delay > 0 else 0, self._fire)
 
     def _fire(self) -> None:
-        # Timers set from here on wait for the `finally`.
+        # Timers set from here on are armed at the end.
         self._alarm, self._alarm_at = None, -math.inf
         now = self.now()
         try:
@@ -72,6 +78,18 @@ class LoopClock:
                 if action is None:
                     break
                 action()
+        except Exception:
+            self.abort()
+        deadline = self._timers.next_deadline()
+        self._arm(math.inf if deadline is None else deadline)
+
+    def abort(self) -> NoReturn:
+        try:
+            _log.critical(
+                "stopping after an internal error. What was acknowledged is stored, and the next start "
+                "recovers it. Please report this:",
+                exc_info=True,
+            )
         finally:
-            deadline = self._timers.next_deadline()
-            self._arm(math.inf if deadline is None else deadline)
+            # Not `sys.exit`: closing the store would commit the half-made change.
+            os._exit(os.EX_SOFTWARE)

@@ -100,7 +100,12 @@ class Daemon:
         )
         # A large store is millions of objects, and none of them garbage.
         gc.disable()
-        self._node = Node(mesh, self._store, clock, chance, quotas, self, settings.group)
+        try:
+            self._node = Node(mesh, self._store, clock, chance, quotas, self, settings.group)
+        except PeerdError:
+            raise
+        except Exception:
+            clock.abort()
         gc.set_threshold(5000, 10, 20)
         gc.enable()
         if settings.accept_agents:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import asyncio
 import codecs
 import contextlib
-import logging
 import select
 import socket
 from collections.abc import Callable
@@ -23,8 +22,6 @@ from peerd.api.session import Session
 from peerd.daemon.acceptor import Acceptor
 from peerd.daemon.web import Web
 from peerd.errors import BadRequest, Full, PeerdError
-
-_log = logging.getLogger(__name__)
 
 _READ_BYTES = 256 * limits.KIB
 # One for all clients: allocating this much for each read costs more than the read.
@@ -130,14 +127,10 @@ class _Connection:
         except OSError:
             self.session.lost()
             return
-        try:
-            if data:
-                self.session.received(data)
-            else:
-                self.session.ended(gone=self._hung_up())
-        except Exception:
-            _log.exception("dropped a client after an internal error; please report this")
-            self.session.lost()
+        if data:
+            self.session.received(data)
+        else:
+            self.session.ended(gone=self._hung_up())
 
     def _hung_up(self) -> bool:
         """Tells a client that has gone from one that has only closed its sending side."""

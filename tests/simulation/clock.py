@@ -45,6 +45,10 @@ class VirtualClock:
     def call_soon(self, action):
         self._timeline.after(TURN_SECONDS, lambda: self.run(action))
 
+    def abort(self):
+        """No run may get here, so the exception goes on and fails the test."""
+        raise
+
     def run(self, action):
         """Runs `action` as this host would: now, on waking, or never."""
         if self._held is not None:

@@ -15,7 +15,7 @@ from peerd.errors import BadRequest, PeerdError
 from peerd.mesh.protocol import frames
 from peerd.mesh.protocol.frames import HEAD, Life, Record
 from peerd.mesh.protocol.tunnel import Tunnel
-from peerd.ports import Clock
+from peerd.ports import Clock, entry_point
 
 
 class Sender(Protocol):
@@ -36,7 +36,7 @@ class Writes:
     """Gathers what one turn sends into one write for each link, and counts the bytes of all links."""
 
     def __init__(self, clock: Clock) -> None:
-        self._clock = clock
+        self.clock = clock
         self._links: dict[Link, None] = {}
         self._planned = False
         self.reading = False  # input is being handled, and a flush follows it
@@ -46,7 +46,7 @@ class Writes:
         self._links[link] = None
         if not self._planned and not self.reading:
             self._planned = True
-            self._clock.call_soon(self._later)
+            self.clock.call_soon(self._later)
 
     def _later(self) -> None:
         self._planned = False
@@ -56,7 +56,7 @@ class Writes:
         while self._links:
             links, self._links = self._links, {}
             for link in links:
-                link.drained()
+                link.flush()
 
 
 class Link:
@@ -78,17 +78,18 @@ class Link:
         self.senders: dict[Sender, None] = {}
         self.relay_bytes = 0
         self.flows: dict[bytes, _Flow] = {}
-        self._clock = clock
+        self.clock = clock
         self._writes = writes
         self._owner = owner
         self._partial = bytearray()
         self._awaited = 0
 
+    @entry_point
     def received(self, data: bytes) -> None:
         if not self.open:
             return
         writes = self._writes
-        self.heard = self._clock.now()
+        self.heard = self.clock.now()
         self.bytes_in += len(data)
         writes.bytes_in += len(data)
         if self._partial:
@@ -102,13 +103,8 @@ class Link:
             self._split(data)
         except PeerdError as error:
             self._owner.malformed(self, error)
-        except Exception:
-            # The place in the input is lost.
-            self._owner.ended(self)
-            raise
-        finally:
-            writes.reading = False
-            writes.flush()
+        writes.reading = False
+        writes.flush()
 
     def _split(self, data: bytes) -> None:
         start, size = 0, len(data)
@@ -126,7 +122,11 @@ class Link:
             self._owner.frame(self, head >> 24, data, start, end)
             start = end
 
+    @entry_point
     def drained(self) -> None:
+        self.flush()
+
+    def flush(self) -> None:
         senders, records = self.senders, self.records
         while (senders or records) and not self.tunnel.congested:
             out: list[bytes | bytearray] = []
@@ -141,6 +141,7 @@ class Link:
             if out:
                 self.write(b"".join(out))
 
+    @entry_point
     def closed(self) -> None:
         self._owner.ended(self)
 

@@ -25,7 +25,7 @@ from peerd.mesh.protocol.routing import Routing
 from peerd.mesh.protocol.streams import StreamTable
 from peerd.mesh.protocol.tunnel import Dialer, Tunnel, TunnelReader
 from peerd.mesh.protocol.warnings import Warnings
-from peerd.ports import Clock, Host, HostId, Message, Service
+from peerd.ports import Clock, Host, HostId, Message, Service, entry_point
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ class Mesh:
         self.direct_links = True  # whether addresses learned from records may be dialled
         self.on_remembered: Callable[[], None] | None = None
         self._me = Host(id, name, group, 0)
-        self._clock = clock
+        self.clock = clock
         self._random = random
         self._quotas = quotas
         self._addresses: list[str] = []
@@ -64,19 +64,21 @@ class Mesh:
 
     def _begin_life(self) -> None:
         self._life = self._streams.life = bytes.fromhex(self._me.id) + self._random.randbytes(8)
-        self._neighbours = Neighbours(self._life, self._me.name, self._clock, self._writes, self)
+        self._neighbours = Neighbours(self._life, self._me.name, self.clock, self._writes, self)
         self._links = self._neighbours.links
-        self._routing = Routing(self._life, self._clock, self._links, self._describe, self._routes_changed)
+        self._routing = Routing(self._life, self.clock, self._links, self._describe, self._routes_changed)
 
     # Starting and stopping
 
+    @entry_point
     def start(self) -> None:
         self._running = True
-        self._polled = self._clock.now()
+        self._polled = self.clock.now()
         self._poll.at(self._polled + limits.LINK_POLL_SECONDS)
         self._routing.announce()
         self._dialing.start(self._routing, self._links)
 
+    @entry_point
     def stop(self) -> None:
         """Says goodbye and lets go of everything. Services hear nothing more, not even `down`."""
         self._running, self._stopped = False, True
@@ -85,6 +87,7 @@ class Mesh:
         self._poll.cancel()
         self._remember.cancel()
 
+    @entry_point
     def reset(self) -> None:
         """The mesh key changed. Services hear `down` for every host before this returns."""
         self._end_life()
@@ -109,6 +112,7 @@ class Mesh:
         self._me = self._me._replace(group=group)
         self._announce()
 
+    @entry_point
     def set_addresses(self, addresses: Sequence[str]) -> None:
         if usable(addresses) != self._addresses:
             self._addresses = usable(addresses)
@@ -158,16 +162,18 @@ class Mesh:
     def want_link(self, host: HostId) -> None:
         life = self._routing.lives.get(host)
         if life in self._links:
-            self._links[life].wanted = self._clock.now()
+            self._links[life].wanted = self.clock.now()
         elif life in self._routing.routes and self._running:
             self._dialing.want(host, self._routing.records[life].addresses if self.direct_links else [])
 
     # Addresses
 
+    @entry_point
     def add_peer(self, address: str) -> None:
         self._dialing.pinned.setdefault(address, Address(address))
         self._dialing.review()
 
+    @entry_point
     def remove_peer(self, address: str) -> None:
         """Stops dialling the address, and ends the link that it made."""
         removed = self._dialing.pinned.pop(address, None)
@@ -175,6 +181,7 @@ class Mesh:
         if link and link.address and all(other.life != link.life for other in self._dialing.pinned.values()):
             self._neighbours.part(link, frames.LEAVING, tell=True)
 
+    @entry_point
     def discovered(self, host_id: HostId, addresses: Sequence[str]) -> None:
         self._dialing.known.announced(host_id, addresses)
         if host_id in self.hosts:
@@ -182,6 +189,7 @@ class Mesh:
         self._known_changed()
         self._dialing.review()
 
+    @entry_point
     def network_changed(self) -> None:
         self._dialing.retry()
 
@@ -200,6 +208,7 @@ class Mesh:
 
     # Tunnels
 
+    @entry_point
     def attach(self, tunnel: Tunnel) -> TunnelReader:
         purpose = None if tunnel.address is None else self._dialing.purpose(tunnel.address)
         welcome = not self._stopped and (tunnel.address is None or purpose is not None)
@@ -207,6 +216,7 @@ class Mesh:
         self._dialing.attached(link)
         return link
 
+    @entry_point
     def dial_failed(self, address: str, reason: str) -> None:
         self._dialing.failed(address, reason)
 
@@ -218,7 +228,7 @@ class Mesh:
     def linked(self, link: Link) -> None:
         log.debug("linked to %s", link.peer)
         if link.purpose == frames.WANTED:
-            link.wanted = self._clock.now()
+            link.wanted = self.clock.now()
         self._warnings.linked(link.peer)
         self._dialing.linked(link)
         self._routing.introduce(link)
@@ -259,14 +269,14 @@ class Mesh:
 
     def keepalive(self) -> None:
         """Polls every link and does nothing else, so it may run on another thread while the loop is stuck."""
-        now = self._clock.now()
+        now = self.clock.now()
         if now - self._polled < limits.MESH_ASLEEP_SECONDS:
             self._polled = now
         for link in self._links.values():
             link.write(frames.POLL_FRAME)
 
     def _tick(self) -> None:
-        now = self._clock.now()
+        now = self.clock.now()
         self._poll.at(now + limits.LINK_POLL_SECONDS)
         if now - self._polled > limits.MESH_ASLEEP_SECONDS:
             log.info("this host was asleep for %.0f seconds; dialling its peers again", now - self._polled)
@@ -294,7 +304,7 @@ class Mesh:
 
     def _keep_cap(self, insist: bool) -> None:
         while self._room() < 0:
-            link = cap.redundant(self._routing, cap.counted(self._links.values()), self._clock.now(), insist)
+            link = cap.redundant(self._routing, cap.counted(self._links.values()), self.clock.now(), insist)
             if link is None:
                 return
             self._neighbours.part(link, frames.FULL, tell=True)

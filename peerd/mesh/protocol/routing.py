@@ -97,7 +97,7 @@ class Routing:
     def _send_records(self) -> None:
         for link in self._links.values():
             if link.records:
-                link.drained()
+                link.flush()
 
     def _make_room(self) -> bool:
         if len(self.records) >= limits.MESH_RECORDS and self._lost:

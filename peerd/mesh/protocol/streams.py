@@ -151,9 +151,6 @@ class StreamTable:
             stream.receive(head, payload, now)
         except PeerdError as error:
             self._reset(stream, error.message)
-        except Exception:
-            self._break(stream, "a service failed")
-            raise
 
     def _reset(self, stream: Stream, reason: str) -> None:
         log.warning("reset the stream to %s: %s", stream.host, printable(reason))

@@ -351,7 +351,7 @@ class SqliteStore:
             self._batch = job.batch
 
     def _answer(self, outcome: Outcome, commits: int, syncs: int) -> None:
-        """No job starts meanwhile, so the counts stay true. One caller's error does not strand the others."""
+        """No job starts meanwhile, so the counts stay true."""
         synced = outcome.written and outcome.synced
         committed = synced if self._always else outcome.written
         self._advancing = True
@@ -362,7 +362,7 @@ class SqliteStore:
                 else:
                     self._syncs.popleft()()
             except Exception:
-                log.exception("an error after a commit or sync")
+                self._clock.abort()
         self._advancing = False
 
     # Timers
