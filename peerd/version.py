@@ -5,5 +5,6 @@ VERSION = "0.1.0"
 # What clients speak on the socket. It only ever gains ops and fields.
 SOCKET_PROTOCOL = 1
 
-# What hosts speak to each other. Hosts that differ refuse to link, and say so.
+# The newest protocol that this host speaks to others. It also speaks every older one, and each pair of hosts
+# uses the newest that both do.
 PEER_PROTOCOL = 1

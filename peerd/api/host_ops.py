@@ -102,6 +102,7 @@ class HostOps:
         call.reply(
             {
                 "peer_protocol": PEER_PROTOCOL,
+                "peer_protocols": {host.id: host.protocol for host in mesh.hosts.values()},
                 "space": node.space.stats(),
                 "sync": node.sync.stats(),
                 "channels": node.channels.stats(),

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from peerd.data import cbor
 from peerd.mesh.protocol import frames
 from peerd.mesh.protocol.stream import MESSAGE_HEAD
-from peerd.version import PEER_PROTOCOL
 from tests.simulation.talkers import chain
 
 PEER = b"\xff" * 16
@@ -106,11 +105,14 @@ def test_a_tunnel_that_never_says_hello_is_closed():
 @pytest.mark.parametrize(("step", "older"), [(1, "this"), (-1, "that")])
 def test_hosts_of_different_protocols_say_so_once_and_name_the_one_to_upgrade(step, older, caplog):
     faulty = Faulty(steps=0)
-    hello = frames.frame(frames.HELLO, (PEER_PROTOCOL + step).to_bytes(2) + b"anything at all")
+    hello = frames.frame(frames.HELLO, (frames.HELLO_PROTOCOL + step).to_bytes(2) + b"anything at all")
     faulty.reader.received(hello)
     faulty.node.mesh.attach(faulty).received(hello)
     (warning,) = faulty.node.mesh.warnings()
-    assert f"peer protocol {PEER_PROTOCOL + step}" in warning and f"Upgrade peerd on {older} host" in warning
+    assert (
+        f"peer protocol {frames.HELLO_PROTOCOL + step}" in warning
+        and f"Upgrade peerd on {older} host" in warning
+    )
     assert caplog.text.count(warning) == 1
     faulty.network.run(100)
     assert not faulty.open and faulty.node.mesh.warnings() == []
@@ -137,7 +139,9 @@ segments = st.fixed_dictionaries(
     optional={"payload": bodies | bodies.map(message), "target": lives}
     | dict.fromkeys(("flag", "period", "offset", "acked"), small),
 )
-headed = st.builds(bytes.__add__, st.sampled_from([b"", PEER_PROTOCOL.to_bytes(2), PEER + b"\1" * 8]), bodies)
+headed = st.builds(
+    bytes.__add__, st.sampled_from([b"", frames.HELLO_PROTOCOL.to_bytes(2), PEER + b"\1" * 8]), bodies
+)
 inputs = st.binary(max_size=20) | st.builds(frames.frame, st.integers(0, 6), headed) | records
 
 

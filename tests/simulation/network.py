@@ -14,6 +14,7 @@ from collections import deque
 
 from peerd.limits import Quotas
 from peerd.mesh.protocol.mesh import Mesh
+from peerd.version import PEER_PROTOCOL
 from tests.simulation.clock import Timeline, VirtualClock
 
 # A lost packet is sent again after this long, and twice as long each time it is lost again.
@@ -131,7 +132,19 @@ class Network:
 class Node:
     """A device. Each start gives it a new `clock` and `mesh`, and calls `boot(node)` before the mesh runs."""
 
-    def __init__(self, network, name, boot, *, id=None, group="/", quotas=None, key="key", direct_links=True):
+    def __init__(
+        self,
+        network,
+        name,
+        boot,
+        *,
+        id=None,
+        group="/",
+        quotas=None,
+        key="key",
+        direct_links=True,
+        protocol=PEER_PROTOCOL,
+    ):
         self.network = network
         self.name = name
         self.boot = boot
@@ -140,6 +153,7 @@ class Node:
         self.quotas = quotas or Quotas()
         self.key = key  # hosts link only if their keys are equal
         self.direct_links = direct_links
+        self.protocol = protocol  # the newest that it speaks, from its next start
         self.address = f"{name}:7337"
         self.addresses = [self.address]  # as announced; only those in `network.addresses` answer
         self.peers = []
@@ -157,7 +171,9 @@ class Node:
         self.running = self.powered = True
         self.random = random.Random(network.random.getrandbits(64))
         self.clock = VirtualClock(network.timeline, offset=network.random.uniform(0, 1e6))
-        self.mesh = Mesh(self.id, self.name, self.group, self.clock, self.random, self, self.quotas)
+        self.mesh = Mesh(
+            self.id, self.name, self.group, self.clock, self.random, self, self.quotas, self.protocol
+        )
         self.mesh.direct_links = self.direct_links
         self.mesh.set_addresses(self.addresses)
         if self.boot:

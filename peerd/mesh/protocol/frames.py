@@ -10,7 +10,6 @@ from peerd.data import cbor, checks
 from peerd.data.names import read_group, read_name
 from peerd.errors import BadRequest
 from peerd.ports import HostId
-from peerd.version import PEER_PROTOCOL
 
 # One run of one host: the eight bytes of its id, then eight of its random incarnation. Links, routes and
 # streams join lives, so nothing from an earlier start or from a clone can be taken for this one.
@@ -27,6 +26,13 @@ DATA, OPEN, RESET, PROBE, GAP = range(5)
 
 # Head, life, serial. It tells a record that is already known without decoding it.
 RECORD_HEAD = struct.Struct(">I16sQ")
+
+# Every link starts in protocol 1, because a host that speaks only that refuses any other hello. It also
+# refuses any new frame or field. What it does accept, and even passes on, is a record that lists a neighbour
+# whom nobody else has heard of. So a record gives its host's newest protocol as such a neighbour: these
+# bytes, which begin with an id that no key has, and two for the number.
+HELLO_PROTOCOL = 1
+_PROTOCOL_MARK = bytes(8) + b"speaks"
 
 # Why a link was dialled: by `--peer`, to reach a host at all, to spare a stream its relays, or for the room.
 PINNED, NEEDED, WANTED, SPARE = PURPOSES = "pinned", "needed", "wanted", "spare"
@@ -57,7 +63,7 @@ class Hello(NamedTuple):
 
 
 def write_hello(hello: Hello) -> bytes:
-    return frame(HELLO, PEER_PROTOCOL.to_bytes(2) + cbor.encode(list(hello)))
+    return frame(HELLO, HELLO_PROTOCOL.to_bytes(2) + cbor.encode(list(hello)))
 
 
 def read_protocol(body: bytes) -> int:
@@ -113,6 +119,7 @@ class Record(NamedTuple):
     room: int  # links it can still take; below zero while it is over its cap
     gone: bool  # it said goodbye
     neighbours: dict[Life, None]
+    protocol: int  # the newest that it speaks
     frame: bytes
 
 
@@ -125,9 +132,11 @@ def write_record(
     addresses: list[str],
     room: int,
     neighbours: list[Life],
+    protocol: int,
     gone: bool = False,
 ) -> bytes:
-    body = cbor.encode([name, group, addresses, room, gone, b"".join(neighbours)])
+    listed = b"".join(neighbours) + _PROTOCOL_MARK + protocol.to_bytes(2)
+    body = cbor.encode([name, group, addresses, room, gone, listed])
     return frame(RECORD, life + serial.to_bytes(8) + body)
 
 
@@ -157,4 +166,10 @@ _RECORD = checks.record(
 def read_record(whole: bytes) -> Record:
     _, life, serial = RECORD_HEAD.unpack_from(whole)
     name, group, addresses, room, gone, neighbours = _read(whole[RECORD_HEAD.size :], _RECORD)
-    return Record(life, serial, host_of(life), name, group, addresses, room, gone, neighbours, whole)
+    protocol = HELLO_PROTOCOL
+    if (last := next(reversed(neighbours), b"")).startswith(_PROTOCOL_MARK):
+        del neighbours[last]
+        protocol = max(protocol, int.from_bytes(last[-2:]))
+    return Record(
+        life, serial, host_of(life), name, group, addresses, room, gone, neighbours, protocol, whole
+    )

@@ -26,6 +26,7 @@ from peerd.mesh.protocol.streams import StreamTable
 from peerd.mesh.protocol.tunnel import Dialer, Tunnel, TunnelReader
 from peerd.mesh.protocol.warnings import Warnings
 from peerd.ports import Clock, Host, HostId, Message, Service, entry_point
+from peerd.version import PEER_PROTOCOL
 
 log = logging.getLogger(__name__)
 
@@ -42,10 +43,11 @@ class Mesh:
         random: random.Random,
         dialer: Dialer,
         quotas: limits.Quotas,
+        protocol: int = PEER_PROTOCOL,
     ) -> None:
         self.direct_links = True  # whether addresses learned from records may be dialled
         self.on_remembered: Callable[[], None] | None = None
-        self._me = Host(id, name, group, 0)
+        self._me = Host(id, name, group, 0, protocol)
         self.clock = clock
         self._random = random
         self._quotas = quotas
@@ -134,6 +136,7 @@ class Mesh:
             addresses=self._addresses,
             room=self._room(),
             neighbours=[] if gone else list(self._links),
+            protocol=self._me.protocol,
             gone=gone,
         )
 

@@ -19,7 +19,6 @@ from peerd.mesh.protocol.frames import Life
 from peerd.mesh.protocol.link import Link, Writes
 from peerd.mesh.protocol.tunnel import Tunnel
 from peerd.ports import Clock, HostId
-from peerd.version import PEER_PROTOCOL
 
 # Why a link ended, besides the reasons that a goodbye gives.
 CLOSED, REFUSED, SILENT, MALFORMED, VERSION, SELF = (
@@ -106,7 +105,7 @@ class Neighbours:
 
     def _hello(self, link: Link, body: bytes) -> None:
         protocol = frames.read_protocol(body)
-        if protocol != PEER_PROTOCOL:
+        if protocol != frames.HELLO_PROTOCOL:
             self._listener.other_version(link, protocol)
             return self.part(link, VERSION)
         hello = frames.read_hello(body)

@@ -87,7 +87,8 @@ class StreamTable:
         """Opens, moves and closes streams to match the routes."""
         for stream in [stream for life, stream in self.streams.items() if life not in routing.routes]:
             self._strand(stream, routing)
-        doubled, me = routing.doubled, routing.records[self.life].host
+        own = routing.records[self.life]
+        doubled, me = routing.doubled, own.host
         for life, (first, hops) in routing.routes.items():
             record, known = routing.records[life], self.streams.get(life)
             if doubled and (record.host in doubled or me in doubled):
@@ -101,7 +102,7 @@ class StreamTable:
             stream.lost_at = None
             if stream.link is not links[first] or stream.hops != hops:
                 stream.route(links[first], hops)
-            host = (record.host, record.name, record.group, hops)
+            host = (record.host, record.name, record.group, hops, min(record.protocol, own.protocol))
             if self._described.get(life) != host:
                 self._described[life] = Host(*host)
                 if stream.up:

@@ -6,9 +6,9 @@ import logging
 
 from peerd import limits
 from peerd.data.names import printable
+from peerd.mesh.protocol.frames import HELLO_PROTOCOL
 from peerd.mesh.protocol.routing import Routing
 from peerd.ports import Clock, Host, HostId
-from peerd.version import PEER_PROTOCOL
 
 log = logging.getLogger(__name__)
 
@@ -29,10 +29,10 @@ class Warnings:
     def other_version(self, host: HostId, address: str | None, protocol: int) -> None:
         self._expire()
         where = f" at {printable(address)}" if address else ""
+        older = "this" if protocol > HELLO_PROTOCOL else "that"
         text = (
-            f"cannot link to host {host}{where}: it speaks peer protocol {protocol}, and this host speaks "
-            f"{PEER_PROTOCOL}. Upgrade peerd on {'this' if protocol > PEER_PROTOCOL else 'that'} host, so "
-            "that both run the same version"
+            f"cannot link to host {host}{where}: its links start in peer protocol {protocol}, and this "
+            f"host's in {HELLO_PROTOCOL}. Upgrade peerd on {older} host"
         )
         if host in self._versions or len(self._versions) < limits.VERSION_NOTICE_HOSTS:
             if host not in self._versions:
