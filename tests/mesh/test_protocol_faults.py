@@ -282,6 +282,7 @@ def test_an_unreachable_record_that_arrives_again_is_kept_for_the_one_that_conne
         group="/",
         addresses=[],
         room=1,
+        protocol=1,
         neighbours=list(record.neighbours),
     )
     table.receive(next(iter(a.mesh._links.values())), data, 0, len(data))

@@ -28,7 +28,7 @@ class Faulty:
             self.reader.received(frames.write_hello(hello) + frames.write_accept(0))
         if steps >= 2:
             about = {"name": "faulty", "group": "/", "addresses": [], "room": 1}
-            self.reader.received(frames.write_record(PEER, 1, neighbours=[self.life], **about))
+            self.reader.received(frames.write_record(PEER, 1, protocol=1, neighbours=[self.life], **about))
             self.network.run(0.05)
             opening = self.written[-1][-frames.SEGMENT_HEAD.size :]
             self.period = frames.SEGMENT_HEAD.unpack(opening)[5]
@@ -132,6 +132,7 @@ records = st.builds(
     addresses=st.lists(st.text(max_size=3), max_size=2),
     room=st.integers(),
     neighbours=st.lists(lives, max_size=3),
+    protocol=st.integers(0, 65535),
     gone=st.booleans(),
 )
 segments = st.fixed_dictionaries(

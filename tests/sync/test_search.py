@@ -3,11 +3,12 @@
 import itertools
 from random import Random
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from peerd.sync.events.offer_index import IndexedCall, OfferIndex
-from peerd.sync.events.search import Search
+from peerd.sync.events.search import Search, plain_event
 from peerd.sync.offers import Fields, read_offers
 from peerd.sync.tree import Leaf, Tree, read_tree
 from tests.simulation.rendezvous_checker import accepts, group_gate, leaves, outputs, party_sets
@@ -76,26 +77,63 @@ def run_to_end(search):
         return stop.value
 
 
+def search_to_end(cluster, random):
+    return run_to_end(Search(cluster, random))
+
+
+def plain_first(cluster, random):
+    """As a coordinator does it."""
+    return plain_event(cluster) or search_to_end(cluster, random)
+
+
+def indexed_calls(tree, random, calls_of):
+    index, pending, indexed = OfferIndex(tree, random), [], []
+    for place, leaf in tree.leaves.items():
+        for parties, wire in calls_of():
+            indexed.append(IndexedCall(HOST, len(pending), place, parties, read_offers(wire)[0]))
+            pending.append((("host", leaf.agent), parties, wire))
+            index.add(indexed[-1])
+    return index, pending, indexed
+
+
+def chosen_offers(event, pending):
+    """As `every_event` gives them. Each must accept the event's values."""
+    assert all(accepts(pending[call.number][2][terms.place], event.values) for call, terms in event.parties)
+    return frozenset((call.number, terms.place) for call, terms in event.parties)
+
+
+@pytest.mark.parametrize("find", [search_to_end, plain_first])
 @settings(max_examples=120)
 @given(trees(), st.data(), st.integers(0, 1000))
-def test_the_search_finds_a_legal_event_exactly_when_trying_every_combination_does(tree, data, seed):
+def test_the_search_finds_a_legal_event_exactly_when_trying_every_combination_does(find, tree, data, seed):
     random = Random(seed)
-    index, pending, calls = OfferIndex(tree, random), [], []
-    for place, leaf in tree.leaves.items():
-        for parties, wire in data.draw(st.lists(calls, min_size=1, max_size=2)):
-            calls.append(IndexedCall(HOST, len(pending), place, parties, read_offers(wire)[0]))
-            pending.append((("host", leaf.agent), parties, wire))
-            index.add(calls[-1])
+    index, pending, indexed = indexed_calls(
+        tree, random, lambda: data.draw(st.lists(calls, min_size=1, max_size=2))
+    )
     possible = every_event(tree, pending)
     while cluster := index.take_due():
-        event = run_to_end(Search(cluster, random))
+        event = find(cluster, random)
         if event is not None:
-            assert frozenset((call.number, terms.place) for call, terms in event.parties) in possible
+            assert chosen_offers(event, pending) in possible
             for call, _ in event.parties:
                 index.remove(call)
-            possible = {other for other in possible if all(calls[number].live for number, _ in other)}
+            possible = {other for other in possible if all(indexed[number].live for number, _ in other)}
         index.resume(cluster, event is not None)
     assert not possible
+
+
+def test_the_short_way_for_barriers_agrees_with_trying_every_combination_on_all_small_cases():
+    tree = lone("a").join("s1", ["g"], lone("b"), ["g"]).join("s2", ["g"], lone("c"), ["g"])
+    kinds = [[], [0], [1], [ANY], [{"$any": "str"}], [0, ANY], [ANY, 1], [ANY, ANY]]
+    choices = [(parties, [offer("g", *fields)]) for fields in kinds for parties in (3, 4)]
+    found = 0
+    for made in itertools.product(choices, repeat=3):
+        each = ([call] for call in made)
+        index, pending, _ = indexed_calls(tree, Random(0), each.__next__)
+        event = plain_event(index.take_due())
+        assert ({chosen_offers(event, pending)} if event else set()) == every_event(tree, pending), made
+        found += event is not None
+    assert found > 20
 
 
 @given(trees())

@@ -233,7 +233,7 @@ class Sender:
         if self._lanes.get(key) is lane and not lane.numbered and not self._hosts.is_up(lane.host):
             del self._lanes[key]
 
-    def _send(self, lane: _Lane, token: int, batch: list[Transfer]) -> None:
+    def _send(self, lane: _Lane, token: int | None, batch: list[Transfer]) -> None:
         if lane.token == token and lane.is_open:
             now = self._clock.now()
             wire: list[object] = []
