@@ -24,7 +24,11 @@ from peerd.sync.service import Rendezvous
 
 
 class Node:
-    """No reply leaves before the store has committed what it reports: one commit for each batch of input."""
+    """No reply leaves before the store has committed the changes of its batch of input: one commit for each.
+
+    A batch that changed nothing does not wait, so a read can show another client's uncommitted tuple. Only
+    `rd` under `--fsync always` waits for that.
+    """
 
     def __init__(
         self,

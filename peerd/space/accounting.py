@@ -7,7 +7,7 @@ are the store's own.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from peerd import limits
@@ -63,6 +63,7 @@ class Accounting:
         self.tuples += 1
         self.bytes += weight + limits.TUPLE_OVERHEAD_BYTES
         if traits.keep == "disk":
+            self.commits.newest_row = row
             plain = traits is _ON_DISK and order is None and not extra
             self.store.insert(row, cbor.encode(fields), None if plain else self._state(entry, extra))
         return entry
@@ -76,6 +77,15 @@ class Accounting:
         self.bytes -= entry.weight + limits.TUPLE_OVERHEAD_BYTES
         if entry.traits.keep == "disk":
             self.store.delete(entry.row)
+
+    def is_provisional(self, entry: Entry) -> bool:
+        """True if `rd` must wait for the tuple's commit, with `when_committed`."""
+        return self.commits.must_await(entry.row) and entry.traits.keep == "disk"
+
+    def when_committed(self, entry: Entry, then: Callable[[bool], object]) -> None:
+        """Runs `then(False)` if the disk refused the tuple, so that its `out` may have been undone."""
+        commits, failures = self.commits, self.commits.failures
+        commits.after(lambda written: then(commits.failures == failures or bool(entry.fields)))
 
     def _state(self, entry: Entry, extra: State) -> bytes | None:
         traits = entry.traits

@@ -49,7 +49,7 @@ class Space:
         outbox = self._outbox = Outbox(hosts, local, accounting, keys, clock)
         self.internal = InternalTuples(outbox, accounting, clock)
         self._out = OutOps(hosts, local, outbox, keys, accounting, clock)
-        self._in_and_rd = InAndRd(hosts, local, leases, clock)
+        self._in_and_rd = InAndRd(hosts, local, leases, accounting, clock)
         self._requester = RemoteRequester(hosts, local, self._in_and_rd, outbox, accounting, clock)
         self._responder = RemoteResponder(hosts, local, leases, outbox, accounting, quotas)
         self._sender = Sender(hosts, outbox, accounting, clock)

@@ -25,6 +25,9 @@ class Commits:
         self._clock = clock
         self._undos: list[Callable[[], object]] = []
         self._after: list[Callable[[bool], object]] = []
+        # Rows have rising ids. These are the last that was inserted, and the last whose commit is over.
+        self.newest_row = self._settled_row = 0
+        self.failures = 0
 
     @property
     def awaited(self) -> bool:
@@ -40,6 +43,14 @@ class Commits:
         is tried again, so the reply becomes an error in doubt."""
         self._undos.append(partial(_retract, call))
 
+    def must_await(self, row: int) -> bool:
+        """True if a reader must not see this row yet: under `--fsync always`, what is read must last."""
+        return self._store.syncs_commits and row > self._settled_row and self._store.dirty
+
+    def hold_replies(self) -> None:
+        """No reply of this batch leaves before the next commit, even if the batch changed nothing."""
+        self._undos.append(lambda: None)
+
     def after(self, action: Callable[[bool], object]) -> None:
         """Asks for a commit once the current handler is through, and then runs `action(written)`."""
         if not self._after:
@@ -50,9 +61,12 @@ class Commits:
         """Ends a batch. `done` runs last, whether or not it could be written."""
         undos, self._undos = self._undos, []
         after, self._after = self._after, []
+        newest_row = self.newest_row
 
         def finish(written: bool) -> None:
+            self._settled_row = newest_row
             if not written:
+                self.failures += 1
                 for undo in undos:
                     undo()
             for action in after:

@@ -27,6 +27,10 @@ class Store(Protocol):
         """False from a failed write until there is room again. Changes are still buffered and retried."""
 
     @property
+    def syncs_commits(self) -> bool:
+        """True under `--fsync always`."""
+
+    @property
     def dirty(self) -> bool:
         """True if `commit` would have anything to do or to wait for."""
 

@@ -83,7 +83,7 @@ class MemoryStore:
         self._disk = disk
         self._clock = clock
         self._random = random
-        self._always = fsync == "always"
+        self.syncs_commits = fsync == "always"
         self.changes = 0
         self._batch = Batch()
         self._commits = deque()
@@ -139,14 +139,14 @@ class MemoryStore:
 
     @property
     def dirty(self):
-        return bool(self._batch.size or self._commits or (self._always and not self._disk.synced))
+        return bool(self._batch.size or self._commits or (self.syncs_commits and not self._disk.synced))
 
     def commit(self, done):
         if self._disk.store is not self:
             return
         if not self.dirty:
             done(True)
-        elif self._always:
+        elif self.syncs_commits:
             self._commits.append(done)
             self._after(0, self._start_sync)
         elif self._commits or self._held or self._disk.full or self._random.random() < DEFERRED_SHARE:
@@ -218,7 +218,11 @@ class MemoryStore:
             return
         self._syncing, self._sync_again = True, False
         written = self._write()
-        upto, commits, syncs = self._disk.written, len(self._commits) if self._always else 0, len(self._syncs)
+        upto, commits, syncs = (
+            self._disk.written,
+            len(self._commits) if self.syncs_commits else 0,
+            len(self._syncs),
+        )
 
         def finish_sync():
             self._disk.sync(upto)

@@ -9,11 +9,13 @@ from peerd.data.patterns import Pattern
 from peerd.data.values import write_value
 from peerd.errors import BadRequest, Timeout
 from peerd.ports import Call, Clock, Stop, gets_last_try, stop_error
+from peerd.space.accounting import Accounting
 from peerd.space.entry import PLAIN, Entry
 from peerd.space.hosts import Hosts
 from peerd.space.local.index import START
 from peerd.space.local.leases import Leases
 from peerd.space.local.space import LocalSpace, Waiter
+from peerd.store.commits import cannot_write
 
 NO_MATCH = "no tuple matched"
 
@@ -38,7 +40,10 @@ def prepare(takes: bool, fields: dict[str, Any]) -> None:
 
 
 class InAndRd:
-    def __init__(self, hosts: Hosts, local: LocalSpace, leases: Leases, clock: Clock) -> None:
+    def __init__(
+        self, hosts: Hosts, local: LocalSpace, leases: Leases, accounting: Accounting, clock: Clock
+    ) -> None:
+        self._accounting = accounting
         self._hosts = hosts
         self._local = local
         self._leases = leases
@@ -72,6 +77,9 @@ class InAndRd:
         reply: dict[str, Any] = {"tuple": write_value(fields), "host": self._hosts.my_name}
         if not want.takes:
             call.reply(reply)
+            if self._accounting.is_provisional(entry):
+                self._accounting.commits.hold_replies()
+                self._accounting.when_committed(entry, partial(_retract_unless, call))
         elif want.lease is None:
             self._local.remove(entry)
             if traits is not _ON_DISK:
@@ -82,3 +90,8 @@ class InAndRd:
             token = reply["lease"] = self._leases.grant(entry, want.lease, tether)
             reply["deliveries"] = entry.traits.deliveries
             call.reply(reply, partial(self._leases.revoke, token))
+
+
+def _retract_unless(call: Call, stored: bool) -> None:
+    if not stored:
+        call.retract(cannot_write())

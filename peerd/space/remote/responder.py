@@ -117,8 +117,10 @@ class RemoteResponder:
         fields = entry.fields
         if mode in (PROBE, HOLD):
             self._hosts.send(host, messages.HAVE(request))
+        elif mode == READ and self._accounting.is_provisional(entry):
+            self._accounting.when_committed(entry, partial(self._send_read, host, request, fields))
         elif mode == READ:
-            self._hosts.send(host, messages.TUPLE(request, fields))
+            self._send_read(host, request, fields, True)
         elif lease is not None:
             token = self._leases.grant(entry, lease, None if client is None else (host, client))
             message = messages.LEASED(request, fields, token, entry.traits.deliveries)
@@ -131,6 +133,12 @@ class RemoteResponder:
             transfer = Transfer(TAKEN, host, request)
             self._outbox.hold(transfer, fields, entry.weight, entry.traits, entry.order)
             self._outbox.post(transfer)
+
+    def _send_read(self, host: HostId, request: int, fields: Fields, stored: bool) -> None:
+        if stored:
+            self._hosts.send(host, messages.TUPLE(request, fields))
+        else:
+            self._refuse(host, request, cannot_write())
 
     def _send_lease(self, host: HostId, token: str, message: list[object]) -> None:
         if self._hosts.is_up(host):

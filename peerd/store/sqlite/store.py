@@ -60,7 +60,7 @@ class SqliteStore:
         blocking: AbstractContextManager[object],
     ) -> None:
         self._clock = clock
-        self._always = fsync == "always"
+        self.syncs_commits = fsync == "always"
         self._post = post
         self._blocking = blocking
         self.changes = 0
@@ -203,7 +203,7 @@ class SqliteStore:
         if self._batch.size or self._commits:
             return True
         job = self._running.job if self._running else None
-        if self._always:
+        if self.syncs_commits:
             return self._unsynced or (job is not None and job.sync) or self._carrying(job)
         return self._carrying(job)
 
@@ -212,7 +212,7 @@ class SqliteStore:
         return job is not None and job.batch is not None and job.batch.size > 0
 
     def commit(self, done: Callable[[bool], None]) -> None:
-        if (not self._commits and not self._always and self._write()) or not self.dirty:
+        if (not self._commits and not self.syncs_commits and self._write()) or not self.dirty:
             done(True)
         elif self._closed:
             done(False)
@@ -280,14 +280,14 @@ class SqliteStore:
             self._advance_soon()
             return
         written = self._write()
-        commits = len(self._commits) if written and not self._always else 0
+        commits = len(self._commits) if written and not self.syncs_commits else 0
         if self._running is None:
             self._start(written, commits, checkpoint)
         self._answer(Outcome(written=True, synced=False), commits, 0)
 
     def _start(self, written: bool, answered: int, checkpoint: bool) -> None:
         commits = len(self._commits) - answered
-        sync = self._sync_due or (self._always and commits > 0)
+        sync = self._sync_due or (self.syncs_commits and commits > 0)
         job = Job(self._bookmark(), None, self._fault, self._note_due, sync, self._shrink_due)
         # On a failing disk only a new request or the clock starts a job, so there is no tight loop.
         stuck = not written and (self.writable or commits > 0 or sync)
@@ -353,7 +353,7 @@ class SqliteStore:
     def _answer(self, outcome: Outcome, commits: int, syncs: int) -> None:
         """No job starts meanwhile, so the counts stay true."""
         synced = outcome.written and outcome.synced
-        committed = synced if self._always else outcome.written
+        committed = synced if self.syncs_commits else outcome.written
         self._advancing = True
         for turn in range(commits + (syncs if synced else 0)):
             try:
