@@ -77,6 +77,17 @@ def test_a_device_that_loses_power_is_down_once_within_four_seconds_and_up_once(
     assert not any(node.mesh.warnings() for node in nodes)
 
 
+def test_a_restarted_host_that_glimpses_its_old_life_keeps_the_streams_that_it_is_opening():
+    for seed in range(40):
+        network, nodes = chain(6, seed)
+        network.run(network.random.random())
+        victim = nodes.pop(1)
+        victim.crash(silent=True)
+        network.timeline.after(1, victim.start)
+        network.run(5)
+        assert [node.talker.history(victim) for node in nodes] == [["up", "down", "up"]] * 5, seed
+
+
 def test_a_goodbye_is_seen_at_once_from_several_hops_away():
     network, nodes = chain(4)
     nodes[0].talker.say(nodes[1].id, b"last words")

@@ -92,10 +92,11 @@ class StreamTable:
         for life, (first, hops) in routing.routes.items():
             record, known = routing.records[life], self.streams.get(life)
             if doubled and (record.host in doubled or me in doubled):
-                # Until it is clear which life is over, only a stream that is up goes on.
+                # Until it is clear which life is over, no stream begins. One that has begun goes on, even
+                # if it is not up yet, because the other end may be.
                 if known is None:
                     continue
-                if not known.up or record.host in routing.clones or me in routing.clones:
+                if record.host in routing.clones or me in routing.clones:
                     self._close(known)
                     continue
             stream = known or self.streams.setdefault(life, Stream(self, life))
