@@ -45,6 +45,16 @@ LOG_DOUBT_SECONDS = 5.0
 STOP_GRACE_SECONDS = 0.05
 STOP_SYNC_SECONDS = 5.0
 
+# The memory budget
+
+# What each account may use beside `--max-bytes`, so that it goes on working while tuples fill that.
+RESERVE_WAITERS_BYTES = 4 * MIB
+RESERVE_LOOKUPS_BYTES = 2 * MIB
+RESERVE_RENDEZVOUS_BYTES = 2 * MIB
+RESERVE_CHANNELS_BYTES = MIB
+RESERVE_CLIENTS_BYTES = 8 * MIB
+RESERVE_LINKS_BYTES = 4 * MIB
+
 # The space
 
 # The most that tuples may take unless the settings say more, however large the machine.
@@ -413,6 +423,9 @@ STORE_LOG_STOP_BYTES = STORE_LOG_BYTES + 2 * MIB
 class Quotas:
     """The bounds that settings can raise. The defaults suit a Raspberry Pi with 512 MB."""
 
+    # In a slot, so that `vars` gives the bounds alone.
+    __slots__ = ("__dict__", "budget")
+
     def __init__(
         self,
         *,
@@ -425,9 +438,10 @@ class Quotas:
         links: int = 32,
     ) -> None:
         self.tuples = tuples  # in the space and the outbox together
-        self.bytes = bytes  # estimated memory of those tuples
+        self.bytes = bytes  # the memory that the budget's accounts share
         self.waiters = waiters  # requests that wait, from all clients and hosts
         self.lookups = lookups  # asked here, and again as many answered here
         self.agents = agents  # on this host, and again as many in one agent group
         self.connections = connections  # clients on the socket
         self.links = links  # direct links; other hosts are reached through relays
+        self.budget: object = None  # kept here by `Budget.of`

@@ -13,6 +13,7 @@ from peerd.api.ops import OPS
 from peerd.api.output import Batch, Connection
 from peerd.api.requests import Requests
 from peerd.api.session import Session
+from peerd.budget import Budget
 from peerd.channels.service import Channels
 from peerd.errors import Full
 from peerd.limits import Quotas
@@ -44,6 +45,7 @@ class Node:
         self.store = store
         self.clock = clock
         self.quotas = quotas
+        self.budget = Budget.of(quotas, clock)
         self.sessions: dict[Session, None] = {}
         self.requests = dict.fromkeys(OPS, 0)
         self.reader = Requests()

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from peerd import limits
+from peerd.budget import Budget
 from peerd.data import cbor
 from peerd.data.values import read_tuple
 from peerd.errors import Full
@@ -31,6 +32,7 @@ class Accounting:
         self.store = store
         self.commits = Commits(store, clock)
         self._quotas = quotas
+        self.budget = Budget.of(quotas, clock)
         # Ids never repeat, even across restarts, so other hosts can use them to tell tuples apart.
         self.last_id = store.generation << 40
         self.tuples = 0
