@@ -5,23 +5,24 @@
     a.peer(b)                                              # as --peer; or Network(seed, discovery=True)
     network.settle()
 
-Faults of the network are methods of `Network`, and faults of one host are methods of `Node`.
+Faults of the network are methods of `Network`, and faults of one host are methods of `Node`. Links are
+infinitely fast until `Network.bandwidth` or `Network.set_rate` says otherwise; tunnel.py has that model.
 """
 
 import math
 import random
-from collections import deque
 
 from peerd.limits import Quotas
 from peerd.mesh.protocol.mesh import Mesh
 from peerd.version import PEER_PROTOCOL
 from tests.simulation.clock import Timeline, VirtualClock
+from tests.simulation.tunnel import Tunnel, Wire
 
-# A lost packet is sent again after this long, and twice as long each time it is lost again.
-RETRANSMIT_SECONDS = 0.2
 # When a dial sends its first packet and repeats it, and when it gives up.
 SYN_SECONDS = (0.0, 1.0, 3.0)
 DIAL_SECONDS = 5.0
+# What a TLS handshake sends each way.
+HANDSHAKE_BYTES = 1200
 DISCOVERY_SECONDS = 0.2
 
 
@@ -36,12 +37,15 @@ class Network:
         self.jitter = jitter  # added to the delay, at most
         self.loss = loss  # the chance that a write must be sent again
         self.splitting = 0.1  # the chance that a write arrives in two pieces
-        self.bandwidth = math.inf  # bytes a second, for each direction of each tunnel
-        self.buffer_bytes = 256 * 1024  # unread bytes at which a tunnel is congested
+        self.bandwidth = math.inf  # bytes a second, each way between each pair that has no rate of its own
+        self.packet_bytes = 1400  # the smallest piece in which a link with a rate carries a long write
+        self.hidden_bytes = 0  # what such a link queues out of the sender's sight: bufferbloat, or a proxy
+        self.buffer_bytes = 256 * 1024  # bytes on their way or unread, at which a tunnel takes no more
         self.nodes = {}
         self.addresses = {}
         self.tunnels = {}
         self.dialled = 0
+        self._wires = {}
         self._blocked = set()  # only ever asked about, never iterated
 
     def add(self, name, boot=None, *, start=True, **settings):
@@ -70,6 +74,31 @@ class Network:
         nodes = nodes or [node for node in self.nodes.values() if node.running]
         ids = {node.id for node in nodes}
         return all(ids - node.mesh.hosts.keys() == {node.id} for node in nodes)
+
+    # How fast
+
+    def wire(self, source, target):
+        """One direction between two hosts. It outlives their tunnels, and their restarts."""
+        if (source, target) not in self._wires:
+            self._wires[source, target] = Wire(self)
+        return self._wires[source, target]
+
+    def set_rate(self, a, b, bytes_per_second, *, back=None):
+        """Sets both directions, that from `b` to `a` to `back` if it is given. None means `bandwidth`."""
+        self.wire(a, b).own_rate = bytes_per_second
+        self.wire(b, a).own_rate = back or bytes_per_second
+
+    def stall(self, a, b, seconds):
+        """Nothing passes either way, dials included, and no byte is lost."""
+        for wire in (self.wire(a, b), self.wire(b, a)):
+            wire.stalled_until = max(wire.stalled_until, self.now + seconds)
+
+    def stalled(self, a, b):
+        return self.wire(a, b).stalled_until > self.now
+
+    def wire_bytes(self, a, b):
+        """All that ever left either host for the other. `wire(a, b).bytes` is one direction."""
+        return self.wire(a, b).bytes + self.wire(b, a).bytes
 
     # Who hears whom
 
@@ -238,7 +267,9 @@ class _Dial:
             return
         lost = network.loss and network.random.random() < network.loss
         if target and target.powered and network.in_range(self.node, target) and not lost:
-            network.timeline.after(3 * network.latency(), lambda: self.shake(target))
+            wires = network.wire(self.node, target), network.wire(target, self.node)
+            sending = sum(HANDSHAKE_BYTES / wire.rate for wire in wires)
+            network.timeline.after(3 * network.latency() + sending, lambda: self.shake(target))
         elif attempt + 1 < len(SYN_SECONDS):
             pause = SYN_SECONDS[attempt + 1] - SYN_SECONDS[attempt]
             network.timeline.after(pause, lambda: self.knock(attempt + 1))
@@ -248,9 +279,10 @@ class _Dial:
     def shake(self, target):
         if self.clock.stopped:
             return
-        if not target.running:
+        stalled = self.network.stalled(self.node, target)
+        if not target.running and not stalled:
             self.fail("the connection was refused")
-        elif target.frozen or self.node.frozen or not self.network.in_range(self.node, target):
+        elif stalled or target.frozen or self.node.frozen or not self.network.in_range(self.node, target):
             if self.network.now < self.deadline:
                 self.network.timeline.after(0.25, lambda: self.shake(target))
             else:
@@ -258,112 +290,10 @@ class _Dial:
         elif target.key != self.node.key:
             self.fail("it has another mesh key")
         else:
-            near, far = Tunnel(self.node, target.id, self.address), Tunnel(target, self.node.id, None)
+            near, far = Tunnel(self.node, target, self.address), Tunnel(target, self.node, None)
             near.other, far.other = far, near
             near.reader = self.mesh.attach(near)
             far.reader = target.mesh.attach(far)
 
     def fail(self, reason, after=0.0):
         self.clock.call_later(after, lambda: self.mesh.dial_failed(self.address, reason))
-
-
-class Tunnel:
-    """One end of a connection. It holds what it wrote until the other end has read it."""
-
-    def __init__(self, node, peer, address):
-        self.node, self.peer, self.address = node, peer, address
-        self.network, self.clock = node.network, node.clock
-        self.other = self.reader = None
-        self.open = True
-        self.congested = False
-        self.reading = True  # set it false for a peer that stops reading
-        self.unread = 0
-        self.writes = 0
-        self._queue = deque()  # (when it arrives, bytes), and None for bytes at the end
-        self._last = 0.0
-        self._pause = RETRANSMIT_SECONDS
-        self._vanished = False
-        node.tunnels[self] = self.network.tunnels[self] = None
-
-    def write(self, data):
-        if not self.open:
-            return
-        self.writes += 1
-        self.unread += len(data)
-        self.congested = self.congested or self.unread > self.network.buffer_bytes
-        chance = self.network.random.random()
-        if chance < self.network.splitting:
-            at = int(chance / self.network.splitting * len(data))
-            if at:
-                self._send(data[:at])
-            data = data[at:]
-        self._send(data)
-
-    def _send(self, data):
-        network = self.network
-        now = network.timeline.now
-        arrival = now + network.latency()
-        pause = RETRANSMIT_SECONDS
-        while network.loss and network.random.random() < network.loss and pause < 60:
-            arrival += pause
-            pause *= 2
-        self._last = max(arrival, self._last) + len(data or b"") / network.bandwidth
-        self._queue.append((self._last, data))
-        if len(self._queue) == 1:
-            network.timeline.after(self._last - now, self._arrive)
-
-    def _arrive(self):
-        if not self._queue:
-            return
-        other, network = self.other, self.network
-        # An end that vanished answers with a reset once its device is back.
-        if not network.carries(self.node, other.node) or not other.node.powered or not other.reading:
-            if self.open or self._pause < 10:
-                network.timeline.after(self._pause, self._arrive)
-                self._pause = min(2 * self._pause, 60)
-        elif other.open:
-            self._pause = RETRANSMIT_SECONDS
-            other.clock.run(self._deliver)
-        else:
-            self._queue.clear()
-            if network.carries(other.node, self.node) and other._vanished:
-                network.timeline.after(network.latency(), self.abort)
-
-    def _deliver(self):
-        if not self._queue:
-            return
-        _, data = self._queue.popleft()
-        if self._queue:
-            self.network.timeline.after(max(0.0, self._queue[0][0] - self.network.now), self._arrive)
-        other = self.other
-        if data is None:
-            other.abort()
-        elif other.open:
-            self.unread -= len(data)
-            if self.congested and self.unread <= self.network.buffer_bytes // 2:
-                self.congested = False
-                self.clock.call_soon(lambda: self.open and self.reader.drained())
-            other.reader.received(data)
-
-    def _forget(self):
-        self.open = False
-        del self.node.tunnels[self], self.network.tunnels[self]
-
-    def close(self):
-        if self.open:
-            if self.congested:
-                # What the kernel had not taken is lost, which cuts the bytes anywhere.
-                while len(self._queue) > 1:
-                    self._queue.pop()
-            self._send(None)
-            self._forget()
-
-    def vanish(self):
-        self._vanished = True
-        self._queue.clear()
-        self._forget()
-
-    def abort(self):
-        if self.open:
-            self.vanish()
-            self.clock.run(self.reader.closed)
