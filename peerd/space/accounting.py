@@ -34,7 +34,7 @@ class Accounting:
         self._quotas = quotas
         self.budget = Budget.of(quotas, clock)
         # Ids never repeat, even across restarts, so other hosts can use them to tell tuples apart.
-        self.last_id = store.generation << 40
+        self.last_id = store.first_id
         self.tuples = 0
         self.bytes = 0
 

@@ -15,8 +15,8 @@ class Store(Protocol):
     """
 
     @property
-    def generation(self) -> int:
-        """Greater at each start, and durable before the store is used."""
+    def first_id(self) -> int:
+        """Ids count up from here: past those of every earlier start, by `peerd.store.ids`."""
 
     @property
     def time_offset(self) -> float:

@@ -2,6 +2,7 @@
 
 from collections import deque
 
+from peerd.store.ids import first_id_after, generation_of
 from peerd.store.sqlite.batch import Batch
 
 COMMIT_SECONDS = 0.05
@@ -92,9 +93,9 @@ class MemoryStore:
         self._held = False
         self._syncing = self._sync_again = False
         disk.store = self
-        disk.generation += 1
         disk.sync(disk.written)
-        self.generation = disk.generation
+        self.first_id = first_id_after(disk.generation, random)
+        disk.generation = generation_of(self.first_id)
         self.time_offset = disk.timeline.now - disk.born - clock.now()
         self.writable = True
         if disk.full:

@@ -36,11 +36,11 @@ def test_what_was_committed_survives_a_crash_and_the_rest_goes_together(rig):
     assert store.warnings() == []
 
 
-def test_the_generation_rises_after_a_stop_and_after_a_crash(rig):
-    first = rig.store.generation
-    second = rig.restart().generation
+def test_ids_rise_after_a_stop_and_after_a_crash(rig):
+    first = rig.store.first_id
+    second = rig.restart().first_id
     rig.crash()
-    assert first < second < rig.start().generation
+    assert first + 2**39 < second < rig.start().first_id - 2**39
 
 
 def test_changes_that_nobody_commits_are_written_soon(rig):

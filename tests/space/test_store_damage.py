@@ -29,6 +29,7 @@ def rig(tmp_path):
     rig = SqliteRig(tmp_path / "state")
     rig.start()
     store = rig.restart()
+    rig.last_first_id = store.first_id
     for key, value in RECORDS.items():
         store.set_record("kind", key, value)
     rig.put({id: row(id) for id in range(1, 2001)})
@@ -45,7 +46,7 @@ def salvaged(rig, expected=ROWS):
     rows = rig.rows()
     assert rows.items() <= expected.items()
     assert dict(store.records("kind")).items() <= RECORDS.items()
-    assert store.generation > 2 and store.writable
+    assert store.first_id > rig.last_first_id and store.writable
     assert [w for w in store.warnings() if "space.db.damaged-1" in w]
     return expected.keys() - rows.keys()
 
@@ -83,17 +84,19 @@ def test_a_truncated_file_keeps_the_rows_before_the_cut(rig):
     assert 1501 in lost and min(lost) > 1400
 
 
-def test_an_emptied_file_still_raises_the_generation(rig):
+def test_ids_still_rise_after_the_file_was_emptied(rig):
     rig.file.write_bytes(b"")
     assert salvaged(rig) == ROWS.keys()
-    assert rig.store.generation == 3
 
 
-def test_the_generation_rises_even_if_both_its_copies_are_lost(rig):
-    rig.file.write_bytes(b"noise")
+def test_ids_rise_past_the_rows_even_if_both_bookmarks_are_lost(rig):
+    rig.start()
+    rig.put({2**60: (b"newest", None)})
+    rig.stop()
+    overwrite(rig.file, 2 * PAGE, bytes(PAGE))
     (rig.directory / "space.bookmark").write_bytes(b"noise")
-    salvaged(rig)
-    assert rig.store.generation < 2**23
+    assert salvaged(rig, {**ROWS, 2**60: (b"newest", None)}) == set()
+    assert rig.store.first_id > 2**60
 
 
 @pytest.mark.parametrize(

@@ -98,27 +98,28 @@ def test_failed_changes_stay_buffered_and_their_sync_waits_for_room(small):
 
 
 def test_the_store_starts_on_a_full_disk_again_and_again(small):
-    generation = small.start().generation
+    first_id = small.start().first_id
     small.put(dict.fromkeys(range(3), (b"x", None)))
     for id in range(3):
         small.stop()
         fill(small.disk)
         store = small.start()
-        assert store.generation == generation + id + 1 and not store.writable
+        assert store.first_id > first_id and not store.writable
+        first_id = store.first_id
         assert list(small.rows()) == list(range(id, 3))
         store.delete(id)
         assert small.commit()
 
 
 def test_with_no_room_at_all_the_store_still_starts_for_reading(small):
-    generation = small.start().generation
+    first = small.start().first_id
     small.put({1: (b"one", None)})
     small.stop()
     (small.directory / "space.reserve").unlink()
     filler = fill(small.disk)
-    small.start()
+    second = small.start().first_id
     store = small.restart()
-    assert store.generation == generation + 2 and not store.writable
+    assert first < second < store.first_id and not store.writable
     assert small.rows() == {1: (b"one", None)}
     filler.unlink()
     assert small.run(2, lambda: store.writable)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import logging
-import time
 from contextlib import closing
 
 from peerd.errors import StorageError
+from peerd.store.ids import generation_of
 from peerd.store.sqlite import schema
 from peerd.store.sqlite.bookmark import Bookmark
 from peerd.store.sqlite.database import FAULTS, Database, build, is_damage
@@ -15,9 +15,6 @@ from peerd.store.sqlite.pages import Image
 from peerd.store.sqlite.salvage import salvage
 
 log = logging.getLogger("peerd.store")
-
-# A row's id is its generation shifted by this much, plus a counter.
-COUNTER_BITS = 40
 
 
 def open_database(files: Files) -> Database:
@@ -66,11 +63,5 @@ def last_start(files: Files, database: Database) -> tuple[int, Bookmark | None]:
     """The highest generation that may have been used, and the latest bookmark."""
     found = [bookmark for bookmark in (database.read_bookmark(), files.read_bookmark()) if bookmark]
     last = max(found, key=lambda bookmark: (bookmark.generation, bookmark.time), default=None)
-    if last is not None:
-        generation = last.generation
-    elif files.damaged():
-        # Both copies are lost. Hours since 1970 outrun any likely count of starts, and fit in an id.
-        generation = int(time.time() // 3600)
-    else:
-        generation = 0
-    return max(generation, database.last_id() >> COUNTER_BITS), last
+    # With both copies lost, the rows still give the order, and the rest is as after a roll-back.
+    return max(last.generation if last else 0, generation_of(database.last_id())), last

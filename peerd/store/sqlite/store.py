@@ -14,11 +14,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
+from random import SystemRandom
 from typing import Any, Literal, NamedTuple, TypeVar
 
 from peerd import limits
 from peerd.limits import KIB
 from peerd.ports import Clock, Timer
+from peerd.store.ids import first_id_after, generation_of
 from peerd.store.sqlite import bookmark, schema
 from peerd.store.sqlite.batch import Batch
 from peerd.store.sqlite.database import FAULTS, Database
@@ -88,7 +90,7 @@ class SqliteStore:
 
     def _open(self) -> None:
         generation, last = self._thread.submit(self._worker.open).result()
-        self.generation = generation + 1
+        self.first_id = first_id_after(generation, SystemRandom())
         self._noted = bookmark.read_moment(bookmark.read_boot())
         time, self._date_warning = bookmark.resume(last, self._noted)
         self.time_offset = time - self._clock.now()
@@ -370,7 +372,7 @@ class SqliteStore:
     def _bookmark(self) -> bookmark.Bookmark:
         time = self._clock.now() + self.time_offset
         moment = bookmark.read_moment(self._noted.boot)
-        return bookmark.Bookmark(schema.current_format(), self.generation, time, moment)
+        return bookmark.Bookmark(schema.current_format(), generation_of(self.first_id), time, moment)
 
     def _after(self, seconds: float, action: Callable[[], None]) -> None:
         """Does nothing if `action` is already waiting."""
