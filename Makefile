@@ -9,7 +9,7 @@ TARGET ?= socket
 unexport PYTHONDONTWRITEBYTECODE
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
-.PHONY: demo test lint simulate chaos fuzz bench
+.PHONY: demo quick test lint simulate chaos soak fuzz bench
 
 demo:
 	$(PYTHON) -m venv .venv-demo
@@ -22,6 +22,11 @@ $(VENV)/ready: pyproject.toml
 	$(BIN)/python -m pip wheel --quiet --no-build-isolation --wheel-dir $(WHEELS) . hatchling
 	rm $(WHEELS)/peerd-*.whl
 	touch $@
+
+# The tests that need no real time (tests/support/quick.py has the rule), and a few of the simulator's seeds.
+quick: $(VENV)/ready
+	$(BIN)/pytest --quick -q -rfE -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m tests.simulation --seeds 20
 
 # Many tests wait for links to time out, so more workers than cores pay off.
 test: $(VENV)/ready
@@ -38,6 +43,9 @@ simulate: $(VENV)/ready
 
 chaos: $(VENV)/ready
 	$(BIN)/python -m tests.chaos
+
+soak: $(VENV)/ready
+	$(BIN)/python -m tests.soak $(ARGS)
 
 fuzz: $(VENV)/ready
 	$(BIN)/python -m pip install --quiet atheris==3.0.0
