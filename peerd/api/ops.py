@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from peerd import limits
-from peerd.channels.naming import ENDS, read_end
+from peerd.channels.naming import read_end
 from peerd.data import checks
+from peerd.data.channel_types import ENDS
 from peerd.data.names import read_group, read_name, read_seconds
 from peerd.data.values import INT_MAX, INT_MIN, brief
 from peerd.errors import BadRequest, PeerdError

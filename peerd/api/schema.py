@@ -10,7 +10,7 @@ from typing import Any
 
 from peerd import limits
 from peerd.api.ops import OPS, Kind, Op
-from peerd.channels.naming import ENDS
+from peerd.data.channel_types import ENDS
 from peerd.data.values import INT_MAX, INT_MIN, TYPES
 
 Schema = dict[str, Any]

@@ -1,4 +1,4 @@
-"""The types of channel, and the texts that stand for channels and their ends.
+"""The texts that stand for channels and their ends.
 
 A channel's id is the id of the host that made it, a dash, random digits, and one digit for its type. So any
 host knows where to start looking for an end, and what may be done with it.
@@ -10,21 +10,11 @@ import functools
 from random import Random
 from typing import NamedTuple
 
+from peerd.data.channel_types import ENDS
 from peerd.data.names import is_host_id
 from peerd.data.values import brief
 from peerd.errors import BadRequest, NotFound
 
-_FLOW, _DRAIN, _SPOUT = ("source", "sink"), ("source1", "source2"), ("sink1", "sink2")
-# The ends of each type. A type's place here is its digit, so new ones go last.
-ENDS = {
-    "sync": _FLOW,
-    "lossy": _FLOW,
-    "fifo": _FLOW,
-    "async_drain": _DRAIN,
-    "async_spout": _SPOUT,
-    "sync_drain": _DRAIN,
-    "sync_spout": _SPOUT,
-}
 _DIGITS = {kind: f"{place:x}" for place, kind in enumerate(ENDS)}
 _TYPES = {digit: kind for kind, digit in _DIGITS.items()}
 _ID_CHARS = 33

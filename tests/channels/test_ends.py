@@ -2,18 +2,12 @@
 
 import pytest
 
-from peerd.channels import naming
-from peerd.check.channels import parts
 from peerd.errors import PeerdError
 
 
 def use(end, value=None):
     fields = {"op": "channel.write", "value": value} if ".source" in end else {"op": "channel.take"}
     return fields | {"end": end}
-
-
-def test_the_daemon_and_the_checker_have_the_same_types():
-    assert naming.ENDS == parts.ENDS
 
 
 @pytest.mark.parametrize("at", ["aa", "bc"])

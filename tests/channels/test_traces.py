@@ -8,8 +8,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import peerd
-from peerd.channels.naming import ENDS
 from peerd.check.channels.traces import is_trace
+from peerd.data.channel_types import ENDS
 
 KINDS = [*((kind, None) for kind in ENDS), ("fifo", 1), ("fifo", 2)]
 HOSTS = st.sampled_from("abc")

@@ -9,6 +9,7 @@ from peerd.check.channels.traces import is_trace
 from peerd.check.petri.nets import Net, NetModel, Place
 from peerd.check.petri.pnml_export import pnml_lines
 from peerd.check.search import search
+from peerd.data.channel_types import ENDS
 from tests.check.helpers import EXAMPLES, example, figures, marked_refusal, model
 
 TYPES = ["sync", "lossy", "fifo(1)", "fifo(2)", "async_drain", "async_spout", "sync_drain", "sync_spout"]
@@ -17,7 +18,7 @@ TYPES = ["sync", "lossy", "fifo(1)", "fifo(2)", "async_drain", "async_spout", "s
 def pair(kind):
     """A channel with a component at each end that goes on for ever."""
     lines = [f"channel c = {kind}"]
-    for name, end in zip("ab", parts.ENDS[kind.partition("(")[0]], strict=True):
+    for name, end in zip("ab", ENDS[kind.partition("(")[0]], strict=True):
         lines += [f"component {name} = repeat {parts.operation_at(end)} p", f"connect {name}.p to c.{end}"]
     return "\n".join(lines) + "\n"
 
@@ -108,7 +109,7 @@ def test_a_mistake_is_reported_where_it_stands(text, words):
 
 
 def recorded(kind, ends):
-    return [(parts.operation_at(parts.ENDS[kind][int(end)]), int(end)) for end in ends]
+    return [(parts.operation_at(ENDS[kind][int(end)]), int(end)) for end in ends]
 
 
 @pytest.mark.parametrize(
@@ -130,7 +131,7 @@ def test_recorded_operations_are_a_trace_only_if_the_net_allows_them(kind, capac
     assert not any(is_trace(kind, recorded(kind, ends), capacity) for ends in impossible)
 
 
-@pytest.mark.parametrize("kind", parts.ENDS)
+@pytest.mark.parametrize("kind", ENDS)
 def test_an_operation_on_the_wrong_kind_of_end_is_no_trace(kind):
     verb, index = recorded(kind, "0")[0]
     assert is_trace(kind, [(verb, index)])

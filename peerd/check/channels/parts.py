@@ -14,18 +14,7 @@ from typing import NamedTuple
 
 from peerd.check.model import INTERNAL
 from peerd.check.petri.nets import Net, Place, Transition
-
-_FLOW, _DRAIN, _SPOUT = ("source", "sink"), ("source1", "source2"), ("sink1", "sink2")
-# The ends of each type, in the order that `channel.create` gives them.
-ENDS = {
-    "sync": _FLOW,
-    "lossy": _FLOW,
-    "fifo": _FLOW,
-    "async_drain": _DRAIN,
-    "async_spout": _SPOUT,
-    "sync_drain": _DRAIN,
-    "sync_spout": _SPOUT,
-}
+from peerd.data.channel_types import ENDS
 
 # Each transition's input and output places. A and B stand for the two ends.
 _Arcs = dict[str, tuple[str, str]]

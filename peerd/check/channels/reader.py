@@ -14,6 +14,7 @@ from peerd.check.channels.composition import System
 from peerd.check.grammar import Tree
 from peerd.check.model import Options
 from peerd.check.petri.nets import Marking, Net, NetModel, hidden
+from peerd.data.channel_types import ENDS
 from peerd.data.source import Source, check_settings, choices
 from peerd.errors import BadRequest
 
@@ -91,8 +92,8 @@ class _Reader:
     def read_channel(self, statement: Tree) -> None:
         name, word, size = statement.children
         kind, capacity = word.lower(), None
-        if kind not in parts.ENDS:
-            raise self._error(word, f"there is no channel type {word}{choices('', parts.ENDS)}")
+        if kind not in ENDS:
+            raise self._error(word, f"there is no channel type {word}{choices('', ENDS)}")
         if size is not None:
             if kind != "fifo":
                 raise self._error(size, f"only a fifo has a capacity; write {kind} alone")
@@ -102,7 +103,7 @@ class _Reader:
             if not 1 <= capacity <= limits.MODEL_FIFO_SLOTS:
                 raise self._error(size, f"a capacity is from 1 to {limits.MODEL_FIFO_SLOTS}, not {capacity}")
         self._nets[self._new(name)] = parts.channel_net(name, kind, capacity)
-        self._channels[str(name)] = {end: parts.operation_at(end) for end in parts.ENDS[kind]}
+        self._channels[str(name)] = {end: parts.operation_at(end) for end in ENDS[kind]}
 
     def read_component(self, statement: Tree) -> None:
         name, repeats, body = statement.children

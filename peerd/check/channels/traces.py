@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from peerd.check.channels import parts
 from peerd.check.channels.composition import System
 from peerd.check.petri.nets import Marking, NetModel
+from peerd.data.channel_types import ENDS
 
 
 def is_trace(kind: str, operations: Iterable[tuple[str, int]], capacity: int | None = None) -> bool:
@@ -17,11 +18,11 @@ def is_trace(kind: str, operations: Iterable[tuple[str, int]], capacity: int | N
     caller, who waits for each operation. The two callers may hear in either order, so a take can
     come just before its write. A FIFO with no `capacity` is unbounded. The nets carry no values.
     """
-    if kind not in parts.ENDS:
-        raise ValueError(f"unknown channel type {kind!r}; use one of: {', '.join(parts.ENDS)}")
+    if kind not in ENDS:
+        raise ValueError(f"unknown channel type {kind!r}; use one of: {', '.join(ENDS)}")
     system = System((parts.channel_net("channel", kind, capacity, counted=True),))
     completions = {}
-    for index, end in enumerate(parts.ENDS[kind]):
+    for index, end in enumerate(ENDS[kind]):
         caller, verb = f"caller{index}", parts.operation_at(end)
         net = parts.component_net(caller, [parts.Operation(parts.START, verb, "port", parts.START)])
         system = System((*system.parts, net), system.merged)
