@@ -22,6 +22,8 @@ from peerd.store.commits import cannot_write
 
 
 class Creation(NamedTuple):
+    """One call of `channel.create`."""
+
     call: Call
     type: str
     capacity: int | None
@@ -29,6 +31,8 @@ class Creation(NamedTuple):
 
 
 class Creator:
+    """Serves `channel.create`."""
+
     def __init__(
         self,
         me: HostId,
@@ -61,6 +65,7 @@ class Creator:
             self._surveys.start(name, partial(self._surveyed, creation))
 
     def _give_way(self, creation: Creation) -> None:
+        """Another call has claimed the name. Tries again after a random pause, so that one wins."""
         self._clock.call_later(
             self._random.uniform(0, limits.CHANNEL_CLAIM_SECONDS), partial(self.start, creation)
         )
@@ -96,12 +101,12 @@ class Creator:
         channel.ends = [End(channel, 0), End(channel, 1)]
         self._registry.save(channel)
         self._unsynced += 1
-        # Nobody may hear of it before it is durable: a host that does not know a channel has destroyed it.
+        # Nobody may hear of it before it is durable. If a crash lost it, others would take it for destroyed.
         self._accounting.store.sync(partial(self._made, creation, channel))
         self._watch(creation)
 
     def _watch(self, creation: Creation) -> None:
-        """A full disk holds up a sync for as long as it is full."""
+        """Fails the call if the disk fills up, since the sync would then wait until there is room."""
 
         def look() -> None:
             if creation.call.done:

@@ -26,6 +26,8 @@ from peerd.space.transfer.transfer import Transfer
 
 
 class Destroyer:
+    """Serves `channel.destroy`, and carries out the orders that come from other hosts."""
+
     def __init__(
         self,
         hosts: Hosts,
@@ -60,6 +62,7 @@ class Destroyer:
         self._clock.call_later(limits.CHANNEL_TRY_SECONDS, partial(self._finish, channel.id))
 
     def told(self, id: str, host: HostId) -> None:
+        """The channel is durably gone from `host`."""
         if id in self._waiting and host in (hosts := self._waiting[id][1]):
             hosts.remove(host)
             if not hosts:
@@ -88,7 +91,7 @@ class Destroyer:
         self._accounting.store.sync(partial(self._announce, channel.id))
 
     def drop_values(self, id: str, values: list[Entry | Transfer]) -> None:
-        """A slice for each commit. Those that outlast the daemon are dropped when it starts."""
+        """Drops a slice of the values in each commit. What a crash leaves is dropped at the next start."""
         for _ in range(min(len(values), limits.SEARCH_SLICE_TUPLES)):
             value = values.pop()
             if isinstance(value, Entry):

@@ -46,6 +46,12 @@ class Ask(NamedTuple):
 
 
 class EndOp:
+    """An `Ask` that is being served. `answer` gets its outcome, once.
+
+    With `once` it must not wait for a partner or a value, and when `aborted` it must end now. `on_change`
+    has its end served again. `inner` is a call that the op has made and waits for.
+    """
+
     __slots__ = ("_answer", "_clock", "_timer", "aborted", "ask", "done", "inner", "on_change", "once")
 
     def __init__(self, ask: Ask, once: bool, clock: Clock, answer: Callable[[Outcome | None], None]) -> None:
@@ -60,7 +66,7 @@ class EndOp:
         self._timer: Timer | None = None
 
     def finish(self, outcome: Outcome | None) -> None:
-        """None is for a take whose value has gone to the taker by another way."""
+        """The outcome is None for a FIFO's take, whose value reaches the taker by `fifo`'s own means."""
         if not self.done:
             self.done = True
             if self._timer is not None:
@@ -68,12 +74,12 @@ class EndOp:
             self._answer(outcome)
 
     def watch(self) -> None:
-        """Bounds a single try that did not end at once."""
+        """Sets a time limit on an op with `once` that did not end at once."""
         if self.once and not self.done and self._timer is None:
             self._timer = self._clock.call_later(limits.CHANNEL_TRY_SECONDS, self.stop)
 
     def stop(self, abort: bool = True) -> None:
-        """Without `abort`, it gets one last try."""
+        """Ends the op as soon as it can be ended. Without `abort`, it first gets one last try."""
         if not self.done:
             self.once = True
             self.aborted |= abort
@@ -82,7 +88,7 @@ class EndOp:
 
 
 class InnerCall:
-    """A call that the daemon makes itself. It is its own client."""
+    """The `Call` and `Client` ports for a request that the daemon makes itself. It keeps the `result`."""
 
     once = congested = False
 
@@ -107,7 +113,7 @@ class InnerCall:
             self.on_stop(reason)
 
     def follow(self, op: EndOp) -> None:
-        """Stops this call as far as the op that it serves has been stopped."""
+        """If the op that this call serves was stopped, stops the call too: now, or after one last try."""
         if op.once:
             self.stop("cancelled" if op.aborted else "closed")
 

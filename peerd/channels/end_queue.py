@@ -21,6 +21,8 @@ _OCCUPIED = "another client is connected to the end"
 
 
 class EndQueues:
+    """Queues the ops on each end that is here. `service` sets `step` and `destroy`, which carry them out."""
+
     step: Step
     destroy: Callable[[Channel, EndOp], None]
 
@@ -65,7 +67,7 @@ class EndQueues:
             op.finish(outcome)
 
     def serve(self, end: End) -> None:
-        """Does all that can be done. An answer may lead back here, which only asks for another round."""
+        """Runs every op on the end that can run. A call from inside one only asks for another round."""
         end.changed = True
         if end.serving:
             return
@@ -75,7 +77,7 @@ class EndQueues:
                 end.changed = False
                 self._take_turns(end)
                 if end.waiting:
-                    self._turn_away(end)
+                    self._refuse_waiting(end)
                 if end.watchers:
                     for op in list(end.watchers):
                         self._step(end, op)
@@ -97,6 +99,7 @@ class EndQueues:
             op.finish(error)
 
     def _admit(self, end: End) -> EndOp | None:
+        """Makes the first waiting op that may use the end its current one."""
         for place, op in enumerate(() if end.leaving else end.waiting):
             if end.connected in (None, op.ask.who) and not op.aborted:
                 end.current = end.waiting.pop(place)
@@ -105,7 +108,8 @@ class EndQueues:
                 return op
         return None
 
-    def _turn_away(self, end: End) -> None:
+    def _refuse_waiting(self, end: End) -> None:
+        """Ends the queued ops that may wait no longer."""
         over = [op for op in end.waiting if op.aborted or (op.once and not end.leaving)]
         end.waiting = [op for op in end.waiting if op not in over]
         for op in over:

@@ -31,6 +31,8 @@ from peerd.space.transfer.transfer import Transfer
 
 
 class Fifo:
+    """Serves the FIFO ends that are here, and handles the values and loans that reach this host."""
+
     def __init__(
         self,
         me: HostId,
@@ -50,10 +52,10 @@ class Fifo:
         self._clock = clock
 
     def recover(self, channel: Channel) -> None:
-        """Brings stored counts up to date. To store them with every value would double its cost.
+        """Brings the counts up to date after a start. To store them with every value would double its cost.
 
-        A source's is stored before any value that it does not count leaves this host. A sink's record says
-        below which number every value has been in the buffer, so one that is missing there was taken.
+        A source's count is stored before a value beyond it leaves this host, so later values are still here.
+        A sink stores `covered`: every value below it has been in the buffer, so a missing one was taken.
         """
         source, sink = channel.ends
         if source is not None:
@@ -71,7 +73,7 @@ class Fifo:
 
     def write_now(self, call: Call, client: int, ref: Ref, value: Value, weight: int) -> bool:
         """The usual case, which needs no op: the source is here, free, and has room."""
-        end = self._requester.at_hand(client, ref)
+        end = self._requester.free_end(client, ref)
         if end is None or end.count - end.freed >= (end.channel.capacity or math.inf):
             return False
         self._accept(end, value, weight)
@@ -90,6 +92,7 @@ class Fifo:
             channel.outgoing[number] = self._internal.send(host, fields, weight)
 
     def _has_room(self, end: End, op: EndOp) -> bool:
+        """True if the FIFO is below its capacity. If it seems full, asks the sink to say when it is not."""
         capacity = end.channel.capacity
         while capacity is not None and end.count - end.freed >= capacity:
             if op.inner is None:
@@ -110,14 +113,15 @@ class Fifo:
     # Values on their way
 
     def place(self, channel: Channel, entry: Entry) -> None:
-        """Puts a value that is at rest into the sink's buffer, or sends it after the sink."""
+        """Puts a value that is stored here into the sink's buffer, or sends it on to the sink's host."""
         number, host, sink = entry.fields[2], channel.places[SINK].host, channel.ends[SINK]
         is_past = sink is not None and not sink.leaving and number < sink.count and number not in sink.back
         if is_past or number in channel.buffer:
             # Only a store that was restored from a backup repeats a number.
             self._internal.drop(entry)
         elif host != self._me:
-            # It may have come back before its last move from here was acknowledged. That one is left to end.
+            # This may replace an earlier transfer of the same value, which came back before that transfer
+            # was acknowledged. The earlier one then finishes by itself.
             channel.outgoing[number] = self._internal.forward(entry, host)
         else:
             channel.buffer[number] = entry
@@ -125,6 +129,7 @@ class Fifo:
                 self._queues.serve(sink)
 
     def delivered(self, channel: Channel, number: int, transfer: Transfer) -> None:
+        """A value that this host sent has arrived."""
         if channel.outgoing.get(number) is transfer:
             del channel.outgoing[number]
         source = channel.ends[SOURCE]
@@ -133,7 +138,10 @@ class Fifo:
             self._registry.save(channel)
 
     def needs(self, fields: Fields) -> bool:
-        """Later values can fill a host, and none of them can be taken before this one."""
+        """True for a value that fills a gap near the head of the buffer, which a full host must let in.
+
+        The values that fill the host come after it, and none of them can be taken first.
+        """
         sink = self._registry.end(Ref(fields[1], SINK)) if fields[0] == VALUE else None
         if sink is None or not sink.channel.buffer:
             return False
@@ -157,7 +165,7 @@ class Fifo:
 
     def take_now(self, call: Call, client: int, ref: Ref) -> bool:
         """The usual case, which needs no op: the sink is here, free, and has a value."""
-        end = self._requester.at_hand(client, ref)
+        end = self._requester.free_end(client, ref)
         if end is None or end.next not in end.channel.buffer:
             return False
         if not _is_in_turn(end, self._requester.last_taken.get((client, ref))):
@@ -183,6 +191,7 @@ class Fifo:
         _reply(call, entry.fields[3], partial(self._settled_here, end, entry))
 
     def _remove(self, end: End, is_loan: bool) -> Entry:
+        """Takes the next value out of the buffer. It is unsettled until the taker is known to have it."""
         number = end.next
         entry = end.channel.buffer.pop(number)
         self._internal.drop(entry)
@@ -203,6 +212,7 @@ class Fifo:
         return entry
 
     def _settled_here(self, end: End, entry: Entry, written: bool) -> None:
+        """A reply to a taker on this host was written, or never will be, and then the value goes back."""
         end.unwritten -= 1
         if end.held and not written:
             self._restore(end, entry.fields[2], entry.fields[3], entry.weight)
@@ -218,6 +228,7 @@ class Fifo:
         self._registry.save(channel)
 
     def room(self, end: End, op: EndOp) -> None:
+        """Answers a full FIFO's source once as many values have been taken as it asks for."""
         if end.taken >= op.ask.argument:
             op.finish(Done(end.taken))
         elif op.aborted or (op.once and not (end.unsettled or end.leaving)):
@@ -225,7 +236,8 @@ class Fifo:
 
     # Loans
 
-    def borrowed(self, loan: Entry) -> None:
+    def loan_arrived(self, loan: Entry) -> None:
+        """A value has come for a taker on this host. It goes back if the taker has gone."""
         _, channel, number, _, _, attempt = loan.fields
         self._internal.drop(loan)
         if not self._requester.finish_take(
@@ -234,7 +246,8 @@ class Fifo:
             self._return_loan(loan)
 
     def _give_loan(self, loan: Entry, call: Call) -> None:
-        # Stored with the reply, since a daemon that restarts cannot know that the reply was not written.
+        # The receipt is stored before the reply leaves. After a crash nobody knows whether the reply was
+        # written, and the value must then count as taken, or it could be taken twice.
         _, channel, _, value, lender, _ = loan.fields
         receipt = self._internal.keep([RECEIPT, channel, lender], limits.CHANNEL_NOTE_BYTES)
 
@@ -251,8 +264,8 @@ class Fifo:
         _, channel, number, value, lender, _ = loan.fields
         self._internal.send(lender, [BACK, channel, number, value], loan.weight, express=True)
 
-    def repaid(self, entry: Entry) -> None:
-        """A value that has come back, or a receipt: at its lender, or found here after a restart."""
+    def loan_answered(self, entry: Entry) -> None:
+        """Handles a returned value or a receipt. A receipt found after a restart goes on to its lender."""
         fields = entry.fields
         if fields[0] == RECEIPT and fields[2] != self._me:
             self._internal.forward(entry, fields[2], express=True)
@@ -274,5 +287,8 @@ def _reply(call: Call, value: Value, settled: Callable[[bool], None]) -> None:
 
 
 def _is_in_turn(end: End, had: int | None) -> bool:
-    """`had` is the number of the last value that the taker got."""
+    """True if a taker may have the next value now. `had` is the number of the last one that it got.
+
+    While a value may still come back, only the taker who shows that it got that value may have another.
+    """
     return not end.unsettled or (had is not None and had == end.last and end.lent < limits.CHANNEL_LOANS)

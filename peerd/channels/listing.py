@@ -18,6 +18,8 @@ from peerd.space.hosts import Hosts
 
 
 class Survey:
+    """One question to all hosts in reach, and the reports so far, by channel."""
+
     def __init__(self, waiting: list[HostId], then: Callable[[Survey], None]) -> None:
         self.waiting = waiting
         self.then = then
@@ -31,6 +33,7 @@ class Survey:
 
 
 def _state(end: End | None) -> list[Any] | None:
+    """`[connected, count]` for an end that is served here."""
     if end is None or end.leaving:
         return None
     return [(end.connected or end.current) is not None, max(end.count - len(end.back), 0)]
@@ -43,6 +46,8 @@ def _report_on(channel: Channel) -> list[Any]:
 
 
 class Surveys:
+    """This host's open surveys, and its answers to those of others."""
+
     def __init__(self, hosts: Hosts, registry: Registry, accounting: Accounting, clock: Clock) -> None:
         self._hosts = hosts
         self._registry = registry

@@ -28,17 +28,19 @@ from peerd.space.transfer.internal import InternalTuples
 from peerd.store.commits import cannot_write
 
 
-class _Mover:
-    """A `move` whose end is on its way. It is over when the end, and then `last`, have left this host."""
+class _PendingMove:
+    """A `move` whose end is on its way. It is answered when the end and its buffered values have arrived."""
 
     def __init__(self, op: EndOp) -> None:
         self.op = op
         self.arrived = False
-        self.last: int | None = None
-        self.flowing = False  # a value has left since the last look
+        self.last: int | None = None  # the number of the last value that must follow the end
+        self.flowing = False  # a value has left since `_watch` last looked
 
 
 class Moves:
+    """Sends ends to other hosts, takes in those that arrive, and keeps track of where the others are."""
+
     def __init__(
         self,
         hosts: Hosts,
@@ -58,7 +60,7 @@ class Moves:
         self._internal = internal
         self._accounting = accounting
         self._clock = clock
-        self._movers: dict[str, list[_Mover]] = {}
+        self._pending: dict[str, list[_PendingMove]] = {}
         self.handlers: Handlers = {
             messages.HOLDING: self._holding,
         }
@@ -76,12 +78,12 @@ class Moves:
         elif not self._accounting.store.writable:
             raise cannot_write()
         elif not end.unsettled:
-            self._post(end, target)
-            mover = _Mover(op)
-            self._movers.setdefault(end.channel.id, []).append(mover)
+            self._send_end(end, target)
+            move = _PendingMove(op)
+            self._pending.setdefault(end.channel.id, []).append(move)
             op.on_change = partial(self._review, end.channel)
 
-    def _post(self, end: End, target: HostId) -> None:
+    def _send_end(self, end: End, target: HostId) -> None:
         channel, side = end.channel, end.ref.side
         channel.involve(target)
         end.leaving = True
@@ -113,6 +115,7 @@ class Moves:
             self._relocate(channel, ref, place, None)
 
     def _relocate(self, channel: Channel, ref: Ref, place: Place, arrival: End | None) -> None:
+        """Records an end's new place, and sends its values after it. `arrival` is the end, if it is here."""
         old = channel.ends[ref.side]
         channel.ends[ref.side], channel.places[ref.side] = arrival, place
         self._registry.save(channel)
@@ -124,11 +127,11 @@ class Moves:
             # The values that cannot reach the sink are the source's buffer, and go with it.
             numbers = sorted(number for number, transfer in channel.outgoing.items() if transfer.host is None)
             target = place.host
-        for mover in self._movers.get(channel.id, ()):
-            if mover.op.ask.ref == ref and not mover.arrived:
-                mover.arrived, mover.last = True, numbers[-1] if numbers else None
+        for move in self._pending.get(channel.id, ()):
+            if move.op.ask.ref == ref and not move.arrived:
+                move.arrived, move.last = True, numbers[-1] if numbers else None
                 if numbers:
-                    self._watch(channel, mover)
+                    self._watch(channel, move)
         self._send_on(channel, numbers[::-1], target)
         if old is not None:
             self._queues.dismiss(old, place)
@@ -157,44 +160,48 @@ class Moves:
         self._review(channel)
 
     def value_left(self, channel: Channel) -> None:
-        if channel.id in self._movers:
-            for mover in self._movers[channel.id]:
-                mover.flowing = True
+        if channel.id in self._pending:
+            for move in self._pending[channel.id]:
+                move.flowing = True
             self._review(channel)
 
-    def _watch(self, channel: Channel, mover: _Mover) -> None:
-        """Stops waiting for values that the new host refuses: it may be the mover who must make room."""
+    def _watch(self, channel: Channel, move: _PendingMove) -> None:
+        """Stops waiting for values that the new host refuses.
+
+        That host may be full until this same client takes from the end, which it cannot do while it waits.
+        """
 
         def look() -> None:
-            if mover.op.done:
+            if move.op.done:
                 return
-            flowing = mover.flowing or any(transfer.host for transfer in channel.outgoing.values())
-            if flowing or not self._hosts.is_up(mover.op.ask.argument):
-                self._watch(channel, mover)
+            flowing = move.flowing or any(transfer.host for transfer in channel.outgoing.values())
+            if flowing or not self._hosts.is_up(move.op.ask.argument):
+                self._watch(channel, move)
             else:
-                mover.last = None
+                move.last = None
                 self._review(channel)
 
-        mover.flowing = False
+        move.flowing = False
         self._clock.call_later(limits.CHANNEL_TRY_SECONDS, look)
 
     def _review(self, channel: Channel) -> None:
-        for mover in list(self._movers.get(channel.id, ())):
-            op, transfer = mover.op, channel.outgoing.get(-1 if mover.last is None else mover.last)
+        """Answers the channel's moves that are complete or aborted."""
+        for move in list(self._pending.get(channel.id, ())):
+            op, transfer = move.op, channel.outgoing.get(-1 if move.last is None else move.last)
             is_behind = (transfer is not None and transfer.address == op.ask.argument) or (
-                mover.last in channel.buffer and channel.ends[SINK] is None
+                move.last in channel.buffer and channel.ends[SINK] is None
             )
-            if op.done or not (op.aborted or (mover.arrived and not is_behind)):
+            if op.done or not (op.aborted or (move.arrived and not is_behind)):
                 continue
-            self._movers[channel.id].remove(mover)
-            if not self._movers[channel.id]:
-                del self._movers[channel.id]
+            self._pending[channel.id].remove(move)
+            if not self._pending[channel.id]:
+                del self._pending[channel.id]
             late = "the end has not arrived yet; it stays on its way until it does"
-            op.finish(Done() if mover.arrived else Unreachable(late, in_doubt=True))
+            op.finish(Done() if move.arrived else Unreachable(late, in_doubt=True))
 
     def destroyed(self, channel: Channel) -> None:
-        for mover in self._movers.pop(channel.id, ()):
-            mover.op.finish(no_such_channel())
+        for move in self._pending.pop(channel.id, ()):
+            move.op.finish(no_such_channel())
 
     # Arriving
 

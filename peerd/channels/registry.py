@@ -1,7 +1,8 @@
 """What this host knows of channels: the ends that it holds, and where the others are.
 
-A place is told to others only once the end is durable there. So the host that a place names either holds
-the end, or knows a later place, or has destroyed the channel. Following places always ends.
+A place is a host and the number of moves that took the end there. It is told to others only once the end is
+durable there. So the host that a place names either holds the end, or knows a later place, or has destroyed
+the channel. A search that goes from place to place therefore cannot loop.
 
 A host stores a record of each channel that it made or has held an end of, until that is destroyed:
 `[name, capacity, hosts, places, ends]`, where an end is null or `[count, covered, back, lent, leaving]`.
@@ -33,11 +34,11 @@ class End:
         self.connected: Who | None = None
         self.current: EndOp | None = None
         self.waiting: list[EndOp] = []
-        self.watchers: list[EndOp] = []  # the source, asking for room
-        self.serving = self.changed = False
+        self.watchers: list[EndOp] = []  # the source's requests to be told of room
+        self.serving = self.changed = False  # see `EndQueues.serve`
         # The rest is a FIFO's. Values are numbered from 0.
         self.count = 0  # how many were written, or how many were handed to takers
-        self.covered = 0  # values below it may leave the store with no new record: see `Fifo.recover`
+        self.covered = 0  # the stored record accounts for the values below this: see `Fifo.recover`
         self.back: list[int] = []  # those handed out that have come back
         self.lent = 0  # those with another host that has yet to say what became of them
         self.unwritten = 0  # those in replies that this host has yet to write
@@ -54,6 +55,7 @@ class End:
 
     @property
     def unsettled(self) -> int:
+        """How many values were handed out and may yet come back."""
         return self.lent + self.unwritten
 
     @property
@@ -62,6 +64,8 @@ class End:
 
 
 class Channel:
+    """This host's record of a channel. `places` and `ends` are by side, and an end elsewhere is None."""
+
     def __init__(self, id: str, name: str | None, capacity: int | None) -> None:
         self.id = id
         self.name = name
@@ -79,6 +83,8 @@ class Channel:
 
 
 class Registry:
+    """The stored records of channels, and a bounded cache of places for channels that have none here."""
+
     def __init__(self, me: HostId, store: Store) -> None:
         self._me = me
         self._store = store
@@ -137,5 +143,5 @@ class Registry:
             self._heard.pop(Ref(id, side), None)
 
     def forget_host(self, host: HostId) -> None:
-        """It says again what it holds when it comes back."""
+        """Drops the cached places on a host that went down. It says again what it holds when it is back."""
         self._heard = {ref: place for ref, place in self._heard.items() if place.host != host}

@@ -1,7 +1,7 @@
 """Takes each client's ops to the host that holds the end, perhaps this one. `responder` is the other half.
 
 A queue is one client's ops on one end. Only the first is under way, so they happen in order however the end
-moves. An op that may have had an effect ends only with the holder's word, or in doubt if that is lost.
+moves. An op that may have had an effect ends only with the holder's answer, or else in doubt.
 """
 
 from __future__ import annotations
@@ -41,11 +41,14 @@ from peerd.space.remote.responder import cannot_move
 # The client number of the daemon's own requests.
 DAEMON = 0
 
-# Becomes a disconnect, unless the client is connected when its turn comes.
+# A verb that never leaves this host. When its turn comes it does nothing if the client still wants to be
+# connected, and otherwise becomes a disconnect.
 _CONFIRM = "confirm"
 
 
 class _Request:
+    """One op of a client. It may take several attempts, if the end moves."""
+
     __slots__ = ("aborted", "argument", "call", "reason", "timer", "verb")
 
     def __init__(self, call: Call, verb: str, argument: Value) -> None:
@@ -58,25 +61,29 @@ class _Request:
 
 
 class _Queue:
+    """One client's ops on one end."""
+
     def __init__(self, client: int, ref: Ref) -> None:
         self.client = client
         self.ref = ref
         self.requests: deque[_Request] = deque()
         self.connected = False
-        self.running = self.resting = False
+        self.running = self.paused = False
         self.served = 0  # ops that succeeded
-        self.rested = 0  # how many had, when it last let other work go first
+        self.served_at_pause = 0  # `served` at the last pause for other work
         # The attempt under way, where it went, and its op if that is here.
         self.ask: Ask | None = None
         self.place = Place("", 0)
         self.op: EndOp | None = None
 
     def is_harmless(self, request: _Request) -> bool:
-        """True if it can be dropped without a word: a FIFO's value that finds no taker goes back."""
+        """True if it can be given up with no answer: a FIFO's value that finds no taker goes back."""
         return request.verb == ROOM or (request.verb == TAKE and self.ref.type == "fifo")
 
 
 class Requester:
+    """The queues of this host's clients. `service` sets `learn`, which is told of an end's new place."""
+
     learn: Callable[[Ref, Place], None]
 
     def __init__(
@@ -99,6 +106,7 @@ class Requester:
         }
 
     def number(self, client: Client) -> int:
+        """The number by which other hosts know this client."""
         if client not in self._numbers:
             self._numbers[client] = self._accounting.new_id()
             client.on_close(partial(self._client_closed, client))
@@ -121,7 +129,7 @@ class Requester:
         call.on_stop = partial(self._stop, queue, request)
         self._run(queue)
 
-    def at_hand(self, client: int, ref: Ref) -> End | None:
+    def free_end(self, client: int, ref: Ref) -> End | None:
         """The end, if it is here and an op of this client would be served at once."""
         end = self._registry.end(ref)
         if end is None or end.leaving or end.serving or end.current or end.waiting:
@@ -181,7 +189,7 @@ class Requester:
         queue.running = True
         try:
             while queue.requests and queue.ask is None:
-                if self._must_rest(queue) or not self._attempt(queue, queue.requests[0]):
+                if self._must_pause(queue) or not self._attempt(queue, queue.requests[0]):
                     break
         finally:
             queue.running = False
@@ -191,17 +199,17 @@ class Requester:
             if not by_client:
                 del self.by_end[queue.ref]
 
-    def _must_rest(self, queue: _Queue) -> bool:
-        """A long queue goes on in slices."""
-        if len(queue.requests) == 1 or queue.served - queue.rested < limits.CLIENT_SLICE_REQUESTS:
+    def _must_pause(self, queue: _Queue) -> bool:
+        """True if a long queue has had its slice, and must let other work go first."""
+        if len(queue.requests) == 1 or queue.served - queue.served_at_pause < limits.CLIENT_SLICE_REQUESTS:
             return False
-        if not queue.resting:
-            queue.resting = True
+        if not queue.paused:
+            queue.paused = True
             self._clock.call_soon(partial(self._resume, queue))
         return True
 
     def _resume(self, queue: _Queue) -> None:
-        queue.resting, queue.rested = False, queue.served
+        queue.paused, queue.served_at_pause = False, queue.served
         self._run(queue)
 
     def _attempt(self, queue: _Queue, request: _Request) -> bool:
@@ -232,7 +240,7 @@ class Requester:
 
     def _out_of_reach(self, queue: _Queue, request: _Request) -> bool:
         if request.verb == DISCONNECT:
-            # The holder frees the ends of the clients that it cannot reach.
+            # Nothing is left to do: the holder disconnects the clients of a host that it cannot reach.
             self._conclude(queue, Done())
         elif request.reason is not None:
             self._conclude(queue, Timeout(_absence(queue)))
@@ -357,6 +365,7 @@ class Requester:
         self._run(queue)
 
     def _tell(self, queue: _Queue, abort: bool) -> None:
+        """Tells the holder to stop the attempt under way."""
         if queue.op is not None:
             queue.op.stop(abort)
         elif queue.ask is not None:

@@ -36,6 +36,8 @@ from peerd.sync.service import Rendezvous
 
 
 class Channels:
+    """The channel ops, the service on the streams, and the owner of the space's internal tuples."""
+
     def __init__(
         self,
         streams: Streams,
@@ -164,9 +166,9 @@ class Channels:
         if kind == messages.VALUE and channel is not None:
             self._fifo.place(channel, entry)
         elif kind == messages.LOAN:
-            self._fifo.borrowed(entry)
+            self._fifo.loan_arrived(entry)
         elif kind in (messages.BACK, messages.RECEIPT):
-            self._fifo.repaid(entry)
+            self._fifo.loan_answered(entry)
         else:
             self._internal.drop(entry)
             if kind == messages.END:

@@ -19,10 +19,13 @@ from peerd.sync.service import Rendezvous
 
 # Any host of the mesh.
 _HOPS = 1_000_000
+# The types that pass a value from one end to the other.
 _CARRYING = ("sync", "lossy")
 
 
 class Unbuffered:
+    """Carries out writes and takes on every type of channel but the FIFO."""
+
     def __init__(self, rendezvous: Rendezvous, clock: Clock) -> None:
         self._rendezvous = rendezvous
         self._clock = clock

@@ -1,8 +1,8 @@
 """One connection to the daemon, shared by any number of agents on one thread.
 
 An agent is a generator that yields when it must wait: the time by which to resume it, or None. All are
-resumed whenever anything happens. Nothing is hidden between a request and its final reply, so an agent
-that cancels one always learns whether it happened.
+resumed whenever anything happens. An agent sees the final reply of every request, even of one that it has
+cancelled, so it always learns whether the request took effect.
 """
 
 from __future__ import annotations
@@ -30,6 +30,8 @@ _READ_BYTES = 64 * limits.KIB
 
 
 class Request:
+    """A request that was sent. `reply` is empty until the final reply has come."""
+
     __slots__ = ("id", "on_event", "reply")
 
     def __init__(self, id: int, on_event: Callable[[Message], None] | None) -> None:
@@ -39,6 +41,8 @@ class Request:
 
 
 class SharedConnection:
+    """Sends the agents' requests and routes the replies. `run` is the loop that resumes them."""
+
     def __init__(self, socket: str | None) -> None:
         self._socket = open_socket(socket)
         self._last_id = 0
@@ -46,7 +50,7 @@ class SharedConnection:
         self._open: dict[int, Request] = {}
         # Descriptors that some agent wants to read before the next wait ends.
         self.watched: set[int] = set()
-        # One agent has changed something that another may be waiting for.
+        # Set by an agent that has changed something another may wait for. All are then resumed at once.
         self.stirred = False
 
     def send(self, op: str, fields: Message, on_event: Callable[[Message], None] | None = None) -> Request:
@@ -144,6 +148,7 @@ class Job:
 
 
 def side_by_side(tasks: Iterable[Waiting[T]]) -> Waiting[list[Any]]:
+    """Runs the tasks in turns until all have ended, and returns their results."""
     jobs = [Job(task) for task in tasks]
     while not all([job.advance() for job in jobs]):  # noqa: C419
         yield earliest([job.deadline for job in jobs])

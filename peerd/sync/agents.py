@@ -1,4 +1,4 @@
-"""This host's agents: who holds them, and when they go."""
+"""This host's agents: which clients use each one, and when it is removed."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from peerd.sync.tree import Leaf, Tree
 
 
 class Agents:
+    """Makes an agent on first use, and removes it once no client uses it and it has left its group."""
+
     def __init__(self, state: SyncState, calls: Calls, epochs: Epochs) -> None:
         self._calls = calls
         self._epochs = epochs
@@ -23,10 +25,11 @@ class Agents:
         self._by_client: dict[Client, dict[Agent, None]] = {}
         # So that `seq` does not go back for a name that is used again.
         self._first_seq = 0
-        # Calls of `notices`, `disc` and `leave`.
+        # How many calls of `notices`, `disc` and `leave` are open. They count against the quota of waiters.
         self.open_calls = 0
 
     def use(self, name: str, client: Client) -> Agent:
+        """The agent of this name, which then lasts at least as long as the client's connection."""
         agent = self.by_name.get(name) or self._create(name)
         if client not in agent.clients:
             if client not in self._by_client:
@@ -70,26 +73,30 @@ class Agents:
             agent.member.tell(messages.LEAVE, agent.member.leaf(agent))
 
     def review(self, agent: Agent) -> None:
-        """Answers what has taken effect, and lets go of an agent that nobody holds."""
+        """Runs after an agent's group or clients changed.
+
+        It answers the `disc` and `leave` calls that have taken effect. An agent that no client uses
+        leaves its group, and is removed when it is alone.
+        """
         if self.by_name.get(agent.name) is not agent:
             return
         tree = agent.member.tree
         for sid in list(agent.discs):
             if tree.side_of(sid, tree.places[self._state.me, agent.name]) is None:
                 self._answer(agent, agent.discs.pop(sid))
-        held = bool(agent.clients) or agent.timer is not None
+        in_use = bool(agent.clients) or agent.timer is not None
         if not agent.alone:
-            if not held:
+            if not in_use:
                 self.leave(agent)
             return
         if agent.leaves and not (agent.linger or agent.notices):
-            held = False
+            in_use = False
         self._answer(agent, agent.leaves)
         agent.leaving, agent.leaves = False, []
         for pending in list(agent.calls.values()):
             if pending.stage is Stage.PARKED:
                 self._calls.unpark(pending)
-        if not held and not agent.calls:
+        if not in_use and not agent.calls:
             self._free(agent)
 
     def _answer(self, agent: Agent, calls: list[Call]) -> None:

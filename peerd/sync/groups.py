@@ -18,10 +18,13 @@ from peerd.sync.state import SyncState
 # Between two questions to a group that is changing.
 SURVEY_RETRY_SECONDS = 0.02
 
+# For each gate on offer: its name, the leaves that offer it, and the leaves that they wait for.
 Waiting = list[Any]
 
 
 class _Survey:
+    """One open call of `groups`. `answers` is by epoch, with None until its coordinator answers."""
+
     def __init__(self, call: Call, deadline: float) -> None:
         self.call = call
         self.deadline = deadline
@@ -30,6 +33,8 @@ class _Survey:
 
 
 class Surveys:
+    """Asks the coordinator of each of this host's agent groups who is waiting, and answers such questions."""
+
     def __init__(self, state: SyncState, epochs: Epochs, dispatch: Dispatch) -> None:
         self._members = epochs.members
         self._dispatch = dispatch

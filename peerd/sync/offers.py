@@ -21,7 +21,7 @@ Kind = tuple[str, int, int]
 
 
 class OfferReader(Reader):
-    """Counts all the offers of a call against the limits of one tuple, and their guards against theirs."""
+    """Reads the offers of one call, which share the size limit of one tuple, and one limit on guards."""
 
     guard_chars = 0
     names = 0  # the weight of the gates that joins list
@@ -78,7 +78,10 @@ class Fields:
         self.weight = reader.weight - before
 
     def supplies(self, values: list[Value]) -> int | None:
-        """None if the offer refuses `values`; otherwise the positions that it outputs in just that form."""
+        """None if the offer refuses `values`. Otherwise a mask of the positions at which it outputs them.
+
+        An output of 1 accepts the value 1.0, but does not supply it.
+        """
         mask = self.mask
         for position, output in self.outputs.items():
             value = values[position]
@@ -118,6 +121,8 @@ class Fields:
 
 
 class _OneField(NamedTuple):
+    """A pattern for the value at one position."""
+
     position: int
     pattern: Pattern
 
@@ -158,12 +163,16 @@ def read_values(values: Value) -> tuple[list[Value], int]:
 
 
 class EventOffer(NamedTuple):
+    """An offer to take part in an event on one gate."""
+
     place: int  # among the offers of its call
     gate: str
     fields: Fields
 
 
 class JoinOffer(NamedTuple):
+    """An offer to join another agent's group, as advertiser or as participant."""
+
     place: int
     advertises: bool
     gates: list[str]

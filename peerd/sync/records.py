@@ -25,12 +25,12 @@ def unique(random: Random) -> str:
 
 
 def next_epoch(random: Random, *parents: str) -> str:
-    """A number that rises from epoch to epoch, and a random part, since both sides of a split count on."""
+    """A number above that of each parent, and a random part that tells the two sides of a split apart."""
     return f"{(max(map(_number, parents), default=0) + 1) % 10**18}-{unique(random)}"
 
 
 def renewed_epoch(random: Random, epoch: str) -> str:
-    """An epoch with the same tree, which clients cannot tell from the last."""
+    """The name of a next epoch that has the same tree. Clients see only the part that stays the same."""
     return f"{public_epoch(epoch)[: _EPOCH_CHARS - 16]}+{unique(random)}"
 
 
@@ -39,7 +39,7 @@ def public_epoch(epoch: str) -> str:
 
 
 def rank(epoch: str) -> tuple[int, str]:
-    """The fixed order of joins: a group waits only for one of higher rank."""
+    """Orders epochs. In a join a group waits only for one of higher rank, so joins cannot deadlock."""
     return _number(epoch), epoch
 
 
@@ -63,7 +63,7 @@ def read_parents(wire: Value) -> list[str]:
 
 
 def read_seq(wire: Value) -> int:
-    # With room to count on.
+    # Far enough below the largest integer that later events cannot overflow it.
     if checks.count(wire) > INT_MAX // 2:
         raise BadRequest("an event's number is out of range")
     return int(wire)
@@ -141,6 +141,8 @@ def read_side(wire: Value) -> Side:
 
 
 class Join(NamedTuple):
+    """Two calls that suit each other, with the values that they agree on. `sid` names the tree's new root."""
+
     sid: str
     advertiser: Side
     participant: Side
@@ -169,7 +171,8 @@ def read_join(wire: Value) -> Join:
     return Join(sid, first, second, values)
 
 
-# For each host, how many verdicts on its calls the coordinator sent it in an epoch.
+# For each host, how many verdicts the coordinator sent it in an epoch. A verdict is a commit, or the word
+# that a call ended in doubt. A host that can account for its number has missed none.
 Tally = dict[HostId, int]
 
 

@@ -94,7 +94,7 @@ class Rendezvous:
             self._agents.leave(known)
 
     def _await_change(self, call: Call, waiting: list[Call]) -> None:
-        # It cannot be taken back, and ends even if the coordinator does not answer.
+        # A `disc` or `leave` cannot be cancelled. It needs no timeout: a lost coordinator ends the epoch too.
         call.on_stop = lambda reason: None
         waiting.append(call)
         self._agents.open_calls += 1

@@ -1,6 +1,7 @@
 """Long work in slices. A task is a generator that yields the cost of each step that it has taken.
 
-Tasks of one lane run in order, and lanes take turns. A task starts at once unless the slice is spent.
+A slice is as many steps as may run before other input gets a turn. Tasks of one lane run in order, and
+lanes take turns. A task starts at once unless the slice is used up.
 """
 
 from __future__ import annotations
@@ -14,6 +15,8 @@ Steps = Iterator[int]
 
 
 class SlicedWork:
+    """Queues of tasks, called lanes, that share one allowance of steps for each slice."""
+
     def __init__(self, clock: Clock, slice_steps: int) -> None:
         self._clock = clock
         self.slice_steps = slice_steps
@@ -23,7 +26,7 @@ class SlicedWork:
         self._busy = False
 
     def add(self, lane: Hashable, task: Steps, key: Hashable = None) -> None:
-        """Of two tasks with one key only one runs, and it starts after this call."""
+        """Queues a task. Of two with one key only one runs, and it starts after this call."""
         tasks = self.lanes.setdefault(lane, OrderedDict())
         if tasks and next(iter(tasks)) == key:
             del tasks[key]

@@ -22,6 +22,8 @@ from peerd.sync.offers import read_gates
 
 
 class Leaf(NamedTuple):
+    """An agent in the tree."""
+
     host: HostId
     host_name: str
     agent: str
@@ -35,11 +37,15 @@ class Leaf(NamedTuple):
 
 
 class Node(NamedTuple):
+    """A join. An event on one of its `gates` needs both sides, and on any other gate exactly one."""
+
     sid: str
     gates: list[str]
 
 
 class Tree:
+    """The leaves and nodes in postfix order, with their places indexed by agent, host and sid."""
+
     def __init__(self, items: list[Leaf | Node]) -> None:
         self.items = items
         self.leaves: dict[int, Leaf] = {}
@@ -94,7 +100,7 @@ class Tree:
         """A new root over both trees, with `other_gates` renamed to `gates` throughout `other`."""
         change = dict(zip(other_gates, gates, strict=True))
         for position, gate in enumerate(gates):
-            # A different gate of that name over there must not be captured.
+            # If `other` has an unrelated gate of this name, that one is renamed, so that it stays apart.
             change.setdefault(gate, _spare_name(gate, f"{sid}.{position}"))
         change = {old: new for old, new in change.items() if old != new}
         renamed = [_renamed(item, change) for item in other.items] if change else other.items
@@ -114,9 +120,9 @@ class Tree:
                 kept[-1] |= right
             if stays:
                 items.append(item)
-        return Tree(Tree(items)._without_spent_renames(unique)) if items else None
+        return Tree(Tree(items)._without_unused_renames(unique)) if items else None
 
-    def _without_spent_renames(self, unique: str) -> list[Leaf | Node]:
+    def _without_unused_renames(self, unique: str) -> list[Leaf | Node]:
         """A gate that no node above its agent lists any more takes back its own name, if that is free."""
         items = list(self.items)
         above: list[int] = []

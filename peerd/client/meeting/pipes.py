@@ -2,7 +2,7 @@
 
 Receivers stay in one agent group, and each event carries some messages of one sender. A sender is in the
 group only while it has something to send, and meanwhile accepts the messages of other senders. Each receiver
-also keeps a tuple, from which a sender learns whom it has yet to merge with.
+also keeps a tuple on its host. A sender looks these up, to learn which receivers it must wait for.
 """
 
 from __future__ import annotations
@@ -40,6 +40,7 @@ _ANY = {"$any": True}
 # The sender, the number of messages that it sent before, and the messages. A fourth field is output only by
 # receivers, so that no event happens without one.
 _INPUTS = [{"$any": "str"}, {"$any": "int"}, {"$any": "list", "$as": "m"}]
+# Every agent of the group must take part in an event, so a sender accepts other senders' and drops them.
 _OVERHEAR = {"gate": _GATE, "fields": [*_INPUTS, _ANY]}
 
 
@@ -48,7 +49,7 @@ def _receivers(members: Members) -> set[str]:
 
 
 class Sender:
-    """`sent` counts the messages that the receivers have got."""
+    """Sends messages on one topic. `sent` counts those that the receivers have got."""
 
     def __init__(
         self,
@@ -71,7 +72,8 @@ class Sender:
         # The receivers that were there when it last looked, with their hosts.
         self._present: dict[str, str] = {}
         self._looked = 0.0
-        # Since when each has been all that this sender waits for, and those that it has given up on.
+        # Once enough receivers have merged: since when it has waited for each other one, and those that it
+        # has given up on.
         self._awaited: dict[str, float] = {}
         self._skipped: set[str] = set()
         self._recheck = PIPE_RECHECK_SECONDS
@@ -96,6 +98,7 @@ class Sender:
         return bool(self._queue)
 
     async def _look(self) -> None:
+        """Finds the tuples of the topic's receivers."""
         request = {"op": "find", "group": "/", "pattern": [_PRESENT, self._name, {"$any": "str"}]}
         lookup = StreamBase(self._runner.connection, request, dict)
         found = await lookup._collect(self._runner.wait_for_event)
@@ -130,6 +133,7 @@ class Sender:
             await self._offer(party, view, len(view.members) - len(merged) + self._wanted, left)
 
     async def _gather(self, party: TopicAgent, timeout: float | None) -> None:
+        """Waits for more receivers to merge, without holding up other senders."""
         overheard = None
         try:
             overheard = await party.step(_OVERHEAR, timeout=timeout)
@@ -184,12 +188,13 @@ class Sender:
 
 
 class Receiver:
-    """Senders wait for it from the moment that it is made, until `run` has ended."""
+    """Receives one topic. Senders wait for it from the moment that it is made, until `run` has ended."""
 
     def __init__(self, runner: Runner, topic: str, count: int | None, timeout: float | None) -> None:
         self._left = None if count is None else at_least_one("count", count)
         self._deadline = Deadline(timeout)
         self._name = topic
+        # By sender: the number of the message that should come next.
         self._places: dict[str, int] = {}
         self.party = TopicAgent(runner, unique_name("recv"), topic_of("pipe", topic), [_GATE], [])
         self._presence = [_PRESENT, topic, self.party.agent]
@@ -248,7 +253,8 @@ class Inbox:
         self._party = self._receiver.party
         self._bell = self._party.bell
         self._unread: deque[tuple[Value, int]] = deque()
-        # Running totals. Each message carries the total up to itself, so no reader has to add.
+        # The bytes received and the bytes read, ever. Each message is kept with the first total as it then
+        # stood, so a reader only assigns it, which is safe on any thread.
         self._bytes_in = self._bytes_out = 0
         self._error: PeerdError | None = None
         self._running = True

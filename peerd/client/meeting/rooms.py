@@ -31,7 +31,7 @@ _event = record(Event)
 
 
 class RoomOps(Generic[A]):
-    """`name` is the room's name, and `agent` the agent that is in it."""
+    """A room's ops, for both clients. `name` is the room's name, and `agent` the agent that is in it."""
 
     def __init__(
         self,
@@ -70,6 +70,7 @@ class RoomOps(Generic[A]):
         return self
 
     async def _merge(self) -> None:
+        """Runs in the background until the room is closed, and joins whoever else names the room."""
         party = self._party
         try:
             while True:

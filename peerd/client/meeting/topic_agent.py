@@ -49,6 +49,8 @@ def at_least_one(what: str, number: object) -> int:
 
 
 class Deadline:
+    """What is left of a timeout. With `partners_there`, a short one lasts `MEETING_LEAST_SECONDS`."""
+
     def __init__(self, timeout: float | None) -> None:
         self._timeout = None if timeout is None else read_seconds(timeout, "timeout")
         self._start = monotonic()
@@ -61,6 +63,8 @@ class Deadline:
 
 
 class View(NamedTuple):
+    """The agent group, as the last notice described it."""
+
     epoch: str
     members: Members  # empty until the first join
 
@@ -80,6 +84,8 @@ class _Notices(Backlog):
 
 
 class TopicAgent:
+    """An agent that offers to join any other on its topic, and follows who is in its agent group."""
+
     def __init__(
         self,
         runner: Runner,
@@ -91,13 +97,13 @@ class TopicAgent:
     ) -> None:
         self.runner = runner
         self.agent = agent
-        # Rings when the view changes and when the party ends.
+        # Wakes its waiters when the view changes, and when this agent is stopped.
         self.bell = runner.bell()
-        # The members in each epoch that the last step's offers stood in.
+        # The members of each epoch that began or lasted during the last `step` with offers.
         self.seen: dict[str, Members] = {}
         terms = {"gates": gates, "topic": topic, "fields": fields, "hops": MEETING_HOPS}
         self._joins = [{"participate": terms}, *([{"advertise": terms}] if advertises else [])]
-        # Each request under way, and the view that it holds for, if only for one.
+        # Each request under way, with the view whose end cancels it, if there is one.
         self._pending: dict[int, View | None] = {}
         self._connection = connection = runner.connection
         self._following = Call(next(connection.ids), {"op": "notices", "agent": agent}, dict)
@@ -119,7 +125,7 @@ class TopicAgent:
             raise refusal(self._following.reply)
 
     async def call(self, request: Message, convert: Callable[[Message], T], view: View | None = None) -> T:
-        """Makes a request that is cancelled when the party ends, or when `view` is out of date."""
+        """Makes a request that is cancelled when this agent is stopped, or when `view` is out of date."""
 
         def started(request_id: int) -> None:
             self._pending[request_id] = view
@@ -143,8 +149,8 @@ class TopicAgent:
     ) -> Message | None:
         """Offers events, and to merge. Returns the event, or None if the agent group changed instead.
 
-        With a `view` it needs nobody more, so it only offers the events, and only while the view holds.
-        The daemon would hold them back for a moment to give a join its chance.
+        Give a `view` when the group is complete. The step then lasts only as long as that view, and does not
+        offer to merge, because the daemon delays the events of a call that may also join.
         Raises `Disconnected` only if the outcome is in doubt.
         """
         request = {"op": "sync", "agent": self.agent, "offers": [*offers, *(() if view else self._joins)]}
@@ -186,7 +192,7 @@ class TopicAgent:
                 self.post({"op": "cancel", "request": request_id})
 
     def stop(self, reason: str = "it was closed") -> None:
-        """Ends the party's calls, now and later, with `Cancelled`, unless their results come first."""
+        """Ends this agent's calls, now and later, with `Cancelled`, unless their results come first."""
         self._connection.cut(self._following, Cancelled(reason))
 
     def __enter__(self) -> Self:

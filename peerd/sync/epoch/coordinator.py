@@ -22,6 +22,8 @@ from peerd.sync.tree import Tree
 
 
 class Proposal(NamedTuple):
+    """A join that another coordinator asks this one to decide, with the state of the other group."""
+
     join: Join
     tree: Tree
     seq: int
@@ -29,7 +31,10 @@ class Proposal(NamedTuple):
 
 
 class Coordinator:
-    """`close` ends its own member's epoch. `coordinators` are all of this host's, by epoch."""
+    """Decides everything in one epoch. Messages only note what is wanted, and `_step` then acts on it.
+
+    `close` ends the epoch for this host's own member. `coordinators` are all of this host's, by epoch.
+    """
 
     def __init__(
         self,
@@ -70,6 +75,7 @@ class Coordinator:
             self._state.clock.call_soon(self._step)
 
     def _step(self) -> None:
+        """Once every host has answered: prunes those that are lost, or else runs events, splits and joins."""
         self._woken = False
         if self._closed or self._awaited or self._proposed is not None:
             return
@@ -151,6 +157,7 @@ class Coordinator:
     # Changes
 
     def _split(self, *parts: Callable[[int], bool], alone: list[Tree] | None = None) -> None:
+        """Ends the epoch. Each of `parts` picks the leaves of a new group. `alone` are groups of one."""
         views = [view for keep in parts if (view := part_view(self._state, self._member.view, keep))]
         for tree in alone or ():
             views.append(
@@ -168,6 +175,7 @@ class Coordinator:
         self._close_member(change)
 
     def shut(self) -> None:
+        """Stops deciding, and refuses the proposals that still wait."""
         self._closed = True
         self.committer.shut()
         for proposal in self._proposals.values():
@@ -186,6 +194,7 @@ class Coordinator:
         return call if call and self._tree.leaves[call.leaf].agent == side.agent else None
 
     def pair(self, join: Join) -> None:
+        """Notes a suggested join, to be proposed to the other side's coordinator."""
         own, other = join.by_rank()
         if len(self._pairs) < limits.JOIN_QUEUE_JOINS:
             self._pairs[own.host, own.call, other.host, other.call] = join
@@ -199,6 +208,7 @@ class Coordinator:
             self._state.send(other.coordinator, messages.PROPOSE(join.write(), *group))
 
     def propose(self, proposal: Proposal) -> None:
+        """Notes a join that the other side's coordinator proposes, to be decided here."""
         if len(self._proposals) >= limits.JOIN_QUEUE_JOINS:
             refuse(self._state, proposal.join, "missed")
         else:

@@ -46,7 +46,10 @@ PHASES = Transitions(
 
 
 class Member:
-    """`members` holds this host's members by epoch. `table` starts and ends them."""
+    """This host's state in one epoch. The coordinator's host has one too.
+
+    `members` holds all of this host's by epoch. `table.Epochs` starts and ends them.
+    """
 
     def __init__(
         self,
@@ -70,13 +73,14 @@ class Member:
         self.committer: Committer | None = None  # if this host is the coordinator
         # The last commit that came from the coordinator.
         self.seen = 0
-        # How many commits and doubts came from it. A change has its own count, which shows if any was lost.
+        # How many verdicts came from it, to compare with the tally in a change (see `records.Tally`).
         self.verdicts = 0
         # Commits that a third host may not have yet.
         self.log: deque[Commit] = deque()
-        # Questions that have no answer until this epoch is over, by host, kind and the epoch asked about.
+        # Other hosts' `probe` and `ask` messages that can be answered only once this epoch is over or has
+        # lost its coordinator. By host, kind of message and the epoch asked about.
         self.deferred: dict[tuple[HostId, Kind, str], Callable[[], None]] = {}
-        # A joined group that has agents of this one, and cannot start before this one ends.
+        # Later epochs that are already known here, and wait for agents that are still in this one.
         self.successors: list[Member] = []
         # The small offers last sent, which the next call often repeats.
         self._packed: tuple[list[EventOffer] | None, Value] = None, None
@@ -89,7 +93,7 @@ class Member:
         self.phase = PHASES.step(self.phase, phase)
 
     def follows(self, host: HostId) -> bool:
-        """True if `host` is the coordinator, and its word still counts."""
+        """True if `host` is the coordinator, and this member still accepts its messages."""
         return self.coordinator_id == host and self.phase in (Phase.OPEN, Phase.ENTERING)
 
     # Entering the epoch
@@ -140,6 +144,7 @@ class Member:
             self.tell(messages.LAST, pending.number)
 
     def tell(self, kind: Kind, *fields: Value) -> None:
+        """Sends the coordinator a message about this epoch, if it is open."""
         if self.is_open:
             self._state.send(self.coordinator_id, kind(self.epoch, *fields))
 
@@ -170,7 +175,7 @@ class Member:
         self.tell(messages.POLLED, number, self.seen)
 
     def _filled(self, values: Value, holes: list[list[int]]) -> list[Value]:
-        """Large values are not sent back to the host that offered them."""
+        """Puts back the large values that the coordinator left out because this host had offered them."""
         if type(values) is not list:
             raise BadRequest("expected a list of values")
         filled = list(values)
@@ -183,7 +188,7 @@ class Member:
         return filled
 
     def own_parties(self, commit: Commit) -> dict[PendingCall, EventOffer]:
-        """Raises unless each party on this host is a call that awaits its coordinator's word."""
+        """Raises unless each party on this host is a call that was sent and has no outcome yet."""
         own, parties, me = {}, commit.parties, self._state.me
         for index in range(0, len(parties), 3):
             leaf = self.tree.leaves.get(parties[index])

@@ -26,12 +26,19 @@ from peerd.sync.records import Change, Commit, View
 from peerd.sync.state import PendingCall, Stage, SyncState
 from peerd.sync.tree import Leaf
 
-# Leaves with the group's names of the gates on which they await the coordinator's word.
+# The offers that the coordinator had not answered: each a leaf, and a gate by its name in the group.
 Offered = dict[tuple[int, str], None]
+
+# A subtree cannot have taken part in an event; it may have, but only with hosts that have said what they saw;
+# or it may have with a host that has not.
+_IDLE, _HEARD, _UNHEARD = range(3)
 
 
 class Recovery:
-    """`close(change, calls in doubt, whether the change is the coordinator's own)` ends the epoch."""
+    """This host's part in ending one epoch without its coordinator.
+
+    It ends by calling `close(change, calls in doubt, whether the change is the coordinator's own)`.
+    """
 
     def __init__(
         self, state: SyncState, member: Member, close: Callable[[Change, Container[PendingCall], bool], None]
@@ -41,7 +48,8 @@ class Recovery:
         self._member = member
         self._tree = member.tree
         others = [host for host in member.tree.hosts if host != member.coordinator_id]
-        # The hosts that may still go on with this one, each with the commits it sent that are not yet taken.
+        # The hosts that may end up in one group with this one, each with the commits that it has sent. These
+        # are kept apart until `_take_commits` adds them to `_commits`, which this host will deliver.
         self._peers: dict[HostId, list[Commit]] = {host: [] for host in others if host in state.streams.hosts}
         self._unanswered = dict.fromkeys(self._peers)
         self._commits = {commit.seq: commit for commit in member.log}
@@ -78,7 +86,7 @@ class Recovery:
         self._peers[host].append(commit)
 
     def tell(self, host: HostId, offered: list[Any] | None, change: Change | None) -> None:
-        """With `offered`, the host has lost the coordinator too. Without, it goes its own way."""
+        """With `offered`, the host has lost the coordinator too. Without, it goes on without this one."""
         if host not in self._peers:
             return
         if change is not None and self._member.epoch in change.tallies:
@@ -94,7 +102,7 @@ class Recovery:
 
     def drop(self, host: HostId) -> None:
         if host in self._peers:
-            # What a leader was given must be all that this host delivers.
+            # After `follow`, only the leader's commits count. It could not pass on any that it never got.
             if self._leader in (None, host):
                 self._take_commits(host)
             del self._peers[host]
@@ -119,6 +127,7 @@ class Recovery:
         self._peers[host] = []
 
     def advance(self) -> None:
+        """Takes the next step if it can: adopts the coordinator's change, leads, or follows a leader."""
         state, member = self._state, self._member
         if member.phase is Phase.ENDED:
             return
@@ -186,7 +195,7 @@ class Recovery:
             leaf = self._member.leaf(pending.agent)
             for gate in [self._tree.leaves[leaf].gate(offer.gate) for offer in pending.events]:
                 if gate not in known:
-                    known[gate] = self._reach(gate)
+                    known[gate] = self._involvement(gate)
                 sides = [known[gate][side] for node, side in self._tree.ancestors(leaf) if gate in node.gates]
                 if _IDLE not in sides and _UNHEARD in sides:
                     doubted[pending] = None
@@ -194,23 +203,21 @@ class Recovery:
                 doubted[pending] = None
         return doubted
 
-    def _reach(self, gate: str) -> list[int]:
-        """For each subtree, whether it can have taken part on `gate`, and with a host not heard from."""
-        reach: list[int] = []
+    def _involvement(self, gate: str) -> list[int]:
+        """For each subtree, by place: `_IDLE`, `_HEARD` or `_UNHEARD`, as to an event on `gate`."""
+        involved: list[int] = []
         for place, item in enumerate(self._tree.items):
             if isinstance(item, Leaf):
                 offered = _HEARD if (place, gate) in self._offered else _IDLE
-                reach.append(offered if item.host in self._heard else _UNHEARD)
+                involved.append(offered if item.host in self._heard else _UNHEARD)
             else:
-                sides = [reach[side] for side in self._tree.sides(place)]
-                reach.append(_IDLE if gate in item.gates and _IDLE in sides else max(sides))
-        return reach
-
-
-_IDLE, _HEARD, _UNHEARD = range(3)
+                sides = [involved[side] for side in self._tree.sides(place)]
+                involved.append(_IDLE if gate in item.gates and _IDLE in sides else max(sides))
+        return involved
 
 
 def send_commits(state: SyncState, host: HostId, view: View, commits: Iterable[Commit], seen: int) -> None:
+    """Sends `host` those of the commits after `seen` in which it has a party."""
     for commit in commits:
         if commit.seq > seen and host in commit.hosts(view.tree):
             state.send(host, messages.SAW(view.epoch, *commit[:3]))

@@ -31,7 +31,11 @@ class IndexedCall:
 
 
 class Part:
-    """A node of one gate's formula. A leaf has `offers`; any other needs `every` child, or one."""
+    """A node of one gate's formula.
+
+    A leaf is satisfied when it has `offers`. Any other node needs all its children if `every`, and
+    otherwise one. `ready` holds the children that are satisfied.
+    """
 
     __slots__ = ("children", "cluster", "due", "every", "gate", "leaf", "offers", "parent", "paused", "ready")
 
@@ -44,9 +48,9 @@ class Part:
         self.cluster = self
         self.ready: dict[Part, None] = {}
         self.offers: dict[IndexedCall, list[EventOffer]] = {}
-        # Of a cluster: it awaits a search; it is being searched, or its event awaits a poll.
-        self.due = False
-        self.paused = False
+        # Only for the top node of a cluster.
+        self.due = False  # it is satisfied, and waits to be searched
+        self.paused = False  # it is being searched, or its event waits for a poll
 
     @property
     def satisfied(self) -> bool:
@@ -54,6 +58,8 @@ class Part:
 
 
 class OfferIndex:
+    """The formula of each gate that is on offer, and the clusters that are due for a search."""
+
     def __init__(self, tree: Tree, random: Random) -> None:
         self._tree = tree
         self._random = random
@@ -103,6 +109,7 @@ class OfferIndex:
         return None
 
     def resume(self, cluster: Part, again: bool) -> None:
+        """Ends a cluster's pause. It is searched once more if `again`, or if offers came meanwhile."""
         again |= cluster.due
         cluster.paused = cluster.due = False
         if again:
@@ -123,6 +130,7 @@ class OfferIndex:
         return parts[leaf]
 
     def _formula(self, gate: str) -> dict[int, Part]:
+        """Builds the formula of a gate that some node lists, and returns its leaves by place."""
         leaves: dict[int, Part] = {}
         stack: list[Part] = []
         for place, item in enumerate(self._tree.items):

@@ -1,8 +1,9 @@
-"""Finds one event in a cluster.
+"""Finds one event in a cluster, which `offer_index` describes.
 
 The search runs over values, not over combinations of offers. Given the values, one walk over the formula
-tells whether enough agents accept them. The values come from the outputs on offer: whole from one offer as a
-rule, and otherwise position by position, dropping a start that somebody needed already refuses.
+tells whether enough agents accept them. The values come from the outputs on offer. Usually one offer outputs
+them all. Otherwise they are put together position by position, and a partial set is dropped as soon as an
+agent that must take part refuses it.
 
 Every order is shuffled, so an event that stays possible is picked sooner or later. The one exception is
 that an agent's older calls go before its newer ones.
@@ -27,7 +28,8 @@ _GUARD_STEPS = 8
 
 Party = tuple[IndexedCall, EventOffer]
 
-# For each set of positions that the parties output: their number, and the parties as nested pairs.
+# The ways to satisfy a branch. The key is a mask of the positions that a way's parties output. The value is
+# how many parties it has, and the parties themselves as nested pairs.
 _Ways = dict[int, tuple[int, Any]]
 
 
@@ -78,10 +80,12 @@ class _Branch:
         self.every = every
         self.children: list[_Branch] = []
         self.options: list[Party] = []
-        self.most = 1
+        self.most = 1  # the most parties that it can give
 
 
 class Search:
+    """One search of one cluster. `run` is a generator, so that a long search can pause for other input."""
+
     def __init__(self, cluster: Part, random: Random) -> None:
         self.cluster = cluster
         self._random = random
@@ -152,6 +156,7 @@ class Search:
         return hashlib.blake2b(encoded, digest_size=16).digest()
 
     def _starts(self) -> Iterator[tuple[list[Value], int]]:
+        """The outputs of each offer that fills the first position, with the mask of those that it fills."""
         for call, offer in self.options:
             fields = offer.fields
             if call.live and (fields.mask & 1 or not fields.arity):
@@ -171,6 +176,7 @@ class Search:
             yield more, filled | fields.mask
 
     def _event(self, values: list[Value], full: int, sizes: list[int]) -> Generator[None, None, Event | None]:
+        """An event with these values, or None. `sizes` are the numbers of parties that calls ask for."""
         for size in sizes:
             way = (yield from self._ways(values, full, size, False)).get(full)
             if way is not None and way[0] < size:
@@ -184,7 +190,10 @@ class Search:
     def _ways(
         self, values: list[Value], filled: int, size: int, largest: bool
     ) -> Generator[None, None, _Ways]:
-        """The ways to satisfy the cluster with calls that ask for at most `size` parties."""
+        """The ways to satisfy the cluster with calls that ask for at most `size` parties.
+
+        With `largest`, each is the one with the most parties, and otherwise the first found.
+        """
         whole = filled == (1 << len(values)) - 1
         goal = filled if whole else 0
         above: list[tuple[_Branch, int, _Ways]] = []

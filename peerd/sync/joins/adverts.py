@@ -5,8 +5,8 @@ bid for its longest-waiting participant that suits (`bids`). The advertiser's ho
 pair to a coordinator, again and again until one of the calls ends. Adverts and bids stand until they are
 taken back or their stream goes down.
 
-The nearest partner wins every race. So once an offer has lost a few, a new call gives it a turn: for a
-moment the call is shown to nobody else.
+A near host answers sooner than a far one, and would win every join. So once an offer has lost a few times,
+a new call gives it a turn: for a moment the call is shown to nobody else.
 """
 
 from __future__ import annotations
@@ -27,16 +27,16 @@ from peerd.sync.state import PendingCall, SyncState
 # A suggestion can be lost to a race or to a host out of reach. The pause before the next one doubles.
 RETRY_FIRST_SECONDS = 0.02
 RETRY_MOST_SECONDS = 1.0
-# The pause is a second longer for each of these in the values, which a join passes on several times.
+# Large values are sent several times in a join, so the pause grows by a second for each this many bytes.
 RETRY_SECOND_BYTES = 512 * limits.KIB
-# A turn ends as soon as its partner is gone, and at the latest after this. Less than a single try may take.
+# The longest turn. It is shorter than a call with `timeout: 0` may take, so such a call still reaches others.
 TURN_SECONDS = 2.0
-# Kinds of advert for which hosts wait for a turn. A host that is forgotten asks again.
+# For how many kinds of advert requests for a turn are kept. A host whose request is dropped asks again.
 TURN_KINDS = 1024
 
 
 class Advert:
-    """One of this host's."""
+    """An offer to advertise that was made on this host, the hosts that were told of it, and their bids."""
 
     def __init__(self, pending: PendingCall, offer: JoinOffer) -> None:
         self.pending = pending
@@ -50,7 +50,10 @@ class Advert:
 
 
 class Matchmaker:
-    """`on_no_join` hears of a call on its last try once every host in range has answered with no bid."""
+    """The advertiser's half of matchmaking. It holds the participant's half as `bidding`.
+
+    `on_no_join` is called for a call on its last try, once every host in range has answered with no bid.
+    """
 
     def __init__(self, state: SyncState, on_no_join: Callable[[PendingCall], None]) -> None:
         self._on_no_join = on_no_join
@@ -89,6 +92,7 @@ class Matchmaker:
         return [self.adverts[pending.number, offer.place] for offer in pending.joins if offer.advertises]
 
     def _show(self, pending: PendingCall) -> None:
+        """Sends the call's adverts to every host in range, and bids for its offers to participate."""
         for advert in self._adverts(pending):
             for host in (self._state.me, *self._state.streams.hosts):
                 self._update(advert, host)
@@ -118,14 +122,14 @@ class Matchmaker:
         self.bidding.remove(pending)
 
     def passed_over(self, pending: PendingCall) -> None:
-        """An event took a call that also offered to join."""
+        """A call that also offered to join has ended in an event. Notes whether that cost it a join."""
         agent = pending.agent
         agent.missed_join |= not all(agent.is_with(*partner) for partner in pending.bids.values())
         if offers := [offer for offer in pending.joins if not offer.advertises]:
             self.bidding.lapsed[agent] = offers
 
     def refresh(self, calls: list[PendingCall]) -> None:
-        """Their group has a new epoch, so other partners suit, and what was said about them is stale."""
+        """The calls' group has a new epoch. Their bids name the old one, so matchmaking starts again."""
         for pending in calls:
             if pending in self._listed:
                 self.bidding.refresh(pending)
@@ -149,7 +153,8 @@ class Matchmaker:
         advert.told[host] = None
         offer = advert.offer
         terms = offer.topic, len(offer.gates), offer.fields.wire, offer.fields.where
-        # A small one is sent even if it is over by then, since it shows a host what it is losing.
+        # Only a large advert is taken out of the send queue when it ends. A small one still goes, so that a
+        # slow host sees that it is losing adverts, and asks for a turn.
         key = advert if offer.fields.weight > limits.JOIN_SMALL_BYTES else None
         self._state.send(host, messages.ADVERT(*advert.key, advert.pending.agent.name, *terms), key)
 
@@ -230,7 +235,8 @@ class Matchmaker:
             del self._turns_owed[next(iter(self._turns_owed))]
 
     def _give_turn(self, pending: PendingCall) -> bool:
-        # By chance, so that no pattern in the calls can give every turn to one that does not suit.
+        """Shows a new call only to a partner that keeps losing, if there is one. True if it did."""
+        # Only half the time, or calls that alternate could give every turn to one that does not suit.
         random = self._state.random
         due = [offer for offer in pending.joins if self._is_due(offer)]
         if not due or random.random() < 0.5:
@@ -257,9 +263,11 @@ class Matchmaker:
             if pending.stop is not None:
                 self.sound_out(pending)
 
-    # A turn or a single try lasts until each host asked has had its say, and then while a bid stands.
+    # Pings. A `pong` follows every bid for the adverts sent before the `ping`, so it shows that no more will
+    # come. A turn or a last try ends when every ping is answered and no bid stands.
 
     def sound_out(self, pending: PendingCall) -> None:
+        """Begins a call's last try, by pinging every host in range."""
         if pending.turn is None:
             self._trying[pending] = None
             hops = max(offer.hops for offer in pending.joins)
@@ -291,7 +299,7 @@ class Matchmaker:
                 self._on_no_join(pending)
 
         if (pending.turn is not None or pending in self._trying) and not (pending.pings or pending.bids):
-            # It waits for the bids that are being looked for, and runs outside that work.
+            # This host's own search for bids may still find one. `review` runs after it, and outside it.
             kinds = [offer.kind for offer in pending.joins]
             self.bidding.work.after(lambda: self._state.clock.call_soon(review), *kinds)
 
