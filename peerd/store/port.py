@@ -38,6 +38,10 @@ class Store(Protocol):
     def changes(self) -> int:
         """Rises with every change."""
 
+    @property
+    def buffered_bytes(self) -> int:
+        """The memory of the changes not yet written. While the disk stalls, only callers bound it."""
+
     def rows(self) -> Iterator[tuple[int, bytes, bytes | None]]:
         """Each row's id, body and state, by rising id. For start-up only."""
 

@@ -139,6 +139,10 @@ class MemoryStore:
         self._after(COMMIT_SECONDS, self._flush)
 
     @property
+    def buffered_bytes(self):
+        return self._batch.size
+
+    @property
     def dirty(self):
         return bool(self._batch.size or self._commits or (self.syncs_commits and not self._disk.synced))
 

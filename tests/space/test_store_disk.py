@@ -163,6 +163,7 @@ def test_a_stalled_sync_holds_up_no_commit_until_the_log_is_at_its_bound(rig, mo
     monkeypatch.setattr(os, "fdatasync", lambda descriptor: go_on.wait(60) and real(descriptor))
     answers, synced = [], []
     try:
+        rig.store.set_record("kind", "key", b"to sync")
         rig.store.sync(lambda: synced.append(True))
         rig.timeline.run(0.01)
         for id in range(1000):
@@ -182,6 +183,7 @@ def test_a_change_is_synced_within_a_second_and_many_callers_share_a_sync(rig, m
     rig.store.insert(1, b"precious", None)
     rig.run(0.9)
     assert syncs == [True]
+    rig.store.insert(2, b"more", None)
     for _ in range(100):
         rig.store.sync(lambda: answers.append(True))
     rig.run(0.1)

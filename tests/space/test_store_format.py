@@ -99,7 +99,7 @@ def test_only_the_owner_can_read_the_files(rig):
 
 
 def test_the_report_describes_the_file(rig):
-    rig.start()
+    rig.start().insert(1, b"one", None)
     rig.sync()
     report = rig.store.report()
     assert (report["path"], report["format"], report["writable"]) == (str(rig.file), 1, True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-# What a change counts for beside its own bytes, so that `size` follows the work of writing it.
+# What a change counts for beside its own bytes, so `size` follows its memory and the work of writing it.
 CHANGE_BYTES = 256
 
 
@@ -20,23 +20,30 @@ class Batch:
 
     def insert(self, id: int, body: bytes, state: bytes | None) -> None:
         self.inserts[id] = (body, state)
-        self.size += CHANGE_BYTES + len(body)
+        self.size += CHANGE_BYTES + len(body) + len(state or b"")
 
     def update(self, id: int, state: bytes | None) -> None:
         row = self.inserts.get(id)
         if row is not None:
             self.inserts[id] = (row[0], state)
-            return
-        if id not in self.updates:
+            self.size -= len(row[1] or b"")
+        else:
+            self._drop_update(id)
+            self.updates[id] = state
             self.size += CHANGE_BYTES
-        self.updates[id] = state
+        self.size += len(state or b"")
+
+    def _drop_update(self, id: int) -> None:
+        if id in self.updates:
+            self.size -= CHANGE_BYTES + len(self.updates.pop(id) or b"")
 
     def delete(self, id: int) -> None:
         row = self.inserts.pop(id, None)
         if row is not None:
-            self.size -= CHANGE_BYTES + len(row[0])
+            self.size -= CHANGE_BYTES + len(row[0]) + len(row[1] or b"")
             return
-        self.updates.pop(id, None)
+        if self.updates:
+            self._drop_update(id)
         self.deletes[id] = None
         self.size += CHANGE_BYTES
 
@@ -46,6 +53,12 @@ class Batch:
             self.size -= CHANGE_BYTES + len(self.records[name] or b"")
         self.records[name] = value
         self.size += CHANGE_BYTES + len(value or b"")
+
+    def clear(self) -> None:
+        """Lets go of what was written. `size` stays, as a record of the work done."""
+        for changes in (self.deletes, self.inserts, self.updates, self.records):
+            while changes:
+                changes.popitem()  # One at a time, so that another thread can run.
 
     def extend(self, later: Batch) -> None:
         for id in later.deletes:

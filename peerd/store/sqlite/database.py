@@ -20,6 +20,10 @@ from peerd.store.sqlite.schema import PAGE_BYTES, ROW_BODY_BYTES, Damage, encode
 # One read at start-up. Both keep its memory small.
 LOAD_ROWS = 2048
 LOAD_BYTES = MIB
+# Rows prepared at once, so that a large batch is not held twice.
+INSERT_ROWS = 2048
+# A longer body is streamed. A statement would make two copies of it, and keep one until its next use.
+STREAMED_BODY_BYTES = 2 * MIB
 
 Row = tuple[int, bytes, bytes | None]
 
@@ -85,7 +89,7 @@ class Writer:
             self._delete(batch.deletes, gone)
             added = self._insert(batch.inserts)
             if batch.updates:
-                updates = [(schema.state_sum(state), state, id) for id, state in batch.updates.items()]
+                updates = ((schema.state_sum(state), state, id) for id, state in batch.updates.items())
                 self._cursor.executemany(_UPDATE, updates)
             for (kind, key), value in batch.records.items():
                 self._set_record(encode_name(kind), encode_name(key), value)
@@ -113,18 +117,32 @@ class Writer:
         others: list[tuple[object, ...]] = []
         for id, (body, state) in inserts.items():
             if len(body) > ROW_BODY_BYTES:
-                self._cursor.execute("INSERT OR REPLACE INTO bodies VALUES (?, ?)", (id, body))
+                self._insert_body(id, body)
                 added[id] = len(body)
                 others.append((id, crc32(body) ^ id, schema.state_sum(state), state, None))
             elif state is None:
                 plain.append((id, crc32(body) ^ id, body))
             else:
                 others.append((id, crc32(body) ^ id, crc32(state), state, body))
+            if len(plain) + len(others) == INSERT_ROWS:
+                self._insert_rows(plain, others)
+                plain, others = [], []
+        self._insert_rows(plain, others)
+        return added
+
+    def _insert_rows(self, plain: list[tuple[int, int, bytes]], others: list[tuple[object, ...]]) -> None:
         if plain:
             self._cursor.executemany(_INSERT_PLAIN, plain)
         if others:
             self._cursor.executemany(_INSERT, others)
-        return added
+
+    def _insert_body(self, id: int, body: bytes) -> None:
+        if len(body) <= STREAMED_BODY_BYTES:
+            self._cursor.execute("INSERT OR REPLACE INTO bodies VALUES (?, ?)", (id, body))
+            return
+        self._cursor.execute("INSERT OR REPLACE INTO bodies VALUES (?, zeroblob(?))", (id, len(body)))
+        with self._connection.blobopen("bodies", "body", id) as blob:
+            blob.write(body)
 
     def _set_record(self, kind: bytes, key: bytes, value: bytes | None) -> None:
         if value is None:
@@ -243,9 +261,11 @@ class Database(Writer):
             if {type(kind), type(key), type(value)} != {bytes} or schema.record_sum(kind, key, value) != sum:
                 raise Damage("a record does not match its checksum")
 
-    def read_records(self, kind: str) -> list[tuple[str, bytes]]:
-        query = "SELECT key, value FROM records WHERE kind = ? ORDER BY key"
-        found = self._connection.execute(query, (encode_name(kind),))
+    def read_records(self, kind: str, after: str | None) -> list[tuple[str, bytes]]:
+        """The next few records, by key."""
+        query = "SELECT key, value FROM records WHERE kind = ? AND key >= ? ORDER BY key LIMIT ?"
+        least = b"" if after is None else encode_name(after) + b"\0"
+        found = self._connection.execute(query, (encode_name(kind), least, LOAD_ROWS))
         return [(schema.decode_name(key), value) for key, value in found]
 
     def log_bytes(self) -> int:

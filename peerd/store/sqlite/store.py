@@ -22,7 +22,8 @@ from peerd.limits import KIB
 from peerd.ports import Clock, Timer
 from peerd.store.ids import first_id_after, generation_of
 from peerd.store.sqlite import bookmark, schema
-from peerd.store.sqlite.batch import Batch
+from peerd.store.sqlite.answers import Answers
+from peerd.store.sqlite.batch import CHANGE_BYTES, Batch
 from peerd.store.sqlite.database import FAULTS, Database
 from peerd.store.sqlite.files import log_of, size_of
 from peerd.store.sqlite.worker import Job, Outcome, Worker
@@ -48,6 +49,12 @@ class _Running(NamedTuple):
     syncs: int
 
 
+def _join(failed: Batch, later: Batch, outcome: Outcome) -> Outcome:
+    failed.extend(later)
+    later.clear()
+    return outcome
+
+
 class SqliteStore:
     """The `Store` in `directory`. `post` runs a function on the loop from any thread, and `blocking` is
     entered around each use of the disk on the loop. Opening raises `StorageError`."""
@@ -69,12 +76,15 @@ class SqliteStore:
         self._batch = Batch()
         self._commits: deque[Callable[[bool], None]] = deque()
         self._syncs: deque[Callable[[], None]] = deque()
+        self._answers = Answers(clock)
         self._timers: dict[str, Timer] = {}
         self._running: _Running | None = None
         self._fault: Exception | None = None
         self._log_bytes = self._unmeasured = 0
         self._armed = self._unsynced = self._sync_due = self._note_due = self._shrink_due = False
-        self._advancing = self._advance_due = self._closed = False
+        self._advance_due = self._closed = False
+        self._unnoted = False  # something was written since the last bookmark
+        self._early_note_after = 0.0
         self._worker = Worker(directory)
         self._thread = ThreadPoolExecutor(1, "peerd-store")
         try:
@@ -116,6 +126,7 @@ class SqliteStore:
                 "the last changes to %s may be lost: %s", self._worker.files.database, self._worker.trouble
             )
         self._answer(outcome, len(self._commits), len(self._syncs))
+        self._answers.give_all()
 
     def _release(self) -> None:
         self._thread.submit(self._worker.release)
@@ -130,7 +141,10 @@ class SqliteStore:
             yield from rows
 
     def records(self, kind: str) -> Iterator[tuple[str, bytes]]:
-        return iter(self._read(partial(Database.read_records, kind=kind)))
+        after = None
+        while records := self._read(partial(Database.read_records, kind=kind, after=after)):
+            after = records[-1][0]
+            yield from records
 
     def _read(self, query: Callable[[Database], T]) -> T:
         with self._blocking:
@@ -201,8 +215,14 @@ class SqliteStore:
             self._arm()
 
     @property
+    def buffered_bytes(self) -> int:
+        carried = self._running.job.batch if self._running else None
+        waiting = len(self._commits) + len(self._syncs)
+        return self._batch.size + (carried.size if carried else 0) + waiting * CHANGE_BYTES
+
+    @property
     def dirty(self) -> bool:
-        if self._batch.size or self._commits:
+        if self._batch.size or self._commits or self._answers.due:
             return True
         job = self._running.job if self._running else None
         if self.syncs_commits:
@@ -214,7 +234,8 @@ class SqliteStore:
         return job is not None and job.batch is not None and job.batch.size > 0
 
     def commit(self, done: Callable[[bool], None]) -> None:
-        if (not self._commits and not self.syncs_commits and self._write()) or not self.dirty:
+        first = not self._commits and not self._answers.due
+        if (first and not self.syncs_commits and self._write()) or not self.dirty:
             done(True)
         elif self._closed:
             done(False)
@@ -246,7 +267,7 @@ class SqliteStore:
             self._fail(fault)
             return False
         self._batch = Batch()
-        self._unsynced = True
+        self._unsynced = self._unnoted = True
         self._unmeasured += size
         if self._unmeasured > LOG_MEASURE_BYTES:
             self._measure_log()
@@ -272,13 +293,17 @@ class SqliteStore:
 
     def _advance_now(self) -> None:
         self._advance_due = False
+        if self._syncs and self._direct and not (self.dirty or self._unsynced or self._running):
+            # All is on the disk already, and an empty sync still makes a card flush its cache.
+            self._sync_due = self._note_due
+            self._answer(Outcome(written=True, synced=True), 0, len(self._syncs))
         self._advance()
 
     def _advance(self, *, checkpoint: bool = False) -> None:
         """Does what can be done on the loop, and starts a job for the rest."""
         if self._closed:
             return
-        if self._advancing:
+        if self._answers.giving:
             self._advance_soon()
             return
         written = self._write()
@@ -290,7 +315,8 @@ class SqliteStore:
     def _start(self, written: bool, answered: int, checkpoint: bool) -> None:
         commits = len(self._commits) - answered
         sync = self._sync_due or (self.syncs_commits and commits > 0)
-        job = Job(self._bookmark(), None, self._fault, self._note_due, sync, self._shrink_due)
+        note = self._note_due or (sync and self._note_early())
+        job = Job(self._bookmark(), None, self._fault, note, sync, self._shrink_due)
         # On a failing disk only a new request or the clock starts a job, so there is no tight loop.
         stuck = not written and (self.writable or commits > 0 or sync)
         if stuck or checkpoint or job.shrink or job.fault is not None:
@@ -305,12 +331,25 @@ class SqliteStore:
             return
         if job.note:
             self._noted = job.bookmark.moment
+        self._unnoted = not job.note and (self._unnoted or self._carrying(job))
         self._sync_due = self._note_due = self._shrink_due = False
         if job.batch is not None:
             self._fault = None
         self._unsynced = not job.sync and (self._unsynced or self._carrying(job))
-        future = self._thread.submit(self._worker.work, job)
-        self._running = _Running(job, future, commits, len(self._syncs))
+        self._run(job, partial(self._worker.work, job), commits, len(self._syncs))
+
+    def _note_early(self) -> bool:
+        """Whether the bookmark goes with this sync. That saves the later one, which would write the same
+        page of the log again. A busy store has the later one anyway."""
+        now = self._clock.now()
+        if now < self._early_note_after or not self.writable or not (self._unnoted or self._batch.size):
+            return False
+        self._early_note_after = now + limits.STORE_SYNC_SECONDS
+        return True
+
+    def _run(self, job: Job, work: Callable[[], Outcome], commits: int, syncs: int) -> None:
+        future = self._thread.submit(work)
+        self._running = _Running(job, future, commits, syncs)
         future.add_done_callback(lambda _: self._closed or self._post(self._finish))
 
     def _write_bookmark(self, mark: bookmark.Bookmark) -> None:
@@ -331,6 +370,12 @@ class SqliteStore:
             log.exception("the store's thread failed")
             self._worker.trouble = f"{error!r}; restart peerd"
             outcome = Outcome(written=False, synced=False)
+        if job.batch is not None and not outcome.written and self._batch.size > limits.STORE_LOOP_BATCH_BYTES:
+            # Much has gathered behind the batch that failed, and joining the two would hold the loop.
+            later, self._batch = self._batch, Batch()
+            self.writable = False
+            self._run(job, partial(_join, job.batch, later, outcome), commits, syncs)
+            return
         self._take_back(job, outcome)
         self.writable = self._worker.trouble is None and self._fault is None
         if job.batch is not None:
@@ -353,19 +398,16 @@ class SqliteStore:
             self._batch = job.batch
 
     def _answer(self, outcome: Outcome, commits: int, syncs: int) -> None:
-        """No job starts meanwhile, so the counts stay true."""
         synced = outcome.written and outcome.synced
         committed = synced if self.syncs_commits else outcome.written
-        self._advancing = True
-        for turn in range(commits + (syncs if synced else 0)):
-            try:
-                if turn < commits:
-                    self._commits.popleft()(committed)
-                else:
-                    self._syncs.popleft()()
-            except Exception:
-                self._clock.abort()
-        self._advancing = False
+        due = self._answers.due
+        behind = bool(due)
+        for _ in range(commits):
+            due.append(partial(self._commits.popleft(), committed))
+        for _ in range(syncs if synced else 0):
+            due.append(self._syncs.popleft())
+        if due and not behind:
+            self._answers.give()
 
     # Timers
 
@@ -394,9 +436,13 @@ class SqliteStore:
 
     def _flush(self) -> None:
         self._armed = False
-        self._after(limits.STORE_SYNC_SECONDS, self._note)
+        self._after(limits.STORE_SYNC_SECONDS, self._note_changes)
         self._after(SHRINK_SECONDS, self._shrink)
         self._advance()
+
+    def _note_changes(self) -> None:
+        if self._unnoted or self._batch.size:
+            self._note()
 
     def _note(self) -> None:
         self._note_due = self._sync_due = True

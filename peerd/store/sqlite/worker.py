@@ -169,6 +169,8 @@ class Worker:
             write(lambda: self._shrink(job.bookmark))
         # On a full disk, new rows get their place in the database while the reserve's room is still there.
         crowded = self.trouble is not None and written and bool(job.fault or batch.inserts)
+        if written:
+            batch.clear()
         if (crowded or self._distrusted or self._log_is_long()) and not self._try(checkpoint):
             self._try(checkpoint)
         synced = job.sync and not self._distrusted and self._try(self._sync)

@@ -1,0 +1,152 @@
+"""What the store costs in writes, in memory and in turns of the loop."""
+
+import errno
+import os
+import subprocess
+import sys
+import threading
+import time
+
+import pytest
+
+from peerd.store.sqlite import batch, database
+from tests.support.disks import MIB
+from tests.support.stores import SqliteRig
+
+
+@pytest.fixture
+def rig(tmp_path):
+    rig = SqliteRig(tmp_path / "state")
+    rig.start()
+    yield rig
+    rig.stop()
+
+
+@pytest.fixture
+def syncs(rig, monkeypatch):
+    """The log's contents at each sync."""
+    found = []
+    monkeypatch.setattr(os, "fdatasync", lambda _: found.append(rig.log.read_bytes()))
+    return found
+
+
+def test_a_change_that_is_synced_at_once_is_not_followed_by_another_write(rig, syncs):
+    for second in range(10):
+        rig.store.set_record("mark", "host", bytes([second]))
+        rig.sync()
+        rig.run(1)
+        assert len(syncs) == second + 1 and syncs[-1] == rig.log.read_bytes()
+
+
+def test_a_sync_with_nothing_to_write_and_a_change_that_is_undone_leave_the_disk_alone(rig, syncs):
+    before = rig.log.read_bytes()
+    rig.sync()
+    rig.store.insert(1, b"brief", None)
+    rig.store.update(1, b"state")
+    rig.store.delete(1)
+    rig.sync()
+    rig.run(60)
+    assert syncs == [] and rig.log.read_bytes() == before
+
+
+def test_a_sync_still_waits_for_what_an_earlier_commit_wrote(rig, syncs):
+    rig.put({1: (b"precious", None)})
+    assert syncs == []
+    rig.sync()
+    assert b"precious" in syncs[0]
+
+
+def test_buffered_bytes_counts_what_the_worker_holds_and_what_waits_behind_it(rig, monkeypatch):
+    store, go_on, write = rig.store, threading.Event(), database.Writer.write
+    monkeypatch.setattr(database.Writer, "write", lambda *arguments: go_on.wait(60) and write(*arguments))
+    try:
+        store.insert(1, bytes(3 * MIB), None)
+        store.commit(lambda _: None)
+        store.insert(2, bytes(MIB), None)
+        store.update(1, bytes(MIB))
+        assert 5 * MIB < store.buffered_bytes < 5.1 * MIB
+        store.delete(2)
+        store.delete(1)
+        assert 3 * MIB < store.buffered_bytes < 3.1 * MIB
+    finally:
+        go_on.set()
+    assert rig.commit()
+    assert store.buffered_bytes == 0
+
+
+def test_much_that_gathered_behind_a_failed_write_is_joined_to_it_off_the_loop(rig, monkeypatch):
+    store, go_on, extend, joiners = rig.store, threading.Event(), batch.Batch.extend, []
+
+    def fail(*_):
+        go_on.wait(60)
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def note_thread(first, later):
+        joiners.append((threading.current_thread() is threading.main_thread(), len(later.inserts)))
+        extend(first, later)
+
+    monkeypatch.setattr(batch.Batch, "extend", note_thread)
+    answers = []
+    with monkeypatch.context() as patch:
+        patch.setattr(database.Writer, "write", fail)
+        store.insert(0, bytes(MIB), None)
+        store.insert(1, b"kept", None)
+        store.commit(answers.append)
+        store.delete(0)
+        for id in range(2, 5002):
+            store.insert(id, b"later", None)
+        go_on.set()
+        assert rig.run(1, lambda: answers)
+    assert answers == [False] and joiners == [(False, 5000), (True, 0)]
+    assert rig.run(3, lambda: store.writable)
+    rig.restart()
+    assert list(rig.rows()) == list(range(1, 5002))
+
+
+def test_other_work_gets_turns_while_many_callers_are_answered_in_order(rig):
+    events = []
+
+    def answer(number):
+        if number == 0:
+            rig.clock.call_soon(lambda: events.append("other"))
+            rig.clock.call_soon(lambda: rig.store.commit(lambda _: events.append("later")))
+        events.append(number)
+        time.sleep(0.002)  # An answer's work.
+
+    rig.store.insert(1, bytes(MIB), None)
+    for number in range(20):
+        rig.store.commit(lambda _, number=number: answer(number))
+    assert rig.run(1, lambda: len(events) == 22)
+    assert events.index("other") <= 2
+    events.remove("other")
+    assert events == [*range(20), "later"]
+
+
+def test_records_are_read_a_few_at_a_time_and_none_is_missed(rig, monkeypatch):
+    monkeypatch.setattr(database, "LOAD_ROWS", 2)
+    keys = ["", "\0", "\0\0", "a", "a\0", "a\0b", "é"]
+    for key in keys:
+        rig.store.set_record("kind", key, b"value")
+    assert [key for key, _ in rig.restart().records("kind")] == keys
+
+
+LARGE_ROW = """
+import pathlib, re, sys
+from tests.support.stores import SqliteRig
+def peak():
+    return int(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1]) * 1024
+rig, body = SqliteRig(pathlib.Path(sys.argv[1])), b"x" * 2**24
+rig.start()
+before = peak()
+rig.put({1: (body, None)})
+print(peak() - before)
+rig.stop()
+"""
+
+
+def test_a_large_row_is_not_copied_on_its_way_to_the_disk(rig, request):
+    rig.stop()
+    command = [sys.executable, "-c", LARGE_ROW, rig.directory]
+    assert int(subprocess.check_output(command, cwd=request.config.rootpath)) < 8 * MIB
+    rig.start()
+    assert rig.rows() == {1: (b"x" * 2**24, None)}
