@@ -7,4 +7,4 @@ SOCKET_PROTOCOL = 1
 
 # The newest protocol that this host speaks to others. It also speaks every older one, and each pair of hosts
 # uses the newest that both do.
-PEER_PROTOCOL = 1
+PEER_PROTOCOL = 2

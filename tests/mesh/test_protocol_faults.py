@@ -296,7 +296,7 @@ def test_an_unreachable_record_that_arrives_again_is_kept_for_the_one_that_conne
         protocol=1,
         neighbours=list(record.neighbours),
     )
-    table.receive(next(iter(a.mesh._links.values())), data, 0, len(data))
+    next(iter(a.mesh._links.values())).received(data)
     network.run(10)
     assert life in table.records
     network.run(limits.RECORD_KEEP_SECONDS)

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from peerd.data import cbor
-from peerd.mesh.protocol import frames
+from peerd.mesh.protocol import frames, records
 from peerd.mesh.protocol.stream import MESSAGE_HEAD
 from tests.simulation.talkers import chain
 
@@ -69,6 +69,15 @@ def test_frames_and_messages_may_be_cut_at_every_byte():
         frames.frame(frames.RECORD, b"short"),
         frames.frame(frames.RECORD, bytes(24) + cbor.encode(["\x1b[2J", "/", [], 0, False, b""])),
         frames.frame(frames.RECORD, bytes(24) + cbor.encode(["name", "/", [], 0, False, b"odd"])),
+        frames.frame(frames.SUBSCRIBE, b"short"),
+        frames.frame(frames.UNSUBSCRIBE, b"x"),
+        frames.frame(frames.DELTAS, b"short"),
+        frames.frame(frames.DELTAS, b"\1" * 18),
+        frames.frame(frames.PING, b"x"),
+        frames.frame(frames.ECHO),
+        frames.frame(frames.DETOUR),
+        frames.frame(frames.DETOUR, b"\1short"),
+        frames.frame(frames.DETOUR, b"\1" + bytes(16) + frames.frame(frames.SEGMENT, b"short")),
         frames.write_accept(0),
         frames.write_hello(frames.Hello(bytes(8), "twice", None, False)),
     ],
@@ -123,7 +132,7 @@ values = st.recursive(scalars, lambda inner: st.lists(inner, max_size=6), max_le
 bodies = st.binary(max_size=80) | values
 small = st.integers(0, 4)
 lives = st.sampled_from([PEER, PEER[:8] + bytes(8), bytes(16)])
-records = st.builds(
+whole_records = st.builds(
     frames.write_record,
     lives,
     st.integers(0, 2**64 - 1),
@@ -143,7 +152,16 @@ segments = st.fixed_dictionaries(
 headed = st.builds(
     bytes.__add__, st.sampled_from([b"", frames.HELLO_PROTOCOL.to_bytes(2), PEER + b"\1" * 8]), bodies
 )
-inputs = st.binary(max_size=20) | st.builds(frames.frame, st.integers(0, 6), headed) | records
+inputs = st.binary(max_size=20) | st.builds(frames.frame, st.integers(0, 6), headed) | whole_records
+keys = lives.map(records.key_of)
+versions = st.builds(records.write_versions, st.integers(10, 14), st.dictionaries(keys, small))
+deltas = st.builds(
+    lambda key, serial, rest: frames.frame(frames.DELTAS, key.to_bytes(8) + serial.to_bytes(4) + rest),
+    keys,
+    small,
+    st.sampled_from([bytes(6), bytes(4) + b"\1\0\0", bytes(4) + b"\1\0\7", bytes(5) + b"\1" + PEER]),
+)
+inputs |= versions | deltas | st.builds(frames.frame, st.integers(10, 18), st.just(b"") | bodies)
 
 
 @settings(max_examples=200, deadline=None, database=None)

@@ -18,11 +18,13 @@ WALK_METRES_PER_SECOND = 1.4
 class Field:
     """Hosts that walk from one random place to the next, on a square that gives each `density` in range."""
 
-    def __init__(self, hosts, seed, density=14):
+    def __init__(self, hosts, seed, density=14, older=0.0):
         self.network = Network(seed, discovery=True, delay=0.002, jitter=0.002)
         self.side = RANGE_METRES * math.sqrt(math.pi * hosts / density)
         self.world = World(seed, self.network)
         self.nodes = [self.world.add(f"h{n}").device for n in range(hosts)]
+        for node in self.nodes[: round(older * hosts)]:
+            node.protocol = 1
         self.places = {node: self._somewhere() for node in self.nodes}
         self.goals = {node: self._somewhere() for node in self.nodes}
         self.network.arrange(self._in_range)
@@ -86,7 +88,9 @@ class Field:
 
 
 def _spread(values):
-    return f"median {statistics.median(values):.0f}, most {max(values):.0f}"
+    return (
+        f"median {statistics.median(values):.0f}, mean {statistics.mean(values):.0f}, most {max(values):.0f}"
+    )
 
 
 def _lookups(when, results):
@@ -99,13 +103,14 @@ def main():
     parser.add_argument("--hosts", type=int, default=250)
     parser.add_argument("--seconds", type=int, default=10, help="how long the hosts walk")
     parser.add_argument("--density", type=int, default=14, help="about how many hosts are in range of each")
+    parser.add_argument("--older", type=float, default=0, help="the share of hosts that speak protocol 1")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     logging.disable()
     # One process holds every host's copy of every record. Sharing them changes only how long the run takes.
     frames.read_record = functools.lru_cache(4096)(frames.read_record)
     gc.set_threshold(100_000)
-    field = Field(options.hosts, options.seed, options.density)
+    field = Field(options.hosts, options.seed, options.density, options.older)
     print(f"{options.hosts} hosts, started together, converge in {field.converge():.1f} s", flush=True)
     moving = field.traffic(options.seconds, field.walk)
     print(f"bytes a second from each host while all walk: {_spread(moving)}", flush=True)

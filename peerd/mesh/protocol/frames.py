@@ -19,6 +19,9 @@ LIFE_BYTES = 16
 # The kind of frame in the first byte, and the length of the rest in the other three.
 HEAD = struct.Struct(">I")
 HELLO, ACCEPT, BYE, POLL, RECORD, SEGMENT = range(6)
+# From protocol 2 on.
+SUBSCRIBE, UNSUBSCRIBE, DELTAS, HAVE, WANT = FLOODING_KINDS = range(10, 15)
+PING, ECHO, DETOUR = DETOUR_KINDS = range(15, 18)
 
 # Head, hops left, target, source, flag, source's period, target's period, offset, acknowledged, round.
 SEGMENT_HEAD = struct.Struct(">IB16s16sBIIQQH")
@@ -53,6 +56,16 @@ POLL_FRAME = frame(POLL)
 
 def _read(body: bytes, check: checks.Check) -> Any:
     return check(cbor.decode(body, limits.PEER_MESSAGE_VALUES))
+
+
+def read_segment_head(data: bytes, start: int, end: int) -> tuple[Any, ...]:
+    body = start + SEGMENT_HEAD.size
+    if body > end:
+        raise BadRequest("a segment is too short")
+    head = SEGMENT_HEAD.unpack_from(data, start)
+    if head[4] != DATA and (head[4] > GAP or body != end):
+        raise BadRequest("a segment has an unknown flag, or bytes that its flag does not allow")
+    return head
 
 
 class Hello(NamedTuple):
@@ -135,7 +148,9 @@ def write_record(
     protocol: int,
     gone: bool = False,
 ) -> bytes:
-    listed = b"".join(neighbours) + _PROTOCOL_MARK + protocol.to_bytes(2)
+    listed = b"".join(neighbours)
+    if protocol > HELLO_PROTOCOL:
+        listed += _PROTOCOL_MARK + protocol.to_bytes(2)
     body = cbor.encode([name, group, addresses, room, gone, listed])
     return frame(RECORD, life + serial.to_bytes(8) + body)
 

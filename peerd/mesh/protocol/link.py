@@ -8,14 +8,20 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Callable
 from typing import Protocol
 
 from peerd import limits
 from peerd.errors import BadRequest, PeerdError
 from peerd.mesh.protocol import frames
-from peerd.mesh.protocol.frames import HEAD, Life, Record
+from peerd.mesh.protocol.frames import HEAD, Life
 from peerd.mesh.protocol.tunnel import Tunnel
 from peerd.ports import Clock, entry_point
+
+
+def rank(a: Life, b: Life) -> int:
+    """An order among links that is random, and that all hosts compute alike."""
+    return int.from_bytes(a[8:]) ^ int.from_bytes(b[8:])
 
 
 class Sender(Protocol):
@@ -74,7 +80,8 @@ class Link:
         self.began = self.heard = clock.now()
         self.used = self.wanted = -math.inf  # when it last carried messages, and was last asked for
         self.bytes_in = self.bytes_out = 0
-        self.records: dict[Life, Record] = {}
+        self.first: dict[Sender, None] = {}  # those whose frames go ahead of any segment
+        self.on_segments: Callable[[bytes], None] | None = None  # told of the segments that are written
         self.senders: dict[Sender, None] = {}
         self.relay_bytes = 0
         self.flows: dict[bytes, _Flow] = {}
@@ -127,19 +134,22 @@ class Link:
         self.flush()
 
     def flush(self) -> None:
-        senders, records = self.senders, self.records
-        while (senders or records) and not self.tunnel.congested:
+        senders, first = self.senders, self.first
+        while (senders or first) and not self.tunnel.congested:
             out: list[bytes | bytearray] = []
             size = 0
-            while records and size < limits.LINK_WRITE_BYTES:
-                out.append(records.pop(next(iter(records))).frame)
-                size += len(out[-1])
+            while first and size < limits.LINK_WRITE_BYTES:
+                size += first.popitem()[0].fill(out)
+            ahead = size
             while senders and size < limits.LINK_WRITE_BYTES:
                 sender = next(iter(senders))
                 del senders[sender]
                 size += sender.fill(out)
             if out:
-                self.write(b"".join(out))
+                data = b"".join(out)
+                self.write(data)
+                if size > ahead and self.on_segments is not None:
+                    self.on_segments(data[ahead:])
 
     @entry_point
     def closed(self) -> None:
@@ -160,6 +170,10 @@ class Link:
             self.senders[sender] = None
             self._writes.wake(self)
 
+    def queue_first(self, sender: Sender) -> None:
+        self.first[sender] = None
+        self._writes.wake(self)
+
     def relay(self, ends: bytes, segment: bytearray) -> None:
         """Queues a segment between two other hosts. A quiet pair gets in even if busy ones fill it."""
         flow = self.flows.get(ends)
@@ -178,7 +192,7 @@ class Link:
     def retire(self) -> None:
         """Stops reading and writing. The tunnel is left to its owner."""
         self.open = False
-        self.records.clear()
+        self.first.clear()
         self.senders.clear()
         self.flows.clear()
         self.relay_bytes = 0

@@ -1,7 +1,8 @@
 """The mesh's protocol logic behind one object: tunnels go in, and streams to every reachable host come out.
 
-`neighbours` makes links of tunnels, `routing` finds paths over them, `streams` runs on those paths, and
-`dialing` and `cap` decide which links to have. docs/mesh-protocol.md describes what they say to each other.
+`neighbours` makes links of tunnels, `routing` finds paths over them, `streams` runs on those paths, `detours`
+gets round a link that is failing, and `dialing` and `cap` decide which links to have. docs/mesh-protocol.md
+describes what they say to each other.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from peerd.errors import BadRequest
 from peerd.mesh.protocol import cap, frames, neighbours
 from peerd.mesh.protocol.addresses import Address, usable
 from peerd.mesh.protocol.alarm import Alarm
+from peerd.mesh.protocol.detours import Detours
 from peerd.mesh.protocol.dialing import Dialing
 from peerd.mesh.protocol.frames import SEGMENT_HEAD
 from peerd.mesh.protocol.link import Link, Writes
@@ -68,7 +70,10 @@ class Mesh:
         self._life = self._streams.life = bytes.fromhex(self._me.id) + self._random.randbytes(8)
         self._neighbours = Neighbours(self._life, self._me.name, self.clock, self._writes, self)
         self._links = self._neighbours.links
-        self._routing = Routing(self._life, self.clock, self._links, self._describe, self._routes_changed)
+        self._routing = Routing(
+            self._life, self._me.protocol, self.clock, self._links, self._describe, self._routes_changed
+        )
+        self._detours = Detours(self.clock, self._routing, self._links, self.segment)
 
     # Starting and stopping
 
@@ -109,6 +114,7 @@ class Mesh:
             link.write(goodbye)
         self._neighbours.drop_all(frames.LEAVING)
         self._routing.cancel()
+        self._detours.cancel()
 
     def set_group(self, group: str) -> None:
         self._me = self._me._replace(group=group)
@@ -238,6 +244,8 @@ class Mesh:
 
     def unlinked(self, link: Link, reason: str) -> None:
         self._dialing.unlinked(link, reason)
+        self._routing.flooding.unlinked(link)
+        self._detours.unlinked(link)
         if link.serial:
             log.debug("the link to %s ended: %s", link.peer, printable(reason))
             self._announce()
@@ -245,19 +253,19 @@ class Mesh:
     def other_version(self, link: Link, protocol: int) -> None:
         self._warnings.other_version(link.peer, link.address, protocol)
 
-    def record(self, link: Link, data: bytes, start: int, end: int) -> None:
-        self._routing.receive(link, data, start, end)
+    def routing_frame(self, link: Link, kind: int, data: bytes, start: int, end: int) -> None:
+        if kind != frames.RECORD and self._me.protocol < 2:
+            raise BadRequest(f"unexpected frame of kind {kind}")
+        if kind in frames.DETOUR_KINDS:
+            self._detours.receive(link, kind, data[start + 4 : end])
+        else:
+            self._routing.flooding.receive(link, kind, data, start, end)
 
     def segment(self, link: Link, data: bytes, start: int, end: int) -> None:
-        body = start + SEGMENT_HEAD.size
-        if body > end:
-            raise BadRequest("a segment is too short")
-        head = SEGMENT_HEAD.unpack_from(data, start)
-        hops_left, target, source, flag = head[1:5]
-        if flag > frames.GAP or (flag != frames.DATA and body != end):
-            raise BadRequest("a segment has an unknown flag, or bytes that its flag does not allow")
+        head = frames.read_segment_head(data, start, end)
+        hops_left, target, source = head[1:4]
         if target == self._life:
-            self._streams.receive(head, data[body:end], link.heard)
+            self._streams.receive(head, data[start + SEGMENT_HEAD.size : end], link.heard)
             return
         route = self._routing.routes.get(target)
         onward = self._links.get(route[0]) if route and hops_left else None
@@ -299,6 +307,7 @@ class Mesh:
     def _routes_changed(self) -> None:
         self._neighbours.doubt({host for host in self._routing.doubled if host not in self._routing.clones})
         self._warnings.follow(self._routing)
+        self._detours.follow()
         self._streams.follow(self._routing, self._links)
         self._keep_cap(insist=False)
         self._dialing.review()

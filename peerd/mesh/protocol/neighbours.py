@@ -46,7 +46,7 @@ class Listener(Protocol):
 
     def segment(self, link: Link, data: bytes, start: int, end: int) -> None: ...
 
-    def record(self, link: Link, data: bytes, start: int, end: int) -> None: ...
+    def routing_frame(self, link: Link, kind: int, data: bytes, start: int, end: int) -> None: ...
 
 
 class Neighbours:
@@ -82,8 +82,8 @@ class Neighbours:
         if link.serial:
             if kind == frames.SEGMENT:
                 return self._listener.segment(link, data, start, end)
-            if kind == frames.RECORD:
-                return self._listener.record(link, data, start, end)
+            if kind == frames.RECORD or kind in frames.FLOODING_KINDS or kind in frames.DETOUR_KINDS:
+                return self._listener.routing_frame(link, kind, data, start, end)
             if kind == frames.POLL and end == start + 4:
                 return None
         body = data[start + 4 : end]

@@ -9,10 +9,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 
 from peerd import limits
-from peerd.errors import BadRequest
 from peerd.mesh.protocol import frames
 from peerd.mesh.protocol.alarm import Alarm
-from peerd.mesh.protocol.frames import RECORD_HEAD, Life, Record
+from peerd.mesh.protocol.flooding import Flooding
+from peerd.mesh.protocol.frames import Life
 from peerd.mesh.protocol.link import Link
 from peerd.ports import Clock, HostId
 
@@ -25,13 +25,15 @@ class Routing:
     def __init__(
         self,
         life: Life,
+        protocol: int,
         clock: Clock,
         links: Mapping[Life, Link],
         describe: Callable[[int], bytes],
         on_routes: Callable[[], None],
     ) -> None:
         self.life = life
-        self.records: dict[Life, Record] = {}
+        self.flooding = Flooding(life, protocol, clock, links, self._recompute_soon)
+        self.records = self.flooding.records
         # For each other reachable life: the neighbour to send through, and the hops.
         self.routes: dict[Life, tuple[Life, int]] = {}
         # One reachable life for each host, this one included.
@@ -39,94 +41,49 @@ class Routing:
         # The hosts with more than one reachable life, and since when; and those that proved to be clones.
         self.doubled: dict[HostId, float] = {}
         self.clones: dict[HostId, None] = {}
-        self.overflowed = False
         self.serial = 0
+        self._protocol = protocol
         self._clock = clock
         self._links = links
         self._describe = describe
         self._on_routes = on_routes
-        self._lost: dict[Life, float] = {}
         self._outdated = True
         self._update = Alarm(clock, self._recompute)
-        self._flood = Alarm(clock, self._send_records)
 
     def cancel(self) -> None:
         self._update.cancel()
-        self._flood.cancel()
-
-    def _pace(self) -> float:
-        return ROUTE_BATCH_SECONDS * min(1.0, len(self.records) / ROUTE_BATCH_HOSTS)
+        self.flooding.cancel()
 
     def announce(self) -> None:
         """This host's links or description changed."""
         self._outdated = True
-        self._update.paced(self._pace())
+        self._recompute_soon()
 
     def introduce(self, link: Link) -> None:
-        link.records.update((life, record) for life, record in self.records.items() if life not in self._lost)
+        self.flooding.linked(link)
         self.announce()
 
-    def receive(self, link: Link, data: bytes, start: int, end: int) -> None:
-        if end - start < RECORD_HEAD.size:
-            raise BadRequest("a record is too short")
-        _, life, serial = RECORD_HEAD.unpack_from(data, start)
-        known = self.records.get(life)
-        if self._lost.pop(life, None) is not None:
-            # It will not be sent again, and the record that connects it may be just behind.
-            self._lost[life] = self._clock.now()
-        if known is not None and serial <= known.serial:
-            if serial == known.serial:
-                link.records.pop(life, None)
-            return
-        record = frames.read_record(data[start:end])
-        if life == self.life or (known is None and not self._make_room()):
-            return
-        self.records[life] = record
-        self._spread(record)
-        link.records.pop(life, None)
-        self._update.paced(self._pace())
-
-    def _spread(self, record: Record) -> None:
-        # A record's own neighbours have it at first hand. If such a link fails, a newer record follows.
-        served = () if record.life == self.life else record.neighbours
-        for life, link in self._links.items():
-            if life not in served and life != record.life:
-                link.records[record.life] = record
-        self._flood.paced(self._pace() / 12)
-
-    def _send_records(self) -> None:
-        for link in self._links.values():
-            if link.records:
-                link.flush()
-
-    def _make_room(self) -> bool:
-        if len(self.records) >= limits.MESH_RECORDS and self._lost:
-            self._forget(next(iter(self._lost)))
-        self.overflowed = len(self.records) >= limits.MESH_RECORDS
-        return not self.overflowed
-
-    def _forget(self, life: Life) -> None:
-        del self._lost[life], self.records[life]
-        for link in self._links.values():
-            link.records.pop(life, None)
+    def protocol(self, life: Life) -> int:
+        """The newest protocol that both this host and `life` are known to speak."""
+        record = self.records.get(life)
+        return min(self._protocol, record.protocol) if record else frames.HELLO_PROTOCOL
 
     def tick(self, now: float) -> None:
-        while self._lost and now - next(iter(self._lost.values())) > limits.RECORD_KEEP_SECONDS:
-            self._forget(next(iter(self._lost)))
-            self.overflowed = False
+        self.flooding.tick(now)
         if len(self.doubled) != len(self.clones):
-            self._update.paced(self._pace())
+            self._recompute_soon()
+
+    def _recompute_soon(self) -> None:
+        self._update.paced(ROUTE_BATCH_SECONDS * min(1.0, len(self.records) / ROUTE_BATCH_HOSTS))
 
     def _recompute(self) -> None:
         if self._outdated:
             self._outdated = False
             self.serial += 1
-            self.records[self.life] = frames.read_record(self._describe(self.serial))
-            self._spread(self.records[self.life])
+            self.flooding.publish(frames.read_record(self._describe(self.serial)))
         self.routes = self._shortest_paths()
-        now = self._clock.now()
-        self._note_lost(now)
-        self._note_doubles(now)
+        self.flooding.follow(self.routes)
+        self._note_doubles(self._clock.now())
         self._on_routes()
 
     def _shortest_paths(self) -> dict[Life, tuple[Life, int]]:
@@ -142,16 +99,6 @@ class Routing:
                     queue.append(other)
         del routes[self.life]
         return routes
-
-    def _note_lost(self, now: float) -> None:
-        for life in [life for life in self._lost if life in self.routes]:
-            del self._lost[life]
-            # A neighbour may have forgotten it meanwhile, or never been told.
-            self._spread(self.records[life])
-        if len(self.records) > len(self.routes) + len(self._lost) + 1:
-            for life in self.records:
-                if life not in self.routes and life != self.life:
-                    self._lost.setdefault(life, now)
 
     def _note_doubles(self, now: float) -> None:
         everyone = [self.life, *self.routes]

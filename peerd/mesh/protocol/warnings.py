@@ -63,7 +63,7 @@ class Warnings:
         self._expire()
         found = [self._clone(host, routing) for host in routing.clones]
         found += [text for _, text in self._versions.values()]
-        if routing.overflowed:
+        if routing.flooding.overflowed:
             found.append(
                 f"this mesh has more than {limits.MESH_RECORDS} hosts, so some cannot be reached. "
                 "Split it into several meshes with `peerctl rekey`"
