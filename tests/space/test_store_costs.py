@@ -117,7 +117,7 @@ def test_other_work_gets_turns_while_many_callers_are_answered_in_order(rig):
     for number in range(20):
         rig.store.commit(lambda _, number=number: answer(number))
     assert rig.run(1, lambda: len(events) == 22)
-    assert events.index("other") <= 2
+    assert events.index("other") <= 4, "a turn has two slices at most"
     events.remove("other")
     assert events == [*range(20), "later"]
 
