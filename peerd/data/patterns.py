@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import keyword
 import unicodedata
 from collections.abc import Callable, Iterator
@@ -29,13 +30,15 @@ def is_indexed(value: Value) -> bool:
     return kind is not list and kind is not dict and (kind is not bytes or len(value) <= INDEXED_BYTES)
 
 
-def has_wildcard(wire: Value) -> bool:
-    """True if a checked wire value holds a wildcard at any depth."""
-    if type(wire) is list:
-        return any(map(has_wildcard, wire))
-    if type(wire) is dict and "$literal" not in wire:
-        return "$any" in wire or any(map(has_wildcard, wire.values()))
-    return False
+def has_wildcard(wire: Value, depth: int = 1) -> bool:
+    """True if a wire value holds a wildcard. It need not be checked: what lies too deep is left unread."""
+    if type(wire) is dict:
+        if "$literal" in wire or "$any" in wire:
+            return "$literal" not in wire
+        wire = wire.values()
+    elif type(wire) is not list:
+        return False
+    return depth < limits.VALUE_DEPTH_LEVELS and any(map(has_wildcard, wire, itertools.repeat(depth + 1)))
 
 
 def inner_scalars(position: int, field: Value) -> Iterator[tuple[Path, Value]]:

@@ -109,27 +109,31 @@ class Dispatch:
 
         return handle
 
-    def _defer(self, epochs: list[str], key: tuple[HostId, Kind, str], answer: Callable[[], None]) -> bool:
-        """Puts off a question while this host is still in one of `epochs`."""
+    def _defer(self, epochs: list[str], key: tuple[HostId, Kind, str], again: _Handler, waited: bool) -> bool:
+        """Puts off a question while this host is still in one of `epochs`.
+
+        One that has `waited` is asked again as an epoch ends, where there is nobody to refuse it to.
+        """
         for epoch in epochs:
             if member := self._members.get(epoch):
-                if len(member.deferred) >= limits.EPOCH_QUESTIONS:
+                if len(member.deferred) >= limits.EPOCH_QUESTIONS and not waited:
                     raise BadRequest("too many questions about one epoch")
-                member.deferred[key] = answer
+                member.deferred[key] = partial(again, waited=True)
                 return True
         return False
 
-    def _probe(self, host: HostId, epoch: str, parents: list[str]) -> None:
-        if not self._defer(
-            parents, (host, messages.PROBE, epoch), partial(self._probe, host, epoch, parents)
-        ):
+    def _probe(self, host: HostId, epoch: str, parents: list[str], waited: bool = False) -> None:
+        again = partial(self._probe, host, epoch, parents)
+        if not self._defer(parents, (host, messages.PROBE, epoch), again, waited):
             member = self._members.get(epoch)
             if member is None or member.phase is Phase.RECOVERING:
                 self._state.send(host, messages.GONE(epoch))
 
-    def _here(self, host: HostId, epoch: str, parents: list[str], seq: int, absent: list[int]) -> None:
+    def _here(
+        self, host: HostId, epoch: str, parents: list[str], seq: int, absent: list[int], waited: bool = False
+    ) -> None:
         again = partial(self._here, host, epoch, parents, seq, absent)
-        if not self._defer(parents, (host, messages.HERE, epoch), again):
+        if not self._defer(parents, (host, messages.HERE, epoch), again, waited):
             coordinator = self._coordinators.get(epoch)
             if coordinator is None or host in coordinator.lost:
                 self._state.send(host, messages.GONE(epoch))
@@ -151,11 +155,11 @@ class Dispatch:
                 raise BadRequest("a change leaves out an agent")
             self._epochs.close(member, change)
 
-    def _ask(self, host: HostId, epoch: str, parents: list[str], seen: int) -> None:
+    def _ask(self, host: HostId, epoch: str, parents: list[str], seen: int, waited: bool = False) -> None:
         again = partial(self._ask, host, epoch, parents, seen)
         if epoch in self._recoveries:
             self._recoveries[epoch].ask(host, seen)
-        elif not self._defer([*parents, epoch], (host, messages.ASK, epoch), again):
+        elif not self._defer([*parents, epoch], (host, messages.ASK, epoch), again, waited):
             ended = self._epochs.history.epochs.get(epoch)
             if ended is not None:
                 send_commits(self._state, host, ended.view, ended.commits, seen)
@@ -166,7 +170,11 @@ class Dispatch:
     def _pair(self, host: HostId, join: Join) -> None:
         if join.advertiser.host != host:
             raise BadRequest("only an advertiser's host suggests a join")
-        if coordinator := self._coordinators.get(join.by_rank()[0].epoch):
+        own = join.by_rank()[0]
+        # Otherwise this host would propose in another's name, perhaps to itself.
+        if own.coordinator != self._state.me:
+            raise BadRequest("a join is suggested to the coordinator that it names")
+        if coordinator := self._coordinators.get(own.epoch):
             coordinator.pair(join)
 
     def _propose(self, host: HostId, join: Join, tree: Tree, seq: int, tally: Tally) -> None:
