@@ -4,7 +4,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.fuzz import targets
+from peerd.api.ops import OPS
+from tests.fuzz import clients, peers
+from tests.fuzz.mutation import Choices
+from tests.fuzz.scenes import SCENES
+from tests.fuzz.targets import TARGETS
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -14,28 +18,47 @@ def _quiet():
     logging.disable(logging.NOTSET)
 
 
-@settings(max_examples=80)
-@given(st.randoms(use_true_random=True), st.booleans())
-def test_nearly_valid_requests_each_get_one_reply(random, as_json):
-    requests = [{"id": n, **random.choice(targets.REQUESTS)} for n in range(30)]
-    requests = [
-        targets.mutated(request, random) if random.random() < 0.6 else request for request in requests
-    ]
-    targets.socket_frames(targets.frames_of(requests, as_json))
-
-
-@pytest.mark.parametrize("name", ["socket", "peer-frames", "guards", "command-line"])
-@given(st.data())
-def test_damaged_input_crashes_nothing(name, data):
-    target, examples = targets.TARGETS[name]
-    example = data.draw(st.sampled_from([b"", *examples]))
-    start = data.draw(st.integers(0, len(example)))
-    target(
-        example[:start] + data.draw(st.binary(max_size=40)) + example[start + data.draw(st.integers(0, 3)) :]
-    )
-
-
-@settings(max_examples=15)
+@settings(max_examples=50)
 @given(st.binary(min_size=4, max_size=4))
-def test_a_host_that_garbles_its_messages_crashes_nobody(seed):
-    targets.peer_messages(seed)
+def test_nearly_valid_requests_each_get_one_reply(choices):
+    clients.socket_frames(clients.CHOOSE + choices)
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_damaged_input_crashes_nothing(name):
+    target, corpus = TARGETS[name]
+
+    @settings(max_examples=100 if name in ("guards", "command-line") else 25)
+    @given(st.sampled_from([b"", *corpus()]), st.data())
+    def damage(example, data):
+        start = data.draw(st.integers(0, len(example)))
+        end = start + data.draw(st.integers(0, 3))
+        target(example[:start] + data.draw(st.binary(max_size=40)) + example[end:])
+
+    damage()
+
+
+@pytest.mark.parametrize("liar", [peers.Messages, peers.Frames])
+@settings(max_examples=35)
+@given(st.randoms(use_true_random=True))
+def test_hosts_that_lie_crash_nobody(liar, random):
+    edits = [
+        peers.edit(random.choice(peers.ACTIONS), random.getrandbits(16), random.randbytes(4))
+        for _ in range(8)
+    ]
+    liar.fuzz(random.randbytes(1) + peers.SEPARATOR.join(edits))
+
+
+def test_the_scenes_send_most_kinds_of_message_of_every_service():
+    sent = {peers.Messages.kind(item) for scene in SCENES for item in peers.Messages.recording(scene)}
+    for service in ("space", "sync", "channel"):
+        declared = {(service, kind.name) for other, kind in peers.declared_kinds() if other == service}
+        assert len(declared & sent) > len(declared) / 2
+
+
+@pytest.mark.parametrize("name", OPS)
+def test_the_request_made_for_an_op_passes_the_checks_of_its_fields(name):
+    end = f"{'0' * 16}-{'2' * 16}.source"
+    made = clients.filled(clients.request(name, Choices(bytes(64))), {clients.SOURCE: end})
+    del made["op"]
+    assert OPS[name].read(name, made).keys() == OPS[name].fields.keys()

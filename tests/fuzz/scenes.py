@@ -1,0 +1,129 @@
+"""Short scripts that between them make hosts send every kind of message. Any reply may be missing."""
+
+from tests.fuzz.mutation import ANY
+
+
+def tuples(stage):
+    a, b, c = map(stage.client, "abc")
+    job = ["job", {"$any": "int", "$as": "n"}]
+    stage.step(
+        a.ask("out", tuple=["job", 1], host="b", ttl=60, max_deliveries=2),
+        a.ask("out", tuple=["job", 2], host="b", keep="memory", wait=True),
+        b.ask("out", tuple=["job", 3], keep="connection"),
+        c.ask("out", tuple=["job", 4]),
+    )
+    stage.step(a.ask("rd", pattern=job, where="n > 1", host="b"), c.ask("rd", pattern=job, group="/"))
+    lease = stage.call(a, "in", pattern=job, host="b", lease=3, tethered=True).get("lease", "none")
+    stage.step(a.ask("renew", lease=lease, seconds=2), a.ask("release", lease=lease))
+    lease = stage.call(a, "in", pattern=job, group="/", lease=3).get("lease", "none")
+    stage.step(a.ask("ack", lease=lease, out=[["done", 1]]), a.ask("ack", lease=lease))
+    stage.step(a.ask("in", pattern=job, group="/"), a.ask("in", pattern=["none"], host="c", timeout=0))
+    # These takers leave while their tuples are on the way.
+    for lease in (None, 1):
+        gone = stage.client("a")
+        stage.step(b.ask("out", tuple=["late"], ttl=60))
+        stage.step(gone.ask("in", pattern=["late"], host="b", lease=lease), seconds=0.0015)
+        stage.step(gone.close())
+    stage.step(a.ask("in", pattern=["none"], host="b"), a.stop_sending())
+    stage.machines["c"].device.quotas.tuples = 1
+    stage.step(b.ask("out", tuple=["x"], host="c"), b.ask("out", tuple=["y"], host="c"))
+    stage.machines["c"].device.quotas.tuples = 1000
+    stage.step(stage.machines["b"].die(), stage.machines["b"].start(), seconds=2)
+    stage.step(c.ask("in", pattern=[ANY], host="b", lease=1), c.ask("in", pattern=["late"], host="b"))
+    stage.step(seconds=5.5)
+
+
+def lookups(stage):
+    a, b, c = map(stage.client, "abc")
+    stage.step(b.ask("out", tuple=["t", 1], ttl=2), c.ask("out", tuple=["t", [2]], keep="memory"))
+    stage.step(a.ask("find", group="/", pattern=["t", ANY]), c.ask("chgrp", group="x/y"))
+    stage.step(a.ask("find", group="x", pattern=["t", ANY], lifetime=1))
+    stage.step(a.ask("find", group="/", pattern=["t", ANY], lifetime=60, copy=True))
+    stage.step(c.ask("out", tuple=["t", 3]), c.ask("in", pattern=["t", ANY]))
+    stage.machines["b"].device.quotas.lookups = 1
+    stage.step(c.ask("chgrp", group="z"), c.ask("find", group="/", pattern=[ANY, ANY]), seconds=1)
+
+
+def _gather(stage, first, others):
+    """Returns the sid of the last join."""
+    for client, agent in others:
+        first.ask("advertise", agent="p", gates=["g"], fields=[1], hops=2, timeout=1)
+        reply = stage.call(client, "participate", agent=agent, gates=["h"], fields=[ANY], hops=2, timeout=1)
+    return reply.get("sid", "none")
+
+
+def _meet(stage, first, others, value):
+    first.ask("sync", agent="p", offers=[{"gate": "g", "fields": [ANY]}], timeout=3)
+    for client, agent in others:
+        client.ask("sync", agent=agent, offers=[{"gate": "h", "fields": [value]}], timeout=3)
+    stage.step()
+
+
+def events(stage):
+    a, b, c = map(stage.client, "abc")
+    others = [(b, "q"), (b, "r"), (c, "s")]
+    b.ask("notices", agent="q")
+    sid = _gather(stage, a, others)
+    _meet(stage, a, others, 1)
+    stage.step(b.ask("sync", agent="q", offers=[{"gate": "h"}], timeout=0.05), c.ask("groups"))
+    stage.step(c.ask("sync", agent="s", offers=[{"gate": "h"}], timeout=0), seconds=1.5)
+    _meet(stage, a, others, "v" * 1100)
+    stage.step(c.ask("disc", agent="s", sid=sid))
+    stage.step(b.ask("leave", agent="r"), a.close())
+
+
+def joins(stage):
+    """Many calls compete, on one host and across hosts."""
+    clients = list(map(stage.client, "abc"))
+    for turn in range(2):
+        for at, client in enumerate(clients):
+            join = {"gates": ["g"], "hops": 2}
+            offers = [{"advertise": join}, {"participate": join}, {"gate": "g"}]
+            client.ask("sync", agent=f"x{turn}", offers=offers, timeout=0 if at == turn else 0.3)
+            client.ask("sync", agent="y", offers=offers[turn:], timeout=0.3)
+        stage.step(seconds=0.4)
+
+
+def recovery(stage):
+    """The coordinator loses power when only one member has its commit."""
+    a, b, c = map(stage.client, "abc")
+    others = [(b, "q"), (c, "s")]
+    _gather(stage, a, others)
+    a.ask("sync", agent="p", offers=[{"gate": "g", "fields": [ANY]}])
+    stage.step(b.ask("sync", agent="q", offers=[{"gate": "h", "fields": [1]}]))
+    stage.network.block(stage.machines["a"].device, stage.machines["c"].device)
+    stage.step(c.ask("sync", agent="s", offers=[{"gate": "h", "fields": [1]}]))
+    stage.machines["a"].die()
+    stage.network.reset(stage.machines["c"].device, stage.machines["a"].device)
+    stage.network.heal()
+    stage.step(seconds=5)
+    _meet(stage, a, others, 2)
+
+
+def _channel(stage, client, **fields):
+    return stage.call(client, "channel.create", **fields).get("ends", ["none", "none"])
+
+
+def fifo(stage):
+    a, b, c = map(stage.client, "abc")
+    source, sink = _channel(stage, a, type="fifo", capacity=2, name="c")
+    stage.step(b.ask("channel.connect", end=sink), c.ask("channel.write", end=source, value=1))
+    stage.step(b.ask("channel.move", end=sink, host="c"), c.ask("channel.take", end=sink, timeout=0.05))
+    stage.step(*[a.ask("channel.write", end=source, value=[n], timeout=1) for n in range(3)])
+    stage.step(b.ask("channel.take", end=sink), b.ask("channel.list"))
+    stage.step(b.ask("channel.take", end=sink), seconds=0.0015)
+    stage.step(b.close())
+    stage.step(c.ask("channel.move", end=source, host="b"), c.ask("channel.write", end=source, value=5))
+    stage.step(a.ask("channel.take", end=sink), a.ask("channel.move", end=sink, host="a"))
+    stage.step(c.ask("channel.take", end=sink), c.ask("channel.create", type="fifo", name="c"))
+
+
+def unbuffered(stage):
+    a, b, c = map(stage.client, "abc")
+    source, sink = _channel(stage, a, type="sync")
+    stage.step(b.ask("channel.take", end=sink, timeout=0.05), c.ask("channel.move", end=source, host="b"))
+    stage.step(c.ask("channel.write", end=source, value={"k": 1}), b.ask("channel.take", end=sink))
+    stage.step(c.ask("channel.write", end=source, value=2), c.ask("channel.destroy", end=sink))
+
+
+SCENES = [tuples, lookups, events, joins, recovery, fifo, unbuffered]
