@@ -124,7 +124,12 @@ class Budget:
         self._waking = False
         minutes = round(limits.OUT_KEY_SECONDS / 60)
         self.tuples = Account(self, "tuples", "take some tuples")
-        self.keys = Account(self, "keys", f"wait, since the key of an `out` is kept for {minutes} minutes")
+        self.keys = Account(
+            self,
+            "keys",
+            f"wait, since the key of an `out` is kept for {minutes} minutes",
+            limits.RESERVE_KEYS_BYTES,
+        )
         self.waiters = Account(self, "waiters", "end some waiting requests", limits.RESERVE_WAITERS_BYTES, 2)
         self.lookups = Account(self, "lookups", "end or narrow some lookups", limits.RESERVE_LOOKUPS_BYTES, 2)
         self.rendezvous = Account(self, "rendezvous", "cancel some offers", limits.RESERVE_RENDEZVOUS_BYTES)

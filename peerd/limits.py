@@ -48,6 +48,7 @@ STOP_SYNC_SECONDS = 5.0
 # The memory budget
 
 # What each account may use beside `--max-bytes`, so that it goes on working while tuples fill that.
+RESERVE_KEYS_BYTES = 512 * KIB
 RESERVE_WAITERS_BYTES = 4 * MIB
 RESERVE_LOOKUPS_BYTES = 2 * MIB
 RESERVE_RENDEZVOUS_BYTES = 2 * MIB
@@ -59,8 +60,16 @@ RESERVE_LINKS_BYTES = 4 * MIB
 
 # The most that tuples may take unless the settings say more, however large the machine.
 SPACE_DEFAULT_BYTES = 1024 * MIB
-# What a stored tuple costs beside its values: the entry and its places in the indexes.
-TUPLE_OVERHEAD_BYTES = 320
+# What a stored tuple costs beside its weight: the entry, its id, and its place in the index.
+TUPLE_OVERHEAD_BYTES = 192
+# More for one with traits of its own, for one with a timer, and for one that is on its way to another host.
+TUPLE_TRAITS_BYTES = 192
+TUPLE_TIMER_BYTES = 512
+TUPLE_TRANSFER_BYTES = 512
+# What the key of an `out` costs beside its text.
+OUT_KEY_BYTES = 320
+# What a request that waits costs beside its values: its call, its timer, and its place in an index.
+WAITER_OVERHEAD_BYTES = 1536
 # Candidates tried in one turn of the loop, so that a long search delays nobody. Large ones count for more.
 SEARCH_SLICE_TUPLES = 256
 # Long enough for a client to notice a lost reply, wait for a reboot and retry.

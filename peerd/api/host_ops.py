@@ -78,6 +78,7 @@ class HostOps:
                 "listen": self._platform.listen,
                 "peers": len(self._mesh.hosts),
                 **{key: stats[key] for key in ("tuples", "outbox", "leases", "bytes")},
+                "memory": node.budget.report(),
                 "uptime": round(node.clock.now() - self._started, 3),
                 "version": VERSION,
                 "protocol": SOCKET_PROTOCOL,

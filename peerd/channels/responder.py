@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from functools import partial
 
+from peerd import limits
 from peerd.channels import messages
 from peerd.channels.end_op import (
     DISCONNECT,
@@ -55,7 +56,7 @@ class Responder:
         self._clock = clock
         self._quotas = quotas
         self.ops: dict[tuple[HostId, int], EndOp] = {}
-        self._bytes = 0
+        self._account = accounting.budget.channels
         self.handlers: Handlers = {
             messages.ASK: self._ask,
             messages.STOP: self._stop,
@@ -76,11 +77,13 @@ class Responder:
         ask = Ask(id, (host, client), ref, verb, messages.ARGUMENTS[verb](argument), keep)
         if (host, id) in self.ops:
             raise BadRequest("an attempt's id is in use")
-        weight = ask.argument[1] if verb == WRITE else 0
+        weight = limits.WAITER_OVERHEAD_BYTES + (ask.argument[1] if verb == WRITE else 0)
         op = self.ops[host, id] = EndOp(ask, once, self._clock, partial(self._answer, ask, weight))
-        self._bytes += weight
-        crowded = len(self.ops) > self._quotas.waiters or self._bytes - weight > self._quotas.bytes // 2
-        if crowded and verb != DISCONNECT:
+        admitted = self._account.admits(weight)
+        self._account.charge(weight)
+        if not admitted and verb != DISCONNECT:
+            op.finish(self._account.full(weight))
+        elif len(self.ops) > self._quotas.waiters and verb != DISCONNECT:
             op.finish(Full("too many requests from other hosts are waiting; raise --max-waiters"))
         else:
             self._queues.submit(op)
@@ -91,7 +94,7 @@ class Responder:
 
     def _answer(self, ask: Ask, weight: int, outcome: Outcome | None) -> None:
         del self.ops[ask.who[0], ask.id]
-        self._bytes -= weight
+        self._account.release(weight)
         if isinstance(outcome, Done) and is_stored(ask):
             self._accounting.commits.after(
                 lambda written: self._send(ask, outcome if written else cannot_write(in_doubt=True))

@@ -53,6 +53,7 @@ class Status(Record):
     outbox: int
     leases: int
     bytes: int
+    memory: dict[str, int]
     uptime: float
     version: str
     protocol: int

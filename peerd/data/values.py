@@ -20,8 +20,23 @@ Value: TypeAlias = "Any"
 INT_MIN = -(2**63)
 INT_MAX = 2**63 - 1
 
-# Roughly what Python spends on one value, apart from its text or bytes.
+# What a value counts for beside its text or bytes, where work is paced and sizes are compared.
 VALUE_WEIGHT = 64
+
+# Upper estimates for 64-bit CPython. Every value has its place in a list, and may be a number.
+VALUE_BYTES = 48
+# What other objects take beyond that, and beyond their contents.
+STRING_BYTES = 24
+LIST_BYTES = 80
+MAP_BYTES = 152
+MAP_ITEM_BYTES = 26
+# A place in the space's index: a slot in a table that has just grown, or half a bucket. A scalar inside a
+# field also has a key made for it.
+_INDEX_FIELD_BYTES = 112
+_INDEX_INNER_BYTES = _INDEX_FIELD_BYTES + 128
+# As `patterns.INDEXED_ITEMS`.
+_INDEXED_ITEMS = 32
+_TUPLE_BYTES = VALUE_BYTES + LIST_BYTES
 
 # The types a wildcard can name. `float` is any number, since JSON cannot tell 1 from 1.0.
 TYPES: dict[str, tuple[type, ...]] = {
@@ -102,37 +117,69 @@ def check_scalar(value: Value) -> int:
     return 0
 
 
+class Checked:
+    """Stands for a long tuple in a request, once `read_tuple`'s work has been done in slices."""
+
+    def __init__(self, fields: list[Value], weight: int) -> None:
+        self.fields = fields
+        self.weight = weight
+
+
 class Reader:
     """One walk over a value, which counts it against the limits."""
 
-    __slots__ = ("bytes", "values")
-
-    def __init__(self) -> None:
-        self.bytes = 0
-        self.values = 0
+    bytes = 0
+    values = 0
+    _objects = 0  # memory that follows from neither of those
 
     @property
     def weight(self) -> int:
         return self.bytes + self.values * VALUE_WEIGHT
 
+    @property
+    def memory(self) -> int:
+        """An upper estimate of what it has read."""
+        return self.bytes + self.values * VALUE_BYTES + self._objects
+
     def read(self, value: Value, depth: int, forms: bool) -> Value:
+        """The plain value. It shares the parts that hold no form."""
         kind = type(value)
         if kind is list:
             self.enter(value, depth)
-            return [self.read(item, depth + 1, forms) for item in value]
-        if kind is dict:
-            if forms and "$literal" in value:
-                if len(value) != 1:
-                    raise BadRequest("$literal must be the only key of its map")
+            items: Any = enumerate(value)
+        elif kind is dict:
+            if forms and is_literal(value):
                 return self.read(value["$literal"], depth, False)
-            if forms and "$any" in value:
-                raise BadRequest("a wildcard cannot be stored or sent; to mean that map, wrap it in $literal")
             self.enter(value, depth)
-            return {key: self.read(item, depth + 1, forms) for key, item in value.items()}
-        self.bytes += check_scalar(value)
+            items = value.items()
+        else:
+            self._count(value)
+            return value
+        plain = value
+        for place, item in items:
+            kind = type(item)
+            if kind is list or kind is dict:
+                read = self.read(item, depth + 1, forms)
+                if read is not item:
+                    if plain is value:
+                        plain = value.copy()
+                    plain[place] = read
+            elif kind is not int or not INT_MIN <= item <= INT_MAX:
+                self._count(item)
+        return plain
+
+    def _count(self, scalar: Value) -> None:
+        size = check_scalar(scalar)
+        if size:
+            self.count_string(scalar, size)
+
+    def count_string(self, string: Value, size: int) -> None:
+        """Counts text or bytes, of which `size` is the length in UTF-8."""
+        self.bytes += size
+        # Other text than ASCII takes up to four bytes for each character, and keeps its UTF-8 once encoded.
+        self._objects += STRING_BYTES if size == len(string) else string.__sizeof__()
         if self.bytes > limits.TUPLE_BYTES:
             raise _too_many_bytes()
-        return value
 
     def enter(self, container: Value, depth: int) -> None:
         if depth >= limits.VALUE_DEPTH_LEVELS:
@@ -140,14 +187,39 @@ class Reader:
         self.values += len(container)
         if type(container) is dict:
             self.values += len(container)
+            self._objects += MAP_BYTES + MAP_ITEM_BYTES * len(container)
             for key in container:
                 if type(key) is not str:
                     raise BadRequest(f"map keys must be text, not {brief(key)}")
-                self.bytes += check_scalar(key)
-            if self.bytes > limits.TUPLE_BYTES:
-                raise _too_many_bytes()
+                self._count(key)
+        else:
+            self._objects += LIST_BYTES
         if self.values > limits.TUPLE_VALUES:
             raise TooLarge(f"a tuple holds at most {limits.TUPLE_VALUES} values; pack long arrays as bytes")
+
+    def tuple_weight(self, fields: list[Value]) -> int:
+        """The weight of the tuple that it has read."""
+        weight = VALUE_BYTES + self.memory
+        for field in fields[:_INDEXED_ITEMS]:
+            kind = type(field)
+            if kind is list:
+                weight += _INDEX_INNER_BYTES * min(len(field), _INDEXED_ITEMS)
+            elif kind is not dict:
+                weight += _INDEX_FIELD_BYTES
+            elif len(field) <= _INDEXED_ITEMS:
+                weight += _INDEX_INNER_BYTES * len(field)
+        return weight
+
+
+def is_literal(wire: dict[str, Value]) -> bool:
+    """True if a map in a wire value is the form `$literal`, and false if it is data."""
+    if "$literal" in wire:
+        if len(wire) != 1:
+            raise BadRequest("$literal must be the only key of its map")
+        return True
+    if "$any" in wire:
+        raise BadRequest("a wildcard cannot be stored or sent; to mean that map, wrap it in $literal")
+    return False
 
 
 def _too_many_bytes() -> TooLarge:
@@ -165,26 +237,35 @@ def check_value(value: Value) -> None:
 
 
 def read_tuple(wire: Value, forms: bool = True) -> tuple[list[Value], int]:
-    """A checked tuple and its weight: about the memory it takes. Without `forms` it is a plain value."""
+    """A checked tuple and its weight: an upper estimate of its memory, with its places in the index.
+
+    Without `forms` it is a plain value.
+    """
     if type(wire) is not list or not wire:
+        if type(wire) is Checked:
+            return wire.fields, wire.weight
         found = "an empty list" if wire == [] else brief(wire)
         raise BadRequest(f'a tuple is a non-empty list such as ["temp", 21.5], not {found}')
-    # Most tuples are flat and small, and need no copy.
-    weight = len(wire) * VALUE_WEIGHT
-    if weight <= limits.TUPLE_BYTES:
+    # Most tuples are flat and small.
+    if len(wire) <= _INDEXED_ITEMS:
+        weight = _TUPLE_BYTES + len(wire) * (VALUE_BYTES + _INDEX_FIELD_BYTES)
         for field in wire:
             kind = type(field)
-            if kind is str and field.isascii():
-                weight += len(field)
+            if (kind is str and field.isascii()) or kind is bytes:
+                weight += len(field) + STRING_BYTES
+            elif kind is int:
+                if not INT_MIN <= field <= INT_MAX:
+                    break
             elif kind is list or kind is dict:
                 break
-            elif kind is not int or not INT_MIN <= field <= INT_MAX:
-                weight += check_scalar(field)
+            elif size := check_scalar(field):
+                weight += size + field.__sizeof__()
         else:
             if weight <= limits.TUPLE_BYTES:
                 return wire, weight
     reader = Reader()
-    return reader.read(wire, 0, forms), reader.weight
+    fields = reader.read(wire, 0, forms)
+    return fields, reader.tuple_weight(fields)
 
 
 def write_value(value: Value) -> Value:
@@ -193,9 +274,22 @@ def write_value(value: Value) -> Value:
     if kind is list:
         for item in value:
             if type(item) is list or type(item) is dict:
-                return [write_value(item) for item in value]
+                break
+        else:
+            return value
+        items: Any = enumerate(value)
     elif kind is dict:
         if "$any" in value or "$literal" in value:
             return {"$literal": value}
-        return {key: write_value(item) for key, item in value.items()}
-    return value
+        items = value.items()
+    else:
+        return value
+    wire = value
+    for place, item in items:
+        if type(item) is list or type(item) is dict:
+            written = write_value(item)
+            if written is not item:
+                if wire is value:
+                    wire = value.copy()
+                wire[place] = written
+    return wire

@@ -22,9 +22,19 @@ from peerd.store.commits import Commits, cannot_write
 from peerd.store.port import Store
 
 State = dict[str, Any]
+Encoded = bytes
 
-_ON_DISK = PLAIN["disk"]
+_ON_DISK, _IN_MEMORY = PLAIN["disk"], PLAIN["memory"]
 _NO_STATE: State = {}
+
+
+def _overhead(traits: Traits, state: State) -> int:
+    return (
+        limits.TUPLE_OVERHEAD_BYTES
+        + limits.TUPLE_TRAITS_BYTES
+        + (0 if traits.expires is None else limits.TUPLE_TIMER_BYTES)
+        + (limits.TUPLE_TRANSFER_BYTES if "parcel" in state else 0)
+    )
 
 
 class Accounting:
@@ -36,7 +46,13 @@ class Accounting:
         # Ids never repeat, even across restarts, so other hosts can use them to tell tuples apart.
         self.last_id = store.first_id
         self.tuples = 0
-        self.bytes = 0
+        self._account = self.budget.tuples
+        # A long tuple that is about to be created, and its body, which was encoded in slices.
+        self.encoded: tuple[Fields, Encoded] | None = None
+
+    @property
+    def bytes(self) -> int:
+        return self._account.used
 
     def new_id(self) -> int:
         self.last_id += 1
@@ -49,10 +65,8 @@ class Accounting:
                 f"the space is at its limit of {quotas.tuples} tuples; take some, or raise --max-tuples"
             )
         more = weight + tuples * limits.TUPLE_OVERHEAD_BYTES
-        if more > 0 and self.bytes + more > quotas.bytes:
-            raise Full(
-                f"the space is at its limit of {quotas.bytes} bytes; take some tuples, or raise --max-bytes"
-            )
+        if more > 0 and self.budget.shared + more > quotas.bytes:
+            raise self._account.full(more)
         if keep == "disk" and not self.store.writable:
             raise cannot_write()
 
@@ -63,11 +77,15 @@ class Accounting:
         row = self.last_id = self.last_id + 1
         entry = Entry(row, row if order is None else order, fields, weight, traits)
         self.tuples += 1
-        self.bytes += weight + limits.TUPLE_OVERHEAD_BYTES
+        if extra or (traits is not _ON_DISK and traits is not _IN_MEMORY):
+            entry.overhead = _overhead(traits, extra)
+        self._account.charge(weight + entry.overhead)
         if traits.keep == "disk":
             self.commits.newest_row = row
             plain = traits is _ON_DISK and order is None and not extra
-            self.store.insert(row, cbor.encode(fields), None if plain else self._state(entry, extra))
+            encoded = self.encoded
+            body = encoded[1] if encoded is not None and encoded[0] is fields else cbor.encode(fields)
+            self.store.insert(row, body, None if plain else self._state(entry, extra))
         return entry
 
     def save(self, entry: Entry, extra: State = _NO_STATE) -> None:
@@ -76,7 +94,7 @@ class Accounting:
 
     def destroy(self, entry: Entry) -> None:
         self.tuples -= 1
-        self.bytes -= entry.weight + limits.TUPLE_OVERHEAD_BYTES
+        self._account.release(entry.weight + entry.overhead)
         if entry.traits.keep == "disk":
             self.store.delete(entry.row)
 
@@ -89,7 +107,7 @@ class Accounting:
         commits, failures = self.commits, self.commits.failures
         commits.after(lambda written: then(commits.failures == failures or bool(entry.fields)))
 
-    def _state(self, entry: Entry, extra: State) -> bytes | None:
+    def _state(self, entry: Entry, extra: State) -> Encoded | None:
         traits = entry.traits
         state = {
             "order": None if entry.order == entry.row else entry.order,
@@ -107,8 +125,8 @@ class Accounting:
         for row, body, encoded in self.store.rows():
             fields, weight = read_tuple(cbor.decode_trusted(body), False)
             self.tuples += 1
-            self.bytes += weight + limits.TUPLE_OVERHEAD_BYTES
             if encoded is None:
+                self._account.charge(weight + limits.TUPLE_OVERHEAD_BYTES)
                 yield Entry(row, row, fields, weight, _ON_DISK), _NO_STATE
                 continue
             state = cbor.decode_trusted(encoded)
@@ -118,7 +136,10 @@ class Accounting:
                 deliveries=state.get("deliveries", 0),
                 max_deliveries=state.get("max_deliveries"),
             )
-            yield Entry(row, state.get("order", row), fields, weight, traits), state
+            entry = Entry(row, state.get("order", row), fields, weight, traits)
+            entry.overhead = _overhead(traits, state)
+            self._account.charge(weight + entry.overhead)
+            yield entry, state
 
     def to_stored(self, time: float) -> float:
         return time + self.store.time_offset

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple, Protocol
 
+from peerd import limits
 from peerd.data.values import Value
 from peerd.ports import Timer
 
@@ -44,13 +45,14 @@ class Follower(Protocol):
 class Entry:
     """Once removed, an entry is never used again: a tuple that is put back gets a new one."""
 
-    __slots__ = ("fields", "followers", "leased", "order", "row", "timer", "traits", "weight")
+    __slots__ = ("fields", "followers", "leased", "order", "overhead", "row", "timer", "traits", "weight")
 
     def __init__(self, row: int, order: int, fields: Fields, weight: int, traits: Traits) -> None:
         self.row = row  # its id in the store
         self.order = order  # its age, which it keeps when it is put back
         self.fields = fields  # empty once removed
         self.weight = weight
+        self.overhead = limits.TUPLE_OVERHEAD_BYTES  # what it is charged beside its weight
         self.traits = traits
         self.leased = False
         self.timer: Timer | None = None

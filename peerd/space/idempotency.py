@@ -24,6 +24,10 @@ class _Use(NamedTuple):
 _NO_USE = _Use(0.0, -1, False)
 
 
+def _cost(key: str) -> int:
+    return limits.OUT_KEY_BYTES + len(key) * (1 if key.isascii() else 8)
+
+
 class IdempotencyKeys:
     """A key is stored if its tuple is, in the same batch: after a crash there are both or neither."""
 
@@ -38,6 +42,8 @@ class IdempotencyKeys:
         self._uses = OrderedDict(
             (key, _Use(accounting.from_stored(until), row, True)) for key, until, row in stored
         )
+        self._account = accounting.budget.keys
+        self._account.charge(sum(map(_cost, self._uses)))
         self._sweep()
 
     def __len__(self) -> int:
@@ -54,11 +60,14 @@ class IdempotencyKeys:
     def check_room(self) -> None:
         if len(self._uses) >= self._quotas.tuples:
             raise Full(
-                f"{len(self._uses)} keys are remembered, one for each allowed tuple; raise --max-tuples"
+                f"{len(self._uses)} keys are remembered, one for each allowed tuple, even if their tuples "
+                f"were taken; {self._account.advice}, or raise --max-tuples"
             )
 
     def remember(self, key: str, row: int, stored: bool) -> None:
         until = self._clock.now() + limits.OUT_KEY_SECONDS
+        if key not in self._uses:
+            self._account.charge(_cost(key))
         self._uses[key] = _Use(until, row, stored)
         if stored:
             self._accounting.store.set_record(
@@ -69,8 +78,10 @@ class IdempotencyKeys:
 
     def forget(self, key: str | None, row: int) -> None:
         """For an `out` that was undone, so that its retry counts."""
-        if key is not None and self._uses.get(key, _NO_USE).row == row and self._uses.pop(key).stored:
-            self._accounting.store.set_record(_KIND, key, None)
+        if key is not None and self._uses.get(key, _NO_USE).row == row:
+            self._account.release(_cost(key))
+            if self._uses.pop(key).stored:
+                self._accounting.store.set_record(_KIND, key, None)
 
     def _sweep(self) -> None:
         now = self._clock.now()

@@ -28,13 +28,11 @@ class Calls:
         self._state = state
         self.matchmaker = Matchmaker(state, self._no_join_in_sight)
         self._last_number = 0
-        self._weight = 0
         self._adverts = 0
 
     def check_room(self, offers: Offers) -> None:
         _, joins, weight = offers
-        if self._weight + weight > self._state.quotas.bytes:
-            raise Full("pending offers hold too many bytes; wait for some, or raise the limit on bytes")
+        self._state.account.check(weight)
         if joins and self._adverts + sum(offer.advertises for offer in joins) > limits.HOST_ADVERTS:
             raise Full(f"a host has at most {limits.HOST_ADVERTS} pending adverts; cancel some")
 
@@ -42,7 +40,7 @@ class Calls:
         number = self._last_number = self._last_number + 1
         pending = PendingCall(number, call, agent, offers, parties, is_sync)
         agent.calls[number] = self._state.calls[number] = pending
-        self._weight += pending.weight
+        self._state.account.charge(pending.weight)
         if pending.joins:
             self._adverts += sum(offer.advertises for offer in pending.joins)
         call.on_stop = partial(self._stop, pending)
@@ -175,7 +173,7 @@ class Calls:
         agent = pending.agent
         pending.enter(Stage.ENDED)
         del agent.calls[pending.number], self._state.calls[pending.number]
-        self._weight -= pending.weight
+        self._state.account.release(pending.weight)
         if pending.timer is not None:
             pending.timer.cancel()
         if pending.joins:

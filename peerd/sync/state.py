@@ -10,6 +10,7 @@ from enum import StrEnum, auto
 from random import Random
 from typing import Protocol
 
+from peerd.budget import Budget
 from peerd.data.values import Value
 from peerd.limits import Quotas
 from peerd.peer_messages import Kind
@@ -190,8 +191,8 @@ class SyncState:
         self.notices = Notices(clock)
         self.agents: dict[str, Agent] = {}
         self.calls: dict[int, PendingCall] = {}
-        # The memory of other hosts' calls that this one holds as their coordinator.
-        self.indexed_weight = 0
+        # This host's calls, and the calls and adverts that it holds for others.
+        self.account = Budget.of(quotas, clock).rendezvous
         self.event_count = 0
 
     def send(self, host: HostId, message: Message, key: Hashable = None) -> None:

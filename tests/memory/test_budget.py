@@ -34,7 +34,7 @@ def test_what_fits_never_adds_up_to_more_than_the_limit_and_the_reserves(steps):
 def test_a_full_space_leaves_the_others_their_reserves():
     budget, _ = make(16 * MIB)
     budget.tuples.charge(40 * MIB)
-    assert not budget.tuples.fits(1) and not budget.keys.fits(1)
+    assert not budget.tuples.fits(1)
     assert budget.waiters.room() == budget.waiters.reserve > 0
 
 
@@ -48,8 +48,8 @@ def test_waiters_cannot_take_more_than_half_from_the_tuples():
 def test_a_refusal_names_what_holds_the_memory():
     budget, _ = make(16 * MIB)
     budget.keys.charge(12 * MIB)
-    budget.tuples.charge(4 * MIB)
-    with pytest.raises(Full, match=r"keys hold 12\.0 MiB, tuples hold 4\.0 MiB; wait, .*--max-bytes"):
+    budget.tuples.charge(5 * MIB)
+    with pytest.raises(Full, match=r"keys hold 12\.0 MiB, tuples hold 5\.0 MiB; wait, .*--max-bytes"):
         budget.tuples.check(100)
     with pytest.raises(Full, match=r"needs 17\.0 MiB"):
         budget.tuples.check(17 * MIB)

@@ -204,7 +204,7 @@ class Run:
         for host in world.hosts.values():
             held = {name: count for name, count in host.service.stats().items() if name != "events" and count}
             require(not held, "state is left behind", host.name, held)
-            charged = host.service._calls._weight or host.service._state.indexed_weight
+            charged = host.service._state.account.used
             require(not charged, "bytes are still charged", host.name)
 
 

@@ -13,6 +13,11 @@ from tests.sync.scenes import ANY, Scene, named, offer, outcome
 LARGE = bytes(64 * KIB)
 
 
+@pytest.fixture
+def no_reserve(monkeypatch):
+    monkeypatch.setattr(limits, "RESERVE_RENDEZVOUS_BYTES", 0)
+
+
 def slow_scene():
     """One large message congests a stream."""
     return Scene("ab", room=len(LARGE) // 2)
@@ -163,7 +168,7 @@ def test_whole_values_are_all_tried_however_long_that_takes(monkeypatch):
         [{"advertise": {"gates": [f"{n:0100}" for n in range(250)]}}],
     ],
 )
-def test_offers_guards_and_gates_count_against_the_quota_of_bytes(offers):
+def test_offers_guards_and_gates_count_against_the_quota_of_bytes(offers, no_reserve):
     host = Scene("a", quotas=Quotas(bytes=64 * KIB))["a"]
     assert [outcome(host.ask("sync", agent="A", offers=offers)) for _ in range(2)] == [None, "full"]
 
@@ -175,7 +180,7 @@ def test_the_guards_of_one_call_are_bounded_together():
     assert "guards of a call" in reply["message"]
 
 
-def test_a_coordinator_holds_only_so_many_bytes_of_other_hosts_calls():
+def test_a_coordinator_holds_only_so_many_bytes_of_other_hosts_calls(no_reserve):
     scene = Scene("abc", quotas=Quotas(bytes=100 * KIB))
     _, b, c = scene.broadcast()
     first, second = b.sync(offer("g", LARGE), timeout=1), c.sync(offer("g", LARGE), timeout=1)
@@ -183,12 +188,12 @@ def test_a_coordinator_holds_only_so_many_bytes_of_other_hosts_calls():
     assert c.call("sync", offers=[offer("g", LARGE)], timeout=1)["error"] == "timeout"
 
 
-def test_an_advert_that_a_host_has_no_room_for_is_fetched_when_it_has():
+def test_an_advert_that_a_host_has_no_room_for_is_fetched_when_it_has(no_reserve):
     scene = Scene("abc", quotas=Quotas(bytes=100 * KIB))
     a, b, c = scene.actors()
     first = a.ask("advertise", gates=["g"], topic="first", fields=[LARGE])
-    scene.run()
     b.ask("advertise", gates=["g"], fields=[LARGE])
+    scene.run()
     assert "no room" in c.call("participate", gates=["g"], fields=[ANY], timeout=1)["message"]
     waiting = c.ask("participate", gates=["g"], fields=[ANY])
     first.stop("cancelled")

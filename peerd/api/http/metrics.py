@@ -31,6 +31,7 @@ def _families(node: Node) -> Iterator[tuple[str, str, Samples | float]]:
     yield "quota", "The bounds set by the --max flags.", _by("resource", vars(node.quotas))
     yield "tuples", "Tuples in the space.", space["tuples"]
     yield "tuple_bytes", "Estimated memory of the space and the outbox.", space["bytes"]
+    yield "memory_bytes", "The accounts of the memory budget.", _by("account", node.budget.report())
     yield "outbox_tuples", "Tuples that wait for other hosts.", space["outbox"]
     yield "leases", "Leased tuples.", space["leases"]
     yield "waiters", "Takes and reads that wait for a tuple here.", space["waiters"]

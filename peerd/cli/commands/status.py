@@ -30,6 +30,9 @@ def _run_status(args: Namespace) -> None:
     limits, warnings = reply.pop("limits"), reply.pop("warnings")
     reply["tuples"] = f"{reply['tuples']} of at most {limits['tuples']}"
     reply["bytes"] = f"{reply['bytes'] / MIB:.1f} MiB of at most {limits['bytes'] / MIB:.0f} MiB"
+    if "memory" in reply:
+        held = sorted(reply["memory"].items(), key=lambda account: -account[1])
+        reply["memory"] = ", ".join(f"{name} {size / MIB:.1f} MiB" for name, size in held if size) or "none"
     reply["uptime"] = str(timedelta(seconds=round(reply["uptime"])))
     show_pairs(
         [(name, plain_text(value)) for name, value in reply.items()] + [("warning", w) for w in warnings]

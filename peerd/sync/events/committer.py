@@ -83,8 +83,9 @@ class Committer:
         state = self._state
         if host != state.me:
             call.weight = offers[1]
-            state.indexed_weight += call.weight
-            if len(self.calls) > state.quotas.waiters or state.indexed_weight > state.quotas.bytes:
+            fits = state.account.fits(call.weight)
+            state.account.charge(call.weight)
+            if len(self.calls) > state.quotas.waiters or not fits:
                 self.end(call, "crowded")
                 return
         if not held:
@@ -121,12 +122,12 @@ class Committer:
     def _remove(self, call: IndexedCall) -> None:
         del self.calls[call.host, call.number]
         self._last.pop(call, None)
-        self._state.indexed_weight -= call.weight
+        self._state.account.release(call.weight)
         self.index.remove(call)
 
     def shut(self) -> None:
         for call in self.calls.values():
-            self._state.indexed_weight -= call.weight
+            self._state.account.release(call.weight)
             call.weight = 0
 
     def work(self) -> None:

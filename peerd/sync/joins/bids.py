@@ -38,6 +38,8 @@ class Heard:
         self.agent = agent
         self.kind = kind
         self.fields = fields
+        self.charge = weight
+        # What must fit. A small advert is always heard.
         self.weight = 0 if weight <= limits.JOIN_SMALL_BYTES else weight
         self.bidder: Participant | None = None
         # The charge for the bid that its host holds, if it holds one. That may outlast the bidder a little.
@@ -54,7 +56,7 @@ class Bids:
         self.work = SlicedWork(state.clock, limits.MATCH_SLICE_STEPS)
         self.heard: dict[HostId, dict[Key, Heard]] = {}
         self._heard_by_kind: dict[Kind, dict[Heard, None]] = {}
-        self._heard_weight = 0
+        self._unshelving = False
         # Adverts that there was no room for, with their weights. They are asked for again when there is.
         self.shelved: dict[HostId, dict[Key, int]] = {}
         self._asked: dict[HostId, dict[Key, int]] = {}
@@ -125,10 +127,11 @@ class Bids:
         if len(known) + len(shelved) >= limits.HOST_ADVERTS and key not in known and key not in shelved:
             raise BadRequest("too many adverts")
         self._forget(host, key)
-        if heard.weight and self._heard_weight + heard.weight > self._state.quotas.bytes:
+        if heard.weight and not self._state.account.fits(heard.weight):
             self.shelved.setdefault(host, {})[key] = heard.weight
+            self._unshelve_later()
             return
-        self._heard_weight += heard.weight
+        self._state.account.charge(heard.charge)
         self.heard.setdefault(host, {})[key] = heard
         self._heard_by_kind.setdefault(heard.kind, {})[heard] = None
         self._match(heard)
@@ -152,7 +155,7 @@ class Bids:
         drop(self._asked, host, key)
         heard = self.heard.get(host, {}).get(key)
         if heard is not None:
-            self._heard_weight -= heard.weight
+            self._state.account.release(heard.charge)
             drop(self.heard, host, key)
             drop(self._heard_by_kind, heard.kind, heard)
             drop(self.overdue, heard.kind, heard)
@@ -164,8 +167,21 @@ class Bids:
             self._set_bidder(heard, None)
             self._set_standing(heard, None)
 
+    def _unshelve_later(self) -> None:
+        """Room also comes when tuples are taken and calls end."""
+
+        def look() -> None:
+            self._unshelving = False
+            if self.shelved:
+                self._unshelve()
+                self._unshelve_later()
+
+        if not self._unshelving:
+            self._unshelving = True
+            self._state.clock.call_later(limits.TRANSFER_RETRY_SECONDS, look)
+
     def _unshelve(self) -> None:
-        room = self._state.quotas.bytes - self._heard_weight
+        room = self._state.account.room()
         room -= sum(weight for asked in self._asked.values() for weight in asked.values())
         for host, shelved in self.shelved.items():
             for key, weight in shelved.items():
