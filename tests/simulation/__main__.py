@@ -12,32 +12,48 @@ from collections import Counter
 from tests.simulation.system import run_seed
 
 
-def _attempt(seed):
+def _prepare():
+    """A run's garbage is nearly all of it, so one collection after each is cheapest."""
     logging.disable()
-    gc.set_threshold(50_000)
+    gc.disable()
+    gc.freeze()
+
+
+def _attempt(seed):
+    """The counts of a run, or its traceback and each thing that it found wrong."""
+    gc.collect()
     try:
-        return run_seed(seed), None
-    except Exception:
-        return Counter(failed=1), traceback.format_exc(limit=-4)
+        return run_seed(seed), None, []
+    except Exception as error:
+        findings = [line for line in str(error).splitlines() if not line.startswith(" ")]
+        return Counter(failed=1), traceback.format_exc(limit=-4), findings or [type(error).__name__]
+
+
+def _listed(counts):
+    return ", ".join(f"{name}: {count}" for name, count in sorted(counts.items()))
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.simulation", description=__doc__)
     parser.add_argument("--seeds", type=int, default=10_000)
     parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--step", type=int, default=1, help="from one seed to the next")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     options = parser.parse_args()
-    totals = Counter()
-    with multiprocessing.Pool(options.jobs) as pool:
-        seeds = range(options.first, options.first + options.seeds)
-        for done, (counts, failure) in enumerate(pool.imap(_attempt, seeds, 4), 1):
+    totals, found = Counter(), Counter()
+    with multiprocessing.Pool(options.jobs, _prepare) as pool:
+        seeds = range(options.first, options.first + options.seeds * options.step, options.step)
+        for done, (counts, failure, findings) in enumerate(pool.imap(_attempt, seeds, 4), 1):
             totals += counts
+            found.update(findings)
             if failure is not None:
                 print(failure, flush=True)
             if done % 500 == 0:
                 print(f"{done} seeds", file=sys.stderr, flush=True)
     failed = totals.pop("failed", 0)
-    print(", ".join(f"{name}: {count}" for name, count in sorted(totals.items())))
+    print(_listed(totals))
+    for finding, count in found.most_common():
+        print(f"{count:6} seeds: {finding}")
     print(f"{options.seeds - failed} passed, {failed} failed")
     return 1 if failed else 0
 

@@ -1,7 +1,7 @@
 """Checks the calls on one channel, as clients saw them, against the guarantees. It shares nothing with
 peerd.channels, and needs only what the socket protocol shows.
 
-Every value that is written is a serial of its own. By the end a FIFO has been emptied.
+Every value that is written is unlike any other. By the end a FIFO has been emptied.
 """
 
 import itertools

@@ -32,7 +32,8 @@ class User(Actor):
 
     def _use(self):
         if ".source" in self.end:
-            return {"op": "channel.write", "end": self.end, "value": next(self.load.serials)}
+            value = self.load.large_value() or next(self.load.serials)
+            return {"op": "channel.write", "end": self.end, "value": value}
         return {"op": "channel.take", "end": self.end}
 
 

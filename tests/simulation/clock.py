@@ -9,6 +9,7 @@ TURN_SECONDS = 1e-6
 class Timeline:
     def __init__(self):
         self.now = 0.0
+        self.working = None  # the `BusyClock` whose handler is running
         self._timers = Timers()
 
     def after(self, seconds, action):
@@ -30,6 +31,8 @@ class Timeline:
 class VirtualClock:
     """The `Clock` port. After `stop`, as after a crash, nothing it was given runs."""
 
+    slowness = 0  # its handlers take no time; cpu.py has a clock whose handlers do
+
     def __init__(self, timeline, offset=0.0):
         self._timeline = timeline
         self._offset = offset
@@ -44,6 +47,9 @@ class VirtualClock:
 
     def call_soon(self, action):
         self._timeline.after(TURN_SECONDS, lambda: self.run(action))
+
+    def read(self, size):
+        """The host has that many bytes of input to handle."""
 
     def abort(self):
         """No run may get here, so the exception goes on and fails the test."""

@@ -16,6 +16,7 @@ from peerd.limits import Quotas
 from peerd.mesh.protocol.mesh import Mesh
 from peerd.version import PEER_PROTOCOL
 from tests.simulation.clock import Timeline, VirtualClock
+from tests.simulation.cpu import BusyClock
 from tests.simulation.tunnel import Tunnel, Wire
 
 # When a dial sends its first packet and repeats it, and when it gives up.
@@ -185,6 +186,7 @@ class Node:
         self.protocol = protocol  # the newest that it speaks, from its next start
         self.address = f"{name}:7337"
         self.addresses = [self.address]  # as announced; only those in `network.addresses` answer
+        self.slowness = 0  # from its next start: 0 if work takes no time, 1 for a laptop, 10 for a small Pi
         self.peers = []
         self.tunnels = {}
         self.running = False
@@ -199,7 +201,7 @@ class Node:
         network = self.network
         self.running = self.powered = True
         self.random = random.Random(network.random.getrandbits(64))
-        self.clock = VirtualClock(network.timeline, offset=network.random.uniform(0, 1e6))
+        self.clock = self._new_clock(offset=network.random.uniform(0, 1e6))
         self.mesh = Mesh(
             self.id, self.name, self.group, self.clock, self.random, self, self.quotas, self.protocol
         )
@@ -213,6 +215,10 @@ class Node:
         for other in network.nodes.values():
             if other is not self and network.carries(other, self):
                 network.introduce(self, other)
+
+    def _new_clock(self, offset):
+        timeline = self.network.timeline
+        return BusyClock(timeline, offset, self.slowness) if self.slowness else VirtualClock(timeline, offset)
 
     def peer(self, other):
         """As `--peer`, for this start and later ones."""

@@ -13,6 +13,7 @@ A call with no reply counts as one whose outcome is unknown.
 """
 
 import itertools
+import re
 from collections import Counter, defaultdict
 
 from peerd.data.patterns import Pattern, has_wildcard
@@ -27,7 +28,11 @@ class Violation(AssertionError):
 
 def require(condition, what, *evidence):
     if not condition:
-        raise Violation("\n  ".join([what, *map(repr, evidence)]))
+        raise Violation("\n  ".join([what, *map(_shortened, evidence)]))
+
+
+def _shortened(evidence):
+    return re.sub(r"(\w{20})\w{200,}", r"\1...", repr(evidence))
 
 
 class Record:

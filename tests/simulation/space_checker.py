@@ -2,7 +2,7 @@
 peerd.space, and needs only what the socket protocol shows.
 
 Every tuple is `[tag, serial, ...]` with a serial of its own. A worker's `ack` stores
-`["result", its own serial, the job's serial]`, so that a result is the proof that its job was consumed.
+`["result", its own serial, the job's serial, ...]`, so that a result is the proof that its job was consumed.
 """
 
 from collections import Counter, defaultdict
@@ -21,15 +21,65 @@ class Outage(NamedTuple):
     time: float
     undone_from: float
     only_takes: bool = False
+    backed_up: float | None = None  # if the state directory was rolled back, to when
 
 
 def _succeeded(record):
     return record.reply is not None and record.reply["ok"]
 
 
+class RollBacks:
+    """What restoring a backup may do, and only to a tuple that could have been on that host before.
+
+    Other hosts have acted on what it forgets, so this goes further than a power cut: a tuple that had left is
+    there again, and one that had arrived is nowhere.
+    """
+
+    def __init__(self, history, outages):
+        self._outages = [outage for outage in outages if outage.backed_up is not None]
+        self._outs, self._moves = defaultdict(list), []
+        for record in history.records if self._outages else ():
+            request = record.request
+            if request["op"] == "out":
+                self._outs[request["tuple"][1]].append(record)
+            elif request["op"] == "in" and "lease" not in request and request.keys() & {"host", "group"}:
+                self._moves.append(record)
+
+    def _touching(self, serial):
+        """Each roll-back that can concern the tuple, and whether the tuple can have travelled to its host."""
+        for out in self._outs.get(serial, ())[:1]:
+            origin, home = out.who[0], out.request.get("host", out.who[0])
+            for outage in self._outages:
+                takers = {
+                    take.who[0]
+                    for take in self._moves
+                    if take.start <= outage.time
+                    and take.request["pattern"][0] == out.request["tuple"][0]
+                    and take.request.get("host", home) == home
+                    and take.who[0] != home
+                    and (not _succeeded(take) or take.reply["tuple"][1] == serial)
+                }
+                # A take that fails sends its tuple back home.
+                came = outage.host in takers or (outage.host == home and (origin != home or bool(takers)))
+                if out.start <= outage.time and (came or outage.host == origin):
+                    yield outage, came
+
+    def spare_copies(self, serial):
+        """One for each backup that held it, or that forgets its arrival or its key."""
+        outs = self._outs.get(serial)
+        return sum(
+            came or len(outs) > 1 or outs[0].start <= outage.backed_up
+            for outage, came in self._touching(serial)
+        )
+
+    def may_lose(self, serial):
+        return any(came for _, came in self._touching(serial))
+
+
 class _Checker:
     def __init__(self, history, outages, unread):
         self.outages = outages
+        self.roll_backs = RollBacks(history, outages)
         self.by_op = defaultdict(list)
         for record in history.records:
             self.by_op[record.request["op"]].append(record)
@@ -87,8 +137,10 @@ class _Checker:
         request, origin = outs[0].request, outs[0].who[0]
         stored = [out for out in outs if _succeeded(out)]
         lasting = [take for take in takes if not self.undone(take.who[0], take, True)]
-        require(len(lasting) + len(places) <= 1, "a tuple was doubled", *outs, *takes, places)
+        most = 1 + self.roll_backs.spare_copies(request["tuple"][1])
+        require(len(lasting) + len(places) <= most, "a tuple was doubled", *outs, *takes, places)
         for host, fields in places:
+            require(fields[0] == "result" or fields == request["tuple"], "a tuple was changed", *outs, places)
             require(host == request.get("host", origin), "a tuple is on the wrong host", *outs, places)
             require(fields[0] == "result" or "ttl" not in request, "a tuple outlived its ttl", *outs)
         arrived = request.get("wait") and request["host"] != origin
@@ -103,6 +155,7 @@ class _Checker:
             or places
             or not stored
             or "ttl" in request
+            or self.roll_backs.may_lose(request["tuple"][1])
             or (not arrived and all(self.undone(origin, out, False) for out in stored))
             or (
                 request.get("keep") == "memory"
@@ -130,10 +183,12 @@ class _Checker:
             require(assign(outs, set()), "a tuple was lost", *outs)
 
     def check_acks(self, contents):
-        results = {fields[1] for tuples in contents.values() for fields in tuples if fields[0] == "result"}
+        results = {f[1]: f for tuples in contents.values() for f in tuples if f[0] == "result"}
         for ack in self.by_op["ack"]:
             home = self.leases[ack.request["lease"]].reply["host"]
-            stored = ack.request["out"][0][1] in results
+            (result,) = ack.request["out"]
+            stored = result[1] in results
+            require(not stored or results[result[1]] == result, "a result was changed", ack)
             if _succeeded(ack):
                 require(stored or self.undone(home, ack, False), "an acknowledged result was lost", ack)
             else:
@@ -149,6 +204,8 @@ class _Checker:
         for token, lease in self.leases.items():
             if lease.request.get("tethered") or self.undone(lease.reply["host"], lease, True):
                 continue
+            if self.roll_backs.spare_copies(lease.reply["tuple"][1]):
+                continue
             until = min(lease.start + lease.request["lease"], released.get(token, float("inf")))
             for other in by_tuple[lease.reply["tuple"][1]]:
                 require(
@@ -160,7 +217,9 @@ class _Checker:
         for host, tuples in contents.items():
             last = {}
             for fields in tuples:
-                if fields[0] == "log" and len(outs := self.outs[fields[1]]) == 1 and _succeeded(outs[0]):
+                if fields[0] != "log" or self.roll_backs.spare_copies(fields[1]):
+                    continue
+                if len(outs := self.outs[fields[1]]) == 1 and _succeeded(outs[0]):
                     before = last.get(outs[0].who)
                     require(
                         before is None or before.start <= outs[0].end,
@@ -173,7 +232,7 @@ class _Checker:
 
     def check_lookups(self):
         for record in self.by_op["find"]:
-            present = reported(record)
+            present = reported(record, self.roll_backs.spare_copies)
             if (
                 _succeeded(record)
                 and record.request["pattern"][0] == "beacon"
@@ -187,17 +246,17 @@ class _Checker:
         return Counter(lookups=len(self.by_op["find"]))
 
 
-def reported(record):
+def reported(record, spare_copies):
     """The hosts and serials that a lookup has reported, less those it has reported gone."""
-    present = set()
+    present = Counter()
     for _, event in record.events:
         key = (event["host"], event["tuple"][1])
         require(
             event["tuple"][0] == record.request["pattern"][0], "a lookup reported a mismatch", record, event
         )
-        require((key in present) == (event["event"] == "gone"), "a lookup repeated itself", record, event)
-        present ^= {key}
-    return present
+        present[key] += -1 if event["event"] == "gone" else 1
+        require(0 <= present[key] <= 1 + spare_copies(key[1]), "a lookup repeated itself", record, event)
+    return set(+present)
 
 
 def check(history, contents, outages, unread):

@@ -42,6 +42,15 @@ class MemoryDisk:
         self._unsynced.clear()
         return lost
 
+    def backup(self):
+        """A copy of the state directory, as a snapshot of the file system would make it."""
+        return self.generation, *self.contents()
+
+    def restore(self, backup):
+        self.store = None
+        self.generation, self._rows, self._records = backup[0], dict(backup[1]), dict(backup[2])
+        self._unsynced.clear()
+
     def contents(self):
         """What a restart would find now: `{id: (body, state)}` and `{(kind, key): value}`."""
         rows, records = dict(self._rows), dict(self._records)

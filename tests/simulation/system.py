@@ -5,11 +5,27 @@ import itertools
 
 from peerd.limits import Quotas
 from tests.simulation.channel_workload import ChannelLoad
+from tests.simulation.cpu import charging_for_patterns
 from tests.simulation.rendezvous_checker import require
+from tests.simulation.trials import run_trial
 from tests.simulation.workload import GROUPS, Agent, Consumer, Producer, Seeker, Workload
 from tests.simulation.world import World
 
-FAULTS = ("cut", "one-way", "partition", "reset", "loss", "move", "crash", "power cut", "freeze", "full disk")
+FAULTS = (
+    *("cut", "one-way", "partition", "reset", "loss", "move", "stall"),
+    *("crash", "power cut", "freeze", "full disk", "roll-back"),
+)
+# What makes a run harder from start to end, and the share of runs that have it.
+CONDITIONS = {
+    "slow links": 0.2,
+    "large values": 0.2,
+    "slow processors": 0.2,
+    "slow clients": 0.2,
+    "relays only": 0.2,
+    "mixed protocols": 0.2,
+}
+# One seed in so many is a trial of progress and waste, not a random run. None while peerd fails them.
+TRIAL_EVERY_SEEDS = None
 # The kinds of message that announce something irrevocable.
 DECISIONS = ("commit", "change", "joined", "moved")
 
@@ -36,6 +52,29 @@ class Run:
         self.channels = ChannelLoad(self.load)
         self.faults = []
         self.begun = False
+        self.conditions = [name for name, share in CONDITIONS.items() if random.random() < share]
+        self.impose_conditions()
+
+    def impose_conditions(self):
+        random, network, conditions = self.random, self.network, self.conditions
+        devices = [machine.device for machine in self.machines]
+        if "slow links" in conditions:
+            network.packet_bytes = random.choice([1400, 8192])
+            network.hidden_bytes = random.choice([0, 0, 64_000])
+            for a, b in itertools.combinations(devices, 2):
+                network.set_rate(a, b, random.choice([None, 60_000, 125_000, 1_000_000]))
+        # Slow links matter little to small values.
+        if "large values" in conditions or "slow links" in conditions:
+            self.load.large_share = random.choice([0.05, 0.3])
+            self.load.large_sizes = [6_000, 20_000, 70_000, random.randrange(100_000, 400_000)]
+            self.load.large_bytes_left = 600_000
+        if "slow clients" in conditions:
+            self.world.slow_clients = 0.5
+        for device in devices:
+            if "slow processors" in conditions:
+                device.slowness = random.choice([0, 1, 10, 30])
+            if "mixed protocols" in conditions and random.random() < 0.5:
+                device.protocol = 1
 
     def move(self):
         """A new random topology, which is connected."""
@@ -44,6 +83,8 @@ class Run:
         extra = self.random.choice([0, 0.3, 1])
         pairs = {(a, self.random.choice(devices[:at])) for at, a in enumerate(devices) if at}
         pairs |= {pair for pair in itertools.combinations(devices, 2) if self.random.random() < extra}
+        if "relays only" in self.conditions:
+            pairs = set(itertools.pairwise(devices))
         self.network.arrange(lambda a, b: (a, b) in pairs or (b, a) in pairs)
 
     def fault(self, victim=None):
@@ -53,6 +94,9 @@ class Run:
         a, b = random.sample(self.machines, 2)
         a, b = (victim, a if b is victim else b) if victim else (a, b)
         kind = random.choice(FAULTS)
+        # Nothing is promised of a channel whose hosts are rolled back.
+        if kind == "roll-back" and self.channels.channel is not None:
+            kind = "crash"
         self.faults.append(kind)
         begin, end = {
             "cut": (lambda: network.cut(a.device, b.device), lambda: network.mend(a.device, b.device)),
@@ -61,6 +105,8 @@ class Run:
             "reset": (lambda: network.reset(a.device), None),
             "loss": (lambda: setattr(network, "loss", 0.2), lambda: setattr(network, "loss", 0)),
             "move": (self.move, None),
+            "stall": (lambda: network.stall(a.device, b.device, random_pause(random)), None),
+            "roll-back": (a.roll_back, a.start),
             "crash": (a.die, a.start),
             "power cut": (lambda: a.die(power_cut=True), a.start),
             "freeze": (a.freeze, a.thaw),
@@ -78,10 +124,10 @@ class Run:
             boot(device)
             send = device.mesh.send
 
-            def watched(host, service, message):
+            def watched(host, service, message, *rest, **named):
                 if message[0] in DECISIONS and self.random.random() < 4 * chance:
                     self.last_words(machine, host)
-                send(host, service, message)
+                send(host, service, message, *rest, **named)
                 if self.begun and self.random.random() < chance:
                     self.world.after(
                         self.network.delay * self.random.choice([0, 0.5, 1.5]), lambda: self.fault(machine)
@@ -130,6 +176,10 @@ class Run:
         self.world.run(5)
 
     def play(self):
+        with charging_for_patterns(self.network.timeline):
+            return self._play()
+
+    def _play(self):
         self.move()
         for machine in self.machines:
             self.lie_in_wait(machine)
@@ -137,13 +187,16 @@ class Run:
         self.load.prepare()
         self.populate()
         self.begun = True
+        for machine in self.machines:
+            machine.back_up()
+            self.world.after(self.random.uniform(0, self.seconds / 2), machine.back_up)
         for _ in range(self.random.randint(0, 4)):
             self.world.after(self.random.uniform(0, self.seconds), self.fault)
         self.world.run(self.seconds)
         self.heal()
         counts = self.channels.finish(faultless=not self.faults) + self.load.finish()
         self.demand_silence()
-        counts.update(self.faults)
+        counts.update(self.faults + self.conditions)
         return counts
 
     def demand_silence(self):
@@ -166,7 +219,8 @@ class Run:
 
 def run_seed(seed):
     try:
-        return Run(seed).play()
+        is_trial = TRIAL_EVERY_SEEDS and seed % TRIAL_EVERY_SEEDS == 0
+        return run_trial(seed) if is_trial else Run(seed).play()
     except Exception as error:
         error.add_note(f"seed {seed}; replay it with: python -m tests.simulation --first {seed} --seeds 1")
         raise

@@ -12,7 +12,7 @@ from peerd.space.transfer import receiver, sender
 from peerd.sync.epoch import recovery
 from tests.simulation.rendezvous_checker import Violation
 from tests.simulation.store import MemoryStore
-from tests.simulation.system import FAULTS, Run, run_seed
+from tests.simulation.system import CONDITIONS, FAULTS, Run, run_seed
 
 SEEDS = 300
 SEEDS_PER_TEST = 100
@@ -21,7 +21,8 @@ SEEDS_PER_TEST = 100
 @pytest.mark.parametrize("first", range(0, SEEDS, SEEDS_PER_TEST))
 def test_the_guarantees_hold_through_every_kind_of_fault(first):
     counts = sum(map(run_seed, range(first, first + SEEDS_PER_TEST)), Counter())
-    assert all(counts[name] for name in (*FAULTS, "taken", "results", "lookups", "events", "joins")), counts
+    expected = (*FAULTS, *CONDITIONS, "taken", "results", "lookups", "events", "joins")
+    assert all(counts[name] for name in expected), counts
 
 
 def test_a_seed_replays_exactly_in_another_process():

@@ -175,9 +175,12 @@ class Tunnel:
         if not self._queue:
             return
         _, data = self._queue.popleft()
+        other = self.other
+        if data is not None and other.clock.slowness:
+            data = self._with_what_has_arrived(data)
+            other.clock.read(len(data))
         if self._queue:
             self.network.timeline.after(max(0.0, self._queue[0][0] - self.network.now), self._arrive)
-        other = self.other
         if data is None:
             other.abort()
         elif other.open:
@@ -189,6 +192,15 @@ class Tunnel:
                 self.congested = False
                 self.clock.call_soon(lambda: self.open and self.reader.drained())
             other.reader.received(data)
+
+    def _with_what_has_arrived(self, data):
+        """A host that was busy finds several packets, and reads them together."""
+        queue, network, pieces, size = self._queue, self.network, [data], len(data)
+        if network.carries(self.node, self.other.node) and self.wire.stalled_until <= network.now:
+            while queue and queue[0][0] < network.now and queue[0][1] and size < limits.TCP_READ_BYTES:
+                pieces.append(queue.popleft()[1])
+                size += len(pieces[-1])
+        return b"".join(pieces)
 
     # Ending
 

@@ -5,6 +5,7 @@ and `unread`: the simulator's, or real daemons.
 """
 
 import itertools
+import math
 from collections import Counter
 
 from tests.simulation import rendezvous_checker, space_checker
@@ -92,7 +93,8 @@ class Producer(Actor):
     def _new_out(self):
         random, serial = self.random, next(self.load.serials)
         tag = "log" if random.random() < 0.15 else "job"
-        fields = {"tuple": [tag, serial, bytes(70_000) if random.random() < 0.01 else serial % 3]}
+        large = self.load.large_value()
+        fields = {"tuple": [tag, serial, serial % 3 if large is None else large]}
         for chance, name, value in (
             (0.6, "host", self.other()),
             (0.1, "ttl", random.choice([0.01, 0.5, 3])),
@@ -134,7 +136,7 @@ class Consumer(Actor):
         if self.random.random() < 0.2:
             self.client.ask("release", self.rest, lease=reply["lease"])
         else:
-            result = ["result", next(self.load.serials), reply["tuple"][1]]
+            result = ["result", next(self.load.serials), reply["tuple"][1], self.load.large_value()]
             self.client.ask("ack", self.rest, lease=reply["lease"], out=[result])
 
 
@@ -144,8 +146,8 @@ class Seeker(Actor):
     following = None
 
     def connected(self):
-        group = self.random.choice(GROUPS)
-        self.following = self.client.ask("find", group=group, pattern=["job", ANY, 0], lifetime=86400)
+        group, pattern = self.random.choice(GROUPS), ["job", ANY, self.random.choice([0, 0, ANY])]
+        self.following = self.client.ask("find", group=group, pattern=pattern, lifetime=86400)
 
     def act(self):
         group, roll = self.random.choice(GROUPS), self.random.random()
@@ -169,6 +171,8 @@ class Agent(Actor):
     def act(self):
         if self.random.random() < self.load.talk:
             op, fields = talk_request(self.random)
+            if self.random.random() < 0.2 and (large := self.load.large_value()):
+                fields["offers"][1]["fields"] = [large]
         else:
             op, fields = random_request(self.random, [event["sid"] for _, event in self.notices.events])
         self.ask(op, agent=self.name, **fields)
@@ -189,12 +193,24 @@ class Workload:
         self.world = world
         self.talk = talk
         self.burst = burst
+        self.large_share = 0.01  # of the values in tuples, results and channels, and fewer in offers
+        self.large_sizes = [70_000]
+        self.large_bytes_left = math.inf
         self.serials = itertools.count()
         self.calm = False
         self.actors = []
         self._own = {}
 
-    def call(self, host, op, **fields):
+    def large_value(self):
+        """Now and then a long text, no part of which could stand in for another. Otherwise None."""
+        random = self.world.random
+        if self.large_bytes_left <= 0 or random.random() >= self.large_share:
+            return None
+        size = random.choice(self.large_sizes)
+        self.large_bytes_left -= size
+        return random.randbytes(size // 2).hex()
+
+    def call(self, host, op, /, **fields):
         """A request outside the random ones, which must succeed."""
         if host not in self._own or not self._own[host].alive:
             self._own[host] = self.world.connect(host)
@@ -294,14 +310,20 @@ class Workload:
             (fresh.reply["answered"], fresh.reply["missed"]) == (members, []), "a member was missed", fresh
         )
         seekers = [a for a in self.actors if isinstance(a, Seeker) and a.client and a.client.alive]
+        spare = space_checker.RollBacks(self.world.space_history, self.world.outages).spare_copies
         for record in [fresh, *(seeker.following for seeker in seekers)]:
             expected = {
                 (host, fields[1])
                 for host, tuples in contents.items()
                 for fields in tuples
-                if _holds(record.request["group"], groups[host]) and fields[0] == "job" and fields[2] == 0
+                if _holds(record.request["group"], groups[host])
+                and fields[0] == "job"
+                and record.request["pattern"][2] in (ANY, fields[2])
             }
-            wrong = space_checker.reported(record) ^ expected
+            # One that is still open may have large tuples on their way.
+            deadline = self.world.now + PATIENCE_SECONDS
+            while (wrong := space_checker.reported(record, spare) ^ expected) and self.world.now < deadline:
+                self.world.run(1)
             require(not wrong, "a lookup does not show what the members have", record, wrong)
 
     def _without_copies(self, contents):

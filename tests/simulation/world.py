@@ -3,12 +3,11 @@
 import math
 from random import Random
 
-from peerd.api.framing import CborFrames
 from peerd.api.host_ops import starting_group
 from peerd.api.node import Node
-from tests.simulation.clients import RecordingClient
 from tests.simulation.network import Network
 from tests.simulation.rendezvous_checker import History
+from tests.simulation.sockets import Client, SlowClient
 from tests.simulation.space_checker import POWER_CUT_SECONDS, Outage
 from tests.simulation.store import MemoryDisk, MemoryStore
 
@@ -23,52 +22,6 @@ class _Platform:
         return {}
 
 
-class Client(RecordingClient):
-    """Also the session's `Connection`. What the daemon writes, the client has read."""
-
-    def __init__(self, world, machine):
-        super().__init__(world, machine.name)
-        self._clock = machine.device.clock
-        self._session = machine.node.connect(CborFrames(), _Socket(self))
-        self.abandoned = []
-        self.noticed = None  # when the daemon learnt that the client had gone
-
-    def ask(self, op, then=None, **fields):
-        record = super().ask(op, then, **fields)
-        record.client = self
-        return record
-
-    def transmit(self, data):
-        self._clock.run(lambda: self._session.received(data))
-
-    def close(self):
-        if self.alive:
-            self.abandoned = [record for record, _ in self.open.values()]
-            self.ended()
-            self._clock.call_later(self.world.random.choice([0, 0.002]), self._notice)
-
-    def _notice(self):
-        self.noticed = self.world.now
-        self._session.ended(gone=True)
-
-
-class _Socket:
-    def __init__(self, client):
-        self._client = client
-
-    def write(self, data):
-        if not self._client.alive:
-            return 0
-        self._client.heard(bytes(data))
-        return len(data)
-
-    def set_reading(self, reading):
-        pass
-
-    def close(self):
-        self._client.ended()
-
-
 class Machine:
     def __init__(self, world, name, fsync="second", **settings):
         self.world = world
@@ -76,6 +29,7 @@ class Machine:
         self.fsync = fsync
         self.disk = MemoryDisk(world.network.timeline)
         self.clients = []
+        self._backup = None
         self.full_since = self.frozen_at = self.thawed_at = -math.inf
         self.device = world.network.add(name, self._boot, start=False, **settings)
 
@@ -110,6 +64,18 @@ class Machine:
         paused = self.device.frozen or self.thawed_at > self.world.now - POWER_CUT_SECONDS
         return (self.frozen_at if paused else self.world.now) - POWER_CUT_SECONDS
 
+    def back_up(self):
+        # Takes are answered before they are written only while the disk is full.
+        since = self.world.now if self.store.writable else self.full_since
+        self._backup = (since, self.world.now, self.disk.backup())
+
+    def roll_back(self):
+        """The daemon dies, and its state directory is put back as it was at `back_up`."""
+        self.die()
+        since, time, backup = self._backup
+        self.disk.restore(backup)
+        self.world.outages.append(Outage(self.name, self.world.now, since, backed_up=time))
+
     def die(self, power_cut=False):
         if not self.device.running:
             return
@@ -139,6 +105,7 @@ class World:
         self.run = self.network.run
         self.machines = {}
         self.names = []
+        self.slow_clients = 0.0  # the share of connections that take and give their bytes in small pieces
         self.space_history, self.sync_history = History(), History()
         self.outages = []
         self.unread = set()  # only ever asked about, never iterated
@@ -156,5 +123,6 @@ class World:
         machine = self.machines[name]
         if not machine.device.running:
             return None
-        machine.clients.append(Client(self, machine))
+        is_slow = self.slow_clients and self.random.random() < self.slow_clients
+        machine.clients.append((SlowClient if is_slow else Client)(self, machine))
         return machine.clients[-1]
