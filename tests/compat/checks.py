@@ -8,7 +8,7 @@ _BREAK = re.compile(r"reset the stream|stream reset|bad frame|a service failed|T
 def assert_understood(daemons):
     """A broken stream or link comes back by itself and the request is repeated, so only the log tells."""
     found = [f"{it.name}: {line}" for it in daemons for line in it.log.splitlines() if _BREAK.search(line)]
-    assert found == []
+    assert not found, "\n".join(found)
 
 
 def protocols(daemon):
