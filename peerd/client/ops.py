@@ -166,6 +166,14 @@ class ClientOps(TupleOps):
         )
 
     @op
+    def lookups(self, *, stop: str | None = None) -> list[dict[str, Any]]:
+        """The open lookups that were asked on this host, each with its id in `lookup`.
+
+        With `stop`, ends the one with that id, and lists only that one.
+        """
+        return self._call(with_options({"op": "lookups"}, stop=stop), lambda reply: list(reply["lookups"]))
+
+    @op
     def outbox(self, *, host: str | None = None) -> Outbox:
         """The tuples that wait for `host`, or for any host."""
         return self._call(with_options({"op": "outbox"}, host=host), results.outbox)

@@ -24,7 +24,7 @@ from peerd.space.local.space import LocalSpace
 from peerd.space.lookup.copying import CopyingLookups
 from peerd.space.lookup.requester import LookupRequester
 from peerd.space.lookup.responder import LookupResponder
-from peerd.space.lookup.streaming import Allowance, StreamingLookup
+from peerd.space.lookup.streaming import StreamingLookup
 from peerd.space.ops.in_and_rd import InAndRd, Want
 from peerd.space.ops.out import OutOps
 from peerd.space.ops.scan import Scan
@@ -56,10 +56,9 @@ class Space:
         self._receiver = Receiver(
             hosts, local, outbox, self.internal, accounting, clock, self._requester.give_taken
         )
-        self._answers = LookupResponder(hosts, local, clock, quotas, self._send, lambda: accounting.last_id)
+        self._answers = LookupResponder(hosts, local, accounting, clock, quotas, self._send)
         self._lookups = LookupRequester(hosts, self._answers, clock, quotas, self._send)
-        self._allowance = Allowance(quotas)
-        self._copies = CopyingLookups(self._lookups, local, accounting, clock, self._allowance)
+        self._copies = CopyingLookups(self._lookups, local, accounting, clock)
 
         # The clients that own tuples or tethered leases, and for each the hosts that may hold its leases.
         self._numbers: dict[Client, int] = {}
@@ -197,10 +196,11 @@ class Space:
             self._copies.start(group, compiled, until)
             call.reply({})
         else:
-            find = StreamingLookup(
-                call, self._lookups, self._allowance, self.accounting.new_id(), group, compiled, until
-            )
+            find = StreamingLookup(call, self._lookups, self.accounting.new_id(), group, compiled, until)
             self._lookups.start(find.lookup)
+
+    def lookups(self, call: Call, stop: str | None = None) -> None:
+        call.reply(self._lookups.listing() if stop is None else self._lookups.stop(stop))
 
     def list_outbox(self, call: Call, host: str | None = None) -> None:
         self._out.list_outbox(call, host)

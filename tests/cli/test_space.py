@@ -160,6 +160,14 @@ def test_a_tuple_for_an_absent_host_is_listed_and_reclaimed(ctl):
     assert "peerctl outbox" in ctl.refused("reclaim", "garage", "door", "_", status=1)
 
 
+def test_a_copying_lookup_is_listed_and_stopped(ctl):
+    ctl("find", "/", "temp", "?t:int", "--where", "t > 30", "--copy", "--lifetime", "1h")
+    [lookup] = ctl("lookups")
+    assert (lookup["pattern"], lookup["where"]) == (["temp", {"$any": "int", "$as": "t"}], "t > 30")
+    assert ctl("lookups", "--stop", lookup["lookup"]) == ctl("lookups") == []
+    assert "peerctl lookups" in ctl.refused("lookups", "--stop", lookup["lookup"], status=4)
+
+
 def test_reclaim_into_a_closed_pipe_loses_nothing(ctl, space):
     space.call("out", tuple=["door"], host="garage")
     ctl.run("reclaim", "garage", "door", stdout=closed_pipe(), status=141)

@@ -190,6 +190,14 @@ def test_a_tethered_lease_ends_with_its_client(space, connect):
     assert space.read("job", int, timeout=0) == ("job", 1)
 
 
+def test_a_copying_lookup_is_listed_and_stopped(space):
+    space.find_and_copy("never", b"\0", lifetime=600)
+    [lookup] = space.lookups()
+    assert (lookup["group"], lookup["pattern"], lookup["copy"]) == ("/", ["never", b"\0"], True)
+    assert [stopped["lookup"] for stopped in space.lookups(stop=lookup["lookup"])] == [lookup["lookup"]]
+    assert space.lookups() == []
+
+
 def test_a_tuple_for_an_absent_host_is_listed_and_can_be_reclaimed(space):
     space.out("door", {"$any": 1}, host="garage")
     [entry] = outbox = space.outbox(host="garage")

@@ -46,6 +46,10 @@ export class Client {
     return this.stream("find", { ...options, group, pattern });
   }
 
+  lookups(options) {
+    return this.call("lookups", options);
+  }
+
   outbox(options) {
     return this.call("outbox", options);
   }

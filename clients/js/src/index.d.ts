@@ -104,6 +104,15 @@ export interface Stream<Event, Result = {}> extends AsyncIterable<Event> {
   toArray(): Promise<Event[]>;
 }
 
+export interface OpenLookup {
+  lookup: string;
+  group: string;
+  pattern: Value[];
+  where: string | null;
+  copy: boolean;
+  /** What is left of its lifetime, if it has one. */
+  seconds: number | null;
+}
 export interface Peer {
   name: string;
   id: string;
@@ -142,6 +151,8 @@ export interface Client {
     pattern: Pattern,
     options?: Waiting & Guarded & { lifetime?: number },
   ): Stream<Match & { event: "match" | "gone" }, { answered: string[]; missed: string[] }>;
+  /** The open lookups that were asked on this host. With `stop`, ends that one, and lists only it. */
+  lookups(options?: { stop?: string }): Promise<{ lookups: OpenLookup[]; more?: number }>;
   outbox(options?: { host?: string }): Promise<{ tuples: (Match & { in_doubt: boolean })[]; more?: number }>;
   reclaim(host: string, pattern: Pattern, options?: Guarded & { force?: boolean }): Promise<{ tuple: Tuple }>;
   status(): Promise<Status>;

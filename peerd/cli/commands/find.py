@@ -27,7 +27,7 @@ def find(parser: Parser) -> Run:
     flags.add_pattern(parser)
     flags.add_time(parser, "--lifetime", "for this time, also report tuples and hosts that come or go")
     parser.add_argument(
-        "--copy", action="store_true", help="return at once; matches are copied to this space"
+        "--copy", action="store_true", help="return at once; matches are copied here (see `lookups`)"
     )
     flags.add_timeout(parser, "stop waiting for silent hosts after this time")
     return _run_find

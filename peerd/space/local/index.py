@@ -2,23 +2,28 @@
 
 Each scalar field, and each scalar directly inside a field, leads to the tuples that have it. A search
 walks the shortest such list. The index only narrows (to a dict, true is 1); the pattern has the last word.
+
+A search that passes many hidden tuples takes them out of its list, and `unhide` puts each back. So a lease
+costs the same however many others there are.
 """
 
 from __future__ import annotations
 
 import heapq
-import itertools
-from bisect import bisect_right, insort_left
-from collections.abc import Iterable, Iterator
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable, Iterator
 from operator import attrgetter
 
 from peerd import limits
 from peerd.data.patterns import INDEXED_ITEMS, Pattern, inner_scalars, is_indexed
 from peerd.data.values import Value
 from peerd.space.entry import REMOVED, Entry, Fields
+from peerd.space.local.work import STEPS_PER_SECOND, TRY_STEPS
 
 # Before every tuple's order.
 START = -1
+# A search that passes this many hidden or removed tuples takes them out of its list.
+SEARCH_PRUNE_TUPLES = 16
 
 _order = attrgetter("order")
 # The types that may have no place in a column.
@@ -26,16 +31,14 @@ _SPECIAL = frozenset((list, dict, bytes))
 
 
 class _Bucket:
-    """Entries by age. Removed ones are skipped until they are half of the list, so removal is O(1)."""
+    """Entries by age, from `head` on. Removed ones are skipped until they are half of the list."""
 
-    __slots__ = ("entries", "head", "hidden_to", "hidden_while", "live")
+    __slots__ = ("entries", "head", "live")
 
     def __init__(self, entries: list[Entry]) -> None:
         self.entries = entries
         self.head = 0
-        self.live = len(entries)
-        # Every entry up to this order is hidden, for as long as `TupleIndex._unhidden` has this value.
-        self.hidden_to = self.hidden_while = START
+        self.live = len(entries)  # with the hidden ones that `prune` took out
 
     def add(self, entry: Entry) -> None:
         entries = self.entries
@@ -43,10 +46,19 @@ class _Bucket:
         if not entries or entries[-1].order < entry.order:
             entries.append(entry)
         else:
-            # Before a removed entry of the same order, which a search may stop at.
-            insort_left(entries, entry, self.head, key=_order)
-        if entry.order <= self.hidden_to:
-            self.hidden_to = START
+            self.insert(entry)
+
+    def insert(self, entry: Entry) -> None:
+        """Unless it is there. It goes before a removed entry of the same order, where a search may stop."""
+        entries, head = self.entries, self.head
+        at = bisect_left(entries, entry.order, head, key=_order)
+        if at < len(entries) and entries[at] is entry:
+            return
+        if at == head > 0:
+            self.head -= 1
+            entries[head - 1] = entry
+        else:
+            entries.insert(at, entry)
 
     def note_removal(self) -> None:
         entries = self.entries
@@ -58,10 +70,26 @@ class _Bucket:
             self.entries = [entry for entry in entries[self.head :] if entry.fields]
             self.head = 0
         else:
-            head = self.head
-            while not entries[head].fields:
+            head, end = self.head, len(entries)
+            while head < end and not entries[head].fields:
                 head += 1
             self.head = head
+
+    def prune(self, after: int, last: int) -> list[Entry]:
+        """Leaves only the visible entries between two orders. Returns the hidden ones."""
+        entries = self.entries
+        start = bisect_right(entries, after, self.head, key=_order)
+        end = bisect_right(entries, last, start, key=_order)
+        passed = entries[start:end]
+        visible = [entry for entry in passed if entry.fields and not entry.leased]
+        if start == self.head:
+            # Without moving the rest, which may be a million.
+            start = self.head = end - len(visible)
+        entries[start:end] = visible
+        if 2 * self.head > len(entries):
+            del entries[: self.head]
+            self.head = 0
+        return [entry for entry in passed if entry.fields and entry.leased]
 
     def after(self, order: int) -> Iterator[Entry]:
         entries = self.entries
@@ -92,7 +120,7 @@ def _unfile(column: _Column, key: Value) -> None:
 class _Shelf:
     """The tuples of one length."""
 
-    __slots__ = ("all", "columns", "inner", "wide_maps")
+    __slots__ = ("all", "columns", "inner", "pruned", "wide_maps")
 
     def __init__(self, arity: int) -> None:
         self.all = _Bucket([])
@@ -100,6 +128,8 @@ class _Shelf:
         self.inner: _Column = {}
         # Maps with too many keys to index. While there are any, no map key can narrow a search.
         self.wide_maps = 0
+        # The hidden tuples that some bucket lacks, by order.
+        self.pruned: dict[int, Entry] = {}
 
     def inner_keys(self, fields: Fields, change: int) -> Iterator[Value]:
         for position, field in enumerate(fields[:INDEXED_ITEMS]):
@@ -126,13 +156,33 @@ class _Shelf:
 
 
 class TupleIndex:
-    def __init__(self) -> None:
+    """`spend` is told the steps of each search."""
+
+    def __init__(
+        self, spend: Callable[[int], object] = lambda steps: None, now: Callable[[], float] = lambda: 0.0
+    ) -> None:
         self._shelves: dict[int, _Shelf] = {}
-        self._unhidden = 0
+        self._spend = spend
+        self._now = now
 
     def unhide(self, entry: Entry) -> None:
         entry.leased = False
-        self._unhidden += 1
+        fields = entry.fields
+        shelf = self._shelves[len(fields)]
+        if shelf.pruned.pop(entry.order, None) is None:
+            return
+        outer = [column[field] for column, field in zip(shelf.columns, fields) if is_indexed(field)]  # noqa: B905
+        for held in (shelf.all, *outer, *(shelf.inner[key] for key in shelf.inner_keys(fields, 0))):
+            if type(held) is _Bucket:
+                held.insert(entry)
+
+    def get(self, arity: int, order: int) -> Entry | None:
+        """The tuple of this length and order, even if it is hidden."""
+        shelf = self._shelves.get(arity)
+        if shelf is None:
+            return None
+        entry = shelf.pruned.get(order) or next(shelf.all.after(order - 1), None)
+        return entry if entry is not None and entry.order == order and entry.fields else None
 
     def add(self, entry: Entry) -> None:
         fields = entry.fields
@@ -155,6 +205,8 @@ class TupleIndex:
         fields, entry.fields = entry.fields, REMOVED
         shelf = self._shelves[len(fields)]
         shelf.all.note_removal()
+        if shelf.pruned:
+            shelf.pruned.pop(entry.order, None)
         nested = False
         for column, field in zip(shelf.columns, fields):  # noqa: B905
             if type(field) in _SPECIAL and not is_indexed(field):
@@ -178,53 +230,52 @@ class TupleIndex:
         """
         if pattern is None:
             shelves = [shelf.all.after(after) for shelf in self._shelves.values()]
-            return self._try(heapq.merge(*shelves, key=_order), None, most, now)
+            return self._try(heapq.merge(*shelves, key=_order), None, most, now)[:2]
         shelf = self._shelves.get(pattern.arity)
-        held = None if shelf is None else shelf.narrowest(pattern)
-        if held is None:
+        if shelf is None or (held := shelf.narrowest(pattern)) is None:
             return [], None
         if isinstance(held, Entry):
             first = held
-        elif held.live:
+        elif held.head < len(held.entries):
             first = held.entries[held.head]
         else:
             return [], None
         # Nearly always, the first candidate is the one.
-        plain = not first.leased and first.traits.expires is None
+        plain = not first.leased and first.traits.expires is None and pattern.where is None
         if most == 1 and plain and first.order > after and pattern.matches(first.fields):
             return [first], first.order
         if isinstance(held, Entry):
-            return self._try([held] if held.order > after else [], pattern, most, now)
-        if first.leased:
-            after = max(after, self._skip_hidden(held))
-        return self._try(held.after(after), pattern, most, now)
-
-    def _skip_hidden(self, bucket: _Bucket) -> int:
-        """The order up to which a bucket is hidden. Otherwise each lease would pass all earlier ones."""
-        if bucket.hidden_while != self._unhidden:
-            bucket.hidden_while, bucket.hidden_to = self._unhidden, START
-        for entry in itertools.islice(bucket.after(bucket.hidden_to), 16 * limits.SEARCH_SLICE_TUPLES):
-            if entry.fields and not entry.leased:
-                break
-            bucket.hidden_to = entry.order
-        return bucket.hidden_to
+            return self._try([held] if held.order > after else [], pattern, most, now)[:2]
+        found, cursor, skipped = self._try(held.after(after), pattern, most, now)
+        if skipped >= SEARCH_PRUNE_TUPLES:
+            last = held.entries[-1].order if cursor is None else cursor
+            shelf.pruned.update((entry.order, entry) for entry in held.prune(after, last))
+        return found, cursor
 
     def _try(
         self, candidates: Iterable[Entry], pattern: Pattern | None, most: int, now: float
-    ) -> tuple[list[Entry], int | None]:
-        found = []
-        # In sixteenths of a candidate, which is what skipping a hidden one costs.
-        budget = 16 * limits.SEARCH_SLICE_TUPLES
+    ) -> tuple[list[Entry], int | None, int]:
+        """As `search`, and how many candidates were hidden or removed."""
+        found, cursor = [], None
+        steps = skipped = 0
+        most_steps = TRY_STEPS * limits.SEARCH_SLICE_TUPLES
+        each = TRY_STEPS if pattern is None else TRY_STEPS + pattern.cost
+        timed = pattern is not None and pattern.where is not None
+        deadline = now + most_steps / STEPS_PER_SECOND
         for entry in candidates:
             if entry.leased or not entry.fields:
-                budget -= 1
+                skipped += 1
+                steps += 1
             else:
-                budget -= 16 + (entry.weight >> 6 if pattern is None else pattern.cost + (entry.weight >> 6))
+                steps += each + (entry.weight >> 6)
                 expires = entry.traits.expires
                 if (expires is None or expires > now) and (pattern is None or pattern.matches(entry.fields)):
                     found.append(entry)
-                    if len(found) == most:
-                        return found, entry.order
-            if budget <= 0:
-                return found, entry.order
-        return found, None
+                if len(found) == most or (timed and self._now() > deadline):
+                    cursor = entry.order
+                    break
+            if steps >= most_steps:
+                cursor = entry.order
+                break
+        self._spend(max(steps, int((self._now() - now) * STEPS_PER_SECOND)) if timed else steps)
+        return found, cursor, skipped

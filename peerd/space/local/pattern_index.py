@@ -1,90 +1,150 @@
-"""Finds the waiting patterns that a new tuple matches, without trying the unrelated ones."""
+"""Finds the waiting patterns that a new tuple may match, without trying the unrelated ones."""
 
 from __future__ import annotations
 
-from collections import OrderedDict
-from collections.abc import Callable, Iterator
-from operator import itemgetter
+import heapq
+from collections.abc import Iterator
+from operator import attrgetter
 from typing import Generic, TypeVar
 
-from peerd.data.patterns import Path, Pattern
+from peerd.data.patterns import INDEXED_ITEMS, Pattern, is_indexed
 from peerd.data.values import Value
 from peerd.space.entry import Fields
+from peerd.space.local.work import Task
 
 T = TypeVar("T")
 
-# Where the patterns with no literal are filed.
-_ANYWHERE = (-1, None)
+# A field's position, and the position or key inside that field, or None for the field itself.
+_Path = tuple[int, int | str | None]
+# The patterns with no literal are filed under a position that no list has.
+_NOWHERE = -1
+_NO_LITERAL: tuple[_Path, Value] = ((0, _NOWHERE), None)
+
+_age = attrgetter("age")
+
+
+class Place(Generic[T]):
+    """One item in a line. It keeps its links when it leaves, so a walk that paused on it can go on."""
+
+    __slots__ = ("age", "item", "line", "older", "pattern", "younger")
+
+    def __init__(self, item: T, pattern: Pattern, age: int, line: Line[T]) -> None:
+        self.item: T | None = item  # None once it has left
+        self.pattern = pattern
+        self.age = age
+        self.line = line
+        self.older: Place[T] | None = line.youngest
+        self.younger: Place[T] | None = None
+
+
+class Line(Generic[T]):
+    """The items that are filed under one literal, as a linked list."""
+
+    __slots__ = ("key", "latest", "length", "oldest", "youngest")
+
+    def __init__(self, key: tuple[_Path, Value]) -> None:
+        self.key = key
+        self.length = 0
+        self.oldest: Place[T] | None = None
+        self.youngest: Place[T] | None = None
+        # The last task that was given this line to walk. The next one waits for it.
+        self.latest: Task | None = None
+
+    def older_than(self, age: int) -> Iterator[Place[T]]:
+        place = self.oldest
+        while place is not None and place.age < age:
+            yield place
+            place = place.younger
+
+
+def oldest_first(lines: list[Line[T]], before: int) -> Iterator[Place[T]]:
+    """The places that are older than `before`. Items may come and go meanwhile: some may have left."""
+    if len(lines) == 1:
+        return lines[0].older_than(before)
+    return heapq.merge(*(line.older_than(before) for line in lines), key=_age)
 
 
 class PatternIndex(Generic[T]):
     """Each pattern is filed under one of its literals: the one that the fewest others are under."""
 
     def __init__(self) -> None:
-        # Length of tuple, then path, then the value there, then the items with their age and pattern.
-        self._filed: dict[int, dict[Path, dict[Value, OrderedDict[T, tuple[int, Pattern]]]]] = {}
-        self.places: dict[T, tuple[int, Path, Value]] = {}
-        self._serial = 0
+        # By length of tuple, the two parts of the path, and the value there.
+        self._filed: dict[int, dict[int, dict[int | str | None, dict[Value, Line[T]]]]] = {}
+        self.places: dict[T, Place[T]] = {}
 
     def __len__(self) -> int:
         return len(self.places)
 
-    def add(self, item: T, pattern: Pattern) -> None:
-        paths = self._filed.setdefault(pattern.arity, {})
+    def add(self, item: T, pattern: Pattern, age: int) -> Place[T]:
+        """`age` is greater than that of every earlier item."""
+        positions = self._filed.setdefault(pattern.arity, {})
+        key, least = _NO_LITERAL, None
         # On a tie the later field wins: the first is usually a tag that many tuples share.
-        path, value = min(
-            reversed(pattern.keys),
-            key=lambda key: len(paths.get(key[0], {}).get(key[1], ())),
-            default=_ANYWHERE,
-        )
-        self._serial += 1
-        paths.setdefault(path, {}).setdefault(value, OrderedDict())[item] = (self._serial, pattern)
-        self.places[item] = (pattern.arity, path, value)
+        for at, value in reversed(pattern.keys):
+            path: _Path = (at, None) if isinstance(at, int) else at
+            line = positions.get(path[0], {}).get(path[1], {}).get(value)
+            if line is None:
+                key = (path, value)
+                break
+            if least is None or line.length < least:
+                key, least = (path, value), line.length
+        path, value = key
+        lines = positions.setdefault(path[0], {}).setdefault(path[1], {})
+        line = lines.get(value)
+        if line is None:
+            line = lines[value] = Line(key)
+        place = self.places[item] = Place(item, pattern, age, line)
+        if line.youngest is None:
+            line.oldest = place
+        else:
+            line.youngest.younger = place
+        line.youngest = place
+        line.length += 1
+        return place
 
     def discard(self, item: T) -> None:
         place = self.places.pop(item, None)
         if place is None:
             return
-        arity, path, value = place
-        paths = self._filed[arity]
-        items = paths[path][value]
-        del items[item]
-        if not items:
-            del paths[path][value]
-            if not paths[path]:
-                del paths[path]
-                if not paths:
-                    del self._filed[arity]
+        place.item = None
+        line, older, younger = place.line, place.older, place.younger
+        if older is None:
+            line.oldest = younger
+        else:
+            older.younger = younger
+        if younger is None:
+            line.youngest = older
+        else:
+            younger.older = older
+        line.length -= 1
+        if not line.length:
+            (position, inner), value = line.key
+            positions = self._filed[place.pattern.arity]
+            inners = positions[position]
+            del inners[inner][value]
+            if not inners[inner]:
+                del inners[inner]
+                if not inners:
+                    del positions[position]
+                    if not positions:
+                        del self._filed[place.pattern.arity]
 
-    def matching(self, fields: Fields) -> list[T]:
-        """Every item whose pattern matches, oldest first."""
-        found = [
-            (age, item)
-            for items in self._candidates(fields)
-            for item, (age, pattern) in items.items()
-            if pattern.matches(fields)
-        ]
-        return [item for _, item in sorted(found, key=itemgetter(0))]
-
-    def oldest(self, fields: Fields, eligible: Callable[[T], bool]) -> T | None:
-        best, best_age = None, self._serial + 1
-        for items in self._candidates(fields):
-            for item, (age, pattern) in items.items():
-                if age > best_age:
-                    break
-                if eligible(item) and pattern.matches(fields):
-                    best, best_age = item, age
-                    break
-        return best
-
-    def _candidates(self, fields: Fields) -> Iterator[OrderedDict[T, tuple[int, Pattern]]]:
-        for path, values in self._filed.get(len(fields), {}).items():
-            if isinstance(path, int):
-                value = fields[path] if path >= 0 else None
+    def lines(self, fields: Fields) -> list[Line[T]]:
+        """The lines that hold every pattern that matches. Its cost is bounded by the tuple's size."""
+        found = []
+        positions = self._filed.get(len(fields))
+        for position, inners in positions.items() if positions else ():
+            field = fields[position]
+            if _NOWHERE in inners:
+                found.append(inners[_NOWHERE][None])
+            if type(field) is dict:
+                fewer = inners if len(inners) < len(field) else field
+                items = [(key, field[key]) for key in fewer if key in inners and key in field]
+            elif type(field) is list:
+                items = [(key, item) for key, item in enumerate(field[:INDEXED_ITEMS]) if key in inners]
             else:
-                try:
-                    value = fields[path[0]][path[1]]
-                except (LookupError, TypeError):
-                    continue
-            if type(value) is not list and type(value) is not dict and value in values:
-                yield values[value]
+                if None in inners and field in inners[None]:
+                    found.append(inners[None][field])
+                continue
+            found += [inners[key][item] for key, item in items if is_indexed(item) and item in inners[key]]
+        return found

@@ -1,60 +1,29 @@
-"""This host's own space: Linda's out, in and rd, with expiry and waiters.
-
-A new tuple is shown to lookups and waiting readers, and then goes to the longest-waiting taker.
-"""
+"""This host's own space: Linda's out, in and rd, with expiry, holds, and tuples that go with a client."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from functools import partial
 
-from peerd import limits
-from peerd.data.patterns import Pattern
 from peerd.ports import Clock, Timer
 from peerd.space.accounting import Accounting
-from peerd.space.entry import Entry, Fields, Follower, Traits
+from peerd.space.entry import Entry, Fields, Traits
 from peerd.space.local.index import START, TupleIndex
-from peerd.space.local.pattern_index import PatternIndex
+from peerd.space.local.waiters import Waiter, Waiters
+from peerd.space.local.work import SEND_STEPS, Steps, Work, emptying
 
-
-class Waiter:
-    """One search for one tuple. Exactly one of `found` and `missed` runs, unless it is dropped first."""
-
-    __slots__ = ("cursor", "found", "hold_key", "missed", "once", "only_holds", "pattern", "takes")
-
-    def __init__(
-        self,
-        pattern: Pattern,
-        takes: bool,
-        once: bool,
-        found: Callable[[Entry], object],
-        missed: Callable[[], object],
-    ) -> None:
-        self.pattern = pattern
-        self.takes = takes  # if so, `found` must remove or lease the tuple
-        self.once = once
-        self.found = found
-        self.missed = missed
-        # An `in` on a group searches twice: first to learn that this host has a match (`only_holds`), then to
-        # take it. Between the two the tuple is held under `hold_key`, so that no later taker gets it.
-        self.hold_key: Hashable = None
-        self.only_holds = False
-        # How far a search in slices has come. None once it has seen every stored tuple.
-        self.cursor: int | None = None
-
-    def is_due(self, entry: Entry) -> bool:
-        """False if the search has yet to come to this tuple, and may find an older one first."""
-        return self.cursor is None or entry.order <= self.cursor
+__all__ = ["LocalSpace", "Waiter"]
 
 
 class LocalSpace:
     def __init__(self, accounting: Accounting, clock: Clock) -> None:
         self._accounting = accounting
         self._clock = clock
-        self.index = TupleIndex()
-        self.followers: PatternIndex[Follower] = PatternIndex()
-        self._readers: PatternIndex[Waiter] = PatternIndex()
-        self._takers: PatternIndex[Waiter] = PatternIndex()
+        self.work = Work(clock)
+        self.index = TupleIndex(self.work.spend, clock.now)
+        waiters = self._waiters = Waiters(self.index, self.work, accounting, clock, self.hold, self.remove)
+        self.find_now, self.hurry, self.drop = waiters.find_now, waiters.hurry, waiters.drop
+        self.follow, self.unfollow = waiters.follow, waiters.unfollow
         # The tuples of each client that has `keep="connection"` ones.
         self._owned: dict[int, dict[Entry, None]] = {}
         self._held: dict[Hashable, tuple[Entry, Timer]] = {}
@@ -64,7 +33,7 @@ class LocalSpace:
 
     @property
     def waiters(self) -> int:
-        return len(self._readers) + len(self._takers)
+        return len(self._waiters)
 
     def put(self, fields: Fields, weight: int, traits: Traits, order: int | None = None) -> Entry:
         entry = self._accounting.create(fields, weight, traits, order)
@@ -90,24 +59,13 @@ class LocalSpace:
 
     def show(self, entry: Entry) -> None:
         """Offers a tuple that has just become visible to whoever waits for it."""
-        fields, traits = entry.fields, entry.traits
-        if traits.expires is not None and traits.expires <= self._clock.now():
+        traits = entry.traits
+        if (traits.expires is not None and traits.expires <= self._clock.now()) or (
+            traits.owner is not None and traits.owner not in self._owned
+        ):
             self.remove(entry)
-            return
-        if self.followers.places and not traits.copy:
-            for follower in self.followers.matching(fields):
-                follower.appeared(entry)
-        if self._readers.places:
-            for reader in self._readers.matching(fields):
-                self.drop(reader)
-                reader.found(entry)
-        if self._takers.places:
-            taker = self._takers.oldest(fields, lambda waiter: waiter.is_due(entry))
-            if taker is not None:
-                self.drop(taker)
-                if taker.only_holds:
-                    self.hold(taker.hold_key, entry, limits.GROUP_HOLD_SECONDS)
-                taker.found(entry)
+        else:
+            self._waiters.offer(entry)
 
     def remove(self, entry: Entry) -> None:
         if entry.leased:
@@ -115,6 +73,7 @@ class LocalSpace:
                 self._unhold(self._hold_keys[entry])
             else:
                 self.on_leased_removal(entry)
+        fields = entry.fields
         self.index.remove(entry)
         self.count -= 1
         self._accounting.destroy(entry)
@@ -123,9 +82,7 @@ class LocalSpace:
         if entry.traits.owner in self._owned:
             del self._owned[entry.traits.owner][entry]
         if entry.followers:
-            for follower in entry.followers:
-                follower.gone(entry)
-            entry.followers = None
+            self._waiters.report_gone(entry, fields)
 
     def hold(self, hold_key: Hashable, entry: Entry, seconds: float) -> None:
         """Hides a tuple from all but the waiter with this key, for a moment."""
@@ -152,15 +109,24 @@ class LocalSpace:
 
     def _expire(self, entry: Entry) -> None:
         # The holder of a lease may still acknowledge it; the tuple expires when it is shown again.
-        if not entry.leased:
+        # One that is on offer expires when those who were waiting have seen it.
+        if not entry.leased and entry not in self._waiters.offers:
             self.remove(entry)
 
     def add_owner(self, owner: int) -> None:
         self._owned[owner] = {}
 
     def remove_owner(self, owner: int) -> None:
-        for entry in self._owned.pop(owner):
-            self.remove(entry)
+        self.work.start(self._remove_all(self._owned.pop(owner)))
+
+    def _remove_all(self, entries: dict[Entry, None]) -> Steps:
+        for entry in emptying(entries):
+            if entry in self._waiters.offers:
+                yield self._waiters.offers[entry].task
+            if entry.fields:
+                self.remove(entry)
+            if self.work.spend(SEND_STEPS + (entry.weight >> 6)):
+                yield None
 
     def seek(self, waiter: Waiter, after: int | None = START) -> None:
         """Searches on from `after`, and then waits. It may call back at once."""
@@ -175,41 +141,8 @@ class LocalSpace:
                 return
             self.show(entry)
         if after == START:
-            # Most searches end in their first slice, and need no place among the waiters.
-            found, after = self.index.search(waiter.pattern, START, 1, self._clock.now())
-            if found:
-                waiter.found(found[0])
+            match, after = self.find_now(waiter.pattern, waiter.takes)
+            if match is not None:
+                waiter.found(match)
                 return
-        (self._takers if waiter.takes else self._readers).add(waiter, waiter.pattern)
-        waiter.cursor = after
-        if after is not None:
-            self._clock.call_soon(partial(self._search, waiter))
-        else:
-            self._searched(waiter)
-
-    def _search(self, waiter: Waiter) -> None:
-        if waiter.cursor is None:
-            return
-        found, waiter.cursor = self.index.search(waiter.pattern, waiter.cursor, 1, self._clock.now())
-        if found:
-            self.drop(waiter)
-            waiter.found(found[0])
-        elif waiter.cursor is None:
-            self._searched(waiter)
-        else:
-            self._clock.call_soon(partial(self._search, waiter))
-
-    def _searched(self, waiter: Waiter) -> None:
-        if waiter.once:
-            self.drop(waiter)
-            waiter.missed()
-
-    def hurry(self, waiter: Waiter) -> None:
-        """Lets a waiter finish with the stored tuples, and wait no longer."""
-        waiter.once = True
-        if waiter.cursor is None:
-            self._searched(waiter)
-
-    def drop(self, waiter: Waiter) -> None:
-        waiter.cursor = None
-        (self._takers if waiter.takes else self._readers).discard(waiter)
+        self._waiters.add(waiter, after)

@@ -1,56 +1,45 @@
 """Copying lookups: PeerSpaces' own `find`, which puts what it finds in the local space.
 
-One with a lifetime is stored, with the tuples it has copied, so it goes on after a restart and copies
-each tuple once.
+One with a lifetime is stored, with notes of the tuples it has copied, so it goes on after a restart and
+copies each tuple once.
 """
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
 from functools import partial
 
 from peerd import limits
 from peerd.data import cbor
 from peerd.data.patterns import Pattern
 from peerd.errors import Full, PeerdError, StorageError
-from peerd.ports import Clock, Host
+from peerd.ports import Clock, Host, HostId, Timer
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Traits
 from peerd.space.local.space import LocalSpace
-from peerd.space.lookup.requester import Lookup, LookupRequester
-from peerd.space.lookup.streaming import Allowance
-from peerd.space.messages import (
-    Result,
-)
+from peerd.space.local.work import SEND_STEPS, Steps
+from peerd.space.lookup.memory import HOST_NOTES_BYTES, pattern_bytes
+from peerd.space.lookup.notes import COPIED, Notes
+from peerd.space.lookup.requester import Batch, Lookup, LookupRequester
+from peerd.space.messages import Result
 
 _log = logging.getLogger(__name__)
 
-_LOOKUPS, _COPIED = "lookup", "copied"
-
-# What remembering one copied tuple costs.
-_NOTE_WEIGHT = 160
+_LOOKUPS = "lookup"
 
 
 class CopyingLookups:
     def __init__(
-        self,
-        lookups: LookupRequester,
-        local: LocalSpace,
-        accounting: Accounting,
-        clock: Clock,
-        allowance: Allowance,
+        self, lookups: LookupRequester, local: LocalSpace, accounting: Accounting, clock: Clock
     ) -> None:
         self.lookups = lookups
         self.local = local
         self.accounting = accounting
         self.clock = clock
-        self.allowance = allowance
         self.copiers: dict[int, _Copier] = {}
 
     def start(self, group: str, pattern: Pattern, until: float | None) -> None:
-        if not self.allowance.has(pattern.weight):
-            raise Full("lookups hold too much memory; wait for some to end, or raise --max-bytes")
+        self.lookups.account.check(pattern_bytes(pattern))
         key = self.accounting.new_id()
         if until is not None:
             stored = [group, pattern.wire, pattern.where, self.accounting.to_stored(until)]
@@ -62,12 +51,13 @@ class CopyingLookups:
         for key, value in list(store.records(_LOOKUPS)):
             group, wire, where, until = cbor.decode_trusted(value)
             _Copier(self, int(key), group, Pattern(wire, where), self.accounting.from_stored(until))
-        for note, _ in list(store.records(_COPIED)):
-            copier = self.copiers.get(int(note.partition("/")[0]))
+        for note, _ in list(store.records(COPIED)):
+            key, host, order = note.split("/")
+            copier = self.copiers.get(int(key))
             if copier is None:
-                store.set_record(_COPIED, note, None)
+                store.set_record(COPIED, note, None)
             else:
-                copier.note(note, True)
+                copier.notes_of(host).restore(int(order))
         for copier in list(self.copiers.values()):
             self.lookups.start(copier.lookup)
 
@@ -77,73 +67,110 @@ class CopyingLookups:
 
 
 class _Copier:
+    copies = True
+
     def __init__(
         self, owner: CopyingLookups, key: int, group: str, pattern: Pattern, until: float | None
     ) -> None:
         self._owner = owner
-        self._copied: dict[str, bool] = {}  # whether the note is stored
-        self.held_up: dict[str, str] = {}  # by host
+        self._account = owner.lookups.account
+        self._notes: dict[HostId, Notes] = {}
+        self.held_up: dict[HostId, str] = {}
+        # What could not be copied yet. The host sends no more meanwhile.
+        self._held: dict[HostId, tuple[Batch, Timer]] = {}
         self.lookup = Lookup(key, group, pattern, until, self)
         owner.copiers[key] = self
-        owner.allowance.used += pattern.weight
+        self._account.charge(pattern_bytes(pattern))
 
-    def note(self, note: str, stored: bool) -> None:
-        self._copied[note] = stored
-        self._owner.allowance.used += _NOTE_WEIGHT
+    def notes_of(self, host: HostId) -> Notes:
+        if host not in self._notes:
+            owner, prefix = self._owner, f"{self.lookup.key}/{host}"
+            self._notes[host] = Notes(prefix, owner.accounting.store, self._account, owner.lookups.work)
+            self._account.charge(HOST_NOTES_BYTES)
+        return self._notes[host]
 
-    def _forget(self, note: str) -> None:
-        self._owner.allowance.used -= _NOTE_WEIGHT
-        if self._copied.pop(note):
-            self._owner.accounting.store.set_record(_COPIED, note, None)
-
-    def results(self, host: Host, results: list[Result], more: Callable[[], None]) -> None:
-        owner = self._owner
-        self.held_up.pop(host.id, None)
-        if self.lookup.key not in owner.copiers:
-            return
-        for done, result in enumerate(results):
+    def results(self, batch: Batch) -> Steps:
+        owner, host = self._owner, batch.host.id
+        self.held_up.pop(host, None)
+        self._release_held(host)
+        for done, result in enumerate(batch.results):
+            if self.lookup.key not in owner.copiers:
+                return
             try:
                 self._copy(host, result)
             except (Full, StorageError) as error:
-                self.held_up[host.id] = error.message
-                owner.clock.call_later(
-                    limits.TRANSFER_RETRY_SECONDS, partial(self.results, host, results[done:], more)
-                )
+                self.held_up[host] = error.message
+                self._hold(batch._replace(results=batch.results[done:]))
                 return
-        more()
+            if owner.lookups.work.spend(2 * SEND_STEPS + (result.weight >> 6)):
+                yield None
+        if batch.current and host in self._notes:
+            yield from self._notes[host].forget_unseen()
+        batch.more()
 
-    def _copy(self, host: Host, result: Result) -> None:
+    def _copy(self, host: HostId, result: Result) -> None:
         owner = self._owner
-        note = f"{self.lookup.key}/{host.id}/{result.order}"
-        if result.fields is None or note in self._copied:
-            return
-        keep = "disk" if result.on_disk else "memory"
-        owner.accounting.check_room(result.weight, keep)
-        if self.lookup.until is not None:
-            if not owner.allowance.has(_NOTE_WEIGHT):
-                raise Full("it has copied more tuples than it can remember; raise --max-bytes")
-            self.note(note, result.on_disk)
-            if result.on_disk:
-                owner.accounting.store.set_record(_COPIED, note, b"")
-        expires = None if result.ttl is None else owner.clock.now() + result.ttl
-        owner.local.put(result.fields, result.weight, Traits(keep, expires, copy=True))
+        notes = None if self.lookup.until is None else self.notes_of(host)
+        if result.fields is None:
+            if notes is not None:
+                notes.went(result.order)
+        elif notes is None or not notes.confirm(result.order):
+            keep = "disk" if result.on_disk else "memory"
+            owner.accounting.check_room(result.weight, keep)
+            if notes is not None:
+                notes.check_room()
+                notes.add(result.order, result.on_disk)
+            expires = None if result.ttl is None else owner.clock.now() + result.ttl
+            owner.local.put(result.fields, result.weight, Traits(keep, expires, copy=True))
 
-    def lost(self, host: Host) -> None:
+    def _hold(self, batch: Batch) -> None:
+        owner, host = self._owner, batch.host.id
+        retry = partial(owner.lookups.in_turn, self.lookup, self._copy_held(host))
+        self._held[host] = (batch, owner.clock.call_later(limits.TRANSFER_RETRY_SECONDS, retry))
+        self._account.charge(batch.size)
+
+    def _copy_held(self, host: HostId) -> Steps:
+        if host in self._held:
+            yield from self.results(self._held[host][0])
+
+    def _release_held(self, host: HostId) -> None:
+        if host in self._held:
+            batch, timer = self._held.pop(host)
+            timer.cancel()
+            self._account.release(batch.size)
+
+    def lost(self, host: Host) -> Steps:
         """Copies outlive their originals."""
+        self._release_held(host.id)
+        if self.lookup.until is not None:
+            self.held_up.pop(host.id, None)
+        if host.id in self._notes:
+            self._notes[host.id].doubt_all()
+        yield from ()
 
-    def refused(self, host: Host, error: PeerdError) -> None:
+    def refused(self, host: Host, error: PeerdError) -> Steps:
+        yield from self.lost(host)
         self.held_up[host.id] = error.message
         again = partial(self._owner.lookups.ask_again, self.lookup, host.id)
         self._owner.clock.call_later(limits.TRANSFER_RETRY_SECONDS, again)
 
-    def ended(self, answered: list[str], missed: list[str]) -> None:
+    def stop(self) -> None:
+        self._delete()
+        self._owner.lookups.end(self.lookup)
+
+    def _delete(self) -> None:
+        """Its notes can follow later: a start deletes those that have no lookup."""
         owner = self._owner
+        if owner.copiers.pop(self.lookup.key, None) is not None and self.lookup.until is not None:
+            owner.accounting.store.set_record(_LOOKUPS, str(self.lookup.key), None)
+
+    def ended(self, answered: list[str], missed: list[str]) -> Steps:
         if self.held_up:
             reason = next(iter(self.held_up.values()))
             _log.warning("a copying lookup ended with tuples that it could not copy: %s", reason)
-        del owner.copiers[self.lookup.key]
-        owner.allowance.used -= self.lookup.pattern.weight
-        for note in list(self._copied):
-            self._forget(note)
-        if self.lookup.until is not None:
-            owner.accounting.store.set_record(_LOOKUPS, str(self.lookup.key), None)
+        self._delete()
+        for host in list(self._held):
+            self._release_held(host)
+        for notes in self._notes.values():
+            yield from notes.forget_all()
+        self._account.release(pattern_bytes(self.lookup.pattern) + HOST_NOTES_BYTES * len(self._notes))

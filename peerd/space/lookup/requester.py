@@ -7,40 +7,65 @@ for itself whether it is in the group.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from functools import partial
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
+from peerd import limits
+from peerd.budget import Account
 from peerd.data.names import group_holds
 from peerd.data.patterns import Pattern
-from peerd.errors import Full, PeerdError
+from peerd.data.values import brief
+from peerd.errors import Full, NotFound, PeerdError
 from peerd.limits import Quotas
 from peerd.peer_messages import Handlers
 from peerd.ports import Clock, Host, HostId, Message, Timer
 from peerd.space import messages
 from peerd.space.hosts import Hosts
+from peerd.space.local.work import SEND_STEPS, TRY_STEPS, Steps, Task, Work, unfinished
+from peerd.space.lookup.memory import ANSWER_BYTES, LOOKUP_BYTES, LOOKUP_HOST_BYTES, RESULT_BYTES
 from peerd.space.lookup.responder import LookupResponder
-from peerd.space.messages import (
-    CURRENT,
-    OUTSIDE,
-    SEARCHING,
-    Result,
-    write_pattern,
-)
+from peerd.space.messages import CURRENT, OUTSIDE, SEARCHING, Result, write_pattern
+
+# In one reply to `lookups`, which is written in one turn of the loop. The rest are counted.
+LISTING_LOOKUPS = 1024
+
+
+class Batch(NamedTuple):
+    """Results from one host."""
+
+    host: Host
+    results: list[Result]
+    current: bool  # with these, the host has reported all that it had when it was asked
+    more: Callable[[], None]  # asks for the next batch
+
+    @property
+    def size(self) -> int:
+        return sum(RESULT_BYTES + result.weight for result in self.results)
 
 
 class Sink(Protocol):
-    """Where a lookup's results go."""
+    """Where a lookup's results go. The steps that its methods return run in order."""
 
-    def results(self, host: Host, results: list[Result], more: Callable[[], None]) -> None:
-        """Calls `more` when it is ready for that host's next batch."""
+    copies: bool
 
-    def lost(self, host: Host) -> None:
+    def results(self, batch: Batch) -> Steps: ...
+
+    def lost(self, host: Host) -> Steps:
         """The host went down or left the group."""
 
-    def refused(self, host: Host, error: PeerdError) -> None: ...
+    def refused(self, host: Host, error: PeerdError) -> Steps: ...
 
-    def ended(self, answered: list[str], missed: list[str]) -> None: ...
+    def ended(self, answered: list[str], missed: list[str]) -> Steps: ...
+
+    def stop(self) -> None:
+        """Ends the lookup, because a client said so with `lookups`."""
+
+
+class _Asked(NamedTuple):
+    host: Host
+    visit: int  # which of the host's times up
 
 
 class Lookup:
@@ -52,10 +77,22 @@ class Lookup:
         self.sink = sink
         self.continuous = until is not None
         self.timer: Timer | None = None
-        self.asked: dict[HostId, Host] = {}
+        self.asked: dict[HostId, _Asked] = {}
         self.searching: dict[HostId, None] = {}
         # The members that were asked: their names, and whether they have answered in full.
         self.members: dict[HostId, tuple[str, bool]] = {}
+        self.task: Task | None = None  # the last that its sink was given
+        self.size = 0  # charged for the lookup itself
+
+    def describe(self, now: float) -> dict[str, Any]:
+        return {
+            "lookup": f"{self.key:x}",  # as text, since JavaScript's numbers cannot hold every key
+            "group": self.group,
+            "pattern": self.pattern.wire,
+            "where": self.pattern.where,
+            "copy": self.sink.copies,
+            "seconds": None if self.until is None else max(self.until - now, 0.0),
+        }
 
 
 class LookupRequester:
@@ -72,7 +109,13 @@ class LookupRequester:
         self._clock = clock
         self._quotas = quotas
         self._send = send
+        self.work: Work = answers.work
+        self.account: Account = answers.account
         self._lookups: dict[int, Lookup] = {}
+        # The lookups learn in slices that a host came or went, so each time that it is up has a number.
+        self._visits: dict[HostId, int] = {}
+        self._visit_numbers = itertools.count()
+        self._updates: dict[HostId, Task] = {}
         self.handlers: Handlers = {
             messages.FOUND: self._found,
             messages.UNANSWERED: self._unanswered,
@@ -83,7 +126,11 @@ class LookupRequester:
 
     def check_room(self) -> None:
         if len(self._lookups) >= self._quotas.lookups:
-            raise Full(f"{self._quotas.lookups} lookups are open; end some, or raise --max-lookups")
+            raise Full(
+                f"{self._quotas.lookups} lookups are open; end some with `peerctl lookups`, "
+                "or raise --max-lookups"
+            )
+        self.account.check(LOOKUP_BYTES + ANSWER_BYTES + 2 * LOOKUP_HOST_BYTES)
 
     def start(self, lookup: Lookup) -> None:
         self._lookups[lookup.key] = lookup
@@ -102,49 +149,121 @@ class LookupRequester:
             return
         if lookup.timer is not None:
             lookup.timer.cancel()
+        self.in_turn(lookup, self._finish(lookup))
+
+    def _finish(self, lookup: Lookup) -> Steps:
         for host in lookup.asked:
-            self._send(host, messages.ENOUGH(lookup.key))
+            if self._is_asked(lookup, host):
+                self._send(host, messages.ENOUGH(lookup.key))
+                if self.work.spend(SEND_STEPS):
+                    yield None
+        self.account.release(lookup.size)
         answered = sorted(name for name, complete in lookup.members.values() if complete)
-        lookup.sink.ended(
-            answered, sorted(name for name, complete in lookup.members.values() if not complete)
-        )
+        missed = sorted(name for name, complete in lookup.members.values() if not complete)
+        yield from lookup.sink.ended(answered, missed)
+
+    def in_turn(self, lookup: Lookup, steps: Steps, size: int = 0) -> None:
+        """Runs steps of the lookup's sink after its earlier ones. They hold `size` bytes meanwhile."""
+        before = lookup.task
+        task = self.work.start(steps, (before,))
+        if task is not None:
+            task.charge(self.account, size)
+            # The steps may have ended the lookup, which is then the last.
+            if lookup.task is before:
+                lookup.task = task
+
+    # The `lookups` op
+
+    def listing(self) -> dict[str, Any]:
+        """Copying lookups come first, since no client holds them."""
+        now, size = self._clock.now(), 0
+        listed: list[dict[str, Any]] = []
+        for lookup in sorted(self._lookups.values(), key=lambda lookup: not lookup.sink.copies):
+            size += lookup.pattern.weight
+            if listed and (size > limits.LISTING_BYTES or len(listed) == LISTING_LOOKUPS):
+                break
+            listed.append(lookup.describe(now))
+        more = len(self._lookups) - len(listed)
+        return {"lookups": listed, "more": more} if more else {"lookups": listed}
+
+    def stop(self, id: str) -> dict[str, Any]:
+        try:
+            lookup = self._lookups[int(id, 16)]
+        except (KeyError, ValueError):
+            raise NotFound(f"no lookup has the id {brief(id)}; `peerctl lookups` lists them") from None
+        lookup.sink.stop()
+        return {"lookups": [lookup.describe(self._clock.now())]}
+
+    # Hosts
 
     def up(self, host: HostId) -> None:
-        for lookup in self._lookups.values():
-            if lookup.continuous:
-                self._ask(lookup, self._hosts.streams.hosts[host])
+        self._restart_update(host)
 
     def down(self, host: HostId) -> None:
-        for lookup in list(self._lookups.values()):
-            if host in lookup.asked:
-                lookup.searching.pop(host, None)
-                lookup.sink.lost(lookup.asked.pop(host))
-                self._end_if_answered(lookup)
+        self._visits.pop(host, None)
+        self._restart_update(host)
+
+    def _restart_update(self, host: HostId) -> None:
+        self.work.end(self._updates.pop(host, None))
+        task = self.work.start(self._update(host, list(self._lookups)))
+        if task is not None:
+            self._updates[host] = task
+
+    def _update(self, host: HostId, keys: list[int]) -> Steps:
+        for key in keys:
+            lookup = self._lookups.get(key)
+            if lookup is not None:
+                self._update_one(lookup, host)
+            if self.work.spend(TRY_STEPS):
+                yield None
+        self._updates.pop(host, None)
+
+    def _update_one(self, lookup: Lookup, host: HostId) -> None:
+        if host in lookup.asked and not self._is_asked(lookup, host):
+            self.work.spend(SEND_STEPS)
+            lookup.searching.pop(host, None)
+            self.in_turn(lookup, lookup.sink.lost(lookup.asked.pop(host).host))
+            self._end_if_answered(lookup)
+        if lookup.continuous:
+            self.ask_again(lookup, host)
 
     def ask_again(self, lookup: Lookup, host: HostId) -> None:
-        """For a host that refused, unless the lookup is over, or the host is away or was asked since."""
-        known = next((known for known in self._hosts.everyone() if known.id == host), None)
+        """Unless the lookup is over, or the host is away or is answering."""
+        streams = self._hosts.streams
+        known = streams.me if host == self._hosts.me else streams.hosts.get(host)
         if lookup.key in self._lookups and known is not None and host not in lookup.asked:
             self._ask(lookup, known)
 
+    def _is_asked(self, lookup: Lookup, host: HostId) -> bool:
+        """False if the host has gone down since."""
+        return host in lookup.asked and lookup.asked[host].visit == self._visits.get(host)
+
     def _ask(self, lookup: Lookup, host: Host) -> None:
-        lookup.asked[host.id] = host
+        lookup.asked[host.id] = _Asked(host, self._visits.setdefault(host.id, next(self._visit_numbers)))
         lookup.searching[host.id] = None
         if group_holds(lookup.group, host.group):
             lookup.members.setdefault(host.id, (host.name, False))
+        growth = LOOKUP_BYTES + LOOKUP_HOST_BYTES * (len(lookup.asked) + len(lookup.members)) - lookup.size
+        if growth > 0:
+            lookup.size += growth
+            self.account.charge(growth)
         left = None if lookup.until is None else max(lookup.until - self._clock.now(), 0.0)
         pattern = lookup.pattern
+        self.work.spend(SEND_STEPS + (pattern.weight >> 6))
         if host.id == self._hosts.me:
             # At once, so that it sees what the client's next request does.
             self._answers.find(host.id, lookup.key, lookup.group, pattern, left)
         else:
             self._send(host.id, messages.FIND(lookup.key, lookup.group, write_pattern(pattern), left))
 
+    # Answers
+
     def _found(self, host_id: HostId, key: int, results: list[Result], progress: str) -> None:
         lookup = self._lookups.get(key)
-        if lookup is None or host_id not in lookup.asked:
+        if lookup is None or not self._is_asked(lookup, host_id):
             return
-        host = lookup.asked[host_id]
+        asked = lookup.asked[host_id]
+        host = asked.host
         complete = lookup.members.get(host_id, ("", False))[1]
         if progress != OUTSIDE:
             lookup.members[host_id] = (host.name, complete or progress == CURRENT)
@@ -155,19 +274,33 @@ class LookupRequester:
             if lookup.until is None:
                 del lookup.asked[host_id]
         if progress == OUTSIDE:
-            lookup.sink.lost(host)
-        lookup.sink.results(host, results, partial(self._more, lookup, host))
+            self.in_turn(lookup, lookup.sink.lost(host))
+        batch = Batch(host, results, progress == CURRENT, partial(self._more, lookup, asked))
+        if lookup.key in self._lookups:
+            self.deliver(lookup, batch)
         self._end_if_answered(lookup)
 
-    def _more(self, lookup: Lookup, host: Host) -> None:
-        if lookup.key in self._lookups and lookup.asked.get(host.id) is host:
-            self._send(host.id, messages.MORE(lookup.key))
+    def deliver(self, lookup: Lookup, batch: Batch) -> None:
+        steps, size = lookup.sink.results(batch), batch.size
+        if self.account.fits(size) or unfinished(lookup.task):
+            self.in_turn(lookup, steps, size)
+        else:
+            # There is no memory for it to wait in.
+            for _ in steps:
+                pass
+
+    def _more(self, lookup: Lookup, asked: _Asked) -> None:
+        host = asked.host.id
+        if lookup.key in self._lookups and lookup.asked.get(host) is asked and self._is_asked(lookup, host):
+            self.work.spend(SEND_STEPS)
+            self._send(host, messages.MORE(lookup.key))
 
     def _unanswered(self, host: HostId, key: int, refusal: list[str]) -> None:
         lookup = self._lookups.get(key)
-        if lookup is not None and host in lookup.asked:
+        if lookup is not None and self._is_asked(lookup, host):
             lookup.searching.pop(host, None)
-            lookup.sink.refused(lookup.asked.pop(host), self._hosts.error_from(host, refusal))
+            error = self._hosts.error_from(host, refusal)
+            self.in_turn(lookup, lookup.sink.refused(lookup.asked.pop(host).host, error))
             self._end_if_answered(lookup)
 
     def _end_if_answered(self, lookup: Lookup) -> None:

@@ -12,195 +12,322 @@ from functools import partial
 from typing import Any
 
 from peerd import limits
+from peerd.budget import Account
 from peerd.data.names import group_holds
 from peerd.data.patterns import Pattern
 from peerd.limits import Quotas
 from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId, Message, Timer
 from peerd.space import messages
+from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry
 from peerd.space.hosts import Hosts
 from peerd.space.local.index import START
 from peerd.space.local.space import LocalSpace
-from peerd.space.messages import (
-    CURRENT,
-    OUTSIDE,
-    SEARCHING,
+from peerd.space.local.work import (
+    RECORD_STEPS,
+    SEND_STEPS,
+    TRY_STEPS,
+    Steps,
+    Task,
+    emptying,
 )
+from peerd.space.lookup.memory import ANSWER_BYTES, QUEUED_BYTES, REPORTED_BYTES, pattern_bytes
+from peerd.space.messages import CURRENT, OUTSIDE, SEARCHING
 
+# What the news that a tuple has gone adds to a batch.
 _GONE_WEIGHT = 64
+
+# A result as it is sent, [order, tuple, ttl, on disk], with its entry; or [order] for a tuple that went.
+_Queued = tuple[list[Any], Entry | None]
+
+
+class _Unsent:
+    """Counts the results that wait. A tuple counts once, however many lookups it waits for."""
+
+    def __init__(self, account: Account) -> None:
+        self._account = account
+        self._users: dict[Entry, int] = {}
+
+    def add(self, entry: Entry | None) -> None:
+        self._account.charge(QUEUED_BYTES)
+        if entry is not None:
+            users = self._users[entry] = self._users.get(entry, 0) + 1
+            if users == 1:
+                self._account.charge(entry.weight + QUEUED_BYTES)
+
+    def remove(self, entry: Entry | None) -> None:
+        self._account.release(QUEUED_BYTES)
+        if entry is not None:
+            self._users[entry] -= 1
+            if not self._users[entry]:
+                del self._users[entry]
+                self._account.release(entry.weight + QUEUED_BYTES)
 
 
 class _Answer:
+    """This host's part in one lookup."""
+
     def __init__(self, host: HostId, key: int, group: str, pattern: Pattern, owner: LookupResponder) -> None:
         self.host = host
         self.key = key
         self.group = group
         self.pattern = pattern
         self._owner = owner
+        self.size = 0  # charged for the answer itself
         self.timer: Timer | None = None  # set if it is continuous
         self.member = False
         self.cursor: int | None = None
         self.newest = 0  # a search ends here, however fast tuples come
-        self.reported: dict[Entry, None] = {}
-        # Not yet sent, each with its weight: [order, tuple, ttl, on disk], or [order] for one that went.
-        self.results: deque[tuple[list[Any], int]] = deque()
-        self.bytes = 0
+        self.reported: dict[int, Entry] = {}  # by order
+        self.results: deque[_Queued] = deque()
+        self.bytes = 0  # the weight of `results`
+        self.sent: list[_Queued] = []  # the last batch, if it has to wait for a congested stream
         self.told: str | None = None
         self.left = False  # it has left the group, and the asker must hear so even if it has come back
+        self.refusal: str | None = None  # why it cannot go on
         self.credit = True
-        self.scheduled = False
+        self.task: Task | None = None  # its next turn
 
     def appeared(self, entry: Entry) -> None:
+        owner, known = self._owner, self.reported.get(entry.order)
+        if known is entry or self.refusal is not None:
+            return
+        if known is not None:
+            # It was taken and put back, and a search came to it before the news did.
+            self.gone(known)
+        if not owner.account.admits(REPORTED_BYTES + QUEUED_BYTES):
+            self.refusal = owner.account.full().message
+            owner.schedule(self)
+            return
         if self.timer is not None:
-            if entry in self.reported:
-                return
-            self.reported[entry] = None
-            if entry.followers is None:
-                entry.followers = {}
-            entry.followers[self] = None
+            self.follow(entry)
         traits = entry.traits
-        result = [entry.order, entry.fields, traits.ttl(self._owner.clock.now()), traits.keep == "disk"]
-        self._queue(result, entry.weight)
+        self._queue([entry.order, entry.fields, traits.ttl(owner.clock.now()), traits.keep == "disk"], entry)
+
+    def follow(self, entry: Entry) -> None:
+        self._owner.account.charge(REPORTED_BYTES)
+        self.reported[entry.order] = entry
+        if entry.followers is None:
+            entry.followers = {}
+        entry.followers[self] = None
 
     def gone(self, entry: Entry) -> None:
-        del self.reported[entry]
-        self._queue([entry.order], _GONE_WEIGHT)
+        if self.reported.get(entry.order) is entry:
+            del self.reported[entry.order]
+            self._owner.account.release(REPORTED_BYTES)
+            self._queue([entry.order], None)
 
-    def _queue(self, result: list[Any], weight: int) -> None:
-        self.results.append((result, weight))
-        self.bytes += weight
-        self._owner.schedule(self)
+    def _queue(self, result: list[Any], entry: Entry | None) -> None:
+        owner = self._owner
+        self.results.append((result, entry))
+        self.bytes += _weight(entry)
+        owner.unsent.add(entry)
+        owner.work.spend(2 * RECORD_STEPS)
+        if self.bytes > limits.LOOKUP_BEHIND_BYTES and len(self.results) > 1:
+            self.refusal = "the lookup's reader fell too far behind"
+        if self.credit or self.refusal is not None:
+            owner.schedule(self)
+
+    def next_batch(self) -> list[_Queued]:
+        batch: list[_Queued] = []
+        size = 0
+        while self.results and len(batch) < limits.BATCH_TUPLES:
+            weight = _weight(self.results[0][1])
+            if batch and size + weight > limits.BATCH_BYTES:
+                break
+            batch.append(self.results.popleft())
+            size += weight
+        self.bytes -= size
+        self._owner.work.spend(SEND_STEPS * len(batch) + (size >> 6))
+        return batch
 
     def clear(self) -> None:
-        for entry in self.reported:
-            if entry.followers is not None:
-                del entry.followers[self]
-        self.reported.clear()
-        self.results.clear()
-        self.bytes = 0
+        """Takes effect at once, and frees the memory in slices."""
         self.cursor = None
+        if self.reported or self.results:
+            reported, results = self.reported, self.results
+            self.reported, self.results, self.bytes = {}, deque(), 0
+            self._owner.work.start(self._free(reported, results))
+
+    def _free(self, reported: dict[int, Entry], results: deque[_Queued]) -> Steps:
+        owner = self._owner
+        while results:
+            owner.unsent.remove(results.pop()[1])
+            if owner.work.spend(TRY_STEPS):
+                yield None
+        for order in emptying(reported):
+            entry = reported[order]
+            owner.account.release(REPORTED_BYTES)
+            if entry.followers is not None and self.reported.get(order) is not entry:
+                entry.followers.pop(self, None)
+                entry.followers = entry.followers or None
+            if owner.work.spend(TRY_STEPS):
+                yield None
+
+
+def _weight(entry: Entry | None) -> int:
+    return _GONE_WEIGHT if entry is None else entry.weight
 
 
 class LookupResponder:
-    """`send` reaches this host too. `newest` gives an order that no stored tuple is past."""
+    """`send` reaches this host too."""
 
     def __init__(
         self,
         hosts: Hosts,
         local: LocalSpace,
+        accounting: Accounting,
         clock: Clock,
         quotas: Quotas,
         send: Callable[[HostId, Message], None],
-        newest: Callable[[], int],
     ) -> None:
         self._hosts = hosts
         self._local = local
-        self.clock = clock
+        self._accounting = accounting
         self._quotas = quotas
         self._send = send
-        self._newest = newest
-        self._answers: dict[tuple[HostId, int], _Answer] = {}
-        self._bytes = 0
+        self.clock = clock
+        self.work = local.work
+        self.account = accounting.budget.lookups
+        self.unsent = _Unsent(self.account)
+        self._answers: dict[HostId, dict[int, _Answer]] = {}
+        self._count = 0
         self.handlers: Handlers = {
             messages.FIND: self.find,
             messages.MORE: self._more,
-            messages.ENOUGH: self.drop,
+            messages.ENOUGH: self._enough,
         }
 
     def __len__(self) -> int:
-        return len(self._answers)
+        return self._count
 
     def find(self, host: HostId, key: int, group: str, pattern: Pattern, lifetime: float | None) -> None:
-        if (host, key) in self._answers:
+        if self._get(host, key) is not None:
             return
-        if (
-            len(self._answers) >= self._quotas.lookups
-            or self._bytes + pattern.weight > self._quotas.bytes // 2
-        ):
-            self._send(
-                host, messages.UNANSWERED(key, ["full", "too many lookups are open; raise --max-lookups"])
-            )
-            return
-        answer = self._answers[host, key] = _Answer(host, key, group, pattern, self)
-        self._bytes += pattern.weight
-        if lifetime is not None:
-            answer.timer = self.clock.call_later(lifetime, partial(self.drop, host, key))
-        self._check_membership(answer)
-        self._pump(answer)
+        # This host's own lookup has paid for its pattern.
+        size = ANSWER_BYTES + (0 if host == self._hosts.me else pattern_bytes(pattern))
+        if self._count >= self._quotas.lookups:
+            self._refuse(host, key, "too many lookups are open; raise --max-lookups")
+        elif not self.account.fits(size):
+            self._refuse(host, key, self.account.full(size).message)
+        else:
+            answer = self._answers.setdefault(host, {})[key] = _Answer(host, key, group, pattern, self)
+            self._count += 1
+            answer.size = size
+            self.account.charge(size)
+            if lifetime is not None:
+                answer.timer = self.clock.call_later(lifetime, partial(self._drop, answer))
+            self._check_membership(answer)
+            self._pump_soon(answer)
 
-    def drop(self, host: HostId, key: int) -> None:
-        answer = self._answers.pop((host, key), None)
-        if answer is not None:
-            self._bytes -= answer.pattern.weight
-            self._local.followers.discard(answer)
-            answer.clear()
-            if answer.timer is not None:
-                answer.timer.cancel()
+    def _get(self, host: HostId, key: int) -> _Answer | None:
+        return self._answers[host].get(key) if host in self._answers else None
+
+    def _is_open(self, answer: _Answer) -> bool:
+        return self._get(answer.host, answer.key) is answer
+
+    def _refuse(self, host: HostId, key: int, reason: str) -> None:
+        self._send(host, messages.UNANSWERED(key, ["full", reason]))
+
+    def _enough(self, host: HostId, key: int) -> None:
+        if (answer := self._get(host, key)) is not None:
+            self._drop(answer)
+
+    def _drop(self, answer: _Answer) -> None:
+        if self._is_open(answer):
+            del self._answers[answer.host][answer.key]
+            self._count -= 1
+            self._close(answer)
+
+    def _close(self, answer: _Answer) -> None:
+        self.work.spend(SEND_STEPS)
+        self.work.end(answer.task)
+        self._local.unfollow(answer)
+        self.account.release(answer.size)
+        self._forget_sent(answer)
+        answer.clear()
+        if answer.timer is not None:
+            answer.timer.cancel()
 
     def down(self, host: HostId) -> None:
-        for key in [key for key in self._answers if key[0] == host]:
-            self.drop(*key)
+        answers = self._answers.pop(host, {})
+        self._count -= len(answers)
+        self.work.start(self._close_all(answers))
+
+    def _close_all(self, answers: dict[int, _Answer]) -> Steps:
+        for key in emptying(answers):
+            self._close(answers[key])
+            if self.work.spend(TRY_STEPS):
+                yield None
 
     def regroup(self) -> None:
-        for answer in self._answers.values():
-            if answer.timer is not None:
+        self.work.start(self._regroup([answer for of in self._answers.values() for answer in of.values()]))
+
+    def _regroup(self, answers: list[_Answer]) -> Steps:
+        for answer in answers:
+            if answer.timer is not None and self._is_open(answer):
                 self._check_membership(answer)
                 self.schedule(answer)
+            if self.work.spend(SEND_STEPS):
+                yield None
 
     def _check_membership(self, answer: _Answer) -> None:
         member = group_holds(answer.group, self._hosts.streams.me.group)
         if member and not answer.member:
-            answer.cursor, answer.newest = START, self._newest()
+            answer.cursor, answer.newest = START, self._accounting.last_id
             if answer.timer is not None:
-                self._local.followers.add(answer, answer.pattern)
+                self._local.follow(answer, answer.pattern)
         elif answer.member and not member:
-            self._local.followers.discard(answer)
+            self._local.unfollow(answer)
             answer.clear()
             answer.left = True
         answer.member = member
 
     def _more(self, host: HostId, key: int) -> None:
-        answer = self._answers.get((host, key))
-        if answer is not None:
+        if (answer := self._get(host, key)) is not None:
             answer.credit = True
+            self._forget_sent(answer)
+            self._pump_soon(answer)
+
+    def _forget_sent(self, answer: _Answer) -> None:
+        while answer.sent:
+            self.unsent.remove(answer.sent.pop()[1])
+
+    def _pump_soon(self, answer: _Answer) -> None:
+        if self.work.exhausted:
+            self.schedule(answer)
+        else:
             self._pump(answer)
 
     def schedule(self, answer: _Answer) -> None:
-        if not answer.scheduled:
-            answer.scheduled = True
-            self.clock.call_soon(partial(self._run, answer))
+        if answer.task is None:
+            answer.task = self.work.start_later(self._turn(answer))
 
-    def _run(self, answer: _Answer) -> None:
-        answer.scheduled = False
-        if self._answers.get((answer.host, answer.key)) is answer:
+    def _turn(self, answer: _Answer) -> Steps:
+        answer.task = None
+        if self._is_open(answer):
             self._pump(answer)
+        yield from ()
 
     def _pump(self, answer: _Answer) -> None:
-        if answer.bytes > limits.LOOKUP_BEHIND_BYTES and len(answer.results) > 1:
-            self.drop(answer.host, answer.key)
-            self._send(
-                answer.host,
-                messages.UNANSWERED(answer.key, ["full", "the lookup's reader fell too far behind"]),
-            )
-            return
-        if not answer.credit:
-            return
-        if answer.left:
+        """At most one slice of a search, and one batch."""
+        self.work.spend(RECORD_STEPS)
+        if (
+            answer.credit
+            and not answer.left
+            and answer.cursor is not None
+            and answer.bytes < limits.BATCH_BYTES
+        ):
+            self._search(answer, answer.cursor)
+        if answer.refusal is not None:
+            self._drop(answer)
+            self._refuse(answer.host, answer.key, answer.refusal)
+        elif answer.credit and answer.left:
             answer.left = False
             self._tell(answer, [], OUTSIDE)
-            return
-        if answer.cursor is not None and answer.bytes < limits.BATCH_BYTES:
-            self._search(answer, answer.cursor)
-        batch = self._batch(answer)
-        unfinished = answer.cursor is not None or (bool(answer.results) and answer.told != CURRENT)
-        progress = OUTSIDE if not answer.member else SEARCHING if unfinished else CURRENT
-        if batch or (progress != answer.told and progress != SEARCHING):
-            self._tell(answer, batch, progress)
-        elif answer.cursor is not None:
-            self.schedule(answer)
-        if answer.timer is None and progress != SEARCHING:
-            self.drop(answer.host, answer.key)
+        elif answer.credit:
+            self._report(answer)
 
     def _search(self, answer: _Answer, after: int) -> None:
         found, answer.cursor = self._local.index.search(
@@ -212,20 +339,23 @@ class LookupResponder:
         if answer.cursor is not None and answer.cursor >= answer.newest:
             answer.cursor = None
 
-    def _batch(self, answer: _Answer) -> list[list[Any]]:
-        batch: list[list[Any]] = []
-        size = 0
-        while answer.results and len(batch) < limits.BATCH_TUPLES:
-            result, weight = answer.results[0]
-            if batch and size + weight > limits.BATCH_BYTES:
-                break
-            answer.results.popleft()
-            batch.append(result)
-            size += weight
-        answer.bytes -= size
-        return batch
+    def _report(self, answer: _Answer) -> None:
+        batch = answer.next_batch()
+        unfinished = answer.cursor is not None or (bool(answer.results) and answer.told != CURRENT)
+        progress = OUTSIDE if not answer.member else SEARCHING if unfinished else CURRENT
+        if batch or (progress != answer.told and progress != SEARCHING):
+            self._tell(answer, batch, progress)
+        elif answer.cursor is not None:
+            self.schedule(answer)
+        if answer.timer is None and progress != SEARCHING:
+            self._drop(answer)
 
-    def _tell(self, answer: _Answer, batch: list[list[Any]], progress: str) -> None:
+    def _tell(self, answer: _Answer, batch: list[_Queued], progress: str) -> None:
         answer.credit = False
         answer.told = progress
-        self._send(answer.host, messages.FOUND(answer.key, batch, progress))
+        waits = answer.host != self._hosts.me and self._hosts.congested(answer.host)
+        self.work.spend(SEND_STEPS)
+        self._send(answer.host, messages.FOUND(answer.key, [result for result, _ in batch], progress))
+        answer.sent = batch
+        if not waits:
+            self._forget_sent(answer)

@@ -2,37 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 from peerd.data.patterns import Pattern
 from peerd.data.values import write_value
-from peerd.errors import Full, PeerdError
-from peerd.limits import Quotas
+from peerd.errors import Cancelled, PeerdError
 from peerd.ports import Call, Host, HostId, Stop, gets_last_try, stop_error
 from peerd.space.entry import Fields
-from peerd.space.lookup.requester import Lookup, LookupRequester
-from peerd.space.messages import (
-    Result,
-)
-
-
-class Allowance:
-    """Memory that all lookups share, for what they must remember of their results."""
-
-    def __init__(self, quotas: Quotas) -> None:
-        self._quotas = quotas
-        self.used = 0
-
-    def has(self, bytes: int) -> bool:
-        return self.used + bytes <= self._quotas.bytes // 2
+from peerd.space.local.work import SEND_STEPS, TRY_STEPS, Steps
+from peerd.space.lookup.memory import RESULT_BYTES
+from peerd.space.lookup.requester import Batch, Lookup, LookupRequester
+from peerd.space.messages import Result
 
 
 class StreamingLookup:
+    copies = False
+
     def __init__(
         self,
         call: Call,
         lookups: LookupRequester,
-        allowance: Allowance,
         key: int,
         group: str,
         pattern: Pattern,
@@ -40,9 +27,10 @@ class StreamingLookup:
     ) -> None:
         self._call = call
         self._lookups = lookups
-        self._allowance = allowance
-        self._error: PeerdError | None = None
-        # What a continuous lookup has reported, since `gone` repeats the tuple.
+        self._account = lookups.account
+        self._work = lookups.work
+        self._error: PeerdError | None = None  # what it will end with
+        # What a continuous lookup has reported, by host and order, since `gone` repeats the tuple.
         self._present: dict[HostId, dict[int, tuple[Fields, int]]] = {}
         self.lookup = Lookup(key, group, pattern, until, self)
         call.on_stop = self._stop
@@ -57,55 +45,72 @@ class StreamingLookup:
                 self._error = stop_error(reason, "the lookup would wait for later tuples")
             self._lookups.hurry(self.lookup)
 
+    def stop(self) -> None:
+        self._abort(Cancelled("the lookup was stopped with `lookups`"))
+
     def _abort(self, error: PeerdError) -> None:
-        self._error = error
+        self._call.fail(error)
         self._lookups.end(self.lookup)
 
-    def results(self, host: Host, results: list[Result], more: Callable[[], None]) -> None:
-        for result in results:
-            if result.fields is None:
-                self._report_gone(host, result.order)
-                continue
-            if self.lookup.until is not None:
-                if not self._allowance.has(result.weight):
-                    self._abort(
-                        Full("continuous lookups follow too many tuples; narrow them, or raise --max-bytes")
-                    )
-                    return
-                self._report_gone(host, result.order)
-                self._allowance.used += result.weight
-                self._present.setdefault(host.id, {})[result.order] = (result.fields, result.weight)
-            self._report("match", host, result.fields)
+    def results(self, batch: Batch) -> Steps:
+        for result in batch.results:
+            if self._call.done:
+                return
+            self._report_gone(batch.host, result.order)
+            if result.fields is not None:
+                self._report_match(batch.host, result, result.fields)
+            if self._work.spend(TRY_STEPS):
+                yield None
         if self._call.congested:
-            self._call.when_drained(more)
+            self._call.when_drained(batch.more)
         else:
-            more()
+            batch.more()
 
-    def _report(self, event: str, host: Host, fields: Fields) -> None:
-        self._call.event(event, {"tuple": write_value(fields), "host": host.name})
+    def _report_match(self, host: Host, result: Result, fields: Fields) -> None:
+        if self.lookup.until is not None:
+            size = RESULT_BYTES + result.weight
+            if not self._account.fits(size):
+                self._abort(self._account.full(size))
+                return
+            self._account.charge(size)
+            self._present.setdefault(host.id, {})[result.order] = (fields, size)
+        self._report("match", host, fields, result.weight)
 
     def _report_gone(self, host: Host, order: int) -> None:
         known = self._present.get(host.id, {}).pop(order, None)
         if known is not None:
-            self._allowance.used -= known[1]
-            self._report("gone", host, known[0])
+            self._account.release(known[1])
+            self._report("gone", host, *known)
 
-    def lost(self, host: Host) -> None:
+    def _report(self, event: str, host: Host, fields: Fields, weight: int) -> None:
+        self._work.spend(SEND_STEPS + (weight >> 6))
+        self._call.event(event, {"tuple": write_value(fields), "host": host.name})
+
+    def lost(self, host: Host) -> Steps:
         for order in list(self._present.get(host.id, ())):
+            if self._call.done:
+                return
             self._report_gone(host, order)
+            if self._work.spend(TRY_STEPS):
+                yield None
         self._present.pop(host.id, None)
 
-    def refused(self, host: Host, error: PeerdError) -> None:
+    def refused(self, host: Host, error: PeerdError) -> Steps:
         # A single answer names the host in `missed`; a continuous one would go on with a hole in it.
         if self.lookup.until is not None:
             self._abort(error)
+        yield from ()
 
-    def ended(self, answered: list[str], missed: list[str]) -> None:
-        self._allowance.used -= sum(
-            weight for known in self._present.values() for _, weight in known.values()
-        )
-        self._present.clear()
+    def ended(self, answered: list[str], missed: list[str]) -> Steps:
+        self._work.spend(SEND_STEPS)
         if self._error is None:
             self._call.reply({"answered": answered, "missed": missed})
         else:
             self._call.fail(self._error)
+        while self._present:
+            _, known = self._present.popitem()
+            while known:
+                _, (_, size) = known.popitem()
+                self._account.release(size)
+                if self._work.spend(TRY_STEPS + (size >> 8)):
+                    yield None

@@ -12,7 +12,6 @@ from peerd.ports import Call, Clock, Stop, gets_last_try, stop_error
 from peerd.space.accounting import Accounting
 from peerd.space.entry import PLAIN, Entry
 from peerd.space.hosts import Hosts
-from peerd.space.local.index import START
 from peerd.space.local.leases import Leases
 from peerd.space.local.space import LocalSpace, Waiter
 from peerd.store.commits import cannot_write
@@ -50,9 +49,9 @@ class InAndRd:
         self._clock = clock
 
     def start(self, call: Call, want: Want) -> None:
-        found, cursor = self._local.index.search(want.pattern, START, 1, self._clock.now())
-        if found:
-            self.deliver(call, want, found[0])
+        found, cursor = self._local.find_now(want.pattern, want.takes)
+        if found is not None:
+            self.deliver(call, want, found)
         elif cursor is None and call.once:
             raise Timeout(NO_MATCH)
         else:

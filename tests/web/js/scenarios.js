@@ -133,6 +133,14 @@ export const scenarios = {
     await Promise.all(numbers.slice(1).map(() => client.take([any()])));
   },
 
+  async "a copying lookup is listed and stopped"(client) {
+    await client.call("find", { group: "/", pattern: ["never"], copy: true, lifetime: 600 });
+    const [{ lookup, pattern, copy }] = (await client.lookups()).lookups;
+    equal([pattern, copy], [["never"], true]);
+    equal((await client.lookups({ stop: lookup })).lookups.length, 1);
+    equal((await client.lookups()).lookups, []);
+  },
+
   async "the outbox lists a tuple and gives it back"(client) {
     await client.out(["hello"], { host: "away" });
     equal((await client.outbox()).tuples, [{ tuple: ["hello"], host: "away", in_doubt: false }]);

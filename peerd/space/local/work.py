@@ -1,0 +1,162 @@
+"""Long work in slices, with one allowance for all of it, however many tasks there are.
+
+A task is a generator. It reports what it does to `Work.spend`, and yields None when that says to pause.
+It yields another task to wait for that one's end.
+
+Work is counted in steps. Skipping a hidden tuple is one, which is about 50 ns on a desktop.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar
+
+from peerd.budget import Account
+from peerd.data.patterns import Pattern
+from peerd.data.values import Value
+from peerd.ports import Clock
+
+# What one task does before the next has its turn: about a millisecond.
+WORK_SLICE_STEPS = 16 * 1024
+# What may be done at once for new input, in one round of the loop. Past it even short work waits its turn.
+WORK_ROUND_STEPS = 4 * WORK_SLICE_STEPS
+# A guard's length says little about its cost, so guards are also timed.
+STEPS_PER_SECOND = 20_000_000
+# Trying a small pattern on a small tuple; changing a record; and a reply, an event or a message.
+TRY_STEPS = 16
+RECORD_STEPS = 48
+SEND_STEPS = 256
+
+Steps = Iterator["Task | None"]
+_Key = TypeVar("_Key")
+
+
+class Task:
+    """Work that could not be finished at once."""
+
+    __slots__ = ("charged", "queue", "steps", "waiting")
+
+    def __init__(self, steps: Steps) -> None:
+        self.steps: Steps | None = steps  # None once it has ended
+        self.queue: dict[Task, None] | None = None  # where it waits
+        self.waiting: dict[Task, None] | None = None  # the tasks that wait for it
+        self.charged: tuple[Account, int] | None = None
+
+    def charge(self, account: Account, size: int) -> None:
+        """Counts memory until the task ends."""
+        account.charge(size)
+        self.charged = (account, size)
+
+
+_ENDED = Task(iter(()))
+
+
+def unfinished(task: Task | None) -> bool:
+    return task is not None and task.steps is not None
+
+
+def emptying(table: dict[_Key, Any]) -> Iterator[_Key]:
+    """The keys in order. Each is deleted after its turn, so that a large table is also freed in slices."""
+    keys = list(reversed(table))
+    while keys:
+        yield keys[-1]
+        del table[keys.pop()]
+
+
+class Work:
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._now = clock.now
+        self.spent = 0
+        self._pause_at = 0
+        self._ready: OrderedDict[Task, None] = OrderedDict()
+        self._planned = False
+
+    @property
+    def exhausted(self) -> bool:
+        """True if new work must wait for its turn."""
+        return self.spent >= WORK_ROUND_STEPS
+
+    def spend(self, steps: int) -> bool:
+        """True if the running task should pause."""
+        spent = self.spent = self.spent + steps
+        # Renewed well before it runs out, so that a trickle of short work never has to wait.
+        if spent > WORK_SLICE_STEPS and not self._planned:
+            self._plan()
+        return spent >= self._pause_at
+
+    def matches(self, pattern: Pattern, fields: list[Value], weight: int) -> bool:
+        """Tries a pattern, and counts what that cost."""
+        steps = TRY_STEPS + pattern.cost + (weight >> 6)
+        if pattern.where is None:
+            self.spent += steps
+            return pattern.matches(fields)
+        start = self._now()
+        matched = pattern.matches(fields)
+        self.spent += max(steps, int((self._now() - start) * STEPS_PER_SECOND))
+        return matched
+
+    def start(self, steps: Steps, after: Iterable[Task | None] = ()) -> Task | None:
+        """Runs a first slice at once, if the allowance and the tasks in `after` let it.
+
+        Returns None if that finished the work.
+        """
+        if after and (earlier := [task for task in after if unfinished(task)]):
+            steps = itertools.chain(earlier, steps)
+        if self.spent >= WORK_ROUND_STEPS:
+            return self.start_later(steps)
+        outer = self._pause_at
+        self._pause_at = min(self.spent + WORK_SLICE_STEPS, WORK_ROUND_STEPS)
+        awaited = next(steps, _ENDED)
+        self._pause_at = outer
+        return None if awaited is _ENDED else self._enqueue(Task(steps), awaited)
+
+    def start_later(self, steps: Steps) -> Task:
+        return self._enqueue(Task(steps), None)
+
+    def end(self, task: Task | None) -> None:
+        """Runs no more of the task, and lets those that wait for it go on."""
+        if task is None:
+            return
+        if task.queue is not None:
+            del task.queue[task]
+        if task.charged is not None:
+            task.charged[0].release(task.charged[1])
+        waiting = task.waiting
+        task.steps = task.queue = task.waiting = task.charged = None
+        for follower in waiting or ():
+            self._enqueue(follower, None)
+
+    def _enqueue(self, task: Task, awaited: Task | None) -> Task:
+        if awaited is None or awaited.steps is None:
+            task.queue = self._ready
+            if not self._planned:
+                self._plan()
+        else:
+            if awaited.waiting is None:
+                awaited.waiting = {}
+            task.queue = awaited.waiting
+        task.queue[task] = None
+        return task
+
+    def _plan(self) -> None:
+        self._planned = True
+        self._clock.call_soon(self._run)
+
+    def _run(self) -> None:
+        ready = self._ready
+        self.spent, self._pause_at = 0, WORK_SLICE_STEPS
+        while ready and not self.spend(RECORD_STEPS):
+            task, _ = ready.popitem(last=False)
+            task.queue = None
+            assert task.steps is not None
+            awaited = next(task.steps, _ENDED)
+            if awaited is _ENDED:
+                self.end(task)
+            elif unfinished(task):
+                self._enqueue(task, awaited)
+        self._planned = False
+        if ready or self.spent > WORK_SLICE_STEPS:
+            self._plan()

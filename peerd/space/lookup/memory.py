@@ -1,0 +1,24 @@
+"""What lookups charge to their account in the budget, beside the weight of the tuples that they hold."""
+
+from __future__ import annotations
+
+from peerd import limits
+from peerd.data.patterns import Pattern
+
+# Where it was asked: a lookup, each host that it has asked or heard, and each tuple that it holds.
+LOOKUP_BYTES = 1024
+LOOKUP_HOST_BYTES = 160
+RESULT_BYTES = 192
+# A copying lookup's notes of one host, and each note that it has copied a tuple.
+HOST_NOTES_BYTES = 1024
+NOTE_BYTES = 112
+# Where it is answered: an answer, each tuple that it follows, and each result that waits to be sent.
+ANSWER_BYTES = 1536
+REPORTED_BYTES = 288
+QUEUED_BYTES = 176
+
+
+def pattern_bytes(pattern: Pattern) -> int:
+    """A compiled pattern, with what it was made from."""
+    guard = len(pattern.where) if type(pattern.where) is str else 0
+    return 512 + 2 * pattern.weight + guard * limits.GUARD_CHAR_BYTES

@@ -1,0 +1,89 @@
+"""What a copying lookup remembers of one host's tuples, so that it copies each once."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+
+from peerd.budget import Account
+from peerd.space.local.work import SEND_STEPS, Steps, Work, emptying
+from peerd.space.lookup.memory import NOTE_BYTES
+from peerd.store.port import Store
+
+# The kind of the stored notes. Each has the key "lookup/host/order".
+COPIED = "copied"
+
+# Notes that are kept after their tuples went. A take that is undone puts its tuple back as it was.
+GONE_NOTES = 1024
+# Notes that are kept of tuples that a host no longer reports, which may only be leased.
+UNSEEN_NOTES = 4096
+
+
+class Notes:
+    """Each table gives, by a tuple's order, whether its note is stored."""
+
+    def __init__(self, prefix: str, store: Store, account: Account, work: Work) -> None:
+        self._prefix = prefix
+        self._store = store
+        self._account = account
+        self._work = work
+        self._seen: dict[int, bool] = {}
+        # Not reported since the host was last asked.
+        self.unseen: dict[int, bool] = {}
+        self._gone: OrderedDict[int, bool] = OrderedDict()
+
+    def restore(self, order: int) -> None:
+        self.unseen[order] = True
+        self._account.charge(NOTE_BYTES)
+
+    def confirm(self, order: int) -> bool:
+        """The host has this tuple. Returns whether it has been copied."""
+        for table in (self.unseen, self._gone):
+            if order in table:
+                self._seen[order] = table.pop(order)
+        return order in self._seen
+
+    def check_room(self) -> None:
+        while self._gone and not self._account.fits(NOTE_BYTES):
+            self._forget(*self._gone.popitem(last=False))
+        # Unseen notes can go only after the host has reported all it has, so they must not hold that up.
+        if len(self.unseen) <= UNSEEN_NOTES:
+            self._account.check(NOTE_BYTES)
+
+    def add(self, order: int, stored: bool) -> None:
+        self._seen[order] = stored
+        self._account.charge(NOTE_BYTES)
+        if stored:
+            self._store.set_record(COPIED, f"{self._prefix}/{order}", b"")
+
+    def went(self, order: int) -> None:
+        if self.confirm(order):
+            self._gone[order] = self._seen.pop(order)
+            if len(self._gone) > GONE_NOTES:
+                self._forget(*self._gone.popitem(last=False))
+
+    def doubt_all(self) -> None:
+        """The host is no longer answering. When it does again, it reports what it has."""
+        self.unseen.update(self._seen)
+        self._seen = {}
+
+    def forget_unseen(self) -> Steps:
+        """The host has reported all that it shows. The oldest notes of other tuples go."""
+        if len(self.unseen) > UNSEEN_NOTES:
+            for order in sorted(self.unseen)[:-UNSEEN_NOTES]:
+                if self._forget(order, self.unseen.pop(order)):
+                    yield None
+            # A dict does not shrink by itself.
+            self.unseen = dict(self.unseen)
+
+    def forget_all(self) -> Steps:
+        for table in (self._seen, self.unseen, self._gone):
+            for order in emptying(table):
+                if self._forget(order, table[order]):
+                    yield None
+
+    def _forget(self, order: int, stored: bool) -> bool:
+        """True if it is time to pause."""
+        self._account.release(NOTE_BYTES)
+        if stored:
+            self._store.set_record(COPIED, f"{self._prefix}/{order}", None)
+        return self._work.spend(SEND_STEPS)
