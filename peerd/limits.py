@@ -127,7 +127,10 @@ WEB_SILENCE_SECONDS = 30
 # The mesh
 
 LINK_POLL_SECONDS = 1.0
+# How long a link may be silent unless --link-timeout says otherwise, and the least and most that it may say.
 LINK_SILENCE_SECONDS = 3.0
+LINK_SILENCE_LEAST_SECONDS = 1.0
+LINK_SILENCE_MOST_SECONDS = 3600.0
 # One message between hosts: the largest request, and what the protocols add to it.
 PEER_MESSAGE_BYTES = FRAME_BYTES + MIB
 PEER_MESSAGE_VALUES = 2 * FRAME_VALUES
@@ -171,8 +174,8 @@ LINK_WRITE_BYTES = 128 * KIB
 RELAY_QUEUE_BYTES = 2 * MIB
 # Addresses in one announcement: with the other records, they fit one packet.
 DISCOVERY_RECORD_ADDRESSES = 32
-# After so long without writing a poll, every peer has given up on this host. A shorter stall may not show.
-MESH_ASLEEP_SECONDS = 10.0
+# A host that wrote no poll for this much longer than its links' timeout was asleep, and has no links left.
+MESH_ASLEEP_SECONDS = 7.0
 # Tunnels of every kind. The cap does not count `--peer` links, so it bounds nothing alone.
 MESH_TUNNELS = 1024
 # One missed poll. It is enough to end a link when its host has plainly started again.
@@ -203,7 +206,11 @@ RECORD_KEEP_SECONDS = 30.0
 CLONE_PROOF_SECONDS = 4.0
 # Bytes sent and not yet acknowledged. It is halved at a gap, and grows back.
 STREAM_WINDOW_BYTES = MIB
-# Unsent bytes at which bulk senders are asked to wait.
+# A flow with more than this waiting is bulk. It takes 30 ms at 1 Mbit/s.
+FLOW_SMALL_BYTES = 4 * KIB
+# Several times as many as the services use. Each may hold the start of a message.
+STREAM_FLOWS = 32
+# Unsent bytes in one flow at which its sender is asked to wait. On a slow route that comes sooner.
 STREAM_CONGESTED_BYTES = 256 * KIB
 # Unsent bytes at which the stream is reset: two of the largest messages, and some small ones.
 STREAM_BACKLOG_BYTES = 2 * PEER_MESSAGE_BYTES + 8 * MIB
@@ -246,7 +253,8 @@ TCP_READ_BYTES = 256 * KIB
 ACCEPT_BATCH_CONNECTIONS = 8
 # From the TCP connection to the open WebSocket: up to four round trips, and a proxy's own dial.
 WEBSOCKET_UPGRADE_SECONDS = 8.0
-# Sent each time a stream drains, even if another service has filled it again, so that none is starved.
+# To a host on protocol 1 all services share one flow. Each sends this much when that drains, even if another
+# has filled it again, so that none is starved.
 SEND_QUEUE_SHARE_BYTES = 256 * KIB
 
 # Rendezvous

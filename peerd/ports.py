@@ -77,6 +77,14 @@ class Host(NamedTuple):
     protocol: int = 1  # the newest peer protocol that both it and this host speak
 
 
+class Conditions(NamedTuple):
+    """How the route to one host is doing."""
+
+    window: int  # the bytes that it carries in a round trip and a fraction of a second
+    round_trip: float
+    lagging: bool  # that host may not have heard the latest messages, or its answers are held up
+
+
 class Service(Protocol):
     """One protocol that runs over the streams."""
 
@@ -89,20 +97,21 @@ class Service(Protocol):
         """Raises `PeerdError` for a malformed message, before changing anything. The stream is then reset."""
 
     def drained(self, host: HostId) -> None:
-        """The stream to `host` is no longer congested."""
+        """Some flow to `host` is no longer congested."""
 
     def changed(self, host: HostId) -> None:
         """The name, group or hops of a host that is up changed."""
 
 
 class Streams(Protocol):
-    """One ordered stream to each reachable host.
+    """One stream to each reachable host, which carries several ordered flows.
 
     For each host, `up` and `down` alternate, and messages arrive only between them. What one end sends
-    between an `up` and the next `down` arrives in order and without gaps or duplicates, across all
-    services and changes of route, except that a tail may be lost. If a tail is lost, or the receiver
-    sees `down` after any of it arrived, then the sender gets `down` too, and nothing more of that period
-    arrives. So state that one end built from the other's messages is dropped by both or by neither.
+    in one flow between an `up` and the next `down` arrives in order and without gaps or duplicates, across
+    changes of route, except that a tail may be lost. If a tail is lost, or the receiver sees `down` after
+    any of it arrived, then the sender gets `down` too, and nothing more of that period arrives. So state
+    that one end built from the other's messages is dropped by both or by neither.
+    Flows may overtake each other: one with little to send never waits for one with much.
     A host that restarts goes down and comes up.
     """
 
@@ -115,11 +124,17 @@ class Streams(Protocol):
 
     def register(self, name: str, service: Service) -> None: ...
 
-    def send(self, host: HostId, service: str, message: Message) -> None:
-        """Encodes the message at once and queues it. Does nothing if the host is not up."""
+    def send(self, host: HostId, service: str, message: Message, flow: str | None = None) -> None:
+        """Encodes the message at once and queues it, by default in the flow that has the service's name.
+        Does nothing if the host is not up."""
 
-    def congested(self, host: HostId) -> bool:
-        """True while bulk senders should wait for `drained`."""
+    def congested(self, host: HostId, flow: str) -> bool:
+        """True while the flow's sender should wait for `drained`."""
+
+    def conditions(self, host: HostId) -> Conditions: ...
+
+    def patience(self, seconds: float) -> float:
+        """A wait for other hosts that suits the default --link-timeout, made to suit the one in use."""
 
     def silence(self, host: HostId) -> float:
         """Seconds since anything arrived on the stream from `host`; infinity if nothing has."""

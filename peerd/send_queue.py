@@ -1,4 +1,4 @@
-"""One service's messages to other hosts. While a stream is congested they wait here unencoded, in order.
+"""One flow of a service's messages to other hosts. While it is congested they wait here unencoded, in order.
 
 A hundred messages may share one large value, and encoding them all would overflow the stream. What still
 waits when a host goes down is a lost tail, as `Streams` allows.
@@ -17,7 +17,8 @@ from peerd.ports import Action, HostId, Message, Streams
 class SendQueue:
     """The service passes on its `drained` and `down`."""
 
-    def __init__(self, streams: Streams, service: str) -> None:
+    def __init__(self, streams: Streams, service: str, flow: str | None = None) -> None:
+        self._flow = flow or service
         self._streams = streams
         self._service = service
         # Only the hosts for which something waits.
@@ -27,29 +28,36 @@ class SendQueue:
         self, host: HostId, message: Message, if_unsent: Action | None = None, key: Hashable = None
     ) -> None:
         """The message must not change afterwards. It takes the place of one that waits with the same key."""
-        if host not in self.waiting and not self._streams.congested(host):
-            self._streams.send(host, self._service, message)
+        if host not in self.waiting and not self._streams.congested(host, self._flow):
+            self._streams.send(host, self._service, message, self._flow)
             return
         waiting = self.waiting.setdefault(host, OrderedDict())
         waiting[object() if key is None else key] = message, if_unsent
         if len(waiting) > limits.PEER_QUEUE_MESSAGES:
             self._send_oldest(host)
 
-    def discard(self, host: HostId, key: Hashable) -> None:
-        """Takes back the message with this key, if it still waits."""
-        if key in self.waiting.get(host, ()):
-            del self.waiting[host][key]
-            if not self.waiting[host]:
-                del self.waiting[host]
+    def discard(self, host: HostId, key: Hashable) -> bool:
+        """Takes back the message with this key. False unless it still waited."""
+        if key not in self.waiting.get(host, ()):
+            return False
+        del self.waiting[host][key]
+        if not self.waiting[host]:
+            del self.waiting[host]
+        return True
 
     def congested(self, host: HostId) -> bool:
-        return host in self.waiting or self._streams.congested(host)
+        return host in self.waiting or self._streams.congested(host, self._flow)
 
     def drained(self, host: HostId) -> None:
-        share = limits.SEND_QUEUE_SHARE_BYTES if self._streams.congested(host) else 0
+        if host not in self.waiting:
+            return
+        is_shared = self._streams.hosts[host].protocol == 1
+        share = (
+            limits.SEND_QUEUE_SHARE_BYTES if is_shared and self._streams.congested(host, self._flow) else 0
+        )
         while host in self.waiting and share > 0:
             share -= len(cbor.encode(self._send_oldest(host)))
-        while host in self.waiting and not self._streams.congested(host):
+        while host in self.waiting and not self._streams.congested(host, self._flow):
             self._send_oldest(host)
 
     def down(self, host: HostId) -> list[Action]:
@@ -60,5 +68,5 @@ class SendQueue:
         _, (message, _) = self.waiting[host].popitem(last=False)
         if not self.waiting[host]:
             del self.waiting[host]
-        self._streams.send(host, self._service, message)
+        self._streams.send(host, self._service, message, self._flow)
         return message

@@ -88,6 +88,7 @@ class HostOps:
                     "depth": limits.VALUE_DEPTH_LEVELS,
                     "frame_bytes": limits.FRAME_BYTES,
                     "key_seconds": limits.OUT_KEY_SECONDS,
+                    "link_timeout": self._mesh.longest_timeout(),
                     **vars(node.quotas),
                 },
                 "warnings": self.warnings(),

@@ -59,7 +59,9 @@ class Destroyer:
         self._finish(channel.id)
         self._waiting[channel.id] = (op, [me, *filter(self._hosts.is_up, channel.hosts)])
         self.destroy(channel)
-        self._clock.call_later(limits.CHANNEL_TRY_SECONDS, partial(self._finish, channel.id))
+        self._clock.call_later(
+            self._hosts.streams.patience(limits.CHANNEL_TRY_SECONDS), partial(self._finish, channel.id)
+        )
 
     def told(self, id: str, host: HostId) -> None:
         """The channel is durably gone from `host`."""

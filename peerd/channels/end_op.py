@@ -9,7 +9,7 @@ from peerd import limits
 from peerd.channels.naming import Ref
 from peerd.data.values import Value
 from peerd.errors import PeerdError
-from peerd.ports import Action, Client, Clock, HostId, Stop, Timer
+from peerd.ports import Action, Client, Clock, HostId, Stop, Streams, Timer
 
 CONNECT, DISCONNECT, WRITE, TAKE, MOVE, DESTROY = "connect", "disconnect", "write", "take", "move", "destroy"
 # A full FIFO's source asks its sink to say when so many values have been taken.
@@ -52,9 +52,22 @@ class EndOp:
     has its end served again. `inner` is a call that the op has made and waits for.
     """
 
-    __slots__ = ("_answer", "_clock", "_timer", "aborted", "ask", "done", "inner", "on_change", "once")
+    __slots__ = (
+        "_answer",
+        "_clock",
+        "_streams",
+        "_timer",
+        "aborted",
+        "ask",
+        "done",
+        "inner",
+        "on_change",
+        "once",
+    )
 
-    def __init__(self, ask: Ask, once: bool, clock: Clock, answer: Callable[[Outcome | None], None]) -> None:
+    def __init__(
+        self, ask: Ask, once: bool, clock: Clock, streams: Streams, answer: Callable[[Outcome | None], None]
+    ) -> None:
         self.ask = ask
         self.once = once
         self.aborted = False
@@ -63,6 +76,7 @@ class EndOp:
         self.on_change: Callable[[], object] = lambda: None
         self._answer = answer
         self._clock = clock
+        self._streams = streams
         self._timer: Timer | None = None
 
     def finish(self, outcome: Outcome | None) -> None:
@@ -76,7 +90,9 @@ class EndOp:
     def watch(self) -> None:
         """Sets a time limit on an op with `once` that did not end at once."""
         if self.once and not self.done and self._timer is None:
-            self._timer = self._clock.call_later(limits.CHANNEL_TRY_SECONDS, self.stop)
+            self._timer = self._clock.call_later(
+                self._streams.patience(limits.CHANNEL_TRY_SECONDS), self.stop
+            )
 
     def stop(self, abort: bool = True) -> None:
         """Ends the op as soon as it can be ended. Without `abort`, it first gets one last try."""

@@ -67,7 +67,9 @@ class Surveys:
         for host in survey.waiting:
             self._hosts.send(host, messages.SURVEY(id, name))
         if survey.waiting:
-            survey.timer = self._clock.call_later(limits.ROUND_TRIP_SECONDS, partial(self._finish, id))
+            survey.timer = self._clock.call_later(
+                self._hosts.streams.patience(limits.ROUND_TRIP_SECONDS), partial(self._finish, id)
+            )
         else:
             self._finish(id)
 

@@ -182,7 +182,7 @@ class Moves:
                 self._review(channel)
 
         move.flowing = False
-        self._clock.call_later(limits.CHANNEL_TRY_SECONDS, look)
+        self._clock.call_later(self._hosts.streams.patience(limits.CHANNEL_TRY_SECONDS), look)
 
     def _review(self, channel: Channel) -> None:
         """Answers the channel's moves that are complete or aborted."""

@@ -251,7 +251,13 @@ class Requester:
     def _send(self, queue: _Queue, ask: Ask, once: bool) -> None:
         queue.ask, self._attempts[ask.id] = ask, queue
         if queue.place.host == self._hosts.me:
-            queue.op = EndOp(ask, once, self._clock, partial(self._answered_here, queue.requests[0], ask))
+            queue.op = EndOp(
+                ask,
+                once,
+                self._clock,
+                self._hosts.streams,
+                partial(self._answered_here, queue.requests[0], ask),
+            )
             self._end_queues.submit(queue.op)
         else:
             argument = ask.argument[0] if ask.verb == WRITE else ask.argument
@@ -329,7 +335,7 @@ class Requester:
         if request.timer is None:
             # Behind an op that may wait for ever, a single try does not wait long for its turn.
             seconds = limits.CHANNEL_TRY_SECONDS if head.reason is None else limits.ROUND_TRIP_SECONDS
-            self._limit(queue, request, seconds)
+            self._limit(queue, request, self._hosts.streams.patience(seconds))
         if request is head and is_news:
             self._tell(queue, abort=False)
             self._run(queue)

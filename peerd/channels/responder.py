@@ -78,7 +78,9 @@ class Responder:
         if (host, id) in self.ops:
             raise BadRequest("an attempt's id is in use")
         weight = limits.WAITER_OVERHEAD_BYTES + (ask.argument[1] if verb == WRITE else 0)
-        op = self.ops[host, id] = EndOp(ask, once, self._clock, partial(self._answer, ask, weight))
+        op = self.ops[host, id] = EndOp(
+            ask, once, self._clock, self._hosts.streams, partial(self._answer, ask, weight)
+        )
         admitted = self._account.admits(weight)
         self._account.charge(weight)
         if not admitted and verb != DISCONNECT:

@@ -96,7 +96,14 @@ class Daemon:
         quotas, chance = settings.quotas(), random.Random()
         group = starting_group(self._store, settings.group)
         mesh = self._mesh = Mesh(
-            self._identity.id, settings.name, group, clock, chance, self._network, quotas
+            self._identity.id,
+            settings.name,
+            group,
+            clock,
+            chance,
+            self._network,
+            quotas,
+            link_timeout=settings.link_timeout,
         )
         # A large store is millions of objects, and none of them garbage.
         gc.disable()

@@ -24,6 +24,7 @@ from peerd.daemon.boot_key import boot_key
 from peerd.daemon.pasted_toml import read_toml
 from peerd.data.checks import one_of
 from peerd.data.names import read_group, read_name
+from peerd.data.syntax import read_duration
 from peerd.data.textfile import decode_text
 from peerd.data.values import brief
 from peerd.errors import BadRequest, PeerdError
@@ -47,6 +48,7 @@ class Settings:
     peer: list[str] = field(default_factory=list)
     no_discovery: bool = False
     interface: list[str] = field(default_factory=list)
+    link_timeout: float = limits.LINK_SILENCE_SECONDS
     key_file: Path | None = None
     http: str | None = None
     http_origin: list[str] = field(default_factory=list)
@@ -112,6 +114,14 @@ def _size(value: object) -> int:
     return min(int(found[1]) << 10 * " KMG".index(found[2] or " "), 2**60)
 
 
+def _link_timeout(value: object) -> float:
+    seconds = read_duration(str(value))
+    least, most = limits.LINK_SILENCE_LEAST_SECONDS, limits.LINK_SILENCE_MOST_SECONDS
+    if not least <= seconds <= most:
+        raise BadRequest(f"expected from {least:g} to {most:g} seconds, not {brief(value)}")
+    return seconds
+
+
 class _Option(NamedTuple):
     metavar: str | None  # None for a switch
     read: Callable[[Any], Any]
@@ -139,6 +149,11 @@ OPTIONS = {
     "peer": _Option("ADDRESS", lambda value: check_address(_text(value)), "a host to connect to", True),
     "no_discovery": _Option(None, _switch, "do not look for hosts with zeroconf, or announce this one"),
     "interface": _Option("NAME", _text, "look for hosts on this network interface only", True),
+    "link_timeout": _Option(
+        "SECONDS",
+        _link_timeout,
+        "how long a link may be silent; a link uses the longer of its two ends' (default: 3)",
+    ),
     "key_file": _Option("FILE", _path, "join the mesh whose invite token is in this file"),
     "http": _Option("HOST:PORT", read_address, "serve HTTP here too, with the token in STATE-DIR/http-token"),
     "http_origin": _Option("ORIGIN", read_origin, "let pages from this origin use HTTP", True),

@@ -108,7 +108,7 @@ class Calls:
             self.release(pending)
             pending.intend(Intent.TRYING)
             pending.timer = self._state.clock.call_later(
-                limits.SYNC_TRY_SECONDS, partial(self._withdraw, pending)
+                self._state.streams.patience(limits.SYNC_TRY_SECONDS), partial(self._withdraw, pending)
             )
             if not pending.joins:
                 self._no_join_in_sight(pending)

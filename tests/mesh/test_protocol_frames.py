@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from peerd.data import cbor
 from peerd.mesh.protocol import frames, records
-from peerd.mesh.protocol.stream import MESSAGE_HEAD
+from peerd.mesh.protocol.flows import MESSAGE_HEAD
 from tests.simulation.talkers import chain
 
 PEER = b"\xff" * 16

@@ -64,7 +64,7 @@ def test_the_largest_message_crosses_a_slow_relay_while_polls_and_small_messages
     network, (a, b, c) = chain(3, direct_links=False)
     network.bandwidth = 4e6
     a.talker.say(c.id, bytes(limits.PEER_MESSAGE_BYTES - 100))
-    assert a.mesh.congested(c.id)
+    assert a.mesh.congested(c.id, "talk")
     network.run(1)
     b.talker.say(c.id, b"small")
     assert network.run(0.3, lambda: c.talker.heard == [b"small"])
@@ -77,7 +77,8 @@ def test_the_largest_message_crosses_a_slow_relay_while_polls_and_small_messages
 
 def test_a_peer_that_stops_reading_slows_nobody_else_and_its_queue_is_bounded():
     network, (hub, stalled) = chain(2)
-    senders = [network.add(f"s{n}", Talker, direct_links=False) for n in range(6)]
+    # Newer hosts would send too little to fill it.
+    senders = [network.add(f"s{n}", Talker, direct_links=False, protocol=1) for n in range(6)]
     for sender in senders:
         sender.peer(hub)
     network.settle()
@@ -91,7 +92,7 @@ def test_a_peer_that_stops_reading_slows_nobody_else_and_its_queue_is_bounded():
     queued = max(row["relay_queue_bytes"] for row in hub.mesh.links())
     assert limits.RELAY_QUEUE_BYTES < queued < 2 * limits.RELAY_QUEUE_BYTES
     assert hub.mesh.counters()["segments_dropped"] > 0
-    assert all(sender.mesh.congested(stalled.id) for sender in senders)
+    assert all(sender.mesh.congested(stalled.id, "talk") for sender in senders)
     tunnel.reading = True
     network.run(5)
     assert stalled.talker.heard == [3_000_000] * 6

@@ -12,7 +12,7 @@ infinitely fast until `Network.bandwidth` or `Network.set_rate` says otherwise; 
 import math
 import random
 
-from peerd.limits import Quotas
+from peerd.limits import LINK_SILENCE_SECONDS, Quotas
 from peerd.mesh.protocol.mesh import Mesh
 from peerd.version import PEER_PROTOCOL
 from tests.simulation.clock import Timeline, VirtualClock
@@ -183,6 +183,7 @@ class Node:
         self.quotas = quotas or Quotas()
         self.key = key  # hosts link only if their keys are equal
         self.direct_links = direct_links
+        self.link_timeout = LINK_SILENCE_SECONDS
         self.protocol = protocol  # the newest that it speaks, from its next start
         self.address = f"{name}:7337"
         self.addresses = [self.address]  # as announced; only those in `network.addresses` answer
@@ -203,7 +204,15 @@ class Node:
         self.random = random.Random(network.random.getrandbits(64))
         self.clock = self._new_clock(offset=network.random.uniform(0, 1e6))
         self.mesh = Mesh(
-            self.id, self.name, self.group, self.clock, self.random, self, self.quotas, self.protocol
+            self.id,
+            self.name,
+            self.group,
+            self.clock,
+            self.random,
+            self,
+            self.quotas,
+            self.protocol,
+            self.link_timeout,
         )
         self.mesh.direct_links = self.direct_links
         self.mesh.set_addresses(self.addresses)

@@ -141,7 +141,10 @@ class FakeHost:
     def register(self, name, service):
         assert name == "sync"
 
-    def congested(self, host):
+    def patience(self, seconds):
+        return seconds
+
+    def congested(self, host, flow=None):
         return host in self._congested
 
     def _relieve(self, host, period):
@@ -155,7 +158,7 @@ class FakeHost:
     def want_link(self, host):
         self.wanted_links.append(host)
 
-    def send(self, host, service, message):
+    def send(self, host, service, message, flow=None):
         world, period = self.world, self.periods.get(host)
         if period is None:
             return

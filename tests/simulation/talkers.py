@@ -7,6 +7,7 @@ import itertools
 import logging
 import random
 import sys
+from collections import Counter
 from types import SimpleNamespace
 
 from peerd.errors import BadRequest
@@ -15,7 +16,7 @@ from tests.simulation.network import Network
 
 
 class Talker:
-    """Numbers what it sends in each period, and checks what it hears. Use `Talker` itself as `boot`."""
+    """Numbers what it sends in each flow, and checks what it hears. Use `Talker` itself as `boot`."""
 
     def __init__(self, node):
         node.talker = self
@@ -34,10 +35,13 @@ class Talker:
         period = self.periods.get(host)
         if period:
             self._calling = True
-            self.mesh.send(host, service, [kind, period.mine, period.theirs, period.sent, payload])
+            self.mesh.send(
+                host, service, [kind, period.mine, period.theirs, service, period.sent[service], payload]
+            )
             self._calling = False
-            period.sent += 1
-            period.waiting = period.waiting or self.mesh.congested(host)
+            period.sent[service] += 1
+            if self.mesh.congested(host, service):
+                period.waiting[service] = None
 
     def history(self, other):
         return [kind for kind, host in self.events if host == other.id]
@@ -45,7 +49,7 @@ class Talker:
     def up(self, host):
         assert host not in self.periods and host in self.mesh.hosts and not self._calling
         self.periods[host] = SimpleNamespace(
-            mine=next(self._names), theirs=None, sent=0, got=0, waiting=False
+            mine=next(self._names), theirs=None, sent=Counter(), got=Counter(), waiting={}
         )
         self.events.append(("up", host))
 
@@ -55,24 +59,25 @@ class Talker:
         self.events.append(("down", host))
 
     def receive(self, host, message):
-        kind, theirs, mine, number, payload = message
+        kind, theirs, mine, flow, number, payload = message
         period = self.periods[host]
         assert not self._calling
-        assert number == period.got, "a gap or a duplicate"
+        assert number == period.got[flow], "a gap or a duplicate"
         assert period.theirs in (None, theirs), "two of the sender's periods arrived in one"
         assert self.tokens.setdefault(theirs, period.mine) == period.mine, "a period went on after down"
         assert mine in (None, period.mine), "the sender kept state that this end dropped"
         if kind == "bad":
             raise BadRequest("a bad message")
         period.theirs = theirs
-        period.got += 1
+        period.got[flow] += 1
         self.heard.append(payload if len(payload) < 100 else len(payload))
         if kind == "ask":
-            self.say(host, payload)
+            self.say(host, payload, service=flow)
 
     def drained(self, host):
-        assert not self.mesh.congested(host) and not self._calling
-        self.periods[host].waiting = False
+        assert not self._calling
+        period = self.periods[host]
+        period.waiting = {flow: None for flow in period.waiting if self.mesh.congested(host, flow)}
 
     def changed(self, host):
         assert host in self.periods and not self._calling

@@ -1,6 +1,7 @@
 """The queue in front of a congested stream."""
 
 from peerd import limits
+from peerd.ports import Host
 from peerd.send_queue import SendQueue
 
 
@@ -8,11 +9,12 @@ class Streams:
     def __init__(self):
         self.full = True
         self.sent = []
+        self.hosts = {"h": Host("h", "old", "/", 1, protocol=1)}
 
-    def congested(self, host):
+    def congested(self, host, flow):
         return self.full
 
-    def send(self, host, service, message):
+    def send(self, host, service, message, flow):
         self.sent.append(message)
 
 

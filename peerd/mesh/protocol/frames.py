@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from peerd import limits
 from peerd.data import cbor, checks
-from peerd.data.names import read_group, read_name
+from peerd.data.names import read_group, read_name, read_seconds
 from peerd.errors import BadRequest
 from peerd.ports import HostId
 
@@ -20,6 +20,7 @@ LIFE_BYTES = 16
 HEAD = struct.Struct(">I")
 HELLO, ACCEPT, BYE, POLL, RECORD, SEGMENT = range(6)
 # From protocol 2 on.
+TIMEOUT = 6
 SUBSCRIBE, UNSUBSCRIBE, DELTAS, HAVE, WANT = FLOODING_KINDS = range(10, 15)
 PING, ECHO, DETOUR = DETOUR_KINDS = range(15, 18)
 
@@ -110,6 +111,14 @@ def write_accept(serial: int) -> bytes:
 
 def read_accept(body: bytes) -> int:
     return int(_read(body, checks.count))
+
+
+def write_timeout(seconds: float) -> bytes:
+    return frame(TIMEOUT, cbor.encode(seconds))
+
+
+def read_timeout(body: bytes) -> float:
+    return min(float(_read(body, read_seconds)), limits.LINK_SILENCE_MOST_SECONDS)
 
 
 def write_bye(reason: str) -> bytes:

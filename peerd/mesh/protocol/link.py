@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from peerd import limits
+from peerd.budget import Account
 from peerd.errors import BadRequest, PeerdError
 from peerd.mesh.protocol import frames
 from peerd.mesh.protocol.frames import HEAD, Life
@@ -41,8 +42,9 @@ class LinkOwner(Protocol):
 class Writes:
     """Gathers what one turn sends into one write for each link, and counts the bytes of all links."""
 
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: Clock, memory: Account) -> None:
         self.clock = clock
+        self.memory = memory  # relayed segments are charged to it
         self._links: dict[Link, None] = {}
         self._planned = False
         self.reading = False  # input is being handled, and a flush follows it
@@ -77,6 +79,10 @@ class Link:
         self.replaces = False  # the other end held no other tunnel to this host
         self.serial = 0  # above zero once both ends have accepted the link
         self.open = True
+        self.protocol: int | None = (
+            None  # the newest that both ends speak, once the record of the other is known
+        )
+        self.timeout = limits.LINK_SILENCE_SECONDS  # how long it may be silent
         self.began = self.heard = clock.now()
         self.used = self.wanted = -math.inf  # when it last carried messages, and was last asked for
         self.bytes_in = self.bytes_out = 0
@@ -84,7 +90,7 @@ class Link:
         self.on_segments: Callable[[bytes], None] | None = None  # told of the segments that are written
         self.senders: dict[Sender, None] = {}
         self.relay_bytes = 0
-        self.flows: dict[bytes, _Flow] = {}
+        self.pairs: dict[bytes, _Pair] = {}
         self.clock = clock
         self._writes = writes
         self._owner = owner
@@ -176,29 +182,39 @@ class Link:
 
     def relay(self, ends: bytes, segment: bytearray) -> None:
         """Queues a segment between two other hosts. A quiet pair gets in even if busy ones fill it."""
-        flow = self.flows.get(ends)
-        if self.relay_bytes > (2 * limits.RELAY_QUEUE_BYTES if flow is None else limits.RELAY_QUEUE_BYTES):
+        pair = self.pairs.get(ends)
+        memory = self._writes.memory
+        if pair is None:
+            is_full = self.relay_bytes > 2 * limits.RELAY_QUEUE_BYTES
+        else:
+            is_full = self.relay_bytes > limits.RELAY_QUEUE_BYTES or not memory.fits(len(segment))
+        if is_full:
             self._writes.dropped += 1
             return
-        if flow is None:
-            flow = self.flows[ends] = _Flow(self, ends)
-            self.queue(flow)
-        flow.segments.append(segment)
+        if pair is None:
+            pair = self.pairs[ends] = _Pair(self, ends)
+            self.queue(pair)
+        pair.segments.append(segment)
         self.relay_bytes += len(segment)
+        memory.charge(len(segment))
         if len(segment) > frames.SEGMENT_HEAD.size:
             self.used = self.heard
         self._writes.relayed += 1
+
+    def unqueued(self, relayed: int) -> None:
+        self.relay_bytes -= relayed
+        self._writes.memory.release(relayed)
 
     def retire(self) -> None:
         """Stops reading and writing. The tunnel is left to its owner."""
         self.open = False
         self.first.clear()
         self.senders.clear()
-        self.flows.clear()
-        self.relay_bytes = 0
+        self.pairs.clear()
+        self.unqueued(self.relay_bytes)
 
 
-class _Flow:
+class _Pair:
     """The relayed segments from one host to another that wait for a link."""
 
     __slots__ = ("_ends", "_link", "segments")
@@ -211,9 +227,9 @@ class _Flow:
     def fill(self, out: list[bytes | bytearray]) -> int:
         link, segment = self._link, self.segments.popleft()
         out.append(segment)
-        link.relay_bytes -= len(segment)
+        link.unqueued(len(segment))
         if self.segments:
             link.senders[self] = None
         else:
-            del link.flows[self._ends]
+            del link.pairs[self._ends]
         return len(segment)

@@ -13,6 +13,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from peerd import limits
+from peerd.budget import Budget
 from peerd.data.names import printable
 from peerd.errors import BadRequest
 from peerd.mesh.protocol import cap, frames, neighbours
@@ -27,7 +28,7 @@ from peerd.mesh.protocol.routing import Routing
 from peerd.mesh.protocol.streams import StreamTable
 from peerd.mesh.protocol.tunnel import Dialer, Tunnel, TunnelReader
 from peerd.mesh.protocol.warnings import Warnings
-from peerd.ports import Clock, Host, HostId, Message, Service, entry_point
+from peerd.ports import Clock, Conditions, Host, HostId, Message, Service, entry_point
 from peerd.version import PEER_PROTOCOL
 
 log = logging.getLogger(__name__)
@@ -46,29 +47,36 @@ class Mesh:
         dialer: Dialer,
         quotas: limits.Quotas,
         protocol: int = PEER_PROTOCOL,
+        link_timeout: float = limits.LINK_SILENCE_SECONDS,
     ) -> None:
         self.direct_links = True  # whether addresses learned from records may be dialled
         self.on_remembered: Callable[[], None] | None = None
         self._me = Host(id, name, group, 0, protocol)
         self.clock = clock
         self._random = random
+        self._link_timeout = link_timeout
+        # No link gives up sooner than this host would, so three polls fit into every timeout.
+        self._poll_seconds = min(limits.LINK_POLL_SECONDS, link_timeout / 3)
         self._quotas = quotas
         self._addresses: list[str] = []
         self._remembered: dict[HostId, list[str]] = {}
         self._running = self._stopped = False
         self._polled = clock.now()
         self._crowded_polls = 0
-        self._writes = Writes(clock)
+        memory = Budget.of(quotas, clock).links
+        self._writes = Writes(clock, memory)
         self._warnings = Warnings(self._me, clock)
         self._dialing = Dialing(clock, random, dialer, quotas, self._known_changed)
         self._poll = Alarm(clock, self._tick)
         self._remember = Alarm(clock, self._tell_remembered)
-        self._streams = StreamTable(b"", clock)
+        self._streams = StreamTable(b"", clock, memory)
         self._begin_life()
 
     def _begin_life(self) -> None:
         self._life = self._streams.life = bytes.fromhex(self._me.id) + self._random.randbytes(8)
-        self._neighbours = Neighbours(self._life, self._me.name, self.clock, self._writes, self)
+        self._neighbours = Neighbours(
+            self._life, self._me.name, self.clock, self._writes, self, self._link_timeout
+        )
         self._links = self._neighbours.links
         self._routing = Routing(
             self._life, self._me.protocol, self.clock, self._links, self._describe, self._routes_changed
@@ -81,7 +89,7 @@ class Mesh:
     def start(self) -> None:
         self._running = True
         self._polled = self.clock.now()
-        self._poll.at(self._polled + limits.LINK_POLL_SECONDS)
+        self._poll.at(self._polled + self._poll_seconds)
         self._routing.announce()
         self._dialing.start(self._routing, self._links)
 
@@ -159,11 +167,21 @@ class Mesh:
     def register(self, name: str, service: Service) -> None:
         self._streams.register(name, service)
 
-    def send(self, host: HostId, service: str, message: Message) -> None:
-        self._streams.send(host, service, message)
+    def send(self, host: HostId, service: str, message: Message, flow: str | None = None) -> None:
+        self._streams.send(host, service, message, flow)
 
-    def congested(self, host: HostId) -> bool:
-        return self._streams.congested(host)
+    def congested(self, host: HostId, flow: str) -> bool:
+        return self._streams.congested(host, flow)
+
+    def conditions(self, host: HostId) -> Conditions:
+        return self._streams.conditions(host)
+
+    def longest_timeout(self) -> float:
+        """Of this host's setting and its links."""
+        return self._neighbours.longest_timeout()
+
+    def patience(self, seconds: float) -> float:
+        return seconds * max(self.longest_timeout() / limits.LINK_SILENCE_SECONDS, 1)
 
     def silence(self, host: HostId) -> float:
         return self._streams.silence(host)
@@ -278,18 +296,22 @@ class Mesh:
 
     # Time
 
+    def _asleep_seconds(self) -> float:
+        """After so long without a poll, every neighbour has given up on this host."""
+        return self.longest_timeout() + limits.MESH_ASLEEP_SECONDS
+
     def keepalive(self) -> None:
         """Polls every link and does nothing else, so it may run on another thread while the loop is stuck."""
         now = self.clock.now()
-        if now - self._polled < limits.MESH_ASLEEP_SECONDS:
+        if now - self._polled < self._asleep_seconds():
             self._polled = now
         for link in self._links.values():
             link.write(frames.POLL_FRAME)
 
     def _tick(self) -> None:
         now = self.clock.now()
-        self._poll.at(now + limits.LINK_POLL_SECONDS)
-        if now - self._polled > limits.MESH_ASLEEP_SECONDS:
+        self._poll.at(now + self._poll_seconds)
+        if now - self._polled > self._asleep_seconds():
             log.info("this host was asleep for %.0f seconds; dialling its peers again", now - self._polled)
             self._neighbours.drop_all(neighbours.SILENT)
             self._dialing.retry()
@@ -306,6 +328,11 @@ class Mesh:
 
     def _routes_changed(self) -> None:
         self._neighbours.doubt({host for host in self._routing.doubled if host not in self._routing.clones})
+        for link in self._links.values():
+            if link.life in self._routing.records:
+                self._neighbours.agree(
+                    link, min(self._routing.records[link.life].protocol, self._me.protocol)
+                )
         self._warnings.follow(self._routing)
         self._detours.follow()
         self._streams.follow(self._routing, self._links)
@@ -337,6 +364,7 @@ class Mesh:
                 "address": link.address,
                 "dialled": link.address is not None,
                 "pinned": link.purpose == frames.PINNED,
+                "timeout": link.timeout,
                 "bytes_in": link.bytes_in,
                 "bytes_out": link.bytes_out,
                 "relay_queue_bytes": link.relay_bytes,

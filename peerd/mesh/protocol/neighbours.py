@@ -50,7 +50,10 @@ class Listener(Protocol):
 
 
 class Neighbours:
-    def __init__(self, life: Life, name: str, clock: Clock, writes: Writes, listener: Listener) -> None:
+    def __init__(
+        self, life: Life, name: str, clock: Clock, writes: Writes, listener: Listener, timeout: float
+    ) -> None:
+        self._timeout = timeout
         self.life = life
         self.links: dict[Life, Link] = {}
         self._name = name
@@ -68,6 +71,7 @@ class Neighbours:
     def attach(self, tunnel: Tunnel, purpose: str | None, welcome: bool) -> Link:
         link = Link(tunnel, self._clock, self._writes, self)
         link.purpose = purpose
+        link.timeout = max(link.timeout, self._timeout)
         holds_another = any(other.peer == link.peer for other in self._open)
         self._open[link] = None
         if welcome and len(self._open) + len(self._parting) <= limits.MESH_TUNNELS:
@@ -91,6 +95,9 @@ class Neighbours:
             return self._hello(link, body)
         if kind == frames.ACCEPT and link.life and not link.serial:
             return self._accept(link, frames.read_accept(body))
+        if kind == frames.TIMEOUT and link.serial:
+            link.timeout = max(self._timeout, frames.read_timeout(body))
+            return None
         if kind == frames.BYE:
             return self.drop(link, frames.read_bye(body))
         raise BadRequest(f"unexpected frame of kind {kind}")
@@ -174,6 +181,16 @@ class Neighbours:
 
     # Polling
 
+    def agree(self, link: Link, protocol: int) -> None:
+        """A link uses the longer timeout of its two ends. An end that names none has the default."""
+        if link.protocol is None:
+            link.protocol = protocol
+            if protocol >= 2 and self._timeout != limits.LINK_SILENCE_SECONDS:
+                link.write(frames.write_timeout(self._timeout))
+
+    def longest_timeout(self) -> float:
+        return max([self._timeout, *(link.timeout for link in self.links.values())])
+
     def tick(self, now: float) -> None:
         for link in self.links.values():
             link.poll()
@@ -191,9 +208,7 @@ class Neighbours:
     def _deadline(self, link: Link) -> float:
         if not link.serial:
             return link.began + limits.HANDSHAKE_SECONDS
-        return link.heard + (
-            limits.LINK_DOUBT_SECONDS if link.peer in self._doubted else limits.LINK_SILENCE_SECONDS
-        )
+        return link.heard + (limits.LINK_DOUBT_SECONDS if link.peer in self._doubted else link.timeout)
 
     def _look(self) -> None:
         now = self._clock.now()

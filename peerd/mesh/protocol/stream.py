@@ -7,19 +7,23 @@ belong to exactly one pair of periods, and when either end drops its state the o
 Links lose nothing, so bytes go missing only when a route changes or a relay overflows. A sender that
 hears no acknowledgement sends a probe, never the data; the receiver reports a gap, and only then does
 the sender go back.
+
+`flows` decides which bytes go next, and `window` how much bulk may be on its way.
 """
 
 from __future__ import annotations
 
 import math
-import struct
 from collections import deque
 from typing import Any, Protocol
 
 from peerd import limits
-from peerd.errors import BadRequest, TooLarge
+from peerd.errors import BadRequest
+from peerd.mesh.protocol.flows import PIECE, TIMED_PIECE, Flow, Incoming, Outgoing
 from peerd.mesh.protocol.frames import DATA, GAP, OPEN, PROBE, RESET, SEGMENT, SEGMENT_HEAD, Life, host_of
 from peerd.mesh.protocol.link import Link
+from peerd.mesh.protocol.window import BulkWindow
+from peerd.ports import Clock
 
 # Received bytes that are acknowledged at once. Fewer wait for a reply to ride on.
 STREAM_ACK_BYTES = 2 * limits.SEGMENT_BYTES - 4 * limits.KIB
@@ -27,8 +31,8 @@ STREAM_ACK_BYTES = 2 * limits.SEGMENT_BYTES - 4 * limits.KIB
 STREAM_RETRY_SECONDS = 0.2
 STREAM_RETRY_LONGEST_SECONDS = 1.0
 
-# Before each message: the lengths of its CBOR and of its service's name.
-MESSAGE_HEAD = struct.Struct(">IB")
+# An acknowledgement that is this late shows that the other end is not hearing or not being heard.
+STREAM_LATE_SECONDS = 0.3
 
 _SMALLEST_WINDOW = 2 * limits.SEGMENT_BYTES
 _FRAME_HEAD = SEGMENT << 24 | SEGMENT_HEAD.size - 4
@@ -36,6 +40,7 @@ _FRAME_HEAD = SEGMENT << 24 | SEGMENT_HEAD.size - 4
 
 class StreamOwner(Protocol):
     life: Life
+    clock: Clock
 
     def next_period(self) -> int: ...
 
@@ -47,13 +52,23 @@ class StreamOwner(Protocol):
 
     def relieved(self, stream: Stream) -> None: ...
 
+    def recount(self, stream: Stream) -> None:
+        """Brings the budget up to date with `held_bytes`."""
+
+    def is_short_of_memory(self) -> bool: ...
+
     def watch(self, stream: Stream) -> None:
         """Has `Stream.tick` called until it returns false."""
 
 
 class Stream:
-    def __init__(self, owner: StreamOwner, life: Life) -> None:
+    """`protocol` is the newest that both ends speak."""
+
+    def __init__(self, owner: StreamOwner, life: Life, protocol: int) -> None:
         self._owner = owner
+        self._now = owner.clock.now
+        self._has_flows = protocol >= 2
+        self.charged = 0  # its buffers, as the budget last heard of them
         self.life = life
         self.host = host_of(life)
         self.link: Link | None = None
@@ -69,27 +84,31 @@ class Stream:
         self._begin()
 
     def _begin(self) -> None:
-        self.up = self.congested = self.broken = self._answer_owed = False
+        self.up = self.broken = self._answer_owed = False
         self.heard = -math.inf
-        self.backlog = 0
+        self.round_trip = 0.0  # recent, and on the long side
+        self._asked_at = math.inf  # since when an answer is awaited
         self._mine = self._owner.next_period()
         self._signals: dict[int, None] = {}  # flags to send ahead of any data
         self._retry_at: float | None = None
         self._patience = STREAM_RETRY_SECONDS
         # Sending: `_kept` holds the segments from `_acked` on, and `_cursor` is the one at `_sent`.
-        self._unsent: deque[bytes | memoryview] = deque()
+        self.outgoing = Outgoing(self._has_flows)
+        self._bulk = BulkWindow()
+        self._bulk_is_next = False
         self._kept: deque[bytes] = deque()
         self._cursor = self._acked = self._sent = self._round = 0
         self._window = limits.STREAM_WINDOW_BYTES
-        # Receiving: `_partial` holds the start of a message that needs `_awaited` bytes.
-        self._received = self._told = self._awaited = 0
+        # Receiving
+        self._incoming = Incoming(self._has_flows)
+        self._received = self._told = 0
         self._gap_round = -1
-        self._partial = bytearray()
 
     def end(self) -> None:
         """Ends the period and drops all its bytes."""
         was_up = self.up
         self._begin()
+        self._owner.recount(self)
         if was_up:
             self._owner.went_down(self)
 
@@ -104,11 +123,12 @@ class Stream:
         if self.link is not None:
             self.link.senders.pop(self, None)
         self.link, self.hops = link, hops
+        self._bulk = BulkWindow()
         if link is not None:
             self._patience = STREAM_RETRY_SECONDS
             self._retry_at = None
             self._ask()
-            if self._signals or self._unsent:
+            if self._signals or self.outgoing.backlog:
                 link.queue(self)
         self._owner.watch(self)
 
@@ -121,7 +141,7 @@ class Stream:
                 return True
             self.held_until = 0.0
             self._ask()
-        if self.up and not self._kept:
+        if self.up and not self._kept and not self.outgoing.backlog:
             return False
         if self._retry_at is None:
             self._retry_at = now + self._patience * (1 + self.hops / 4)
@@ -135,6 +155,7 @@ class Stream:
         if self._kept:
             self._signal(PROBE)
         elif not self.up and not self.held_until:
+            self._asked_at = self._now()
             self._signal(OPEN)
 
     def _signal(self, flag: int) -> None:
@@ -142,15 +163,38 @@ class Stream:
         if self.link is not None:
             self.link.queue(self)
 
+    # What services and the budget ask
+
+    @property
+    def held_bytes(self) -> int:
+        return self.outgoing.backlog + sum(map(len, self._kept)) + self._incoming.held
+
+    @property
+    def window(self) -> int:
+        return self._bulk.size(self._now()) if self._has_flows else limits.STREAM_WINDOW_BYTES
+
+    @property
+    def is_lagging(self) -> bool:
+        now = self._now()
+        if self.link is None or now - self.link.heard > limits.LINK_DOUBT_SECONDS:
+            return True
+        return now - self._asked_at > STREAM_LATE_SECONDS or self._incoming.is_blocked
+
     # Sending
 
-    def send(self, service: bytes, body: bytes) -> None:
-        self._unsent.append(MESSAGE_HEAD.pack(len(body), len(service)) + service + body)
-        self.backlog += MESSAGE_HEAD.size + len(service) + len(body)
-        if self.backlog >= limits.STREAM_CONGESTED_BYTES:
-            self.congested = True
+    def send(self, name: str, service: bytes, body: bytes) -> None:
+        flow = self.outgoing.add(name, service, body)
+        if flow.backlog > limits.FLOW_SMALL_BYTES:
+            flow.congested |= flow.backlog >= self._congested_bytes()
+            self._owner.recount(self)
         if self.link is not None:
             self.link.queue(self)
+
+    def _congested_bytes(self) -> int:
+        """What waits here can no longer be taken back, so it is no more than the route will soon carry."""
+        if self._owner.is_short_of_memory():
+            return limits.FLOW_SMALL_BYTES
+        return min(self.window, limits.STREAM_CONGESTED_BYTES)
 
     def fill(self, out: list[bytes | bytearray]) -> int:
         link = self.link
@@ -192,31 +236,46 @@ class Stream:
         self._signal(DATA)
 
     def _may_send(self) -> bool:
-        return (bool(self._unsent) or self._cursor < len(self._kept)) and (
-            self._sent - self._acked < self._window
-        )
+        in_flight = self._sent - self._acked
+        if in_flight >= self._window:
+            return False
+        if self.outgoing.small or self._cursor < len(self._kept):
+            return True
+        return bool(self.outgoing.bulk) and self._bulk.admits(in_flight, self._now())
 
     def _cut(self) -> bytes:
-        """Makes the next segment from unsent messages. Only a message too long for any segment is split."""
-        unsent = self._unsent
-        first = unsent.popleft()
-        if len(first) > limits.SEGMENT_BYTES:
-            unsent.appendleft(memoryview(first)[limits.SEGMENT_BYTES :])
-            first = memoryview(first)[: limits.SEGMENT_BYTES]
-        pieces, size = [first], len(first)
-        while unsent and size + len(unsent[0]) <= limits.SEGMENT_BYTES:
-            pieces.append(unsent.popleft())
-            size += len(pieces[-1])
-        segment = b"".join(pieces)
+        """The next segment. Small messages go first, but take turns with bulk that the window admits."""
+        outgoing, now, in_flight = self.outgoing, self._now(), self._sent - self._acked
+        if outgoing.small and not (
+            outgoing.bulk and self._bulk_is_next and self._bulk.admits(in_flight, now)
+        ):
+            segment, flow = outgoing.cut_small()
+            self._bulk_is_next = bool(outgoing.bulk)
+        else:
+            segment, flow = self._cut_piece(in_flight, now)
+            self._bulk_is_next = False
+        if not self._kept:
+            self._asked_at = now
         self._kept.append(segment)
-        self.backlog -= size
-        self.traffic += size
-        if self.congested and self.backlog <= limits.STREAM_CONGESTED_BYTES // 2:
-            self.congested = False
+        self.traffic += len(segment)
+        if flow.congested and flow.backlog <= self._congested_bytes() // 2:
+            flow.congested = False
             self._owner.relieved(self)
         if not self.watched:
             self._owner.watch(self)
         return segment
+
+    def _cut_piece(self, in_flight: int, now: float) -> tuple[bytes, Flow]:
+        most, timed = self._bulk.next_piece(in_flight, self.outgoing.backlog, now)
+        segment, flow = self.outgoing.cut_piece(most, TIMED_PIECE if timed else PIECE)
+        if timed:
+            self._bulk.time(self._sent + len(segment), in_flight + len(segment), now)
+        return segment, flow
+
+    def _answered(self) -> None:
+        now = self._now()
+        self.round_trip = max(now - self._asked_at, 0.75 * self.round_trip)
+        self._asked_at = now if self._kept else math.inf
 
     def _acknowledge(self, acked: int) -> None:
         kept, before = self._kept, self._acked
@@ -230,12 +289,15 @@ class Stream:
         if self._window < limits.STREAM_WINDOW_BYTES:
             self._window += (acked - before) // 8
         self._retry_at, self._patience = None, STREAM_RETRY_SECONDS
-        if (kept or self._unsent) and self.link is not None and self._may_send():
+        self._answered()
+        self._bulk.acknowledged(acked, self._now())
+        if (kept or self.outgoing.backlog) and self.link is not None and self._may_send():
             self.link.queue(self)
 
     def _go_back(self) -> None:
         self._round = (self._round + 1) & 0xFFFF
         self._cursor, self._sent = 0, self._acked
+        self._bulk.forget()
         self._window = max(self._window // 2, _SMALLEST_WINDOW)
         self._signal(DATA)
 
@@ -280,6 +342,7 @@ class Stream:
             self._answer()
         if not self.up:
             self.up = True
+            self._answered()
             self._signals.pop(OPEN, None)
             self._signals.pop(RESET, None)
             self._retry_at, self._patience = None, STREAM_RETRY_SECONDS
@@ -289,27 +352,13 @@ class Stream:
     def _take(self, data: bytes) -> None:
         self._received += len(data)
         self.traffic += len(data)
-        if self._received - self._told >= STREAM_ACK_BYTES:
+        incoming = self._incoming
+        for service, body in incoming.feed(data):
+            self._owner.deliver(self, service, body)
+            if incoming is not self._incoming:
+                return  # The period has ended.
+        if incoming.timed or self._received - self._told >= STREAM_ACK_BYTES:
+            incoming.timed = False
             self._signal(DATA)
-        elif not self.watched:
+        if not self.watched:
             self._owner.watch(self)
-        if self._partial:
-            self._partial += data
-            if len(self._partial) < self._awaited:
-                return
-            data = bytes(self._partial)
-            self._partial = bytearray()
-        start, size, period = 0, len(data), self._mine
-        while start < size and period == self._mine:
-            end = name = start + MESSAGE_HEAD.size
-            if name <= size:
-                length, name_length = MESSAGE_HEAD.unpack_from(data, start)
-                if length > limits.PEER_MESSAGE_BYTES:
-                    raise TooLarge(f"a message between hosts has at most {limits.PEER_MESSAGE_BYTES} bytes")
-                end = name + name_length + length
-            if end > size:
-                self._partial += memoryview(data)[start:]
-                self._awaited = end - start
-                return
-            self._owner.deliver(self, data[name : name + name_length], data[name + name_length : end])
-            start = end

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from peerd import limits
+from peerd.budget import Account
 from peerd.data import cbor
 from peerd.data.names import printable
 from peerd.errors import BadRequest, PeerdError
@@ -16,7 +17,7 @@ from peerd.mesh.protocol.frames import Life
 from peerd.mesh.protocol.link import Link
 from peerd.mesh.protocol.routing import Routing
 from peerd.mesh.protocol.stream import Stream
-from peerd.ports import Clock, Host, HostId, Message, Service
+from peerd.ports import Clock, Conditions, Host, HostId, Message, Service
 
 # How often streams that owe or await an acknowledgement are looked at.
 STREAM_TICK_SECONDS = 0.1
@@ -39,12 +40,13 @@ class Counts:
 
 
 class StreamTable:
-    def __init__(self, life: Life, clock: Clock) -> None:
+    def __init__(self, life: Life, clock: Clock, memory: Account) -> None:
+        self._memory = memory
         self.life = life
         self.hosts: dict[HostId, Host] = {}
         self.counts: dict[str, Counts] = {}
         self.streams: dict[Life, Stream] = {}
-        self._clock = clock
+        self.clock = clock
         self._up: dict[HostId, Stream] = {}
         self._described: dict[Life, Host] = {}
         self._services: dict[bytes, tuple[Service, Counts]] = {}
@@ -58,28 +60,34 @@ class StreamTable:
         self.counts[name] = Counts()
         self._services[name.encode()] = (service, self.counts[name])
 
-    def send(self, host: HostId, service: str, message: Message) -> None:
+    def send(self, host: HostId, service: str, message: Message, flow: str | None) -> None:
         stream = self._up.get(host)
         if stream is None or stream.broken:
             return
         body = cbor.encode(message)
         if len(body) > limits.PEER_MESSAGE_BYTES:
             self._break(stream, f"a {service} message of {len(body)} bytes is too long to send")
-        elif stream.backlog + len(body) > limits.STREAM_BACKLOG_BYTES:
+        elif stream.outgoing.backlog + len(body) > limits.STREAM_BACKLOG_BYTES:
             self._break(stream, "it takes messages more slowly than they are sent")
         else:
             counts = self.counts.get(service) or self.counts.setdefault(service, Counts())
             counts.messages_out += 1
             counts.bytes_out += len(body)
-            stream.send(service.encode(), body)
+            stream.send(flow or service, service.encode(), body)
 
-    def congested(self, host: HostId) -> bool:
+    def congested(self, host: HostId, flow: str) -> bool:
         stream = self._up.get(host)
-        return stream is not None and (stream.congested or stream.broken)
+        return stream is not None and (stream.outgoing.flow(flow).congested or stream.broken)
+
+    def conditions(self, host: HostId) -> Conditions:
+        stream = self._up.get(host)
+        if stream is None:
+            return Conditions(limits.STREAM_WINDOW_BYTES, 0.0, True)
+        return Conditions(stream.window, stream.round_trip, stream.is_lagging)
 
     def silence(self, host: HostId) -> float:
         stream = self._up.get(host)
-        return math.inf if stream is None else self._clock.now() - stream.heard
+        return math.inf if stream is None else self.clock.now() - stream.heard
 
     # Routes
 
@@ -99,11 +107,12 @@ class StreamTable:
                 if record.host in routing.clones or me in routing.clones:
                     self._close(known)
                     continue
-            stream = known or self.streams.setdefault(life, Stream(self, life))
+            protocol = min(record.protocol, own.protocol)
+            stream = known or self.streams.setdefault(life, Stream(self, life, protocol))
             stream.lost_at = None
             if stream.link is not links[first] or stream.hops != hops:
                 stream.route(links[first], hops)
-            host = (record.host, record.name, record.group, hops, min(record.protocol, own.protocol))
+            host = (record.host, record.name, record.group, hops, protocol)
             if self._described.get(life) != host:
                 self._described[life] = Host(*host)
                 if stream.up:
@@ -115,7 +124,7 @@ class StreamTable:
         if not stream.up or record is None or record.gone or stream.host in routing.lives:
             self._close(stream)
         elif stream.lost_at is None:
-            stream.lost_at = self._clock.now()
+            stream.lost_at = self.clock.now()
             stream.route(None, stream.hops)
 
     def _close(self, stream: Stream) -> None:
@@ -156,7 +165,7 @@ class StreamTable:
 
     def _reset(self, stream: Stream, reason: str) -> None:
         log.warning("reset the stream to %s: %s", stream.host, printable(reason))
-        now = self._clock.now()
+        now = self.clock.now()
         recent = stream.faults and now - stream.faulted < 4 * STREAM_HOLD_SECONDS
         stream.faults, stream.faulted = min(stream.faults + 1, 16) if recent else 1, now
         stream.hold(now + min(STREAM_TICK_SECONDS * 2 ** (stream.faults - 1), STREAM_HOLD_SECONDS))
@@ -164,7 +173,7 @@ class StreamTable:
     def _break(self, stream: Stream, reason: str) -> None:
         """Resets the stream soon, since services must not hear of it from inside their own call."""
         stream.broken = True
-        self._clock.call_soon(lambda: self._reset(stream, reason) if stream.broken else None)
+        self.clock.call_soon(lambda: self._reset(stream, reason) if stream.broken else None)
 
     def _tell(self, stream: Stream, pick: Callable[[Service], Callable[[HostId], None]]) -> None:
         for service, _ in list(self._services.values()):
@@ -177,9 +186,10 @@ class StreamTable:
                     log.warning("a service failed as %s went down: %s", stream.host, printable(error.message))
 
     def _tick(self) -> None:
-        now = self._clock.now()
+        now = self.clock.now()
         self._alarm.at(now + STREAM_TICK_SECONDS)
         for stream in list(self._watched):
+            self.recount(stream)
             if stream.lost_at is None:
                 if not stream.tick(now):
                     stream.watched = False
@@ -201,7 +211,17 @@ class StreamTable:
         stream.watched = True
         self._watched[stream] = None
         if self._alarm.due == math.inf:
-            self._alarm.at(self._clock.now() + STREAM_TICK_SECONDS)
+            self._alarm.at(self.clock.now() + STREAM_TICK_SECONDS)
+
+    def recount(self, stream: Stream) -> None:
+        held = stream.held_bytes
+        if held != stream.charged:
+            self._memory.charge(held)
+            self._memory.release(stream.charged)
+            stream.charged = held
+
+    def is_short_of_memory(self) -> bool:
+        return not self._memory.fits(limits.STREAM_CONGESTED_BYTES)
 
     def went_up(self, stream: Stream) -> None:
         self._up[stream.host] = stream
@@ -214,10 +234,10 @@ class StreamTable:
 
     def relieved(self, stream: Stream) -> None:
         def tell() -> None:
-            if stream.up and not stream.congested:
+            if stream.up:
                 self._tell(stream, lambda service: service.drained)
 
-        self._clock.call_soon(tell)
+        self.clock.call_soon(tell)
 
     def deliver(self, stream: Stream, service: bytes, body: bytes) -> None:
         entry = self._services.get(service)

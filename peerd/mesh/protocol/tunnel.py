@@ -29,7 +29,8 @@ class Tunnel(Protocol):
 
 
 class TunnelReader(Protocol):
-    def received(self, data: bytes) -> None: ...
+    def received(self, data: bytes) -> None:
+        """`data` is empty if bytes came that cannot be decrypted yet. They show life all the same."""
 
     def drained(self) -> None: ...
 

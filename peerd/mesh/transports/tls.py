@@ -149,8 +149,7 @@ class TlsTunnel:
             pass
         except ssl.SSLError:
             over = True
-        if plain := b"".join(parts):
-            reader.received(plain)
+        reader.received(b"".join(parts))
         if over:
             self.closed()
 

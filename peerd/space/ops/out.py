@@ -118,7 +118,7 @@ class OutOps:
         # One try, which takes as long as the move does.
         give_up = partial(self._give_up, call, transfer, first, reason)
         if self._hosts.is_present(transfer.address):
-            self._clock.call_later(limits.ROUND_TRIP_SECONDS, give_up)
+            self._clock.call_later(self._hosts.streams.patience(limits.ROUND_TRIP_SECONDS), give_up)
         else:
             give_up()
 

@@ -193,7 +193,7 @@ class RemoteRequester:
             return
         if request.timer is None:
             request.timer = self._clock.call_later(
-                limits.ROUND_TRIP_SECONDS, partial(self._end, request, reason)
+                self._hosts.streams.patience(limits.ROUND_TRIP_SECONDS), partial(self._end, request, reason)
             )
         if request.ending is None:
             request.ending = reason

@@ -27,14 +27,12 @@ class History:
         self._weight = 0
         self._timer: Timer | None = None
 
-    def keep(self, view: View, commits: list[Commit], change: Change | None) -> None:
+    def keep(self, view: View, commits: list[Commit], change: Change | None, seconds: float) -> None:
         trees: list[Tree] = [view.tree, *(after.tree for after in (change.views if change else ()))]
         weight = sum(commit.weight for commit in commits) + sum(8 * tree.weight for tree in trees)
         weight += change.join.weight if change and change.join else 0
         if view.epoch not in self.epochs:
-            self.epochs[view.epoch] = Ended(
-                view, commits, change, weight, self._clock.now() + limits.EPOCH_HISTORY_SECONDS
-            )
+            self.epochs[view.epoch] = Ended(view, commits, change, weight, self._clock.now() + seconds)
             self._weight += weight
             self._trim()
 

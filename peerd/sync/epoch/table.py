@@ -6,6 +6,7 @@ import logging
 from collections.abc import Container
 from functools import partial
 
+from peerd import limits
 from peerd.data.values import write_value
 from peerd.ports import HostId
 from peerd.sync import messages
@@ -85,7 +86,8 @@ class Epochs:
         _log_change(member, change)
         self._remove(member)
         if member.committer is None and len(member.tree.hosts) > 2:
-            self.history.keep(member.view, list(member.log), change if relay else None)
+            seconds = state.streams.patience(limits.EPOCH_HISTORY_SECONDS)
+            self.history.keep(member.view, list(member.log), change if relay else None, seconds)
         calls = member.calls()
         for pending in calls:
             # The coordinator would drop it.

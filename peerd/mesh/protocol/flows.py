@@ -1,0 +1,169 @@
+"""From messages to a stream's bytes, and back, so that small messages overtake large ones.
+
+A flow is one ordered series of messages. While little waits in a flow, its messages are sent whole and at
+once. Once more does, the flow is bulk: its bytes are cut into pieces, and bulk flows take turns, a piece
+each. A piece is framed like a message, with a mark and its flow's name in place of a service's.
+
+A host that speaks protocol 1 knows no pieces, so for it all messages share one flow.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections import deque
+from collections.abc import Iterator
+
+from peerd import limits
+from peerd.errors import BadRequest, TooLarge
+
+# Before each message: the lengths of its CBOR and of its service's name.
+MESSAGE_HEAD = struct.Struct(">IB")
+# The marks of a piece. The second asks for an acknowledgement at once.
+PIECE, TIMED_PIECE = b"+", b"!"
+
+
+class Flow:
+    """The unsent bytes of one flow."""
+
+    __slots__ = ("backlog", "chunks", "congested", "is_bulk", "name")
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.chunks: deque[bytes | memoryview] = deque()
+        self.backlog = 0
+        self.is_bulk = False  # until it is empty again, since a piece may end in the middle of a message
+        self.congested = False
+
+    def take(self, out: list[bytes | memoryview], most: int) -> int:
+        """Moves up to `most` bytes to `out`, and returns how many. Only a longer chunk is split."""
+        chunks = self.chunks
+        first = chunks.popleft()
+        if len(first) > most:
+            chunks.appendleft(memoryview(first)[most:])
+            first = memoryview(first)[:most]
+        out.append(first)
+        size = len(first)
+        while chunks and size + len(chunks[0]) <= most:
+            out.append(chunks.popleft())
+            size += len(out[-1])
+        self.backlog -= size
+        return size
+
+
+class Outgoing:
+    """All that one stream has yet to send. Without `pieces`, nothing is bulk."""
+
+    def __init__(self, pieces: bool) -> None:
+        self._pieces = pieces
+        self._flows: dict[str, Flow] = {}
+        # The flows that have something to send, in the order of their turns.
+        self.small: dict[Flow, None] = {}
+        self.bulk: dict[Flow, None] = {}
+        self.backlog = 0
+
+    def flow(self, name: str) -> Flow:
+        name = name if self._pieces else ""
+        return self._flows.get(name) or self._flows.setdefault(name, Flow(name))
+
+    def add(self, name: str, service: bytes, body: bytes) -> Flow:
+        flow = self.flow(name)
+        data = MESSAGE_HEAD.pack(len(body), len(service)) + service + body
+        flow.chunks.append(data)
+        flow.backlog += len(data)
+        self.backlog += len(data)
+        if flow.is_bulk:
+            return flow
+        if self._pieces and flow.backlog > limits.FLOW_SMALL_BYTES:
+            flow.is_bulk = True
+            self.small.pop(flow, None)
+            self.bulk[flow] = None
+        else:
+            self.small[flow] = None
+        return flow
+
+    def cut_small(self) -> tuple[bytes, Flow]:
+        """The next segment of whole messages."""
+        flow = next(iter(self.small))
+        out: list[bytes | memoryview] = []
+        self.backlog -= flow.take(out, limits.SEGMENT_BYTES)
+        if not flow.backlog:
+            del self.small[flow]
+        return b"".join(out), flow
+
+    def cut_piece(self, most: int, mark: bytes) -> tuple[bytes, Flow]:
+        flow = next(iter(self.bulk))
+        name = mark + flow.name.encode()
+        out: list[bytes | memoryview] = [b"", name]
+        size = flow.take(out, most)
+        out[0] = MESSAGE_HEAD.pack(size, len(name))
+        self.backlog -= size
+        del self.bulk[flow]
+        if flow.backlog:
+            self.bulk[flow] = None
+        else:
+            flow.is_bulk = False
+        return b"".join(out), flow
+
+
+class Reader:
+    """Cuts bytes into messages, and keeps the start of one that is not yet whole."""
+
+    __slots__ = ("_awaited", "_parts", "held")
+
+    def __init__(self) -> None:
+        self._parts: list[bytes] = []
+        self.held = self._awaited = 0
+
+    def feed(self, data: bytes) -> Iterator[tuple[bytes, bytes]]:
+        """Yields each message's service and CBOR."""
+        if self.held:
+            self._parts.append(data)
+            self.held += len(data)
+            if self.held < self._awaited:
+                return
+            data, self._parts, self.held = b"".join(self._parts), [], 0
+        start, size = 0, len(data)
+        while start < size:
+            end = name = start + MESSAGE_HEAD.size
+            if name <= size:
+                length, name_length = MESSAGE_HEAD.unpack_from(data, start)
+                if length > limits.PEER_MESSAGE_BYTES:
+                    raise TooLarge(f"a message between hosts has at most {limits.PEER_MESSAGE_BYTES} bytes")
+                end = name + name_length + length
+            if end > size:
+                self._parts, self.held, self._awaited = [data[start:]], size - start, end - start
+                return
+            yield data[name : name + name_length], data[name + name_length : end]
+            start = end
+
+
+class Incoming:
+    """Puts one stream's messages together again."""
+
+    def __init__(self, pieces: bool) -> None:
+        self._marks = (PIECE, TIMED_PIECE) if pieces else ()
+        self._outer = Reader()
+        self._flows: dict[bytes, Reader] = {}
+        self.timed = False  # a piece has asked for an acknowledgement; whoever sends that clears it
+
+    @property
+    def held(self) -> int:
+        return self._outer.held + sum(reader.held for reader in self._flows.values())
+
+    @property
+    def is_blocked(self) -> bool:
+        """True if nothing can arrive before the end of a long message."""
+        return self._outer.held > 0
+
+    def feed(self, data: bytes) -> Iterator[tuple[bytes, bytes]]:
+        for name, body in self._outer.feed(data):
+            if name[:1] not in self._marks:
+                yield name, body
+                continue
+            self.timed |= name[:1] == TIMED_PIECE
+            reader = self._flows.get(name[1:])
+            if reader is None:
+                if len(self._flows) >= limits.STREAM_FLOWS:
+                    raise BadRequest(f"a stream has at most {limits.STREAM_FLOWS} flows")
+                reader = self._flows[name[1:]] = Reader()
+            yield from reader.feed(body)
