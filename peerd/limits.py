@@ -78,6 +78,8 @@ OUT_KEY_SECONDS = 600.0
 ROUND_TRIP_SECONDS = 10.0
 # How long a tuple is kept for the group's taker that has waited longest, while that comes to fetch it.
 GROUP_HOLD_SECONDS = 1.0
+# What another host's waiting request costs beside its pattern.
+REMOTE_WAITER_BYTES = 2 * KIB
 # Stored by one `ack`, in one turn of the loop.
 ACK_OUT_TUPLES = 4096
 # One service's messages that wait for one congested stream. More than its windows and quotas ever queue.
@@ -88,8 +90,32 @@ BATCH_BYTES = 512 * KIB
 # Sent to one host and not yet acknowledged: what a lost link can leave in doubt.
 TRANSFER_WINDOW_TUPLES = 2048
 TRANSFER_WINDOW_BYTES = 8 * MIB
-# Between tries, while a receiver is full.
+# Between tries, while a receiver is full. The pause doubles up to the most, and a tuple that must be sent
+# whole for each try adds a second for each so many bytes.
 TRANSFER_RETRY_SECONDS = 1.0
+TRANSFER_RETRY_MOST_SECONDS = 4.0
+TRANSFER_RETRY_SECOND_BYTES = 64 * KIB
+# `status` warns of a tuple that got no further in so many tries, or in so long.
+TRANSFER_STUCK_TRIES = 3
+TRANSFER_STUCK_SECONDS = 15.0
+# Large tuples in the lane of remote takes that smaller ones may pass.
+TRANSFER_PASSED_TUPLES = 64
+# A value that is longer than so many of the route's windows is large: it takes over a second.
+UPLOAD_WINDOWS = 4
+# Large values that are sent to one host at a time, and that may be arriving from it or await their message.
+HOST_UPLOADS = 4
+HOST_ARRIVALS = 64
+# Hashed in one turn of the loop.
+UPLOAD_SLICE_BYTES = MIB
+# The starts of large values whose upload ended early are kept this long, for it to go on.
+UPLOAD_KEEP_SECONDS = 600.0
+UPLOAD_KEEP_BYTES = 2 * TUPLE_BYTES + 2 * MIB
+UPLOAD_KEEP_VALUES = 256
+# Leases from other hosts that this one can say that it got, after a lost link.
+REMEMBERED_LEASES = 4096
+# A renewal stores an end that is later than the real one by half the lease's age, up to this, so that a long
+# job seldom writes to the disk. After a restart the lease lasts that much longer.
+LEASE_STORED_AHEAD_SECONDS = 300.0
 # After this long with nothing to send, the receiver may forget its record of transfers.
 TRANSFER_IDLE_SECONDS = 5.0
 # Results that one lookup has not yet fetched from a host. Past it the lookup ends with `full`.

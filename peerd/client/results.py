@@ -77,11 +77,16 @@ class PeerEvent(Peer):
 
 
 class OutboxEntry(Record):
-    """A tuple on its way to `host`. If `in_doubt`, it was sent and may have arrived."""
+    """A tuple on its way to `host`. If `in_doubt`, it was sent and may have arrived.
+
+    A large one that has begun to cross has its `size` in bytes, and how many of them are `sent`.
+    """
 
     tuple: _Fields
     host: str
     in_doubt: bool
+    sent: int | None = None
+    size: int | None = None
 
 
 class Join(Record):

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
+from peerd import limits
 from peerd.data.values import brief
 from peerd.errors import AmbiguousHost, PeerdError, from_code
-from peerd.ports import Host, HostId, Streams
+from peerd.ports import Action, Host, HostId, Message, Streams
 from peerd.send_queue import SendQueue
+
+# The flows of the space beside its main one, which is kept for small messages. Each lane has one too.
+VALUES, PIECES = "values", "pieces"
 
 
 class Hosts:
@@ -17,10 +21,51 @@ class Hosts:
         self.my_name = streams.me.name
         self._known: dict[HostId, tuple[str, str]] = {}
         self._resolved: dict[str, HostId] = {}
-        self._post = SendQueue(streams, service)
-        self.send = self._post.send
-        self.congested = self._post.congested
-        self.drained = self._post.drained
+        self._service = service
+        self._main = SendQueue(streams, service)
+        self._flows: dict[str, SendQueue] = {}
+        self.send = self._main.send
+
+    # Sending
+
+    def speaks(self, host: HostId, protocol: int) -> bool:
+        """False too if the host is not up."""
+        known = self.streams.hosts.get(host)
+        return known is not None and known.protocol >= protocol
+
+    def _queue(self, host: HostId, flow: str | None) -> SendQueue:
+        if flow is None or not self.speaks(host, 2):
+            return self._main
+        if flow not in self._flows:
+            self._flows[flow] = SendQueue(self.streams, self._service, flow)
+        return self._flows[flow]
+
+    def send_in(
+        self,
+        flow: str | None,
+        host: HostId,
+        message: Message,
+        if_unsent: Action | None = None,
+        key: Hashable = None,
+    ) -> None:
+        self._queue(host, flow).send(host, message, if_unsent, key)
+
+    def discard(self, host: HostId, key: Hashable) -> bool:
+        """Takes back the message with this key. False unless it still waited."""
+        return any(queue.discard(host, key) for queue in (self._main, *self._flows.values()))
+
+    def congested(self, host: HostId, flow: str | None = None) -> bool:
+        return self._queue(host, flow).congested(host)
+
+    def soon_bytes(self, host: HostId) -> int:
+        """What the route to the host carries in about a second, or less on a fast one."""
+        return limits.UPLOAD_WINDOWS * self.streams.conditions(host).window
+
+    def drained(self, host: HostId) -> None:
+        for queue in (self._main, *self._flows.values()):
+            queue.drained(host)
+
+    # Who is there
 
     def met(self, host: HostId) -> bool:
         """Notes a host that came up or changed. False if only its distance did."""
@@ -33,7 +78,7 @@ class Hosts:
         """Returns what to run for the messages that were never sent."""
         del self._known[host]
         self._resolved.clear()
-        return self._post.down(host)
+        return [undo for queue in (self._main, *self._flows.values()) for undo in queue.down(host)]
 
     def is_up(self, host: HostId) -> bool:
         return host in self.streams.hosts
@@ -73,5 +118,15 @@ class Hosts:
     def error_from(self, host: HostId, refusal: list[str]) -> PeerdError:
         return from_code(refusal[0], f"on {self.name_of(host)}: {refusal[1]}")
 
+    def silence_of(self, hosts: list[HostId]) -> str:
+        names = ", ".join(sorted(brief(self.name_of(host)) for host in hosts[:3]))
+        more = f" and {len(hosts) - 3} more" if len(hosts) > 3 else ""
+        return f"host {names}{more} did not answer in time; the link may be slow or stalled"
+
     def absence(self, address: str) -> str:
         return f"host {brief(address)} is not reachable; `peerctl peers` lists those that are"
+
+
+def flow_for(weight: int) -> str | None:
+    """The flow for a message with values of this weight, if its order does not matter."""
+    return VALUES if weight > limits.FLOW_SMALL_BYTES else None

@@ -1,7 +1,7 @@
 """Every message of the space between hosts. tests/transcripts/ shows them in use.
 
 A `request` or a `lookup` is a number that its asker chose. A tuple's `order` is its age on its host, and
-tells it from equal ones.
+tells it from equal ones. Messages marked "protocol 2" are sent only to hosts that speak it.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from peerd import limits
 from peerd.data import cbor
-from peerd.data.checks import count, error_text, flag, list_of, one_of, optional, record
+from peerd.data.checks import count, error_text, flag, list_of, one_of, optional, record, unchecked
 from peerd.data.names import read_group, read_name, read_seconds
 from peerd.data.patterns import Pattern
 from peerd.data.values import read_tuple
@@ -53,6 +53,7 @@ def _compile_pattern(data: bytes) -> Pattern:
 _recall_pattern = functools.lru_cache(limits.REPEAT_REQUESTS)(_compile_pattern)
 
 
+_keep = one_of("disk", "memory", "connection")
 _refusal = record(code=one_of("full", "storage", "lease_expired"), message=error_text)
 
 # `in`, `rd` and lease ops: `remote.requester` asks, and `remote.responder` answers
@@ -90,6 +91,14 @@ DONE = _add("done", request=count)
 REFUSED = _add("refused", request=count, refusal=_refusal, in_doubt=flag)
 # No client ever saw this lease, so take it back.
 REVOKE = _add("revoke", token=read_name)
+# Protocol 2: there is a match, and it will take a while to arrive.
+COMING = _add("coming", request=count)
+# Protocol 2: the lease has arrived, so start its time and count the delivery.
+RECEIVED = _add("received", token=read_name)
+# Protocol 2, after a lost link: did this lease arrive? The answer is `received` or `revoke`, if it is known.
+RECEIVED_QUERY = _add("received?", request=count, token=read_name)
+# Protocol 2: an `ack` with long results is on its way, so stop the lease's time.
+SETTLING = _add("settling", token=read_name)
 # This client has gone, so end the leases that are tethered to it.
 UNTETHER = _add("untether", client=count)
 
@@ -162,7 +171,7 @@ _read_transfer = record(
     order=count,
     tuple=plain_tuple,
     traits=record(
-        keep=one_of("disk", "memory", "connection"),
+        keep=_keep,
         ttl=optional(read_seconds),
         copy=flag,
         deliveries=count,
@@ -194,7 +203,41 @@ OPENED = _add("opened", lane=_lane, token=count, mark=count)
 # Store these. The answer has the new mark. After a `refusal`, the token is void.
 MOVE = _add("move", lane=_lane, token=count, transfers=list_of(read_arrival))
 MOVED = _add("moved", lane=_lane, token=count, mark=count, refusal=optional(_refusal))
+# Protocol 2: as `move`, for tuples kept in memory. The receiver may answer without storing its mark, and then
+# hides them until `show` says that the sender has dropped them.
+MOVE_UNSYNCED = _add("move.unsynced", lane=one_of("out"), token=count, transfers=list_of(read_arrival))
+SHOW = _add("show", lane=one_of("out"), token=count, mark=count)
 # Nothing is in doubt any more, so drop the mark.
 FORGET = _add("forget", lane=_lane, token=count)
 # Receiver to a sender that comes up: I still keep a mark, so settle it.
 MARKED = _add("marked", lane=_lane)
+
+# Large values, all protocol 2: `large.sender` sends, and `large.receiver` gathers
+
+
+def _bytes(value: Any) -> bytes:
+    if type(value) is not bytes:
+        raise BadRequest("expected bytes")
+    return value
+
+
+def _digest(value: Any) -> bytes:
+    if len(_bytes(value)) != 32:
+        raise BadRequest("expected a SHA-256 digest")
+    return bytes(value)
+
+
+# I have a value whose CBOR has this digest and size. With `needs`, it is a tuple for your space.
+LARGE = _add(
+    "large", upload=count, digest=_digest, size=count, needs=optional(record(weight=count, keep=_keep))
+)
+# The two answers: I have it up to `offset`; or I have no room now.
+LARGE_FROM = _add("large.from", upload=count, offset=count)
+LARGE_DECLINED = _add("large.declined", upload=count, refusal=_refusal)
+# The next bytes, and the answer to the last.
+LARGE_PIECE = _add("large.piece", upload=count, data=_bytes)
+LARGE_WHOLE = _add("large.whole", upload=count)
+# Put the value into this message, at the place that `path` leads to, and handle that.
+LARGE_USE = _add("large.use", upload=count, path=list_of(count), message=unchecked)
+# Nobody waits for it any more.
+LARGE_DROP = _add("large.drop", upload=count)

@@ -19,6 +19,8 @@ from peerd.space.accounting import Accounting
 from peerd.space.entry import PLAIN, Traits
 from peerd.space.hosts import Hosts
 from peerd.space.idempotency import IdempotencyKeys
+from peerd.space.large.receiver import LargeReceiver
+from peerd.space.large.sender import LargeSender
 from peerd.space.local.leases import Leases, dead_form, home_of, no_such_lease
 from peerd.space.local.space import LocalSpace
 from peerd.space.lookup.copying import CopyingLookups
@@ -28,6 +30,8 @@ from peerd.space.lookup.streaming import StreamingLookup
 from peerd.space.ops.in_and_rd import InAndRd, Want
 from peerd.space.ops.out import OutOps
 from peerd.space.ops.scan import Scan
+from peerd.space.remote.lease_requester import LeaseRequester
+from peerd.space.remote.lease_responder import LeaseResponder
 from peerd.space.remote.requester import RemoteRequester
 from peerd.space.remote.responder import RemoteResponder
 from peerd.space.transfer.internal import InternalTuples
@@ -47,14 +51,22 @@ class Space:
         keys = self._keys = IdempotencyKeys(accounting, clock, quotas)
         leases = self._leases = Leases(hosts.me, local, accounting, clock, random)
         outbox = self._outbox = Outbox(hosts, local, accounting, keys, clock)
+        large = self._large = LargeSender(hosts, accounting, clock)
+        self._arrivals = LargeReceiver(hosts, accounting, clock, lambda *given: self.receive(*given))
+        self._lease_requester = LeaseRequester(hosts, large, accounting)
+        self._lease_responder = LeaseResponder(hosts, leases, large, accounting)
         self.internal = InternalTuples(outbox, accounting, clock)
         self._out = OutOps(hosts, local, outbox, keys, accounting, clock)
         self._in_and_rd = InAndRd(hosts, local, leases, accounting, clock)
-        self._requester = RemoteRequester(hosts, local, self._in_and_rd, outbox, accounting, clock)
-        self._responder = RemoteResponder(hosts, local, leases, outbox, accounting, quotas)
-        self._sender = Sender(hosts, outbox, accounting, clock)
+        self._requester = RemoteRequester(
+            hosts, local, self._in_and_rd, self._lease_requester, outbox, accounting, clock
+        )
+        self._responder = RemoteResponder(
+            hosts, local, self._lease_responder, large, outbox, accounting, quotas
+        )
+        self._sender = Sender(hosts, outbox, large, accounting, clock)
         self._receiver = Receiver(
-            hosts, local, outbox, self.internal, accounting, clock, self._requester.give_taken
+            hosts, local, outbox, self.internal, self._arrivals, accounting, clock, self._requester.give_taken
         )
         self._answers = LookupResponder(hosts, local, accounting, clock, quotas, self._send)
         self._lookups = LookupRequester(hosts, self._answers, clock, quotas, self._send)
@@ -65,7 +77,18 @@ class Space:
         self._homes: dict[int, dict[HostId, None]] = {}
         self._requester.on_tethered = lambda client, host: self._homes[client].setdefault(host)
 
-        parts = (self._requester, self._responder, self._sender, self._receiver, self._answers, self._lookups)
+        parts = (
+            large,
+            self._arrivals,
+            self._lease_requester,
+            self._lease_responder,
+            self._requester,
+            self._responder,
+            self._sender,
+            self._receiver,
+            self._answers,
+            self._lookups,
+        )
         self.receive = messages.MESSAGES.receiver(*(part.handlers for part in parts))
         streams.register(messages.MESSAGES.service, self)
         self._load()
@@ -147,7 +170,9 @@ class Space:
         if len(out or ()) > limits.ACK_OUT_TUPLES:
             raise TooLarge(f"an ack stores at most {limits.ACK_OUT_TUPLES} tuples; put more in one as a list")
         results = [read_tuple(item) for item in out or ()]
-        if self._sent_home(call, messages.ACK, lease, [fields for fields, _ in results]):
+        if self._sent_home(
+            call, messages.ACK, lease, [fields for fields, _ in results], sum(weight for _, weight in results)
+        ):
             return
         self._leases.ack(lease, results)
         call.reply({})
@@ -164,14 +189,14 @@ class Space:
             self._leases.renew(lease, seconds)
             call.reply({})
 
-    def _sent_home(self, call: Call, kind: Kind, lease: str, argument: object) -> bool:
+    def _sent_home(self, call: Call, kind: Kind, lease: str, argument: Value, weight: int = 0) -> bool:
         home = home_of(lease)
         # A lease granted before `--reset-identity` bears the old id.
         if home == self._hosts.me or lease in self._leases.by_token:
             return False
         if not is_host_id(home):
             raise no_such_lease()
-        self._requester.settle_lease(call, home, kind, lease, argument)
+        self._lease_requester.settle(call, home, kind, lease, argument, weight)
         return True
 
     def scan(self, call: Call, pattern: Value = None, where: Value = None, limit: int | None = None) -> None:
@@ -219,7 +244,7 @@ class Space:
                 {
                     "lease": lease.token,
                     "tuple": write_value(entry.fields),
-                    "seconds": max(lease.until - now, 0.0),
+                    "seconds": lease.seconds(now),
                     "deliveries": entry.traits.deliveries,
                 }
             )
@@ -265,6 +290,7 @@ class Space:
             "lookups": len(self._lookups),
             "answers": len(self._answers),
             "keys": len(self._keys),
+            "large_values": len(self._large) + len(self._arrivals),
             "marks": len(self._receiver.marks),
         }
 
@@ -282,24 +308,30 @@ class Space:
 
     def up(self, host: HostId) -> None:
         self.changed(host)
+        self._lease_responder.up(host)
         self._receiver.up(host)
         self._lookups.up(host)
 
     def down(self, host: HostId) -> None:
         undos = self._hosts.down(host)
+        self._large.down(host)
+        self._arrivals.down(host)
         # Its waiters go first, so that the tuples that come back are not given to them.
         self._responder.down(host)
         self._answers.down(host)
         for undo in undos:
             undo()
+        self._lease_responder.down(host)
         self._leases.untether(host)
         self._sender.down(host)
         self._receiver.down(host)
+        self._lease_requester.down(host)
         self._requester.down(host)
         self._lookups.down(host)
 
     def drained(self, host: HostId) -> None:
         self._hosts.drained(host)
+        self._large.drained(host)
         self._sender.up(host)
 
     def changed(self, host: HostId) -> None:

@@ -9,6 +9,7 @@ from peerd.cli.parser import Parser
 from peerd.cli.session import Session
 from peerd.cli.tables import Results, field_cell, show_list
 from peerd.client.connection.plain import Message
+from peerd.limits import MIB
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -18,7 +19,8 @@ if TYPE_CHECKING:
 def outbox(parser: Parser) -> Run:
     parser.explain(
         "",
-        "A tuple is in doubt if it was sent but its arrival was never confirmed.",
+        "A large tuple shows how much of it has crossed. A tuple is in doubt if it was sent\n"
+        "but its arrival was never confirmed.",
         "peerctl outbox",
         "peerctl outbox --host garage",
     )
@@ -26,8 +28,16 @@ def outbox(parser: Parser) -> Run:
     return _run_outbox
 
 
+def _state(entry: Message) -> str:
+    if entry["in_doubt"]:
+        return "in doubt"
+    if entry.get("sent"):
+        return f"{100 * entry['sent'] // entry['size']}% of {entry['size'] / MIB:.1f} MiB"
+    return "waiting"
+
+
 def _cells(entry: Message) -> list[str]:
-    return [entry["host"], "in doubt" if entry["in_doubt"] else "waiting", *map(field_cell, entry["tuple"])]
+    return [entry["host"], _state(entry), *map(field_cell, entry["tuple"])]
 
 
 def _run_outbox(args: Namespace) -> None:

@@ -23,7 +23,7 @@ from peerd.limits import KIB
 QUEUE_SECONDS = 0.15
 # What a stream keeps in the queue however long that is, so that streams on one link get like shares.
 SHARE_BYTES = 3 * KIB
-FIRST_WINDOW_BYTES = 16 * KIB
+FIRST_WINDOW_BYTES = 8 * KIB
 # A window holds this many pieces, so one that is being sent delays a small message by only that part.
 WINDOW_PIECES = 6
 LEAST_PIECE_BYTES = KIB

@@ -148,6 +148,7 @@ class OutOps:
             name = self._hosts.name_of(transfer.address)
             listed.append(
                 {"tuple": write_value(transfer.entry.fields), "host": name, "in_doubt": transfer.sent}
+                | transfer.describe_progress()
             )
         more = len(transfers) - len(listed)
         call.reply({"tuples": listed, "more": more} if more else {"tuples": listed})

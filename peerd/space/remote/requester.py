@@ -1,4 +1,4 @@
-"""A client's requests that other hosts answer: `in` and `rd` on a host or a group, and lease ops.
+"""A client's requests that other hosts answer: `in` and `rd` on a host or a group.
 
 A call here ends when its client says so, without asking the other host. Whatever that host had already
 given is then returned: a lease is revoked, and a taken tuple moves back.
@@ -16,9 +16,9 @@ from typing import Any
 
 from peerd import limits
 from peerd.data.names import group_holds
-from peerd.data.values import write_value
-from peerd.errors import AmbiguousHost, PeerdError, Unreachable
-from peerd.peer_messages import Handlers, Kind
+from peerd.data.values import brief, write_value
+from peerd.errors import AmbiguousHost, PeerdError
+from peerd.peer_messages import Handlers
 from peerd.ports import Call, Clock, HostId, Stop, Timer, gets_last_try, stop_error
 from peerd.space import messages
 from peerd.space.accounting import Accounting
@@ -34,6 +34,7 @@ from peerd.space.messages import (
     write_pattern,
 )
 from peerd.space.ops.in_and_rd import NO_MATCH, InAndRd, Want
+from peerd.space.remote.lease_requester import LeaseRequester
 from peerd.space.remote.responder import cannot_move
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
@@ -55,6 +56,8 @@ class _Request:
         # Set once the request no longer waits for later tuples or hosts.
         self.ending: Stop | None = "timeout" if call.once else None
         self.timer: Timer | None = None
+        self.coming: HostId | None = None  # the host whose match is on its way
+        self.lost: HostId | None = None  # one that went down while it had the request, and is not back
 
 
 class RemoteRequester:
@@ -63,6 +66,7 @@ class RemoteRequester:
         hosts: Hosts,
         local: LocalSpace,
         in_and_rd: InAndRd,
+        leases: LeaseRequester,
         outbox: Outbox,
         accounting: Accounting,
         clock: Clock,
@@ -74,14 +78,14 @@ class RemoteRequester:
         self._accounting = accounting
         self._clock = clock
         self._requests: dict[int, _Request] = {}
-        self._lease_calls: dict[int, tuple[HostId, Call]] = {}
+        self._leases = leases
         self.on_tethered: Callable[[int, HostId], None] = lambda client, host: None
         self.handlers: Handlers = {
             messages.HAVE: self._have,
             messages.MISS: self._miss,
             messages.TUPLE: self._tuple,
             messages.LEASED: self._leased,
-            messages.DONE: self._done,
+            messages.COMING: self._coming,
             messages.REFUSED: self._refused,
         }
 
@@ -92,17 +96,6 @@ class RemoteRequester:
         self._recruit(request)
         self._advance(request)
 
-    def settle_lease(self, call: Call, home: HostId, kind: Kind, *fields: object) -> None:
-        """Sends `ack`, `release` or `renew` to a lease's home. Once sent, it cannot be stopped."""
-        if not self._hosts.is_up(home):
-            raise Unreachable(
-                f"the lease's home ({home}) is not reachable; try again before the lease expires"
-            )
-        id = self._accounting.new_id()
-        self._lease_calls[id] = (home, call)
-        call.on_stop = lambda reason: None
-        self._hosts.send(home, kind(id, *fields))
-
     def hosts_changed(self) -> None:
         for request in list(self._requests.values()):
             if request.ending is None:
@@ -112,11 +105,10 @@ class RemoteRequester:
     def down(self, host: HostId) -> None:
         for request in list(self._requests.values()):
             if request.asked.pop(host, None) is not None:
+                request.lost = host
+                if request.coming == host:
+                    request.coming = None
                 self._advance(request)
-        for id, (home, call) in list(self._lease_calls.items()):
-            if home == host:
-                del self._lease_calls[id]
-                call.fail(Unreachable("the lease's home went out of reach before it answered", in_doubt=True))
         self.hosts_changed()
 
     def _recruit(self, request: _Request) -> None:
@@ -169,6 +161,8 @@ class RemoteRequester:
 
     def _unask(self, request: _Request, host: HostId) -> None:
         del request.asked[host]
+        if request.coming == host:
+            request.coming = None
         if host != self._hosts.me:
             self._hosts.send(host, messages.WITHDRAW(request.id))
             return
@@ -191,7 +185,7 @@ class RemoteRequester:
         if not gets_last_try(request.call, reason):
             self._end(request, reason)
             return
-        if request.timer is None:
+        if request.timer is None and request.coming is None:
             request.timer = self._clock.call_later(
                 self._hosts.streams.patience(limits.ROUND_TRIP_SECONDS), partial(self._end, request, reason)
             )
@@ -205,9 +199,29 @@ class RemoteRequester:
             self._advance(request)
 
     def _end(self, request: _Request, reason: Stop) -> None:
-        address = request.address
-        away = address is not None and not self._hosts.is_present(address)
-        self._fail(request, stop_error(reason, self._hosts.absence(str(address)) if away else NO_MATCH))
+        self._fail(request, stop_error(reason, self._why_not(request)))
+
+    def _why_not(self, request: _Request) -> str:
+        hosts = self._hosts
+        if request.address is not None and not hosts.is_present(request.address):
+            return hosts.absence(request.address)
+        if request.coming is not None:
+            name = brief(hosts.name_of(request.coming))
+            return f"host {name} did not answer in time: its match is large, and still on its way"
+        # A host always answers a last try, and a fetch from a group. Otherwise no answer means no match.
+        silent = [
+            host
+            for host, mode in request.asked.items()
+            if host != hosts.me
+            and (
+                request.ending
+                or (request.group and mode != request.probe)
+                or hosts.streams.conditions(host).lagging
+            )
+        ]
+        if request.lost is not None and not hosts.is_up(request.lost):
+            silent.append(request.lost)
+        return hosts.silence_of(silent) if silent else NO_MATCH
 
     def _fail(self, request: _Request, error: PeerdError) -> None:
         self._finish(request, None)
@@ -219,7 +233,9 @@ class RemoteRequester:
             request.timer.cancel()
         for host, mode in list(request.asked.items()):
             # After a reconnection an old answer can come first, while the host still holds the new request.
-            if host != answered or mode != READ:
+            # From protocol 2 on, that cannot happen to a lease.
+            is_leased = mode == TAKE and request.want.lease is not None and self._hosts.speaks(host, 2)
+            if host != answered or not (mode == READ or is_leased):
                 self._unask(request, host)
 
     def _have(self, host: HostId, id: int) -> None:
@@ -228,9 +244,20 @@ class RemoteRequester:
             request.asked[host] = _HAS
             self._advance(request)
 
+    def _coming(self, host: HostId, id: int) -> None:
+        request = self._requests.get(id)
+        if request is not None and request.asked.get(host) == request.fetch:
+            request.coming = host
+            # That limit is for a host that does not answer a last try.
+            if request.timer is not None:
+                request.timer.cancel()
+                request.timer = None
+
     def _miss(self, host: HostId, id: int) -> None:
         request = self._requests.get(id)
         if request is not None and request.asked.pop(host, None) is not None:
+            if request.coming == host:
+                request.coming = None
             if host == self._hosts.me:
                 request.waiter = None
             if request.ending is None:
@@ -247,13 +274,14 @@ class RemoteRequester:
             request.call.reply(self._answer(host, request, found[0]))
 
     def _leased(self, host: HostId, id: int, found: tuple[Fields, int], token: str, deliveries: int) -> None:
-        revoke = messages.REVOKE(token)
+        revoke = partial(self._leases.revoke, host, token)
         request = self._requests.get(id)
         if request is None or request.want.lease is None:
-            self._hosts.send(host, revoke)
+            revoke()
             return
+        self._leases.received(host, id, token)
         reply = self._answer(host, request, found[0]) | {"lease": token, "deliveries": deliveries}
-        request.call.reply(reply, partial(self._hosts.send, host, revoke))
+        request.call.reply(reply, revoke)
 
     def give_taken(self, host: HostId, id: int | None, transfer: Transfer) -> bool:
         """Gives a tuple that has moved here to the `in` that took it."""
@@ -270,15 +298,11 @@ class RemoteRequester:
         self._outbox.hold(transfer, entry.fields, entry.weight, entry.traits, entry.order)
         self._outbox.post(transfer)
 
-    def _done(self, host: HostId, id: int) -> None:
-        if id in self._lease_calls:
-            self._lease_calls.pop(id)[1].reply({})
-
     def _refused(self, host: HostId, id: int, refusal: list[str], in_doubt: bool) -> None:
         error = self._hosts.error_from(host, refusal)
         if in_doubt:
             error.details["in_doubt"] = True
-        if id in self._lease_calls:
-            self._lease_calls.pop(id)[1].fail(error)
-        elif id in self._requests:
+        if id in self._requests:
             self._fail(self._requests[id], error)
+        else:
+            self._leases.refused(host, id, error)

@@ -1,20 +1,20 @@
-"""Serves other hosts' requests for this host's tuples: reads, takes, and what follows a lease."""
+"""Serves other hosts' requests for this host's tuples. `lease_responder` does what concerns leases."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
+from peerd import limits
 from peerd.data.patterns import Pattern
-from peerd.errors import Full, LeaseExpired, PeerdError, StorageError
+from peerd.errors import Full, StorageError
 from peerd.limits import Quotas
 from peerd.peer_messages import Handlers
 from peerd.ports import HostId
 from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields
-from peerd.space.hosts import Hosts
-from peerd.space.local.leases import Leases
+from peerd.space.hosts import VALUES, Hosts
+from peerd.space.large.sender import LargeSender, Upload
 from peerd.space.local.space import LocalSpace, Waiter
 from peerd.space.messages import (
     HOLD,
@@ -23,6 +23,7 @@ from peerd.space.messages import (
     TAKE,
     TAKEN,
 )
+from peerd.space.remote.lease_responder import LeaseResponder, refuse
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
 from peerd.store.commits import cannot_write
@@ -39,7 +40,8 @@ class RemoteResponder:
         self,
         hosts: Hosts,
         local: LocalSpace,
-        leases: Leases,
+        leases: LeaseResponder,
+        large: LargeSender,
         outbox: Outbox,
         accounting: Accounting,
         quotas: Quotas,
@@ -47,25 +49,24 @@ class RemoteResponder:
         self._hosts = hosts
         self._local = local
         self._leases = leases
+        self._large = large
+        self._memory = accounting.budget.waiters
         self._outbox = outbox
         self._accounting = accounting
         self._quotas = quotas
         self._waiters: dict[tuple[HostId, int], Waiter] = {}
-        self._bytes = 0
+        # The large tuples that were found for a `rd`, and are on their way.
+        self._uploads: dict[tuple[HostId, int], Upload] = {}
         self.handlers: Handlers = {
             messages.WANT: self._want,
             messages.HURRY: self._hurry,
             messages.WITHDRAW: self._withdraw,
-            messages.ACK: self._ack,
-            messages.RELEASE: self._release,
-            messages.RENEW: self._renew,
-            messages.REVOKE: lambda host, token: leases.revoke(token),
-            messages.UNTETHER: leases.untether,
         }
 
     def down(self, host: HostId) -> None:
         for key in [key for key in self._waiters if key[0] == host]:
             self._forget(*key)
+        self._uploads = {key: upload for key, upload in self._uploads.items() if key[0] != host}
 
     def _want(
         self,
@@ -78,22 +79,40 @@ class RemoteResponder:
         client: int | None,
     ) -> None:
         self._forget(host, request)
+        self._leases.withdraw(host, request)
         found = partial(self._found, host, request, mode, lease, client)
         waiter = Waiter(pattern, mode in (HOLD, TAKE), once, found, partial(self._missed, host, request))
         waiter.hold_key, waiter.only_holds = (host, request), mode == HOLD
         self._waiters[host, request] = waiter
-        self._bytes += pattern.weight
+        if mode == HOLD:
+            waiter.hold_seconds = self._hold_seconds(host)
+        fits = self._memory.fits(_cost(pattern))
+        self._memory.charge(_cost(pattern))
         self._local.seek(waiter)
-        crowded = len(self._waiters) > self._quotas.waiters or self._bytes > self._quotas.bytes // 2
-        if crowded and self._forget(host, request):
-            self._refuse(
-                host, request, Full("too many requests from other hosts are waiting; raise --max-waiters")
+        if (host, request) not in self._waiters:
+            return
+        if len(self._waiters) > self._quotas.waiters:
+            self._forget(host, request)
+            refuse(
+                self._hosts,
+                host,
+                request,
+                Full("too many requests from other hosts are waiting; raise --max-waiters"),
             )
+        elif not fits:
+            self._forget(host, request)
+            refuse(self._hosts, host, request, self._memory.full(_cost(pattern)))
+
+    def _hold_seconds(self, host: HostId) -> float:
+        """Long enough for `have` to reach the host, and its next request to come back."""
+        streams = self._hosts.streams
+        seconds = limits.GROUP_HOLD_SECONDS + 2 * streams.conditions(host).round_trip
+        return min(seconds, streams.patience(limits.ROUND_TRIP_SECONDS))
 
     def _forget(self, host: HostId, request: int) -> bool:
         waiter = self._waiters.pop((host, request), None)
         if waiter is not None:
-            self._bytes -= waiter.pattern.weight
+            self._memory.release(_cost(waiter.pattern))
             self._local.drop(waiter)
         return waiter is not None
 
@@ -105,6 +124,14 @@ class RemoteResponder:
         if not self._forget(host, request):
             self._local.let_go((host, request))
             self._outbox.recall_taken(host, request)
+            self._drop_answer(host, request)
+
+    def _drop_answer(self, host: HostId, request: int) -> None:
+        """Nobody waits for it, so what has not left yet must not take up the link."""
+        self._leases.withdraw(host, request)
+        self._hosts.discard(host, (READ, request))
+        if (host, request) in self._uploads:
+            self._large.drop(self._uploads.pop((host, request)))
 
     def _missed(self, host: HostId, request: int) -> None:
         self._forget(host, request)
@@ -114,63 +141,47 @@ class RemoteResponder:
         self, host: HostId, request: int, mode: str, lease: float | None, client: int | None, entry: Entry
     ) -> None:
         self._forget(host, request)
-        fields = entry.fields
+        fields, weight = entry.fields, entry.weight
         if mode in (PROBE, HOLD):
             self._hosts.send(host, messages.HAVE(request))
         elif mode == READ and self._accounting.is_provisional(entry):
-            self._accounting.when_committed(entry, partial(self._send_read, host, request, fields))
+            self._accounting.when_committed(entry, partial(self._send_read, host, request, fields, weight))
         elif mode == READ:
-            self._send_read(host, request, fields, True)
+            self._send_read(host, request, fields, weight, True)
         elif lease is not None:
-            token = self._leases.grant(entry, lease, None if client is None else (host, client))
-            message = messages.LEASED(request, fields, token, entry.traits.deliveries)
-            self._accounting.commits.after(lambda written: self._send_lease(host, token, message))
+            self._leases.grant(host, request, entry, lease, client)
         elif entry.traits.keep == "disk" and not self._accounting.store.writable:
-            self._refuse(host, request, cannot_move())
+            refuse(self._hosts, host, request, cannot_move())
             self._local.hold((host, request), entry, 0)
         else:
             self._local.remove(entry)
+            self._announce(host, request, weight)
             transfer = Transfer(TAKEN, host, request)
             self._outbox.hold(transfer, fields, entry.weight, entry.traits, entry.order)
             self._outbox.post(transfer)
 
-    def _send_read(self, host: HostId, request: int, fields: Fields, stored: bool) -> None:
-        if stored:
+    def _send_read(self, host: HostId, request: int, fields: Fields, weight: int, stored: bool) -> None:
+        if not stored:
+            refuse(self._hosts, host, request, cannot_write())
+        elif weight <= limits.FLOW_SMALL_BYTES:
             self._hosts.send(host, messages.TUPLE(request, fields))
-        else:
-            self._refuse(host, request, cannot_write())
+        elif not self._announce(host, request, weight):
+            self._hosts.send_in(VALUES, host, messages.TUPLE(request, fields), key=(READ, request))
+        elif (host, request) not in self._uploads:
+            self._uploads[host, request] = self._large.start(
+                host, fields, partial(self._uploaded, host, request)
+            )
 
-    def _send_lease(self, host: HostId, token: str, message: list[object]) -> None:
-        if self._hosts.is_up(host):
-            self._hosts.send(host, message, partial(self._leases.revoke, token))
-        else:
-            self._leases.revoke(token)
+    def _announce(self, host: HostId, request: int, weight: int) -> bool:
+        """Tells the host if its tuple is a large one, and returns whether it is."""
+        is_large = self._large.is_large(host, weight)
+        if is_large:
+            self._hosts.send(host, messages.COMING(request))
+        return is_large
 
-    def _ack(self, host: HostId, request: int, token: str, results: list[tuple[Fields, int]]) -> None:
-        self._settle(host, request, partial(self._leases.ack, token, results), needs_disk=bool(results))
+    def _uploaded(self, host: HostId, request: int) -> None:
+        self._large.use(self._uploads.pop((host, request)), messages.TUPLE(request, None), [2])
 
-    def _release(self, host: HostId, request: int, token: str, unused: bool) -> None:
-        self._settle(host, request, partial(self._leases.release, token, unused))
 
-    def _renew(self, host: HostId, request: int, token: str, seconds: float) -> None:
-        self._settle(host, request, partial(self._leases.renew, token, seconds))
-
-    def _settle(
-        self, host: HostId, request: int, action: Callable[[], None], needs_disk: bool = False
-    ) -> None:
-        try:
-            action()
-        except (LeaseExpired, Full, StorageError) as error:
-            self._refuse(host, request, error)
-            return
-
-        def answer(written: bool) -> None:
-            if written or not needs_disk:
-                self._hosts.send(host, messages.DONE(request))
-            else:
-                self._refuse(host, request, cannot_write(in_doubt=True))
-
-        self._accounting.commits.after(answer)
-
-    def _refuse(self, host: HostId, request: int, error: PeerdError) -> None:
-        self._hosts.send(host, messages.REFUSED(request, [error.code, error.message], error.in_doubt))
+def _cost(pattern: Pattern) -> int:
+    return pattern.weight + limits.REMOTE_WAITER_BYTES

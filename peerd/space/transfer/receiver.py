@@ -1,18 +1,24 @@
-"""The receiving half of the exactly-once move. `sender` describes the protocol."""
+"""The receiving half of the exactly-once move. `sender` describes the protocol.
+
+A tuple may be shown only when it can no longer be sent again: once the mark is durable, or once the sender
+has dropped it. For tuples that are kept in memory the second is cheaper, and spares the disk.
+"""
 
 from __future__ import annotations
 
+from collections import Counter, deque
 from collections.abc import Callable
 from functools import partial
 
 from peerd.data import cbor
 from peerd.errors import BadRequest, Full, StorageError
 from peerd.peer_messages import Handlers
-from peerd.ports import Clock, HostId
+from peerd.ports import Action, Clock, HostId, Message
 from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.entry import PLAIN
 from peerd.space.hosts import Hosts
+from peerd.space.large.receiver import LargeReceiver
 from peerd.space.local.space import LocalSpace
 from peerd.space.messages import (
     BACK,
@@ -39,6 +45,7 @@ class Receiver:
         local: LocalSpace,
         outbox: Outbox,
         internal: InternalTuples,
+        large: LargeReceiver,
         accounting: Accounting,
         clock: Clock,
         give_taken: Callable[[HostId, int | None, Transfer], bool],
@@ -47,17 +54,25 @@ class Receiver:
         self._local = local
         self._outbox = outbox
         self._internal = internal
+        self._large = large
         self._accounting = accounting
         self._clock = clock
         self._give_taken = give_taken
-        # Both by "host/lane".
+        # All by "host/lane".
         self.marks: dict[str, int] = {
             key: cbor.decode_trusted(mark) for key, mark in accounting.store.records(_KIND)
         }
+        self._stored_marks = dict.fromkeys(self.marks)
         self._tokens: dict[str, int] = {}
+        # What shows the tuples whose mark is not stored, each with its number.
+        self._hidden: dict[str, deque[tuple[int, Action]]] = {}
+        # The syncs that are under way. An answer must not overtake them, since its mark covers their tuples.
+        self._syncing: Counter[str] = Counter()
         self.handlers: Handlers = {
             messages.OPEN: self._open,
             messages.MOVE: self._move,
+            messages.MOVE_UNSYNCED: partial(self._move, unsynced=True),
+            messages.SHOW: self._show,
             messages.FORGET: self._forget,
         }
 
@@ -68,51 +83,87 @@ class Receiver:
 
     def down(self, host: HostId) -> None:
         for name in ("out", "take"):
-            self._tokens.pop(f"{host}/{name}", None)
+            lane = f"{host}/{name}"
+            self._tokens.pop(lane, None)
+            if lane in self._hidden:
+                self._sync(host, lane, None)
 
     def _open(self, host: HostId, name: str, token: int) -> None:
         lane = f"{host}/{name}"
         self._tokens[lane] = token
-        self._accounting.store.sync(
-            partial(self._hosts.send, host, messages.OPENED(name, token, self.marks.get(lane, 0)))
-        )
+        self._sync(host, lane, messages.OPENED(name, token, self.marks.get(lane, 0)))
 
     def _forget(self, host: HostId, name: str, token: int) -> None:
         lane = f"{host}/{name}"
         if self._tokens.get(lane) == token:
+            self._show(host, name, token, self.marks.pop(lane, 0))
             del self._tokens[lane]
-            if self.marks.pop(lane, None) is not None:
+            if lane in self._stored_marks:
+                del self._stored_marks[lane]
                 self._accounting.store.set_record(_KIND, lane, None)
 
-    def _move(self, host: HostId, name: str, token: int, arrivals: list[Arrival]) -> None:
+    def _move(
+        self, host: HostId, name: str, token: int, arrivals: list[Arrival], unsynced: bool = False
+    ) -> None:
         lane = f"{host}/{name}"
         for arrival in arrivals:
             if LANES[arrival.kind] != name:
-                raise BadRequest("a parcel is in the wrong lane")
+                raise BadRequest("a transfer is in the wrong lane")
+            if unsynced and arrival.traits.keep != "memory":
+                raise BadRequest("only a tuple that is kept in memory needs no sync")
             if arrival.kind in INTERNAL_KINDS:
                 self._internal.owner.check(arrival.fields)
         if self._tokens.get(lane) != token:
+            self._large.expect_again()
             return
-        mark = self.marks.get(lane, 0)
-        releases, refused = [], None
+        refused = None
         for arrival in arrivals:
-            if arrival.number <= mark:
+            if arrival.number <= self.marks.get(lane, 0):
                 continue
             try:
-                releases.append(self._store(host, arrival))
+                show = self._store(host, arrival)
             except (Full, StorageError) as error:
                 refused = [error.code, error.message]
                 del self._tokens[lane]
+                self._large.expect_again()
                 break
-            mark = arrival.number
-        if releases:
-            self._set_mark(lane, mark)
-        self._accounting.store.sync(
-            partial(self._synced, host, messages.MOVED(name, token, mark, refused), releases)
-        )
+            self._hidden.setdefault(lane, deque()).append((arrival.number, show))
+            self.marks[lane] = arrival.number
+        answer = messages.MOVED(name, token, self.marks.get(lane, 0), refused)
+        if unsynced and refused is None and lane not in self._syncing:
+            self._hosts.send(host, answer)
+        else:
+            self._sync(host, lane, answer)
+
+    def _show(self, host: HostId, name: str, token: int, mark: int) -> None:
+        lane = f"{host}/{name}"
+        hidden = self._hidden.get(lane)
+        if hidden is not None and self._tokens.get(lane) == token:
+            while hidden and hidden[0][0] <= mark:
+                hidden.popleft()[1]()
+            if not hidden:
+                del self._hidden[lane]
+
+    def _sync(self, host: HostId, lane: str, answer: Message | None) -> None:
+        """Makes the lane's mark durable if any tuple waits for that, then shows those tuples, and answers."""
+        hidden = self._hidden.pop(lane, ())
+        if hidden:
+            self._set_mark(lane, self.marks[lane])
+        self._syncing[lane] += 1
+
+        def synced() -> None:
+            self._syncing[lane] -= 1
+            if not self._syncing[lane]:
+                del self._syncing[lane]
+            for _, show in hidden:
+                show()
+            if answer is not None:
+                self._hosts.send(host, answer)
+
+        self._accounting.store.sync(synced)
 
     def _set_mark(self, lane: str, mark: int) -> None:
-        self.marks[lane] = mark
+        self._stored_marks[lane] = None
         self._accounting.store.set_record(_KIND, lane, cbor.encode(mark))
 
     def _store(self, host: HostId, arrival: Arrival) -> Callable[[], None]:
@@ -136,11 +187,6 @@ class Receiver:
             self._accounting.check_room(weight, traits.keep)
         order = arrival.order if arrival.kind == BACK else None
         return partial(self._local.enter, self._accounting.create(fields, weight, traits, order))
-
-    def _synced(self, host: HostId, answer: list[object], releases: list[Callable[[], None]]) -> None:
-        for release in releases:
-            release()
-        self._hosts.send(host, answer)
 
     def _hand_over(self, host: HostId, request: int | None, transfer: Transfer) -> None:
         if self._give_taken(host, request, transfer):

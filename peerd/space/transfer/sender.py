@@ -14,11 +14,15 @@ last transfer it stored. Each side syncs before it speaks:
 Every opening has its own token, and the receiver takes transfers only with the latest. So once `opened`
 has come, no earlier transfer can still arrive, and numbers can go on from the mark. The sender keeps no
 counter, so a store restored from a backup cannot have its new tuples mistaken for repeats.
+
+A large tuple is uploaded before it gets its number (`large`), so until then it is not in doubt.
 """
 
 from __future__ import annotations
 
+import heapq
 from collections import OrderedDict
+from collections.abc import Iterator
 from enum import StrEnum, auto
 from functools import partial
 
@@ -29,13 +33,17 @@ from peerd.ports import Clock, HostId, Timer
 from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts
+from peerd.space.large.sender import LargeSender, Step
 from peerd.space.messages import (
     LANES,
+    OUT,
     TAKEN,
 )
 from peerd.space.transfer.outbox import Outbox
-from peerd.space.transfer.transfer import Transfer
+from peerd.space.transfer.transfer import Progress, Transfer
 from peerd.states import Transitions
+
+_LONGEST_PAUSE_SECONDS = 30.0
 
 
 class _Phase(StrEnum):
@@ -72,9 +80,12 @@ class _Lane:
         self.numbered: OrderedDict[Transfer, None] = OrderedDict()
         self.bytes = 0
         self.window = limits.TRANSFER_WINDOW_TUPLES
+        self.uploading: Transfer | None = None  # the latest whose upload began
         self.pump_due = False  # `_pump` is scheduled, or follows a sync that is under way
         self.timer: Timer | None = None
         self.refusal: str | None = None
+        self.pause = limits.TRANSFER_RETRY_SECONDS  # before the next try, after a refusal
+        self.unsynced = 0  # the last number sent in a `move.unsynced`, until `show` has covered it
 
     @property
     def is_open(self) -> bool:
@@ -85,7 +96,7 @@ class _Lane:
 
     def shut(self) -> None:
         self.enter(_Phase.CLOSED)
-        self.token = None
+        self.token, self.unsynced = None, 0
         self.set_timer(None)
 
     def set_timer(self, timer: Timer | None) -> None:
@@ -95,14 +106,17 @@ class _Lane:
 
 
 class Sender:
-    def __init__(self, hosts: Hosts, outbox: Outbox, accounting: Accounting, clock: Clock) -> None:
+    def __init__(
+        self, hosts: Hosts, outbox: Outbox, large: LargeSender, accounting: Accounting, clock: Clock
+    ) -> None:
         self._hosts = hosts
         self._outbox = outbox
+        self._large = large
         self._accounting = accounting
         self._clock = clock
         self._lanes: dict[tuple[HostId, str], _Lane] = {}
         outbox.on_queued = self._queued
-        outbox.on_removed = self._unnumber
+        outbox.on_removed = self._removed
         self.handlers: Handlers = {
             messages.OPENED: self._opened,
             messages.MOVED: self._moved,
@@ -130,6 +144,7 @@ class Sender:
         for name in ("out", "take"):
             lane = self._lanes.get((host, name))
             if lane is not None:
+                self._note_interruption(lane)
                 lane.shut()
                 self._give_up([transfer for transfer in lane.numbered if not transfer.sent])
                 if not lane.numbered:
@@ -139,17 +154,40 @@ class Sender:
             self._queued(address, name)
 
     def warnings(self) -> list[str]:
-        found = [
-            f"tuples for {self._hosts.name_of(lane.host)} wait in the outbox, because there {lane.refusal}"
-            for lane in self._lanes.values()
-            if lane.refusal is not None and self._outbox.queues_for(lane.host, lane.name)
-        ]
+        found = []
+        since = self._clock.now() - self._hosts.streams.patience(limits.TRANSFER_STUCK_SECONDS)
+        for lane in self._lanes.values():
+            first, name = self._first(lane), self._hosts.name_of(lane.host)
+            if first is None:
+                continue
+            if refusal := (first.upload and first.upload.refusal) or lane.refusal:
+                found.append(f"tuples for {name} wait in the outbox, because there {refusal}")
+            elif first.progress is not None and first.progress.is_stuck(since):
+                is_old = self._hosts.is_up(lane.host) and not self._hosts.speaks(lane.host, 2)
+                advice = "upgrade peerd there, so that it can resume" if is_old else "check the link"
+                found.append(f"a tuple for {name} makes no progress; {advice}, or raise --link-timeout")
         for address, _ in self._outbox.addresses():
             try:
                 self._hosts.resolve(address)
             except AmbiguousHost as error:
                 found.append(f"tuples wait in the outbox until one host is renamed: {error.message}")
         return found
+
+    def _first(self, lane: _Lane) -> Transfer | None:
+        return next(iter(lane.numbered), None) or next(self._queued_for(lane), None)
+
+    def _queued_for(self, lane: _Lane) -> Iterator[Transfer]:
+        """Oldest first, whether they were addressed by name or by id."""
+        queues = self._outbox.queues_for(lane.host, lane.name)
+        return iter(queues[0]) if len(queues) == 1 else heapq.merge(*queues, key=lambda it: it.entry.row)
+
+    def _note_interruption(self, lane: _Lane) -> None:
+        first = next(iter(lane.numbered), lane.uploading)
+        if first is not None and first.entry.fields and lane.refusal is None:
+            first.progress = first.progress or Progress()
+            if not (first.progress.upload and first.progress.upload.refusal):
+                first.progress.interrupted()
+        lane.uploading = None
 
     def _lane(self, host: HostId, name: str) -> _Lane:
         if (host, name) not in self._lanes:
@@ -181,8 +219,8 @@ class Sender:
         if lane.phase is _Phase.CLOSED:
             lane.enter(_Phase.OPENING)
             lane.token = self._accounting.new_id()
-            self._hosts.send(lane.host, messages.OPEN(lane.name, lane.token))
-        elif lane.is_open and not self._hosts.congested(lane.host):
+            self._hosts.send_in(lane.name, lane.host, messages.OPEN(lane.name, lane.token))
+        elif lane.is_open and not self._hosts.congested(lane.host, lane.name):
             batch = self._number(lane)
             if batch:
                 lane.pump_due = True
@@ -201,26 +239,68 @@ class Sender:
                 )
 
     def _number(self, lane: _Lane) -> list[Transfer]:
-        batch = []
-        queues = self._outbox.queues_for(lane.host, lane.name)
-        while len(lane.numbered) < lane.window and lane.bytes < limits.TRANSFER_WINDOW_BYTES:
-            heads = [next(iter(queue)) for queue in queues if queue]
-            if not heads:
-                break
-            transfer = min(heads, key=lambda head: head.entry.row)
+        batch = self._choose(lane)
+        for transfer in batch:
             self._outbox.unqueue(transfer)
             lane.last += 1
             transfer.host, transfer.number = lane.host, lane.last
             self._accounting.save(transfer.entry, transfer.state())
             self._track(lane, transfer)
-            batch.append(transfer)
         return batch
+
+    def _choose(self, lane: _Lane) -> list[Transfer]:
+        """The transfers that can go now. It starts the uploads of large ones."""
+        batch: list[Transfer] = []
+        soon = self._hosts.soon_bytes(lane.host)
+        room, places = (
+            min(2 * soon, limits.TRANSFER_WINDOW_BYTES) - lane.bytes,
+            lane.window - len(lane.numbered),
+        )
+        # After a refusal, ask for room before sending anything long again.
+        longest = soon if lane.refusal is None else limits.FLOW_SMALL_BYTES
+        # Tuples put out keep their order. Those that were taken need not.
+        may_pass = limits.TRANSFER_PASSED_TUPLES if lane.name == LANES[TAKEN] else 0
+        for transfer in self._queued_for(lane):
+            if room <= 0 or len(batch) >= places:
+                break
+            weight = transfer.entry.weight
+            if (weight <= longest and transfer.progress is None) or self._is_ready(lane, transfer, longest):
+                batch.append(transfer)
+                room -= weight
+            elif (may_pass := may_pass - 1) < 0:
+                break
+        return batch
+
+    def _is_ready(self, lane: _Lane, transfer: Transfer, longest: int) -> bool:
+        entry, upload = transfer.entry, transfer.upload
+        if upload is not None and upload.host == lane.host:
+            return upload.step is Step.WHOLE
+        if upload is not None:
+            # Its name now means another host.
+            self._large.drop(upload)
+        if transfer.progress is not None:
+            # It was interrupted before, so the receiver may have its start, or it may be again.
+            longest = limits.FLOW_SMALL_BYTES
+        if entry.weight <= longest or not self._hosts.speaks(lane.host, 2):
+            return True
+        needs = [entry.weight, entry.traits.keep] if transfer.kind == OUT else None
+        transfer.progress = transfer.progress or Progress()
+        transfer.progress.upload = self._large.start(
+            lane.host, entry.fields, partial(self._wake, lane), needs
+        )
+        lane.uploading = transfer
+        return False
 
     def _track(self, lane: _Lane, transfer: Transfer) -> None:
         lane.numbered[transfer] = None
         lane.bytes += transfer.entry.weight
 
-    def _unnumber(self, transfer: Transfer) -> None:
+    def _removed(self, transfer: Transfer) -> None:
+        """It has left the outbox, or goes back to its queue."""
+        if transfer.progress is not None and (upload := transfer.upload) is not None:
+            self._large.drop(upload)
+            # Others may wait behind it.
+            self._queued(upload.host, LANES[transfer.kind])
         if transfer.host is not None:
             lane = self._lanes[transfer.host, LANES[transfer.kind]]
             del lane.numbered[transfer]
@@ -235,23 +315,38 @@ class Sender:
 
     def _send(self, lane: _Lane, token: int | None, batch: list[Transfer]) -> None:
         if lane.token == token and lane.is_open:
-            now = self._clock.now()
-            wire: list[object] = []
+            # A message that a lost link cuts short starts again, so none takes the route long.
+            most = min(self._hosts.soon_bytes(lane.host), limits.BATCH_BYTES)
+            group: list[Transfer] = []
             weight = 0
             for transfer in batch:
                 if transfer not in lane.numbered:
                     continue
-                if wire and (
-                    weight + transfer.entry.weight > limits.BATCH_BYTES or len(wire) == limits.BATCH_TUPLES
-                ):
-                    self._hosts.send(lane.host, messages.MOVE(lane.name, token, wire))
-                    wire, weight = [], 0
-                transfer.sent = True
-                wire.append(transfer.wire(now))
-                weight += transfer.entry.weight
-            if wire:
-                self._hosts.send(lane.host, messages.MOVE(lane.name, token, wire))
+                # One that was uploaded goes alone.
+                more = most + 1 if transfer.upload else transfer.entry.weight
+                if group and (weight + more > most or len(group) == limits.BATCH_TUPLES):
+                    self._move(lane, group)
+                    group, weight = [], 0
+                group.append(transfer)
+                weight += more
+            if group:
+                self._move(lane, group)
         self._pump(lane)
+
+    def _move(self, lane: _Lane, group: list[Transfer]) -> None:
+        now, kind = self._clock.now(), messages.MOVE
+        for transfer in group:
+            transfer.sent = True
+        # A caller that waits is told that its tuple is there, so that one must be shown at once.
+        if all(
+            it.entry.traits.keep == "memory" and it.kind == OUT and not it.waiting for it in group
+        ) and self._hosts.speaks(lane.host, 2):
+            kind, lane.unsynced = messages.MOVE_UNSYNCED, group[-1].number or 0
+        message = kind(lane.name, lane.token, [transfer.wire(now) for transfer in group])
+        if (upload := group[0].upload) is None:
+            self._hosts.send_in(lane.name, lane.host, message)
+        else:
+            self._large.use(upload, message, [3, 0, 4], lane.name)
 
     def _opened(self, host: HostId, name: str, token: int, mark: int) -> None:
         lane = self._lanes.get((host, name))
@@ -267,16 +362,22 @@ class Sender:
         if lane is None or lane.token != token or lane.phase is not _Phase.SENDING:
             return
         self._settle(lane, mark)
+        if lane.unsynced:
+            self._hosts.send(host, messages.SHOW(name, token, mark))
+            lane.unsynced = lane.unsynced if lane.unsynced > mark else 0
         if refused is None:
             lane.window = min(2 * lane.window, limits.TRANSFER_WINDOW_TUPLES)
-            lane.refusal = None
+            lane.refusal, lane.pause = None, limits.TRANSFER_RETRY_SECONDS
             self._wake(lane)
             return
         # The receiver ignores the rest of this opening, so nothing past the mark is in doubt.
         lane.enter(_Phase.REFUSED)
         lane.window, lane.refusal = 1, refused[1]
+        pause, lane.pause = lane.pause, min(2 * lane.pause, limits.TRANSFER_RETRY_MOST_SECONDS)
+        if lane.numbered and not self._hosts.speaks(host, 2):
+            pause += next(iter(lane.numbered)).entry.weight // limits.TRANSFER_RETRY_SECOND_BYTES
         self._give_up(list(lane.numbered))
-        lane.set_timer(self._clock.call_later(limits.TRANSFER_RETRY_SECONDS, partial(self._retry, lane)))
+        lane.set_timer(self._clock.call_later(min(pause, _LONGEST_PAUSE_SECONDS), partial(self._retry, lane)))
 
     def _retry(self, lane: _Lane) -> None:
         lane.shut()
@@ -304,6 +405,6 @@ class Sender:
         if self._outbox.queues_for(lane.host, lane.name):
             self._wake(lane)
             return
-        self._hosts.send(lane.host, messages.FORGET(lane.name, token))
+        self._hosts.send_in(lane.name, lane.host, messages.FORGET(lane.name, token))
         lane.shut()
         del self._lanes[lane.host, lane.name]

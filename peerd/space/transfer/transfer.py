@@ -4,9 +4,37 @@ from __future__ import annotations
 
 from typing import Any
 
+from peerd import limits
 from peerd.ports import Call, HostId
 from peerd.space.accounting import State
 from peerd.space.entry import Entry
+from peerd.space.large.sender import Step, Upload
+
+
+class Progress:
+    """How far a tuple has come, across lost links."""
+
+    def __init__(self) -> None:
+        self.upload: Upload | None = None  # the latest, which may be over
+        self.arrived = 0  # the most bytes that its receiver has said that it has
+        self.vain_tries = 0  # in a row
+
+    @property
+    def live_upload(self) -> Upload | None:
+        return self.upload if self.upload is not None and self.upload.step is not Step.OVER else None
+
+    def interrupted(self) -> None:
+        start = 0 if self.upload is None else self.upload.start
+        self.vain_tries = 1 if start > self.arrived else self.vain_tries + 1
+        self.arrived = max(self.arrived, start)
+
+    def is_stuck(self, since: float) -> bool:
+        """True if it has not come further in several tries, or in the present one since that time."""
+        upload = self.live_upload
+        if upload is not None and upload.step is Step.SENDING and upload.advanced_at < since:
+            return True
+        has_advanced = self.upload is not None and self.upload.start > self.arrived
+        return self.vain_tries >= limits.TRANSFER_STUCK_TRIES and not has_advanced
 
 
 class Transfer:
@@ -17,6 +45,7 @@ class Transfer:
         "key",
         "kind",
         "number",
+        "progress",
         "promised",
         "request",
         "sent",
@@ -36,6 +65,17 @@ class Transfer:
         self.sent = False
         self.promised = False  # a retry of its `out` was told that it is in the outbox
         self.waiting: list[Call] = []
+        self.progress: Progress | None = None  # only for one that is large, or was interrupted
+
+    @property
+    def upload(self) -> Upload | None:
+        return None if self.progress is None else self.progress.live_upload
+
+    def describe_progress(self) -> dict[str, int]:
+        progress = self.progress
+        if progress is None or progress.upload is None or not progress.upload.size:
+            return {}
+        return {"sent": max(progress.upload.offset, progress.arrived), "size": progress.upload.size}
 
     def state(self) -> State:
         return {"parcel": [self.kind, self.address, self.host, self.number]}
@@ -49,6 +89,7 @@ class Transfer:
         return transfer
 
     def wire(self, now: float) -> list[Any]:
+        """A tuple that was uploaded is left out."""
         entry = self.entry
         traits = entry.traits
         kept = [
@@ -59,4 +100,11 @@ class Transfer:
             traits.max_deliveries,
             traits.owner,
         ]
-        return [self.number, self.kind, self.request, entry.order, entry.fields, kept]
+        return [
+            self.number,
+            self.kind,
+            self.request,
+            entry.order,
+            None if self.upload else entry.fields,
+            kept,
+        ]

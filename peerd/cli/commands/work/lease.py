@@ -63,11 +63,11 @@ class Daemon:
         self._speaks = speaks
         self._connection: PlainConnection | None = PlainConnection(socket)
 
-    def call(self, op: str, fields: Message, seconds: float) -> Message:
-        """After a `Timeout` the request may still take effect."""
+    def call(self, op: str, fields: Message, seconds: float, *, patient: bool = False) -> Message:
+        """After a `Timeout` the request may still take effect. If `patient`, the time counts from a stop."""
         number = self._send(op, fields)
         try:
-            reply = self._reply(number, monotonic() + seconds)
+            reply = (patient and self._reply(number, None)) or self._reply(number, monotonic() + seconds)
         except NoDaemon as error:
             raise NoDaemon(error.message, in_doubt=True) from None
         if reply is None:
@@ -171,16 +171,18 @@ class Job:
     def ack(self, results: list[list[Value]]) -> None:
         """Tries for as long as the lease lasts. Repeating is safe: a lease is acknowledged at most once."""
         in_doubt = told = False
+        seconds = max(self._seconds, limits.CANCEL_WAIT_SECONDS)
         while True:
+            began = monotonic()
             try:
-                self._daemon.call(
-                    "ack", self._lease | {"out": results}, max(self._seconds, limits.CANCEL_WAIT_SECONDS)
-                )
+                self._daemon.call("ack", self._lease | {"out": results}, seconds, patient=True)
                 return
             except LeaseExpired:
                 raise Lost(_unsettled("its lease was over", in_doubt)) from None
             except (Unreachable, NoDaemon, Timeout, Full, StorageError) as error:
                 in_doubt |= error.in_doubt
+                # The lease's time stands still while results are on their way.
+                self.until += monotonic() - began
                 if self._daemon.stop.is_set or monotonic() > self.until + self._seconds:
                     raise Lost(_unsettled(error.message, in_doubt)) from None
                 if not told:

@@ -1,0 +1,167 @@
+"""Gathers the pieces of large values. `sender` describes the protocol.
+
+What has arrived of a value is kept for a while after its upload ended early. It is only in memory, and goes
+first when room is needed.
+"""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from peerd import limits
+from peerd.data import cbor
+from peerd.errors import BadRequest, Full, StorageError
+from peerd.peer_messages import Handlers
+from peerd.ports import Clock, HostId, Message, Timer
+from peerd.space import messages
+from peerd.space.accounting import Accounting
+from peerd.space.hosts import Hosts
+
+# The sending host, the value's digest, and its size.
+_Key = tuple[HostId, bytes, int]
+
+
+class _Arriving:
+    __slots__ = ("data", "key", "size")
+
+    def __init__(self, key: _Key, data: io.BytesIO) -> None:
+        self.key = key
+        self.size = key[2]
+        self.data = data
+
+
+class LargeReceiver:
+    """`receive` handles a message once its value is in place."""
+
+    def __init__(
+        self, hosts: Hosts, accounting: Accounting, clock: Clock, receive: Callable[[HostId, Message], None]
+    ) -> None:
+        self._hosts = hosts
+        self._accounting = accounting
+        self._memory = accounting.budget.links
+        self._clock = clock
+        self._receive = receive
+        # By upload. Each is charged its whole size, so it cannot run out of room halfway.
+        self._arriving: dict[HostId, dict[int, _Arriving]] = {}
+        # The starts of values that nobody is sending now, oldest first. Each is charged what it holds.
+        self._kept: dict[_Key, tuple[io.BytesIO, Timer]] = {}
+        self._kept_bytes = 0
+        self._in_use: _Arriving | None = None
+        self.handlers: Handlers = {
+            messages.LARGE: self._offered,
+            messages.LARGE_PIECE: self._piece,
+            messages.LARGE_USE: self._use,
+            messages.LARGE_DROP: self._drop,
+        }
+
+    def __len__(self) -> int:
+        return sum(map(len, self._arriving.values())) + len(self._kept)
+
+    def down(self, host: HostId) -> None:
+        for id in list(self._arriving.get(host, ())):
+            self._drop(host, id)
+
+    def expect_again(self) -> None:
+        """The message that is being handled was turned down, so any large value in it will come again."""
+        if self._in_use is not None:
+            self._keep(self._in_use)
+            self._in_use = None
+
+    def _offered(self, host: HostId, id: int, digest: bytes, size: int, needs: list[Any] | None) -> None:
+        if id in self._arriving.get(host, ()) or not 0 < size <= limits.PEER_MESSAGE_BYTES:
+            raise BadRequest("an upload must be new, and fit into a message")
+        key = host, digest, size
+        arriving = _Arriving(key, self._take_kept(key))
+        try:
+            self._make_room(host, size, needs)
+        except (Full, StorageError) as error:
+            self._keep(arriving)
+            self._hosts.send(host, messages.LARGE_DECLINED(id, [error.code, error.message]))
+            return
+        self._memory.charge(size)
+        self._arriving.setdefault(host, {})[id] = arriving
+        self._hosts.send(host, messages.LARGE_FROM(id, arriving.data.tell()))
+        self._tell_if_whole(host, id, arriving)
+
+    def _make_room(self, host: HostId, size: int, needs: list[Any] | None) -> None:
+        if len(self._arriving.get(host, ())) >= limits.HOST_ARRIVALS:
+            raise Full("too many large values are arriving at once")
+        while self._kept and not self._memory.fits(size + (needs[0] if needs else 0)):
+            self._take_kept(next(iter(self._kept)))
+        if needs is not None:
+            self._accounting.check_room(*needs)
+        # One value always gets in, or two full hosts could wait for each other.
+        if self._arriving and not self._memory.admits(size):
+            raise self._memory.full(size)
+
+    def _piece(self, host: HostId, id: int, data: bytes) -> None:
+        # `large.drop` travels in another flow, and can overtake the last pieces.
+        arriving = self._arriving.get(host, {}).get(id)
+        if arriving is not None:
+            if not 0 < len(data) <= arriving.size - arriving.data.tell():
+                raise BadRequest("a piece does not fit its value")
+            arriving.data.write(data)
+            self._tell_if_whole(host, id, arriving)
+
+    def _tell_if_whole(self, host: HostId, id: int, arriving: _Arriving) -> None:
+        if arriving.data.tell() == arriving.size:
+            self._hosts.send(host, messages.LARGE_WHOLE(id))
+
+    def _use(self, host: HostId, id: int, path: list[int], message: Any) -> None:
+        arriving = self._arriving.get(host, {}).get(id)
+        if arriving is None or arriving.data.tell() != arriving.size or self._in_use is not None:
+            raise BadRequest("a message names a value that has not arrived")
+        place = _list_at(message, path)
+        self._in_use = self._end(host, id)
+        try:
+            place[path[-1]] = cbor.decode(arriving.data.getvalue(), limits.PEER_MESSAGE_VALUES)
+            self._receive(host, message)
+        finally:
+            self._in_use = None
+
+    def _drop(self, host: HostId, id: int) -> None:
+        if id in self._arriving.get(host, ()):
+            self._keep(self._end(host, id))
+
+    def _end(self, host: HostId, id: int) -> _Arriving:
+        arriving = self._arriving[host].pop(id)
+        if not self._arriving[host]:
+            del self._arriving[host]
+        self._memory.release(arriving.size)
+        return arriving
+
+    def _keep(self, arriving: _Arriving) -> None:
+        key = arriving.key
+        data = max(arriving.data, self._take_kept(key), key=io.BytesIO.tell)
+        if data.tell():
+            self._kept[key] = (
+                data,
+                self._clock.call_later(limits.UPLOAD_KEEP_SECONDS, partial(self._take_kept, key)),
+            )
+            self._kept_bytes += data.tell()
+            self._memory.charge(data.tell())
+        while self._kept_bytes > limits.UPLOAD_KEEP_BYTES or len(self._kept) > limits.UPLOAD_KEEP_VALUES:
+            self._take_kept(next(iter(self._kept)))
+
+    def _take_kept(self, key: _Key) -> io.BytesIO:
+        if key not in self._kept:
+            return io.BytesIO()
+        data, timer = self._kept.pop(key)
+        timer.cancel()
+        self._kept_bytes -= data.tell()
+        self._memory.release(data.tell())
+        return data
+
+
+def _list_at(message: Any, path: list[int]) -> list[Any]:
+    """The list that the last index of `path` points into."""
+    for depth, index in enumerate(path, 1):
+        if type(message) is not list or index >= len(message):
+            break
+        if depth == len(path):
+            return message
+        message = message[index]
+    raise BadRequest("a message has no place for its value")

@@ -1,0 +1,151 @@
+"""Leases of this host's tuples to other hosts: sending them, and what follows.
+
+A host on protocol 2 says when a lease has arrived. If the link is lost before that, nobody here knows
+whether it did. The lease then runs for its full time, in case it has a holder, but counts as a delivery only
+if that host later says that it came.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from peerd.errors import Full, LeaseExpired, PeerdError, StorageError
+from peerd.peer_messages import Handlers
+from peerd.ports import HostId
+from peerd.space import messages
+from peerd.space.accounting import Accounting
+from peerd.space.entry import Entry, Fields
+from peerd.space.hosts import Hosts, flow_for
+from peerd.space.large.sender import LargeSender, Upload
+from peerd.space.local.leases import Leases
+from peerd.store.commits import cannot_write
+
+
+class _Unsent:
+    """A lease that waits for its tuple to be uploaded, or for its commit."""
+
+    def __init__(self, token: str, entry: Entry) -> None:
+        self.token = token
+        self.entry = entry
+        self.upload: Upload | None = None
+
+
+class LeaseResponder:
+    def __init__(self, hosts: Hosts, leases: Leases, large: LargeSender, accounting: Accounting) -> None:
+        self._hosts = hosts
+        self._leases = leases
+        self._large = large
+        self._commits = accounting.commits
+        # By host and request.
+        self._unsent: dict[tuple[HostId, int], _Unsent] = {}
+        # The tokens of the leases whose `ack` is on its way from each host.
+        self._settling: dict[HostId, dict[str, None]] = {}
+        self.handlers: Handlers = {
+            messages.RECEIVED: lambda host, token: leases.confirm(token),
+            messages.SETTLING: self._pause,
+            messages.ACK: self._ack,
+            messages.RELEASE: self._release,
+            messages.RENEW: self._renew,
+            messages.REVOKE: lambda host, token: leases.revoke(token),
+            messages.UNTETHER: leases.untether,
+        }
+
+    def up(self, host: HostId) -> None:
+        for token, (holder, request) in self._leases.unconfirmed.items():
+            if holder == host and self._hosts.speaks(host, 2):
+                self._hosts.send(host, messages.RECEIVED_QUERY(request, token))
+
+    def down(self, host: HostId) -> None:
+        for key in [key for key in self._unsent if key[0] == host]:
+            self.withdraw(*key)
+        in_doubt = [token for token, (holder, _) in self._leases.unconfirmed.items() if holder == host]
+        for token in (*in_doubt, *self._settling.pop(host, ())):
+            self._leases.resume(token)
+
+    # Sending
+
+    def grant(self, host: HostId, request: int, entry: Entry, seconds: float, client: int | None) -> None:
+        tether = None if client is None else (host, client)
+        if self._hosts.speaks(host, 2):
+            token = self._leases.reserve(entry, seconds, tether, host, request)
+        else:
+            token = self._leases.grant(entry, seconds, tether)
+        unsent = self._unsent[host, request] = _Unsent(token, entry)
+        if self._large.is_large(host, entry.weight):
+            self._hosts.send(host, messages.COMING(request))
+            unsent.upload = self._large.start(host, entry.fields, partial(self._store, host, request, unsent))
+        else:
+            self._store(host, request, unsent)
+
+    def withdraw(self, host: HostId, request: int) -> None:
+        """Takes back a lease that has not left. One that has is sent back by the other host."""
+        unsent = self._unsent.pop((host, request), None)
+        if unsent is not None:
+            if unsent.upload is not None:
+                self._large.drop(unsent.upload)
+            self._leases.revoke(unsent.token)
+
+    def _store(self, host: HostId, request: int, unsent: _Unsent) -> None:
+        if unsent.token in self._leases.unconfirmed:
+            self._leases.store(unsent.token)
+        self._commits.after(lambda written: self._send(host, request, unsent))
+
+    def _send(self, host: HostId, request: int, unsent: _Unsent) -> None:
+        if self._unsent.get((host, request)) is not unsent:
+            return
+        token, entry = unsent.token, unsent.entry
+        if token not in self._leases.by_token:
+            # It ran out, or its tuple went with the client that owned it.
+            self.withdraw(host, request)
+            self._hosts.send(host, messages.MISS(request))
+            return
+        del self._unsent[host, request]
+        if unsent.upload is None:
+            message = messages.LEASED(request, entry.fields, token, entry.traits.deliveries)
+            self._hosts.send_in(flow_for(entry.weight), host, message, partial(self._leases.revoke, token))
+        else:
+            self._large.use(
+                unsent.upload, messages.LEASED(request, None, token, entry.traits.deliveries), [2]
+            )
+
+    # What follows
+
+    def _pause(self, host: HostId, token: str) -> None:
+        if token in self._leases.by_token:
+            self._settling.setdefault(host, {})[token] = None
+            self._leases.pause(token)
+
+    def _ack(self, host: HostId, request: int, token: str, results: list[tuple[Fields, int]]) -> None:
+        self._settle(host, request, partial(self._leases.ack, token, results), needs_disk=bool(results))
+        if token in self._settling.get(host, ()):
+            del self._settling[host][token]
+            # For an `ack` that was refused.
+            self._leases.resume(token)
+
+    def _release(self, host: HostId, request: int, token: str, unused: bool) -> None:
+        self._settle(host, request, partial(self._leases.release, token, unused))
+
+    def _renew(self, host: HostId, request: int, token: str, seconds: float) -> None:
+        self._settle(host, request, partial(self._leases.renew, token, seconds))
+
+    def _settle(
+        self, host: HostId, request: int, action: Callable[[], None], needs_disk: bool = False
+    ) -> None:
+        try:
+            action()
+        except (LeaseExpired, Full, StorageError) as error:
+            refuse(self._hosts, host, request, error)
+            return
+
+        def answer(written: bool) -> None:
+            if written or not needs_disk:
+                self._hosts.send(host, messages.DONE(request))
+            else:
+                refuse(self._hosts, host, request, cannot_write(in_doubt=True))
+
+        self._commits.after(answer)
+
+
+def refuse(hosts: Hosts, host: HostId, request: int, error: PeerdError) -> None:
+    hosts.send(host, messages.REFUSED(request, [error.code, error.message], error.in_doubt))
