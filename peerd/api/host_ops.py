@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from peerd import limits
 from peerd.data import cbor
-from peerd.data.names import ROOT_GROUP
+from peerd.data.names import ROOT_GROUP, printable
 from peerd.errors import BadRequest
 from peerd.ports import Call, Host, HostId, Message, Stop, entry_point, stop_error
 from peerd.store.port import Store
@@ -97,7 +97,8 @@ class HostOps:
 
     def warnings(self) -> list[str]:
         found = [*self._node.space.warnings(), *self._mesh.warnings(), *self._platform.warnings()]
-        return list(dict.fromkeys(found))
+        # A path may hold bytes that are not UTF-8, which no reply can carry.
+        return list(dict.fromkeys(map(printable, found)))
 
     def inspect(self, call: Call) -> None:
         node, mesh = self._node, self._mesh

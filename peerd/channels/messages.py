@@ -173,3 +173,6 @@ def check_internal(fields: Fields) -> None:
         _CHECKS[_kind(fields[0])](fields)
     if fields[0] not in (END, DESTROY) and type_of(fields[1]) != "fifo":
         raise BadRequest("only a FIFO transfers values")
+    if fields[0] in (VALUE, LOAN, BACK):
+        # This host may pass the value on in a larger tuple.
+        read_written(fields[3], False)

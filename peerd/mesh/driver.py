@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from peerd import limits
+from peerd.data.names import printable
 from peerd.errors import BadRequest, Busy, Denied, PeerdError
 from peerd.mesh.discovery.address_cache import AddressCache
 from peerd.mesh.hostport import DEFAULT_PORT, Url, check_address, check_listen, join_address, split_address
@@ -267,7 +268,7 @@ class Network:
             "discovery": self._discovers,
             "interfaces": [
                 {
-                    "name": interface.name,
+                    "name": printable(interface.name),
                     "addresses": [str(address) for address in interface.addresses],
                     "multicast": states.get(interface.name, "not used"),
                 }

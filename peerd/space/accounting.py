@@ -14,7 +14,7 @@ from peerd import limits
 from peerd.budget import Budget
 from peerd.data import cbor
 from peerd.data.values import read_tuple
-from peerd.errors import Full
+from peerd.errors import Full, TooLarge
 from peerd.limits import Quotas
 from peerd.ports import Clock
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
@@ -123,7 +123,12 @@ class Accounting:
     def load(self) -> Iterator[tuple[Entry, State]]:
         """Everything stored, even past the quotas."""
         for row, body, encoded in self.store.rows():
-            fields, weight = read_tuple(cbor.decode_trusted(body), False)
+            fields = cbor.decode_trusted(body)
+            try:
+                fields, weight = read_tuple(fields, False)
+            except TooLarge:
+                # An internal tuple can grow on its way, and one row must not keep a host from starting.
+                weight = len(body)
             self.tuples += 1
             if encoded is None:
                 self._account.charge(weight + limits.TUPLE_OVERHEAD_BYTES)

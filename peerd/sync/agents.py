@@ -109,5 +109,6 @@ class Agents:
         self._calls.matchmaker.bidding.lapsed.pop(agent, None)
         for client in agent.clients:
             del self._by_client[client][agent]
-        self._first_seq = max(self._first_seq, agent.member.seq)
+        # No count gets this far by itself, and another host's number must not spoil every later agent.
+        self._first_seq = max(self._first_seq, min(agent.member.seq, 2**53))
         self._epochs.retire(agent.member.epoch)

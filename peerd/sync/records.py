@@ -50,7 +50,8 @@ def _number(epoch: str) -> int:
 def read_epoch(wire: Value) -> str:
     if type(wire) is str and len(wire) <= _EPOCH_CHARS and wire.isascii() and wire.isprintable():
         number, dash, _ = wire.partition("-")
-        if dash and number.isdigit():
+        # As `next_epoch` makes them. `renewed_epoch` would cut the dash off a much longer one.
+        if dash and number.isdigit() and len(number) <= 18:
             return wire
     raise BadRequest(f"expected an epoch, not {brief(wire)}")
 

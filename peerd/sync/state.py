@@ -5,6 +5,7 @@ These are records. `agents`, `calls`, `joins` and `epoch` act on them.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Hashable
 from enum import StrEnum, auto
 from random import Random
@@ -12,6 +13,7 @@ from typing import Protocol
 
 from peerd.budget import Budget
 from peerd.data.values import Value
+from peerd.errors import PeerdError
 from peerd.limits import Quotas
 from peerd.peer_messages import Kind
 from peerd.ports import Call, Client, Clock, HostId, Message, Stop, Streams, Timer
@@ -22,6 +24,8 @@ from peerd.sync.notices import Notices
 from peerd.sync.offers import EventOffer, JoinOffer
 from peerd.sync.records import Side, View
 from peerd.sync.tree import Tree
+
+_log = logging.getLogger(__name__)
 
 
 class Membership(Protocol):
@@ -198,9 +202,16 @@ class SyncState:
     def send(self, host: HostId, message: Message, key: Hashable = None) -> None:
         """`key` is the send queue's, for a message that may be out of date before it is sent."""
         if host == self.me:
-            self.clock.call_soon(lambda: self._receive(host, message))
+            self.clock.call_soon(lambda: self._take_own(message))
         else:
             self.send_queue.send(host, message, None, key)
+
+    def _take_own(self, message: Message) -> None:
+        """It can hold what another host said, so it can be refused like that host's."""
+        try:
+            self._receive(self.me, message)
+        except PeerdError as error:
+            _log.warning("dropped this host's own `%s`: %s", message[0], error.message)
 
     def reaches(self, host: HostId) -> bool:
         return host == self.me or host in self.streams.hosts

@@ -18,6 +18,7 @@ from random import SystemRandom
 from typing import Any, Literal, NamedTuple, TypeVar
 
 from peerd import limits
+from peerd.data.names import printable
 from peerd.limits import KIB
 from peerd.ports import Clock, Timer
 from peerd.store.ids import first_id_after, generation_of
@@ -180,7 +181,7 @@ class SqliteStore:
             except OSError:
                 free = 0
         return {
-            "path": str(files.database),
+            "path": printable(str(files.database)),
             "format": schema.current_format(),
             "bytes": size,
             "free_bytes": free,
