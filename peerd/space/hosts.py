@@ -11,7 +11,7 @@ from peerd.ports import Action, Host, HostId, Message, Streams
 from peerd.send_queue import SendQueue
 
 # The flows of the space beside its main one, which is kept for small messages. Each lane has one too.
-VALUES, PIECES = "values", "pieces"
+VALUES, PIECES, RESULTS = "values", "pieces", "results"
 
 
 class Hosts:

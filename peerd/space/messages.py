@@ -187,7 +187,7 @@ def read_arrival(wire: Any) -> Arrival:
     if (traits.keep == "connection") != (traits.owner is not None) or (
         kind == OUT and traits.owner is not None
     ):
-        raise BadRequest("a parcel's owner does not fit how it is kept")
+        raise BadRequest("a transfer's owner does not fit how it is kept")
     if kind in INTERNAL_KINDS and traits.keep != "disk":
         raise BadRequest("internal tuples are kept on disk")
     if traits.max_deliveries is not None:

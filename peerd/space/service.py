@@ -68,7 +68,7 @@ class Space:
         self._receiver = Receiver(
             hosts, local, outbox, self.internal, self._arrivals, accounting, clock, self._requester.give_taken
         )
-        self._answers = LookupResponder(hosts, local, accounting, clock, quotas, self._send)
+        self._answers = LookupResponder(hosts, local, large, accounting, clock, quotas, self._send)
         self._lookups = LookupRequester(hosts, self._answers, clock, quotas, self._send)
         self._copies = CopyingLookups(self._lookups, local, accounting, clock)
 

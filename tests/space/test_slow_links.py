@@ -147,6 +147,29 @@ def test_a_large_answer_resumes_too(fields, where):
     assert chain.wire_bytes < 1.3 * MIB
 
 
+def test_the_results_of_a_lookup_resume_and_let_small_requests_by():
+    chain = Chain()
+    chain.call("a", "out", tuple=photo(MIB))
+    for _ in range(100):
+        chain.call("a", "out", tuple=photo(3000))
+    chain.call("a", "out", tuple=["note"])
+    finding = chain.start("b", "find", group="/", pattern=["photo", ANY], lifetime=60)
+    chain.world.after(6, lambda: chain.stall(5))
+    for _ in range(5):
+        chain.run(0.5)
+        assert chain.seconds_for("b", "rd", pattern=["note"], host="a") < 0.5
+    assert chain.run(20, lambda: len(finding.events) == 101)
+    assert chain.wire_bytes < 1.2 * (MIB + 300_000)
+
+
+def test_the_results_of_a_lookup_that_has_ended_leave_the_link():
+    chain = Chain()
+    chain.call("a", "out", tuple=photo(2 * MIB))
+    assert chain.call("b", "find", group="/", pattern=["photo", ANY], timeout=1)["missed"] == ["a"]
+    chain.run(20)
+    assert chain.wire_bytes < 2 * MBIT and chain.is_clean()
+
+
 def test_status_warns_of_a_transfer_that_starts_again_for_ever():
     chain = Chain(protocol=1)
     chain.stall_every(12, 5)

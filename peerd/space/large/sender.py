@@ -14,8 +14,10 @@ digest, so whoever sends it again, after a lost link or for a later request, goe
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Hashable
 from enum import StrEnum, auto
 from functools import partial
+from typing import Any
 
 from peerd import limits
 from peerd.data.values import Value
@@ -87,6 +89,8 @@ class LargeSender:
         # Those that wait for a turn, and for each host the few that are encoded.
         self._waiting: dict[HostId, dict[Upload, None]] = {}
         self._active: dict[HostId, list[Upload]] = {}
+        # The uploads of `answer`, by host and key.
+        self._answers: dict[tuple[HostId, Hashable], Upload] = {}
         self.handlers: Handlers = {
             messages.LARGE_FROM: self._from,
             messages.LARGE_DECLINED: self._declined,
@@ -100,6 +104,28 @@ class LargeSender:
         """True for what would take the route more than about a second, if the host knows uploads."""
         hosts = self._hosts
         return weight > limits.FLOW_SMALL_BYTES and hosts.speaks(host, 2) and weight > hosts.soon_bytes(host)
+
+    def answer(
+        self, host: HostId, key: Hashable, message: Message, path: list[int], weight: int, flow: str
+    ) -> None:
+        """Sends a message that has a value of this weight at `path`. It replaces any under the same key."""
+        self.take_back(host, key)
+        if not self.is_large(host, weight):
+            self._hosts.send_in(flow, host, message, key=key)
+            return
+        place: Any = message
+        for index in path[:-1]:
+            place = place[index]
+        value, place[path[-1]] = place[path[-1]], None
+        self._answers[host, key] = self.start(
+            host, value, lambda: self.use(self._answers.pop((host, key)), message, path, flow)
+        )
+
+    def take_back(self, host: HostId, key: Hashable) -> None:
+        """Nobody waits for this answer, so what has not left of it must not take up the link."""
+        self._hosts.discard(host, key)
+        if (host, key) in self._answers:
+            self.drop(self._answers.pop((host, key)))
 
     def start(self, host: HostId, value: Value, then: Action, needs: list[Value] | None = None) -> Upload:
         """Calls `then` in a later turn, once the value is there, unless it is dropped or the host goes down.
@@ -124,6 +150,7 @@ class LargeSender:
             self._end(upload)
 
     def down(self, host: HostId) -> None:
+        self._answers = {key: upload for key, upload in self._answers.items() if key[0] != host}
         for upload in list(self._uploads.get(host, {}).values()):
             self._end(upload)
 

@@ -21,7 +21,8 @@ from peerd.ports import Clock, HostId, Message, Timer
 from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry
-from peerd.space.hosts import Hosts
+from peerd.space.hosts import RESULTS, Hosts
+from peerd.space.large.sender import LargeSender
 from peerd.space.local.index import START
 from peerd.space.local.space import LocalSpace
 from peerd.space.local.work import (
@@ -129,12 +130,12 @@ class _Answer:
         if self.credit or self.refusal is not None:
             owner.schedule(self)
 
-    def next_batch(self) -> list[_Queued]:
+    def next_batch(self, most_bytes: int) -> list[_Queued]:
         batch: list[_Queued] = []
         size = 0
         while self.results and len(batch) < limits.BATCH_TUPLES:
             weight = _weight(self.results[0][1])
-            if batch and size + weight > limits.BATCH_BYTES:
+            if batch and size + weight > most_bytes:
                 break
             batch.append(self.results.popleft())
             size += weight
@@ -177,6 +178,7 @@ class LookupResponder:
         self,
         hosts: Hosts,
         local: LocalSpace,
+        large: LargeSender,
         accounting: Accounting,
         clock: Clock,
         quotas: Quotas,
@@ -184,6 +186,7 @@ class LookupResponder:
     ) -> None:
         self._hosts = hosts
         self._local = local
+        self._large = large
         self._accounting = accounting
         self._quotas = quotas
         self._send = send
@@ -228,9 +231,17 @@ class LookupResponder:
         return self._get(answer.host, answer.key) is answer
 
     def _refuse(self, host: HostId, key: int, reason: str) -> None:
-        self._send(host, messages.UNANSWERED(key, ["full", reason]))
+        self._say(host, key, messages.UNANSWERED(key, ["full", reason]), 0)
+
+    def _say(self, host: HostId, key: int, message: Message, weight: int) -> None:
+        """A lookup has one batch on its way at a time, which only its end replaces."""
+        if host == self._hosts.me:
+            self._send(host, message)
+        else:
+            self._large.answer(host, (RESULTS, key), message, [2, 0, 1], weight, RESULTS)
 
     def _enough(self, host: HostId, key: int) -> None:
+        self._large.take_back(host, (RESULTS, key))
         if (answer := self._get(host, key)) is not None:
             self._drop(answer)
 
@@ -340,7 +351,7 @@ class LookupResponder:
             answer.cursor = None
 
     def _report(self, answer: _Answer) -> None:
-        batch = answer.next_batch()
+        batch = answer.next_batch(min(self._hosts.soon_bytes(answer.host), limits.BATCH_BYTES))
         unfinished = answer.cursor is not None or (bool(answer.results) and answer.told != CURRENT)
         progress = OUTSIDE if not answer.member else SEARCHING if unfinished else CURRENT
         if batch or (progress != answer.told and progress != SEARCHING):
@@ -353,9 +364,13 @@ class LookupResponder:
     def _tell(self, answer: _Answer, batch: list[_Queued], progress: str) -> None:
         answer.credit = False
         answer.told = progress
-        waits = answer.host != self._hosts.me and self._hosts.congested(answer.host)
+        # A batch with a large tuple has no other.
+        host, weight = answer.host, _weight(batch[0][1]) if len(batch) == 1 else 0
+        waits = self._hosts.congested(host, RESULTS) or self._large.is_large(host, weight)
         self.work.spend(SEND_STEPS)
-        self._send(answer.host, messages.FOUND(answer.key, [result for result, _ in batch], progress))
+        self._say(
+            host, answer.key, messages.FOUND(answer.key, [result for result, _ in batch], progress), weight
+        )
         answer.sent = batch
         if not waits:
             self._forget_sent(answer)

@@ -14,7 +14,7 @@ from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import VALUES, Hosts
-from peerd.space.large.sender import LargeSender, Upload
+from peerd.space.large.sender import LargeSender
 from peerd.space.local.space import LocalSpace, Waiter
 from peerd.space.messages import (
     HOLD,
@@ -55,8 +55,6 @@ class RemoteResponder:
         self._accounting = accounting
         self._quotas = quotas
         self._waiters: dict[tuple[HostId, int], Waiter] = {}
-        # The large tuples that were found for a `rd`, and are on their way.
-        self._uploads: dict[tuple[HostId, int], Upload] = {}
         self.handlers: Handlers = {
             messages.WANT: self._want,
             messages.HURRY: self._hurry,
@@ -66,7 +64,6 @@ class RemoteResponder:
     def down(self, host: HostId) -> None:
         for key in [key for key in self._waiters if key[0] == host]:
             self._forget(*key)
-        self._uploads = {key: upload for key, upload in self._uploads.items() if key[0] != host}
 
     def _want(
         self,
@@ -124,14 +121,8 @@ class RemoteResponder:
         if not self._forget(host, request):
             self._local.let_go((host, request))
             self._outbox.recall_taken(host, request)
-            self._drop_answer(host, request)
-
-    def _drop_answer(self, host: HostId, request: int) -> None:
-        """Nobody waits for it, so what has not left yet must not take up the link."""
-        self._leases.withdraw(host, request)
-        self._hosts.discard(host, (READ, request))
-        if (host, request) in self._uploads:
-            self._large.drop(self._uploads.pop((host, request)))
+            self._leases.withdraw(host, request)
+            self._large.take_back(host, (READ, request))
 
     def _missed(self, host: HostId, request: int) -> None:
         self._forget(host, request)
@@ -165,22 +156,13 @@ class RemoteResponder:
             refuse(self._hosts, host, request, cannot_write())
         elif weight <= limits.FLOW_SMALL_BYTES:
             self._hosts.send(host, messages.TUPLE(request, fields))
-        elif not self._announce(host, request, weight):
-            self._hosts.send_in(VALUES, host, messages.TUPLE(request, fields), key=(READ, request))
-        elif (host, request) not in self._uploads:
-            self._uploads[host, request] = self._large.start(
-                host, fields, partial(self._uploaded, host, request)
-            )
+        else:
+            self._announce(host, request, weight)
+            self._large.answer(host, (READ, request), messages.TUPLE(request, fields), [2], weight, VALUES)
 
-    def _announce(self, host: HostId, request: int, weight: int) -> bool:
-        """Tells the host if its tuple is a large one, and returns whether it is."""
-        is_large = self._large.is_large(host, weight)
-        if is_large:
+    def _announce(self, host: HostId, request: int, weight: int) -> None:
+        if self._large.is_large(host, weight):
             self._hosts.send(host, messages.COMING(request))
-        return is_large
-
-    def _uploaded(self, host: HostId, request: int) -> None:
-        self._large.use(self._uploads.pop((host, request)), messages.TUPLE(request, None), [2])
 
 
 def _cost(pattern: Pattern) -> int:
