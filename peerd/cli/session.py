@@ -9,7 +9,7 @@ from argparse import Namespace
 
 from peerd import limits
 from peerd.cli import interrupts, output
-from peerd.client.connection.plain import Message, PlainConnection, refusal
+from peerd.client.connection.plain import Message, PlainConnection, patience_of, refusal
 from peerd.errors import Cancelled, PeerdError, Timeout
 
 TYPE_CHECKING = False
@@ -23,6 +23,7 @@ class Session:
     def __init__(self, args: Namespace, *, prints: bool = False) -> None:
         self.connection = PlainConnection(args.socket)
         self._patience_ms: float | None = None
+        self._status_request: int | None = None
         self._poll = select.poll()
         self._poll.register(self.connection.fileno(), select.POLLIN)
         self._watching = prints and stat.S_ISFIFO(os.fstat(output.STDOUT).st_mode)
@@ -55,7 +56,10 @@ class Session:
         """The fields of a request's final reply. A refusal is raised."""
         while True:
             message = self.receive()
-            if message.pop("id") != request:
+            id = message.pop("id")
+            if id != request:
+                if id is not None and id == self._status_request:
+                    self._follow_link_timeout(message)
                 continue
             if "ok" not in message:
                 if on_event is not None:
@@ -107,10 +111,15 @@ class Session:
             self._watching = False
             self._poll.unregister(output.STDOUT)
 
+    def _follow_link_timeout(self, status: Message) -> None:
+        """A cancelled request may need another host's word, which a silent link holds up."""
+        self._patience_ms = limits.CANCEL_WAIT_SECONDS * patience_of(status) * 1000
+
     def _cancel(self, request: int) -> Message | None:
         """The request's result, if that came before the cancellation."""
         self.wind_up()
         self.send("cancel", {"request": request})
+        self._status_request = self.send("status", {})
         try:
             return self.reply(request)
         except PeerdError as error:

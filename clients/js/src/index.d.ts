@@ -153,7 +153,7 @@ export interface Client {
   ): Stream<Match & { event: "match" | "gone" }, { answered: string[]; missed: string[] }>;
   /** The open lookups that were asked on this host. With `stop`, ends that one, and lists only it. */
   lookups(options?: { stop?: string }): Promise<{ lookups: OpenLookup[]; more?: number }>;
-  outbox(options?: { host?: string }): Promise<{ tuples: (Match & { in_doubt: boolean })[]; more?: number }>;
+  outbox(options?: { host?: string }): Promise<{ tuples: (Match & { in_doubt: boolean; sent?: number; size?: number })[]; more?: number }>;
   reclaim(host: string, pattern: Pattern, options?: Guarded & { force?: boolean }): Promise<{ tuple: Tuple }>;
   status(): Promise<Status>;
   peers(): Promise<Peer[]>;

@@ -100,3 +100,9 @@ def refusal(reply: Message) -> PeerdError:
 
 def _lost() -> NoDaemon:
     return NoDaemon("the daemon closed the connection; check that it is running with `peerctl status`")
+
+
+def patience_of(status: Message) -> float:
+    """How many times longer than by default this daemon waits for a silent link, from its `status`."""
+    seconds: float = status.get("limits", {}).get("link_timeout", 0)
+    return max(seconds / limits.LINK_SILENCE_SECONDS, 1)

@@ -13,6 +13,7 @@ from time import monotonic
 from typing import Any
 
 from peerd import limits
+from peerd.client.connection.plain import patience_of
 from peerd.client.connection.runner import Runner
 from peerd.client.connection.undo import warn
 from peerd.client.meeting.topic_agent import (
@@ -76,6 +77,7 @@ class Sender:
         # has given up on.
         self._awaited: dict[str, float] = {}
         self._skipped: set[str] = set()
+        self._patience: float | None = None  # the daemon is asked when it first matters
         self._recheck = PIPE_RECHECK_SECONDS
 
     async def send(self, messages: Iterable[object], more: Callable[[], Iterable[object]] = tuple) -> None:
@@ -112,7 +114,7 @@ class Sender:
         enough = len(merged) >= self._wanted
         self._awaited = {agent: self._awaited.get(agent, now) for agent in agents if enough}
         for agent, since in self._awaited.items():
-            if now - since >= limits.PIPE_MERGE_SECONDS:
+            if now - since >= limits.PIPE_MERGE_SECONDS * (self._patience or 1):
                 self._skipped.add(agent)
                 self._report(
                     f"sending without the receiver {agent} on {self._present[agent]}, which does not answer; "
@@ -134,6 +136,8 @@ class Sender:
 
     async def _gather(self, party: TopicAgent, timeout: float | None) -> None:
         """Waits for more receivers to merge, without holding up other senders."""
+        if self._awaited and self._patience is None:
+            self._patience = await self._runner.call({"op": "status"}, patience_of)
         overheard = None
         try:
             overheard = await party.step(_OVERHEAR, timeout=timeout)
