@@ -215,7 +215,7 @@ class Space:
         copy: bool = False,
     ) -> None:
         compiled = Pattern(pattern, where)
-        self._lookups.check_room()
+        self._lookups.check_room(compiled)
         until = self._clock.now() + lifetime if lifetime else None
         if copy:
             self._copies.start(group, compiled, until)

@@ -18,7 +18,7 @@ from peerd.space.accounting import Accounting
 from peerd.space.entry import Traits
 from peerd.space.local.space import LocalSpace
 from peerd.space.local.work import SEND_STEPS, Steps
-from peerd.space.lookup.memory import HOST_NOTES_BYTES, pattern_bytes
+from peerd.space.lookup.memory import HOST_NOTES_BYTES
 from peerd.space.lookup.notes import COPIED, Notes
 from peerd.space.lookup.requester import Batch, Lookup, LookupRequester
 from peerd.space.messages import Result
@@ -39,7 +39,6 @@ class CopyingLookups:
         self.copiers: dict[int, _Copier] = {}
 
     def start(self, group: str, pattern: Pattern, until: float | None) -> None:
-        self.lookups.account.check(pattern_bytes(pattern))
         key = self.accounting.new_id()
         if until is not None:
             stored = [group, pattern.wire, pattern.where, self.accounting.to_stored(until)]
@@ -80,7 +79,6 @@ class _Copier:
         self._held: dict[HostId, tuple[Batch, Timer]] = {}
         self.lookup = Lookup(key, group, pattern, until, self)
         owner.copiers[key] = self
-        self._account.charge(pattern_bytes(pattern))
 
     def notes_of(self, host: HostId) -> Notes:
         if host not in self._notes:
@@ -173,4 +171,4 @@ class _Copier:
             self._release_held(host)
         for notes in self._notes.values():
             yield from notes.forget_all()
-        self._account.release(pattern_bytes(self.lookup.pattern) + HOST_NOTES_BYTES * len(self._notes))
+        self._account.release(HOST_NOTES_BYTES * len(self._notes))

@@ -13,12 +13,15 @@ RESULT_BYTES = 192
 HOST_NOTES_BYTES = 1024
 NOTE_BYTES = 112
 # Where it is answered: an answer, each tuple that it follows, and each result that waits to be sent.
-ANSWER_BYTES = 1536
+ANSWER_BYTES = 2048
 REPORTED_BYTES = 288
 QUEUED_BYTES = 176
+
+_PATTERN_PART_BYTES = 384
 
 
 def pattern_bytes(pattern: Pattern) -> int:
     """A compiled pattern, with what it was made from."""
     guard = len(pattern.where) if type(pattern.where) is str else 0
-    return 512 + 2 * pattern.weight + guard * limits.GUARD_CHAR_BYTES
+    parts = min(pattern.cost - guard, limits.PATTERN_PARTS)
+    return 2 * pattern.weight + parts * _PATTERN_PART_BYTES + guard * limits.GUARD_CHAR_BYTES

@@ -24,7 +24,13 @@ from peerd.ports import Clock, Host, HostId, Message, Timer
 from peerd.space import messages
 from peerd.space.hosts import Hosts
 from peerd.space.local.work import SEND_STEPS, TRY_STEPS, Steps, Task, Work, unfinished
-from peerd.space.lookup.memory import ANSWER_BYTES, LOOKUP_BYTES, LOOKUP_HOST_BYTES, RESULT_BYTES
+from peerd.space.lookup.memory import (
+    ANSWER_BYTES,
+    LOOKUP_BYTES,
+    LOOKUP_HOST_BYTES,
+    RESULT_BYTES,
+    pattern_bytes,
+)
 from peerd.space.lookup.responder import LookupResponder
 from peerd.space.messages import CURRENT, OUTSIDE, SEARCHING, Result, write_pattern
 
@@ -82,7 +88,8 @@ class Lookup:
         # The members that were asked: their names, and whether they have answered in full.
         self.members: dict[HostId, tuple[str, bool]] = {}
         self.task: Task | None = None  # the last that its sink was given
-        self.size = 0  # charged for the lookup itself
+        self.size = LOOKUP_BYTES + pattern_bytes(pattern)
+        self.hosts_size = 0  # the most that its records of hosts have taken
 
     def describe(self, now: float) -> dict[str, Any]:
         return {
@@ -124,16 +131,17 @@ class LookupRequester:
     def __len__(self) -> int:
         return len(self._lookups)
 
-    def check_room(self) -> None:
+    def check_room(self, pattern: Pattern) -> None:
         if len(self._lookups) >= self._quotas.lookups:
             raise Full(
                 f"{self._quotas.lookups} lookups are open; end some with `peerctl lookups`, "
                 "or raise --max-lookups"
             )
-        self.account.check(LOOKUP_BYTES + ANSWER_BYTES + 2 * LOOKUP_HOST_BYTES)
+        self.account.check(LOOKUP_BYTES + ANSWER_BYTES + 2 * LOOKUP_HOST_BYTES + pattern_bytes(pattern))
 
     def start(self, lookup: Lookup) -> None:
         self._lookups[lookup.key] = lookup
+        self.account.charge(lookup.size)
         if lookup.until is not None:
             lookup.timer = self._clock.call_later(lookup.until - self._clock.now(), partial(self.end, lookup))
         for host in self._hosts.everyone():
@@ -157,7 +165,7 @@ class LookupRequester:
                 self._send(host, messages.ENOUGH(lookup.key))
                 if self.work.spend(SEND_STEPS):
                     yield None
-        self.account.release(lookup.size)
+        self.account.release(lookup.size + lookup.hosts_size)
         answered = sorted(name for name, complete in lookup.members.values() if complete)
         missed = sorted(name for name, complete in lookup.members.values() if not complete)
         yield from lookup.sink.ended(answered, missed)
@@ -243,9 +251,9 @@ class LookupRequester:
         lookup.searching[host.id] = None
         if group_holds(lookup.group, host.group):
             lookup.members.setdefault(host.id, (host.name, False))
-        growth = LOOKUP_BYTES + LOOKUP_HOST_BYTES * (len(lookup.asked) + len(lookup.members)) - lookup.size
+        growth = LOOKUP_HOST_BYTES * (len(lookup.asked) + len(lookup.members)) - lookup.hosts_size
         if growth > 0:
-            lookup.size += growth
+            lookup.hosts_size += growth
             self.account.charge(growth)
         left = None if lookup.until is None else max(lookup.until - self._clock.now(), 0.0)
         pattern = lookup.pattern
