@@ -1,6 +1,7 @@
 """However much waits or arrives, one round of the loop does a bounded amount, and the promises hold."""
 
 from collections import Counter
+from itertools import pairwise
 from random import Random
 
 import pytest
@@ -11,6 +12,7 @@ from peerd.budget import Account
 from peerd.data.patterns import Pattern
 from peerd.mesh.protocol.mesh import Mesh
 from peerd.space.local import waiters, work
+from peerd.space.lookup.requester import ASK_BURST_LOOKUPS
 from tests.space.test_races import ANY, Stage
 
 N = {"$any": True, "$as": "n"}
@@ -135,6 +137,20 @@ def test_lookups_learn_in_slices_of_a_host_that_goes_and_comes(crowd):
     assert {tuple(event["event"] for _, event in lookup.events) for lookup in lookups} == {
         ("match", "gone", "match")
     }
+
+
+def test_a_host_that_comes_is_asked_no_faster_than_it_answers(crowd):
+    crowd.b.die()
+    crowd.world.run(5)
+    crowd.many("a", "find", count=600, group="/", pattern=["t"], lifetime=600)
+    crowd.world.network.delay = 0.1
+    crowd.b.start()
+    answers = []
+    while not answers or answers[-1] < 600:
+        assert len(answers) < 100
+        crowd.world.run(0.1)
+        answers.append(crowd.b.node.space.stats()["answers"])
+    assert max(later - earlier for earlier, later in pairwise(answers)) <= ASK_BURST_LOOKUPS
 
 
 def test_a_lookup_reports_in_slices_that_a_hosts_tuples_have_gone(crowd):

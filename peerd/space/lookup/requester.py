@@ -36,6 +36,10 @@ from peerd.space.messages import CURRENT, OUTSIDE, SEARCHING, Result, write_patt
 
 # In one reply to `lookups`, which is written in one turn of the loop. The rest are counted.
 LISTING_LOOKUPS = 1024
+# Lookups that are sent together to a host that comes up, since it handles all that one read brings. The next
+# go when it has answered as many, or after the wait, since some may search for long.
+ASK_BURST_LOOKUPS = 256
+ASK_BURST_SECONDS = 1.0
 
 
 class Batch(NamedTuple):
@@ -72,6 +76,15 @@ class Sink(Protocol):
 class _Asked(NamedTuple):
     host: Host
     visit: int  # which of the host's times up
+
+
+class _Update:
+    """Tells each lookup that one host came or went."""
+
+    def __init__(self) -> None:
+        self.task: Task | None = None
+        self.unanswered = 0  # of the present burst
+        self.pause: Task | None = None  # ended when they are answered
 
 
 class Lookup:
@@ -122,7 +135,7 @@ class LookupRequester:
         # The lookups learn in slices that a host came or went, so each time that it is up has a number.
         self._visits: dict[HostId, int] = {}
         self._visit_numbers = itertools.count()
-        self._updates: dict[HostId, Task] = {}
+        self._updates: dict[HostId, _Update] = {}
         self.handlers: Handlers = {
             messages.FOUND: self._found,
             messages.UNANSWERED: self._unanswered,
@@ -212,35 +225,50 @@ class LookupRequester:
         self._restart_update(host)
 
     def _restart_update(self, host: HostId) -> None:
-        self.work.end(self._updates.pop(host, None))
-        task = self.work.start(self._update(host, list(self._lookups)))
-        if task is not None:
-            self._updates[host] = task
+        if host in self._updates:
+            self.work.end(self._updates[host].task)
+        update = self._updates[host] = _Update()
+        update.task = self.work.start(self._update(host, update, list(self._lookups)))
 
-    def _update(self, host: HostId, keys: list[int]) -> Steps:
+    def _update(self, host: HostId, update: _Update, keys: list[int]) -> Steps:
         for key in keys:
             lookup = self._lookups.get(key)
             if lookup is not None:
-                self._update_one(lookup, host)
+                self._note_loss(lookup, host)
+                if lookup.continuous and self.ask_again(lookup, host):
+                    update.unanswered += 1
+            if update.unanswered == ASK_BURST_LOOKUPS:
+                update.pause = Task(iter(()))
+                timer = self._clock.call_later(ASK_BURST_SECONDS, partial(self.work.end, update.pause))
+                yield update.pause
+                timer.cancel()
+                update.unanswered = 0
             if self.work.spend(TRY_STEPS):
                 yield None
-        self._updates.pop(host, None)
+        del self._updates[host]
 
-    def _update_one(self, lookup: Lookup, host: HostId) -> None:
+    def _note_answer(self, host: HostId) -> None:
+        update = self._updates.get(host)
+        if update is not None and update.unanswered:
+            update.unanswered -= 1
+            if not update.unanswered:
+                self.work.end(update.pause)
+
+    def _note_loss(self, lookup: Lookup, host: HostId) -> None:
         if host in lookup.asked and not self._is_asked(lookup, host):
             self.work.spend(SEND_STEPS)
             lookup.searching.pop(host, None)
             self.in_turn(lookup, lookup.sink.lost(lookup.asked.pop(host).host))
             self._end_if_answered(lookup)
-        if lookup.continuous:
-            self.ask_again(lookup, host)
 
-    def ask_again(self, lookup: Lookup, host: HostId) -> None:
-        """Unless the lookup is over, or the host is away or is answering."""
+    def ask_again(self, lookup: Lookup, host: HostId) -> bool:
+        """False if the lookup is over, or the host is away or is answering."""
         streams = self._hosts.streams
         known = streams.me if host == self._hosts.me else streams.hosts.get(host)
-        if lookup.key in self._lookups and known is not None and host not in lookup.asked:
-            self._ask(lookup, known)
+        if lookup.key not in self._lookups or known is None or host in lookup.asked:
+            return False
+        self._ask(lookup, known)
+        return True
 
     def _is_asked(self, lookup: Lookup, host: HostId) -> bool:
         """False if the host has gone down since."""
@@ -267,6 +295,7 @@ class LookupRequester:
     # Answers
 
     def _found(self, host_id: HostId, key: int, results: list[Result], progress: str) -> None:
+        self._note_answer(host_id)
         lookup = self._lookups.get(key)
         if lookup is None or not self._is_asked(lookup, host_id):
             return
@@ -285,17 +314,17 @@ class LookupRequester:
             self.in_turn(lookup, lookup.sink.lost(host))
         batch = Batch(host, results, progress == CURRENT, partial(self._more, lookup, asked))
         if lookup.key in self._lookups:
-            self.deliver(lookup, batch)
+            self._deliver(lookup, batch)
         self._end_if_answered(lookup)
 
-    def deliver(self, lookup: Lookup, batch: Batch) -> None:
+    def _deliver(self, lookup: Lookup, batch: Batch) -> None:
         steps, size = lookup.sink.results(batch), batch.size
-        if self.account.fits(size) or unfinished(lookup.task):
-            self.in_turn(lookup, steps, size)
-        else:
-            # There is no memory for it to wait in.
-            for _ in steps:
+        if not self.account.fits(size) and not unfinished(lookup.task):
+            # There is no memory for the results to wait in. A sink pauses at most once for each.
+            for _ in itertools.islice(steps, len(batch.results)):
                 pass
+            size = 0
+        self.in_turn(lookup, steps, size)
 
     def _more(self, lookup: Lookup, asked: _Asked) -> None:
         host = asked.host.id
@@ -304,6 +333,7 @@ class LookupRequester:
             self._send(host, messages.MORE(lookup.key))
 
     def _unanswered(self, host: HostId, key: int, refusal: list[str]) -> None:
+        self._note_answer(host)
         lookup = self._lookups.get(key)
         if lookup is not None and self._is_asked(lookup, host):
             lookup.searching.pop(host, None)
