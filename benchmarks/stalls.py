@@ -1,0 +1,277 @@
+"""The longest that crowds of waiters, tuples and lookups hold a daemon's loop, and what a lease costs.
+
+Times are the loop thread's CPU time, so other load on the machine does not count. To measure another
+version, or only some scenarios: `python -m benchmarks.stalls [--python ITS_PYTHON] [SCENARIO...]`.
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import mmap
+import socket
+import sys
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+
+from benchmarks.harness import verdict
+from tests.support.daemons import ANY, Daemon, Daemons, Wire, wait_for
+
+CROWD = 16384
+TUPLES = 100_000
+N = {"$any": True, "$as": "n"}
+FOLLOW = {"op": "find", "group": "/", "lifetime": 3600}
+# An older version can stall for minutes.
+PATIENCE_SECONDS = 600
+
+
+class Client:
+    """Sends without waiting, and counts what comes back."""
+
+    def __init__(self, daemon: Daemon) -> None:
+        self.wire = Wire(daemon.socket, "cbor")
+        self.wire.sock.settimeout(PATIENCE_SECONDS)
+        self.heard: Counter[str] = Counter()
+        self.leases: list[str] = []
+        self._changed = threading.Condition()
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def _listen(self) -> None:
+        with contextlib.suppress(OSError):
+            while message := self.wire.read():
+                with self._changed:
+                    self.heard[message["id"] or message.get("event") or message.get("error") or "ok"] += 1
+                    if "lease" in message:
+                        self.leases.append(message["lease"])
+                    self._changed.notify()
+
+    def send(self, requests: Iterable[dict[str, object]]) -> None:
+        """Returns once the daemon has begun them all."""
+        begun = self.heard["begun"]
+        last = {"id": "begun", "op": "cancel", "request": "nothing"}
+        self.wire.sock.sendall(b"".join(map(self.wire.encode, [*requests, last])))
+        self.expect("begun", begun + 1)
+
+    def out(self, count: int, keep: str = "memory", **fields: object) -> None:
+        self.send({"op": "out", "tuple": ["t", n], "keep": keep, **fields} for n in range(count))
+
+    def expect(self, what: str, count: int) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self.heard[what] >= count or self.heard["full"], PATIENCE_SECONDS)
+            assert self.heard[what] >= count, self.heard
+
+
+class Bench:
+    def __init__(self, daemons: Daemons, python: str) -> None:
+        self._daemons = daemons
+        self._python = python
+        self._figures: list[memoryview] = []
+        self.a = self.start("a")
+        self.client = Client(self.a)
+
+    def start(self, name: str, *peers: Daemon) -> Daemon:
+        path = self._daemons.directory / f"figures{len(self._figures)}"
+        path.write_bytes(bytes(24))
+        with path.open("r+b") as file:
+            self._figures.append(memoryview(mmap.mmap(file.fileno(), 0)).cast("d"))
+        probe = [self._python, "-P", Path(__file__).parent / "probes" / "longest_turn.py", path]
+        return self._daemons.start(
+            name, "--max-bytes", "1G", "--max-waiters", 20000, prefix=probe, peers=peers
+        )
+
+    def settle(self) -> None:
+        """Waits until no daemon has work left in slices."""
+
+        def idle() -> bool:
+            return all(
+                Path(f"/proc/{daemon.process.pid}/stat").read_text().rpartition(") ")[2][0] == "S"
+                for daemon in self._daemons.all
+                if daemon.process.poll() is None
+            )
+
+        wait_for(lambda: idle() and self.a.status() and idle(), PATIENCE_SECONDS)
+
+    def begin(self) -> None:
+        """What came before was only the setting."""
+        self.settle()
+        for figures in self._figures:
+            figures[0] = figures[1] = figures[2] = 0.0
+
+    def figures(self) -> list[float]:
+        """The longest turn on any host, the longest without collections, and the busiest loop's time."""
+        self.settle()
+        return [max(figures[column] for figures in self._figures) for column in range(3)]
+
+
+def guarded(request: dict[str, object], count: int, tuples: int, bench: Bench) -> None:
+    """Tuples arrive that only the last waiter wants, and only the last of them."""
+    bench.client.send([{**request, "pattern": ["t", N], "where": "n < 0"}] * (count - 1))
+    bench.client.send([{**request, "id": "last", "pattern": ["t", N], "where": f"n == {tuples - 1}"}])
+    bench.begin()
+    bench.client.out(tuples)
+    bench.client.expect("last", 1)
+
+
+def slow_guards(bench: Bench) -> None:
+    bench.client.send(
+        [{"op": "rd", "pattern": ["t", N], "where": " and ".join(["n == n"] * 100) + " and 0"}] * 200
+    )
+    bench.begin()
+    bench.client.send([{"op": "out", "tuple": ["t", list(range(100))], "keep": "memory"}])
+
+
+def searches(bench: Bench) -> None:
+    bench.client.out(400)
+    bench.begin()
+    bench.client.send([{"op": "rd", "pattern": ["t", N], "where": "n < 0", "timeout": 0}] * 2000)
+    bench.client.expect("timeout", 2000)
+
+
+def batch(bench: Bench) -> None:
+    """Tuples wait in another host's outbox, and then come together."""
+    bench.client.send([{"op": "in", "pattern": ["t", N], "where": "n < 0"}] * 200)
+    bench.client.send([{"op": "in", "id": "last", "pattern": ["t", N], "where": "n == 2999"}])
+    sender = Client(bench.start("b", bench.a))
+    bench.a.sees("b")
+    bench.begin()
+    sender.out(3000, "disk", host="a")
+    bench.client.expect("last", 1)
+
+
+def wake_readers(bench: Bench) -> None:
+    bench.client.send([{"op": "rd", "pattern": ["t", ANY]}] * CROWD)
+    bench.begin()
+    bench.client.out(1)
+    bench.client.expect("ok", CROWD + 1)
+
+
+def wake_lookups(bench: Bench) -> None:
+    bench.client.send([{**FOLLOW, "pattern": ["t", ANY]}] * CROWD)
+    bench.begin()
+    bench.client.out(1, ttl=1)
+    bench.client.expect("gone", CROWD)
+
+
+def owner_goes(bench: Bench) -> None:
+    bench.client.out(TUPLES, "connection")
+    bench.begin()
+    bench.client.wire.sock.shutdown(socket.SHUT_RDWR)
+    wait_for(lambda: not bench.a.status()["tuples"], PATIENCE_SECONDS)
+
+
+def _meet(bench: Bench) -> Daemon:
+    b = bench.start("b")
+    b.call("out", tuple=["t", 0])
+    b.stop()
+    b.arguments += ["--peer", bench.a.address]
+    bench.client.send([{**FOLLOW, "pattern": ["t", ANY]}] * CROWD)
+    bench.begin()
+    b.start()
+    bench.client.expect("match", CROWD)
+    return b
+
+
+def host_comes(bench: Bench) -> None:
+    _meet(bench)
+
+
+def host_goes(bench: Bench) -> None:
+    b = _meet(bench)
+    bench.begin()
+    b.kill()
+    bench.client.expect("gone", CROWD)
+
+
+def asker_goes(bench: Bench) -> None:
+    b = bench.start("b", bench.a)
+    b.sees("a")
+    Client(b).send([{**FOLLOW, "pattern": ["t", ANY]}] * CROWD)
+    wait_for(lambda: bench.a.stats()["answers"] == CROWD, PATIENCE_SECONDS)
+    bench.begin()
+    b.kill()
+    wait_for(lambda: not bench.a.stats()["answers"], PATIENCE_SECONDS)
+
+
+def _follow_many(bench: Bench, holder: Client) -> None:
+    holder.out(TUPLES)
+    bench.client.send([{**FOLLOW, "id": "lookup", "pattern": ["t", ANY]}])
+    bench.client.expect("lookup", TUPLES)
+    bench.begin()
+
+
+def lookup_ends(bench: Bench) -> None:
+    _follow_many(bench, bench.client)
+    bench.client.send([{"op": "cancel", "request": "lookup"}])
+    bench.client.expect("lookup", TUPLES + 1)
+
+
+def holder_goes(bench: Bench) -> None:
+    b = bench.start("b", bench.a)
+    _follow_many(bench, Client(b))
+    b.kill()
+    bench.client.expect("lookup", 2 * TUPLES)
+
+
+SCENARIOS: dict[str, tuple[str, Callable[[Bench], None]]] = {
+    "readers": ("16,384 guarded readers, 20 tuples", partial(guarded, {"op": "rd"}, CROWD, 20)),
+    "takers": ("16,384 guarded takers, 20 tuples", partial(guarded, {"op": "in"}, CROWD, 20)),
+    "lookups": ("16,384 guarded lookups, 20 tuples", partial(guarded, FOLLOW, CROWD, 20)),
+    "slow-guards": ("200 slow guards, one tuple", slow_guards),
+    "searches": ("2,000 guarded searches at once", searches),
+    "batch": ("200 guards, 3,000 tuples from a host", batch),
+    "wake-readers": ("a tuple wakes 16,384 readers", wake_readers),
+    "wake-lookups": ("a tuple passes 16,384 lookups", wake_lookups),
+    "owner-goes": ("a client with 100,000 tuples goes", owner_goes),
+    "host-comes": ("a host comes to 16,384 lookups", host_comes),
+    "host-goes": ("a host goes from 16,384 lookups", host_goes),
+    "asker-goes": ("the asker of 16,384 lookups goes", asker_goes),
+    "lookup-ends": ("a lookup of 100,000 tuples ends", lookup_ends),
+    "holder-goes": ("the host of those tuples goes", holder_goes),
+}
+
+
+def lease_microseconds(bench: Bench, leases: int, rounds: int = 200) -> float:
+    client = bench.client
+    lease = {"op": "in", "pattern": ["t", ANY], "lease": 3600}
+    client.out(leases + 1)
+    client.send([lease] * (leases + 1))
+    client.expect("ok", 2 * leases + 2)
+    bench.begin()
+    for _ in range(rounds):
+        done = client.heard["ok"]
+        client.send([{"op": "release", "lease": client.leases.pop()}, lease])
+        client.expect("ok", done + 2)
+    return bench.figures()[2] / rounds * 1e6
+
+
+def main(python: str = sys.executable, names: Iterable[str] = (*SCENARIOS, "leases")) -> None:
+    print("\nthe longest turn of a loop (CPU milliseconds; without garbage collections; all turns)")
+    longest = []
+    for title, scenario in (SCENARIOS[name] for name in names if name != "leases"):
+        with Daemons() as daemons:
+            bench = Bench(daemons, python)
+            scenario(bench)
+            turn, own, total = (1000 * seconds for seconds in bench.figures())
+        print(f"  {title:38} {turn:8.1f} {own:8.1f} {total:8.0f}", flush=True)
+        longest.append(turn)
+    if longest:
+        verdict("the longest", max(longest), at_most=50)
+    if "leases" in names:
+        print("\na release and a lease (CPU microseconds)")
+        costs = []
+        for leases in (2000, TUPLES):
+            with Daemons() as daemons:
+                costs.append(lease_microseconds(Bench(daemons, python), leases))
+            print(f"  {f'among {leases:,}':38} {costs[-1]:8.0f}", flush=True)
+        verdict("100,000 / 2,000", costs[1] / costs[0], at_most=2)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--python", default=sys.executable)
+    parser.add_argument("names", nargs="*", metavar="SCENARIO", help=", ".join([*SCENARIOS, "leases"]))
+    options = parser.parse_args()
+    main(options.python, options.names or [*SCENARIOS, "leases"])
