@@ -25,7 +25,7 @@ for number, example in enumerate(examples()):
     Path(corpus, str(number)).write_bytes(example)
 # To libFuzzer, zero means for ever.
 seconds = max(round(options.seconds or options.duration), 1)
-atheris.Setup(
-    [sys.argv[0], corpus, f"-max_total_time={seconds}", "-timeout=60", "-print_final_stats=1"], target
-)
+# Otherwise inputs stay short for thousands of runs, which a slow target never gets through.
+flags = [f"-max_total_time={seconds}", "-len_control=0", "-timeout=60", "-print_final_stats=1"]
+atheris.Setup([sys.argv[0], corpus, *flags], target)
 atheris.Fuzz()

@@ -87,7 +87,7 @@ class _Liar:
         self._lying = False
         for send, item in self._later:
             send(item)
-        stage.demand_service()
+        stage.demand_service(linked=self.must_link_again)
 
     def pass_on(self, send, item):
         if not self._lying:
@@ -119,6 +119,9 @@ class _Liar:
 
 class Messages(_Liar):
     """An item is a service's name and a message."""
+
+    # What a host has stored of a lie may keep its stream to the liar down, which stops nobody.
+    must_link_again = False
 
     def tap(self, device):
         honest = device.mesh.send
@@ -188,6 +191,8 @@ class Messages(_Liar):
 
 class Frames(_Liar):
     """An item is one frame's bytes."""
+
+    must_link_again = True
 
     def tap(self, device):
         attach = device.mesh.attach

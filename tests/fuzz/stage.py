@@ -79,7 +79,7 @@ class Stage:
         self.step()
         return client.reply(id)
 
-    def demand_service(self):
+    def demand_service(self, linked=True):
         """Every host still answers, and does so again from what it has stored."""
         self.step(seconds=6)
         self._demand_answers()
@@ -87,7 +87,8 @@ class Stage:
             machine.die()
         for machine in self.machines.values():
             machine.start()
-        self.network.settle()
+        if linked:
+            self.network.settle()
         self.step(seconds=0.3)
         self._demand_answers()
 
