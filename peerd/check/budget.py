@@ -2,25 +2,16 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from peerd import limits
 from peerd.check.model import LimitReached
-from peerd.memory import resident_bytes
-
-_CGROUP_LIMIT = "/sys/fs/cgroup/memory.max"
+from peerd.memory import allowed_bytes, resident_bytes
 
 
 def default_memory_bytes() -> int:
-    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    try:
-        with open(_CGROUP_LIMIT) as file:
-            return int(min(total, int(file.read())) * limits.CHECK_MEMORY_SHARE)
-    except (OSError, ValueError):
-        # Not in a container, or in one with no limit.
-        return int(total * limits.CHECK_MEMORY_SHARE)
+    return int(allowed_bytes() * limits.CHECK_MEMORY_SHARE)
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from peerd.api.http.access import read_origin
 from peerd.api.http.listener import read_address
 from peerd.client.connection.locate import user_socket
 from peerd.daemon.boot_key import boot_key
+from peerd.daemon.memory_bound import default_quota
 from peerd.daemon.pasted_toml import read_toml
 from peerd.data.checks import one_of
 from peerd.data.names import read_group, read_name
@@ -29,6 +30,7 @@ from peerd.data.textfile import decode_text
 from peerd.data.values import brief
 from peerd.errors import BadRequest, PeerdError
 from peerd.limits import Quotas
+from peerd.memory import allowed_bytes
 from peerd.mesh.hostport import check_address, check_listen
 from peerd.version import VERSION
 
@@ -69,19 +71,10 @@ class Settings:
     reset_identity: bool = False
 
     def quotas(self) -> Quotas:
-        """Unless set, tuples may take a quarter of the memory, up to `limits.SPACE_DEFAULT_BYTES`."""
-        size = self.max_bytes or min(_memory_bytes() // 4, limits.SPACE_DEFAULT_BYTES)
+        size = self.max_bytes or default_quota(allowed_bytes())
         given = {name: getattr(self, f"max_{name}") for name in vars(Quotas())}
         given.update(bytes=size, tuples=self.max_tuples or max(size // 512, 1024))
         return Quotas(**{name: value for name, value in given.items() if value is not None})
-
-
-def _memory_bytes() -> int:
-    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    try:
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return physical
 
 
 def _text(value: object) -> str:

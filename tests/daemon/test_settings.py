@@ -53,5 +53,5 @@ def test_a_bad_variable_is_named():
 
 
 def test_the_default_quotas_leave_most_of_a_small_device_free(monkeypatch):
-    monkeypatch.setattr(settings, "_memory_bytes", lambda: 512 * limits.MIB)
+    monkeypatch.setattr(settings, "allowed_bytes", lambda: 512 * limits.MIB)
     assert vars(read_settings([], {}).quotas()) == vars(limits.Quotas())
