@@ -22,7 +22,7 @@ from peerd.data.names import printable
 from peerd.errors import PeerdError, StorageError
 from peerd.mesh.identity.tokens import SECRET_BYTES, read_token, read_token_file, write_token
 from peerd.ports import HostId
-from peerd.statefile import replace_file
+from peerd.statefile import lack_of_room, obstacle, replace_file
 
 __all__ = ["Identity", "certified_id", "read_token_file", "reset_identity"]
 
@@ -138,9 +138,7 @@ def _load(path: Path) -> _Keys | None:
     except FileNotFoundError:
         return None
     except OSError as error:
-        raise StorageError(
-            f"cannot read {shown}: {error.strerror}; run peerd as its owner, or choose another --state-dir"
-        ) from None
+        raise _unusable("read", path, error) from None
     head = _HEAD.match(data)
     if head and int(head[1]) > _FORMAT:
         raise StorageError(f"{shown} was written by a newer peerd (format {int(head[1])}); upgrade peerd")
@@ -173,11 +171,14 @@ def _create(path: Path, secret: bytes, host_key: str) -> _Keys:
     try:
         replace_file(path, _seal(body.encode()))
     except OSError as error:
-        raise StorageError(
-            f"cannot write {printable(str(path))}: {error.strerror}; make room on the disk and check "
-            "that peerd may write there, or choose another --state-dir"
-        ) from None
+        raise _unusable("write", path, error) from None
     return keys
+
+
+def _unusable(verb: str, path: Path, error: OSError) -> StorageError:
+    found = obstacle(path, os.R_OK) or obstacle(path.parent) or lack_of_room(path.parent)
+    why = found or f"{error.strerror}; check the path, the disk and the system's log"
+    return StorageError(printable(f"cannot {verb} {path}: {why}, or choose another --state-dir"))
 
 
 def _make_certificates(secret: bytes, host_key: str) -> str:

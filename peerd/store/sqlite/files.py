@@ -10,6 +10,7 @@ from pathlib import Path
 
 from peerd import limits
 from peerd.errors import StorageError
+from peerd.statefile import Obstacle, obstacle
 from peerd.store.sqlite.bookmark import BOOKMARK_BYTES, Bookmark, decode_bookmark
 
 
@@ -75,6 +76,14 @@ class Files:
     def sync_names(self) -> None:
         assert self._lock is not None
         os.fsync(self._lock)
+
+    def obstacles(self) -> list[Obstacle]:
+        """What keeps this user from writing the store."""
+        if whole := obstacle(self.directory):
+            return [whole]
+        files = (self.database, log_of(self.database), self._reserve, self._bookmark)
+        leftovers = (obstacle(path, os.F_OK) for path in (self.partial, self._replacement))
+        return [found for found in (*map(obstacle, files), *leftovers) if found]
 
     def free_bytes(self) -> int:
         disk = os.statvfs(self.directory)

@@ -15,6 +15,7 @@ from typing import NamedTuple, TypeVar
 from peerd import limits
 from peerd.errors import StorageError
 from peerd.limits import MIB
+from peerd.statefile import lack_of_inodes, lack_of_room
 from peerd.store.sqlite.batch import Batch
 from peerd.store.sqlite.bookmark import Bookmark
 from peerd.store.sqlite.database import FAULTS, Database, is_damage
@@ -133,7 +134,7 @@ class Worker:
 
     def _refusal(self, fault: Exception) -> StorageError:
         return StorageError(
-            f"cannot open {self.files.database}: {_explain(fault)}, or choose another --state-dir"
+            f"cannot open {self.files.database}: {_explain(fault, self.files)}, or choose another --state-dir"
         )
 
     # Jobs
@@ -242,9 +243,9 @@ class Worker:
         elif getattr(fault, "sqlite_errorname", "") == "SQLITE_IOERR_FSYNC" and not self._distrusted:
             self._distrusted = True
             self.failed_syncs += 1
-        if self.trouble is None:
-            log.error("cannot write to %s: %s", self.files.database, _explain(fault))
-        self.trouble = _explain(fault)
+        earlier, self.trouble = self.trouble, _explain(fault, self.files)
+        if earlier is None:
+            log.error("cannot write to %s: %s", self.files.database, self.trouble)
         self.files.give_up_reserve()
 
     def _mend(self) -> bool:
@@ -253,7 +254,7 @@ class Worker:
             try:
                 self._replace(self._damage)
             except FAULTS as fault:
-                self.trouble = f"it is damaged, and no copy can be made: {_explain(fault)}"
+                self.trouble = f"it is damaged, and no copy can be made: {_explain(fault, self.files)}"
                 self._salvage_after = time.monotonic() + SALVAGE_RETRY_SECONDS
         return self._damage is None
 
@@ -275,10 +276,14 @@ class Worker:
             log.warning("%s can be written again", self.files.database)
 
 
-def _explain(fault: Exception) -> str:
+def _explain(fault: Exception, files: Files) -> str:
     """The cause, and what to do about it."""
     name = getattr(fault, "sqlite_errorname", "")
     code = getattr(fault, "errno", None)
+    if obstacles := files.obstacles():
+        return str(obstacles[0])
+    if code == errno.ENOSPC and (full := lack_of_inodes(files.directory)):
+        return str(full)
     if name == "SQLITE_FULL" or code in (errno.ENOSPC, errno.EDQUOT):
         room = limits.STORE_RESERVE_BYTES + limits.STORE_RESUME_ROOM_BYTES
         return f"the disk is full; make {room // MIB} MiB of room or more"
@@ -286,11 +291,7 @@ def _explain(fault: Exception) -> str:
         return "another program has it open; close that program"
     if is_damage(fault):
         return "it is damaged; check the disk"
+    if full := lack_of_room(files.directory):
+        return str(full)
     cause = getattr(fault, "strerror", None) or str(fault)
-    if name.startswith(("SQLITE_READONLY", "SQLITE_CANTOPEN")) or code in (
-        errno.EACCES,
-        errno.EPERM,
-        errno.EROFS,
-    ):
-        return f"{cause}; let this user write to it and its directory"
     return f"{cause}; check the path, the disk and the system's log"
