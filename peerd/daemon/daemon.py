@@ -18,32 +18,42 @@ from peerd.api.host_ops import starting_group
 from peerd.api.http.access import TOKEN_FILE, load_token
 from peerd.api.node import Node
 from peerd.daemon.clock import LoopClock
+from peerd.daemon.collector import Collector
 from peerd.daemon.guests import Guests, welcome_guests
 from peerd.daemon.keepalive import KeepaliveThread
+from peerd.daemon.memory_bound import bound_bytes, misfit
 from peerd.daemon.server import Server
 from peerd.daemon.settings import Settings
 from peerd.daemon.socket_file import SocketFile
+from peerd.daemon.state_directory import USED_KEY_FILE, faults, make_state_directory
 from peerd.daemon.systemd import Notifier
 from peerd.daemon.web import Web
 from peerd.data.names import printable
-from peerd.errors import PeerdError, StorageError
+from peerd.errors import PeerdError
+from peerd.memory import allowed_bytes
 from peerd.mesh.driver import Network
 from peerd.mesh.identity.keys import Identity, has_identity, read_token_file
 from peerd.mesh.protocol.mesh import Mesh
+from peerd.statefile import replace_file
 from peerd.store.sqlite.store import SqliteStore
 from peerd.version import VERSION
 
 _log = logging.getLogger(__name__)
 
 _RELOADABLE = ("group", "peer", "key_file", "log_level", "config")
+# Tuples and requests of this much add only a few milliseconds to a collection of everything.
+_LITTLE_BYTES = 2 * limits.MIB
 
 
 class Daemon:
     """Also the node's `Platform`."""
 
-    def __init__(self, settings: Settings, read_again: Callable[[], Settings]) -> None:
+    def __init__(
+        self, settings: Settings, read_again: Callable[[], Settings], socket_file: SocketFile
+    ) -> None:
         self._settings = settings
         self._read_again = read_again
+        self._socket_file = socket_file
         self._notifier = Notifier()
 
     async def run(self) -> None:
@@ -62,15 +72,9 @@ class Daemon:
 
     async def _start(self, stack: contextlib.AsyncExitStack) -> None:
         settings, loop = self._settings, asyncio.get_running_loop()
-        socket_file = SocketFile(settings.socket, settings.socket_group)
-        stack.callback(socket_file.close)
+        self._notifier.starting(printable(f"reading the store in {settings.state_dir}"))
         token = None if settings.key_file is None else read_token_file(settings.key_file)
-        try:
-            settings.state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError as error:
-            raise StorageError(
-                f"cannot make {settings.state_dir}: {error.strerror}; use --state-dir"
-            ) from None
+        make_state_directory(settings.state_dir)
 
         clock = self._clock = LoopClock(loop)
         self._keepalive_thread = KeepaliveThread()
@@ -85,6 +89,8 @@ class Daemon:
         stack.callback(self._store.close)
         self._identity = Identity(settings.state_dir, None if has_identity(settings.state_dir) else token)
         self._apply_key_file(token)
+        for fault in faults(settings.state_dir):
+            _log.warning("%s", fault)
         self._network = Network(
             self._identity,
             settings.state_dir,
@@ -105,7 +111,7 @@ class Daemon:
             quotas,
             link_timeout=settings.link_timeout,
         )
-        # A large store is millions of objects, and none of them garbage.
+        # A large store is millions of objects, and none of them garbage. `Collector` takes over below.
         gc.disable()
         try:
             self._node = Node(mesh, self._store, clock, chance, quotas, self, settings.group)
@@ -113,8 +119,7 @@ class Daemon:
             raise
         except Exception:
             clock.abort()
-        gc.set_threshold(5000, 10, 20)
-        gc.enable()
+        self._check_memory()
         if settings.accept_agents:
             welcome_guests(self._node)
         stack.push_async_callback(self._network.close)
@@ -123,10 +128,26 @@ class Daemon:
         self._web = Web(self._node, settings.http_origin)
         if settings.http is not None:
             self._web.listen(settings.http, load_token(settings.state_dir))
-        self._server = Server(self._node, socket_file.listen(), self._web)
+        self._server = Server(self._node, self._socket_file.listen(), self._web)
+        stack.callback(
+            Collector(clock, loop.call_soon_threadsafe, self._holds_little, self._bound_bytes).close
+        )
         stack.push_async_callback(self._see_clients_out)
         if settings.accept_agents:
             stack.push_async_callback(Guests(settings).close)
+
+    def _check_memory(self) -> None:
+        self._misfit = misfit(self._node.quotas.bytes, allowed_bytes())
+        if self._misfit is not None:
+            _log.warning("%s", self._misfit)
+
+    def _bound_bytes(self) -> int:
+        return bound_bytes(self._node.quotas.bytes)
+
+    def _holds_little(self) -> bool:
+        stats = self._node.space.stats()
+        records = stats["keys"] + stats["waiters"] + self._node.open_calls
+        return stats["bytes"] + records * limits.KIB < _LITTLE_BYTES
 
     async def _see_clients_out(self) -> None:
         """Closes the clients first, so that their tuples go back and their agents say goodbye."""
@@ -159,7 +180,7 @@ class Daemon:
         """Each token in the file is used once, so that a restart does not undo a later `join` or `rekey`."""
         if token is None:
             return False
-        note = self._settings.state_dir / "key-file.used"
+        note = self._settings.state_dir / USED_KEY_FILE
         digest = hashlib.sha256(f"{self._identity.id} {token}".encode()).hexdigest().encode()
         with contextlib.suppress(OSError):
             if note.read_bytes() == digest:
@@ -168,7 +189,7 @@ class Daemon:
                 return False
         changed = self._identity.join(token)
         with contextlib.suppress(OSError):
-            note.write_bytes(digest)
+            replace_file(note, digest)
         return changed
 
     def _reload(self) -> None:
@@ -195,6 +216,7 @@ class Daemon:
         if new.group != old.group:
             self._node.host.configure_group(new.group)
         vars(self._node.quotas).update(vars(new.quotas()))
+        self._check_memory()
         logging.getLogger("peerd").setLevel(new.log_level.upper())
         for name in (field.name for field in fields(new)):
             if name in _RELOADABLE or name.startswith("max_"):
@@ -221,7 +243,9 @@ class Daemon:
         self._network.key_changed()
 
     def warnings(self) -> list[str]:
-        return self._network.warnings()
+        with self._keepalive_thread:
+            found = faults(self._settings.state_dir)
+        return [*found, *filter(None, [self._misfit]), *self._network.warnings()]
 
     def report(self) -> dict[str, Any]:
         return {"store": self._store.report(), "network": self._network.report(), "http": self._web.address}

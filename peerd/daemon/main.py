@@ -12,9 +12,9 @@ import sys
 from collections.abc import Callable
 from functools import partial
 
-from peerd.daemon.daemon import Daemon
 from peerd.daemon.heap import keep_freed_memory
 from peerd.daemon.settings import Settings, read_settings
+from peerd.daemon.socket_file import SocketFile
 from peerd.data.names import printable
 from peerd.errors import BadRequest, PeerdError
 from peerd.mesh.identity.keys import reset_identity
@@ -66,6 +66,15 @@ def _reset(settings: Settings) -> None:
     print(f"this host's new id is {reset_identity(settings.state_dir)}; start peerd again")
 
 
+def _serve(settings: Settings, read_again: Callable[[], Settings]) -> None:
+    with contextlib.closing(SocketFile(settings.socket, settings.socket_group)) as socket_file:
+        # This takes seconds on a small board, and clients are told meanwhile that the daemon is starting.
+        from peerd.daemon.daemon import Daemon
+
+        with asyncio.Runner(loop_factory=_loop_factory()) as runner:
+            runner.run(Daemon(settings, read_again, socket_file).run())
+
+
 def main() -> int:
     read = partial(read_settings, sys.argv[1:], os.environ)
     # Until the daemon is ready to reload.
@@ -78,8 +87,7 @@ def main() -> int:
             return 0
         _allow_descriptors()
         keep_freed_memory()
-        with asyncio.Runner(loop_factory=_loop_factory()) as runner:
-            runner.run(Daemon(settings, read).run())
+        _serve(settings, read)
     except PeerdError as error:
         print(f"peerd: {printable(error.message)}", file=sys.stderr)
         return 2 if isinstance(error, BadRequest) else 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import fcntl
 import grp
 import os
@@ -11,10 +12,15 @@ import stat
 from pathlib import Path
 
 from peerd.errors import BadRequest, Busy, Denied
+from peerd.statefile import obstacle
 
 
 class SocketFile:
-    """Claims the path at once. It appears, with its final permissions, in `listen`."""
+    """Claims the path at once. It appears, with its final permissions, in `listen`.
+
+    Until then a second lock on the lock file tells clients that the daemon is starting. They can test that
+    kind of lock without taking it, and it ends with the process.
+    """
 
     def __init__(self, path: Path, group: str | None) -> None:
         self.path = path
@@ -33,7 +39,14 @@ class SocketFile:
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
+            os.close(self._lock)
             raise self._taken() from None
+        with contextlib.suppress(OSError):
+            if self._gid is not None:
+                os.fchown(self._lock, -1, self._gid)
+            os.fchmod(self._lock, 0o600 if self._gid is None else 0o640)
+        with contextlib.suppress(OSError):
+            os.lockf(self._lock, os.F_TLOCK, 0)
 
     def listen(self) -> socket.socket:
         listener = socket.socket(socket.AF_UNIX)
@@ -50,6 +63,8 @@ class SocketFile:
             listener.close()
             raise self._unusable(error) from None
         listener.setblocking(False)
+        with contextlib.suppress(OSError):
+            os.lockf(self._lock, os.F_ULOCK, 0)
         return listener
 
     def close(self) -> None:
@@ -78,4 +93,6 @@ class SocketFile:
 
     def _unusable(self, error: OSError) -> Denied:
         cause = error.strerror or "the path is too long (the system allows about 100 bytes)"
+        if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS) and (found := obstacle(self.path.parent)):
+            cause = found.cause
         return Denied(f"cannot make the socket {self.path}: {cause}; choose another place with --socket")

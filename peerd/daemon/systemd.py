@@ -20,6 +20,9 @@ class Notifier:
             int(period) / 2e6 if address and ours and period.isdecimal() and int(period) else None
         )
 
+    def starting(self, status: str) -> None:
+        self._send(f"STATUS=starting: {status}")
+
     def ready(self, status: str) -> None:
         self._send(f"READY=1\nSTATUS={status}")
 

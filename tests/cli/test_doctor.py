@@ -87,7 +87,7 @@ def test_no_permission_names_the_group_to_join(daemon, doctor):
     daemon.state_dir.chmod(0)
     problems = doctor(daemon, prefix=POWERLESS)
     daemon.state_dir.chmod(0o700)
-    assert "usermod -aG peerd" in problems["socket"] and "as its owner" in problems["store"]
+    assert "usermod -aG peerd" in problems["socket"] and "has the mode 000" in problems["store"]
 
 
 def test_a_frozen_daemon_does_not_freeze_the_doctor(daemon, peerctl):

@@ -93,6 +93,7 @@ def test_systemd_hears_of_readiness_life_reloading_and_stopping(daemons):
             while not (message := manager.recv(4096)).startswith(wanted):
                 assert message == b"WATCHDOG=1"
 
+        expect(b"STATUS=starting: reading the store")
         expect(b"READY=1\nSTATUS=a ")
         assert a.status()["name"] == "a"
         expect(b"WATCHDOG=1")

@@ -68,9 +68,28 @@ def open_socket(explicit: str | os.PathLike[str] | None = None) -> _socket.socke
             # A daemon that is there but refuses must not be replaced by another, with other tuples.
             if error.errno not in _ABSENT:
                 raise NoDaemon(_refusal(path, error)) from None
+            if is_starting(path):
+                raise NoDaemon(
+                    f"the daemon at {path!r} is starting; try again soon (a large store takes longer to read)"
+                ) from None
         else:
             return sock
     raise NoDaemon(_absence(paths, named=bool(_named(explicit))))
+
+
+def is_starting(path: str) -> bool:
+    """True if a daemon has claimed this socket, and does not listen yet. See `daemon.socket_file`."""
+    try:
+        lock = os.open(f"{path}.lock", os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW | os.O_CLOEXEC)
+    except OSError:
+        return False
+    try:
+        os.lockf(lock, os.F_TEST, 0)
+    except OSError as error:
+        return error.errno in (errno.EACCES, errno.EAGAIN)
+    finally:
+        os.close(lock)
+    return False
 
 
 def _refusal(path: str, error: OSError) -> str:

@@ -12,6 +12,7 @@ from peerd.cli.commands.doctor import daemon_running
 from peerd.cli.commands.doctor.findings import CHECKS, OK, PROBLEM, Finding
 from peerd.cli.parser import Parser, path
 from peerd.cli.session import Session
+from peerd.client.connection.locate import is_starting, socket_candidates
 from peerd.data.names import printable
 from peerd.errors import PeerdError, Timeout
 
@@ -76,6 +77,8 @@ def _examine(args: Namespace) -> list[Finding]:
         )
     except PeerdError as error:
         trouble = error.message
+        if any(map(is_starting, socket_candidates(args.socket))):
+            return [Finding("socket", PROBLEM, trouble)]
     from peerd.cli.commands.doctor import daemon_stopped  # It loads the daemon's own modules.
 
     return [Finding("socket", PROBLEM, trouble), *daemon_stopped.examine(args.state_dir)]

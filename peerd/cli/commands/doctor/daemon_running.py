@@ -19,7 +19,8 @@ DOCTOR_NEARLY_FULL = 0.9
 
 # The check that each of the daemon's warnings is listed under. Any other goes under `peers`.
 _SUBJECTS = {
-    "store": r"^the (store|disk|date)|^new tuples|^a copying lookup",
+    "settings": r"^--max-bytes",
+    "store": r"^the (store|state|disk|date)|^new tuples|^a copying lookup",
     "keys": r"another mesh key|the same key",
     "interfaces": r"^--interface|^discovery runs on",
     "multicast": r"^multicast|^discovery",

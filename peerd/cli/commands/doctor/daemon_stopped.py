@@ -10,10 +10,14 @@ from contextlib import closing
 from pathlib import Path
 
 from peerd.cli.commands.doctor.findings import NO_NETWORK, NOTE, OK, PROBLEM, Finding, room, secrecy
+from peerd.daemon.memory_bound import misfit
 from peerd.daemon.settings import Settings, read_settings
+from peerd.daemon.state_directory import faults
 from peerd.errors import PeerdError
+from peerd.memory import allowed_bytes
 from peerd.mesh.identity.keys import Identity, read_token_file
 from peerd.mesh.interfaces import list_interfaces
+from peerd.statefile import lack_of_inodes
 from peerd.store.sqlite import schema
 from peerd.store.sqlite.files import Files
 from peerd.store.sqlite.pages import Image
@@ -28,16 +32,19 @@ def examine(state_dir: str | None) -> Iterator[Finding]:
     else:
         yield Finding("settings", OK, f"{settings.config} is valid" if settings.config else "no config file")
     directory = Path(state_dir or settings.state_dir).absolute()
+    if warning := misfit(settings.quotas().bytes, allowed_bytes()):
+        yield Finding("settings", PROBLEM, warning)
+    found = faults(directory)
+    for fault in found:
+        yield Finding("store", PROBLEM, f"{fault}, or choose another --state-dir")
     try:
         yield from _store(directory)
+        yield from _owners(directory)
         yield from _keys(directory)
     except OSError as error:
-        yield Finding(
-            "store",
-            PROBLEM,
-            f"cannot use {error.filename or directory}: {error.strerror}; run peerd and this check as "
-            "its owner (for the system's daemon, with sudo), or choose another --state-dir",
-        )
+        if not found:
+            trouble = f"cannot use {error.filename or directory}: {error.strerror}"
+            yield Finding("store", PROBLEM, f"{trouble}; check the path, or choose another --state-dir")
     yield from _key_file(settings.key_file)
     yield from _network(settings)
     yield Finding("peers", NOTE, "not checked, because only a running daemon knows them")
@@ -45,8 +52,10 @@ def examine(state_dir: str | None) -> Iterator[Finding]:
 
 def _store(directory: Path) -> Iterator[Finding]:
     nearest = next(each for each in (directory, *directory.parents) if each.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-        raise OSError(0, "it is not a directory that this user may write to", str(nearest))
+    if not nearest.is_dir():
+        raise OSError(0, "it is not a directory", str(nearest))
+    if full := lack_of_inodes(nearest):
+        yield Finding("store", PROBLEM, f"no file can be made in {nearest}: {full}")
     yield from room(str(nearest), shutil.disk_usage(nearest).free)
     files = Files(directory)
     if not files.database.exists():
@@ -70,6 +79,21 @@ def _store(directory: Path) -> Iterator[Finding]:
             PROBLEM,
             "the store was once damaged, and tuples may be missing; when you have checked them, delete "
             f"the old file with `rm {shlex.quote(str(copy))}`",
+        )
+
+
+def _owners(directory: Path) -> Iterator[Finding]:
+    """Root may use any file, so it must look for those that the directory's owner may not."""
+    if os.geteuid() != 0 or not directory.is_dir() or (owner := directory.stat().st_uid) == 0:
+        return
+    if strays := sorted(
+        file.name for file in directory.iterdir() if file.is_file() and file.stat().st_uid != owner
+    ):
+        yield Finding(
+            "store",
+            PROBLEM,
+            f"the owner of {directory} (uid {owner}) does not own {', '.join(strays[:8])}, as happens when "
+            f"peerd is once run as root; run `chown -R {owner} {shlex.quote(str(directory))}`",
         )
 
 

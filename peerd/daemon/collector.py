@@ -1,0 +1,184 @@
+"""Keeps garbage collections short, however many tuples are held.
+
+A collection visits every container, and a full space is millions of them. But tuples are never garbage that
+only a collection can free: they hold no cycles, and their records are unlinked when they go. So whenever
+enough objects have survived, they are frozen, which hides them from later collections.
+
+`gc.freeze` takes everything, and a frozen cycle is never freed. So the objects that may yet die in one, such
+as a client's session, are thawed again at once. If there are too many of those, they stay frozen too, and a
+collection of everything is owed. It is made when the host holds little, or else when memory runs short.
+"""
+
+from __future__ import annotations
+
+import gc
+import sys
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from itertools import compress
+from types import FunctionType, MethodType, ModuleType
+from typing import Any
+
+from peerd.limits import MIB
+from peerd.memory import resident_bytes
+from peerd.ports import Clock
+from peerd.space.entry import Entry
+from peerd.timers import Timer
+
+# How often the unfrozen objects are counted: while they grow, and otherwise. Python's own trigger is not
+# enough, since it subtracts the objects that are freed, and so never fires for a long queue that keeps pace.
+COLLECTOR_BUSY_SECONDS = 0.02
+COLLECTOR_IDLE_SECONDS = 0.15
+# New objects at which they are collected. If half of them survive, they are frozen.
+COLLECTOR_NEW_OBJECTS = 10_000
+# A few dead objects can hold large buffers, so they wait no longer than this.
+COLLECTOR_GARBAGE_SECONDS = 5.0
+# The most that are thawed again. Every collection and every freeze visits them all.
+COLLECTOR_THAWED_OBJECTS = 10_000
+# A longer container stays frozen, since it may be as long as the space is large.
+COLLECTOR_CONTAINER_ITEMS = 4096
+# After a collection of everything, memory must grow by this much before it is the reason for another.
+COLLECTOR_REGROWTH_BYTES = 64 * MIB
+
+_CONTAINERS = (list, dict, tuple, set, frozenset, deque)
+# These are in a cycle only by way of some other object.
+_PASSIVE = (*_CONTAINERS, partial, MethodType, FunctionType, Timer)
+# These, and what only they lead to, are frozen even if an object that is thawed refers to them.
+_ALWAYS_FROZEN = (Entry, type, ModuleType)
+
+
+class Collector:
+    """Freezes all that exists, and takes charge until `close`.
+
+    `post` runs a function on the loop from any thread. `holds_little` says that a collection of everything
+    would be short, and `bound_bytes` is the memory that the process must stay under.
+    """
+
+    def __init__(
+        self,
+        clock: Clock,
+        post: Callable[[Callable[[], None]], object],
+        holds_little: Callable[[], bool],
+        bound_bytes: Callable[[], int],
+    ) -> None:
+        self._clock = clock
+        self._post = post
+        self._holds_little = holds_little
+        self._bound_bytes = bound_bytes
+        self._thaw = _load_thaw()
+        self._owed = self._posted = False
+        self._freeze_all()
+        # Python's own collections stay on for the young, since one handler can make much garbage.
+        gc.set_threshold(5000, 2, 2**30)
+        gc.callbacks.append(self._python_collects)
+        gc.enable()
+        self._plan(COLLECTOR_IDLE_SECONDS, self._look)
+
+    def close(self) -> None:
+        gc.callbacks.remove(self._python_collects)
+        self._timer.cancel()
+
+    def _plan(self, seconds: float, step: Callable[[], None]) -> None:
+        self._next, self._timer = step, self._clock.call_later(seconds, step)
+
+    def _python_collects(self, phase: str, info: dict[str, int]) -> None:
+        """On any thread. Many objects are new, so the next step should not wait."""
+        if info["generation"] < 2 and not self._posted:
+            self._posted = True
+            self._post(self._hurry)
+
+    def _hurry(self) -> None:
+        self._posted = False
+        if self._python_collects in gc.callbacks:
+            self._timer.cancel()
+            self._next()
+
+    def _freeze_all(self) -> None:
+        gc.freeze()
+        self._thawed = self._survivors = self._counted = 0
+        self._collect_at = self._clock.now() + COLLECTOR_GARBAGE_SECONDS
+        self._tolerated_bytes = resident_bytes() + COLLECTOR_REGROWTH_BYTES
+
+    def _look(self) -> None:
+        count = len(gc.get_objects())
+        busy, self._counted = count - self._counted > COLLECTOR_NEW_OBJECTS // 100, count
+        overdue = self._clock.now() >= self._collect_at
+        if overdue:
+            self._collect_at = self._clock.now() + COLLECTOR_GARBAGE_SECONDS
+        if overdue and self._owed and self._full_collection_is_due():
+            self._collect_all()
+        elif overdue or count > self._survivors + COLLECTOR_NEW_OBJECTS:
+            self._survivors = self._counted = count - gc.collect()
+        if self._survivors > self._thawed + COLLECTOR_NEW_OBJECTS // 2:
+            self._plan(0, self._freeze)
+        else:
+            self._plan(COLLECTOR_BUSY_SECONDS if busy else COLLECTOR_IDLE_SECONDS, self._look)
+
+    def _freeze(self) -> None:
+        kept, whole = _may_die_in_cycles(gc.get_objects()) if self._thaw else ([], False)
+        gc.freeze()
+        if self._thaw:
+            self._thaw(kept)
+        self._owed = self._owed or not whole
+        self._thawed = self._survivors = self._counted = len(kept)
+        self._plan(COLLECTOR_BUSY_SECONDS, self._look)
+
+    def _full_collection_is_due(self) -> bool:
+        return self._holds_little() or resident_bytes() > max(self._bound_bytes(), self._tolerated_bytes)
+
+    def _collect_all(self) -> None:
+        gc.unfreeze()
+        gc.collect()
+        self._freeze_all()
+        self._owed = not self._holds_little()
+
+
+def _is_active(kind: type) -> bool:
+    """False for what tuples are made of. The space's records for each tuple are its classes with slots."""
+    record = str(kind.__module__).startswith("peerd.space.") and "__slots__" in vars(kind)
+    return not record and not issubclass(kind, _PASSIVE + _ALWAYS_FROZEN)
+
+
+def _may_die_in_cycles(objects: list[Any]) -> tuple[list[Any], bool]:
+    """The active ones among `objects`, with those that they lead to, and whether none was left out."""
+    active = set(filter(_is_active, set(map(type, objects))))
+    level = list(compress(objects, map(active.__contains__, map(type, objects))))
+    if len(level) > COLLECTOR_THAWED_OBJECTS:
+        return [], False
+    unseen = set(map(id, objects))
+    unseen.difference_update(map(id, level))
+    # Every function leads to its module's globals.
+    unseen.difference_update(map(id, gc.get_referents(*sys.modules.values())))
+    kept: list[Any] = []
+    whole = True
+    while level:
+        kept += level
+        referents, level = gc.get_referents(*level), []
+        for item in compress(referents, map(unseen.__contains__, map(id, referents))):
+            unseen.remove(id(item))
+            if issubclass(type(item), _CONTAINERS) and len(item) > COLLECTOR_CONTAINER_ITEMS:
+                whole = False
+            elif not issubclass(type(item), _ALWAYS_FROZEN):
+                level.append(item)
+        if len(kept) + len(level) > COLLECTOR_THAWED_OBJECTS:
+            return [], False
+    return kept, whole
+
+
+def _load_thaw() -> Callable[[list[Any]], None] | None:
+    """`gc` can only thaw everything. In the C API, an object that is tracked anew is young again."""
+    try:
+        import ctypes
+
+        function = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)
+        untrack = function(("PyObject_GC_UnTrack", ctypes.pythonapi))
+        track = function(("PyObject_GC_Track", ctypes.pythonapi))
+    except (AttributeError, ImportError):
+        return None
+
+    def thaw(objects: list[Any]) -> None:
+        # With no Python code between the two calls, no other thread can run there.
+        deque(zip(map(untrack, map(id, objects)), map(track, map(id, objects)), strict=True), maxlen=0)
+
+    return thaw
