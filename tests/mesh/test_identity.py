@@ -59,8 +59,8 @@ def test_a_token_means_the_same_mesh_in_every_version(identity):
 
 def test_a_first_start_makes_private_files_and_never_loads_cryptography(tmp_path):
     program = (
-        "import os, sys; os.umask(0); from peerd.mesh import identity, network;"
-        "identity.Identity(sys.argv[1]); print({'cryptography', 'zeroconf'} & set(sys.modules))"
+        "import os, sys; os.umask(0); from peerd.mesh import driver;"
+        "driver.Identity(sys.argv[1]); print({'cryptography', 'zeroconf'} & set(sys.modules))"
     )
     state = tmp_path / "new"
     assert subprocess.check_output([sys.executable, "-c", program, state], text=True) == "set()\n"

@@ -89,7 +89,7 @@ def test_a_store_in_use_is_refused(rig):
 
 
 def test_a_path_that_cannot_be_a_directory_is_refused_with_the_next_step(rig):
-    with pytest.raises(StorageError, match=r"Not a directory.*--state-dir"):
+    with pytest.raises(StorageError, match=r"not a directory.*--state-dir"):
         SqliteRig(rig.file / "state").start()
 
 
