@@ -77,12 +77,14 @@ class PatternIndex(Generic[T]):
 
     def add(self, item: T, pattern: Pattern, age: int) -> Place[T]:
         """`age` is greater than that of every earlier item."""
-        positions = self._filed.setdefault(pattern.arity, {})
+        positions = self._filed.get(pattern.arity)
+        if positions is None:
+            positions = self._filed[pattern.arity] = {}
         key, least = _NO_LITERAL, None
         # On a tie the later field wins: the first is usually a tag that many tuples share.
         for at, value in reversed(pattern.keys):
             path: _Path = (at, None) if isinstance(at, int) else at
-            line = positions.get(path[0], {}).get(path[1], {}).get(value)
+            line = positions[path[0]].get(path[1], {}).get(value) if path[0] in positions else None
             if line is None:
                 key = (path, value)
                 break

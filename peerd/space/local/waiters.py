@@ -229,16 +229,32 @@ class Waiters:
     # Offers
 
     def offer(self, entry: Entry) -> None:
+        if not (self._takers.places or self._readers.places or self._followers.places):
+            return
         fields = entry.fields
         followers = self._followers.lines(fields) if self._followers.places and not entry.traits.copy else []
         readers = self._readers.lines(fields) if self._readers.places else []
         takers = self._takers.lines(fields) if self._takers.places else []
-        if followers or readers or takers:
-            age = next(self._ages)
-            steps = self._offer(entry, age, followers, readers, takers)
-            task = self._in_turn(steps, [*followers, *readers, *takers])
-            if task is not None:
-                self.offers[entry] = Offer(task, age)
+        lines: list[Line[Any]] = [*followers, *readers, *takers]
+        if not lines:
+            return
+        # Nearly always one waiter is concerned, or one line of takers, and the first wants the tuple.
+        line, work = lines[0], self._work
+        alone = len(lines) == 1 and not followers and (takers or line.length == 1)
+        if alone and (line.latest is None or line.latest.steps is None) and work.spent < WORK_ROUND_STEPS:
+            waiter: Waiter = line.oldest.item  # type: ignore[union-attr, assignment]
+            # A guard may be slow, so it is not tried twice.
+            if waiter.search is None and (line.length == 1 or waiter.pattern.where is None):
+                if work.matches(waiter.pattern, fields, entry.weight):
+                    self._give(waiter, entry)
+                    return
+                if line.length == 1:
+                    work.spend(TRY_STEPS)
+                    return
+        age = next(self._ages)
+        task = self._in_turn(self._offer(entry, age, followers, readers, takers), lines)
+        if task is not None:
+            self.offers[entry] = Offer(task, age)
 
     def _offer(
         self,
