@@ -129,6 +129,7 @@ def _running(root, host):
         umask = int(_values("UMask")[0], 8)
         process = subprocess.Popen(command, env=env, cwd="/", umask=umask, start_new_session=True)
         try:
+            assert manager.recv(4096).startswith(b"STATUS=starting")
             message, [(_, _, sender)], _, _ = manager.recvmsg(4096, 64)
             assert message.startswith(b"READY=1")
             yield (pid := int.from_bytes(sender[:4], sys.byteorder))
