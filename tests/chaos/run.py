@@ -1,15 +1,24 @@
-"""The simulator's clients and checkers on real daemons, under partitions, loss, kill -9 and SIGSTOP."""
+"""The simulator's clients and checkers on real daemons, with slow and lossy links, partitions and kills."""
 
 import itertools
 from collections import Counter
 
 from tests.chaos.world import World
 from tests.simulation.rendezvous_checker import require
-from tests.simulation.workload import GROUPS, Agent, Consumer, Producer, Seeker, Workload
+from tests.simulation.workload import GROUPS, PATIENCE_SECONDS, Agent, Consumer, Producer, Seeker, Workload
 from tests.support import sites
 
-FAULTS = ("partition", "kill -9", "one link", "SIGSTOP", "one way")
-LOSS_PERCENT = 10
+FAULTS = ("partition", "kill -9", "one link", "SIGSTOP", "one way", "stall")
+# Packets are lost from start to end, and more of them during every other fault.
+LOSS_PERCENT = 2
+HEAVY_LOSS_PERCENT = 10
+# During each fault one host has a link of 1 or 4 Mbit/s, and a large tuple is sent over it.
+SLOW_BYTES_PER_SECOND = (125_000, 500_000)
+LARGE_BYTES = (100_000, 300_000, 1_000_000)
+# Some faults are over before a link is declared dead, and some after.
+FAULT_SECONDS = (0.3, 1.5, 4)
+# After a fault. A daemon that is killed must have run for a second.
+REST_SECONDS = (1.1, 2.5)
 
 
 class Run:
@@ -20,13 +29,35 @@ class Run:
         sites.meet(*self.daemons, seconds=30)
         self.world = World(seed, self.daemons)
         self.load = Workload(self.world, talk=0.97, burst=6)
+        self.load.large_share, self.load.large_sizes = 0.005, [6_000, 20_000, 70_000]
 
-    def fault(self, kind):
-        """Some faults are over before a link is declared dead, and some after."""
+    def fault_on_a_slow_link(self, kind, seconds, rest):
+        random = self.world.random
+        slow, rate = random.choice(self.daemons), random.choice(SLOW_BYTES_PER_SECOND)
+        slow.host.limit_rate(rate)
+        self.send_large(slow)
+        self.fault(kind, seconds, slow, rate)
+        self.world.run(rest)
+        slow.host.limit_rate(None)
+
+    def send_large(self, slow):
+        """From the slow host, or to it. The workload's takers may then fetch it from anywhere."""
+        random = self.world.random
+        other = random.choice([daemon for daemon in self.daemons if daemon is not slow])
+        source, target = random.sample([slow.name, other.name], 2)
+        fields = ["job", next(self.load.serials), random.randbytes(random.choice(LARGE_BYTES) // 2).hex()]
+        client = self.world.connect(source)
+        sent = client.ask("out", lambda reply: client.close(), tuple=fields, host=target)
+        self.world.run(PATIENCE_SECONDS, lambda: sent.reply)
+
+    def fault(self, kind, seconds, slow, rate):
         world, random = self.world, self.world.random
         a, b = random.sample(self.daemons, 2)
-        seconds = random.choice([0.3, 1.5, 4])
-        if kind == "kill -9":
+        if kind == "stall":
+            slow.host.stall()
+            world.run(seconds)
+            slow.host.limit_rate(rate)
+        elif kind == "kill -9":
             world.kill(a.name)
             world.run(seconds / 2)
             a.launch()
@@ -43,7 +74,6 @@ class Run:
                 b.host.ignore([a.host] if kind == "one link" else [])
             world.run(seconds)
             self.lan.heal()
-        world.run(random.uniform(1.1, 2.5))
 
     def _answers(self, daemon):
         client = self.world.connect(daemon.name)
@@ -61,8 +91,9 @@ class Run:
         )
         return len(set(outs)), len(events)
 
-    def play(self, tuples, events, faults, seconds):
-        """Goes on until it has had that many of each. Every other fault comes with packet loss too."""
+    def play(self, tuples, events, faults, seconds, lengths):
+        """Goes on until it has had that many of each."""
+        self.lan.lose(LOSS_PERCENT)
         self.load.prepare()
         for host in self.world.names:
             for kind, pause in (
@@ -73,20 +104,25 @@ class Run:
                 (Agent, 0.01),
             ):
                 self.load.add(kind, host, pause)
-        done = Counter()
+        done, random = Counter(), self.world.random
         for number, kind in enumerate(itertools.cycle(FAULTS)):
             so_far = self.progress()
             if number >= faults and so_far[0] >= tuples and so_far[1] >= events:
                 break
             require(self.world.now < seconds, "too little progress: tuples and events so far", so_far)
-            lossy = number % 2 == 0
-            self.lan.lose(LOSS_PERCENT if lossy else 0)
-            self.fault(kind)
-            done.update([kind, "faults", *["faults with packet loss"] * lossy])
-        self.lan.lose(0)
+            # Each kind of fault gets both, in turn.
+            heavy = (number + number // len(FAULTS)) % 2 == 0
+            self.lan.lose(HEAVY_LOSS_PERCENT if heavy else LOSS_PERCENT)
+            if lengths is None:
+                self.fault_on_a_slow_link(kind, random.choice(FAULT_SECONDS), random.uniform(*REST_SECONDS))
+            else:
+                self.fault_on_a_slow_link(kind, lengths[kind], min(REST_SECONDS))
+            done.update([kind, "faults", *["faults with heavy loss"] * heavy])
+        self.lan.lose(LOSS_PERCENT)
         return self.load.finish() + done
 
 
-def run(*, seed, hosts, tuples, events, faults, seconds):
+def run(*, seed, hosts, tuples, events, faults, seconds, lengths=None):
+    """`lengths` makes a short run: each kind of fault lasts that long, and the rests are the shortest."""
     with sites.open_site() as site:
-        return Run(site, seed, hosts).play(tuples, events, faults, seconds)
+        return Run(site, seed, hosts).play(tuples, events, faults, seconds, lengths)

@@ -1,5 +1,7 @@
 """Virtual time: one timeline for a whole run, and a clock for each life of each host."""
 
+from functools import partial
+
 from peerd.timers import Timers
 
 # What one turn of a host's loop costs, so that work done in slices lets time pass.
@@ -17,14 +19,14 @@ class Timeline:
 
     def run(self, seconds, until=None):
         """Runs for `seconds`, or until `until()` is true. Returns whether it became true."""
-        end = self.now + seconds
+        end, timers = self.now + seconds, self._timers
         while until is None or not until():
-            deadline = self._timers.next_deadline()
+            deadline = timers.next_deadline()
             if deadline is None or deadline > end:
                 self.now = end
                 return False
-            self.now = max(self.now, deadline)
-            self._timers.pop_due(self.now)()
+            self.now = deadline if deadline > self.now else self.now
+            timers.pop_due(deadline)()
         return True
 
 
@@ -46,7 +48,7 @@ class VirtualClock:
         return _Timer(self, self._timeline, max(seconds, 0.0) + TURN_SECONDS, action)
 
     def call_soon(self, action):
-        self._timeline.after(TURN_SECONDS, lambda: self.run(action))
+        self._timeline.after(TURN_SECONDS, partial(self.run, action))
 
     def read(self, size):
         """The host has that many bytes of input to handle."""
@@ -84,7 +86,7 @@ class _Timer:
 
     def __init__(self, clock, timeline, seconds, action):
         self._action = action
-        self._inner = timeline.after(seconds, lambda: clock.run(self._fire))
+        self._inner = timeline.after(seconds, partial(clock.run, self._fire))
 
     def _fire(self):
         action, self._action = self._action, None

@@ -13,6 +13,7 @@ from peerd.sync.epoch import recovery
 from tests.simulation.rendezvous_checker import Violation
 from tests.simulation.store import MemoryStore
 from tests.simulation.system import CONDITIONS, FAULTS, Run, run_seed
+from tests.simulation.workload import Agent
 
 SEEDS = 300
 SEEDS_PER_TEST = 100
@@ -39,9 +40,9 @@ def test_a_seed_replays_exactly_in_another_process():
     assert len(set(elsewhere.stdout.split())) == 4
 
 
-def _caught(violation, seeds=range(2 * SEEDS)):
+def _caught(violation):
     with pytest.raises(Violation, match=violation) as failure:
-        for seed in seeds:
+        for seed in range(2 * SEEDS):
             run_seed(seed)
     assert "replay it with" in failure.value.__notes__[0]
 
@@ -98,5 +99,11 @@ def test_a_lookup_that_reports_a_tuple_twice_is_caught(monkeypatch):
 
 
 def test_survivors_that_do_not_exchange_their_commits_are_caught(monkeypatch):
+    def only_agents(run):
+        for host in run.world.names:
+            run.load.add(Agent, host, 0.02)
+
     monkeypatch.setattr(recovery, "send_commits", lambda *_: None)
+    # It takes a rare kind of crash, which comes much sooner if nothing else goes on.
+    monkeypatch.setattr(Run, "populate", only_agents)
     _caught("guarantee")

@@ -18,6 +18,10 @@ import subprocess
 import pytest
 
 _PREFIX = "peerd-test"
+# What a slow link queues before it drops: two seconds at 1 Mbit/s, as an access point with bufferbloat does.
+_QUEUE_BYTES = 256_000
+# One packet in twelve seconds. The kernel needs some rate.
+_STALLED_BYTES_PER_SECOND = 125
 
 
 def _run(*command, script=None):
@@ -139,6 +143,20 @@ class Host(Namespace):
             f"iifname eth0 numgen random mod 100 < {percent} drop" if percent < 100 else "iifname eth0 drop"
         )
         self.filter("loss", "prerouting", *([rule] if percent else []))
+
+    def limit_rate(self, bytes_per_second):
+        """Packets to and from this host wait in a queue, and leave it at that rate. None lifts the limit."""
+        if not shutil.which("tc"):
+            pytest.skip("slow links need the tc command of iproute2")
+        rate = bytes_per_second or 10**9
+        bucket = f"root handle 1: tbf rate {rate}bps burst {max(1600, rate // 100)} limit {_QUEUE_BYTES}"
+        # Changed and never deleted, which would drop what waits.
+        for namespace, device in ((self, "eth0"), (self._switch, self._port)):
+            namespace.run("tc", "qdisc", "replace", "dev", device, *bucket.split())
+
+    def stall(self):
+        """Packets wait until the next `limit_rate`."""
+        self.limit_rate(_STALLED_BYTES_PER_SECOND)
 
     def block_multicast(self, blocked=True):
         """As an access point does: sending works, and nothing arrives. Neighbour discovery still passes."""
