@@ -23,9 +23,10 @@ CONDITIONS = {
     "slow clients": 0.2,
     "relays only": 0.2,
     "mixed protocols": 0.2,
+    "mixed link timeouts": 0.1,
 }
-# One seed in so many is a trial of progress and waste, not a random run. None while peerd fails them.
-TRIAL_EVERY_SEEDS = None
+# One seed in so many is a trial of progress and waste, not a random run.
+TRIAL_EVERY_SEEDS = 5
 # The kinds of message that announce something irrevocable.
 DECISIONS = ("commit", "change", "joined", "moved")
 
@@ -75,6 +76,8 @@ class Run:
                 device.slowness = random.choice([0, 1, 10, 30])
             if "mixed protocols" in conditions and random.random() < 0.5:
                 device.protocol = 1
+            if "mixed link timeouts" in conditions and device.protocol > 1:
+                device.link_timeout = random.choice([2, 3, 6])
 
     def move(self):
         """A new random topology, which is connected."""
@@ -173,7 +176,7 @@ class Run:
             machine.thaw()
             machine.start()
         # Long enough for a link that is dead, but not yet known to be, to be found out.
-        self.world.run(5)
+        self.world.run(2 + max(machine.device.link_timeout for machine in self.machines))
 
     def play(self):
         with charging_for_patterns(self.network.timeline):
@@ -219,8 +222,7 @@ class Run:
 
 def run_seed(seed):
     try:
-        is_trial = TRIAL_EVERY_SEEDS and seed % TRIAL_EVERY_SEEDS == 0
-        return run_trial(seed) if is_trial else Run(seed).play()
+        return Run(seed).play() if seed % TRIAL_EVERY_SEEDS else run_trial(seed)
     except Exception as error:
         error.add_note(f"seed {seed}; replay it with: python -m tests.simulation --first {seed} --seeds 1")
         raise

@@ -1,20 +1,26 @@
-"""Each checker of progress and waste fires on what release 0.1.0 did. test_system.py shows that they pass."""
+"""Each trial passes, and its checker fires on what release 0.1.0 did. test_system.py runs more seeds."""
+
+import math
 
 import pytest
 
+from peerd.space.local import work
 from tests.simulation import store, trials
 from tests.simulation.rendezvous_checker import Violation
 
 
-def _found(kind, **settings):
+def _findings(kind, **settings):
     """What the checkers find in the first few seeds of a trial."""
-    findings = []
-    for seed in range(3):
+    for seed in range(5):
         try:
             trials.run_trial(seed, kind, **settings)
         except Violation as violation:
-            findings += str(violation).splitlines()
-    return findings
+            yield from str(violation).splitlines()
+
+
+@pytest.mark.parametrize("kind", dict.fromkeys(trials.TRIALS))
+def test_hosts_make_progress_and_waste_little(kind):
+    assert trials.run_trial(1, kind)
 
 
 @pytest.mark.parametrize(
@@ -30,14 +36,15 @@ def _found(kind, **settings):
     ],
 )
 def test_hosts_on_the_first_protocol_are_caught(kind, finding):
-    assert finding in _found(kind, protocol=1)
+    assert finding in _findings(kind, protocol=1)
 
 
 def test_ids_that_repeat_after_a_roll_back_are_caught(monkeypatch):
-    assert not _found(trials.copying_after_roll_backs)
     monkeypatch.setattr(store, "first_id_after", lambda generation, random: generation + 1 << 40)
-    assert "a copying lookup missed or repeated a tuple" in _found(trials.copying_after_roll_backs)
+    assert "a copying lookup missed or repeated a tuple" in _findings(trials.copying_after_roll_backs)
 
 
-def test_a_loop_that_is_held_for_seconds_is_caught():
-    assert "a link that worked was dropped" in _found(trials.many_waiters)
+def test_a_host_that_does_not_work_in_slices_is_caught(monkeypatch):
+    for name in ("WORK_SLICE_STEPS", "WORK_ROUND_STEPS"):
+        monkeypatch.setattr(work, name, math.inf)
+    assert "a link that worked was dropped" in _findings(trials.many_waiters)

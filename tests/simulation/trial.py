@@ -88,11 +88,11 @@ class Trial:
         except Violation as violation:
             self._findings.append(str(violation))
 
-    def check_answers(self, waits):
+    def check_answers(self, waits, bulk):
         """`waits` has, for each kind of small request, how long each took."""
         worst = {kind: round(max(seconds), 2) for kind, seconds in waits.items()}
         bound = self.answer_seconds
-        self.demand(max(worst.values()) <= bound, "a small request waited behind bulk", worst, bound)
+        self.demand(max(worst.values()) <= bound, "a small request waited behind bulk", worst, bound, bulk)
         self.counts["small requests beside bulk"] += sum(map(len, waits.values()))
 
     def check_waste(self, sent, delivered):

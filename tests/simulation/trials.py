@@ -66,56 +66,69 @@ class _SmallRequests:
         return self.waits
 
 
+class _Bulk:
+    """One large tuple that goes from `near` to `far`, by any of the ways that a tuple can."""
+
+    def __init__(self, trial, size):
+        self.trial = trial
+        self.fields = ["large", trial.value(size)]
+        near, far = trial.near, trial.far
+        self.op, request = trial.random.choice(
+            [
+                *[("out", {"host": far, "tuple": self.fields, "wait": True})] * 3,
+                ("rd", {"host": near, "pattern": LARGE}),
+                ("in", {"host": near, "pattern": LARGE}),
+                ("in", {"host": near, "pattern": LARGE, "lease": 3600}),
+                ("find", {"group": "/", "pattern": LARGE, "lifetime": 3600}),
+            ]
+        )
+        if self.op != "out":
+            trial.call(near, "out", tuple=self.fields)
+        self._before = trial.wire_bytes
+        self.record = trial.ask(near if self.op == "out" else far, self.op, **request)
+
+    @property
+    def wire_bytes(self):
+        return self.trial.wire_bytes - self._before
+
+    def arrives(self, seconds):
+        """Waits for it. True if it has come, and is whole."""
+        record = self.record
+        if not self.trial.world.run(seconds, lambda: record.reply or record.events):
+            return False
+        if self.op == "out":
+            return record.reply["ok"] and self.trial.tuples(self.trial.far).count(self.fields) == 1
+        return (record.reply or record.events[0][1]).get("tuple") == self.fields
+
+
 def beside_bulk(trial):
-    """Small requests overtake a large value, however it is fetched, and it still gets most of the link."""
+    """Small requests overtake a large tuple, and it still gets most of the link."""
     trial.start([12_500, 125_000, 125_000, 500_000])
-    near, far = trial.near, trial.far
     size = max(4 * AHEAD_BYTES, 3 * trial.rate)
-    fields = ["large", trial.value(size)]
     small = _SmallRequests(trial)
-    op, request = trial.random.choice(
-        [
-            *[("out", {"host": far, "tuple": fields, "wait": True})] * 3,
-            ("rd", {"host": near, "pattern": LARGE}),
-            ("in", {"host": near, "pattern": LARGE}),
-            ("in", {"host": near, "pattern": LARGE, "lease": 3600}),
-            ("find", {"group": "/", "pattern": LARGE}),
-        ]
-    )
-    if op != "out":
-        trial.call(near, "out", tuple=fields)
-    before = trial.wire_bytes
-    bulk = trial.ask(near if op == "out" else far, op, **request)
-    in_time = trial.answered(bulk, size / trial.rate / 0.85 + 2 * trial.answer_seconds)
-    trial.demand(in_time, "a transfer got too little of the link", bulk)
-    trial.answered(bulk, PATIENCE_SECONDS)
+    bulk = _Bulk(trial, size)
+    in_time = bulk.arrives(size / trial.rate / 0.85 + 2 * trial.answer_seconds)
+    trial.demand(in_time, "a transfer got too little of the link", bulk.record)
     waits = small.finish()
-    trial.check_answers(waits)
-    trial.check_waste(trial.wire_bytes - before - SMALL_REQUEST_BYTES * sum(map(len, waits.values())), size)
+    trial.check_answers(waits, bulk.record)
+    trial.check_waste(bulk.wire_bytes - SMALL_REQUEST_BYTES * sum(map(len, waits.values())), size)
     trial.check_links_held()
-    messages = [bulk.reply or {}, *(event for _, event in bulk.events)]
-    arrived = trial.tuples(far) if op == "out" else [message.get("tuple") for message in messages]
-    trial.demand(fields in arrived, "a large value did not arrive whole", bulk)
 
 
 def interrupted_transfer(trial):
     """A tuple that needs longer than the link ever lasts arrives, and little of it crosses twice."""
     trial.start([12_500, 25_000])
     period, away = trial.random.choice([(20, 5), (20, 5), (14, 4), (10, 0)])
-    size = 1.7 * (period - away) * trial.rate
-    fields = ["large", trial.value(size)]
+    size = int(1.7 * (period - away) * trial.rate)
 
     def interrupt():
-        if sent.reply is None:
-            trial.network.stall(*trial.slow_pair, away) if away else trial.network.reset(*trial.slow_pair)
-            trial.world.after(period, interrupt)
+        trial.network.stall(*trial.slow_pair, away) if away else trial.network.reset(*trial.slow_pair)
+        trial.world.after(period, interrupt)
 
-    before = trial.wire_bytes
-    sent = trial.ask(trial.near, "out", host=trial.far, tuple=fields, wait=True)
+    bulk = _Bulk(trial, size)
     trial.world.after(trial.random.uniform(0, period - away), interrupt)
-    ended = trial.answered(sent, 4 * period)
-    trial.demand(ended and trial.tuples(trial.far) == [fields], "an interrupted transfer did not end", sent)
-    trial.check_waste(trial.wire_bytes - before, size)
+    trial.demand(bulk.arrives(4 * period), "an interrupted transfer did not end", bulk.record)
+    trial.check_waste(bulk.wire_bytes, size)
 
 
 def full_receiver(trial):
@@ -213,6 +226,8 @@ def many_waiters(trial):
             op, pattern=["n", {"$any": "int", "$as": "x"}], where=f"x % 1000 > {500 + number}", **extra
         )
     trial.world.run(2)
+    # So that the tuples gather in the outbox, and arrive together.
+    trial.network.stall(*trial.slow_pair, 0.5)
     sender = trial.world.connect(trial.near)
     for number in range(250):
         last = sender.ask("out", host=trial.far, tuple=["n", number], wait=number == 249)
