@@ -216,12 +216,12 @@ def copying_after_roll_backs(trial):
 
 
 def many_waiters(trial):
-    """A starved host has five seconds of patterns to try, and keeps its links meanwhile."""
+    """A starved host has over four seconds of patterns to try, and keeps its links meanwhile."""
     trial.world.machines[trial.far].device.slowness = 100
     trial.start([1_000_000])
     op, extra = trial.random.choice([("rd", {}), ("in", {}), ("find", {"group": "/", "lifetime": 3600})])
     waiting = trial.world.connect(trial.far)
-    for number in range(100):
+    for number in range(220):
         waiting.ask(
             op, pattern=["n", {"$any": "int", "$as": "x"}], where=f"x % 1000 > {500 + number}", **extra
         )
@@ -229,8 +229,8 @@ def many_waiters(trial):
     # So that the tuples gather in the outbox, and arrive together.
     trial.network.stall(*trial.slow_pair, 0.5)
     sender = trial.world.connect(trial.near)
-    for number in range(250):
-        last = sender.ask("out", host=trial.far, tuple=["n", number], wait=number == 249)
+    for number in range(100):
+        last = sender.ask("out", host=trial.far, tuple=["n", number], wait=number == 99)
     trial.demand(trial.answered(last, PATIENCE_SECONDS), "a busy host did not take its tuples", last)
     trial.world.run(8)
     trial.check_links_held()
