@@ -49,7 +49,7 @@ class Run:
             world.add(f"h{index}", fsync=fsync, group=random.choice(GROUPS), quotas=Quotas())
         self.machines = list(world.machines.values())
         self.seconds = random.choice([2, 6, 9])
-        self.load = Workload(world, talk=random.choice([0.3, 0.95]))
+        self.load = Workload(world, talk=random.choice([0.3, 0.95]), tidy_step=8)
         self.channels = ChannelLoad(self.load)
         self.faults = []
         self.begun = False

@@ -189,10 +189,11 @@ class Agent(Actor):
 
 
 class Workload:
-    def __init__(self, world, *, talk=0.8, burst=3):
+    def __init__(self, world, *, talk=0.8, burst=3, tidy_step=2):
         self.world = world
         self.talk = talk
         self.burst = burst
+        self.tidy_step = tidy_step  # seconds between looks at hosts that still hold something at the end
         self.large_share = 0.01  # of the values in tuples, results and channels, and fewer in offers
         self.large_sizes = [70_000]
         self.large_bytes_left = math.inf
@@ -263,7 +264,7 @@ class Workload:
         for actor in self.actors:
             if actor.client is not None:
                 actor.client.close()
-        self.wait("state is left behind", lambda: self._all("inspect", _is_tidy), step=2)
+        self.wait("state is left behind", lambda: self._all("inspect", _is_tidy), self.tidy_step)
         return counts + rendezvous_checker.check(world.sync_history)
 
     def _all(self, op, holds):
