@@ -36,14 +36,14 @@ class SendQueue:
         if len(waiting) > limits.PEER_QUEUE_MESSAGES:
             self._send_oldest(host)
 
-    def discard(self, host: HostId, key: Hashable) -> bool:
-        """Takes back the message with this key. False unless it still waited."""
-        if key not in self.waiting.get(host, ()):
-            return False
-        del self.waiting[host][key]
-        if not self.waiting[host]:
-            del self.waiting[host]
-        return True
+    def discard(self, host: HostId, key: Hashable) -> None:
+        """Takes back the message with this key, if it still waits, and runs its `if_unsent`."""
+        if key in self.waiting.get(host, ()):
+            _, if_unsent = self.waiting[host].pop(key)
+            if not self.waiting[host]:
+                del self.waiting[host]
+            if if_unsent is not None:
+                if_unsent()
 
     def congested(self, host: HostId) -> bool:
         return host in self.waiting or self._streams.congested(host, self._flow)

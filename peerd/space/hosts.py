@@ -50,12 +50,21 @@ class Hosts:
     ) -> None:
         self._queue(host, flow).send(host, message, if_unsent, key)
 
-    def discard(self, host: HostId, key: Hashable) -> bool:
-        """Takes back the message with this key. False unless it still waited."""
-        return any(queue.discard(host, key) for queue in (self._main, *self._flows.values()))
+    def discard(self, host: HostId, key: Hashable) -> None:
+        """Takes back the message with this key, if it still waits."""
+        for queue in (self._main, *self._flows.values()):
+            queue.discard(host, key)
 
     def congested(self, host: HostId, flow: str | None = None) -> bool:
         return self._queue(host, flow).congested(host)
+
+    def is_slow(self, host: HostId, weight: int, flow: str) -> bool:
+        """True if small messages would get to the host well before one of this weight."""
+        return (
+            weight > limits.FLOW_SMALL_BYTES
+            and self.speaks(host, 2)
+            and (weight > self.streams.conditions(host).window or self.congested(host, flow))
+        )
 
     def soon_bytes(self, host: HostId) -> int:
         """What the route to the host carries in about a second, or less on a fast one."""

@@ -99,6 +99,8 @@ RECEIVED = _add("received", token=read_name)
 RECEIVED_QUERY = _add("received?", request=count, token=read_name)
 # Protocol 2: an `ack` with long results is on its way, so stop the lease's time.
 SETTLING = _add("settling", token=read_name)
+# Protocol 2: that `ack` was refused, so let the time run again. The `ack` itself can overtake `settling`.
+RESUME = _add("resume", token=read_name)
 # This client has gone, so end the leases that are tethered to it.
 UNTETHER = _add("untether", client=count)
 

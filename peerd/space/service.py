@@ -54,7 +54,7 @@ class Space:
         large = self._large = LargeSender(hosts, accounting, clock)
         self._arrivals = LargeReceiver(hosts, accounting, clock, lambda *given: self.receive(*given))
         self._lease_requester = LeaseRequester(hosts, large, accounting)
-        self._lease_responder = LeaseResponder(hosts, leases, large, accounting)
+        self._lease_responder = LeaseResponder(hosts, leases, large, self._arrivals, accounting)
         self.internal = InternalTuples(outbox, accounting, clock)
         self._out = OutOps(hosts, local, outbox, keys, accounting, clock)
         self._in_and_rd = InAndRd(hosts, local, leases, accounting, clock)

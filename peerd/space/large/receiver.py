@@ -89,6 +89,10 @@ class LargeReceiver:
     def _make_room(self, host: HostId, size: int, needs: list[Any] | None) -> None:
         if len(self._arriving.get(host, ())) >= limits.HOST_ARRIVALS:
             raise Full("too many large values are arriving at once")
+        if needs is not None:
+            # An offer that is declined anyway comes again, and must not cost the others their starts.
+            freeable = min(self._kept_bytes, max(self._memory.used - self._memory.reserve, 0))
+            self._accounting.check_room(needs[0] - freeable, needs[1])
         while self._kept and not self._memory.fits(size + (needs[0] if needs else 0)):
             self._take_kept(next(iter(self._kept)))
         if needs is not None:

@@ -16,7 +16,8 @@ from peerd.ports import HostId
 from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields
-from peerd.space.hosts import Hosts, flow_for
+from peerd.space.hosts import VALUES, Hosts, flow_for
+from peerd.space.large.receiver import LargeReceiver
 from peerd.space.large.sender import LargeSender, Upload
 from peerd.space.local.leases import Leases
 from peerd.store.commits import cannot_write
@@ -32,10 +33,18 @@ class _Unsent:
 
 
 class LeaseResponder:
-    def __init__(self, hosts: Hosts, leases: Leases, large: LargeSender, accounting: Accounting) -> None:
+    def __init__(
+        self,
+        hosts: Hosts,
+        leases: Leases,
+        large: LargeSender,
+        arrivals: LargeReceiver,
+        accounting: Accounting,
+    ) -> None:
         self._hosts = hosts
         self._leases = leases
         self._large = large
+        self._arrivals = arrivals
         self._commits = accounting.commits
         # By host and request.
         self._unsent: dict[tuple[HostId, int], _Unsent] = {}
@@ -44,6 +53,7 @@ class LeaseResponder:
         self.handlers: Handlers = {
             messages.RECEIVED: lambda host, token: leases.confirm(token),
             messages.SETTLING: self._pause,
+            messages.RESUME: self._resume,
             messages.ACK: self._ack,
             messages.RELEASE: self._release,
             messages.RENEW: self._renew,
@@ -72,8 +82,9 @@ class LeaseResponder:
         else:
             token = self._leases.grant(entry, seconds, tether)
         unsent = self._unsent[host, request] = _Unsent(token, entry)
-        if self._large.is_large(host, entry.weight):
+        if self._hosts.is_slow(host, entry.weight, VALUES):
             self._hosts.send(host, messages.COMING(request))
+        if self._large.is_large(host, entry.weight):
             unsent.upload = self._large.start(host, entry.fields, partial(self._store, host, request, unsent))
         else:
             self._store(host, request, unsent)
@@ -85,6 +96,8 @@ class LeaseResponder:
             if unsent.upload is not None:
                 self._large.drop(unsent.upload)
             self._leases.revoke(unsent.token)
+        elif self._leases.unconfirmed:
+            self._hosts.discard(host, (messages.LEASED, request))
 
     def _store(self, host: HostId, request: int, unsent: _Unsent) -> None:
         if unsent.token in self._leases.unconfirmed:
@@ -103,7 +116,9 @@ class LeaseResponder:
         del self._unsent[host, request]
         if unsent.upload is None:
             message = messages.LEASED(request, entry.fields, token, entry.traits.deliveries)
-            self._hosts.send_in(flow_for(entry.weight), host, message, partial(self._leases.revoke, token))
+            revoke = partial(self._leases.revoke, token)
+            key = (messages.LEASED, request) if token in self._leases.unconfirmed else None
+            self._hosts.send_in(flow_for(entry.weight), host, message, revoke, key)
         else:
             self._large.use(
                 unsent.upload, messages.LEASED(request, None, token, entry.traits.deliveries), [2]
@@ -118,9 +133,11 @@ class LeaseResponder:
 
     def _ack(self, host: HostId, request: int, token: str, results: list[tuple[Fields, int]]) -> None:
         self._settle(host, request, partial(self._leases.ack, token, results), needs_disk=bool(results))
+        self._resume(host, token)
+
+    def _resume(self, host: HostId, token: str) -> None:
         if token in self._settling.get(host, ()):
             del self._settling[host][token]
-            # For an `ack` that was refused.
             self._leases.resume(token)
 
     def _release(self, host: HostId, request: int, token: str, unused: bool) -> None:
@@ -135,6 +152,8 @@ class LeaseResponder:
         try:
             action()
         except (LeaseExpired, Full, StorageError) as error:
+            if not isinstance(error, LeaseExpired):
+                self._arrivals.expect_again()
             refuse(self._hosts, host, request, error)
             return
 

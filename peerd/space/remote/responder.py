@@ -18,6 +18,7 @@ from peerd.space.large.sender import LargeSender
 from peerd.space.local.space import LocalSpace, Waiter
 from peerd.space.messages import (
     HOLD,
+    LANES,
     PROBE,
     READ,
     TAKE,
@@ -146,7 +147,7 @@ class RemoteResponder:
             self._local.hold((host, request), entry, 0)
         else:
             self._local.remove(entry)
-            self._announce(host, request, weight)
+            self._announce(host, request, weight, LANES[TAKEN])
             transfer = Transfer(TAKEN, host, request)
             self._outbox.hold(transfer, fields, entry.weight, entry.traits, entry.order)
             self._outbox.post(transfer)
@@ -157,11 +158,11 @@ class RemoteResponder:
         elif weight <= limits.FLOW_SMALL_BYTES:
             self._hosts.send(host, messages.TUPLE(request, fields))
         else:
-            self._announce(host, request, weight)
+            self._announce(host, request, weight, VALUES)
             self._large.answer(host, (READ, request), messages.TUPLE(request, fields), [2], weight, VALUES)
 
-    def _announce(self, host: HostId, request: int, weight: int) -> None:
-        if self._large.is_large(host, weight):
+    def _announce(self, host: HostId, request: int, weight: int, flow: str) -> None:
+        if self._hosts.is_slow(host, weight, flow):
             self._hosts.send(host, messages.COMING(request))
 
 

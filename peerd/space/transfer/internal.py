@@ -1,7 +1,8 @@
 """Internal tuples: the daemon keeps and moves them for itself, which is how channels use the space.
 
 They count against the quotas, are on disk, and move exactly once like any tuple. They are never in the index
-or among the outbox's tuples, so no op of the space can see them.
+or among the outbox's tuples, so no op of the space can see them. In each lane, those with the same second
+field keep their order.
 """
 
 from __future__ import annotations
@@ -86,6 +87,7 @@ class InternalTuples:
         if transfer.host is not None:
             return None
         self._outbox.unqueue(transfer)
+        self._outbox.on_removed(transfer)
         del self._outbox.internal[transfer.entry.row]
         self._accounting.save(transfer.entry, _AT_REST)
         return transfer.entry

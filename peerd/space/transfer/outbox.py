@@ -38,6 +38,8 @@ class Outbox:
         self.internal: dict[int, Transfer] = {}
         # By address and lane: those that no host has been chosen for.
         self._queues: dict[tuple[str, str], OrderedDict[Transfer, None]] = {}
+        # Of those, the ones that answer a remote `in`, by host and request.
+        self._answers: dict[tuple[str, int], Transfer] = {}
         self.on_queued: Callable[[str, str], None] = lambda address, lane: None
         self.on_removed: Callable[[Transfer], None] = lambda transfer: None
         self.on_internal_left: Callable[[Transfer, Fields], None] = lambda transfer, fields: None
@@ -60,6 +62,8 @@ class Outbox:
         key = (transfer.address, LANES[transfer.kind])
         queue = self._queues.setdefault(key, OrderedDict())
         queue[transfer] = None
+        if transfer.request is not None:
+            self._answers[transfer.address, transfer.request] = transfer
         if first:
             queue.move_to_end(transfer, last=False)
         if len(queue) == 1 or first:
@@ -75,9 +79,12 @@ class Outbox:
 
     def recall_taken(self, host: HostId, request: int | None = None) -> None:
         """Brings home what was taken for a host, or for one of its requests, and is still in its queue."""
-        for transfer in list(self._queues.get((host, LANES[TAKEN]), ())):
-            if transfer.kind == TAKEN and request in (None, transfer.request):
-                self.not_delivered(transfer)
+        if request is None:
+            for transfer in list(self._queues.get((host, LANES[TAKEN]), ())):
+                if transfer.kind == TAKEN:
+                    self.not_delivered(transfer)
+        elif (host, request) in self._answers:
+            self.not_delivered(self._answers[host, request])
 
     def addresses(self) -> Iterator[tuple[str, str]]:
         """Each address and lane that has transfers in its queue."""
@@ -85,6 +92,11 @@ class Outbox:
 
     def unqueue(self, transfer: Transfer) -> None:
         key = (transfer.address, LANES[transfer.kind])
+        if (
+            transfer.request is not None
+            and self._answers.get((transfer.address, transfer.request)) is transfer
+        ):
+            del self._answers[transfer.address, transfer.request]
         queue = self._queues.get(key)
         if queue is not None:
             queue.pop(transfer, None)

@@ -27,6 +27,7 @@ from enum import StrEnum, auto
 from functools import partial
 
 from peerd import limits
+from peerd.data.values import Value
 from peerd.errors import AmbiguousHost
 from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId, Timer
@@ -35,6 +36,7 @@ from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts
 from peerd.space.large.sender import LargeSender, Step
 from peerd.space.messages import (
+    EXPRESS,
     LANES,
     OUT,
     TAKEN,
@@ -260,15 +262,21 @@ class Sender:
         longest = soon if lane.refusal is None else limits.FLOW_SMALL_BYTES
         # Tuples put out keep their order. Those that were taken need not.
         may_pass = limits.TRANSFER_PASSED_TUPLES if lane.name == LANES[TAKEN] else 0
+        passed: list[Value] = []  # the subjects of the internal tuples that stay behind
         for transfer in self._queued_for(lane):
             if room <= 0 or len(batch) >= places:
                 break
             weight = transfer.entry.weight
-            if (weight <= longest and transfer.progress is None) or self._is_ready(lane, transfer, longest):
+            subject = transfer.entry.fields[1:2] if transfer.kind == EXPRESS else None
+            if subject not in passed and (
+                (weight <= longest and transfer.progress is None) or self._is_ready(lane, transfer, longest)
+            ):
                 batch.append(transfer)
                 room -= weight
             elif (may_pass := may_pass - 1) < 0:
                 break
+            elif subject is not None:
+                passed.append(subject)
         return batch
 
     def _is_ready(self, lane: _Lane, transfer: Transfer, longest: int) -> bool:
@@ -377,6 +385,9 @@ class Sender:
         if lane.numbered and not self._hosts.speaks(host, 2):
             pause += next(iter(lane.numbered)).entry.weight // limits.TRANSFER_RETRY_SECOND_BYTES
         self._give_up(list(lane.numbered))
+        # A later tuple cannot pass those, and must not wait in the memory of a host that is full.
+        if lane.uploading is not None and (upload := lane.uploading.upload) is not None:
+            self._large.drop(upload)
         lane.set_timer(self._clock.call_later(min(pause, _LONGEST_PAUSE_SECONDS), partial(self._retry, lane)))
 
     def _retry(self, lane: _Lane) -> None:

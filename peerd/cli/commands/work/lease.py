@@ -25,6 +25,8 @@ from peerd.errors import (
 
 # Between tries, while the daemon or a job's home is out of reach.
 WORK_RETRY_SECONDS = 0.2
+# While a job's home has no room for its result the pause doubles, up to this.
+WORK_RETRY_MOST_SECONDS = 2.0
 # A lease is renewed this many times in its span, so most of it is left when a link fails.
 WORK_RENEWALS = 5
 
@@ -171,6 +173,7 @@ class Job:
     def ack(self, results: list[list[Value]]) -> None:
         """Tries for as long as the lease lasts. Repeating is safe: a lease is acknowledged at most once."""
         in_doubt = told = False
+        pause = WORK_RETRY_SECONDS
         seconds = max(self._seconds, limits.CANCEL_WAIT_SECONDS)
         while True:
             began = monotonic()
@@ -188,10 +191,12 @@ class Job:
                 if not told:
                     output.note(f"job {self.label} is done; trying again to acknowledge it: {error.message}")
                     told = True
+                is_full = isinstance(error, (Full, StorageError))
             # A home that is full may have room later, and the work need not be done twice.
             with contextlib.suppress(Lost):
                 self.keep()
-            self._daemon.stop.wait(WORK_RETRY_SECONDS)
+            self._daemon.stop.wait(max(min(pause, self.seconds_to_renewal()), WORK_RETRY_SECONDS))
+            pause = min(2 * pause, WORK_RETRY_MOST_SECONDS) if is_full else WORK_RETRY_SECONDS
 
 
 def _unsettled(cause: str, in_doubt: bool) -> str:
