@@ -33,6 +33,39 @@ def tuples(stage):
     stage.step(seconds=5.5)
 
 
+def large_values(stage):
+    """Uploads that are used, cut short, dropped and declined."""
+    a, b = map(stage.client, "ab")
+    ends, quotas = (stage.machines["a"].device, stage.machines["b"].device), stage.machines["b"].device.quotas
+    stage.network.set_rate(*ends, 200_000)
+    stage.step(a.ask("out", tuple=["big", "v" * 40_000], host="b"))
+    stage.step(stage.network.reset(*ends), seconds=1.5)
+    stage.step(a.ask("rd", pattern=["big", ANY], host="b", timeout=0.05))
+    taking = a.ask("in", pattern=["big", ANY], host="b", lease=3)
+    stage.step(seconds=0.5)
+    lease = a.reply(taking).get("lease", "none")
+    quotas.tuples = 1
+    stage.step(a.ask("out", tuple=["big", "w" * 300_000], host="b", ttl=0.5))
+    for _ in range(2):
+        stage.step(a.ask("ack", lease=lease, out=[["done", "x" * 5000], ["more"]]), seconds=0.2)
+    quotas.tuples = 1000
+    stage.step(a.ask("ack", lease=lease, out=[["done", "x" * 5000]]), a.ask("release", lease=lease))
+    stage.step(b.ask("in", pattern=["done", ANY]))
+
+
+def lost_answers(stage):
+    """A lease and a tuple in memory arrive, and the link is lost before their senders hear of it."""
+    a, b = map(stage.client, "ab")
+    ends = stage.machines["a"].device, stage.machines["b"].device
+    stage.step(a.ask("out", tuple=["t", 1], host="b", keep="memory"))
+    stage.step(b.ask("in", pattern=["job"], host="a", lease=20))
+    stage.network.block(*reversed(ends))
+    stage.network.block(stage.machines["c"].device, ends[0])
+    stage.step(a.ask("out", tuple=["job"]), a.ask("out", tuple=["t", 2], host="b", keep="memory"), seconds=4)
+    stage.network.heal()
+    stage.step(seconds=2)
+
+
 def lookups(stage):
     a, b, c = map(stage.client, "abc")
     stage.step(b.ask("out", tuple=["t", 1], ttl=2), c.ask("out", tuple=["t", [2]], keep="memory"))
@@ -126,4 +159,4 @@ def unbuffered(stage):
     stage.step(c.ask("channel.write", end=source, value=2), c.ask("channel.destroy", end=sink))
 
 
-SCENES = [tuples, lookups, events, joins, recovery, fifo, unbuffered]
+SCENES = [tuples, large_values, lost_answers, lookups, events, joins, recovery, fifo, unbuffered]

@@ -54,6 +54,8 @@ def test_the_scenes_send_most_kinds_of_message_of_every_service():
     for service in ("space", "sync", "channel"):
         declared = {(service, kind.name) for other, kind in peers.declared_kinds() if other == service}
         assert len(declared & sent) > len(declared) / 2
+    rare = ("large.use", "large.drop", "large.declined", "settling", "resume", "received?", "show")
+    assert {("space", kind) for kind in rare} <= sent
 
 
 @pytest.mark.parametrize("name", OPS)
