@@ -125,11 +125,12 @@ def _locking_flag(path: Path, status: os.stat_result) -> tuple[str, str] | None:
             return "immutable", "chflags nouchg,noschg"
         return None
     attributes = 0
-    with contextlib.suppress(AttributeError, ImportError, OSError):
+    with contextlib.suppress(AttributeError, ImportError):
         import ctypes
 
         found = ctypes.create_string_buffer(_STATX_BYTES)
-        if ctypes.CDLL(None).statx(_AT_FDCWD, os.fsencode(path), 0, 0, found) == 0:
+        # This handle is the whole process's, and so has the C library too.
+        if ctypes.pythonapi.statx(_AT_FDCWD, os.fsencode(path), 0, 0, found) == 0:
             attributes = int.from_bytes(found.raw[8:16], sys.byteorder)
     if attributes & _STATX_IMMUTABLE:
         return "immutable", "chattr -i"
