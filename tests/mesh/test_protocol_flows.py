@@ -85,6 +85,15 @@ def test_the_window_follows_a_route_that_slows_down_and_speeds_up_again():
     assert network.run(7, lambda: 150 * MBIT in b.talker.heard)
 
 
+def test_long_messages_in_several_flows_do_not_add_up_to_a_reset(monkeypatch):
+    monkeypatch.setattr(limits, "STREAM_BACKLOG_BYTES", 1_000_000)
+    network, (a, b) = slow_chain(2, 100 * MBIT)
+    for flow in ("talk", "aside"):
+        a.talker.say(b.id, bytes(600_000), service=flow)
+    assert network.run(10, lambda: b.talker.heard.count(600_000) == 2)
+    assert a.talker.history(b) == ["up"]
+
+
 def test_flows_are_put_together_again_wherever_their_pieces_end():
     sent = {"one": [b"a" * 5000, b"b", b"c" * 9000], "two": [b"d", b"e" * 6000, b"f"]}
     for most in (1, 2, 7, 4999, 5006, 20000):

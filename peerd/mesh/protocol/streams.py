@@ -64,16 +64,20 @@ class StreamTable:
         stream = self._up.get(host)
         if stream is None or stream.broken:
             return
-        body = cbor.encode(message)
+        body, flow = cbor.encode(message), flow or service
         if len(body) > limits.PEER_MESSAGE_BYTES:
             self._break(stream, f"a {service} message of {len(body)} bytes is too long to send")
-        elif stream.outgoing.backlog + len(body) > limits.STREAM_BACKLOG_BYTES:
+        elif (
+            stream.outgoing.backlog + len(body) > limits.STREAM_BACKLOG_BYTES
+            # Each flow is congested on its own, so several may hold a long message through no fault.
+            and stream.outgoing.flow(flow).backlog + len(body) > limits.STREAM_BACKLOG_BYTES
+        ):
             self._break(stream, "it takes messages more slowly than they are sent")
         else:
             counts = self.counts.get(service) or self.counts.setdefault(service, Counts())
             counts.messages_out += 1
             counts.bytes_out += len(body)
-            stream.send(flow or service, service.encode(), body)
+            stream.send(flow, service.encode(), body)
 
     def congested(self, host: HostId, flow: str) -> bool:
         stream = self._up.get(host)
