@@ -238,7 +238,7 @@ FLOW_SMALL_BYTES = 4 * KIB
 STREAM_FLOWS = 32
 # Unsent bytes in one flow at which its sender is asked to wait. On a slow route that comes sooner.
 STREAM_CONGESTED_BYTES = 256 * KIB
-# Unsent bytes at which the stream is reset: two of the largest messages, and some small ones.
+# Unsent bytes in one flow at which the stream is reset: two of the largest messages, and some small ones.
 STREAM_BACKLOG_BYTES = 2 * PEER_MESSAGE_BYTES + 8 * MIB
 # A stream outlives its route by this long, which is enough to redial, and keeps `down` within 4 s.
 STREAM_GRACE_SECONDS = 0.3

@@ -174,7 +174,7 @@ class Moves:
         def look() -> None:
             if move.op.done:
                 return
-            flowing = move.flowing or any(transfer.host for transfer in channel.outgoing.values())
+            flowing = move.flowing or any(transfer.is_moving for transfer in channel.outgoing.values())
             if flowing or not self._hosts.is_up(move.op.ask.argument):
                 self._watch(channel, move)
             else:

@@ -47,6 +47,8 @@ class Accounting:
         self.last_id = store.first_id
         self.tuples = 0
         self._account = self.budget.tuples
+        # Frees this many bytes that are only kept in case they are needed, or none. Returns whether it did.
+        self.free_spare: Callable[[int], bool] = lambda size: False
         # A long tuple that is about to be created, and its body, which was encoded in slices.
         self.encoded: tuple[Fields, Encoded] | None = None
 
@@ -65,7 +67,8 @@ class Accounting:
                 f"the space is at its limit of {quotas.tuples} tuples; take some, or raise --max-tuples"
             )
         more = weight + tuples * limits.TUPLE_OVERHEAD_BYTES
-        if more > 0 and self.budget.shared + more > quotas.bytes:
+        short = self.budget.shared + more - quotas.bytes
+        if more > 0 and short > 0 and not self.free_spare(short):
             raise self._account.full(more)
         if keep == "disk" and not self.store.writable:
             raise cannot_write()

@@ -21,6 +21,7 @@ def test_a_moved_sink_has_its_buffer_and_needs_the_old_host_no_more(scene):
     source, sink = scene.create(at="cb")
     values = list(range(600))
     scene.write("c", source, *values)
+    assert scene.run(5, lambda: not any(scene.c.node.space.internal.outgoing()))
     scene.call("b", "channel.move", end=sink, host="a")
     scene.b.die(power_cut=True)
     scene.write("c", source, "later")

@@ -117,3 +117,22 @@ def test_an_answer_resumes_at_a_full_host_that_keeps_being_offered_a_tuple():
         reply = chain.ask("b", "rd", pattern=["picture", ANY], host="a", timeout=2)
         chain.run(5)
     assert reply["ok"]
+
+
+def test_the_start_of_a_value_that_is_kept_gives_way_to_a_tuple():
+    chain = Chain(rate=40 * MBIT)
+    chain.b.device.quotas.bytes = 16 * MIB
+    chain.call("a", "out", tuple=photo(15 * MIB))
+    assert chain.ask("b", "rd", pattern=["photo", ANY], host="a", timeout=2.5)["error"] == "timeout"
+    chain.run(1)
+    assert chain.b.node.space.accounting.budget.links.used > 8 * MIB
+    chain.call("b", "out", tuple=photo(13 * MIB))
+
+
+def test_a_move_waits_for_a_large_value_of_its_buffer():
+    chain = Chain()
+    source, sink = chain.call("a", "channel.create", type="fifo")["ends"]
+    chain.call("a", "channel.write", end=source, value=bytes(MIB))
+    chain.call("a", "channel.move", end=sink, host="b")
+    chain.a.die()
+    assert chain.call("b", "channel.take", end=sink, timeout=5)["value"] == bytes(MIB)

@@ -50,6 +50,7 @@ class LargeReceiver:
         self._kept: dict[_Key, tuple[io.BytesIO, Timer]] = {}
         self._kept_bytes = 0
         self._in_use: _Arriving | None = None
+        accounting.free_spare = self._free
         self.handlers: Handlers = {
             messages.LARGE: self._offered,
             messages.LARGE_PIECE: self._piece,
@@ -90,16 +91,22 @@ class LargeReceiver:
         if len(self._arriving.get(host, ())) >= limits.HOST_ARRIVALS:
             raise Full("too many large values are arriving at once")
         if needs is not None:
-            # An offer that is declined anyway comes again, and must not cost the others their starts.
-            freeable = min(self._kept_bytes, max(self._memory.used - self._memory.reserve, 0))
-            self._accounting.check_room(needs[0] - freeable, needs[1])
-        while self._kept and not self._memory.fits(size + (needs[0] if needs else 0)):
-            self._take_kept(next(iter(self._kept)))
-        if needs is not None:
             self._accounting.check_room(*needs)
+        while self._kept and not self._memory.fits(size):
+            self._take_kept(next(iter(self._kept)))
         # One value always gets in, or two full hosts could wait for each other.
         if self._arriving and not self._memory.admits(size):
             raise self._memory.full(size)
+
+    def _free(self, size: int) -> bool:
+        """Drops no start in vain, since what is refused comes again and again."""
+        memory = self._memory
+        if size > min(self._kept_bytes, memory.used - memory.reserve):
+            return False
+        most = self._kept_bytes - size
+        while self._kept_bytes > most:
+            self._take_kept(next(iter(self._kept)))
+        return True
 
     def _piece(self, host: HostId, id: int, data: bytes) -> None:
         # `large.drop` travels in another flow, and can overtake the last pieces.

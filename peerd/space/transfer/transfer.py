@@ -71,6 +71,11 @@ class Transfer:
     def upload(self) -> Upload | None:
         return None if self.progress is None else self.progress.live_upload
 
+    @property
+    def is_moving(self) -> bool:
+        """True if it has a number, or an upload that has not been declined."""
+        return self.host is not None or (self.upload is not None and self.upload.refusal is None)
+
     def describe_progress(self) -> dict[str, int]:
         progress = self.progress
         if progress is None or progress.upload is None or not progress.upload.size:
