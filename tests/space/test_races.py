@@ -164,3 +164,12 @@ def test_a_request_that_changes_nothing_does_not_wait_for_another_clients_commit
     for done in commits:
         commit(done)
     assert stage.finish(behind)["ok"] and writing.position < behind.position
+
+
+def test_a_tuple_that_comes_back_with_an_age_from_a_lost_life_is_not_put_behind_all_later_ones(stage):
+    back = [1, "back", None, 2**62, ["t", "back"], ["disk", None, False, 0, None, None]]
+    for message in (["open", "take", 7], ["move", "take", 7, [back]]):
+        stage.a.node.space.receive(stage.b.device.id, message)
+    stage.world.run(1)
+    stage.ask("a", "out", tuple=["t", "later"])
+    assert stage.ask("a", "in", pattern=["t", ANY])["tuple"] == ["t", "back"]

@@ -185,7 +185,9 @@ class Receiver:
             return partial(self._hand_over, host, arrival.request, transfer)
         if arrival.kind == OUT:
             self._accounting.check_room(weight, traits.keep)
-        order = arrival.order if arrival.kind == BACK else None
+        # After this host was restored from a backup, its old ages can lie in the future.
+        is_back = arrival.kind == BACK and arrival.order <= self._accounting.last_id
+        order = arrival.order if is_back else None
         return partial(self._local.enter, self._accounting.create(fields, weight, traits, order))
 
     def _hand_over(self, host: HostId, request: int | None, transfer: Transfer) -> None:
