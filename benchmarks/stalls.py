@@ -162,6 +162,13 @@ def owner_goes(bench: Bench) -> None:
     wait_for(lambda: not bench.a.status()["tuples"], PATIENCE_SECONDS)
 
 
+def waiter_goes(bench: Bench) -> None:
+    bench.client.send([{"op": "in", "pattern": ["t", ANY]}] * CROWD)
+    bench.begin()
+    bench.client.wire.sock.shutdown(socket.SHUT_RDWR)
+    wait_for(lambda: not bench.a.stats()["waiters"], PATIENCE_SECONDS)
+
+
 def _meet(bench: Bench) -> Daemon:
     b = bench.start("b")
     b.call("out", tuple=["t", 0])
@@ -176,6 +183,13 @@ def _meet(bench: Bench) -> Daemon:
 
 def host_comes(bench: Bench) -> None:
     _meet(bench)
+
+
+def wake_remote_lookups(bench: Bench) -> None:
+    b = _meet(bench)
+    bench.begin()
+    b.call("out", tuple=["t", 1])
+    bench.client.expect("match", 2 * CROWD)
 
 
 def host_goes(bench: Bench) -> None:
@@ -225,7 +239,9 @@ SCENARIOS: dict[str, tuple[str, Callable[[Bench], None]]] = {
     "wake-readers": ("a tuple wakes 16,384 readers", wake_readers),
     "wake-lookups": ("a tuple passes 16,384 lookups", wake_lookups),
     "owner-goes": ("a client with 100,000 tuples goes", owner_goes),
+    "waiter-goes": ("a client with 16,384 takes goes", waiter_goes),
     "host-comes": ("a host comes to 16,384 lookups", host_comes),
+    "wake-remote": ("its tuple reaches those lookups", wake_remote_lookups),
     "host-goes": ("a host goes from 16,384 lookups", host_goes),
     "asker-goes": ("the asker of 16,384 lookups goes", asker_goes),
     "lookup-ends": ("a lookup of 100,000 tuples ends", lookup_ends),
