@@ -15,6 +15,12 @@ TUPLE_VALUES = 1024 * 1024
 VALUE_DEPTH_LEVELS = 64
 # Wildcards, lists and maps in one pattern: each is compiled, and walked once for each candidate.
 PATTERN_PARTS = 16384
+# A reply up to this size is encoded at once, and a longer one in runs of this size. A 64 KiB payload fits.
+VALUE_SHORT_BYTES = 72 * KIB
+# Of a long request, decoded in one step. Each byte may be a value, and a value takes over a microsecond.
+VALUE_WINDOW_BYTES = 4 * KIB
+# What a compiled pattern takes for each of its values, if that is a wildcard inside a list.
+PATTERN_PART_BYTES = 384
 # Hosts, groups, agents, gates, topics and keys.
 NAME_CHARS = 255
 # Longer than any device lives, and small enough for exact arithmetic on deadlines.
@@ -39,6 +45,15 @@ CLOCK_SLICE_ROUNDS = 3
 # The heap serves blocks up to this size, and keeps this much that is free, for the next bulk transfer.
 HEAP_BLOCK_BYTES = 4 * MIB
 HEAP_SPARE_BYTES = 16 * MIB
+# Resident memory is looked at this often, and freed memory is given back once this much may have gathered.
+HEAP_LOOK_SECONDS = 1.0
+HEAP_TRIM_BYTES = 4 * MIB
+# More than an idle daemon takes. One that starts with tuples cannot measure that.
+HEAP_IDLE_BYTES = 48 * MIB
+# For what no account covers: libraries that load late, the store's cache, the heap's spare.
+HEAP_UNCOUNTED_BYTES = 24 * MIB
+# However much memory is unexplained, tuples keep this much of `--max-bytes`, and a quarter of it.
+HEAP_LEAST_SPACE_BYTES = 8 * MIB
 # After a call in doubt is logged, others like it are only counted for this long.
 LOG_DOUBT_SECONDS = 5.0
 # At a clean stop: for the last messages to leave, and then for the disk.
@@ -137,6 +152,27 @@ FRAME_BYTES = 32 * MIB - 1
 FRAME_VALUES = TUPLE_VALUES + 4096
 # Every level of a value may be wrapped in `$literal`, and the request adds a few of its own.
 FRAME_DEPTH_LEVELS = 2 * VALUE_DEPTH_LEVELS + 16
+# A longer frame is decoded in slices.
+FRAME_SHORT_BYTES = 16 * KIB
+# What decoding a request may take even on a full host: the largest tuple in base64.
+FRAME_DECODED_BYTES = 24 * MIB
+# Requests that have decoded to more than this go on one at a time.
+FRAME_PARALLEL_BYTES = MIB
+# One read from a client, and one while the clients' account has no room.
+CLIENT_READ_BYTES = 256 * KIB
+CLIENT_TIGHT_READ_BYTES = 4 * KIB
+# Each client may hold this much of requests, and of replies, however little room there is.
+CLIENT_OWN_BYTES = FRAME_SHORT_BYTES
+# What a request or a reply that is held costs beside its bytes.
+CLIENT_MESSAGE_BYTES = 512
+# This far past the account's reserve, replies that would add to it become `full`.
+CLIENT_OVERDRAFT_BYTES = 16 * MIB
+# A client that holds memory has stalled once it moves less than this in the times below.
+CLIENT_PROGRESS_BYTES = 32 * KIB
+# While others lack room, its half-sent request is then refused. That loses nothing, so it can be soon.
+CLIENT_SENDING_STALL_SECONDS = 2.0
+# One that does not read its replies is disconnected.
+CLIENT_READING_STALL_SECONDS = 30.0
 # Unsent replies at which streams pause and no further request is read.
 CLIENT_BACKLOG_BYTES = 4 * MIB
 # Unsent replies at which a stream that cannot pause ends with `full`.

@@ -27,6 +27,16 @@ class _EveryTag(dict[int, Any]):
 
 _EVERY_TAG = _EveryTag()
 
+# What cbor2 raises for bad input.
+FAULTS = (cbor2.CBORError, ValueError, TypeError, OverflowError)
+
+
+def decoder(stream: io.BytesIO) -> cbor2.CBORDecoder:
+    """Reads one item after another, by the rules of `decode`."""
+    return cbor2.CBORDecoder(
+        stream, semantic_decoders=_EVERY_TAG, max_depth=limits.FRAME_DEPTH_LEVELS, allow_duplicate_keys=False
+    )
+
 
 def decode(data: bytes, most_values: int = limits.FRAME_VALUES) -> Value:
     """One CBOR item. The caller checks its types; a tag comes back as a `Refused`, which no check passes."""
@@ -40,7 +50,7 @@ def decode(data: bytes, most_values: int = limits.FRAME_VALUES) -> Value:
             max_depth=limits.FRAME_DEPTH_LEVELS,
             allow_duplicate_keys=False,
         )
-    except (cbor2.CBORError, ValueError, TypeError, OverflowError) as error:
+    except FAULTS as error:
         if "depth" in str(error):
             raise TooLarge(f"lists and maps are nested more than {limits.VALUE_DEPTH_LEVELS} deep") from None
         cause = f": {error.__cause__}" if error.__cause__ else ""

@@ -28,7 +28,7 @@ def _unique_keys(pairs: list[tuple[str, Value]]) -> Value:
     raise BadRequest(f"malformed JSON: the key {brief(key)} appears twice in one object")
 
 
-_DECODER = json.JSONDecoder(object_pairs_hook=_unique_keys)
+DECODER = json.JSONDecoder(object_pairs_hook=_unique_keys)
 _ENCODER = json.JSONEncoder(ensure_ascii=False, allow_nan=False, check_circular=False)
 
 
@@ -40,8 +40,8 @@ def decode(text: str, *, trusted: bool = False) -> Value:
     if len(text) > limits.FRAME_VALUES and not trusted:
         _count_items(text)
     try:
-        item = _DECODER.decode(text)
-        return _read_bytes(item) if "$" in text or "\\u0024" in text else item
+        item = DECODER.decode(text)
+        return read_bytes(item) if "$" in text or "\\u0024" in text else item
     except PeerdError:
         raise
     except json.JSONDecodeError as error:
@@ -76,23 +76,23 @@ def _count_items(text: str) -> None:
     raise TooLarge(f"a message holds at most {limits.TUPLE_VALUES} values; pack long arrays as bytes")
 
 
-def _read_bytes(item: Value, plain: bool = False) -> Value:
+def read_bytes(item: Value, plain: bool = False) -> Value:
     """The wire value, or with `plain` the value itself. Each part is visited once."""
     if type(item) is list:
-        return [_read_bytes(part, plain) if type(part) in _CONTAINERS else part for part in item]
+        return [read_bytes(part, plain) if type(part) in _CONTAINERS else part for part in item]
     if type(item) is not dict:
         return item
     if "$literal" in item:
         value = item["$literal"]
         if len(item) == 2 and item.get("$bytes") is True and type(value) is dict:
-            value = {key: _read_bytes(part, True) for key, part in value.items()}
+            value = {key: read_bytes(part, True) for key, part in value.items()}
         elif len(item) != 1:
             return Refused("$literal must be the only key of its map")
         return value if plain else {"$literal": value}
     if plain and "$any" in item:
         return Refused("a wildcard cannot stand inside $literal")
     if "$bytes" not in item:
-        return {key: _read_bytes(part, plain) for key, part in item.items()}
+        return {key: read_bytes(part, plain) for key, part in item.items()}
     if len(item) != 1:
         return Refused("$bytes must be the only key of its map; wrap other data in $literal")
     try:

@@ -38,6 +38,8 @@ _INDEX_INNER_BYTES = _INDEX_FIELD_BYTES + 128
 _INDEXED_ITEMS = 32
 _TUPLE_BYTES = VALUE_BYTES + LIST_BYTES
 
+_CONTAINERS = frozenset((list, dict))
+
 # The types a wildcard can name. `float` is any number, since JSON cannot tell 1 from 1.0.
 TYPES: dict[str, tuple[type, ...]] = {
     "bool": (bool,),
@@ -272,10 +274,7 @@ def write_value(value: Value) -> Value:
     """The wire form of a value. It shares the parts that need no protection."""
     kind = type(value)
     if kind is list:
-        for item in value:
-            if type(item) is list or type(item) is dict:
-                break
-        else:
+        if _CONTAINERS.isdisjoint(map(type, value)):
             return value
         items: Any = enumerate(value)
     elif kind is dict:
