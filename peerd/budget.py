@@ -18,10 +18,11 @@ from peerd.ports import Clock
 class RoomRequest:
     """A place in an account's queue."""
 
-    __slots__ = ("_account", "action", "size")
+    __slots__ = ("_account", "action", "size", "strict")
 
-    def __init__(self, account: Account, size: int, action: Callable[[], object]) -> None:
+    def __init__(self, account: Account, size: int, action: Callable[[], object], strict: bool) -> None:
         self._account = account
+        self.strict = strict
         self.size = size
         self.action: Callable[[], object] | None = action
 
@@ -42,7 +43,7 @@ class Account:
         self.name = name
         self.advice = advice  # how a user makes it smaller
         self.reserve = reserve
-        self._divisor = divisor  # 2 if it may take only half of the shared bytes
+        self._divisor = divisor  # it may take only one part in so many of the shared bytes
         self.used = 0
         self.queue: deque[RoomRequest] = deque()
 
@@ -83,12 +84,12 @@ class Account:
         if budget.awaited:
             budget.wake()
 
-    def when_room(self, size: int, action: Callable[[], object]) -> RoomRequest:
+    def when_room(self, size: int, action: Callable[[], object], *, strict: bool = False) -> RoomRequest:
         """Runs `action` in a later turn, once the account `admits` the size. The oldest request goes first.
 
-        Nothing is set aside: the action charges what it uses before it returns.
+        If `strict`, the size must fit. Nothing is set aside: the action charges what it uses.
         """
-        request = RoomRequest(self, size, action)
+        request = RoomRequest(self, size, action, strict)
         self.queue.append(request)
         self.budget.awaited = True
         self.budget.wake()
@@ -97,6 +98,7 @@ class Account:
     def full(self, size: int = 0) -> Full:
         """The refusal of `size` more bytes, which says where the memory went."""
         budget = self.budget
+        budget.refusals += 1
         most = budget.quotas.bytes
         if size > self.reserve + most // self._divisor:
             return Full(
@@ -108,7 +110,7 @@ class Account:
         else:
             ranked = sorted(budget.accounts, key=lambda account: account.reserve - account.used)
             largest = ranked[:1] + [other for other in ranked[1:3] if other.used - other.reserve > most // 10]
-        held = ", ".join(f"{account.name} hold {_amount(account.used)}" for account in largest)
+        held = ", ".join(f"{_amount(account.used)} in {account.name}" for account in largest)
         return Full(
             f"no memory is left for {self.name} under the limit of {most} bytes: {held}; "
             f"{largest[0].advice}, or raise --max-bytes"
@@ -121,6 +123,7 @@ class Budget:
         self._clock = clock
         self.shared = 0  # what the accounts use beyond their reserves
         self.awaited = False  # some account may have a queue
+        self.refusals = 0
         self._waking = False
         minutes = round(limits.OUT_KEY_SECONDS / 60)
         self.tuples = Account(self, "tuples", "take some tuples")
@@ -137,9 +140,13 @@ class Budget:
             self, "channels", "end some waiting writes and takes", limits.RESERVE_CHANNELS_BYTES, 2
         )
         self.clients = Account(
-            self, "clients", "let clients read their replies", limits.RESERVE_CLIENTS_BYTES, 2
+            self, "clients", "let clients read their replies", limits.RESERVE_CLIENTS_BYTES, 4
         )
         self.links = Account(self, "links", "wait for other hosts", limits.RESERVE_LINKS_BYTES, 2)
+        self.heap = Account(self, "heap", "take the oldest tuples or restart the daemon")
+        # The daemon measures its heap again before the shared bytes grow past the mark.
+        self.growth_mark = 0
+        self.on_growth: Callable[[int], object] | None = None
         self.accounts = [value for value in vars(self).values() if isinstance(value, Account)]
 
     @staticmethod
@@ -163,7 +170,7 @@ class Budget:
         self._waking = False
         for account in self.accounts:
             queue = account.queue
-            if queue and account.admits(queue[0].size):
+            if queue and (account.fits if queue[0].strict else account.admits)(queue[0].size):
                 request = queue.popleft()
                 action, request.action = request.action, None
                 assert action is not None

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from peerd import limits
 from peerd.api.ops import RequestId
+from peerd.data.long.runs import SHORT, size
 from peerd.errors import Cancelled, Full, PeerdError
 from peerd.ports import Action, Stop, Timer
 
@@ -20,7 +21,20 @@ def error_reply(id: RequestId, error: PeerdError) -> dict[str, Any]:
 
 
 class SessionCall:
-    __slots__ = ("client", "done", "id", "on_stop", "once", "op", "refusal", "size", "slot", "stops", "timer")
+    __slots__ = (
+        "client",
+        "done",
+        "id",
+        "on_stop",
+        "once",
+        "op",
+        "refusal",
+        "remote",
+        "size",
+        "slot",
+        "stops",
+        "timer",
+    )
 
     def __init__(self, session: Session, op: str, id: RequestId, once: bool) -> None:
         self.client = session
@@ -31,13 +45,14 @@ class SessionCall:
         self.on_stop: Callable[[Stop], None] | None = None
         # The rest matters only if the handler leaves the call open.
         self.size = 0
+        self.remote = False  # its results may come from other hosts, and so be new to this one's memory
         self.timer: Timer | None = None
         self.stops: tuple[Stop, ...] = ()
         self.refusal: PeerdError | None = None  # what to answer in place of `cancelled`
 
     @property
     def congested(self) -> bool:
-        return self.client.output.bytes > limits.CLIENT_BACKLOG_BYTES
+        return self.client.is_congested()
 
     def when_drained(self, action: Callable[[], object]) -> None:
         self.client.when_drained(action)
@@ -46,20 +61,28 @@ class SessionCall:
         self, fields: dict[str, Any], undo: Action | None = None, written: Action | None = None
     ) -> None:
         session = self.client
-        if (
-            self.done
-            or session.closed
-            or (session.output.bytes > limits.CLIENT_BEHIND_BYTES and "tuple" in fields)
-        ):
+        refusal = None
+        if (session.output.bytes > SHORT or self.remote) and "tuple" in fields:
+            refusal = self._refuse(fields)
+        if self.done or session.closed or refusal is not None:
             if undo is not None:
                 session.clock.call_soon(undo)
-            self.fail(_behind())
+            self.fail(refusal or _behind())
             return
         self.done = True
         message = {"id": self.id, "ok": True, **fields}
         self.slot = session.send(self._addressed(message) if "id" in fields else message, undo, written)
         if self.size:
             session.forget(self)
+
+    def _refuse(self, fields: dict[str, Any]) -> Full | None:
+        """The error to send in place of a result for which there is no room."""
+        unsent, buffers = self.client.output.bytes, self.client.buffers
+        if unsent > limits.CLIENT_BEHIND_BYTES:
+            return _behind()
+        if buffers.overdrawn and (unsent > SHORT or size(fields) > SHORT):
+            return buffers.account.full()
+        return None
 
     def _addressed(self, message: dict[str, Any]) -> dict[str, Any]:
         """A host has an `id` too. The request's comes first, or the client could not place the message."""
@@ -88,12 +111,13 @@ class SessionCall:
     def event(self, name: str, fields: dict[str, Any]) -> None:
         if self.done:
             return
-        if self.client.output.bytes <= limits.CLIENT_BEHIND_BYTES:
+        refusal = self._refuse(fields) if self.client.output.bytes > SHORT or self.remote else None
+        if refusal is None:
             self.client.send(self._addressed({"id": None, "event": name, **fields}))
             return
         if self.on_stop is not None and "cancelled" not in self.stops:
             self.client.clock.call_soon(partial(self.on_stop, "cancelled"))
-        self.fail(_behind())
+        self.fail(refusal)
 
     def stop(self, reason: Stop) -> None:
         if not self.done and reason not in self.stops and self.on_stop is not None:

@@ -7,35 +7,28 @@ rest of it is skipped without being kept, so the connection goes on.
 from __future__ import annotations
 
 import codecs
+import itertools
 import re
 import struct
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, Protocol
 
 from peerd import limits
+from peerd.api.frames import Frame, PartialFrame, frame_too_long
 from peerd.data import cbor, jsontext
-from peerd.errors import BadRequest, PeerdError, TooLarge
-
-# Enough of a broken frame to look for its id in.
-_HEAD_BYTES = 512
+from peerd.data.long import cbor as long_cbor
+from peerd.data.long import jsontext as long_json
+from peerd.data.long.runs import SHORT, Piece, Steps
+from peerd.data.long.source import Tally
+from peerd.errors import BadRequest, PeerdError
 
 # The commonest reply needs no encoder.
 _PLAIN_OK = struct.Struct(">9sI4s").pack
 
 
-class Oversize(NamedTuple):
-    """The start of a frame that is too long."""
-
-    head: bytes
-
-
-Frame = bytes | Oversize
-
-
-def frame_too_long() -> TooLarge:
-    return TooLarge(f"a request takes at most {limits.FRAME_BYTES} bytes; split the data into several tuples")
-
-
 class Framing(Protocol):
+    partial: PartialFrame
+
     def feed(self, data: bytes) -> list[Frame]: ...
 
     def finish(self) -> list[Frame]:
@@ -43,40 +36,71 @@ class Framing(Protocol):
 
     def decode(self, frame: bytes) -> Any: ...
 
+    def decode_long(self, chunks: Iterator[bytes], tally: Tally) -> Steps[Any]: ...
+
     def guess_id(self, frame: bytes) -> Any:
         """The id of a frame that cannot be decoded, if it stands first or plainly; otherwise None."""
 
     def encode(self, message: dict[str, Any]) -> bytes: ...
+
+    def encode_long(self, message: dict[str, Any]) -> Iterator[Piece]:
+        """The same bytes, made as they are asked for. The last piece is not empty."""
+
+
+def gathered(pieces: Iterator[Piece]) -> Iterator[Piece]:
+    """Joins small pieces, so that each write is worth its call."""
+    small: list[Piece] = []
+    size = 0
+    for piece in pieces:
+        large = len(piece) > SHORT // 2
+        if size and (large or size > SHORT // 2):
+            yield b"".join(small)
+            small, size = [], 0
+        if piece and not large:
+            small.append(piece)
+            size += len(piece)
+        yield piece if large else b""
+    if size:
+        yield b"".join(small)
+
+
+def measured(encode: Callable[[], Iterator[Piece]]) -> Generator[Piece, None, tuple[int, Iterator[Piece]]]:
+    """The length of an encoding, and its pieces. Unless they take little memory, they are made twice."""
+    kept: list[Piece] = []
+    length = copied = 0
+    for piece in encode():
+        length += len(piece)
+        copied += len(piece) if type(piece) is bytes else 0
+        if copied <= SHORT:
+            kept.append(piece)
+        yield b""
+    return length, iter(kept) if copied <= SHORT else encode()
 
 
 class JsonLines:
     _ID = re.compile(rb'\{(?:\s*"op"\s*:\s*"[\w.]*"\s*,)?\s*"id"\s*:\s*(-?\d{1,18}|"[\w .:-]{0,255}")\s*[,}]')
 
     def __init__(self) -> None:
-        self._partial = bytearray()
-        self._skipping = False
+        self.partial = PartialFrame()
 
     def feed(self, data: bytes) -> list[Frame]:
-        *lines, rest = data.split(b"\n")
-        frames: list[Frame] = []
+        # Looking for a byte is far quicker than splitting.
+        *lines, rest = data.split(b"\n") if 10 in data else (data,)
+        frames: list[Any] = []
+        partial = self.partial
         for line in lines:
-            if self._partial or self._skipping:
-                self._extend(line, frames)
-                line, self._skipping = bytes(self._partial), False
-                self._partial.clear()
-            if line.removeprefix(codecs.BOM_UTF8).strip():
+            if partial.size or partial.skipping:
+                frames += partial.add(line)
+                frames += partial.take()
+            else:
                 frames.append(line)
-        self._extend(rest, frames)
-        return frames
-
-    def _extend(self, part: bytes, frames: list[Frame]) -> None:
-        if self._skipping:
-            return
-        self._partial += part
-        if len(self._partial) > limits.FRAME_BYTES:
-            frames.append(Oversize(bytes(self._partial[:_HEAD_BYTES])))
-            self._partial.clear()
-            self._skipping = True
+        if rest:
+            frames += partial.add(rest)
+        return [
+            frame
+            for frame in frames
+            if type(frame) is not bytes or frame.removeprefix(codecs.BOM_UTF8).strip()
+        ]
 
     def finish(self) -> list[Frame]:
         return self.feed(b"\n")
@@ -88,8 +112,10 @@ class JsonLines:
             raise BadRequest(f"malformed JSON: byte {error.start + 1} is not UTF-8") from None
         return jsontext.decode(text)
 
+    decode_long = staticmethod(long_json.decode)
+
     def guess_id(self, frame: bytes) -> Any:
-        found = self._ID.match(frame[:_HEAD_BYTES].removeprefix(codecs.BOM_UTF8).lstrip())
+        found = self._ID.match(frame.removeprefix(codecs.BOM_UTF8).lstrip())
         try:
             return None if found is None else jsontext.decode(found[1].decode())
         except PeerdError:
@@ -98,51 +124,56 @@ class JsonLines:
     def encode(self, message: dict[str, Any]) -> bytes:
         return (jsontext.encode(message) + "\n").encode()
 
+    def encode_long(self, message: dict[str, Any]) -> Iterator[Piece]:
+        return gathered(itertools.chain(long_json.pieces(message), [b"\n"]))
+
 
 class CborFrames:
     def __init__(self) -> None:
-        self._partial = bytearray()
-        self._needed = 0  # the length that `_partial` must reach before it is worth a look
-        self._skipping = 0
+        self.partial = PartialFrame()
+        self._start = b""  # part of a length
+        self._missing = 0  # of the frame in `partial`
 
     def feed(self, data: bytes) -> list[Frame]:
-        if self._skipping:
-            skipped = min(self._skipping, len(data))
-            self._skipping -= skipped
-            data = data[skipped:]
-        if self._partial:
-            self._partial += data
-            if len(self._partial) < self._needed:
-                return []
-            data = bytes(self._partial)
-            self._partial.clear()
         frames: list[Frame] = []
-        start, size = 0, len(data)
-        self._needed = 4
+        start = 0
+        if self._missing:
+            start = min(self._missing, len(data))
+            self._missing -= start
+            frames += self.partial.add(data[:start])
+            if not self._missing:
+                frames += self.partial.take()
+        elif self._start:
+            data, self._start = self._start + data, b""
+        size = len(data)
         while start + 4 <= size:
             length = int.from_bytes(data[start : start + 4])
             end = start + 4 + length
-            if length > limits.FRAME_BYTES:
-                frames.append(Oversize(data[start + 4 : start + 4 + _HEAD_BYTES]))
-                self._skipping = max(end - size, 0)
-            elif end <= size:
+            if end <= size:
                 frames.append(data[start + 4 : end])
             else:
-                self._needed = 4 + length
-                break
+                self._missing = end - size
+                frames += self.partial.add(data[start + 4 :])
+                if length > limits.FRAME_BYTES:
+                    frames += self.partial.refuse(frame_too_long())
             start = end
         if start < size:
-            self._partial += memoryview(data)[start:]
+            self._start = data[start:]
         return frames
 
     def finish(self) -> list[Frame]:
+        cut = self._start or (self._missing and not self.partial.skipping)
+        self._start, self._missing = b"", 0
+        self.partial.take()
         # No item is empty, so this is answered as a malformed frame.
-        return [b""] if self._partial else []
+        return [b""] if cut else []
 
     def decode(self, frame: bytes) -> Any:
         if not frame:
             raise BadRequest("malformed CBOR: the frame is empty, or ends before its stated length")
         return cbor.decode(frame)
+
+    decode_long = staticmethod(long_cbor.decode)
 
     def guess_id(self, frame: bytes) -> Any:
         # A map whose first key is "id", followed by an integer or short text.
@@ -161,3 +192,7 @@ class CborFrames:
             return _PLAIN_OK(b"\0\0\0\x0d\xa2\x62id\x1a", id, b"\x62ok\xf5")
         body = cbor.encode(message)
         return len(body).to_bytes(4) + body
+
+    def encode_long(self, message: dict[str, Any]) -> Iterator[Piece]:
+        length, pieces = yield from measured(lambda: long_cbor.pieces(message))
+        yield from gathered(itertools.chain([length.to_bytes(4)], pieces))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from random import Random
 
+from peerd.api.buffers import Buffers
 from peerd.api.doubt_log import DoubtLog
 from peerd.api.framing import Framing
 from peerd.api.host_ops import HostOps, Platform
@@ -51,7 +52,7 @@ class Node:
         self.reader = Requests()
         self.doubts = DoubtLog(clock)
         self.open_calls = 0
-        self._open_bytes = 0
+        self.buffers = Buffers(self.budget, clock)
         self._marked: dict[Session, None] = {}
         self._will_settle = False
         self._changes = -1  # the store's count when the present batch of requests began
@@ -75,18 +76,18 @@ class Node:
     def admit(self, size: int) -> Full | None:
         """Counts a request that stays open. Returns the error to end it with, if there are too many."""
         self.open_calls += 1
-        self._open_bytes += size
+        waiters = self.budget.waiters
+        admitted = waiters.admits(size)
+        waiters.charge(size)
         if self.open_calls > self.quotas.waiters:
             return Full(
                 f"{self.quotas.waiters} requests are waiting already; end some, or raise --max-waiters"
             )
-        if self._open_bytes > self.quotas.bytes // 2 and self.open_calls > 1:
-            return Full("the waiting requests hold too much memory; end some, or raise --max-bytes")
-        return None
+        return None if admitted else waiters.full()
 
     def dismiss(self, size: int) -> None:
         self.open_calls -= 1
-        self._open_bytes -= size
+        self.budget.waiters.release(size)
 
     def begin(self) -> None:
         """The caller will call `settle`, so nothing need be scheduled for it."""

@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from peerd import limits
-from peerd.api.framing import Frame, Framing, Oversize, frame_too_long
+from peerd.api.frames import HEAD_BYTES, LongFrame, RefusedFrame
+from peerd.api.framing import Framing
 from peerd.api.ops import OPS, RequestId, read_id, unknown_op
+from peerd.budget import Account
+from peerd.data.long import cbor as long_cbor
+from peerd.data.long.runs import Steps, check_tuple, measure
+from peerd.data.long.source import Tally
+from peerd.data.patterns import Pattern
 from peerd.data.values import brief
 from peerd.errors import BadRequest, PeerdError
+from peerd.space.entry import Fields
 from peerd.space.ops import in_and_rd
 from peerd.sync import offers
 
 # The op's name, its fields, and its timeout.
 Request = tuple[str, dict[str, Any], float | None]
+Read = tuple[RequestId, Request | PeerdError]
 
 # The ops whose fields are compiled. Nothing changes the result, so a repeated request can use it again.
 _PREPARE: dict[str, Callable[[dict[str, Any]], None]] = {
@@ -35,9 +44,9 @@ class Requests:
     def __init__(self) -> None:
         self._known: dict[bytes, Request] = {}
 
-    def read(self, framing: Framing, frame: Frame, is_cbor: bool) -> tuple[RequestId, Request | PeerdError]:
-        if isinstance(frame, Oversize):
-            return _guess_id(framing, frame.head), frame_too_long()
+    def read(self, framing: Framing, frame: bytes | RefusedFrame, is_cbor: bool) -> Read:
+        if isinstance(frame, RefusedFrame):
+            return _guess_id(framing, frame.head), frame.error
         rest = None
         if is_cbor and 9 < len(frame) <= limits.REPEAT_REQUEST_BYTES and frame[1:4] == _ID_FIRST:
             end = _ID_ENDS.get(frame[4])
@@ -47,34 +56,106 @@ class Requests:
                     return int.from_bytes(frame[5:end]), self._known[rest]
         try:
             message = framing.decode(frame)
-            if type(message) is not dict:
-                raise BadRequest(
-                    f'a request is a map such as {{"id": 1, "op": "status"}}, not {brief(message)}'
-                )
-            id = message.pop("id", None)
-            if id is not None and (type(id) is not int or not 0 <= id < 1 << 62):
-                id = read_id(id)
         except PeerdError as error:
-            return _guess_id(framing, frame), error
-        try:
-            name = message.pop("op", None)
-            if type(name) is not str or name not in OPS:
-                raise unknown_op(name)
-            fields = OPS[name].read(name, message)
-            request = name, fields, fields.pop("timeout", None)
-            if name in _PREPARE:
-                _PREPARE[name](fields)
-                if rest is not None:
-                    if len(self._known) >= limits.REPEAT_REQUESTS:
-                        self._known.clear()
-                    self._known[rest] = request
-        except PeerdError as error:
-            return id, error
+            return _guess_id(framing, frame), _detached(error)
+        id, request = _check(framing, message, frame)
+        if rest is not None and not isinstance(request, PeerdError) and request[0] in _PREPARE:
+            if len(self._known) >= limits.REPEAT_REQUESTS:
+                self._known.clear()
+            self._known[rest] = request
         return id, request
+
+
+def _check(framing: Framing, message: Any, head: bytes) -> Read:
+    try:
+        if type(message) is not dict:
+            raise BadRequest(f'a request is a map such as {{"id": 1, "op": "status"}}, not {brief(message)}')
+        id = message.pop("id", None)
+        if id is not None and (type(id) is not int or not 0 <= id < 1 << 62):
+            id = read_id(id)
+    except PeerdError as error:
+        return _guess_id(framing, head), _detached(error)
+    try:
+        name = message.pop("op", None)
+        if type(name) is not str or name not in OPS:
+            raise unknown_op(name)
+        fields = OPS[name].read(name, message)
+        request = name, fields, fields.pop("timeout", None)
+        if name in _PREPARE:
+            _PREPARE[name](fields)
+    except PeerdError as error:
+        return id, _detached(error)
+    return id, request
+
+
+class LongRequest:
+    """A long frame that is being read in steps. The tuple of an `out` is also checked and encoded so."""
+
+    def __init__(self, framing: Framing, frame: LongFrame, tuples: Account) -> None:
+        self._framing = framing
+        self._head = frame.head
+        self.tally = Tally()
+        self.encoded: tuple[Fields, bytes] | None = None  # the tuple, and its body for the store
+        self._steps = self._read(frame, tuples)
+
+    def step(self) -> Read | None:
+        try:
+            next(self._steps)
+        except StopIteration as end:
+            read: Read = end.value
+            return read
+        return None
+
+    def refuse(self, error: PeerdError) -> Read:
+        self._steps.close()
+        return _guess_id(self._framing, self._head), error
+
+    def _read(self, frame: LongFrame, tuples: Account) -> Steps[Read]:
+        try:
+            message = yield from self._framing.decode_long(frame.drain(), self.tally)
+        except PeerdError as error:
+            return _guess_id(self._framing, self._head), _detached(error)
+        id, request = _check(self._framing, message, self._head)
+        if isinstance(request, PeerdError) or request[0] != "out":
+            return id, request
+        fields = request[1]
+        if type(fields["tuple"]) is not list or not fields["tuple"]:
+            return id, request
+        try:
+            checked = fields["tuple"] = yield from check_tuple(fields["tuple"])
+        except PeerdError as error:
+            return id, _detached(error)
+        # Its own decoding is still charged, so there is more room than there seems to be.
+        if fields.get("keep", "disk") == "disk" and checked.weight <= tuples.room() + self.tally.memory:
+            body = io.BytesIO()
+            for piece in long_cbor.pieces(checked.fields):
+                body.write(piece)
+                yield
+            self.encoded = checked.fields, body.getvalue()
+        return id, request
+
+
+def waiting_memory(fields: dict[str, Any]) -> int:
+    """What a request takes while it waits. Its tuple, offers or lookup are charged where they are kept."""
+    memory = limits.WAITER_OVERHEAD_BYTES
+    if "want" in fields:
+        pattern: Pattern = fields["want"].pattern
+        guard = len(pattern.where) if type(pattern.where) is str else 0
+        parts = min(pattern.cost - guard, limits.PATTERN_PARTS)
+        return memory + pattern.weight + parts * limits.PATTERN_PART_BYTES + guard * limits.GUARD_CHAR_BYTES
+    if "value" in fields or "out" in fields:
+        return memory + measure(fields.get("value") or fields.get("out"))[1]
+    return memory
+
+
+def _detached(error: PeerdError) -> PeerdError:
+    """Its traceback would hold the whole request in a cycle, until a full garbage collection."""
+    error.__traceback__ = error.__context__ = error.__cause__ = None
+    return error
 
 
 def _guess_id(framing: Framing, frame: bytes) -> RequestId:
     try:
-        return read_id(framing.guess_id(frame))
+        return read_id(framing.guess_id(frame[:HEAD_BYTES]))
     except PeerdError:
         return None

@@ -20,12 +20,12 @@ from peerd.api.http.access import too_many_clients
 from peerd.api.node import Node
 from peerd.api.session import Session
 from peerd.daemon.acceptor import Acceptor
+from peerd.daemon.heap import Heap
 from peerd.daemon.web import Web
 from peerd.errors import BadRequest, Full, PeerdError
 
-_READ_BYTES = 256 * limits.KIB
 # One for all clients: allocating this much for each read costs more than the read.
-_buffer = memoryview(bytearray(_READ_BYTES))
+_buffer = memoryview(bytearray(limits.CLIENT_READ_BYTES))
 _JSON_STARTS = b"{ \t\r\n" + codecs.BOM_UTF8[:1]
 # Between `peerctl web` and its daemon alone: no part of the public protocol.
 _LOAN_START = b"\2"
@@ -40,8 +40,10 @@ class Server:
         # Connected, and yet to send the byte that picks their framing. Oldest first.
         self._silent: dict[socket.socket, None] = {}
         self._acceptor = Acceptor(listener, self._accepted)
+        self._heap = Heap(node.budget)
 
     def close(self) -> None:
+        self._heap.close()
         self._acceptor.close()
         self._web.close()
         for sock in list(self._silent):
@@ -121,7 +123,7 @@ class _Connection:
 
     def read(self) -> None:
         try:
-            data = _buffer[: self._sock.recv_into(_buffer)].tobytes()
+            data = _buffer[: self._sock.recv_into(_buffer, self.session.read_bytes)].tobytes()
         except BlockingIOError:
             return
         except OSError:
@@ -160,7 +162,7 @@ class _Connection:
         rest = []
         with contextlib.suppress(OSError):
             self._sock.shutdown(socket.SHUT_RD)
-            while data := self._sock.recv(_READ_BYTES):
+            while data := self._sock.recv(limits.CLIENT_READ_BYTES):
                 rest.append(data)
         self.session.lost(b"".join(rest))
 

@@ -67,7 +67,10 @@ class Accounting:
                 f"the space is at its limit of {quotas.tuples} tuples; take some, or raise --max-tuples"
             )
         more = weight + tuples * limits.TUPLE_OVERHEAD_BYTES
-        short = self.budget.shared + more - quotas.bytes
+        budget = self.budget
+        if budget.shared + more > budget.growth_mark and budget.on_growth is not None:
+            budget.on_growth(more)
+        short = budget.shared + more - quotas.bytes
         if more > 0 and short > 0 and not self.free_spare(short):
             raise self._account.full(more)
         if keep == "disk" and not self.store.writable:

@@ -49,7 +49,7 @@ def test_a_refusal_names_what_holds_the_memory():
     budget, _ = make(16 * MIB)
     budget.keys.charge(12 * MIB)
     budget.tuples.charge(5 * MIB)
-    with pytest.raises(Full, match=r"keys hold 12\.0 MiB, tuples hold 5\.0 MiB; wait, .*--max-bytes"):
+    with pytest.raises(Full, match=r"12\.0 MiB in keys, 5\.0 MiB in tuples; wait, .*--max-bytes"):
         budget.tuples.check(100)
     with pytest.raises(Full, match=r"needs 17\.0 MiB"):
         budget.tuples.check(17 * MIB)

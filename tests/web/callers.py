@@ -75,6 +75,7 @@ class Caller:
 class WebSocket:
     def __init__(self, sock, headers):
         self.sock, self.file = sock, sock.makefile("rb")
+        self._fragments = []
         headers = {
             "Host": "127.0.0.1",
             "Connection": "Upgrade",
@@ -99,10 +100,21 @@ class WebSocket:
         )
 
     def receive_frame(self):
+        """The opcode and payload of a control frame, or of a message joined from its fragments."""
+        while True:
+            first, payload = self._receive_fragment()
+            if first & 8:
+                return first & 15, payload
+            self._fragments.append((first & 15, payload))
+            if first & 0x80:
+                fragments, self._fragments = self._fragments, []
+                return fragments[0][0], b"".join(payload for _, payload in fragments)
+
+    def _receive_fragment(self):
         first, size = self.file.read(2)
         if size >= 126:
             size = int.from_bytes(self.file.read(2 if size == 126 else 8))
-        return first & 15, self.file.read(size)
+        return first, self.file.read(size)
 
     def receive(self, binary=False):
         opcode, payload = self.receive_frame()

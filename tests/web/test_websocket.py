@@ -71,7 +71,7 @@ def test_a_client_that_stops_reading_is_held_back_and_then_gets_everything(host,
 
 def test_a_message_past_the_limit_closes_the_connection_with_1009(caller):
     with caller.websocket() as socket:
-        socket.sock.sendall(socket.frame(2, bytes(limits.FRAME_BYTES + 2))[:1000])
+        socket.sock.sendall(socket.frame(2, bytes(limits.FRAME_BYTES + 1)))
         assert socket.receive_frame() == (8, (1009).to_bytes(2))
 
 

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import asyncio
+from collections.abc import Iterator
 from typing import Any
 
 from aiohttp import web
 
 from peerd import limits
-from peerd.api.framing import Frame, JsonLines, frame_too_long
+from peerd.api.frames import Frame, PartialFrame, frame_too_long
+from peerd.api.framing import JsonLines, measured
 from peerd.api.http.replies import STATUSES
 from peerd.api.http.transport import Outlet, Transport
 from peerd.api.node import Node
 from peerd.api.session import Session
+from peerd.data.long.runs import Piece, Steps
+from peerd.data.long.source import Tally
 from peerd.data.values import brief
 from peerd.errors import BadRequest
 
@@ -24,18 +28,29 @@ class _OneRequest:
 
     def __init__(self, op: str) -> None:
         self._op = op
-        self.event_bytes = 0
+        self.partial = PartialFrame()
+        self.whole = False  # the body has ended
+        self.has_events = False
         self.final_bytes = 0
         self.status = 200
 
     def feed(self, data: bytes) -> list[Frame]:
-        return [data] if data else []
+        if not self.whole:
+            return self.partial.add(data)
+        self.whole = False
+        frames = self.partial.take()
+        return [b"{}"] if frames and isinstance(frames[0], bytes) and not frames[0].strip() else frames
 
     def finish(self) -> list[Frame]:
         return []
 
     def decode(self, frame: bytes) -> Any:
-        fields = _JSON.decode(frame)
+        return self._check(_JSON.decode(frame))
+
+    def decode_long(self, chunks: Iterator[bytes], tally: Tally) -> Steps[Any]:
+        return self._check((yield from _JSON.decode_long(chunks, tally)))
+
+    def _check(self, fields: Any) -> Any:
         if type(fields) is not dict:
             raise BadRequest(f"the body is a JSON object of the op's fields, not {brief(fields)}")
         if fields.setdefault("op", self._op) != self._op:
@@ -50,16 +65,26 @@ class _OneRequest:
         return None
 
     def encode(self, message: dict[str, Any]) -> bytes:
-        line = _JSON.encode(
-            {key: value for key, value in message.items() if key != "id" or value is not None}
-        )
+        line = _JSON.encode(self._note(message))
+        if "ok" in message:
+            self.final_bytes = len(line)
+        return line
+
+    def encode_long(self, message: dict[str, Any]) -> Iterator[Piece]:
+        fields = self._note(message)
+        return self._final_pieces(fields) if "ok" in message else _JSON.encode_long(fields)
+
+    def _final_pieces(self, fields: dict[str, Any]) -> Iterator[Piece]:
+        self.final_bytes, pieces = yield from measured(lambda: _JSON.encode_long(fields))
+        yield from pieces
+
+    def _note(self, message: dict[str, Any]) -> dict[str, Any]:
         if "ok" in message:
             # A final reply can be replaced until it is written.
-            self.final_bytes = len(line)
             self.status = 200 if message["ok"] else STATUSES.get(message["error"], 500)
         else:
-            self.event_bytes += len(line)
-        return line
+            self.has_events = True
+        return {key: value for key, value in message.items() if key != "id" or value is not None}
 
 
 class _Body(Outlet):
@@ -87,41 +112,63 @@ class _Body(Outlet):
             raise ConnectionResetError
 
 
-async def _read_body(request: web.BaseRequest, transport: Transport) -> bytes:
+def _check_head(request: web.BaseRequest, transport: Transport) -> None:
+    if request.query_string:
+        raise BadRequest("the fields go in the body as a JSON object, not in the URL")
     if (request.content_length or 0) > limits.FRAME_BYTES:
         raise frame_too_long()
     if request.headers.get("Content-Encoding", "identity") != "identity":
         raise BadRequest("send the body without a Content-Encoding")
     if request.headers.get("Expect", "").lower() == "100-continue":
         transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-    body = bytearray()
-    async for part in request.content.iter_any():
-        body += part
-        if len(body) > limits.FRAME_BYTES:
-            raise frame_too_long()
-    return bytes(body.strip()) or b"{}"
+
+
+async def _read_body(request: web.BaseRequest, framing: _OneRequest, session: Session, body: _Body) -> None:
+    """Gives the session the body as fast as it wants it. It ends early if the session refuses the request."""
+    content = request.content
+    while not content.at_eof() and not body.offered and not body.closed:
+        if not body.may_read.is_set():
+            await body.may_read.wait()
+        elif part := content.read_nowait():
+            session.received(part)
+        else:
+            # A refusal must end the wait for a client that has stalled.
+            reading = asyncio.ensure_future(content.readany())
+            reading.add_done_callback(lambda _: body.changed.set())
+            try:
+                while not reading.done() and not body.offered:
+                    await body.wait()
+                if reading.done():
+                    session.received(reading.result())
+            finally:
+                _drop(reading)
+    if body.transport.broken:
+        raise ConnectionResetError
+    framing.whole = True
+    session.received(b"")
+
+
+def _drop(task: asyncio.Future[bytes]) -> None:
+    if not task.cancel() and not task.cancelled():
+        task.exception()
 
 
 async def exchange(
     node: Node, op: str, request: web.BaseRequest, transport: Transport, headers: dict[str, str]
 ) -> web.StreamResponse:
-    if request.query_string:
-        raise BadRequest("the fields go in the body as a JSON object, not in the URL")
-    data = await _read_body(request, transport)
-    if transport.broken:
-        raise ConnectionResetError
+    _check_head(request, transport)
     framing, body = _OneRequest(op), _Body(transport)
     session = node.connect(framing, body)
     transport.on_change = lambda: _advance(session, body)
     try:
-        session.received(data)
+        await _read_body(request, framing, session, body)
         while not body.offered:
             await body.wait()
         response = _head(framing, headers)
         await response.prepare(request)
         body.chunked, body.open = "Transfer-Encoding" in response.headers, True
         _advance(session, body)
-        while not framing.final_bytes or body.written < framing.event_bytes + framing.final_bytes:
+        while not framing.final_bytes or session.output.bytes:
             await body.wait()
         return response
     finally:
@@ -137,7 +184,7 @@ def _advance(session: Session, body: _Body) -> None:
 
 
 def _head(framing: _OneRequest, headers: dict[str, str]) -> web.StreamResponse:
-    if framing.event_bytes:
+    if framing.has_events:
         return web.StreamResponse(headers={**headers, "Content-Type": "application/x-ndjson"})
     response = web.StreamResponse(
         status=framing.status, headers={**headers, "Content-Type": "application/json"}

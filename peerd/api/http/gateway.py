@@ -72,6 +72,7 @@ class Gateway:
             access_log=None,
             logger=_SILENT,
             auto_decompress=False,
+            read_bufsize=limits.CLIENT_OWN_BYTES,
             keepalive_timeout=limits.HTTP_IDLE_SECONDS,
         )
         self._busy = 0
@@ -163,7 +164,7 @@ class Gateway:
             return web.Response(body=text.encode(), headers={"Content-Type": metrics.CONTENT_TYPE})
         if name == "schema":
             return json_response(schema())
-        # A request that is still sending its body has no session yet, but counts as a client.
+        # A WebSocket that is closing has no session any more, but counts as a client.
         most = self._node.quotas.connections
         if len(self._node.sessions) >= most or self._busy > most:
             raise too_many_clients(most)

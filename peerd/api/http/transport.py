@@ -18,7 +18,8 @@ from peerd import limits
 
 _log = logging.getLogger(__name__)
 
-_READ_BYTES = 128 * limits.KIB
+# With what aiohttp holds, about twice this waits for each client that is not being read.
+_READ_BYTES = 32 * limits.KIB
 _HUNG_UP = getattr(select, "POLLRDHUP", select.POLLHUP)
 
 
@@ -161,7 +162,6 @@ class Outlet:
     def __init__(self, transport: Transport) -> None:
         self.transport = transport
         self.chunked = False
-        self.written = 0
         self.owed = 0  # bytes that the transport has, and the session counts as unwritten
         self.closed = False
         self.may_read = asyncio.Event()
@@ -180,7 +180,6 @@ class Outlet:
         count = max(0, min(transport.sent - self._position, self.owed, len(data)))
         self._position += count
         self.owed -= count
-        self.written += count
         if count < len(data) and not self.owed:
             return count + self.write(memoryview(data)[count:])
         return count

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from peerd import limits
+from peerd.data.long.runs import write_later
 from peerd.data.patterns import Pattern
-from peerd.data.values import write_value
 from peerd.ports import Call, Clock, Stop, stop_error
 from peerd.space.local.index import START, TupleIndex
 
@@ -48,7 +48,10 @@ class Scan:
         )
         for entry in found:
             self._count += 1
-            call.event("match", {"tuple": write_value(entry.fields)})
+            call.event("match", {"tuple": write_later(entry.fields, entry.weight)})
+            if entry is not found[-1] and call.congested:
+                cursor = entry.order
+                break
         if cursor is None or cursor >= self._newest or self._count == self._limit:
             call.reply({"count": self._count})
         else:
