@@ -40,7 +40,7 @@ class Store(Protocol):
 
     @property
     def buffered_bytes(self) -> int:
-        """The memory of the changes not yet written. While the disk stalls, only callers bound it."""
+        """The memory of the changes not yet written. If it grows large, `commit` blocks."""
 
     def rows(self) -> Iterator[tuple[int, bytes, bytes | None]]:
         """Each row's id, body and state, by rising id. For start-up only."""

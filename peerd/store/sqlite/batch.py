@@ -18,6 +18,11 @@ class Batch:
         self.records: dict[tuple[str, str], bytes | None] = {}
         self.size = 0  # zero only when there is nothing to write
 
+    @property
+    def added_bytes(self) -> int:
+        """`size` without the deletes, which free more memory than they take."""
+        return self.size - CHANGE_BYTES * len(self.deletes)
+
     def insert(self, id: int, body: bytes, state: bytes | None) -> None:
         self.inserts[id] = (body, state)
         self.size += CHANGE_BYTES + len(body) + len(state or b"")

@@ -10,7 +10,7 @@ from __future__ import annotations
 import logging
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
@@ -19,7 +19,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 from peerd import limits
 from peerd.data.names import printable
-from peerd.limits import KIB
+from peerd.limits import KIB, MIB
 from peerd.ports import Clock, Timer
 from peerd.store.ids import first_id_after, generation_of
 from peerd.store.sqlite import bookmark, schema
@@ -39,6 +39,8 @@ WATCH_SECONDS = 1.0
 SHRINK_SECONDS = 10.0
 # The log is measured each time this much was written.
 LOG_MEASURE_BYTES = 16 * KIB
+# With this much to add behind a job, the loop waits for the disk. It is more than the largest tuple.
+STORE_BACKLOG_BYTES = 20 * MIB
 
 T = TypeVar("T")
 
@@ -311,6 +313,10 @@ class SqliteStore:
         commits = len(self._commits) if written and not self.syncs_commits else 0
         if self._running is None:
             self._start(written, commits, checkpoint)
+        elif self._batch.added_bytes > STORE_BACKLOG_BYTES:
+            # Each body is a second copy of its tuple, and more would come for as long as the disk stalls.
+            with self._blocking:
+                wait([self._running.future])
         self._answer(Outcome(written=True, synced=False), commits, 0)
 
     def _start(self, written: bool, answered: int, checkpoint: bool) -> None:
