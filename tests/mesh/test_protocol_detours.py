@@ -37,14 +37,23 @@ def test_questions_and_answers_cross_a_silent_link_in_order_and_once_each(links)
     assert a.talker.history(d) == ["up"]
 
 
-def test_a_second_way_round_serves_when_the_first_is_broken_too():
-    for broken in (2, 3):
-        network, nodes = mesh("ab ac cb ad db")
-        a, b, *_ = nodes = list(nodes)
-        network.cut(a, b)
-        network.cut(nodes[broken], b)
-        a.talker.say(b.id, b"round")
-        assert network.run(0.5, lambda b=b: b.talker.heard)
+@pytest.mark.parametrize("whole", "cdef")
+def test_more_ways_round_are_tried_while_the_link_stays_quiet(whole):
+    network, (a, b, *relays) = mesh("ab ac cb ad db ae eb af fb")
+    for node in (a, *relays):
+        if node.name != whole:
+            network.cut(node, b)
+    a.talker.say(b.id, b"round")
+    assert network.run(1.2, lambda: b.talker.heard)
+
+
+def test_of_the_copies_that_come_round_a_link_only_one_goes_on():
+    network, (a, b, _, _, e) = mesh("ab ac cb ad db be")
+    network.cut(a, b)
+    before = e.mesh.counters()["bytes_in"]
+    a.talker.say(e.id, bytes(5000))
+    network.run(1)
+    assert 5000 < e.mesh.counters()["bytes_in"] - before < 6000
 
 
 def test_a_link_that_was_only_stalled_keeps_its_route_and_needs_no_more_copies():

@@ -77,7 +77,7 @@ def test_frames_and_messages_may_be_cut_at_every_byte():
         frames.frame(frames.ECHO),
         frames.frame(frames.DETOUR),
         frames.frame(frames.DETOUR, b"\1short"),
-        frames.frame(frames.DETOUR, b"\1" + bytes(16) + frames.frame(frames.SEGMENT, b"short")),
+        frames.frame(frames.DETOUR, b"\1" + bytes(40) + frames.frame(frames.SEGMENT, b"short")),
         frames.write_accept(0),
         frames.write_hello(frames.Hello(bytes(8), "twice", None, False)),
     ],

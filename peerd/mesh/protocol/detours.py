@@ -1,14 +1,16 @@
 """Copies of segments, sent round a link that has gone quiet long before it counts as dead.
 
 A link that has carried segments is pinged, and the echo shows that they arrived. While an echo is overdue,
-all that it would have confirmed goes to the same neighbour by other ways too. Streams drop what comes twice,
-and routes do not change. So a link that was only slow costs a few copies, and no stream is disturbed.
+all that it would have confirmed goes to the same neighbour by other ways too, and it takes the first of each
+copy to arrive. Routes do not change, and streams drop what comes twice. So a link that was only slow costs a
+few copies, and no stream is disturbed.
 
 A copy names its whole way and is never copied again, so it cannot loop. Bulk is not copied at all.
 """
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Callable, Iterator, Mapping
 
 from peerd import limits
@@ -26,9 +28,17 @@ DETOUR_TICK_SECONDS = 0.1
 DETOUR_PATIENCE_SECONDS = 0.15
 # A link with more unconfirmed bytes carries bulk, which copies would only slow down.
 DETOUR_BYTES = 32 * limits.KIB
-# The ways round that are used at once, since a link near a broken one is often broken too; and their length.
-DETOUR_WAYS = 2
+# A link near a broken one is often broken too. So two ways round are used at first, and one more after each
+# further wait, up to the most.
+DETOUR_FIRST_WAYS = 2
+DETOUR_MOST_WAYS = 4
+DETOUR_FURTHER_SECONDS = 0.35
 DETOUR_HOPS = 8
+# Hosts whose last copy is remembered. Forgetting one only lets a copy through twice.
+DETOUR_SOURCE_HOSTS = 256
+
+# After the way: the life that made the copy, and its count of copies. Then the segments.
+_COPY_HEAD = struct.Struct(">16sQ")
 
 
 class _Watch:
@@ -41,7 +51,9 @@ class _Watch:
         self.pinged = 0  # those of them that the awaited echo will confirm
         self.pinged_at = 0.0
         self.slowest = 0.0
-        self.ways: list[list[Life]] | None = None  # chosen when the echo is overdue
+        self.tries = 0  # how many ways round were sought since the echo became overdue
+        self.ways: list[list[Life]] = []
+        self.copies: list[bytes] = []  # what every way is sent
         self._detours = detours
 
     def wrote(self, data: bytes) -> None:
@@ -52,16 +64,20 @@ class _Watch:
             self.kept.clear()
         else:
             self.kept += data
-            if self.ways:
+            if self.tries:
                 self._detours.copy(self, data)
 
     def ping(self, now: float) -> None:
         self.pinged, self.pinged_at = self.unconfirmed, now
         self.link.write(frames.frame(frames.PING))
 
-    def overdue(self, now: float) -> bool:
+    def ways_due(self, now: float) -> int:
+        """How many ways round its silence calls for."""
         silence = now - max(self.pinged_at, self.link.heard)
-        return silence > max(DETOUR_PATIENCE_SECONDS, 2 * self.slowest)
+        overdue = silence - max(DETOUR_PATIENCE_SECONDS, 2 * self.slowest)
+        if overdue <= 0 or len(self.kept) != self.unconfirmed:
+            return 0
+        return min(DETOUR_FIRST_WAYS + int(overdue / DETOUR_FURTHER_SECONDS), DETOUR_MOST_WAYS)
 
     def echoed(self) -> None:
         if not self.pinged:
@@ -69,7 +85,7 @@ class _Watch:
         self.slowest = max(self.link.heard - self.pinged_at, 0.75 * self.slowest)
         self.unconfirmed -= self.pinged
         del self.kept[: max(0, len(self.kept) - self.unconfirmed)]
-        self.pinged, self.ways = 0, None
+        self.pinged, self.tries, self.ways, self.copies = 0, 0, [], []
 
     def fill(self, out: list[bytes | bytearray]) -> int:
         out.append(frames.frame(frames.ECHO))
@@ -105,6 +121,8 @@ class Detours:
         self._on_segment = on_segment
         self._watches: dict[Link, _Watch] = {}
         self._unconfirmed: dict[_Watch, None] = {}
+        self._copies = 0
+        self._taken: dict[Life, int] = {}  # the last copy from each source, the latest source last
         self._alarm = Alarm(clock, self._tick)
 
     def cancel(self) -> None:
@@ -138,47 +156,49 @@ class Detours:
                 del self._unconfirmed[watch]
             elif not watch.pinged:
                 watch.ping(now)
-            elif watch.ways is None and len(watch.kept) == watch.unconfirmed and watch.overdue(now):
-                watch.ways = self._ways_round(watch.link.life)
-                self.copy(watch, bytes(watch.kept))
+            else:
+                while watch.tries < watch.ways_due(now):
+                    self._add_way(watch)
         if self._unconfirmed:
             self._alarm.at(now + DETOUR_TICK_SECONDS)
 
-    def _ways_round(self, target: Life) -> list[list[Life]]:
-        """Short ways with no relay in common, which begin with no link that is quiet itself."""
-        quiet = [watch.link.life for watch in self._unconfirmed if watch.ways is not None]
-        ways: list[list[Life]] = []
-        while len(ways) < DETOUR_WAYS:
-            way = self._way_round(target, [*quiet, target], [life for way in ways for life in way[:-1]])
-            if way is None:
-                break
-            ways.append(way)
-        return ways
+    def _add_way(self, watch: _Watch) -> None:
+        if not watch.tries:
+            self.copy(watch, bytes(watch.kept))
+        watch.tries += 1
+        if way := self._way_round(watch):
+            watch.ways.append(way)
+            for copy in watch.copies:
+                self._pass_on(b"".join(way), copy)
 
-    def _way_round(self, target: Life, not_first: list[Life], taken: list[Life]) -> list[Life] | None:
-        routing = self._routing
-        seen = {routing.life, *taken}
+    def _way_round(self, watch: _Watch) -> list[Life] | None:
+        """A shortest way that shares no relay with the others, and begins with the link heard last."""
+        routing, target = self._routing, watch.link.life
+        quiet = {other.link for other in self._unconfirmed if other.tries}
+        links = sorted((link for link in self._links.values() if link not in quiet), key=lambda it: -it.heard)
+        seen = {routing.life, *(life for way in watch.ways for life in way[:-1])}
         queue: list[list[Life]] = [[]]
         for way in queue:
-            for life in routing.neighbours(way[-1] if way else routing.life):
-                if life in seen or (not way and life in not_first) or routing.protocol(life) < 2:
-                    continue
+            for life in routing.neighbours(way[-1]) if way else (link.life for link in links):
                 if life == target:
                     return [*way, life]
-                seen.add(life)
-                if len(way) + 1 < DETOUR_HOPS:
+                if life not in seen and len(way) + 1 < DETOUR_HOPS and routing.protocol(life) >= 2:
+                    seen.add(life)
                     queue.append([*way, life])
         return None
 
     def copy(self, watch: _Watch, data: bytes) -> None:
         if segments := b"".join(data[start:end] for start, end in _segments(data)):
-            for way in watch.ways or ():
-                self._pass_on(way[0], b"".join(way[1:]), segments)
+            self._copies += 1
+            watch.copies.append(_COPY_HEAD.pack(self._routing.life, self._copies) + segments)
+            for way in watch.ways:
+                self._pass_on(b"".join(way), watch.copies[-1])
 
-    def _pass_on(self, neighbour: Life, rest: bytes, segments: bytes) -> None:
+    def _pass_on(self, way: bytes, copy: bytes) -> None:
+        neighbour, rest = way[:LIFE_BYTES], way[LIFE_BYTES:]
         if neighbour in self._links and self._routing.protocol(neighbour) >= 2:
-            body = bytes([len(rest) // LIFE_BYTES]) + rest + segments
-            self._links[neighbour].relay(rest[-LIFE_BYTES:], bytearray(frames.frame(frames.DETOUR, body)))
+            frame = frames.frame(frames.DETOUR, bytes([len(rest) // LIFE_BYTES]) + rest + copy)
+            self._links[neighbour].relay(copy[:LIFE_BYTES], bytearray(frame))
 
     def receive(self, link: Link, kind: int, body: bytes) -> None:
         if kind == frames.DETOUR:
@@ -191,15 +211,25 @@ class Detours:
             self._watch(link).echoed()
 
     def _detour(self, link: Link, body: bytes) -> None:
-        if not body or body[0] >= DETOUR_HOPS or len(body) <= 1 + body[0] * LIFE_BYTES:
-            raise BadRequest(f"a detour has a way of under {DETOUR_HOPS} hosts, and then segments")
-        way, segments = body[1 : 1 + body[0] * LIFE_BYTES], body[1 + body[0] * LIFE_BYTES :]
+        hosts = body[0] if body else 0
+        way, copy = body[1 : 1 + hosts * LIFE_BYTES], body[1 + hosts * LIFE_BYTES :]
+        segments = copy[_COPY_HEAD.size :]
+        if hosts >= DETOUR_HOPS or not segments:
+            raise BadRequest(f"a detour has a way of under {DETOUR_HOPS} hosts, and then a copy of segments")
         # Each relay checks them, or the last link would be closed for the first one's fault.
         places = list(_segments(segments))
         for start, end in places:
             frames.read_segment_head(segments, start, end)
         if way:
-            self._pass_on(way[:LIFE_BYTES], way[LIFE_BYTES:], segments)
-        else:
+            self._pass_on(way, copy)
+        elif self._is_new(*_COPY_HEAD.unpack_from(copy)):
             for start, end in places:
                 self._on_segment(link, segments, start, end)
+
+    def _is_new(self, source: Life, number: int) -> bool:
+        """Copies that were all passed on would multiply at each further quiet link."""
+        taken = self._taken.pop(source, 0)
+        self._taken[source] = max(taken, number)
+        if len(self._taken) > DETOUR_SOURCE_HOSTS:
+            del self._taken[next(iter(self._taken))]
+        return number > taken
