@@ -203,7 +203,7 @@ class Space:
         if pattern is None and where is not None:
             raise BadRequest("where needs a pattern, whose named wildcards it can use")
         compiled = None if pattern is None else Pattern(pattern, where)
-        Scan(call, self._local.index, self._clock, compiled, limit, self.accounting.last_id).step()
+        Scan(call, self._local, self._clock, compiled, limit, self.accounting.last_id).resume()
 
     def find(
         self,

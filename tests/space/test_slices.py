@@ -89,6 +89,14 @@ def test_many_searches_share_one_slice(crowd, ask):
     assert all(call.reply for call in calls)
 
 
+def test_many_scans_share_one_slice(crowd):
+    crowd.fill("a", 600)
+    crowd.count(Pattern, "matches")
+    calls = crowd.many("a", "scan", count=80, pattern=["t", N], where="n < 1")
+    crowd.check(total=48_000, most=3200)
+    assert {call.reply["count"] for call in calls} == {1}
+
+
 def test_one_tuple_wakes_every_reader_in_slices_before_a_taker_gets_it_or_it_expires(crowd):
     taker = crowd.start("a", "in", pattern=["t", ANY])
     readers = crowd.many("a", "rd", pattern=["t", ANY])

@@ -6,7 +6,9 @@ from peerd import limits
 from peerd.data.long.runs import write_later
 from peerd.data.patterns import Pattern
 from peerd.ports import Call, Clock, Stop, stop_error
-from peerd.space.local.index import START, TupleIndex
+from peerd.space.local.index import START
+from peerd.space.local.space import LocalSpace
+from peerd.space.local.work import SEND_STEPS, Steps
 
 
 class Scan:
@@ -15,14 +17,15 @@ class Scan:
     def __init__(
         self,
         call: Call,
-        index: TupleIndex,
+        local: LocalSpace,
         clock: Clock,
         pattern: Pattern | None,
         limit: int | None,
         newest: int,
     ) -> None:
         self._call = call
-        self._index = index
+        self._index = local.index
+        self._work = local.work
         self._clock = clock
         self._pattern = pattern
         self._limit = limit
@@ -35,25 +38,32 @@ class Scan:
         if reason == "cancelled":
             self._call.fail(stop_error(reason, ""))
 
-    def step(self) -> None:
+    def resume(self) -> None:
+        self._work.start(self._steps())
+
+    def _steps(self) -> Steps:
         call = self._call
-        if call.done:
-            return
-        if call.congested:
-            call.when_drained(self.step)
-            return
+        while not call.done:
+            if call.congested:
+                call.when_drained(self.resume)
+                return
+            if self._search():
+                yield None
+
+    def _search(self) -> bool:
+        """One slice. True if it is time to pause."""
         most = limits.BATCH_TUPLES if self._limit is None else self._limit - self._count
         found, cursor = (
             self._index.search(self._pattern, self._cursor, most, self._clock.now()) if most else ([], None)
         )
         for entry in found:
             self._count += 1
-            call.event("match", {"tuple": write_later(entry.fields, entry.weight)})
-            if entry is not found[-1] and call.congested:
+            self._call.event("match", {"tuple": write_later(entry.fields, entry.weight)})
+            if entry is not found[-1] and self._call.congested:
                 cursor = entry.order
                 break
         if cursor is None or cursor >= self._newest or self._count == self._limit:
-            call.reply({"count": self._count})
+            self._call.reply({"count": self._count})
         else:
             self._cursor = cursor
-            self._clock.call_soon(self.step)
+        return self._work.spend(SEND_STEPS * len(found))
