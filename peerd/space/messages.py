@@ -138,6 +138,9 @@ FOUND = _add(
     "found", lookup=count, results=list_of(_read_result), progress=one_of(SEARCHING, CURRENT, OUTSIDE)
 )
 MORE = _add("more", lookup=count)
+# Protocol 2. The asker knows of these tuples from an earlier time, and they were not reported. Report each
+# as gone, now or when it goes: it may only be leased. The next `found` comes even if it is empty.
+FOLLOW = _add("follow", lookup=count, orders=list_of(count))
 # The lookup is over: from its asker, and from a host that cannot answer it.
 ENOUGH = _add("enough", lookup=count)
 UNANSWERED = _add("unanswered", lookup=count, refusal=_refusal)

@@ -3,6 +3,7 @@
 import pytest
 
 from peerd.space.lookup import notes
+from peerd.space.lookup.requester import LookupRequester
 from tests.space.test_races import ANY, Stage
 
 KEPT = 8
@@ -61,7 +62,9 @@ def test_a_copying_lookup_on_a_sensor_stays_the_same_size(stage):
 
 
 @pytest.mark.parametrize("away", "ab")
-def test_it_forgets_what_went_while_a_host_was_down_and_copies_nothing_twice(stage, away):
+@pytest.mark.parametrize("can_follow", [True, False])
+def test_it_forgets_what_went_while_a_host_was_down(stage, away, can_follow, monkeypatch):
+    monkeypatch.setattr(LookupRequester, "can_follow", lambda self, host: can_follow)
     _copy(stage)
     _out(stage, [0])
     _out(stage, range(1, 60), ttl=30)
@@ -73,6 +76,20 @@ def test_it_forgets_what_went_while_a_host_was_down_and_copies_nothing_twice(sta
     assert stage.ask("b", "release", lease=lease)["ok"]
     _out(stage, [61])
     assert _take_all(stage, "a") == [61]
+
+
+@pytest.mark.parametrize("away", "ab")
+def test_a_leased_tuple_is_remembered_however_many_others_went(stage, away):
+    _copy(stage)
+    _out(stage, [0, 1])
+    leases = [stage.ask("b", "in", pattern=["t", ANY], lease=600)["lease"] for _ in range(2)]
+    _out(stage, range(2, 600), ttl=30)
+    assert len(_take_all(stage, "a")) == 600
+    _restart(stage, away, lambda: stage.world.run(60))
+    assert _notes(stage) == 2 + KEPT
+    assert stage.ask("b", "release", lease=leases[0])["ok"] and stage.ask("b", "ack", lease=leases[1])["ok"]
+    assert _notes(stage) == 1 + KEPT
+    assert _take_all(stage, "a") == []
 
 
 def test_notes_that_fill_the_budget_as_release_0_1_stored_them_are_forgotten(stage):

@@ -102,8 +102,12 @@ class _Copier:
                 return
             if owner.lookups.work.spend(2 * SEND_STEPS + (result.weight >> 6)):
                 yield None
-        if batch.current and host in self._notes:
-            yield from self._notes[host].forget_unseen()
+        notes = self._notes.get(host)
+        if batch.current and notes is not None and notes.unseen:
+            if owner.lookups.can_follow(host):
+                owner.lookups.follow(self.lookup, host, notes.take_unseen(limits.BATCH_TUPLES // 2))
+            elif owner.lookups.is_asked(self.lookup, host):
+                yield from notes.forget_unseen()
         batch.more()
 
     def _copy(self, host: HostId, result: Result) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import OrderedDict
 
 from peerd.budget import Account
@@ -14,7 +15,7 @@ COPIED = "copied"
 
 # Notes that are kept after their tuples went. A take that is undone puts its tuple back as it was.
 GONE_NOTES = 1024
-# Notes that are kept of tuples that a host no longer reports, which may only be leased.
+# Notes that are kept of tuples that a host of release 0.1 no longer reports, which may only be leased.
 UNSEEN_NOTES = 4096
 
 
@@ -66,8 +67,17 @@ class Notes:
         self.unseen.update(self._seen)
         self._seen = {}
 
+    def take_unseen(self, most: int) -> list[int]:
+        """Some tuples to ask the host about. They count as there until it says otherwise."""
+        orders = list(itertools.islice(self.unseen, most))
+        for order in orders:
+            self.confirm(order)
+        if not self.unseen:
+            self.unseen = {}
+        return orders
+
     def forget_unseen(self) -> Steps:
-        """The host has reported all that it shows. The oldest notes of other tuples go."""
+        """For a host that cannot be asked about single tuples. The oldest notes go."""
         if len(self.unseen) > UNSEEN_NOTES:
             for order in sorted(self.unseen)[:-UNSEEN_NOTES]:
                 if self._forget(order, self.unseen.pop(order)):

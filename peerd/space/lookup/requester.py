@@ -174,7 +174,7 @@ class LookupRequester:
 
     def _finish(self, lookup: Lookup) -> Steps:
         for host in lookup.asked:
-            if self._is_asked(lookup, host):
+            if self.is_asked(lookup, host):
                 self._send(host, messages.ENOUGH(lookup.key))
                 if self.work.spend(SEND_STEPS):
                     yield None
@@ -255,7 +255,7 @@ class LookupRequester:
                 self.work.end(update.pause)
 
     def _note_loss(self, lookup: Lookup, host: HostId) -> None:
-        if host in lookup.asked and not self._is_asked(lookup, host):
+        if host in lookup.asked and not self.is_asked(lookup, host):
             self.work.spend(SEND_STEPS)
             lookup.searching.pop(host, None)
             self.in_turn(lookup, lookup.sink.lost(lookup.asked.pop(host).host))
@@ -270,7 +270,7 @@ class LookupRequester:
         self._ask(lookup, known)
         return True
 
-    def _is_asked(self, lookup: Lookup, host: HostId) -> bool:
+    def is_asked(self, lookup: Lookup, host: HostId) -> bool:
         """False if the host has gone down since."""
         return host in lookup.asked and lookup.asked[host].visit == self._visits.get(host)
 
@@ -297,7 +297,7 @@ class LookupRequester:
     def _found(self, host_id: HostId, key: int, results: list[Result], progress: str) -> None:
         self._note_answer(host_id)
         lookup = self._lookups.get(key)
-        if lookup is None or not self._is_asked(lookup, host_id):
+        if lookup is None or not self.is_asked(lookup, host_id):
             return
         asked = lookup.asked[host_id]
         host = asked.host
@@ -328,14 +328,22 @@ class LookupRequester:
 
     def _more(self, lookup: Lookup, asked: _Asked) -> None:
         host = asked.host.id
-        if lookup.key in self._lookups and lookup.asked.get(host) is asked and self._is_asked(lookup, host):
+        if lookup.key in self._lookups and lookup.asked.get(host) is asked and self.is_asked(lookup, host):
             self.work.spend(SEND_STEPS)
             self._send(host, messages.MORE(lookup.key))
+
+    def can_follow(self, host: HostId) -> bool:
+        return host == self._hosts.me or self._hosts.speaks(host, 2)
+
+    def follow(self, lookup: Lookup, host: HostId, orders: list[int]) -> None:
+        """Asks to hear when tuples go that the host has not reported, and so may be gone already."""
+        if lookup.key in self._lookups and self.is_asked(lookup, host):
+            self._send(host, messages.FOLLOW(lookup.key, orders))
 
     def _unanswered(self, host: HostId, key: int, refusal: list[str]) -> None:
         self._note_answer(host)
         lookup = self._lookups.get(key)
-        if lookup is not None and self._is_asked(lookup, host):
+        if lookup is not None and self.is_asked(lookup, host):
             lookup.searching.pop(host, None)
             error = self._hosts.error_from(host, refusal)
             self.in_turn(lookup, lookup.sink.refused(lookup.asked.pop(host).host, error))

@@ -15,6 +15,7 @@ from peerd import limits
 from peerd.budget import Account
 from peerd.data.names import group_holds
 from peerd.data.patterns import Pattern
+from peerd.errors import BadRequest
 from peerd.limits import Quotas
 from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId, Message, Timer
@@ -88,6 +89,7 @@ class _Answer:
         self.left = False  # it has left the group, and the asker must hear so even if it has come back
         self.refusal: str | None = None  # why it cannot go on
         self.credit = True
+        self.owes_batch = False  # even an empty one
         self.task: Task | None = None  # its next turn
 
     def appeared(self, entry: Entry) -> None:
@@ -118,6 +120,15 @@ class _Answer:
             del self.reported[entry.order]
             self._owner.account.release(REPORTED_BYTES)
             self._queue([entry.order], None)
+
+    def follow_again(self, order: int, entry: Entry | None) -> None:
+        """For a tuple that the asker knows already. `entry` is None if it has gone."""
+        if order in self.reported or self.refusal is not None:
+            return
+        if entry is None:
+            self._queue([order], None)
+        else:
+            self.follow(entry)
 
     def _queue(self, result: list[Any], entry: Entry | None) -> None:
         owner = self._owner
@@ -199,6 +210,7 @@ class LookupResponder:
         self.handlers: Handlers = {
             messages.FIND: self.find,
             messages.MORE: self._more,
+            messages.FOLLOW: self._follow,
             messages.ENOUGH: self._enough,
         }
 
@@ -301,6 +313,16 @@ class LookupResponder:
             self._forget_sent(answer)
             self._pump_soon(answer)
 
+    def _follow(self, host: HostId, key: int, orders: list[int]) -> None:
+        if len(orders) > limits.BATCH_TUPLES:
+            raise BadRequest(f"follow names at most {limits.BATCH_TUPLES} tuples")
+        answer = self._get(host, key)
+        if answer is not None and answer.member and answer.timer is not None:
+            for order in orders:
+                answer.follow_again(order, self._local.index.get(answer.pattern.arity, order))
+            answer.owes_batch = True
+            self.schedule(answer)
+
     def _forget_sent(self, answer: _Answer) -> None:
         while answer.sent:
             self.unsent.remove(answer.sent.pop()[1])
@@ -354,7 +376,7 @@ class LookupResponder:
         batch = answer.next_batch(min(self._hosts.soon_bytes(answer.host), limits.BATCH_BYTES))
         unfinished = answer.cursor is not None or (bool(answer.results) and answer.told != CURRENT)
         progress = OUTSIDE if not answer.member else SEARCHING if unfinished else CURRENT
-        if batch or (progress != answer.told and progress != SEARCHING):
+        if batch or answer.owes_batch or (progress != answer.told and progress != SEARCHING):
             self._tell(answer, batch, progress)
         elif answer.cursor is not None:
             self.schedule(answer)
@@ -362,7 +384,7 @@ class LookupResponder:
             self._drop(answer)
 
     def _tell(self, answer: _Answer, batch: list[_Queued], progress: str) -> None:
-        answer.credit = False
+        answer.credit = answer.owes_batch = False
         answer.told = progress
         # A batch with a large tuple has no other.
         host, weight = answer.host, _weight(batch[0][1]) if len(batch) == 1 else 0
