@@ -49,7 +49,8 @@ def main() -> None:
             ("idle", idle, 0),
             ("receiving a keep=memory tuple a second", receiver, NEXT_TO_NOTHING_MB),
             ("sending them", sender, NEXT_TO_NOTHING_MB),
-            ("holding one long job of `peerctl work`", jobs, NEXT_TO_NOTHING_MB),
+            # Renewals are stored ever more seldom, down to one in five minutes, so this is an upper bound.
+            ("a long job of `peerctl work`, at the pace of its first minute", jobs, None),
             ("storing a tuple a second on disk", keeper, None),
         ]
         try:
