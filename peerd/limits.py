@@ -19,8 +19,6 @@ PATTERN_PARTS = 16384
 VALUE_SHORT_BYTES = 72 * KIB
 # Of a long request, decoded in one step. Each byte may be a value, and a value takes over a microsecond.
 VALUE_WINDOW_BYTES = 4 * KIB
-# What a compiled pattern takes for each of its values, if that is a wildcard inside a list.
-PATTERN_PART_BYTES = 384
 # Hosts, groups, agents, gates, topics and keys.
 NAME_CHARS = 255
 # Longer than any device lives, and small enough for exact arithmetic on deadlines.
@@ -143,6 +141,8 @@ LISTING_BYTES = 16 * MIB
 # Requests from one client in one turn of the loop.
 CLIENT_SLICE_REQUESTS = 256
 CLIENT_SLICE_SECONDS = 0.005
+# Open requests of a client that has gone, ended in one turn of the loop.
+CLIENT_SLICE_STOPS = 1024
 # Requests that are kept ready to run again, since workers repeat theirs, and the longest that is.
 REPEAT_REQUESTS = 1024
 REPEAT_REQUEST_BYTES = 512
@@ -152,8 +152,11 @@ FRAME_BYTES = 32 * MIB - 1
 FRAME_VALUES = TUPLE_VALUES + 4096
 # Every level of a value may be wrapped in `$literal`, and the request adds a few of its own.
 FRAME_DEPTH_LEVELS = 2 * VALUE_DEPTH_LEVELS + 16
-# A longer frame is decoded in slices.
+# A longer frame is decoded in slices, unless it has few values and is no longer than a millisecond's work.
 FRAME_SHORT_BYTES = 16 * KIB
+FRAME_FEW_VALUES = 256
+FRAME_QUICK_CBOR_BYTES = 2 * MIB
+FRAME_QUICK_JSON_BYTES = 256 * KIB
 # What decoding a request may take even on a full host: the largest tuple in base64.
 FRAME_DECODED_BYTES = 24 * MIB
 # Requests that have decoded to more than this go on one at a time.

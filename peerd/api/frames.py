@@ -25,6 +25,11 @@ class LongFrame:
     def __len__(self) -> int:
         return self._length
 
+    def joined(self) -> bytes:
+        if len(self._chunks) > 1:
+            self._chunks = deque([b"".join(self._chunks)])
+        return self._chunks[0]
+
     def drain(self) -> Iterator[bytes]:
         """Lets go of each chunk as it is read."""
         while self._chunks:

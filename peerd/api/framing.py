@@ -36,6 +36,9 @@ class Framing(Protocol):
 
     def decode(self, frame: bytes) -> Any: ...
 
+    def is_quick(self, frame: bytes) -> bool:
+        """True if a long frame may be decoded at once all the same."""
+
     def decode_long(self, chunks: Iterator[bytes], tally: Tally) -> Steps[Any]: ...
 
     def guess_id(self, frame: bytes) -> Any:
@@ -90,17 +93,18 @@ class JsonLines:
         partial = self.partial
         for line in lines:
             if partial.size or partial.skipping:
-                frames += partial.add(line)
-                frames += partial.take()
-            else:
+                frames += partial.add(line) + partial.take()
+                if (
+                    frames
+                    and type(frames[-1]) is bytes
+                    and not frames[-1].removeprefix(codecs.BOM_UTF8).strip()
+                ):
+                    frames.pop()
+            elif line.removeprefix(codecs.BOM_UTF8).strip():
                 frames.append(line)
         if rest:
             frames += partial.add(rest)
-        return [
-            frame
-            for frame in frames
-            if type(frame) is not bytes or frame.removeprefix(codecs.BOM_UTF8).strip()
-        ]
+        return frames
 
     def finish(self) -> list[Frame]:
         return self.feed(b"\n")
@@ -111,6 +115,11 @@ class JsonLines:
         except UnicodeDecodeError as error:
             raise BadRequest(f"malformed JSON: byte {error.start + 1} is not UTF-8") from None
         return jsontext.decode(text)
+
+    def is_quick(self, frame: bytes) -> bool:
+        if len(frame) > limits.FRAME_QUICK_JSON_BYTES:
+            return False
+        return len(frame) - len(frame.translate(None, b",[{")) <= limits.FRAME_FEW_VALUES
 
     decode_long = staticmethod(long_json.decode)
 
@@ -172,6 +181,9 @@ class CborFrames:
         if not frame:
             raise BadRequest("malformed CBOR: the frame is empty, or ends before its stated length")
         return cbor.decode(frame)
+
+    def is_quick(self, frame: bytes) -> bool:
+        return cbor.has_at_most(frame, limits.FRAME_FEW_VALUES)
 
     decode_long = staticmethod(long_cbor.decode)
 

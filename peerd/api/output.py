@@ -112,7 +112,7 @@ class Output:
         if not chunks:
             return
         blocked = bool(self._queue)
-        size = sum(map(len, chunks))
+        size = len(chunks[0]) if len(chunks) == 1 else sum(map(len, chunks))
         joined = size <= _JOIN_BYTES and not batch.has_long
         written = 0
         if joined:

@@ -15,10 +15,10 @@ from peerd.budget import Account
 from peerd.data.long import cbor as long_cbor
 from peerd.data.long.runs import Steps, check_tuple, measure
 from peerd.data.long.source import Tally
-from peerd.data.patterns import Pattern
 from peerd.data.values import brief
 from peerd.errors import BadRequest, PeerdError
 from peerd.space.entry import Fields
+from peerd.space.lookup.memory import pattern_bytes
 from peerd.space.ops import in_and_rd
 from peerd.sync import offers
 
@@ -139,10 +139,7 @@ def waiting_memory(fields: dict[str, Any]) -> int:
     """What a request takes while it waits. Its tuple, offers or lookup are charged where they are kept."""
     memory = limits.WAITER_OVERHEAD_BYTES
     if "want" in fields:
-        pattern: Pattern = fields["want"].pattern
-        guard = len(pattern.where) if type(pattern.where) is str else 0
-        parts = min(pattern.cost - guard, limits.PATTERN_PARTS)
-        return memory + pattern.weight + parts * limits.PATTERN_PART_BYTES + guard * limits.GUARD_CHAR_BYTES
+        return memory + pattern_bytes(fields["want"].pattern)
     if "value" in fields or "out" in fields:
         return memory + measure(fields.get("value") or fields.get("out"))[1]
     return memory

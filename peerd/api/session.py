@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 from collections import deque
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from peerd.api.requests import LongRequest, Read, Request, waiting_memory
 from peerd.data.long.runs import SHORT, size
 from peerd.data.values import VALUE_BYTES, brief
 from peerd.errors import BadRequest, Full, PeerdError
-from peerd.ports import Action, entry_point
+from peerd.ports import Action, Stop, entry_point
 
 if TYPE_CHECKING:
     from peerd.api.node import Node
@@ -98,8 +99,7 @@ class Session:
         self._connection.close()
         self._frames.extend(self._framing.feed(last_data))
         self._partial.take()
-        for call in list(self._calls):
-            call.stop("cancelled")
+        self._stop_calls("cancelled")
         for undo in self.output.abandon():
             undo()
         self._on_drained.clear()
@@ -111,7 +111,9 @@ class Session:
         node, frames = self._node, self._frames
         node.begin()
         if len(frames) == 1 and not self.output.bytes and len(frames[0]) <= limits.FRAME_SHORT_BYTES:
-            self._handle(frames.popleft())
+            frame: Any = frames.popleft()
+            id, request = node.reader.read(self._framing, frame, self._is_cbor)
+            self._start(id, request, len(frame))
         elif frames:
             self._handle_slice()
         if not frames and (self._ended or self.closed):
@@ -151,16 +153,14 @@ class Session:
     def _handle_long(self) -> bool:
         """Works on the first frame for one slice. False if it is not through, and will be resumed."""
         frames, node = self._frames, self._node
-        if self._long is None:
-            frame = frames[0] = LongFrame(deque([frames[0]])) if isinstance(frames[0], bytes) else frames[0]
-            assert isinstance(frame, LongFrame)
-            self._long = LongRequest(self._framing, frame, node.budget.tuples)
-            self._frames_memory = None
-        read = self._read_long(self._long)
+        accounting = node.space.accounting
+        read = None if self._long is not None else self._begin_long()
+        if self._long is not None:
+            read = self._read_long(self._long)
+            if read is not None:
+                accounting.encoded, self._long = self._long.encoded, None
         if read is None:
             return False
-        accounting = node.space.accounting
-        accounting.encoded, self._long = self._long.encoded, None
         length = len(frames.popleft())
         self._frames_memory, self._used_turn = None, self.buffers.turn is self
         self.buffers.end_decoding(self)
@@ -169,6 +169,18 @@ class Session:
         self._start(*read, length)
         accounting.encoded = None
         return True
+
+    def _begin_long(self) -> Read | None:
+        """Reads the first frame at once if that is quick, and otherwise sets `_long`."""
+        first: Any = self._frames[0]
+        if len(first) <= limits.FRAME_QUICK_CBOR_BYTES:
+            whole = first if type(first) is bytes else first.joined()
+            if self._framing.is_quick(whole):
+                return self._node.reader.read(self._framing, whole, self._is_cbor)
+        frame = self._frames[0] = LongFrame(deque([first])) if type(first) is bytes else first
+        self._long = LongRequest(self._framing, frame, self._node.budget.tuples)
+        self._frames_memory = None
+        return None
 
     def _read_long(self, request: LongRequest) -> Read | None:
         buffers, budget = self.buffers, self._node.budget
@@ -234,10 +246,18 @@ class Session:
             self._by_id[request].stop("cancelled")
         call.reply({})
 
+    def _stop_calls(self, reason: Stop) -> bool:
+        """False if some are left for a later turn. A tuple that goes to one of those comes back."""
+        running = (call for call in self._calls if reason not in call.stops and call.on_stop is not None)
+        calls = list(itertools.islice(running, limits.CLIENT_SLICE_STOPS))
+        for call in calls:
+            call.stop(reason)
+        return len(calls) < limits.CLIENT_SLICE_STOPS
+
     def _wind_down(self) -> None:
-        for call in list(self._calls):
-            call.stop("cancelled" if self.closed else "closed")
-        if self.closed:
+        if not self._stop_calls("cancelled" if self.closed else "closed"):
+            self.clock.call_later(0, self._work)
+        elif self.closed:
             actions, self._on_close = self._on_close, []
             for action in actions:
                 action()
@@ -262,7 +282,7 @@ class Session:
         if self.closed:
             return batch, position
         data: bytes | LongReply
-        weight = size(message) if len(message) > 2 else 0
+        weight = 0 if len(message) == 2 else size(message.get("tuple", message))
         if weight <= SHORT:
             data = self._framing.encode(message)
         else:

@@ -40,8 +40,8 @@ def decoder(stream: io.BytesIO) -> cbor2.CBORDecoder:
 
 def decode(data: bytes, most_values: int = limits.FRAME_VALUES) -> Value:
     """One CBOR item. The caller checks its types; a tag comes back as a `Refused`, which no check passes."""
-    if len(data) > most_values:
-        _count_items(data, most_values)
+    if len(data) > most_values and not has_at_most(data, most_values):
+        raise TooLarge(f"a message holds at most {limits.TUPLE_VALUES} values; pack long arrays as bytes")
     stream = io.BytesIO(data)
     try:
         item = cbor2.load(
@@ -60,7 +60,7 @@ def decode(data: bytes, most_values: int = limits.FRAME_VALUES) -> Value:
     return item
 
 
-def _count_items(data: bytes, most: int) -> None:
+def has_at_most(data: bytes, most: int) -> bool:
     """Counts items without building them, since one byte can decode to a 56-byte list."""
     position, end, items = 0, len(data), 0
     while position < end:
@@ -78,4 +78,5 @@ def _count_items(data: bytes, most: int) -> None:
         if major in (2, 3):
             position += argument
         if items > most or (major in (4, 5) and argument > most):
-            raise TooLarge(f"a message holds at most {limits.TUPLE_VALUES} values; pack long arrays as bytes")
+            return False
+    return True

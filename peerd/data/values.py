@@ -274,7 +274,13 @@ def write_value(value: Value) -> Value:
     """The wire form of a value. It shares the parts that need no protection."""
     kind = type(value)
     if kind is list:
-        if _CONTAINERS.isdisjoint(map(type, value)):
+        if len(value) < 16:
+            for item in value:
+                if type(item) is list or type(item) is dict:
+                    break
+            else:
+                return value
+        elif _CONTAINERS.isdisjoint(map(type, value)):
             return value
         items: Any = enumerate(value)
     elif kind is dict:

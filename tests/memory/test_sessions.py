@@ -67,3 +67,20 @@ def test_a_client_that_does_not_read_is_dropped_once_others_lack_room_and_its_tu
     assert good.ask(world, "out", tuple=[bytes(10 * MIB)])["error"] == "full"
     assert deaf.closed and budget.clients.used == 0
     assert good.ask(world, "rd", pattern=[ANY])["tuple"] == [bytes(12 * MIB)]
+
+
+def test_a_client_that_goes_with_many_open_takes_is_ended_in_slices_and_takes_nothing(monkeypatch):
+    monkeypatch.setattr(limits, "CLIENT_SLICE_STOPS", 4)
+    world = World(0)
+    machine = world.add("a")
+    machine.start()
+    good, leaving = Peer(machine, 1 << 40), Peer(machine, 1 << 40)
+    leaving.send("out", tuple=["here", 1], keep="connection")
+    for _ in range(20):
+        leaving.send("in", pattern=[ANY])
+    leaving.session.lost()
+    assert 0 < machine.node.open_calls < 20
+    assert good.ask(world, "out", tuple=["job"])["ok"]
+    assert good.ask(world, "status")["tuples"] == 1
+    assert good.ask(world, "in", pattern=[ANY])["tuple"] == ["job"]
+    assert not any(machine.node.budget.report().values())

@@ -47,6 +47,9 @@ class _OneRequest:
     def decode(self, frame: bytes) -> Any:
         return self._check(_JSON.decode(frame))
 
+    def is_quick(self, frame: bytes) -> bool:
+        return _JSON.is_quick(frame)
+
     def decode_long(self, chunks: Iterator[bytes], tally: Tally) -> Steps[Any]:
         return self._check((yield from _JSON.decode_long(chunks, tally)))
 

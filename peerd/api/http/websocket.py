@@ -95,6 +95,9 @@ class _Messages:
         self._latest = frame[:1]
         return self._note(_READERS[self._latest].decode(frame[1:]))
 
+    def is_quick(self, frame: bytes) -> bool:
+        return _READERS[frame[:1]].is_quick(frame[1:])
+
     def decode_long(self, chunks: Iterator[bytes], tally: Tally) -> Steps[Any]:
         first = next(chunks)
         self._latest = first[:1]

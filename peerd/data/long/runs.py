@@ -42,6 +42,8 @@ def size(value: Value) -> int:
     """Text and bytes, and `VALUE_WEIGHT` for each value. Past `SHORT` it may stop, and give too little."""
     kind = type(value)
     if kind is not list and kind is not dict:
+        if kind is Unwritten:
+            return SHORT + 1 + size(value.value)
         return len(value) if kind is str or kind is bytes else 0
     total, containers = 0, [value]
     for container in containers:
@@ -60,7 +62,7 @@ def size(value: Value) -> int:
             elif kind is list or kind is dict:
                 containers.append(item)
             elif kind is Unwritten:
-                total += SHORT + size(item.value)
+                total += size(item)
     return total
 
 
@@ -71,7 +73,7 @@ def runs(container: Value) -> Iterator[Any]:
     total = 0
     for place, item in container.items() if is_map else enumerate(container):
         kind = type(item)
-        more = 0 if kind is int or kind is float else SHORT + 1 if kind is Unwritten else size(item)
+        more = 0 if kind is int or kind is float else size(item)
         if is_map:
             more += size(place)
         if run and total + more > SHORT:
