@@ -144,6 +144,8 @@ class CborFrames:
         self._missing = 0  # of the frame in `partial`
 
     def feed(self, data: bytes) -> list[Frame]:
+        if int.from_bytes(data[:4]) + 4 == len(data) and not (self._missing or self._start):
+            return [data[4:]]
         frames: list[Frame] = []
         start = 0
         if self._missing:

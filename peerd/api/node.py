@@ -105,6 +105,11 @@ class Node:
         self._will_settle = False
         # Requests that changed nothing need not wait for what others are writing.
         waits, self._changes = self._changes != self.store.changes, -1
+        if len(self._marked) == 1 and not (waits and self.store.dirty) and not self._commits.awaited:
+            (session,) = self._marked
+            if session.write_lone():
+                self._marked.clear()
+                return
         batches = []
         for session in self._marked:
             waits = waits or session.output.sealed > 0

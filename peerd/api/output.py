@@ -18,6 +18,8 @@ from peerd.ports import Action, Clock
 
 # Small replies are written together; one as large as this is not copied for that.
 _JOIN_BYTES = 256 * 1024
+# A longer reply is charged as it is sent, and so must be released in the ordinary way.
+_LONE_BYTES = limits.CLIENT_OWN_BYTES
 
 
 class Connection(Protocol):
@@ -58,7 +60,7 @@ class LongReply:
 class Batch:
     """The replies that wait for one commit."""
 
-    __slots__ = ("chunks", "has_long", "kept", "receipts", "requests", "undos")
+    __slots__ = ("chunks", "has_long", "kept", "receipts", "requests", "undos", "written")
 
     def __init__(self) -> None:
         self.chunks: list[Any] = []  # bytes, or a `LongReply`
@@ -66,6 +68,7 @@ class Batch:
         self.undos: list[tuple[int, Action]] = []
         self.receipts: list[tuple[int, Action]] = []
         self.has_long = False
+        self.written: int | None = None  # set if `write_lone` wrote only so much of it
         self.requests = 0  # the memory that its requests take until the commit, the store's rows included
         self.kept = 0  # the memory of the short tuples that its undos keep
 
@@ -99,6 +102,21 @@ class Output:
         queued = len(self._queue) * limits.CLIENT_MESSAGE_BYTES // 2
         return self.bytes - self.long_bytes + (SHORT if self.long_bytes else 0) + self._kept + queued
 
+    def write_lone(self) -> bool:
+        """The short way for one small reply that waits for nothing. False if it must be sealed after all."""
+        batch = self.open
+        chunks = batch.chunks
+        if len(chunks) != 1 or self.sealed or self._queue or batch.receipts or self.bytes > _LONE_BYTES:
+            return False
+        written = self._connection.write(chunks[0])
+        self.bytes -= written
+        if self.bytes:
+            batch.written = written
+            return False
+        chunks.clear()
+        self.open = Batch()
+        return True
+
     def seal(self) -> Batch:
         batch, self.open = self.open, Batch()
         self.sealed += 1
@@ -108,7 +126,7 @@ class Output:
     def release(self, batch: Batch) -> None:
         self.sealed -= 1
         self.uncommitted -= batch.requests
-        chunks = batch.chunks
+        chunks, batch.chunks = batch.chunks, []
         if not chunks:
             return
         blocked = bool(self._queue)
@@ -117,7 +135,9 @@ class Output:
         written = 0
         if joined:
             data = chunks[0] if len(chunks) == 1 else b"".join(chunks)
-            if not blocked:
+            if batch.written is not None:
+                written = batch.written
+            elif not blocked:
                 written = self._connection.write(data)
                 self.bytes -= written
                 if written == size:

@@ -119,14 +119,7 @@ class Session:
         if not frames and (self._ended or self.closed):
             self._wind_down()
         node.settle()
-        if (
-            frames
-            or self._charged
-            or self._partial.size
-            or self.output.bytes
-            or self._ended
-            or not self._reading
-        ):
+        if frames or self._charged or self._partial.size or self._ended or not self._reading:
             self._account()
 
     def _handle_slice(self) -> None:
@@ -307,13 +300,18 @@ class Session:
 
     def replace(self, slot: Slot, message: dict[str, Any]) -> None:
         batch, position = slot
-        if not self.closed:
+        if not self.closed and position < len(batch.chunks):
             data = self._framing.encode(message)
             old, batch.chunks[position] = batch.chunks[position], data
             self.output.bytes += len(data) - len(old)
             if isinstance(old, LongReply):
                 self.output.long_bytes -= len(old)
                 old.end()
+
+    def write_lone(self) -> bool:
+        return (
+            not (self.closed or self._ended or self._on_drained or self._charged) and self.output.write_lone()
+        )
 
     def release(self, batch: Batch) -> None:
         """The store has committed what these replies report."""
