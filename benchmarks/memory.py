@@ -22,6 +22,7 @@ LOADS: dict[str, Load] = {
     **{f"filled: {shape}": partial(loads.fill, shape=shape) for shape in loads.SHAPES},
     "filled, 15 of 16 taken, filled with bytes": loads.fill_thin_and_refill,
     "16 readers of one 16 MiB tuple": loads.readers_of_one_tuple,
+    "16 MiB as base64, and of wide text": loads.largest_json,
     "20 writers of 15 MiB at once": loads.writers_at_once,
     "full, 20 writers of 15 MiB at once": _when_full(loads.writers_at_once),
     **{
@@ -29,7 +30,12 @@ LOADS: dict[str, Load] = {
         for way in ("cbor", "json", "http", "websocket")
     },
     "full, 8 frames of a million maps": _when_full(loads.short_frames_of_many_values),
-    "full, 100 scans that nobody reads": loads.scans_that_nobody_reads,
+    **{
+        f"full, one 15 MiB out: {way}": _when_full(partial(loads.one_out, way=way))
+        for way in ("cbor", "json", "http", "websocket")
+    },
+    "full, 500 half-sent requests": _when_full(partial(loads.half_sent, way="cbor", count=500, size=MIB)),
+    "full, 500 scans that nobody reads": partial(loads.scans_that_nobody_reads, count=500),
     "waiters until one is refused": loads.waiters_until_refused,
 }
 

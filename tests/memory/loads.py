@@ -105,6 +105,19 @@ def open_request(daemon, way, size):
     return daemon.connect(), head + body
 
 
+def one_out(daemon, way):
+    client, data = open_request(daemon, way, 15 * MIB)
+    client.sock.sendall(data)
+    assert client.sock.recv(1)
+
+
+def largest_json(daemon):
+    with daemon.connect("json") as wire:
+        for field in ({"$bytes": "AAAA" * (5 * MIB)}, "😀" + "x" * (15 * MIB)):
+            if wire.ask("out", tuple=[field])["ok"]:
+                assert wire.call("in", pattern=[ANY])["tuple"] == [field]
+
+
 def half_sent(daemon, way, count=20, size=15 * MIB):
     """Returns the connections, once each has sent all but the last bytes, or is no longer read."""
     unsent = {}
@@ -154,7 +167,7 @@ def short_frames_of_many_values(daemon, count=8):
     return [wire.read().get("error") for wire in wires]
 
 
-def scans_that_nobody_reads(daemon, count=100):
+def scans_that_nobody_reads(daemon, count):
     fill(daemon, "wide text")
     for _ in range(count):
         daemon.connect().send("scan")

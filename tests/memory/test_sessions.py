@@ -1,10 +1,11 @@
 """Clients that stop reading, on a simulated host."""
 
 import cbor2
+import pytest
 
 from peerd import limits
 from peerd.api.framing import CborFrames
-from peerd.limits import MIB, Quotas
+from peerd.limits import KIB, MIB, Quotas
 from tests.simulation.world import World
 from tests.support.daemons import ANY
 
@@ -84,3 +85,67 @@ def test_a_client_that_goes_with_many_open_takes_is_ended_in_slices_and_takes_no
     assert good.ask(world, "status")["tuples"] == 1
     assert good.ask(world, "in", pattern=[ANY])["tuple"] == ["job"]
     assert not any(machine.node.budget.report().values())
+
+
+class Streamer(Peer):
+    """Sends its requests and reads its replies in bursts of any size, as far as the session lets it."""
+
+    def __init__(self, machine, chance, number):
+        super().__init__(machine, 0)
+        self.heard, self.reading, self._chance = bytearray(), True, chance
+        self.requests = []
+        for id in range(0, 8, 2):
+            field = chance.choice([1, bytes(20 * KIB), bytes(900 * KIB), bytes(3 * MIB), [0] * 17_000])
+            self.requests += [
+                {"id": id, "op": "out", "tuple": [number, id, field]},
+                {"id": id + 1, "op": "in", "pattern": [number, id, ANY], "timeout": 0},
+            ]
+        self._unsent = memoryview(b"".join(map(CborFrames().encode, self.requests)))
+
+    def set_reading(self, reading):
+        self.reading = reading
+
+    def step(self):
+        if self.reading and self._unsent:
+            count = min(self.session.read_bytes, self._chance.choice([7, 5000, MIB, MIB]))
+            data, self._unsent = self._unsent[:count], self._unsent[count:]
+            self.session.received(bytes(data))
+        if not self.room:
+            self.room = self._chance.choice([10, 200 * KIB])
+            self.session.writable()
+
+    def replies(self):
+        return list(map(cbor2.loads, CborFrames().feed(bytes(self.heard))))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_those_who_go_on_get_every_reply_in_order_whoever_stalls_or_dies(monkeypatch, seed):
+    monkeypatch.setattr(limits, "RESERVE_CLIENTS_BYTES", 512 * KIB)
+    world = World(seed)
+    chance, machine = world.random, world.add("a", quotas=Quotas(bytes=4 * MIB))
+    machine.start()
+    account = machine.node.budget.clients
+    clients = [Streamer(machine, chance, number) for number in range(8)]
+    good, ends = clients[:4], {client: chance.randrange(60) for client in clients[4:]}
+    most = 0
+    for turn in range(20_000):
+        for client in clients:
+            if turn < ends.get(client, turn + 1):
+                client.step()
+            elif turn == ends[client] and chance.random() < 0.5:
+                client.session.lost()
+        world.run(0.01)
+        most = max(most, account.used)
+        if turn % 100 == 0 and all(len(client.replies()) == 8 for client in good):
+            break
+    for client in good:
+        replies = client.replies()
+        assert [reply["id"] for reply in replies] == list(range(8))
+        for request, put, taken in zip(client.requests[::2], replies[::2], replies[1::2], strict=True):
+            assert taken["tuple"] == request["tuple"] if put["ok"] else put["error"] == "full"
+    # The account's share, the one request that has the turn, and taken tuples that filled the space.
+    assert MIB < most < 1.5 * MIB + 3.5 * MIB + 4 * MIB
+    for client in clients:
+        client.session.lost()
+    world.run(5)
+    assert account.used == 0 and machine.node.buffers.turn is None
