@@ -22,6 +22,9 @@ from tests.support.daemons import ANY, Daemon, Daemons, Wire, wait_for
 
 CROWD = 16384
 TUPLES = 100_000
+LEASES = 30_000
+LARGE = 16 * 2**20 - 2
+MILLION = 1_000_000
 N = {"$any": True, "$as": "n"}
 FOLLOW = {"op": "find", "group": "/", "lifetime": 3600}
 # An older version can stall for minutes.
@@ -229,6 +232,104 @@ def holder_goes(bench: Bench) -> None:
     bench.client.expect("lookup", 2 * TUPLES)
 
 
+def _pair(bench: Bench) -> tuple[Daemon, Client]:
+    b = bench.start("b", bench.a)
+    b.sees("a")
+    bench.a.sees("b")
+    return b, Client(b)
+
+
+def _await_count(daemon: Daemon, name: str, count: int) -> None:
+    wait_for(lambda: daemon.stats()[name] == count, PATIENCE_SECONDS)
+
+
+def _lease(holder: Client, count: int, **fields: object) -> None:
+    for done in range(0, count, 2000):
+        holder.send([{"op": "in", "pattern": ["t", ANY], "lease": 3600, "tethered": True, **fields}] * 2000)
+        wait_for(lambda most=done + 2000: len(holder.leases) == most, PATIENCE_SECONDS)
+
+
+def leases_go(bench: Bench) -> None:
+    bench.client.out(LEASES)
+    _lease(bench.client, LEASES)
+    bench.begin()
+    bench.client.wire.sock.shutdown(socket.SHUT_RDWR)
+    _await_count(bench.a, "leases", 0)
+
+
+def remote_leases_go(bench: Bench) -> None:
+    b, holder = _pair(bench)
+    bench.client.out(LEASES)
+    _lease(holder, LEASES, host="a")
+    bench.begin()
+    b.kill()
+    _await_count(bench.a, "leases", 0)
+
+
+def list_leases(bench: Bench) -> None:
+    bench.client.out(LEASES)
+    _lease(bench.client, LEASES)
+    bench.begin()
+    bench.client.send([{"op": "leases", "id": "list"}])
+    bench.client.expect("list", 1)
+
+
+def takers_host_goes(bench: Bench) -> None:
+    b, takers = _pair(bench)
+    takers.send([{"op": "in", "pattern": ["t", ANY], "host": "a"}] * CROWD)
+    _await_count(bench.a, "waiters", CROWD)
+    bench.begin()
+    b.kill()
+    _await_count(bench.a, "waiters", 0)
+
+
+def member_comes_and_goes(bench: Bench) -> None:
+    bench.client.send([{"op": "in", "pattern": ["t", ANY], "group": "/"}] * CROWD)
+    bench.begin()
+    b = bench.start("b", bench.a)
+    _await_count(b, "waiters", CROWD)
+    b.kill()
+    wait_for(lambda: not bench.a.call("peers")["peers"], PATIENCE_SECONDS)
+
+
+def ask_outbox(request: dict[str, object], bench: Bench) -> None:
+    bench.client.out(TUPLES, host="b")
+    bench.begin()
+    bench.client.send([{**request, "id": "answer"}])
+    bench.client.expect("answer", 1)
+
+
+def outbox_drains(bench: Bench) -> None:
+    """The receiver goes halfway."""
+    bench.client.out(LEASES, "disk", host="b")
+    bench.begin()
+    b = bench.start("b", bench.a)
+    wait_for(lambda: b.stats()["tuples"] > LEASES // 2, PATIENCE_SECONDS)
+    b.kill()
+    wait_for(lambda: not bench.a.call("peers")["peers"], PATIENCE_SECONDS)
+
+
+def long_ack(bench: Bench) -> None:
+    _, worker = _pair(bench)
+    bench.client.out(1)
+    worker.send([{"op": "in", "pattern": ["t", ANY], "lease": 3600, "host": "a"}])
+    worker.expect("ok", 1)
+    bench.begin()
+    worker.send([{"op": "ack", "lease": worker.leases[0], "out": [["r", n] for n in range(4096)]}])
+    worker.expect("ok", 2)
+
+
+def arrive(make: Callable[[], object], count: int, bench: Bench) -> None:
+    """Tuples move to another host, and one is read from there."""
+    bench.client.send([{"op": "out", "tuple": ["t", make()], "host": "b"}] * count)
+    bench.client.expect("ok", count)
+    bench.begin()
+    _pair(bench)
+    bench.client.send([{"op": "rd", "pattern": ["t", ANY], "host": "b"}])
+    bench.client.expect("ok", count + 1)
+    _await_count(bench.a, "outbox", 0)
+
+
 SCENARIOS: dict[str, tuple[str, Callable[[Bench], None]]] = {
     "readers": ("16,384 guarded readers, 20 tuples", partial(guarded, {"op": "rd"}, CROWD, 20)),
     "takers": ("16,384 guarded takers, 20 tuples", partial(guarded, {"op": "in"}, CROWD, 20)),
@@ -246,6 +347,23 @@ SCENARIOS: dict[str, tuple[str, Callable[[Bench], None]]] = {
     "asker-goes": ("the asker of 16,384 lookups goes", asker_goes),
     "lookup-ends": ("a lookup of 100,000 tuples ends", lookup_ends),
     "holder-goes": ("the host of those tuples goes", holder_goes),
+    "leases-go": ("a client with 30,000 leases goes", leases_go),
+    "remote-leases-go": ("a host with 30,000 leases goes", remote_leases_go),
+    "list-leases": ("`leases` lists 30,000", list_leases),
+    "takers-go": ("the host of 16,384 takers goes", takers_host_goes),
+    "member": ("a host meets 16,384 takers, and goes", member_comes_and_goes),
+    "list-outbox": ("`outbox` lists 100,000", partial(ask_outbox, {"op": "outbox", "host": "b"})),
+    "reclaim": (
+        "`reclaim` tries 100,000",
+        partial(ask_outbox, {"op": "reclaim", "host": "b", "pattern": ["t", N], "where": "n < 0"}),
+    ),
+    "drain": ("30,000 tuples move, and their host goes", outbox_drains),
+    "ack": ("a remote `ack` of 4,096 tuples", long_ack),
+    "wide": ("100 tuples of 3,000 lists move", partial(arrive, lambda: [[]] * 3000, 100)),
+    "bytes": ("16 MiB of bytes move", partial(arrive, lambda: bytes(LARGE), 1)),
+    "text": ("16 MiB of accented text move", partial(arrive, lambda: "é" * (LARGE // 2), 1)),
+    "numbers": ("a million numbers move", partial(arrive, lambda: list(range(MILLION)), 1)),
+    "lists": ("half a million lists move", partial(arrive, lambda: [[0.5]] * (MILLION // 2), 1)),
 }
 
 
