@@ -1,6 +1,7 @@
 """Small messages beside bulk on slow routes, and --link-timeout, on the virtual network."""
 
 import itertools
+from collections import Counter
 
 import pytest
 
@@ -165,3 +166,22 @@ def test_waits_and_the_test_for_sleep_follow_the_timeout_of_a_neighbour():
     a.thaw()
     network.run(5)
     assert a.talker.history(b) == b.talker.history(a) == ["up"]
+
+
+@pytest.mark.parametrize("protocol", [1, 2])
+def test_a_flood_of_messages_is_delivered_in_order_over_many_turns(protocol):
+    network, (a, b) = chain(2, protocol=protocol)
+    turns, receive = Counter(), b.talker.receive
+    b.talker.receive = lambda *message: (turns.update([network.now]), receive(*message))
+    for _ in range(5000):
+        a.talker.say(b.id)
+    assert network.run(5, lambda: len(b.talker.heard) == 5000)
+    assert max(turns.values()) < 300
+
+
+def test_a_bad_message_in_a_later_turn_resets_the_stream():
+    network, (a, b) = chain(2)
+    for kind in ["say"] * 2000 + ["bad", "say"]:
+        a.talker.say(b.id, kind=kind)
+    network.run(5)
+    assert len(b.talker.heard) == 2000 and b.talker.history(a) == ["up", "down", "up"]

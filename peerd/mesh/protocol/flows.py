@@ -145,10 +145,24 @@ class Incoming:
         self._outer = Reader()
         self._flows: dict[bytes, Reader] = {}
         self.timed = False  # a piece has asked for an acknowledgement; whoever sends that clears it
+        # While the stream pauses: the other messages of its segment, and the segments that came after it.
+        self.rest: Iterator[tuple[bytes, bytes]] | None = None
+        self._segments: deque[bytes] = deque()
+        self.queued = 0
+
+    def queue(self, segment: bytes) -> None:
+        """They are not acknowledged yet, so a sender's window bounds them. More are dropped, as a gap."""
+        if self.queued < 2 * limits.STREAM_WINDOW_BYTES:
+            self._segments.append(segment)
+            self.queued += len(segment)
+
+    def unqueue(self) -> bytes:
+        self.queued -= len(self._segments[0])
+        return self._segments.popleft()
 
     @property
     def held(self) -> int:
-        return self._outer.held + sum(reader.held for reader in self._flows.values())
+        return self.queued + self._outer.held + sum(reader.held for reader in self._flows.values())
 
     @property
     def is_blocked(self) -> bool:

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Iterator
 from typing import Any, Protocol
 
 from peerd import limits
@@ -33,6 +34,9 @@ STREAM_RETRY_LONGEST_SECONDS = 1.0
 
 # An acknowledgement that is this late shows that the other end is not hearing or not being heard.
 STREAM_LATE_SECONDS = 0.3
+# What a stream delivers in one turn of the loop: about 200 small messages, or two long ones.
+STREAM_TURN_BYTES = 16 * limits.KIB
+_LEAST_COUNTED, _MOST_COUNTED = 64, STREAM_TURN_BYTES // 2
 
 _SMALLEST_WINDOW = 2 * limits.SEGMENT_BYTES
 _FRAME_HEAD = SEGMENT << 24 | SEGMENT_HEAD.size - 4
@@ -51,6 +55,9 @@ class StreamOwner(Protocol):
     def deliver(self, stream: Stream, service: bytes, body: bytes) -> None: ...
 
     def relieved(self, stream: Stream) -> None: ...
+
+    def paused(self, stream: Stream) -> None:
+        """Has `Stream.resume` called in the next turn."""
 
     def recount(self, stream: Stream) -> None:
         """Brings the budget up to date with `held_bytes`."""
@@ -103,6 +110,7 @@ class Stream:
         self._incoming = Incoming(self._has_flows)
         self._received = self._told = 0
         self._gap_round = -1
+        self._delivered = 0  # in this turn
 
     def end(self) -> None:
         """Ends the period and drops all its bytes."""
@@ -311,16 +319,21 @@ class Stream:
             return
         if acked > self._acked:
             self._acknowledge(acked)
+        expected = self._received + self._incoming.queued
         if flag == GAP:
             if round_ == self._round:
                 self._go_back()
-        elif offset > self._received:
+        elif offset > expected:
             if round_ != self._gap_round or flag == PROBE:
                 self._gap_round = round_
                 self._signal(GAP)
-        elif payload and offset == self._received:
-            self.heard = now
-            self._take(payload)
+        elif payload and offset == expected:
+            if now != self.heard:
+                self.heard, self._delivered = now, 0
+            if self._incoming.rest is None:
+                self._take(payload)
+            else:
+                self._incoming.queue(payload)
         elif payload or flag == PROBE:
             self._answer()
 
@@ -352,11 +365,28 @@ class Stream:
     def _take(self, data: bytes) -> None:
         self._received += len(data)
         self.traffic += len(data)
+        self._deliver(self._incoming.feed(data))
+
+    def resume(self) -> None:
+        """Raises as `receive` does."""
         incoming = self._incoming
-        for service, body in incoming.feed(data):
+        rest, incoming.rest, self._delivered = incoming.rest, None, 0
+        if rest is not None and not self.broken:
+            self._deliver(rest)
+        while incoming is self._incoming and incoming.queued and incoming.rest is None and not self.broken:
+            self._take(incoming.unqueue())
+
+    def _deliver(self, messages: Iterator[tuple[bytes, bytes]]) -> None:
+        incoming = self._incoming
+        for service, body in messages:
             self._owner.deliver(self, service, body)
             if incoming is not self._incoming:
                 return  # The period has ended.
+            self._delivered += _LEAST_COUNTED + len(body) if len(body) < _MOST_COUNTED else _MOST_COUNTED
+            if self._delivered >= STREAM_TURN_BYTES:
+                incoming.rest = messages
+                self._owner.paused(self)
+                break
         if incoming.timed or self._received - self._told >= STREAM_ACK_BYTES:
             incoming.timed = False
             self._signal(DATA)

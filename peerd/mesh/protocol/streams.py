@@ -243,6 +243,15 @@ class StreamTable:
 
         self.clock.call_soon(tell)
 
+    def paused(self, stream: Stream) -> None:
+        def resume() -> None:
+            try:
+                stream.resume()
+            except PeerdError as error:
+                self._reset(stream, error.message)
+
+        self.clock.call_soon(resume)
+
     def deliver(self, stream: Stream, service: bytes, body: bytes) -> None:
         entry = self._services.get(service)
         if entry is None:
