@@ -28,7 +28,7 @@ _LOOK_SECONDS = 0.5
 
 
 class Holder(Protocol):
-    """A session."""
+    """One client, as its `Intake`."""
 
     @property
     def moved(self) -> int:
@@ -38,13 +38,17 @@ class Holder(Protocol):
     def unread(self) -> int:
         """The size of the replies that wait for it to read."""
 
+    @property
+    def awaits_daemon(self) -> bool:
+        """True while it is the daemon that holds it up, with a decoding or a commit."""
+
     def resume(self) -> None:
         """What it waited for may have come."""
 
     def refuse_unfinished(self, error: Full) -> None:
         """Gives up the long requests that only the client itself holds up."""
 
-    def lost(self) -> None: ...
+    def disconnect(self) -> None: ...
 
 
 class Pin:
@@ -171,7 +175,7 @@ class Buffers:
         wanted = self._parked or (refused and self.account.used > self.account.reserve)
         deaf = []
         for holder, (moved, looks) in list(self._watched.items()):
-            waits = holder in self._parked or holder in self._decoders
+            waits = holder in self._parked or holder.awaits_daemon
             if waits or holder.moved - moved >= limits.CLIENT_PROGRESS_BYTES:
                 moved, looks = holder.moved, -1
             self._watched[holder] = moved, looks + 1
@@ -184,7 +188,7 @@ class Buffers:
                 self._clock.call_soon(holder.resume)
         if deaf and wanted:
             _log.warning("dropped a client that had stopped reading its replies, since others lack memory")
-            max(deaf, key=lambda holder: holder.unread).lost()
+            max(deaf, key=lambda holder: holder.unread).disconnect()
         self._look_later()
 
 

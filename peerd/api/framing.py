@@ -165,7 +165,7 @@ class CborFrames:
             else:
                 self._missing = end - size
                 frames += self.partial.add(data[start + 4 :])
-                if length > limits.FRAME_BYTES:
+                if length > limits.FRAME_BYTES and not self.partial.skipping:
                     frames += self.partial.refuse(frame_too_long())
             start = end
         if start < size:

@@ -123,7 +123,7 @@ class _Connection:
 
     def read(self) -> None:
         try:
-            data = _buffer[: self._sock.recv_into(_buffer, self.session.read_bytes)].tobytes()
+            data = _buffer[: self._sock.recv_into(_buffer, self.session.intake.read_bytes)].tobytes()
         except BlockingIOError:
             return
         except OSError:

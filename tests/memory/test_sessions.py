@@ -107,7 +107,7 @@ class Streamer(Peer):
 
     def step(self):
         if self.reading and self._unsent:
-            count = min(self.session.read_bytes, self._chance.choice([7, 5000, MIB, MIB]))
+            count = min(self.session.intake.read_bytes, self._chance.choice([7, 5000, MIB, MIB]))
             data, self._unsent = self._unsent[:count], self._unsent[count:]
             self.session.received(bytes(data))
         if not self.room:
