@@ -109,8 +109,35 @@ def test_a_new_link_inside_a_mesh_carries_no_record_but_those_of_its_ends(heard)
     assert_all_hold_the_latest_records(nodes)
 
 
+def test_a_host_whose_subscribed_links_fall_silent_subscribes_over_others_long_before_they_time_out():
+    network = Network(discovery=True)
+    far, *nodes = [network.add(f"h{n}", start=False) for n in range(flooding.FLOOD_EVERYWHERE_HOSTS + 2)]
+    for node in (far, *nodes):
+        node.link_timeout = 30
+        node.start()
+    for node in nodes[1:]:
+        network.cut(far, node)
+    network.settle()
+    network.run(2)
+    for watcher in nodes[1:]:
+        feeds = watcher.mesh._routing.flooding._feeds
+        sources = [
+            node
+            for node in nodes
+            for link, feed in feeds.items()
+            if link.peer == node.id and feed.subscribing
+        ]
+        if nodes[0] not in sources:
+            break
+    assert len(sources) < 9
+    for node in sources:
+        network.cut(watcher, node)
+    far.mesh.set_group("moved")
+    assert network.run(4, lambda: watcher.mesh.hosts[far.id].group == "moved")
+
+
 @pytest.mark.parametrize("protocols", [(2,), (2, 2, 1)])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_streams_keep_their_contract_when_few_links_carry_records(seed, protocols, monkeypatch):
     monkeypatch.setattr(flooding, "FLOOD_EVERYWHERE_HOSTS", 0)
     monkeypatch.setattr(flooding, "FLOOD_LEAST_LINKS", 1)

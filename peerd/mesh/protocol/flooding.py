@@ -115,6 +115,7 @@ class Flooding:
         while self._lost and now - next(iter(self._lost.values())) > limits.RECORD_KEEP_SECONDS:
             self._forget(next(iter(self._lost)))
             self.overflowed = False
+        self._choose_subscriptions()
 
     # Links
 
@@ -149,7 +150,13 @@ class Flooding:
 
     def _choose_subscriptions(self) -> None:
         small = len(self.records) - len(self._lost) <= FLOOD_EVERYWHERE_HOSTS
-        ranks = {life: rank(self._life, life) for life in self._links if life in self.records}
+        # A link that has missed a poll stays as it is, but is not relied on.
+        recently = self._clock.now() - limits.LINK_DOUBT_SECONDS
+        ranks = {
+            life: rank(self._life, life)
+            for life, link in self._links.items()
+            if life in self.records and link.heard > recently
+        }
         highest = sorted(ranks, key=ranks.__getitem__)[-FLOOD_LEAST_LINKS:]
         for link, feed in self._feeds.items():
             if feed.protocol >= 2 and link.life in ranks:
