@@ -42,6 +42,9 @@ class LocalSpace:
 
     def enter(self, entry: Entry) -> None:
         """Brings an entry that `Accounting` has made into the space."""
+        # After a restore from a backup, a tuple can come back beside itself. The index needs distinct ages.
+        if entry.order != entry.row and self.index.get(len(entry.fields), entry.order) is not None:
+            entry.order = entry.row
         self.index.add(entry)
         self.count += 1
         traits = entry.traits
