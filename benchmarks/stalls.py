@@ -9,6 +9,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import mmap
+import signal
 import socket
 import sys
 import threading
@@ -283,13 +284,29 @@ def takers_host_goes(bench: Bench) -> None:
     _await_count(bench.a, "waiters", 0)
 
 
+def takes_served(fields: dict[str, object], frozen: bool, bench: Bench) -> None:
+    """If the takers' host is frozen, their tuples come home when it goes."""
+    b, takers = _pair(bench)
+    takers.send([{"op": "in", "pattern": ["t", ANY], "host": "a", **fields}] * CROWD)
+    _await_count(bench.a, "waiters", CROWD)
+    bench.begin()
+    if frozen:
+        b.process.send_signal(signal.SIGSTOP)
+    bench.client.out(CROWD, "disk")
+    if frozen:
+        b.kill()
+        wait_for(lambda: not bench.a.peers(), PATIENCE_SECONDS)
+    else:
+        takers.expect("ok", CROWD)
+
+
 def member_comes_and_goes(bench: Bench) -> None:
     bench.client.send([{"op": "in", "pattern": ["t", ANY], "group": "/"}] * CROWD)
     bench.begin()
     b = bench.start("b", bench.a)
     _await_count(b, "waiters", CROWD)
     b.kill()
-    wait_for(lambda: not bench.a.call("peers")["peers"], PATIENCE_SECONDS)
+    wait_for(lambda: not bench.a.peers(), PATIENCE_SECONDS)
 
 
 def ask_outbox(request: dict[str, object], bench: Bench) -> None:
@@ -306,7 +323,7 @@ def outbox_drains(bench: Bench) -> None:
     b = bench.start("b", bench.a)
     wait_for(lambda: b.stats()["tuples"] > LEASES // 2, PATIENCE_SECONDS)
     b.kill()
-    wait_for(lambda: not bench.a.call("peers")["peers"], PATIENCE_SECONDS)
+    wait_for(lambda: not bench.a.peers(), PATIENCE_SECONDS)
 
 
 def long_ack(bench: Bench) -> None:
@@ -351,6 +368,9 @@ SCENARIOS: dict[str, tuple[str, Callable[[Bench], None]]] = {
     "remote-leases-go": ("a host with 30,000 leases goes", remote_leases_go),
     "list-leases": ("`leases` lists 30,000", list_leases),
     "takers-go": ("the host of 16,384 takers goes", takers_host_goes),
+    "served": ("16,384 remote takers are served", partial(takes_served, {}, False)),
+    "unserved": ("their host goes with tuples on the way", partial(takes_served, {}, True)),
+    "unleased": ("or with leases on the way", partial(takes_served, {"lease": 3600}, True)),
     "member": ("a host meets 16,384 takers, and goes", member_comes_and_goes),
     "list-outbox": ("`outbox` lists 100,000", partial(ask_outbox, {"op": "outbox", "host": "b"})),
     "reclaim": (

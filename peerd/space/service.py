@@ -7,9 +7,10 @@ from random import Random
 from typing import Any
 
 from peerd import limits
+from peerd.data.long.runs import write_later
 from peerd.data.names import is_host_id
 from peerd.data.patterns import Pattern
-from peerd.data.values import Value, brief, read_tuple, write_value
+from peerd.data.values import Value, brief, read_tuple
 from peerd.errors import BadRequest, TooLarge
 from peerd.limits import Quotas
 from peerd.peer_messages import Kind
@@ -51,10 +52,12 @@ class Space:
         keys = self._keys = IdempotencyKeys(accounting, clock, quotas)
         leases = self._leases = Leases(hosts.me, local, accounting, clock, random)
         outbox = self._outbox = Outbox(hosts, local, accounting, keys, clock)
-        large = self._large = LargeSender(hosts, accounting, clock)
-        self._arrivals = LargeReceiver(hosts, accounting, clock, lambda *given: self.receive(*given))
-        self._lease_requester = LeaseRequester(hosts, large, accounting)
-        self._lease_responder = LeaseResponder(hosts, leases, large, self._arrivals, accounting)
+        large = self._large = LargeSender(hosts, accounting, clock, local.work)
+        self._arrivals = LargeReceiver(
+            hosts, accounting, clock, local.work, lambda *given: self.receive(*given)
+        )
+        self._lease_requester = LeaseRequester(hosts, large, accounting, local.work)
+        self._lease_responder = LeaseResponder(hosts, leases, large, self._arrivals, accounting, local.work)
         self.internal = InternalTuples(outbox, accounting, clock)
         self._out = OutOps(hosts, local, outbox, keys, accounting, clock)
         self._in_and_rd = InAndRd(hosts, local, leases, accounting, clock)
@@ -243,7 +246,7 @@ class Space:
             listed.append(
                 {
                     "lease": lease.token,
-                    "tuple": write_value(entry.fields),
+                    "tuple": write_later(entry.fields, entry.weight),
                     "seconds": lease.seconds(now),
                     "deliveries": entry.traits.deliveries,
                 }
@@ -319,8 +322,7 @@ class Space:
         # Its waiters go first, so that the tuples that come back are not given to them.
         self._responder.down(host)
         self._answers.down(host)
-        for undo in undos:
-            undo()
+        self._local.work.for_each(undos, lambda undo: undo())
         self._lease_responder.down(host)
         self._leases.untether(host)
         self._sender.down(host)

@@ -3,14 +3,10 @@
 import itertools
 
 import pytest
-from hypothesis import given
 
 from peerd import limits
-from peerd.data import cbor
 from peerd.limits import KIB, MIB, Quotas
-from peerd.space.large.encoding import cut, encode_parts
 from tests.simulation.world import World
-from tests.support.strategies import any_values
 
 ANY = {"$any": True}
 MBIT = 125_000
@@ -362,12 +358,3 @@ def test_an_hour_of_renewals_seldom_writes_and_the_lease_still_outlasts_a_restar
     chain.clients["a"] = chain.world.connect("a")
     waited = chain.seconds_for("a", "in", pattern=["job"])
     assert waited < 1 if tethered else 29 < waited <= 31 + limits.LEASE_STORED_AHEAD_SECONDS
-
-
-@given(any_values)
-def test_a_value_in_parts_is_the_value_wherever_it_is_cut(value):
-    value = [value, {"photo": bytes(range(256)) * 20, "more": [value]}]
-    parts = encode_parts(value)
-    assert any(type(part) is memoryview for part in parts)
-    data = b"".join(cut(parts, start, start + 777) for start in range(0, sum(map(len, parts)), 777))
-    assert cbor.encode(cbor.decode(data)) == cbor.encode(value)

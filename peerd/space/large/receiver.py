@@ -2,53 +2,85 @@
 
 What has arrived of a value is kept for a while after its upload ended early. It is only in memory, and goes
 first when room is needed.
+
+A value is decoded and checked in slices before its sender hears that it is whole. So the message that uses
+it is handled in one short turn, and keeps its place among the others.
 """
 
 from __future__ import annotations
 
+import contextlib
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 from peerd import limits
-from peerd.data import cbor
-from peerd.errors import BadRequest, Full, StorageError
+from peerd.data.long import cbor as long_cbor
+from peerd.data.long.runs import check_tuple
+from peerd.data.long.source import Tally
+from peerd.data.values import Checked, Value
+from peerd.errors import BadRequest, Full, PeerdError, StorageError
 from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId, Message, Timer
 from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts
+from peerd.space.local.work import WORK_SLICE_STEPS, Steps, Task, Work
 
 # The sending host, the value's digest, and its size.
 _Key = tuple[HostId, bytes, int]
 
 
 class _Arriving:
-    __slots__ = ("data", "key", "size")
-
     def __init__(self, key: _Key, data: io.BytesIO) -> None:
         self.key = key
         self.size = key[2]
         self.data = data
+        self.charged = self.size
+        self.reading: Task | None = None
+        self.is_read = False
+        # What reading gave. The tuple is the same value, if it passes as one.
+        self.value: Value = None
+        self.tuple: Checked | None = None
+        self.fault: str | None = None
+
+    def read(self, tally: Tally) -> Iterator[None]:
+        try:
+            self.value = yield from long_cbor.decode(iter([self.data.getvalue()]), tally)
+        except PeerdError as error:
+            self.fault = error.message
+        if type(self.value) is list and self.value:
+            # Between hosts no map is a form.
+            literal: Value = {"$literal": self.value}
+            with contextlib.suppress(PeerdError):
+                self.tuple = yield from check_tuple(literal)
 
 
 class LargeReceiver:
     """`receive` handles a message once its value is in place."""
 
     def __init__(
-        self, hosts: Hosts, accounting: Accounting, clock: Clock, receive: Callable[[HostId, Message], None]
+        self,
+        hosts: Hosts,
+        accounting: Accounting,
+        clock: Clock,
+        work: Work,
+        receive: Callable[[HostId, Message], None],
     ) -> None:
         self._hosts = hosts
         self._accounting = accounting
         self._memory = accounting.budget.links
         self._clock = clock
+        self._work = work
         self._receive = receive
         # By upload. Each is charged its whole size, so it cannot run out of room halfway.
         self._arriving: dict[HostId, dict[int, _Arriving]] = {}
         # The starts of values that nobody is sending now, oldest first. Each is charged what it holds.
         self._kept: dict[_Key, tuple[io.BytesIO, Timer]] = {}
         self._kept_bytes = 0
+        # Those that are decoded, or being so, each with what ends when it goes.
+        self._decoded: dict[_Arriving, Task] = {}
         self._in_use: _Arriving | None = None
         accounting.free_spare = self._free
         self.handlers: Handlers = {
@@ -85,7 +117,7 @@ class LargeReceiver:
         self._memory.charge(size)
         self._arriving.setdefault(host, {})[id] = arriving
         self._hosts.send(host, messages.LARGE_FROM(id, arriving.data.tell()))
-        self._tell_if_whole(host, id, arriving)
+        self._read_if_whole(host, id, arriving)
 
     def _make_room(self, host: HostId, size: int, needs: list[Any] | None) -> None:
         if len(self._arriving.get(host, ())) >= limits.HOST_ARRIVALS:
@@ -115,23 +147,51 @@ class LargeReceiver:
             if not 0 < len(data) <= arriving.size - arriving.data.tell():
                 raise BadRequest("a piece does not fit its value")
             arriving.data.write(data)
-            self._tell_if_whole(host, id, arriving)
+            self._read_if_whole(host, id, arriving)
 
-    def _tell_if_whole(self, host: HostId, id: int, arriving: _Arriving) -> None:
+    def _read_if_whole(self, host: HostId, id: int, arriving: _Arriving) -> None:
         if arriving.data.tell() == arriving.size:
-            self._hosts.send(host, messages.LARGE_WHOLE(id))
+            arriving.reading = self._work.start_later(self._read(host, id, arriving))
+
+    def _read(self, host: HostId, id: int, arriving: _Arriving) -> Steps:
+        # A value can take a hundred times its size. So they are read one by one, and only one may overshoot.
+        while self._decoded:
+            last = next(reversed(self._decoded))
+            if last.is_read and self._memory.fits(arriving.size):
+                break
+            yield self._decoded[last] if last.is_read else last.reading
+        self._decoded[arriving] = Task(iter(()))
+        tally = Tally()
+        for _ in arriving.read(tally):
+            self._charge(arriving, arriving.size + tally.memory)
+            if self._work.spend(WORK_SLICE_STEPS // 2):
+                yield None
+        self._charge(arriving, arriving.size + tally.memory)
+        arriving.is_read = True
+        self._hosts.send(host, messages.LARGE_WHOLE(id))
+
+    def _charge(self, arriving: _Arriving, total: int) -> None:
+        self._memory.charge(total - arriving.charged)
+        arriving.charged = total
 
     def _use(self, host: HostId, id: int, path: list[int], message: Any) -> None:
         arriving = self._arriving.get(host, {}).get(id)
-        if arriving is None or arriving.data.tell() != arriving.size or self._in_use is not None:
+        if arriving is None or not arriving.is_read or self._in_use is not None:
             raise BadRequest("a message names a value that has not arrived")
         place = _list_at(message, path)
+        if arriving.fault is not None:
+            raise BadRequest(arriving.fault)
         self._in_use = self._end(host, id)
+        # The value of an `ack` is a list of tuples.
+        if arriving.tuple is None or message[0] == messages.ACK.name:
+            place[path[-1]] = arriving.value
+        else:
+            place[path[-1]] = arriving.tuple
+            self._accounting.encoded = arriving.tuple.fields, arriving.data.getvalue()
         try:
-            place[path[-1]] = cbor.decode(arriving.data.getvalue(), limits.PEER_MESSAGE_VALUES)
             self._receive(host, message)
         finally:
-            self._in_use = None
+            self._in_use = self._accounting.encoded = None
 
     def _drop(self, host: HostId, id: int) -> None:
         if id in self._arriving.get(host, ()):
@@ -141,7 +201,9 @@ class LargeReceiver:
         arriving = self._arriving[host].pop(id)
         if not self._arriving[host]:
             del self._arriving[host]
-        self._memory.release(arriving.size)
+        self._work.end(arriving.reading)
+        self._work.end(self._decoded.pop(arriving, None))
+        self._memory.release(arriving.charged)
         return arriving
 
     def _keep(self, arriving: _Arriving) -> None:

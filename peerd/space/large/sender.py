@@ -14,12 +14,15 @@ digest, so whoever sends it again, after a lost link or for a later request, goe
 from __future__ import annotations
 
 import hashlib
+from collections import deque
 from collections.abc import Hashable
 from enum import StrEnum, auto
 from functools import partial
 from typing import Any
 
 from peerd import limits
+from peerd.data.long import cbor as long_cbor
+from peerd.data.long.runs import Piece
 from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.peer_messages import Handlers
@@ -27,7 +30,7 @@ from peerd.ports import Action, Clock, HostId, Message, Timer
 from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import PIECES, Hosts
-from peerd.space.large.encoding import Part, cut, encode_parts
+from peerd.space.local.work import WORK_SLICE_STEPS, Steps, Task, Work
 from peerd.states import Transitions
 
 
@@ -64,7 +67,9 @@ class Upload:
         self.needs = needs
         self.then: Action | None = then
         self.step = Step.WAITING
-        self.parts: list[Part] = []
+        self.parts: deque[Piece] = deque()  # its CBOR. Long bytes are views, and take no memory of their own.
+        self.encoding: Task | None = None
+        self.is_ready = False  # its parts begin at `offset`
         self.charged = 0
         self.digest = b""
         self.size = 0
@@ -78,9 +83,21 @@ class Upload:
     def enter(self, step: Step) -> None:
         self.step = _STEPS.step(self.step, step)
 
+    def take(self, size: int) -> list[Piece]:
+        """Removes the first bytes of its parts."""
+        taken: list[Piece] = []
+        while self.parts and size:
+            part = memoryview(self.parts.popleft())
+            if len(part) > size:
+                self.parts.appendleft(part[size:])
+            taken.append(part[:size])
+            size -= len(taken[-1])
+        return taken
+
 
 class LargeSender:
-    def __init__(self, hosts: Hosts, accounting: Accounting, clock: Clock) -> None:
+    def __init__(self, hosts: Hosts, accounting: Accounting, clock: Clock, work: Work) -> None:
+        self._work = work
         self._hosts = hosts
         self._accounting = accounting
         self._memory = accounting.budget.links
@@ -89,6 +106,7 @@ class LargeSender:
         # Those that wait for a turn, and for each host the few that are encoded.
         self._waiting: dict[HostId, dict[Upload, None]] = {}
         self._active: dict[HostId, list[Upload]] = {}
+        self._hashing: Upload | None = None
         # The uploads of `answer`, by host and key.
         self._answers: dict[tuple[HostId, Hashable], Upload] = {}
         self.handlers: Handlers = {
@@ -165,8 +183,8 @@ class LargeSender:
         self._waiting.setdefault(upload.host, {})[upload] = None
 
     def _begin_next(self) -> None:
-        """Encodes one value in each turn of the loop, while there is memory for it."""
-        if self._active and not self._memory.admits(1):
+        """Encodes one value at a time, while there is memory for it."""
+        if self._hashing is not None or (self._active and not self._memory.admits(1)):
             return
         for host, waiting in self._waiting.items():
             if len(self._active.get(host, ())) < limits.HOST_UPLOADS:
@@ -188,26 +206,34 @@ class LargeSender:
         if upload.digest:
             self._offer(upload)
         else:
-            self._encode(upload)
             upload.enter(Step.HASHING)
-            self._hash(upload, hashlib.sha256(), 0)
+            self._hashing = upload
+            upload.encoding = self._work.start_later(self._hash(upload))
 
-    def _encode(self, upload: Upload) -> None:
-        upload.parts = encode_parts(upload.value)
-        upload.size = sum(map(len, upload.parts))
-        upload.charged = sum(len(part) for part in upload.parts if type(part) is bytes)
-        self._memory.charge(upload.charged)
+    def _encode(self, upload: Upload) -> Steps:
+        for part in long_cbor.pieces(upload.value):
+            if part:
+                upload.parts.append(part)
+            size = len(part) if type(part) is bytes else 0
+            upload.charged += size
+            self._memory.charge(size)
+            # Even a short part may be a thousand values.
+            if self._work.spend(WORK_SLICE_STEPS // 2):
+                yield None
 
-    def _hash(self, upload: Upload, hashed: hashlib._Hash, offset: int) -> None:
-        if upload.step is not Step.HASHING:
-            return
-        end = offset + limits.UPLOAD_SLICE_BYTES
-        hashed.update(cut(upload.parts, offset, end))
-        if end < upload.size:
-            self._clock.call_soon(partial(self._hash, upload, hashed, end))
-        else:
-            upload.digest = hashed.digest()
-            self._offer(upload)
+    def _hash(self, upload: Upload) -> Steps:
+        yield from self._encode(upload)
+        hashed, step = hashlib.sha256(), limits.UPLOAD_SLICE_BYTES
+        for part in upload.parts:
+            for start in range(0, len(part), step):
+                piece = memoryview(part)[start : start + step]
+                hashed.update(piece)
+                if self._work.spend(len(piece) >> 4):
+                    yield None
+        upload.digest, upload.size = hashed.digest(), sum(map(len, upload.parts))
+        self._hashing = None
+        self._offer(upload)
+        self._clock.call_soon(self._begin_next)
 
     def _offer(self, upload: Upload) -> None:
         upload.enter(Step.OFFERED)
@@ -220,7 +246,10 @@ class LargeSender:
             if not active:
                 del self._active[upload.host]
             self._memory.release(upload.charged)
-            upload.parts, upload.charged = [], 0
+            self._work.end(upload.encoding)
+            upload.parts, upload.charged = deque(), 0
+            if self._hashing is upload:
+                self._hashing = None
             if self._waiting:
                 self._clock.call_soon(self._begin_next)
 
@@ -261,21 +290,27 @@ class LargeSender:
             upload.enter(Step.SENDING)
             upload.start = upload.offset = offset
             upload.refusal = None
-            if not upload.parts and offset < upload.size:
-                self._encode(upload)
-            self._send_pieces(host)
+            if offset < upload.size:
+                upload.encoding = self._work.start(self._begin_sending(upload))
+
+    def _begin_sending(self, upload: Upload) -> Steps:
+        if not upload.parts:
+            yield from self._encode(upload)
+        upload.take(upload.offset)
+        upload.is_ready = True
+        self._send_pieces(upload.host)
 
     def _send_pieces(self, host: HostId) -> None:
         """The uploads to one host take turns, so a smaller one is not kept behind a larger."""
         active = self._active.get(host, [])
         while not self._hosts.congested(host, PIECES):
-            upload = next((it for it in active if it.step is Step.SENDING and it.offset < it.size), None)
+            upload = next((it for it in active if it.is_ready and it.parts), None)
             if upload is None:
                 return
             active.remove(upload)
             active.append(upload)
             most = min(self._hosts.streams.conditions(host).window // 2, limits.STREAM_CONGESTED_BYTES)
-            piece = cut(upload.parts, upload.offset, upload.offset + most)
+            piece = b"".join(upload.take(most))
             upload.offset += len(piece)
             upload.advanced_at = self._clock.now()
             self._hosts.send_in(PIECES, host, messages.LARGE_PIECE(upload.id, piece))

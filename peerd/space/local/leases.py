@@ -147,12 +147,18 @@ class Leases:
     def untether(self, host: HostId, client: int | None = None) -> None:
         """Releases the leases tethered to one client, or to all the clients of a host."""
         tethers = [key for key in self._tethered if key[0] == host] if client is None else [(host, client)]
-        for lease in [lease for tether in tethers for lease in self._tethered.get(tether, ())]:
-            if lease.left is None or lease.token in self.unconfirmed:
-                self._expire(lease)
-            else:
-                # The client sent its `ack` before it went. If that is lost, the lease ends at once.
-                lease.left = 0.0
+        tokens = [lease.token for tether in tethers for lease in self._tethered.get(tether, ())]
+        self._local.work.for_each(tokens, self._untether)
+
+    def _untether(self, token: str) -> None:
+        lease = self.by_token.get(token)
+        if lease is None:
+            return
+        if lease.left is None or token in self.unconfirmed:
+            self._expire(lease)
+        else:
+            # The client sent its `ack` before it went. If that is lost, the lease ends at once.
+            lease.left = 0.0
 
     def _current(self, token: str) -> Lease:
         self.confirm(token)

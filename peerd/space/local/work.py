@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import itertools
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 from peerd.budget import Account
@@ -73,6 +73,7 @@ class Work:
         self._pause_at = 0
         self._ready: OrderedDict[Task, None] = OrderedDict()
         self._planned = False
+        self._last_loop: Task | None = None
 
     @property
     def exhausted(self) -> bool:
@@ -112,6 +113,18 @@ class Work:
         awaited = next(steps, _ENDED)
         self._pause_at = outer
         return None if awaited is _ENDED else self._enqueue(Task(steps), awaited)
+
+    def for_each(self, items: list[_Key], action: Callable[[_Key], object]) -> None:
+        """A loop in slices, after the earlier such loops. It empties the list."""
+        if items:
+            self._last_loop = self.start(self._loop(items, action), (self._last_loop,))
+
+    def _loop(self, items: list[_Key], action: Callable[[_Key], object]) -> Steps:
+        items.reverse()
+        while items:
+            action(items.pop())
+            if self.spend(SEND_STEPS):
+                yield None
 
     def start_later(self, steps: Steps) -> Task:
         return self._enqueue(Task(steps), None)

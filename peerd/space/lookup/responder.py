@@ -15,6 +15,7 @@ from peerd import limits
 from peerd.budget import Account
 from peerd.data.names import group_holds
 from peerd.data.patterns import Pattern
+from peerd.data.values import Checked
 from peerd.errors import BadRequest
 from peerd.limits import Quotas
 from peerd.peer_messages import Handlers
@@ -390,6 +391,9 @@ class LookupResponder:
         host, weight = answer.host, _weight(batch[0][1]) if len(batch) == 1 else 0
         waits = self._hosts.congested(host, RESULTS) or self._large.is_large(host, weight)
         self.work.spend(SEND_STEPS)
+        for result, entry in batch if host == self._hosts.me else ():
+            if entry is not None:
+                result[1] = Checked(result[1], entry.weight)
         self._say(
             host, answer.key, messages.FOUND(answer.key, [result for result, _ in batch], progress), weight
         )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from peerd.data.long.runs import write_later
 from peerd.data.patterns import Pattern
-from peerd.data.values import write_value
 from peerd.errors import Cancelled, PeerdError
 from peerd.ports import Call, Host, HostId, Stop, gets_last_try, stop_error
 from peerd.space.entry import Fields
@@ -84,7 +84,7 @@ class StreamingLookup:
 
     def _report(self, event: str, host: Host, fields: Fields, weight: int) -> None:
         self._work.spend(SEND_STEPS + (weight >> 6))
-        self._call.event(event, {"tuple": write_value(fields), "host": host.name})
+        self._call.event(event, {"tuple": write_later(fields, weight), "host": host.name})
 
     def lost(self, host: Host) -> Steps:
         for order in list(self._present.get(host.id, ())):

@@ -5,8 +5,8 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, NamedTuple
 
+from peerd.data.long.runs import write_later
 from peerd.data.patterns import Pattern
-from peerd.data.values import write_value
 from peerd.errors import BadRequest, Timeout
 from peerd.ports import Call, Clock, Stop, gets_last_try, stop_error
 from peerd.space.accounting import Accounting
@@ -73,7 +73,7 @@ class InAndRd:
 
     def deliver(self, call: Call, want: Want, entry: Entry) -> None:
         fields, traits = entry.fields, entry.traits
-        reply: dict[str, Any] = {"tuple": write_value(fields), "host": self._hosts.my_name}
+        reply: dict[str, Any] = {"tuple": write_later(fields, entry.weight), "host": self._hosts.my_name}
         if not want.takes:
             call.reply(reply)
             if self._accounting.is_provisional(entry):

@@ -6,8 +6,9 @@ from functools import partial
 from typing import Any
 
 from peerd import limits
+from peerd.data.long.runs import write_later
 from peerd.data.patterns import Pattern
-from peerd.data.values import brief, write_value
+from peerd.data.values import brief
 from peerd.errors import Busy, NotFound, Unreachable
 from peerd.ports import Call, Clock, Stop, gets_last_try, stop_error
 from peerd.space.accounting import Accounting
@@ -15,6 +16,7 @@ from peerd.space.entry import Entry, Fields, Traits
 from peerd.space.hosts import Hosts
 from peerd.space.idempotency import IdempotencyKeys
 from peerd.space.local.space import LocalSpace
+from peerd.space.local.work import RECORD_STEPS, TRY_STEPS, Steps, Task
 from peerd.space.messages import (
     OUT,
 )
@@ -39,6 +41,7 @@ class OutOps:
         self._keys = keys
         self._accounting = accounting
         self._clock = clock
+        self._walk: Task | None = None
 
     def repeats(self, call: Call, key: str, wait: bool) -> bool:
         """Answers an `out` whose key has been seen, as the first would be answered now."""
@@ -137,44 +140,76 @@ class OutOps:
         else:
             call.fail(Unreachable(f"{late}; it stays in the outbox until it does", in_doubt=True))
 
+    def _in_turn(self, call: Call, steps: Steps) -> None:
+        """One walk through the outbox at a time, since each holds a list of it."""
+
+        def stop(reason: Stop) -> None:
+            if reason == "cancelled":
+                call.fail(stop_error(reason, ""))
+
+        call.on_stop = stop
+        self._walk = self._local.work.start(steps, (self._walk,))
+
     def list_outbox(self, call: Call, host: str | None) -> None:
-        transfers = list(self._outbox.bound_for(host))
+        self._in_turn(call, self._list(call, host))
+
+    def _list(self, call: Call, host: str | None) -> Steps:
         listed: list[dict[str, Any]] = []
-        size = 0
-        for transfer in transfers:
-            size += transfer.entry.weight + limits.TUPLE_OVERHEAD_BYTES
+        size = more = 0
+        for transfer in () if call.done else self._outbox.bound_for(host):
+            entry = transfer.entry
+            if not entry.fields:
+                continue
+            size += entry.weight + limits.TUPLE_OVERHEAD_BYTES
             if listed and size > limits.LISTING_BYTES:
-                break
-            name = self._hosts.name_of(transfer.address)
-            listed.append(
-                {"tuple": write_value(transfer.entry.fields), "host": name, "in_doubt": transfer.sent}
-                | transfer.describe_progress()
-            )
-        more = len(transfers) - len(listed)
+                more += 1
+            else:
+                name = self._hosts.name_of(transfer.address)
+                listed.append(
+                    {
+                        "tuple": write_later(entry.fields, entry.weight),
+                        "host": name,
+                        "in_doubt": transfer.sent,
+                    }
+                    | transfer.describe_progress()
+                )
+            if self._local.work.spend(TRY_STEPS if more else RECORD_STEPS + (entry.weight >> 6)):
+                yield None
         call.reply({"tuples": listed, "more": more} if more else {"tuples": listed})
 
     def reclaim(self, call: Call, host: str, pattern: Pattern, force: bool) -> None:
-        doubtful = None
-        for transfer in self._outbox.bound_for(host):
-            if pattern.matches(transfer.entry.fields):
+        self._in_turn(call, self._reclaim(call, host, pattern, force))
+
+    def _reclaim(self, call: Call, host: str, pattern: Pattern, force: bool) -> Steps:
+        work, matches = self._local.work, []
+        for transfer in () if call.done else self._outbox.bound_for(host):
+            entry = transfer.entry
+            if entry.fields and work.matches(pattern, entry.fields, entry.weight):
+                matches.append(transfer)
                 if not transfer.sent:
-                    self._take_back(call, transfer)
-                    return
-                doubtful = doubtful or transfer
-        if doubtful is None:
-            raise NotFound(f"no tuple in the outbox for {brief(host)} matches; `peerctl outbox` lists them")
-        if not force:
-            raise Busy(
+                    break
+            if work.spend(TRY_STEPS):
+                yield None
+            if call.done:
+                return
+        # One that was sent may have arrived meanwhile, or have come back.
+        found = min((it for it in matches if it.entry.fields), key=lambda it: it.sent, default=None)
+        if found is None:
+            reason = f"no tuple in the outbox for {brief(host)} matches; `peerctl outbox` lists them"
+            call.fail(NotFound(reason))
+        elif found.sent and not force:
+            reason = (
                 "the matching tuple was sent and may have arrived; wait for the host, "
-                "or use `force` and risk having it twice",
-                in_doubt=True,
+                "or use `force` and risk having it twice"
             )
-        self._take_back(call, doubtful)
+            call.fail(Busy(reason, in_doubt=True))
+        else:
+            self._take_back(call, found)
 
     def _take_back(self, call: Call, transfer: Transfer) -> None:
         entry, fields = transfer.entry, transfer.entry.fields
         self._outbox.withdraw(transfer, NotFound("the tuple was reclaimed from the outbox"), reclaimed=True)
-        reply = {"tuple": write_value(fields), **entry.traits.extras(self._clock.now())}
+        reply = {"tuple": write_later(fields, entry.weight), **entry.traits.extras(self._clock.now())}
         call.reply(reply, partial(self._repost, transfer, fields))
 
     def _repost(self, old: Transfer, fields: Fields) -> None:

@@ -14,6 +14,7 @@ from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import VALUES, Hosts
 from peerd.space.large.sender import LargeSender, Upload
+from peerd.space.local.work import Work
 
 
 class _LongAck:
@@ -28,7 +29,8 @@ class _LongAck:
 
 
 class LeaseRequester:
-    def __init__(self, hosts: Hosts, large: LargeSender, accounting: Accounting) -> None:
+    def __init__(self, hosts: Hosts, large: LargeSender, accounting: Accounting, work: Work) -> None:
+        self._work = work
         self._hosts = hosts
         self._large = large
         self._accounting = accounting
@@ -101,19 +103,22 @@ class LeaseRequester:
 
     def down(self, host: HostId) -> None:
         self._full.discard(host)
+        undone: list[Call] = []
+        in_doubt: list[Call] = []
         for id, (home, call, token) in list(self._calls.items()):
             if home != host:
                 continue
             del self._calls[id]
             ack = self._long_acks.get(token)
             if ack is not None and ack.request == id and self._long_acks.pop(token).upload is not None:
-                call.fail(
-                    Unreachable(
-                        "the lease's home went out of reach; try again, and the results go on from there"
-                    )
-                )
+                undone.append(call)
             else:
-                call.fail(Unreachable("the lease's home went out of reach before it answered", in_doubt=True))
+                in_doubt.append(call)
+        gone = "the lease's home went out of reach"
+        again = Unreachable(f"{gone}; try again, and the results go on from there")
+        unknown = Unreachable(f"{gone} before it answered", in_doubt=True)
+        self._work.for_each(undone, lambda call: call.fail(again))
+        self._work.for_each(in_doubt, lambda call: call.fail(unknown))
 
     # Telling the home which leases arrived
 

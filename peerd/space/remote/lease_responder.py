@@ -20,6 +20,7 @@ from peerd.space.hosts import VALUES, Hosts, flow_for
 from peerd.space.large.receiver import LargeReceiver
 from peerd.space.large.sender import LargeSender, Upload
 from peerd.space.local.leases import Leases
+from peerd.space.local.work import Work
 from peerd.store.commits import cannot_write
 
 
@@ -40,12 +41,14 @@ class LeaseResponder:
         large: LargeSender,
         arrivals: LargeReceiver,
         accounting: Accounting,
+        work: Work,
     ) -> None:
         self._hosts = hosts
         self._leases = leases
         self._large = large
         self._arrivals = arrivals
         self._commits = accounting.commits
+        self._work = work
         # By host and request.
         self._unsent: dict[tuple[HostId, int], _Unsent] = {}
         # The tokens of the leases whose `ack` is on its way from each host.
@@ -62,16 +65,21 @@ class LeaseResponder:
         }
 
     def up(self, host: HostId) -> None:
-        for token, (holder, request) in self._leases.unconfirmed.items():
-            if holder == host and self._hosts.speaks(host, 2):
+        self._work.for_each(self._in_doubt(host), self._ask_if_received)
+
+    def _in_doubt(self, host: HostId) -> list[str]:
+        return [token for token, (holder, _) in self._leases.unconfirmed.items() if holder == host]
+
+    def _ask_if_received(self, token: str) -> None:
+        if token in self._leases.unconfirmed:
+            host, request = self._leases.unconfirmed[token]
+            if self._hosts.speaks(host, 2):
                 self._hosts.send(host, messages.RECEIVED_QUERY(request, token))
 
     def down(self, host: HostId) -> None:
-        for key in [key for key in self._unsent if key[0] == host]:
-            self.withdraw(*key)
-        in_doubt = [token for token, (holder, _) in self._leases.unconfirmed.items() if holder == host]
-        for token in (*in_doubt, *self._settling.pop(host, ())):
-            self._leases.resume(token)
+        unsent = [self._unsent.pop(key).token for key in list(self._unsent) if key[0] == host]
+        self._work.for_each(unsent, self._leases.revoke)
+        self._work.for_each([*self._in_doubt(host), *self._settling.pop(host, ())], self._leases.resume)
 
     # Sending
 

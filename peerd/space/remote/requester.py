@@ -15,8 +15,9 @@ from functools import partial
 from typing import Any
 
 from peerd import limits
+from peerd.data.long.runs import write_later
 from peerd.data.names import group_holds
-from peerd.data.values import brief, write_value
+from peerd.data.values import brief
 from peerd.errors import AmbiguousHost, PeerdError
 from peerd.peer_messages import Handlers
 from peerd.ports import Call, Clock, HostId, Stop, Timer, gets_last_try, stop_error
@@ -25,6 +26,7 @@ from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import Hosts
 from peerd.space.local.space import LocalSpace, Waiter
+from peerd.space.local.work import SEND_STEPS, TRY_STEPS, Steps, Task
 from peerd.space.messages import (
     BACK,
     HOLD,
@@ -79,6 +81,7 @@ class RemoteRequester:
         self._clock = clock
         self._requests: dict[int, _Request] = {}
         self._leases = leases
+        self._review: Task | None = None
         self.on_tethered: Callable[[int, HostId], None] = lambda client, host: None
         self.handlers: Handlers = {
             messages.HAVE: self._have,
@@ -97,18 +100,25 @@ class RemoteRequester:
         self._advance(request)
 
     def hosts_changed(self) -> None:
-        for request in list(self._requests.values()):
-            if request.ending is None:
-                self._recruit(request)
+        work = self._local.work
+        work.end(self._review)
+        self._review = work.start(self._review_all(list(self._requests)))
+
+    def _review_all(self, ids: list[int]) -> Steps:
+        for id in ids:
+            if (request := self._requests.get(id)) is not None:
+                if request.ending is None:
+                    self._recruit(request)
                 self._advance(request)
+            if self._local.work.spend(SEND_STEPS + TRY_STEPS * len(self._hosts.streams.hosts)):
+                yield None
 
     def down(self, host: HostId) -> None:
-        for request in list(self._requests.values()):
+        for request in self._requests.values():
             if request.asked.pop(host, None) is not None:
                 request.lost = host
                 if request.coming == host:
                     request.coming = None
-                self._advance(request)
         self.hosts_changed()
 
     def _recruit(self, request: _Request) -> None:
@@ -264,14 +274,14 @@ class RemoteRequester:
                 self._recruit(request)
             self._advance(request)
 
-    def _answer(self, host: HostId, request: _Request, fields: Fields) -> dict[str, Any]:
+    def _answer(self, host: HostId, request: _Request, fields: Fields, weight: int) -> dict[str, Any]:
         self._finish(request, host)
-        return {"tuple": write_value(fields), "host": self._hosts.name_of(host), "host_id": host}
+        return {"tuple": write_later(fields, weight), "host": self._hosts.name_of(host), "host_id": host}
 
     def _tuple(self, host: HostId, id: int, found: tuple[Fields, int]) -> None:
         request = self._requests.get(id)
         if request is not None and not request.want.takes:
-            request.call.reply(self._answer(host, request, found[0]))
+            request.call.reply(self._answer(host, request, *found))
 
     def _leased(self, host: HostId, id: int, found: tuple[Fields, int], token: str, deliveries: int) -> None:
         revoke = partial(self._leases.revoke, host, token)
@@ -280,7 +290,7 @@ class RemoteRequester:
             revoke()
             return
         self._leases.received(host, id, token)
-        reply = self._answer(host, request, found[0]) | {"lease": token, "deliveries": deliveries}
+        reply = self._answer(host, request, *found) | {"lease": token, "deliveries": deliveries}
         request.call.reply(reply, revoke)
 
     def give_taken(self, host: HostId, id: int | None, transfer: Transfer) -> bool:
@@ -289,7 +299,9 @@ class RemoteRequester:
         if request is None or not request.want.takes or request.want.lease is not None:
             return False
         entry = transfer.entry
-        reply = self._answer(host, request, entry.fields) | entry.traits.extras(self._clock.now())
+        reply = self._answer(host, request, entry.fields, entry.weight) | entry.traits.extras(
+            self._clock.now()
+        )
         request.call.reply(reply, partial(self._send_back, host, entry))
         return True
 

@@ -80,15 +80,19 @@ class Outbox:
     def recall_taken(self, host: HostId, request: int | None = None) -> None:
         """Brings home what was taken for a host, or for one of its requests, and is still in its queue."""
         if request is None:
-            for transfer in list(self._queues.get((host, LANES[TAKEN]), ())):
-                if transfer.kind == TAKEN:
-                    self.not_delivered(transfer)
+            self._local.work.for_each(list(self._queues.get((host, LANES[TAKEN]), ())), self._recall)
         elif (host, request) in self._answers:
             self.not_delivered(self._answers[host, request])
 
-    def addresses(self) -> Iterator[tuple[str, str]]:
-        """Each address and lane that has transfers in its queue."""
-        return iter(list(self._queues))
+    def _recall(self, transfer: Transfer) -> None:
+        # Its host may be back by now.
+        if transfer.kind == TAKEN and transfer.entry.fields and transfer.host is None:
+            self.not_delivered(transfer)
+
+    def awaited_names(self) -> list[tuple[str, str]]:
+        """Each name of a present host, and lane, that has transfers in its queue."""
+        names = dict.fromkeys(host.name for host in self._hosts.everyone()) if self._queues else ()
+        return [(name, lane) for name in names for lane in ("out", "take") if (name, lane) in self._queues]
 
     def unqueue(self, transfer: Transfer) -> None:
         key = (transfer.address, LANES[transfer.kind])
@@ -145,15 +149,12 @@ class Outbox:
         self.withdraw(transfer, Timeout("the tuple's ttl ran out before it arrived"))
 
     def bound_for(self, address: str | None) -> Iterator[Transfer]:
-        """The transfers for a host, whichever of its name and id they were given."""
+        """The transfers that are now for a host, whichever of its name and id they were given."""
+        transfers = list(self.transfers.values())
         if address is None:
-            return iter(self.transfers.values())
+            return iter(transfers)
         known = {address}
         for host in self._hosts.everyone():
             if address in (host.id, host.name):
                 known |= {host.id, host.name}
-        return (
-            transfer
-            for transfer in self.transfers.values()
-            if transfer.address in known or transfer.host in known
-        )
+        return (transfer for transfer in transfers if transfer.address in known or transfer.host in known)

@@ -152,7 +152,7 @@ class Sender:
                 if not lane.numbered:
                     del self._lanes[host, name]
         # A name that two hosts shared may now mean one.
-        for address, name in self._outbox.addresses():
+        for address, name in self._outbox.awaited_names():
             self._queued(address, name)
 
     def warnings(self) -> list[str]:
@@ -168,7 +168,7 @@ class Sender:
                 is_old = self._hosts.is_up(lane.host) and not self._hosts.speaks(lane.host, 2)
                 advice = "upgrade peerd there, so that it can resume" if is_old else "check the link"
                 found.append(f"a tuple for {name} makes no progress; {advice}, or raise --link-timeout")
-        for address, _ in self._outbox.addresses():
+        for address, _ in self._outbox.awaited_names():
             try:
                 self._hosts.resolve(address)
             except AmbiguousHost as error:
