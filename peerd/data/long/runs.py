@@ -53,7 +53,7 @@ def size(value: Value) -> int:
             return total
     elif kind is not list and kind is not dict:
         if kind is Unwritten:
-            return SHORT + 1 + size(value.value)
+            return max(size(value.value), SHORT + 1)
         return len(value) if kind is str or kind is bytes else 0
     total, containers = 0, [value]
     for container in containers:
