@@ -134,6 +134,7 @@ class Budget:
             limits.RESERVE_KEYS_BYTES,
         )
         self.waiters = Account(self, "waiters", "end some waiting requests", limits.RESERVE_WAITERS_BYTES, 2)
+        self.leases = Account(self, "leases", "ack or release some leases", limits.RESERVE_LEASES_BYTES)
         self.lookups = Account(self, "lookups", "end or narrow some lookups", limits.RESERVE_LOOKUPS_BYTES, 2)
         self.rendezvous = Account(self, "rendezvous", "cancel some offers", limits.RESERVE_RENDEZVOUS_BYTES)
         self.channels = Account(

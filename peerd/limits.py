@@ -63,6 +63,7 @@ STOP_SYNC_SECONDS = 5.0
 # What each account may use beside `--max-bytes`, so that it goes on working while tuples fill that.
 RESERVE_KEYS_BYTES = 512 * KIB
 RESERVE_WAITERS_BYTES = 4 * MIB
+RESERVE_LEASES_BYTES = 4 * MIB
 RESERVE_LOOKUPS_BYTES = 2 * MIB
 RESERVE_RENDEZVOUS_BYTES = 2 * MIB
 RESERVE_CHANNELS_BYTES = MIB
@@ -79,6 +80,8 @@ TUPLE_OVERHEAD_BYTES = 192
 TUPLE_TRAITS_BYTES = 192
 TUPLE_TIMER_BYTES = 512
 TUPLE_TRANSFER_BYTES = 512
+# What a lease costs: its record, its token, its timer, and the traits of its tuple.
+LEASE_BYTES = 1024
 # What the key of an `out` costs beside its text.
 OUT_KEY_BYTES = 320
 # What a request that waits costs beside its values: its call, its timer, and its place in an index.

@@ -29,7 +29,7 @@ class OfferReader(Reader):
     def charge(self, offers: int) -> int:
         """The memory of what it has read, as this many offers."""
         return (
-            self.weight
+            self.memory
             + self.names
             + self.guard_chars * limits.GUARD_CHAR_BYTES
             + offers * limits.OFFER_OVERHEAD_BYTES

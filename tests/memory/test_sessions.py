@@ -149,3 +149,22 @@ def test_those_who_go_on_get_every_reply_in_order_whoever_stalls_or_dies(monkeyp
         client.session.lost()
     world.run(5)
     assert account.used == 0 and machine.node.buffers.turn is None
+
+
+def test_leases_on_a_full_space_stop_at_their_reserve_and_other_takes_go_on(monkeypatch):
+    monkeypatch.setattr(limits, "RESERVE_LEASES_BYTES", 3 * limits.LEASE_BYTES)
+    world = World(0)
+    here, there = world.add("a", quotas=Quotas(bytes=10 * KIB)), world.add("b")
+    here.start()
+    there.start()
+    there.device.peer(here.device)
+    world.run(5)
+    local, remote = Peer(here, 1 << 40), Peer(there, 1 << 40)
+    while local.ask(world, "out", tuple=[1])["ok"]:
+        pass
+    leases = [local.ask(world, "in", pattern=[1], lease=600)["lease"] for _ in range(3)]
+    assert "for leases" in local.ask(world, "in", pattern=[1], lease=600)["message"]
+    assert "for leases" in remote.ask(world, "in", pattern=[1], lease=600, host="a")["message"]
+    assert local.ask(world, "in", pattern=[1])["ok"]
+    assert all(local.ask(world, "ack", lease=lease)["ok"] for lease in leases)
+    assert here.node.budget.leases.used == 0

@@ -169,6 +169,7 @@ class Leases:
 
     def _open(self, token: str, entry: Entry, tether: Tether | None) -> Lease:
         lease = self.by_token[token] = self._by_entry[entry] = Lease(token, entry, tether, self._clock.now())
+        self._accounting.budget.leases.charge(limits.LEASE_BYTES)
         entry.leased = True
         if tether is not None:
             self._tethered.setdefault(tether, {})[lease] = None
@@ -189,6 +190,7 @@ class Leases:
         self._give_back(lease, unused=lease.token in self.unconfirmed)
 
     def _close(self, lease: Lease) -> None:
+        self._accounting.budget.leases.release(limits.LEASE_BYTES)
         self.unconfirmed.pop(lease.token, None)
         del self.by_token[lease.token], self._by_entry[lease.entry]
         if lease.timer is not None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, NamedTuple
 
+from peerd import limits
 from peerd.data.long.runs import write_later
 from peerd.data.patterns import Pattern
 from peerd.errors import BadRequest, Timeout
@@ -49,6 +50,8 @@ class InAndRd:
         self._clock = clock
 
     def start(self, call: Call, want: Want) -> None:
+        if want.lease is not None:
+            self._accounting.budget.leases.check(limits.LEASE_BYTES)
         found, cursor = self._local.find_now(want.pattern, want.takes)
         if found is not None:
             self.deliver(call, want, found)

@@ -78,6 +78,10 @@ class RemoteResponder:
     ) -> None:
         self._forget(host, request)
         self._leases.withdraw(host, request)
+        leases = self._accounting.budget.leases
+        if lease is not None and not leases.fits(limits.LEASE_BYTES):
+            refuse(self._hosts, host, request, leases.full(limits.LEASE_BYTES))
+            return
         found = partial(self._found, host, request, mode, lease, client)
         waiter = Waiter(pattern, mode in (HOLD, TAKE), once, found, partial(self._missed, host, request))
         waiter.hold_key, waiter.only_holds = (host, request), mode == HOLD
