@@ -162,7 +162,7 @@ OPTIONS = {
     "log_level": _Option(
         "LEVEL", one_of("debug", "info", "warning", "error"), "debug, info (default), warning or error"
     ),
-    "max_bytes": _Option("SIZE", _size, "most memory for tuples, such as 2G (default: a quarter, up to 1G)"),
+    "max_bytes": _Option("SIZE", _size, "the memory budget, such as 2G (default: a quarter, up to 1G)"),
     "max_tuples": _Option("N", _amount, "most tuples (default: one for each 512 bytes of --max-bytes)"),
     "max_waiters": _quota("waiting requests", _DEFAULTS.waiters),
     "max_lookups": _quota("open lookups", _DEFAULTS.lookups),
