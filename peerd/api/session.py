@@ -228,17 +228,18 @@ class Session:
         if self.closed:
             return batch, position
         data: bytes | LongReply
-        weight = 0 if len(message) == 2 else size(message.get("tuple", message))
-        if weight <= SHORT:
+        # `write_later` has marked a tuple that is long. Other replies are looked into.
+        if len(message) == 2 or type(message.get("tuple")) is list or size(message) <= SHORT:
             data = self._framing.encode(message)
         else:
             data = LongReply(message, self._framing.encode_long(message), self.buffers)
             output.long_bytes += len(data)
-            batch.has_long, weight = True, 0
+            batch.has_long = True
         batch.chunks.append(data)
         if undo is not None:
             batch.undos.append((position, undo))
-            batch.kept += weight + limits.CLIENT_MESSAGE_BYTES
+            # A short tuple takes many times its encoding, and a long one is charged apart.
+            batch.kept += min(limits.CLIENT_MESSAGE_BYTES + 16 * len(data), SHORT)
         if written is not None:
             batch.receipts.append((position, written))
         output.bytes += len(data)

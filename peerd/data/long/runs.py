@@ -41,17 +41,7 @@ def write_later(value: Value, weight: int) -> Value:
 def size(value: Value) -> int:
     """Text and bytes, and `VALUE_WEIGHT` for each value. Past `SHORT` it may stop, and give too little."""
     kind = type(value)
-    if kind is list and len(value) < 16:
-        # Most tuples are flat.
-        total = VALUE_WEIGHT * len(value)
-        for item in value:
-            if type(item) is str:
-                total += len(item)
-            elif type(item) is not int and type(item) is not float:
-                break
-        else:
-            return total
-    elif kind is not list and kind is not dict:
+    if kind is not list and kind is not dict:
         if kind is Unwritten:
             return max(size(value.value), SHORT + 1)
         return len(value) if kind is str or kind is bytes else 0
