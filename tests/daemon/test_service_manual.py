@@ -42,7 +42,10 @@ def test_the_manuals_numbers_are_the_defaults():
         f"max_{name}": value for name, value in vars(Quotas()).items() if name not in ("bytes", "tuples")
     }
     wanted.update(
-        guest_steps=limits.GUEST_STEPS, guest_memory=limits.GUEST_BYTES, guest_seconds=limits.GUEST_SECONDS
+        link_timeout=limits.LINK_SILENCE_SECONDS,
+        guest_steps=limits.GUEST_STEPS,
+        guest_memory=limits.GUEST_BYTES,
+        guest_seconds=limits.GUEST_SECONDS,
     )
     assert {name: OPTIONS[name].read(text) for name, text in shown.items()} == wanted
 
