@@ -80,7 +80,6 @@ class Host(NamedTuple):
 class Conditions(NamedTuple):
     """How the route to one host is doing."""
 
-    window: int  # the bytes that it carries in a round trip and a fraction of a second
     round_trip: float
     lagging: bool  # that host may not have heard the latest messages, or its answers are held up
 
@@ -130,6 +129,9 @@ class Streams(Protocol):
 
     def congested(self, host: HostId, flow: str) -> bool:
         """True while the flow's sender should wait for `drained`."""
+
+    def window(self, host: HostId) -> int:
+        """The bytes that the route to `host` carries in a round trip and a fraction of a second."""
 
     def conditions(self, host: HostId) -> Conditions: ...
 

@@ -34,7 +34,7 @@ class Hosts:
         return known is not None and known.protocol >= protocol
 
     def _queue(self, host: HostId, flow: str | None) -> SendQueue:
-        if flow is None or not self.speaks(host, 2):
+        if flow is None or (known := self.streams.hosts.get(host)) is None or known.protocol < 2:
             return self._main
         if flow not in self._flows:
             self._flows[flow] = SendQueue(self.streams, self._service, flow)
@@ -53,7 +53,8 @@ class Hosts:
     def discard(self, host: HostId, key: Hashable) -> None:
         """Takes back the message with this key, if it still waits."""
         for queue in (self._main, *self._flows.values()):
-            queue.discard(host, key)
+            if queue.waiting:
+                queue.discard(host, key)
 
     def congested(self, host: HostId, flow: str | None = None) -> bool:
         return self._queue(host, flow).congested(host)
@@ -63,12 +64,12 @@ class Hosts:
         return (
             weight > limits.FLOW_SMALL_BYTES
             and self.speaks(host, 2)
-            and (weight > self.streams.conditions(host).window or self.congested(host, flow))
+            and (weight > self.streams.window(host) or self.congested(host, flow))
         )
 
     def soon_bytes(self, host: HostId) -> int:
         """What the route to the host carries in about a second, or less on a fast one."""
-        return limits.UPLOAD_WINDOWS * self.streams.conditions(host).window
+        return limits.UPLOAD_WINDOWS * self.streams.window(host)
 
     def drained(self, host: HostId) -> None:
         for queue in (self._main, *self._flows.values()):

@@ -20,6 +20,8 @@ from peerd.errors import BadRequest, TooLarge
 MESSAGE_HEAD = struct.Struct(">IB")
 # The marks of a piece. The second asks for an acknowledgement at once.
 PIECE, TIMED_PIECE = b"+", b"!"
+_MARKS = PIECE + TIMED_PIECE
+_HEAD_BYTES = MESSAGE_HEAD.size
 
 
 class Flow:
@@ -55,18 +57,20 @@ class Outgoing:
 
     def __init__(self, pieces: bool) -> None:
         self._pieces = pieces
-        self._flows: dict[str, Flow] = {}
+        self.flows: dict[str, Flow] = {}
         # The flows that have something to send, in the order of their turns.
         self.small: dict[Flow, None] = {}
         self.bulk: dict[Flow, None] = {}
         self.backlog = 0
 
     def flow(self, name: str) -> Flow:
-        name = name if self._pieces else ""
-        return self._flows.get(name) or self._flows.setdefault(name, Flow(name))
+        if name not in self.flows:
+            is_shared = self.flows and not self._pieces
+            self.flows[name] = next(iter(self.flows.values())) if is_shared else Flow(name)
+        return self.flows[name]
 
     def add(self, name: str, service: bytes, body: bytes) -> Flow:
-        flow = self.flow(name)
+        flow = self.flows.get(name) or self.flow(name)
         data = MESSAGE_HEAD.pack(len(body), len(service)) + service + body
         flow.chunks.append(data)
         flow.backlog += len(data)
@@ -84,6 +88,13 @@ class Outgoing:
     def cut_small(self) -> tuple[bytes, Flow]:
         """The next segment of whole messages."""
         flow = next(iter(self.small))
+        chunk = flow.chunks[0]
+        if len(chunk) == flow.backlog <= limits.SEGMENT_BYTES and type(chunk) is bytes:
+            # A lone message, as a request or its answer nearly always is.
+            del self.small[flow], flow.chunks[0]
+            self.backlog -= flow.backlog
+            flow.backlog = 0
+            return chunk, flow
         out: list[bytes | memoryview] = []
         self.backlog -= flow.take(out, limits.SEGMENT_BYTES)
         if not flow.backlog:
@@ -92,6 +103,13 @@ class Outgoing:
 
     def cut_piece(self, most: int, mark: bytes) -> tuple[bytes, Flow]:
         flow = next(iter(self.bulk))
+        chunk = flow.chunks[0]
+        if mark == PIECE and len(chunk) == flow.backlog <= most and type(chunk) is bytes:
+            # A lone message that fits needs no piece around it, which would cost both ends a copy.
+            del self.bulk[flow], flow.chunks[0]
+            self.backlog -= flow.backlog
+            flow.backlog, flow.is_bulk = 0, False
+            return chunk, flow
         name = mark + flow.name.encode()
         out: list[bytes | memoryview] = [b"", name]
         size = flow.take(out, most)
@@ -124,7 +142,7 @@ class Reader:
             data, self._parts, self.held = b"".join(self._parts), [], 0
         start, size = 0, len(data)
         while start < size:
-            end = name = start + MESSAGE_HEAD.size
+            end = name = start + _HEAD_BYTES
             if name <= size:
                 length, name_length = MESSAGE_HEAD.unpack_from(data, start)
                 if length > limits.PEER_MESSAGE_BYTES:
@@ -170,6 +188,16 @@ class Incoming:
         return self._outer.held > 0
 
     def feed(self, data: bytes) -> Iterator[tuple[bytes, bytes]]:
+        """Each message's service and CBOR."""
+        if not self._outer.held and len(data) > _HEAD_BYTES:
+            length, name_length = MESSAGE_HEAD.unpack_from(data)
+            body = _HEAD_BYTES + name_length
+            if body + length == len(data) and data[_HEAD_BYTES] not in _MARKS:
+                # A lone message is spared the readers.
+                return iter(((data[_HEAD_BYTES:body], data[body:]),))
+        return self._read(data)
+
+    def _read(self, data: bytes) -> Iterator[tuple[bytes, bytes]]:
         for name, body in self._outer.feed(data):
             if name[:1] not in self._marks:
                 yield name, body

@@ -28,7 +28,7 @@ from peerd.mesh.protocol.routing import Routing
 from peerd.mesh.protocol.streams import StreamTable
 from peerd.mesh.protocol.tunnel import Dialer, Tunnel, TunnelReader
 from peerd.mesh.protocol.warnings import Warnings
-from peerd.ports import Clock, Conditions, Host, HostId, Message, Service, entry_point
+from peerd.ports import Clock, Conditions, Host, HostId, Service, entry_point
 from peerd.version import PEER_PROTOCOL
 
 log = logging.getLogger(__name__)
@@ -70,6 +70,10 @@ class Mesh:
         self._poll = Alarm(clock, self._tick)
         self._remember = Alarm(clock, self._tell_remembered)
         self._streams = StreamTable(b"", clock, memory)
+        # The busiest of the `Streams` port go straight to the table.
+        table = self._streams
+        self.send, self.congested, self.window = table.send, table.congested, table.window
+        self.hosts: Mapping[HostId, Host] = table.hosts
         self._begin_life()
 
     def _begin_life(self) -> None:
@@ -160,18 +164,8 @@ class Mesh:
     def me(self) -> Host:
         return self._me
 
-    @property
-    def hosts(self) -> Mapping[HostId, Host]:
-        return self._streams.hosts
-
     def register(self, name: str, service: Service) -> None:
         self._streams.register(name, service)
-
-    def send(self, host: HostId, service: str, message: Message, flow: str | None = None) -> None:
-        self._streams.send(host, service, message, flow)
-
-    def congested(self, host: HostId, flow: str) -> bool:
-        return self._streams.congested(host, flow)
 
     def conditions(self, host: HostId) -> Conditions:
         return self._streams.conditions(host)

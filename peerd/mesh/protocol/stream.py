@@ -224,7 +224,7 @@ class Stream:
         self._told = self._received
         head = SEGMENT_HEAD.pack(
             _FRAME_HEAD + len(payload),
-            min(2 * self.hops + 4, 255),
+            2 * self.hops + 4 if self.hops < 125 else 255,
             self.life,
             self._owner.life,
             flag,
@@ -235,7 +235,7 @@ class Stream:
             round_,
         )
         out += (head, payload)
-        if self._signals or self._may_send():
+        if self._signals or ((self.outgoing.backlog or self._cursor < len(self._kept)) and self._may_send()):
             link.senders[self] = None
         return len(head) + len(payload)
 
@@ -280,12 +280,12 @@ class Stream:
             self._bulk.time(self._sent + len(segment), in_flight + len(segment), now)
         return segment, flow
 
-    def _answered(self) -> None:
-        now = self._now()
-        self.round_trip = max(now - self._asked_at, 0.75 * self.round_trip)
+    def _answered(self, now: float) -> None:
+        latest, faded = now - self._asked_at, 0.75 * self.round_trip
+        self.round_trip = latest if latest > faded else faded
         self._asked_at = now if self._kept else math.inf
 
-    def _acknowledge(self, acked: int) -> None:
+    def _acknowledge(self, acked: int, now: float) -> None:
         kept, before = self._kept, self._acked
         while self._acked < acked and kept:
             self._acked += len(kept.popleft())
@@ -297,8 +297,9 @@ class Stream:
         if self._window < limits.STREAM_WINDOW_BYTES:
             self._window += (acked - before) // 8
         self._retry_at, self._patience = None, STREAM_RETRY_SECONDS
-        self._answered()
-        self._bulk.acknowledged(acked, self._now())
+        self._answered(now)
+        if self._bulk.timed:
+            self._bulk.acknowledged(acked, now)
         if (kept or self.outgoing.backlog) and self.link is not None and self._may_send():
             self.link.queue(self)
 
@@ -318,7 +319,7 @@ class Stream:
         if (not current and not self._pair(flag, theirs, mine)) or self.broken:
             return
         if acked > self._acked:
-            self._acknowledge(acked)
+            self._acknowledge(acked, now)
         expected = self._received + self._incoming.queued
         if flag == GAP:
             if round_ == self._round:
@@ -355,7 +356,7 @@ class Stream:
             self._answer()
         if not self.up:
             self.up = True
-            self._answered()
+            self._answered(self._now())
             self._signals.pop(OPEN, None)
             self._signals.pop(RESET, None)
             self._retry_at, self._patience = None, STREAM_RETRY_SECONDS

@@ -60,7 +60,7 @@ class StreamTable:
         self.counts[name] = Counts()
         self._services[name.encode()] = (service, self.counts[name])
 
-    def send(self, host: HostId, service: str, message: Message, flow: str | None) -> None:
+    def send(self, host: HostId, service: str, message: Message, flow: str | None = None) -> None:
         stream = self._up.get(host)
         if stream is None or stream.broken:
             return
@@ -81,13 +81,20 @@ class StreamTable:
 
     def congested(self, host: HostId, flow: str) -> bool:
         stream = self._up.get(host)
-        return stream is not None and (stream.outgoing.flow(flow).congested or stream.broken)
+        if stream is None:
+            return False
+        outgoing = stream.outgoing
+        return stream.broken or (outgoing.backlog > 0 and outgoing.flow(flow).congested)
+
+    def window(self, host: HostId) -> int:
+        stream = self._up.get(host)
+        return limits.STREAM_WINDOW_BYTES if stream is None else stream.window
 
     def conditions(self, host: HostId) -> Conditions:
         stream = self._up.get(host)
         if stream is None:
-            return Conditions(limits.STREAM_WINDOW_BYTES, 0.0, True)
-        return Conditions(stream.window, stream.round_trip, stream.is_lagging)
+            return Conditions(0.0, True)
+        return Conditions(stream.round_trip, stream.is_lagging)
 
     def silence(self, host: HostId) -> float:
         stream = self._up.get(host)

@@ -47,7 +47,7 @@ class _Timed(NamedTuple):
 class BulkWindow:
     def __init__(self) -> None:
         self.bytes = FIRST_WINDOW_BYTES
-        self._timed: deque[_Timed] = deque()
+        self.timed: deque[_Timed] = deque()
         self._base = math.inf
         self._base_at = self._timed_at = -math.inf
         # The present round: when it began, its shortest round trip, and the largest window that it supports.
@@ -62,7 +62,7 @@ class BulkWindow:
 
     def admits(self, in_flight: int, now: float) -> bool:
         """One timed piece may always be on its way, so a stream that waits is sure to hear something."""
-        return not self._timed or (in_flight < self.bytes and now - self._base_at < BASE_SECONDS)
+        return not self.timed or (in_flight < self.bytes and now - self._base_at < BASE_SECONDS)
 
     def next_piece(self, in_flight: int, backlog: int, now: float) -> tuple[int, bool]:
         """The size of the next piece, and whether to time it."""
@@ -77,14 +77,14 @@ class BulkWindow:
         if is_base:
             self._base_at = now
         self._timed_at = now
-        self._timed.append(_Timed(end, now, in_flight, is_base))
+        self.timed.append(_Timed(end, now, in_flight, is_base))
 
     def forget(self) -> None:
         """Bytes are sent again, so their acknowledgements would time nothing."""
-        self._timed.clear()
+        self.timed.clear()
 
     def acknowledged(self, offset: int, now: float) -> None:
-        timed, last = self._timed, None
+        timed, last = self.timed, None
         while timed and timed[0].end <= offset:
             last = timed.popleft()
             trip = max(now - last.sent, 1e-6)

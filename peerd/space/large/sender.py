@@ -309,7 +309,7 @@ class LargeSender:
                 return
             active.remove(upload)
             active.append(upload)
-            most = min(self._hosts.streams.conditions(host).window // 2, limits.STREAM_CONGESTED_BYTES)
+            most = min(self._hosts.streams.window(host) // 2, limits.STREAM_CONGESTED_BYTES)
             piece = b"".join(upload.take(most))
             upload.offset += len(piece)
             upload.advanced_at = self._clock.now()

@@ -97,7 +97,8 @@ class RemoteRequester:
         self._requests[request.id] = request
         call.on_stop = partial(self._stop, request)
         self._recruit(request)
-        self._advance(request)
+        if group is not None or not request.asked:
+            self._advance(request)
 
     def hosts_changed(self) -> None:
         work = self._local.work

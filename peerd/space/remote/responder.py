@@ -76,6 +76,12 @@ class RemoteResponder:
         lease: float | None,
         client: int | None,
     ) -> None:
+        if mode == READ and (host, request) not in self._waiters:
+            # A read that can be answered at once needs no waiter.
+            match, _ = self._local.find_now(pattern, False)
+            if match is not None:
+                self._read(host, request, match)
+                return
         self._forget(host, request)
         self._leases.withdraw(host, request)
         leases = self._accounting.budget.leases
@@ -140,10 +146,8 @@ class RemoteResponder:
         fields, weight = entry.fields, entry.weight
         if mode in (PROBE, HOLD):
             self._hosts.send(host, messages.HAVE(request))
-        elif mode == READ and self._accounting.is_provisional(entry):
-            self._accounting.when_committed(entry, partial(self._send_read, host, request, fields, weight))
         elif mode == READ:
-            self._send_read(host, request, fields, weight, True)
+            self._read(host, request, entry)
         elif lease is not None:
             self._leases.grant(host, request, entry, lease, client)
         elif entry.traits.keep == "disk" and not self._accounting.store.writable:
@@ -155,6 +159,13 @@ class RemoteResponder:
             transfer = Transfer(TAKEN, host, request)
             self._outbox.hold(transfer, fields, entry.weight, entry.traits, entry.order)
             self._outbox.post(transfer)
+
+    def _read(self, host: HostId, request: int, entry: Entry) -> None:
+        fields, weight = entry.fields, entry.weight
+        if self._accounting.is_provisional(entry):
+            self._accounting.when_committed(entry, partial(self._send_read, host, request, fields, weight))
+        else:
+            self._send_read(host, request, fields, weight, True)
 
     def _send_read(self, host: HostId, request: int, fields: Fields, weight: int, stored: bool) -> None:
         if not stored:

@@ -176,12 +176,9 @@ class Sender:
         return found
 
     def _first(self, lane: _Lane) -> Transfer | None:
-        return next(iter(lane.numbered), None) or next(self._queued_for(lane), None)
-
-    def _queued_for(self, lane: _Lane) -> Iterator[Transfer]:
-        """Oldest first, whether they were addressed by name or by id."""
-        queues = self._outbox.queues_for(lane.host, lane.name)
-        return iter(queues[0]) if len(queues) == 1 else heapq.merge(*queues, key=lambda it: it.entry.row)
+        return next(iter(lane.numbered), None) or next(
+            _oldest_first(self._outbox.queues_for(lane.host, lane.name)), None
+        )
 
     def _note_interruption(self, lane: _Lane) -> None:
         first = next(iter(lane.numbered), lane.uploading)
@@ -253,6 +250,9 @@ class Sender:
     def _choose(self, lane: _Lane) -> list[Transfer]:
         """The transfers that can go now. It starts the uploads of large ones."""
         batch: list[Transfer] = []
+        queues = self._outbox.queues_for(lane.host, lane.name)
+        if not queues:
+            return batch
         soon = self._hosts.soon_bytes(lane.host)
         room, places = (
             min(2 * soon, limits.TRANSFER_WINDOW_BYTES) - lane.bytes,
@@ -263,7 +263,7 @@ class Sender:
         # Tuples put out keep their order. Those that were taken need not.
         may_pass = limits.TRANSFER_PASSED_TUPLES if lane.name == LANES[TAKEN] else 0
         passed: list[Value] = []  # the subjects of the internal tuples that stay behind
-        for transfer in self._queued_for(lane):
+        for transfer in _oldest_first(queues):
             if room <= 0 or len(batch) >= places:
                 break
             weight = transfer.entry.weight
@@ -419,3 +419,8 @@ class Sender:
         self._hosts.send_in(lane.name, lane.host, messages.FORGET(lane.name, token))
         lane.shut()
         del self._lanes[lane.host, lane.name]
+
+
+def _oldest_first(queues: list[OrderedDict[Transfer, None]]) -> Iterator[Transfer]:
+    """A host has two queues if some tuples were addressed to its name, and some to its id."""
+    return iter(queues[0]) if len(queues) == 1 else heapq.merge(*queues, key=lambda it: it.entry.row)

@@ -69,6 +69,7 @@ class Member:
         self.parents = parents
         self.seq = seq
         self.phase = Phase.WAITING
+        self.is_open = False  # follows `phase`, and is asked for at every call
         self.agents: dict[str, Agent] = {}
         self.committer: Committer | None = None  # if this host is the coordinator
         # The last commit that came from the coordinator.
@@ -85,16 +86,13 @@ class Member:
         # The small offers last sent, which the next call often repeats.
         self._packed: tuple[list[EventOffer] | None, Value] = None, None
 
-    @property
-    def is_open(self) -> bool:
-        return self.phase is Phase.OPEN
-
     def enter(self, phase: Phase) -> None:
         self.phase = PHASES.step(self.phase, phase)
+        self.is_open = phase is Phase.OPEN
 
     def follows(self, host: HostId) -> bool:
         """True if `host` is the coordinator, and this member still accepts its messages."""
-        return self.coordinator_id == host and self.phase in (Phase.OPEN, Phase.ENTERING)
+        return self.coordinator_id == host and (self.is_open or self.phase is Phase.ENTERING)
 
     # Entering the epoch
 
