@@ -152,3 +152,16 @@ def test_a_tuple_that_comes_back_beside_its_double_is_not_hidden_for_ever():
     for lease in [stage.ask("a", "in", pattern=["t", ANY], lease=600)["lease"] for _ in range(41)]:
         stage.ask("a", "release", lease=lease)
     assert all(stage.ask("a", "in", pattern=["t", ANY], timeout=0)["ok"] for _ in range(41))
+
+
+def test_a_lookup_follows_no_more_tuples_than_the_budget_holds():
+    stage = Uploader()
+    lookups = stage.a.node.budget.lookups
+    stage.say("find", 1, "/", cbor.encode([["t"], None]), 600)
+    others = lookups.room()
+    lookups.charge(others)
+    full = lookups.used
+    stage.say("follow", 1, list(range(500)))
+    assert lookups.used == full
+    stage.world.run(1)
+    assert lookups.used == others

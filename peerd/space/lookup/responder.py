@@ -100,14 +100,21 @@ class _Answer:
         if known is not None:
             # It was taken and put back, and a search came to it before the news did.
             self.gone(known)
-        if not owner.account.admits(REPORTED_BYTES + QUEUED_BYTES):
-            self.refusal = owner.account.full().message
-            owner.schedule(self)
+        if not self._has_room():
             return
         if self.timer is not None:
             self.follow(entry)
         traits = entry.traits
         self._queue([entry.order, entry.fields, traits.ttl(owner.clock.now()), traits.keep == "disk"], entry)
+
+    def _has_room(self) -> bool:
+        """If not, the lookup is refused."""
+        owner = self._owner
+        if owner.account.admits(REPORTED_BYTES + QUEUED_BYTES):
+            return True
+        self.refusal = owner.account.full().message
+        owner.schedule(self)
+        return False
 
     def follow(self, entry: Entry) -> None:
         self._owner.account.charge(REPORTED_BYTES)
@@ -124,7 +131,7 @@ class _Answer:
 
     def follow_again(self, order: int, entry: Entry | None) -> None:
         """For a tuple that the asker knows already. `entry` is None if it has gone."""
-        if order in self.reported or self.refusal is not None:
+        if order in self.reported or self.refusal is not None or not self._has_room():
             return
         if entry is None:
             self._queue([order], None)
