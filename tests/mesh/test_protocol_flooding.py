@@ -10,7 +10,7 @@ from peerd.mesh.protocol import flooding, frames, records
 from peerd.mesh.protocol.neighbours import Neighbours
 from tests.simulation.network import Network
 from tests.simulation.scale import Field
-from tests.simulation.talkers import chain, run_seed
+from tests.simulation.talkers import chain, lan, run_seed
 
 
 @pytest.fixture
@@ -96,6 +96,13 @@ def test_after_a_walk_all_hold_the_same_records_and_only_polls_are_sent(older, h
     heard.clear()
     field.network.run(5)
     assert {kind for _, kind, _ in heard} == {frames.POLL}
+
+
+def test_in_a_crowded_room_a_host_subscribes_over_few_of_its_links():
+    network, nodes = lan(24)
+    network.run(3)
+    feeds = [feed for node in nodes for feed in node.mesh._routing.flooding._feeds.values()]
+    assert len(feeds) == 24 * 23 and sum(feed.subscribing for feed in feeds) < 24 * 6
 
 
 def test_a_new_link_inside_a_mesh_carries_no_record_but_those_of_its_ends(heard):

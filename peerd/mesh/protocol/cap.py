@@ -10,7 +10,7 @@ import random
 from collections.abc import Iterable, Mapping
 
 from peerd.mesh.protocol.frames import PINNED, Life
-from peerd.mesh.protocol.link import Link, rank
+from peerd.mesh.protocol.link import Link
 from peerd.mesh.protocol.routing import Routing
 from peerd.ports import HostId
 
@@ -22,12 +22,16 @@ def counted(links: Iterable[Link]) -> list[Link]:
     return [link for link in links if link.purpose != PINNED]
 
 
+def _rank(a: Life, b: Life) -> int:
+    return int.from_bytes(a[8:]) ^ int.from_bytes(b[8:])
+
+
 def has_way_round(routing: Routing, target: Life, above: int = -1) -> bool:
     """True if the neighbour `target` can be reached without its link, over links ranked above `above`."""
     seen, queue = {routing.life: None}, [routing.life]
     for life in queue:
         for other in routing.neighbours(life):
-            if other not in seen and rank(life, other) > above and (life, other) != (routing.life, target):
+            if other not in seen and _rank(life, other) > above and (life, other) != (routing.life, target):
                 if other == target:
                     return True
                 seen[other] = None
@@ -37,10 +41,10 @@ def has_way_round(routing: Routing, target: Life, above: int = -1) -> bool:
 
 def redundant(routing: Routing, links: list[Link], now: float, insist: bool) -> Link | None:
     """The least used link that is safe to drop. With `insist`, failing that, any with a way round it."""
-    links = sorted(links, key=lambda link: (link.used, rank(routing.life, link.life)))
+    links = sorted(links, key=lambda link: (link.used, _rank(routing.life, link.life)))
     plain = [link for link in links if now - link.wanted > LINK_WANTED_SECONDS]
     for link in plain:
-        if has_way_round(routing, link.life, rank(routing.life, link.life)):
+        if has_way_round(routing, link.life, _rank(routing.life, link.life)):
             return link
     if not insist:
         return None

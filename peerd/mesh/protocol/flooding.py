@@ -17,7 +17,7 @@ from peerd.errors import BadRequest
 from peerd.mesh.protocol import frames, records
 from peerd.mesh.protocol.alarm import Alarm
 from peerd.mesh.protocol.frames import RECORD_HEAD, Life, Record
-from peerd.mesh.protocol.link import Link, rank
+from peerd.mesh.protocol.link import Link
 from peerd.ports import Clock
 
 # A mesh of up to this many hosts floods over every link, which costs little and waits for no dead one.
@@ -33,6 +33,14 @@ FLOOD_BATCH_LONGEST_SECONDS = 0.1
 RECORD_DELTAS = 4
 # A frame of deltas is closed at this size, which leaves room for those of one more record.
 FLOOD_FRAME_BYTES = 32 * limits.KIB
+
+
+def _rank(a: Life, b: Life) -> int:
+    """A random order of links that all hosts compute alike.
+
+    The product mixes the bits. By exclusive or alone, half of all links would be the lowest of no triangle.
+    """
+    return (int.from_bytes(a[8:]) ^ int.from_bytes(b[8:])) * 0x9E3779B97F4A7C15 % 2**64
 
 
 class _Feed:
@@ -153,7 +161,7 @@ class Flooding:
         # A link that has missed a poll stays as it is, but is not relied on.
         recently = self._clock.now() - limits.LINK_DOUBT_SECONDS
         ranks = {
-            life: rank(self._life, life)
+            life: _rank(self._life, life)
             for life, link in self._links.items()
             if life in self.records and link.heard > recently
         }
@@ -169,7 +177,7 @@ class Flooding:
     def _outranked(self, life: Life, ranks: Mapping[Life, int]) -> bool:
         own = ranks[life]
         return any(
-            ranks.get(other, -1) > own and rank(life, other) > own and life in self.records[other].neighbours
+            ranks.get(other, -1) > own and _rank(life, other) > own and life in self.records[other].neighbours
             for other in self.records[life].neighbours
         )
 

@@ -20,11 +20,6 @@ from peerd.mesh.protocol.tunnel import Tunnel
 from peerd.ports import Clock, entry_point
 
 
-def rank(a: Life, b: Life) -> int:
-    """An order among links that is random, and that all hosts compute alike."""
-    return int.from_bytes(a[8:]) ^ int.from_bytes(b[8:])
-
-
 class Sender(Protocol):
     def fill(self, out: list[bytes | bytearray]) -> int:
         """Adds its next frame, if any, and returns the size. With more to send it queues itself again."""
