@@ -3,7 +3,7 @@
 While the clients' account has room, everyone is read at full speed. Without room it is *tight*: each client
 keeps a little of its own, so short requests go on as before. Long ones take turns: one client is read until
 its request is through, which cannot deadlock however many are half sent. A client that stalls while others
-lack room loses its half-sent request, or after much longer its connection.
+lack room loses its half-sent request, or after much longer its connection, if that frees enough.
 """
 
 from __future__ import annotations
@@ -37,6 +37,12 @@ class Holder(Protocol):
     @property
     def unread(self) -> int:
         """The size of the replies that wait for it to read."""
+
+    @property
+    def charged(self) -> int:
+        """Its part of the account, apart from its `pins`."""
+
+    def pins(self) -> set[Pin]: ...
 
     @property
     def awaits_daemon(self) -> bool:
@@ -186,10 +192,16 @@ class Buffers:
                 deaf.append(holder)
             if holder.unread:
                 self._clock.call_soon(holder.resume)
-        if deaf and wanted:
+        # What fits the reserve takes no tuple's room, and others' requests get past it by turns.
+        if wanted and _memory(deaf) > self.account.reserve:
             _log.warning("dropped a client that had stopped reading its replies, since others lack memory")
-            max(deaf, key=lambda holder: holder.unread).disconnect()
+            max(deaf, key=lambda holder: _memory([holder])).disconnect()
         self._look_later()
+
+
+def _memory(holders: list[Holder]) -> int:
+    pins = {pin for holder in holders for pin in holder.pins()}
+    return sum(holder.charged for holder in holders) + sum(pin.charged for pin in pins)
 
 
 def _stalled() -> Full:

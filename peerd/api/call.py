@@ -77,10 +77,10 @@ class SessionCall:
 
     def _refuse(self, fields: dict[str, Any]) -> Full | None:
         """The error to send in place of a result for which there is no room."""
-        unsent, buffers = self.client.output.bytes, self.client.buffers
-        if unsent > limits.CLIENT_BEHIND_BYTES:
+        output, buffers = self.client.output, self.client.buffers
+        if output.behind > limits.CLIENT_BEHIND_BYTES:
             return _behind()
-        if buffers.overdrawn and (unsent > SHORT or size(fields) > SHORT):
+        if buffers.overdrawn and (output.bytes > SHORT or size(fields) > SHORT):
             return buffers.account.full()
         return None
 

@@ -41,8 +41,8 @@ class Framing(Protocol):
 
     def decode_long(self, chunks: Iterator[bytes], tally: Tally) -> Steps[Any]: ...
 
-    def guess_id(self, frame: bytes) -> Any:
-        """The id of a frame that cannot be decoded, if it stands first or plainly; otherwise None."""
+    def guess_id(self, frame: bytes, tail: bytes) -> Any:
+        """The id of a frame that cannot be decoded, if it stands plainly at its start or in its `tail`."""
 
     def encode(self, message: dict[str, Any]) -> bytes: ...
 
@@ -82,6 +82,7 @@ def measured(encode: Callable[[], Iterator[Piece]]) -> Generator[Piece, None, tu
 
 class JsonLines:
     _ID = re.compile(rb'\{(?:\s*"op"\s*:\s*"[\w.]*"\s*,)?\s*"id"\s*:\s*(-?\d{1,18}|"[\w .:-]{0,255}")\s*[,}]')
+    _LAST_ID = re.compile(rb',\s*"id"\s*:\s*(-?\d{1,18}|"[\w .:-]{0,255}")\s*}\s*$')
 
     def __init__(self) -> None:
         self.partial = PartialFrame()
@@ -123,8 +124,8 @@ class JsonLines:
 
     decode_long = staticmethod(long_json.decode)
 
-    def guess_id(self, frame: bytes) -> Any:
-        found = self._ID.match(frame.removeprefix(codecs.BOM_UTF8).lstrip())
+    def guess_id(self, frame: bytes, tail: bytes) -> Any:
+        found = self._ID.match(frame.removeprefix(codecs.BOM_UTF8).lstrip()) or self._LAST_ID.search(tail)
         try:
             return None if found is None else jsontext.decode(found[1].decode())
         except PeerdError:
@@ -189,7 +190,7 @@ class CborFrames:
 
     decode_long = staticmethod(long_cbor.decode)
 
-    def guess_id(self, frame: bytes) -> Any:
+    def guess_id(self, frame: bytes, tail: bytes) -> Any:
         # A map whose first key is "id", followed by an integer or short text.
         if len(frame) < 5 or frame[0] >> 5 != 5 or frame[1:4] != b"\x62id" or frame[4] >> 5 not in (0, 1, 3):
             return None

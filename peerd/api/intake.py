@@ -7,6 +7,7 @@ from collections import deque
 from typing import TYPE_CHECKING, Any
 
 from peerd import limits
+from peerd.api.buffers import Pin
 from peerd.api.frames import Frame, LongFrame, RefusedFrame
 from peerd.api.framing import Framing
 from peerd.api.output import Connection
@@ -18,6 +19,14 @@ from peerd.space.entry import Fields
 if TYPE_CHECKING:
     from peerd.api.node import Node
     from peerd.api.session import Session
+
+# While the store holds this much that is unwritten, a client whose requests wait for it is not read.
+CLIENT_UNWRITTEN_BYTES = 8 * limits.MIB
+# A long request waits, if with it the store would hold more than this. The store itself stops the whole loop
+# a little above it.
+CLIENT_UNWRITTEN_LONG_BYTES = 16 * limits.MIB
+# After so many commits it goes on all the same, or steady writers could keep it out for ever.
+CLIENT_AWAITED_COMMITS = 32
 
 
 class Intake:
@@ -36,6 +45,8 @@ class Intake:
         self.charged = 0
         self.reading = True
         self._used_turn = False
+        self._awaits_disk = False
+        self._commits_awaited = 0  # by the first frame
 
     @property
     def read_bytes(self) -> int:
@@ -52,6 +63,8 @@ class Intake:
 
         None if one slice was not enough. The session's `work` is then called again.
         """
+        if self._must_await_disk():
+            return None
         read, encoded = None if self.long is not None else self._begin_long(), None
         if self.long is not None:
             read = self._read_long(self.long)
@@ -61,10 +74,29 @@ class Intake:
             return None
         length = len(self.frames.popleft())
         self.frames_memory, self._used_turn = None, self._buffers.turn is self
+        self._commits_awaited = 0
         self._buffers.end_decoding(self)
         # Its memory must not count against its own tuple.
         self.charge()
         return read, length, encoded
+
+    def _must_await_disk(self) -> bool:
+        """The store keeps a copy of each tuple until it is written, so a stalled disk must stall writers."""
+        store = self._node.store
+        if (
+            store.buffered_bytes > max(CLIENT_UNWRITTEN_LONG_BYTES - len(self.frames[0]), limits.MIB)
+            and store.writable
+            and not self._awaits_disk
+            and self._commits_awaited < CLIENT_AWAITED_COMMITS
+        ):
+            self._awaits_disk = True
+            self._commits_awaited += 1
+            self._node.space.accounting.commits.after(self._disk_answered)
+        return self._awaits_disk
+
+    def _disk_answered(self, written: bool) -> None:
+        self._awaits_disk = False
+        self._node.clock.call_soon(self._session.work)
 
     def _begin_long(self) -> Read | None:
         """Reads the first frame at once if that is quick, and otherwise sets `long`."""
@@ -117,7 +149,9 @@ class Intake:
         if not (self.frames or uncommitted) and (self._used_turn or not lacks_room):
             self._used_turn = False
             buffers.end_turn(self)
-        if reading and lacks_room:
+        if reading and uncommitted and self._node.store.buffered_bytes > CLIENT_UNWRITTEN_BYTES:
+            reading = False
+        elif reading and lacks_room:
             reading = not uncommitted and buffers.ask_turn(self)
         if reading != self.reading and not session.closed:
             self.reading = reading
@@ -135,14 +169,19 @@ class Intake:
 
     @property
     def awaits_daemon(self) -> bool:
-        return self.long is not None or self._output.sealed > 0
+        return self.long is not None or self._awaits_disk or self._output.sealed > 0
+
+    def pins(self) -> set[Pin]:
+        return self._output.pins()
 
     def resume(self) -> None:
         if self.long is not None:
             self._session.work()
-        else:
-            self._session.wake_drained()
+        elif self._session.closed:
             self.update()
+        else:
+            # A socket takes more long before it counts as writable, and a slow reader must be seen to move.
+            self._session.writable()
 
     def refuse_unfinished(self, error: Full) -> None:
         if self.awaits_daemon:

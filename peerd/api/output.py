@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol
 
 from peerd import limits
-from peerd.api.buffers import Buffers
-from peerd.data.long.runs import SHORT, Piece, Unwritten, size
+from peerd.api.buffers import Buffers, Pin
+from peerd.data.long.runs import SHORT, Piece, Unwritten, least_length, size
 from peerd.ports import Action, Clock
 
 # Small replies are written together; one as large as this is not copied for that.
@@ -41,7 +41,8 @@ class LongReply:
         self.pieces = pieces
         self.piece: Piece = b""  # what is being written
         self._size = min(size(message), limits.TUPLE_BYTES)
-        self._pins = [
+        self.least_length = least_length(message)
+        self.pins = [
             buffers.pin(field.value if type(field) is Unwritten else field)
             for field in message.values()
             if size([field]) > SHORT // 2
@@ -53,8 +54,8 @@ class LongReply:
 
     def end(self) -> None:
         self.pieces, self.piece = iter(()), b""
-        while self._pins:
-            self._buffers.unpin(self._pins.pop())
+        while self.pins:
+            self._buffers.unpin(self.pins.pop())
 
 
 class Batch:
@@ -88,6 +89,7 @@ class Output:
         self.uncommitted = 0  # the memory of their requests
         self.bytes = 0  # held or queued
         self.long_bytes = 0  # of those, what long replies count for
+        self._long_length = 0  # what those will be on the wire, at least
         self.moved = 0  # written from the queue
         self._kept = 0
         self._queue: deque[Piece | LongReply] = deque()
@@ -101,6 +103,20 @@ class Output:
         """What the unsent replies take, apart from the long values in them."""
         queued = len(self._queue) * limits.CLIENT_MESSAGE_BYTES // 2
         return self.bytes - self.long_bytes + (SHORT if self.long_bytes else 0) + self._kept + queued
+
+    @property
+    def behind(self) -> int:
+        """How much the client has still to read, at least. `bytes` counts a small value as far more."""
+        return self.bytes - self.long_bytes + self._long_length
+
+    def pins(self) -> set[Pin]:
+        """The long values that wait for the client to read."""
+        return {pin for data in self._queue if isinstance(data, LongReply) for pin in data.pins}
+
+    def count_long(self, reply: LongReply, sign: int) -> None:
+        """A long reply has come, or with a sign of -1, gone."""
+        self.long_bytes += sign * len(reply)
+        self._long_length += sign * reply.least_length
 
     def write_lone(self) -> bool:
         """The short way for one small reply that waits for nothing. False if it must be sealed after all."""
@@ -168,7 +184,7 @@ class Output:
                 if not self._write_long(data):
                     return
                 written = len(data)
-                self.long_bytes -= written
+                self.count_long(data, -1)
             else:
                 written = self._connection.write(data)
                 self.moved += written

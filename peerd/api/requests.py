@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 from collections.abc import Callable
 from functools import partial
@@ -93,7 +94,7 @@ class LongRequest:
 
     def __init__(self, framing: Framing, frame: LongFrame, tuples: Account) -> None:
         self._framing = framing
-        self._head = frame.head
+        self._head, self._tail = frame.head, frame.tail
         self.tally = Tally()
         self.encoded: tuple[Fields, bytes] | None = None  # the tuple, and its body for the store
         self._steps = self._read(frame, tuples)
@@ -108,14 +109,22 @@ class LongRequest:
 
     def refuse(self, error: PeerdError) -> Read:
         self._steps.close()
-        return _guess_id(self._framing, self._head), error
+        return self._id(), error
+
+    def _id(self) -> RequestId:
+        """The id of a request that was not read to its end."""
+        guess, start = _guess_id(self._framing, self._head, self._tail), self.tally.outermost
+        with contextlib.suppress(PeerdError):
+            return read_id(start["id"]) if type(start) is dict and "id" in start else guess
+        return guess
 
     def _read(self, frame: LongFrame, tuples: Account) -> Steps[Read]:
         try:
             message = yield from self._framing.decode_long(frame.drain(), self.tally)
         except PeerdError as error:
-            return _guess_id(self._framing, self._head), _detached(error)
+            return self._id(), _detached(error)
         id, request = _check(self._framing, message, self._head)
+        self.tally.outermost = {"id": id}  # the check took it out, and a refusal may still come
         if isinstance(request, PeerdError) or request[0] != "out":
             return id, request
         fields = request[1]
@@ -151,8 +160,8 @@ def _detached(error: PeerdError) -> PeerdError:
     return error
 
 
-def _guess_id(framing: Framing, frame: bytes) -> RequestId:
+def _guess_id(framing: Framing, frame: bytes, tail: bytes = b"") -> RequestId:
     try:
-        return read_id(framing.guess_id(frame[:HEAD_BYTES]))
+        return read_id(framing.guess_id(frame[:HEAD_BYTES], tail))
     except PeerdError:
         return None

@@ -106,7 +106,8 @@ class Session:
             self._wind_down()
         node.settle()
         intake = self.intake
-        if frames or intake.charged or intake.partial.size or self.has_ended or not intake.reading:
+        holds = frames or intake.charged or intake.partial.size or self.output.uncommitted
+        if holds or self.has_ended or not intake.reading:
             intake.update()
 
     def _handle_slice(self) -> None:
@@ -233,7 +234,7 @@ class Session:
             data = self._framing.encode(message)
         else:
             data = LongReply(message, self._framing.encode_long(message), self.buffers)
-            output.long_bytes += len(data)
+            output.count_long(data, 1)
             batch.has_long = True
         batch.chunks.append(data)
         if undo is not None:
@@ -247,7 +248,7 @@ class Session:
             self._node.mark(self)
         if output.bytes > limits.CLIENT_OWN_BYTES:
             self.intake.charge()
-            if output.bytes > 3 * limits.CLIENT_BEHIND_BYTES:
+            if (output.bytes if self.buffers.overdrawn else output.behind) > 3 * limits.CLIENT_BEHIND_BYTES:
                 _log.warning("dropped a client that had stopped reading its replies")
                 self.clock.call_soon(self.lost)
         return batch, position
@@ -259,7 +260,7 @@ class Session:
             old, batch.chunks[position] = batch.chunks[position], data
             self.output.bytes += len(data) - len(old)
             if isinstance(old, LongReply):
-                self.output.long_bytes -= len(old)
+                self.output.count_long(old, -1)
                 old.end()
 
     def write_lone(self) -> bool:

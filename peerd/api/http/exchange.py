@@ -64,7 +64,7 @@ class _OneRequest:
             raise BadRequest("a tethered lease would end with this request; omit tethered, or use /v1/ws")
         return fields
 
-    def guess_id(self, frame: bytes) -> Any:
+    def guess_id(self, frame: bytes, tail: bytes) -> Any:
         return None
 
     def encode(self, message: dict[str, Any]) -> bytes:

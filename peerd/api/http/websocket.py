@@ -109,9 +109,9 @@ class _Messages:
             self._kinds.setdefault(read_id(request["id"]), self._latest)
         return request
 
-    def guess_id(self, frame: bytes) -> Any:
+    def guess_id(self, frame: bytes, tail: bytes) -> Any:
         self._latest = frame[:1]
-        return _READERS[self._latest].guess_id(frame[1:])
+        return _READERS[self._latest].guess_id(frame[1:], tail)
 
     def _kind(self, message: dict[str, Any]) -> bytes:
         look_up = self._kinds.pop if "ok" in message else self._kinds.get

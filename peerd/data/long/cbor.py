@@ -72,6 +72,8 @@ def _container(
     source: Source[bytes], tally: Tally, depth: int, is_map: bool, length: int | None
 ) -> Steps[Value]:
     container: Any = {} if is_map else []
+    if not depth:
+        tally.outermost = container
     width = 2 if is_map else 1
     while len(container) != length and not (length is None and _closes(source)):
         most = limits.VALUE_WINDOW_BYTES if length is None else (length - len(container)) * width
@@ -87,7 +89,8 @@ def _container(
             continue
         for key, item in zip(run[::2], run[1::2], strict=True):
             if type(key) is not str:
-                raise BadRequest(f"map keys must be text, not {brief(key)}")
+                # The check of the value refuses it, once the request's id is known.
+                key = Refused(brief(key))
             if key in container:
                 raise BadRequest(f"malformed CBOR: the key {brief(key)} appears twice in one map")
             container[key] = item

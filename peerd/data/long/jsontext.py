@@ -90,6 +90,8 @@ def _item(source: Source[str], tally: Tally, depth: int) -> Steps[Value]:
 def _container(source: Source[str], tally: Tally, depth: int, opener: str) -> Steps[Value]:
     is_map = opener == "{"
     container: Any = {} if is_map else []
+    if not depth:
+        tally.outermost = container
     closer, mark = "}" if is_map else "]", ","
     if (yield from _next_mark(source)) == closer:
         mark = yield from _expect(source, closer)

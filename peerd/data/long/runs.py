@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator
+from itertools import islice
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from peerd import limits
@@ -19,6 +20,8 @@ Piece: TypeAlias = bytes | memoryview
 SHORT = limits.VALUE_SHORT_BYTES
 # Characters of text that are encoded in one step.
 TEXT_STEP = SHORT // 4
+# The values that `least_length` looks at.
+_SAMPLE_VALUES = 256
 
 
 class LongItem(NamedTuple):
@@ -63,6 +66,21 @@ def size(value: Value) -> int:
                 containers.append(item)
             elif kind is Unwritten:
                 total += size(item)
+    return total
+
+
+def least_length(value: Value) -> int:
+    """A length that the value's encoding has at least, from a look at its first values."""
+    total, seen = 0, [value]
+    for item in seen:
+        if type(item) is Unwritten:
+            item = item.value
+        kind = type(item)
+        if kind is list or kind is dict:
+            seen += islice(item.values() if kind is dict else item, _SAMPLE_VALUES - len(seen))
+        elif kind is not str and kind is not bytes:
+            continue
+        total += len(item)
     return total
 
 

@@ -47,6 +47,7 @@ class Tally:
     def __init__(self) -> None:
         self.values = 0
         self.memory = 0
+        self.outermost: Value = None  # the list or map around all the rest, as far as it has come
 
     def add(self, value: Value) -> None:
         """Counts the memory of a value, and the values inside it."""
