@@ -13,10 +13,11 @@ from peerd.api.frames import HEAD_BYTES, LongFrame, RefusedFrame
 from peerd.api.framing import Framing
 from peerd.api.ops import OPS, RequestId, read_id, unknown_op
 from peerd.budget import Account
+from peerd.channels.messages import largest_carrier
 from peerd.data.long import cbor as long_cbor
 from peerd.data.long.runs import Steps, check_tuple, measure
 from peerd.data.long.source import Tally
-from peerd.data.values import brief
+from peerd.data.values import Checked, brief
 from peerd.errors import BadRequest, PeerdError
 from peerd.space.entry import Fields
 from peerd.space.lookup.memory import pattern_bytes
@@ -90,7 +91,7 @@ def _check(framing: Framing, message: Any, head: bytes) -> Read:
 
 
 class LongRequest:
-    """A long frame that is being read in steps. The tuple of an `out` is also checked and encoded so."""
+    """A long frame that is being read in steps. What it stores or writes is also checked so."""
 
     def __init__(self, framing: Framing, frame: LongFrame, tuples: Account) -> None:
         self._framing = framing
@@ -125,23 +126,32 @@ class LongRequest:
             return self._id(), _detached(error)
         id, request = _check(self._framing, message, self._head)
         self.tally.outermost = {"id": id}  # the check took it out, and a refusal may still come
-        if isinstance(request, PeerdError) or request[0] != "out":
+        if isinstance(request, PeerdError):
             return id, request
-        fields = request[1]
-        if type(fields["tuple"]) is not list or not fields["tuple"]:
-            return id, request
+        name, fields, _ = request
         try:
-            checked = fields["tuple"] = yield from check_tuple(fields["tuple"])
+            if name == "out" and _is_tuple(fields["tuple"]):
+                fields["tuple"] = yield from check_tuple(fields["tuple"])
+                if fields.get("keep", "disk") == "disk":
+                    yield from self._encode(fields["tuple"], tuples)
+            elif name == "channel.write":
+                fields["value"] = yield from check_tuple(largest_carrier(fields["value"]))
         except PeerdError as error:
             return id, _detached(error)
+        return id, request
+
+    def _encode(self, checked: Checked, tuples: Account) -> Steps[None]:
         # Its own decoding is still charged, so there is more room than there seems to be.
-        if fields.get("keep", "disk") == "disk" and checked.weight <= tuples.room() + self.tally.memory:
+        if checked.weight <= tuples.room() + self.tally.memory:
             body = io.BytesIO()
             for piece in long_cbor.pieces(checked.fields):
                 body.write(piece)
                 yield
             self.encoded = checked.fields, body.getvalue()
-        return id, request
+
+
+def _is_tuple(wire: Any) -> bool:
+    return type(wire) is list and bool(wire)
 
 
 def waiting_memory(fields: dict[str, Any]) -> int:
@@ -149,8 +159,8 @@ def waiting_memory(fields: dict[str, Any]) -> int:
     memory = limits.WAITER_OVERHEAD_BYTES
     if "want" in fields:
         return memory + pattern_bytes(fields["want"].pattern)
-    if "value" in fields or "out" in fields:
-        return memory + measure(fields.get("value") or fields.get("out"))[1]
+    for held in [fields["value"]] if "value" in fields else fields.get("out", ()):
+        memory += held.weight if type(held) is Checked else measure(held)[1]
     return memory
 
 

@@ -20,7 +20,8 @@ from peerd.channels.messages import BACK, LOAN, RECEIPT, VALUE
 from peerd.channels.naming import SINK, SOURCE, Ref
 from peerd.channels.registry import Channel, End, Registry
 from peerd.channels.requester import DAEMON, Requester
-from peerd.data.values import Value, write_value
+from peerd.data.long.runs import write_later
+from peerd.data.values import Value
 from peerd.errors import Cancelled, PeerdError, Timeout
 from peerd.ports import Call, Clock, HostId
 from peerd.space.accounting import Accounting
@@ -188,7 +189,7 @@ class Fifo:
             self._settled_here(end, entry, False)
 
     def _give(self, end: End, entry: Entry, call: Call) -> None:
-        _reply(call, entry.fields[3], partial(self._settled_here, end, entry))
+        _reply(call, entry.fields[3], entry.weight, partial(self._settled_here, end, entry))
 
     def _remove(self, end: End, is_loan: bool) -> Entry:
         """Takes the next value out of the buffer. It is unsettled until the taker is known to have it."""
@@ -258,7 +259,7 @@ class Fifo:
                 self._internal.drop(receipt)
                 self._return_loan(loan)
 
-        _reply(call, value, settled)
+        _reply(call, value, loan.weight, settled)
 
     def _return_loan(self, loan: Entry) -> None:
         _, channel, number, value, lender, _ = loan.fields
@@ -281,9 +282,9 @@ class Fifo:
             self._queues.serve(sink)
 
 
-def _reply(call: Call, value: Value, settled: Callable[[bool], None]) -> None:
+def _reply(call: Call, value: Value, weight: int, settled: Callable[[bool], None]) -> None:
     """Later calls `settled(True)` if the client got the value, and `settled(False)` if it never will."""
-    call.reply({"value": write_value(value)}, partial(settled, False), partial(settled, True))
+    call.reply({"value": write_later(value, weight)}, partial(settled, False), partial(settled, True))
 
 
 def _is_in_turn(end: End, had: int | None) -> bool:

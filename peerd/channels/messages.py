@@ -14,7 +14,7 @@ from peerd.channels.end_op import Place
 from peerd.channels.naming import read_end, read_id, type_of
 from peerd.data.checks import Check, count, error_text, flag, list_of, one_of, optional, record, unchecked
 from peerd.data.names import read_host_id, read_name
-from peerd.data.values import Value, read_tuple
+from peerd.data.values import Checked, Value, read_tuple
 from peerd.errors import BadRequest
 from peerd.peer_messages import MessageSet
 from peerd.space.entry import Fields
@@ -47,8 +47,13 @@ def read_place(value: Any) -> Place:
 
 def read_written(value: Value, forms: bool) -> tuple[Value, int]:
     """A checked value and its weight. It must fit into the largest internal tuple that can carry it."""
-    fields, weight = read_tuple(["." * 64, 0, 0, 0, 0, value], forms)
+    fields, weight = read_tuple(value if type(value) is Checked else largest_carrier(value), forms)
     return fields[-1], weight
+
+
+def largest_carrier(value: Value) -> list[Value]:
+    """The tuple as which a written value is checked. A long request holds it as `Checked`."""
+    return ["." * 64, 0, 0, 0, 0, value]
 
 
 # Ops on an end: `requester` asks, and `responder` answers

@@ -29,7 +29,7 @@ def _unique_keys(pairs: list[tuple[str, Value]]) -> Value:
 
 
 DECODER = json.JSONDecoder(object_pairs_hook=_unique_keys)
-_ENCODER = json.JSONEncoder(ensure_ascii=False, allow_nan=False, check_circular=False)
+ENCODER = json.JSONEncoder(ensure_ascii=False, allow_nan=False, check_circular=False)
 
 
 def decode(text: str, *, trusted: bool = False) -> Value:
@@ -56,7 +56,7 @@ def decode(text: str, *, trusted: bool = False) -> Value:
 
 def encode(wire: Value) -> str:
     """One line of JSON. Text is not escaped beyond what JSON requires."""
-    return _ENCODER.encode(_write_bytes(wire))
+    return ENCODER.encode(_write_bytes(wire))
 
 
 def _count_items(text: str) -> None:
@@ -113,6 +113,11 @@ def _write_bytes(wire: Value) -> Value:
         value = wire["$literal"] if "$literal" in wire else read_value(wire)
         return _with_bytes(value) or {"$literal": value}
     return {key: _write_bytes(item) for key, item in wire.items()}
+
+
+def literal_part(item: Value) -> Value:
+    """JSON for one item of a plain list or map that holds bytes somewhere."""
+    return _with_bytes(item) or ({"$literal": item} if type(item) in _CONTAINERS else item)
 
 
 def _with_bytes(value: Value) -> Value:

@@ -100,6 +100,21 @@ def test_damaged_input_is_refused_just_when_the_ordinary_codec_refuses_it(fields
     )
 
 
+@settings(deadline=None)
+@given(VALUES)
+def test_any_value_inside_a_literal_is_written_as_by_the_ordinary_encoder(value):
+    wire = {"$literal": value}
+    assert b"".join(long_json.pieces(wire)).decode() == jsontext.encode(wire)
+
+
+@pytest.mark.parametrize("last", [None, b"x"])
+def test_a_long_map_that_looks_like_a_form_is_written_in_short_pieces(last):
+    value = {"$any": [[n, "a"] for n in range(3000)] + [last]}
+    written = list(long_json.pieces(runs.Unwritten(value)))
+    assert b"".join(written).decode() == jsontext.encode(write_value(value))
+    assert max(map(len, written)) < 100
+
+
 def test_cbor_of_open_length_is_read():
     text, items = b"\x7f" + b"\x62\xc3\xa9" * 9 + b"\x60\xff", b"\x9f" + b"\x01" * 30 + b"\xff"
     data = b"\x9f" + text + b"\xbf\x61k" + items + b"\xff\xff"

@@ -6,7 +6,7 @@ import binascii
 import codecs
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 from peerd import limits
@@ -22,6 +22,7 @@ _SEPARATOR = re.compile(r"[ \t\r\n]*([,\]}])[ \t\r\n]*").match
 # Multiples of 4 characters and of 3 bytes, at which base64 can be cut.
 _STEP_CHARS = 128 * limits.KIB
 _STEP_BYTES = 48 * limits.KIB
+_STEP_VALUES = 4096
 
 
 def decode(chunks: Iterator[bytes], tally: Tally) -> Steps[Value]:
@@ -204,18 +205,74 @@ def pieces(wire: Value, protect: bool = False) -> Iterator[Piece]:
             yield jsontext.encode(wire[start : start + TEXT_STEP])[1:-1].encode()
         yield b'"'
     elif kind is list or (kind is dict and not ("$literal" in wire or "$bytes" in wire or "$any" in wire)):
-        yield b"[" if kind is list else b"{"
-        for number, run in enumerate(runs(wire)):
-            if number:
-                yield b", "
-            if type(run) is LongItem:
-                if kind is dict:
-                    yield from pieces(run.place)
-                    yield b": "
-                yield from pieces(run.item, protect)
-            else:
-                yield jsontext.encode(write_value(run) if protect else run)[1:-1].encode()
-        yield b"]" if kind is list else b"}"
+        short = (lambda run: jsontext.encode(write_value(run))) if protect else jsontext.encode
+        yield from _items(wire, short, lambda item: pieces(item, protect))
+    elif kind is dict and (protect or "$literal" in wire):
+        yield from _literal(wire if protect else wire["$literal"])
     else:
-        # How a map that looks like a form is written depends on all that is in it.
-        yield jsontext.encode(write_value(wire) if protect else wire).encode()
+        yield jsontext.encode(wire).encode()
+
+
+def _items(
+    container: Value, short: Callable[[Value], str], long: Callable[[Value], Iterator[Piece]]
+) -> Iterator[Piece]:
+    """A list or map. `short` encodes a run of its items, and `long` one long item."""
+    is_map = type(container) is dict
+    yield b"{" if is_map else b"["
+    for number, run in enumerate(runs(container)):
+        if number:
+            yield b", "
+        if type(run) is LongItem:
+            if is_map:
+                yield from pieces(run.place)
+                yield b": "
+            yield from long(run.item)
+        else:
+            yield short(run)[1:-1].encode()
+    yield b"}" if is_map else b"]"
+
+
+def _literal(value: Value) -> Iterator[Piece]:
+    """`{"$literal": value}`, which is written in another way if there are bytes anywhere in it."""
+    if not (yield from _holds_bytes(value)):
+        yield b'{"$literal": '
+        yield from _plain(value)
+        yield b"}"
+    elif type(value) is bytes:
+        yield from pieces(value)
+    else:
+        is_map = type(value) is dict
+        yield b'{"$literal": ' if is_map else b""
+        yield from _items(value, _parts, lambda item: _literal(item) if _is_container(item) else pieces(item))
+        if is_map:
+            yield b', "$bytes": true}'
+
+
+def _parts(run: Value) -> str:
+    parts = list(map(jsontext.literal_part, run.values() if type(run) is dict else run))
+    return jsontext.ENCODER.encode(dict(zip(run, parts, strict=True)) if type(run) is dict else parts)
+
+
+def _plain(value: Value) -> Iterator[Piece]:
+    return _items(value, jsontext.ENCODER.encode, _plain) if _is_container(value) else pieces(value)
+
+
+def _holds_bytes(value: Value) -> Generator[Piece, None, bool]:
+    looked, unread = 0, [iter([value])]
+    while unread:
+        for item in unread[-1]:
+            looked += 1
+            if not looked % _STEP_VALUES:
+                yield b""
+            if type(item) is bytes:
+                return True
+            if _is_container(item):
+                unread.append(iter(item.values() if type(item) is dict else item))
+                break
+        else:
+            unread.pop()
+    return False
+
+
+def _is_container(value: Value) -> bool:
+    return type(value) is list or type(value) is dict
