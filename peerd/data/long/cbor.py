@@ -113,7 +113,8 @@ def _short_items(source: Source[bytes], most: int, width: int) -> list[Value]:
 
 
 def _string(source: Source[bytes], tally: Tally, major: int, length: int | None) -> Steps[Value]:
-    parts: list[Any] = []
+    parts: list[str] = []
+    data = io.BytesIO()  # it grows in place, where joining parts would hold the bytes twice
     text = codecs.getincrementaldecoder("utf-8")()
     open_length = length is None
     while length or (open_length and not _closes(source)):
@@ -128,14 +129,17 @@ def _string(source: Source[bytes], tally: Tally, major: int, length: int | None)
                 raise _cut_short()
             length -= len(part)
             try:
-                parts.append(text.decode(part, not length) if major == _TEXT else part)
+                if major == _TEXT:
+                    parts.append(text.decode(part, not length))
+                else:
+                    data.write(part)
             except UnicodeDecodeError:
                 raise BadRequest("malformed CBOR: text is not UTF-8") from None
         yield
     if major == _TEXT:
         return (yield from tally.join(parts))
-    tally.memory += sum(map(len, parts))
-    return b"".join(parts)
+    tally.memory += data.tell()
+    return data.getvalue()
 
 
 def _head(major: int, argument: int) -> bytes:
