@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import logging
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -47,6 +48,7 @@ class Session:
         self._by_id: dict[RequestId, SessionCall] = {}
         self._on_close: list[Callable[[], object]] = []
         self._on_drained: list[Callable[[], object]] = []
+        self._undos: deque[Action] = deque()  # of the replies that a client that has gone never got
         self.has_ended = False  # the client has stopped sending
 
     # From the driver
@@ -86,10 +88,17 @@ class Session:
         self._frames.extend(self._framing.feed(last_data))
         self.intake.partial.take()
         self._stop_calls("cancelled")
-        for undo in self.output.abandon():
-            undo()
+        self._undos.extend(self.output.abandon())
+        self._undo_slice()
         self._on_drained.clear()
         self.work()
+
+    @entry_point
+    def shut_down(self) -> None:
+        """As `lost`, but there may be no later turn, so every tuple goes back now."""
+        self.lost()
+        while self._undos:
+            self._undo_slice()
 
     # Requests
 
@@ -201,8 +210,18 @@ class Session:
             call.stop(reason)
         return len(calls) < limits.CLIENT_SLICE_STOPS
 
+    def _undo_slice(self) -> bool:
+        """False if some are left for a later turn."""
+        undos, now = self._undos, self.clock.now
+        deadline = now() + limits.CLIENT_SLICE_SECONDS
+        for _ in range(min(len(undos), limits.CLIENT_SLICE_REQUESTS)):
+            undos.popleft()()
+            if now() > deadline:
+                break
+        return not undos
+
     def _wind_down(self) -> None:
-        if not self._stop_calls("cancelled" if self.closed else "closed"):
+        if not (self._stop_calls("cancelled" if self.closed else "closed") and self._undo_slice()):
             self.clock.call_later(0, self.work)
         elif self.closed:
             actions, self._on_close = self._on_close, []

@@ -11,7 +11,6 @@ import codecs
 import contextlib
 import select
 import socket
-from collections.abc import Callable
 
 from peerd import limits
 from peerd.api.call import error_reply
@@ -36,7 +35,6 @@ class Server:
         self._node = node
         self._web = web
         self._loop = asyncio.get_running_loop()
-        self._connections: dict[_Connection, None] = {}
         # Connected, and yet to send the byte that picks their framing. Oldest first.
         self._silent: dict[socket.socket, None] = {}
         self._acceptor = Acceptor(listener, self._accepted)
@@ -48,8 +46,8 @@ class Server:
         self._web.close()
         for sock in list(self._silent):
             self._unwatch(sock).close()
-        for connection in list(self._connections):
-            connection.session.lost()
+        for session in list(self._node.sessions):
+            session.shut_down()
 
     def _accepted(self, sock: socket.socket) -> None:
         if len(self._silent) >= self._node.quotas.connections + limits.HANDSHAKE_CONNECTIONS:
@@ -83,9 +81,7 @@ class Server:
             message = "a connection starts with { for JSON lines, 0x00 or 0x01 for CBOR, or an HTTP method"
             _turn_away(sock, framing, BadRequest(f"{message}, not {first!r}"))
         else:
-            connection = _Connection(self._loop, sock, self._node, framing, self._connections.pop)
-            self._connections[connection] = None
-            connection.read()
+            _Connection(self._loop, sock, self._node, framing).read()
 
     def _borrow(self, sock: socket.socket) -> None:
         try:
@@ -106,17 +102,11 @@ def _turn_away(sock: socket.socket, framing: Framing, error: PeerdError) -> None
 
 class _Connection:
     def __init__(
-        self,
-        loop: asyncio.AbstractEventLoop,
-        sock: socket.socket,
-        node: Node,
-        framing: Framing,
-        on_close: Callable[[_Connection], object],
+        self, loop: asyncio.AbstractEventLoop, sock: socket.socket, node: Node, framing: Framing
     ) -> None:
         self._loop = loop
         self._sock = sock
         self._fd = sock.fileno()
-        self._on_close = on_close
         self._broken = False
         self.session: Session = node.connect(framing, self)
         loop.add_reader(self._fd, self.read)
@@ -180,4 +170,3 @@ class _Connection:
         self._loop.remove_reader(self._fd)
         self._loop.remove_writer(self._fd)
         self._sock.close()
-        self._on_close(self)

@@ -87,6 +87,29 @@ def test_a_client_that_goes_with_many_open_takes_is_ended_in_slices_and_takes_no
     assert not any(machine.node.budget.report().values())
 
 
+@pytest.mark.parametrize("daemon_stops", [False, True])
+def test_many_unread_tuples_go_back_in_slices_or_at_once_if_the_daemon_stops(monkeypatch, daemon_stops):
+    monkeypatch.setattr(limits, "CLIENT_SLICE_REQUESTS", 4)
+    world = World(0)
+    machine = world.add("a")
+    machine.start()
+    good, deaf = Peer(machine, 1 << 40), Peer(machine, 0)
+    for number in range(20):
+        good.ask(world, "out", tuple=[number])
+        deaf.send("in", pattern=[ANY])
+    world.run(1)
+    deaf.session.lost()
+    accounting = machine.node.space.accounting
+    assert 0 < accounting.tuples < 20 and deaf.session in machine.node.sessions
+    if daemon_stops:
+        deaf.session.shut_down()
+    else:
+        world.run(1)
+    assert accounting.tuples == 20
+    assert [good.ask(world, "in", pattern=[ANY])["tuple"] for _ in range(20)] == [[n] for n in range(20)]
+    assert not any(machine.node.budget.report().values()) and deaf.session not in machine.node.sessions
+
+
 class Streamer(Peer):
     """Sends its requests and reads its replies in bursts of any size, as far as the session lets it."""
 
