@@ -49,7 +49,7 @@ soak: $(VENV)/ready
 
 fuzz: $(VENV)/ready
 	$(BIN)/python -m pip install --quiet atheris==3.0.0
-	$(BIN)/python -m tests.fuzz $(TARGET)
+	$(BIN)/python -m tests.fuzz $(TARGET) $(TIME)
 
 bench: $(VENV)/ready
 	@for tool in redis-server nats-server ruby spin; do command -v $$tool >/dev/null || \
