@@ -80,7 +80,9 @@ def _store(status: Message, store: Message) -> Iterator[Finding]:
     if (store["sync_seconds"] or 0) > DOCTOR_SLOW_SYNC_SECONDS:
         slow = f"the disk took {store['sync_seconds']:.1f} seconds to sync"
         yield Finding("store", NOTE, f"{slow}; if that is usual, put --state-dir on a faster one")
-    for quota, used in (("tuples", status["tuples"] + status["outbox"]), ("bytes", status["bytes"])):
+    # The keys of taken tuples fill the same budget. A daemon of 0.1.0 does not report them.
+    held = status["bytes"] + status.get("memory", {}).get("keys", 0)
+    for quota, used in (("tuples", status["tuples"] + status["outbox"]), ("bytes", held)):
         if (share := used / status["limits"][quota]) >= DOCTOR_NEARLY_FULL:
             yield Finding(
                 "store",
