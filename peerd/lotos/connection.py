@@ -51,7 +51,7 @@ class SharedConnection:
         # Descriptors that some agent wants to read before the next wait ends.
         self.watched: set[int] = set()
         # Set by an agent that has changed something another may wait for. All are then resumed at once.
-        self.stirred = False
+        self.changed = False
 
     def send(self, op: str, fields: Message, on_event: Callable[[Message], None] | None = None) -> Request:
         """Fields are in wire form, and None leaves one out. The request goes at the next wait."""
@@ -80,8 +80,8 @@ class SharedConnection:
             except StopIteration as end:
                 result: T = end.value
                 return result
-            self._wait(SOON if self.stirred else deadline)
-            self.stirred = False
+            self._wait(SOON if self.changed else deadline)
+            self.changed = False
 
     def _wait(self, deadline: float | None) -> None:
         try:

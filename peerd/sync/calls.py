@@ -56,7 +56,7 @@ class Calls:
         if pending.joins:
             self.matchmaker.add(pending)
             if pending.stop is not None:
-                self.matchmaker.sound_out(pending)
+                self.matchmaker.begin_last_try(pending)
 
     def carry_over(self, pending: PendingCall, removed: list[str], in_doubt: bool) -> None:
         """The call's epoch ended without using it. `removed` are the joins that its group has lost."""
@@ -113,7 +113,7 @@ class Calls:
             if not pending.joins:
                 self._no_join_in_sight(pending)
             elif pending.stage is not Stage.PARKED:
-                self.matchmaker.sound_out(pending)
+                self.matchmaker.begin_last_try(pending)
 
     def _no_join_in_sight(self, pending: PendingCall) -> None:
         pending.intend(Intent.LAST)

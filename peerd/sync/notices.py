@@ -18,7 +18,7 @@ class Notices:
     def __init__(self, clock: Clock) -> None:
         self.work = SlicedWork(clock, limits.NOTICE_SLICE_ITEMS)
         # The names of the agents that have yet to hear something.
-        self.behind = self.work.lanes
+        self.behind = self.work.queues
 
     def tell(self, agent: str, calls: Collection[Call], kind: str, sids: list[str], view: View) -> None:
         """Gives each of an agent's `notices` calls one notice for each sid."""

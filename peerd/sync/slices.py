@@ -1,7 +1,7 @@
 """Long work in slices. A task is a generator that yields the cost of each step that it has taken.
 
-A slice is as many steps as may run before other input gets a turn. Tasks of one lane run in order, and
-lanes take turns. A task starts at once unless the slice is used up.
+A slice is as many steps as may run before other input gets a turn. Tasks of one queue run in order, and
+queues take turns. A task starts at once unless the slice is used up.
 """
 
 from __future__ import annotations
@@ -15,75 +15,75 @@ Steps = Iterator[int]
 
 
 class SlicedWork:
-    """Queues of tasks, called lanes, that share one allowance of steps for each slice."""
+    """Queues of tasks, called queues, that share one allowance of steps for each slice."""
 
     def __init__(self, clock: Clock, slice_steps: int) -> None:
         self._clock = clock
         self.slice_steps = slice_steps
-        # Only the lanes that have work.
-        self.lanes: OrderedDict[Hashable, OrderedDict[Hashable, Steps]] = OrderedDict()
+        # Only the queues that have work.
+        self.queues: OrderedDict[Hashable, OrderedDict[Hashable, Steps]] = OrderedDict()
         self._spent = 0
         self._busy = False
 
-    def add(self, lane: Hashable, task: Steps, key: Hashable = None) -> None:
+    def add(self, queue: Hashable, task: Steps, key: Hashable = None) -> None:
         """Queues a task. Of two with one key only one runs, and it starts after this call."""
-        tasks = self.lanes.setdefault(lane, OrderedDict())
+        tasks = self.queues.setdefault(queue, OrderedDict())
         if tasks and next(iter(tasks)) == key:
             del tasks[key]
         tasks.setdefault(object() if key is None else key, task)
         if not self._busy:
             self._run()
 
-    def has(self, lane: Hashable, key: Hashable) -> bool:
-        return key in self.lanes.get(lane, ())
+    def has(self, queue: Hashable, key: Hashable) -> bool:
+        return key in self.queues.get(queue, ())
 
-    def cancel(self, lane: Hashable, key: Hashable) -> None:
-        if self.has(lane, key):
-            del self.lanes[lane][key]
-            if not self.lanes[lane]:
-                del self.lanes[lane]
+    def cancel(self, queue: Hashable, key: Hashable) -> None:
+        if self.has(queue, key):
+            del self.queues[queue][key]
+            if not self.queues[queue]:
+                del self.queues[queue]
 
-    def hurry(self, lane: Hashable) -> None:
-        """Finishes the lane's first task now."""
-        key, task = next(iter(self.lanes[lane].items()))
-        self.cancel(lane, key)
+    def hurry(self, queue: Hashable) -> None:
+        """Finishes the queue's first task now."""
+        key, task = next(iter(self.queues[queue].items()))
+        self.cancel(queue, key)
         self._spent += sum(task)
 
-    def after(self, action: Callable[[], object], *lanes: Hashable) -> None:
-        """Runs `action` once the present tasks are done: those of `lanes`, or else all."""
-        left = {lane: None for lane in lanes or self.lanes if lane in self.lanes}
+    def after(self, action: Callable[[], object], *queues: Hashable) -> None:
+        """Runs `action` once the present tasks are done: those of `queues`, or else all."""
+        left = {queue: None for queue in queues or self.queues if queue in self.queues}
 
-        def arrive(lane: Hashable) -> Steps:
+        def arrive(queue: Hashable) -> Steps:
             yield 1
-            del left[lane]
+            del left[queue]
             if not left:
                 action()
 
         if not left:
             action()
-        for lane in list(left):
-            self.add(lane, arrive(lane))
+        for queue in list(left):
+            self.add(queue, arrive(queue))
 
     def _run(self) -> None:
         self._busy = True
         try:
-            while self.lanes and self._spent < self.slice_steps:
-                self._advance(next(iter(self.lanes)))
+            while self.queues and self._spent < self.slice_steps:
+                self._advance(next(iter(self.queues)))
         finally:
-            self._busy = bool(self.lanes)
-            if self.lanes:
+            self._busy = bool(self.queues)
+            if self.queues:
                 self._clock.call_soon(self._resume)
 
     def _resume(self) -> None:
         self._spent = 0
         self._run()
 
-    def _advance(self, lane: Hashable) -> None:
-        self.lanes.move_to_end(lane)
-        key, task = next(iter(self.lanes[lane].items()))
+    def _advance(self, queue: Hashable) -> None:
+        self.queues.move_to_end(queue)
+        key, task = next(iter(self.queues[queue].items()))
         for cost in task:
             self._spent += cost
             if self._spent >= self.slice_steps:
                 return
-        if self.has(lane, key) and self.lanes[lane][key] is task:
-            self.cancel(lane, key)
+        if self.has(queue, key) and self.queues[queue][key] is task:
+            self.cancel(queue, key)

@@ -69,12 +69,12 @@ def _stop(session: Session, row: Message) -> None:
     from peerd.lotos.tags import ANY, DEAD, EVICT, GUEST, MOVE
 
     id, state = row["id"], row["state"]
-    parcel = [MOVE, id, ANY]
+    moving = [MOVE, id, ANY]
     if state == "leaving":
-        session.call("reclaim", {"host": row["to"], "pattern": parcel})
+        session.call("reclaim", {"host": row["to"], "pattern": moving})
         return
     if state != "running":
-        session.call("in", {"pattern": parcel if state == "waiting" else [DEAD, parcel], "timeout": 0})
+        session.call("in", {"pattern": moving if state == "waiting" else [DEAD, moving], "timeout": 0})
         return
     session.call("out", {"tuple": [EVICT, id, None], "keep": "connection"})
     deadline = time.monotonic() + limits.EVICT_WAIT_SECONDS

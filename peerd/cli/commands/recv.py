@@ -48,4 +48,4 @@ def _run_recv(args: Namespace) -> None:
 
     client = connect(args.socket)
     receiver = Receiver(client._runner, args.topic, args.count, args.timeout)
-    follow(lambda: client._runner.run(receiver.run(show, output.note)), receiver.party.stop)
+    follow(lambda: client._runner.run(receiver.run(show, output.note)), receiver.topic_agent.stop)

@@ -39,20 +39,20 @@ def _members_line(members: list[dict[str, str]], as_json: bool) -> str:
 def _run_room(args: Namespace) -> None:
     client = connect(args.socket)
     place = client.room(args.name, *args.gates, agent=args.agent)
-    party = place._party
+    topic_agent = place._topic_agent
 
     async def show() -> None:
         shown: list[dict[str, str]] = []
 
         def has_news() -> bool:
-            return party.ended or place.members != shown
+            return topic_agent.ended or place.members != shown
 
         try:
-            while await party.bell.until(has_news):
-                party.check()
+            while await topic_agent.bell.until(has_news):
+                topic_agent.check()
                 shown = place.members
                 write_bytes(_members_line(shown, args.json).encode(output.encoding(), "backslashreplace"))
         finally:
             place.close()
 
-    follow(lambda: client._runner.run(show()), party.stop)
+    follow(lambda: client._runner.run(show()), topic_agent.stop)

@@ -103,7 +103,7 @@ class _Terminal:
         from peerd.lotos.inputs import read_input
 
         while not self._ended and (not self._lines.pauses(0) or self._lines.has_ended):
-            self._connection.stirred = True
+            self._connection.changed = True
             number, text = next(self._lines, (0, ""))
             self._ended = not number
             if len(self._waiting) >= limits.RUN_WAITING_LINES:

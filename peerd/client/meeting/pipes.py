@@ -86,11 +86,11 @@ class Sender:
             if self._add(messages):
                 with TopicAgent(
                     self._runner, unique_name("send"), self._topic, [_GATE], [], advertises=False
-                ) as party:
+                ) as topic_agent:
                     self._deadline = Deadline(self._timeout)
                     await self._look()
                     while self._queue or self._add(more()):
-                        await self._step(party)
+                        await self._step(topic_agent)
         except PeerdError as error:
             error.details["sent"] = self.sent
             raise
@@ -122,25 +122,25 @@ class Sender:
                 )
         return [self._present[agent] for agent in agents - self._skipped]
 
-    async def _step(self, party: TopicAgent) -> None:
-        view = party.view
+    async def _step(self, topic_agent: TopicAgent) -> None:
+        view = topic_agent.view
         merged = _receivers(view.members)
         missing = self._missing(merged)
         left = self._deadline.left(len(self._present) >= self._wanted)
         if left == 0:
             raise self._timed_out(missing)
         if missing or len(merged) < self._wanted:
-            await self._gather(party, min(self._recheck, left or self._recheck) if missing else left)
+            await self._gather(topic_agent, min(self._recheck, left or self._recheck) if missing else left)
         else:
-            await self._offer(party, view, len(view.members) - len(merged) + self._wanted, left)
+            await self._offer(topic_agent, view, len(view.members) - len(merged) + self._wanted, left)
 
-    async def _gather(self, party: TopicAgent, timeout: float | None) -> None:
+    async def _gather(self, topic_agent: TopicAgent, timeout: float | None) -> None:
         """Waits for more receivers to merge, without holding up other senders."""
         if self._awaited and self._patience is None:
             self._patience = await self._runner.call({"op": "status"}, patience_of)
         overheard = None
         try:
-            overheard = await party.step(_OVERHEAR, timeout=timeout)
+            overheard = await topic_agent.step(_OVERHEAR, timeout=timeout)
         except Timeout:
             self._recheck = min(2 * self._recheck, PIPE_RECHECK_MOST_SECONDS)
         except Disconnected:
@@ -149,13 +149,13 @@ class Sender:
         if (too_few and not overheard) or monotonic() - self._looked >= PIPE_RECHECK_SECONDS:
             await self._look()
 
-    async def _offer(self, party: TopicAgent, view: View, parties: int, timeout: float | None) -> None:
+    async def _offer(self, topic_agent: TopicAgent, view: View, parties: int, timeout: float | None) -> None:
         batch = self._batch()
         # A receiver that wants only a few more messages refuses a longer batch.
         choices = [batch, batch[:1]] if len(batch) > 1 else [batch]
         offers = [{"gate": _GATE, "fields": [self._id, self.sent, choice, _ANY]} for choice in choices]
         try:
-            event = await party.step(*offers, _OVERHEAR, parties=parties, timeout=timeout, view=view)
+            event = await topic_agent.step(*offers, _OVERHEAR, parties=parties, timeout=timeout, view=view)
         except Timeout:
             raise self._timed_out([]) from None
         except Disconnected:
@@ -200,39 +200,41 @@ class Receiver:
         self._name = topic
         # By sender: the number of the message that should come next.
         self._places: dict[str, int] = {}
-        self.party = TopicAgent(runner, unique_name("recv"), topic_of("pipe", topic), [_GATE], [])
-        self._presence = [_PRESENT, topic, self.party.agent]
-        self._announcement = self.party.post({"op": "out", "tuple": self._presence, "keep": "connection"})
+        self.topic_agent = TopicAgent(runner, unique_name("recv"), topic_of("pipe", topic), [_GATE], [])
+        self._presence = [_PRESENT, topic, self.topic_agent.agent]
+        self._announcement = self.topic_agent.post(
+            {"op": "out", "tuple": self._presence, "keep": "connection"}
+        )
         self.is_announced = False
 
     async def run(
         self, deliver: Callable[[list[Value]], Awaitable[None]], report: Callable[[str], None]
     ) -> None:
         """Hands each batch to `deliver` in wire form, and tells `report` of messages that it has missed."""
-        with self.party:
+        with self.topic_agent:
             try:
-                await self.party.confirm(self._announcement)
+                await self.topic_agent.confirm(self._announcement)
                 self.is_announced = True
-                self.party.bell.ring()
+                self.topic_agent.bell.ring()
                 while self._left != 0:
                     if batch := await self._step(report):
                         await deliver(batch)
             finally:
-                self.party.post({"op": "in", "pattern": self._presence, "timeout": 0})
+                self.topic_agent.post({"op": "in", "pattern": self._presence, "timeout": 0})
 
     async def _step(self, report: Callable[[str], None]) -> list[Value]:
         offer: Message = {"gate": _GATE, "fields": [*_INPUTS, True]}
         if self._left is not None:
             offer["where"] = f"len(m) <= {self._left:d}"
-        left = self._deadline.left(partners_there=bool(self.party.view.members))
-        if left == 0 and self.party.view.members:
+        left = self._deadline.left(partners_there=bool(self.topic_agent.view.members))
+        if left == 0 and self.topic_agent.view.members:
             raise Timeout(_TIME_UP)
         try:
-            event = await self.party.step(offer, timeout=left)
+            event = await self.topic_agent.step(offer, timeout=left)
         except Timeout:
             raise Timeout(_TIME_UP) from None
         except Disconnected:
-            seen = self.party.seen.values()
+            seen = self.topic_agent.seen.values()
             if any(len(_receivers(members)) < len(members) for members in seen):
                 report(f"a host was lost during a send on {self._name!r}; messages may have been missed")
             return []
@@ -254,8 +256,8 @@ class Inbox:
 
     def __init__(self, runner: Runner, topic: str, count: int | None, timeout: float | None) -> None:
         self._receiver = Receiver(runner, topic, count, timeout)
-        self._party = self._receiver.party
-        self._bell = self._party.bell
+        self._topic_agent = self._receiver.topic_agent
+        self._bell = self._topic_agent.bell
         self._unread: deque[tuple[Value, int]] = deque()
         # The bytes received and the bytes read, ever. Each message is kept with the first total as it then
         # stood, so a reader only assigns it, which is safe on any thread.
@@ -286,7 +288,7 @@ class Inbox:
         return (
             not self._unread
             or self._bytes_in - self._bytes_out < limits.PIPE_UNREAD_BYTES
-            or self._party.ended
+            or self._topic_agent.ended
         )
 
     async def started(self) -> None:
@@ -312,7 +314,7 @@ class Inbox:
 
     def close(self) -> None:
         self._closed = True
-        self._party.stop("the stream was closed")
+        self._topic_agent.stop("the stream was closed")
         self._bell.ring()
 
     async def stopped(self) -> None:

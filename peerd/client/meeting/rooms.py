@@ -53,16 +53,16 @@ class RoomOps(Generic[A]):
         self._first: Members = []
         self._merging = False
         self._closed = False
-        self._party = TopicAgent(runner, self.agent.name, topic, names, [names])
+        self._topic_agent = TopicAgent(runner, self.agent.name, topic, names, [names])
 
     async def _enter(self) -> Any:
         try:
-            status = await self._party.call({"op": "status"}, dict)
+            status = await self._topic_agent.call({"op": "status"}, dict)
             me = {"agent": self.agent.name, "host": status["name"]}
-            groups = [] if self._is_new else (await self._party.call({"op": "groups"}, dict))["groups"]
-            self._party.check()
+            groups = [] if self._is_new else (await self._topic_agent.call({"op": "groups"}, dict))["groups"]
+            self._topic_agent.check()
         except BaseException:
-            self._party.stop()
+            self._topic_agent.stop()
             raise
         self._first = next((group["members"] for group in groups if me in group["members"]), [me])
         self._merging = True
@@ -71,25 +71,25 @@ class RoomOps(Generic[A]):
 
     async def _merge(self) -> None:
         """Runs in the background until the room is closed, and joins whoever else names the room."""
-        party = self._party
+        topic_agent = self._topic_agent
         try:
             while True:
                 try:
-                    await party.step()
+                    await topic_agent.step()
                 except Full:
-                    await party.bell.until(lambda: party.ended, ROOM_RETRY_SECONDS)
+                    await topic_agent.bell.until(lambda: topic_agent.ended, ROOM_RETRY_SECONDS)
         except PeerdError as error:
-            party.stop(error.message)
+            topic_agent.stop(error.message)
         finally:
             if self._closed:
-                party.post({"op": "leave", "agent": party.agent})
+                topic_agent.post({"op": "leave", "agent": topic_agent.agent})
             self._merging = False
-            party.bell.ring()
+            topic_agent.bell.ring()
 
     @property
     def members(self) -> list[dict[str, str]]:
         """The `agent` and `host` of each member, this one included, in the order that all of them see."""
-        return [dict(member) for member in self._party.view.members or self._first]
+        return [dict(member) for member in self._topic_agent.view.members or self._first]
 
     @op
     def wait(self, parties: int, *, timeout: float | None = None) -> list[dict[str, str]]:
@@ -97,13 +97,13 @@ class RoomOps(Generic[A]):
         return self._runner.run(self._wait(at_least_one("parties", parties), Deadline(timeout)))
 
     async def _wait(self, parties: int, deadline: Deadline) -> Members:
-        party = self._party
+        topic_agent = self._topic_agent
         while True:
-            party.check()
+            topic_agent.check()
             if len(members := self.members) >= parties:
                 return members
-            if not await party.bell.until(
-                lambda: party.ended or len(self.members) >= parties, deadline.left()
+            if not await topic_agent.bell.until(
+                lambda: topic_agent.ended or len(self.members) >= parties, deadline.left()
             ):
                 raise Timeout(f"the room has {len(self.members)} of {parties} members")
 
@@ -116,7 +116,7 @@ class RoomOps(Generic[A]):
         while True:
             try:
                 request = sync_request(self.agent.name, offers, parties, deadline.left())
-                return await self._party.call(request, _event)
+                return await self._topic_agent.call(request, _event)
             except Disconnected as error:
                 if error.in_doubt:
                     raise
@@ -130,8 +130,8 @@ class RoomOps(Generic[A]):
         if self._closed:
             return
         self._closed = True
-        self._party.stop("the room was closed")
+        self._topic_agent.stop("the room was closed")
         # An offer to merge that still stood would bring the agent back.
-        await self._party.bell.until(lambda: not self._merging)
+        await self._topic_agent.bell.until(lambda: not self._merging)
         with contextlib.suppress(PeerdError):
             await self._runner.call({"op": "leave", "agent": self.agent.name}, dict)

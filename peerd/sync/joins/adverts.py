@@ -261,12 +261,12 @@ class Matchmaker:
             pending.turn = None
             self._show(pending)
             if pending.stop is not None:
-                self.sound_out(pending)
+                self.begin_last_try(pending)
 
     # Pings. A `pong` follows every bid for the adverts sent before the `ping`, so it shows that no more will
     # come. A turn or a last try ends when every ping is answered and no bid stands.
 
-    def sound_out(self, pending: PendingCall) -> None:
+    def begin_last_try(self, pending: PendingCall) -> None:
         """Begins a call's last try, by pinging every host in range."""
         if pending.turn is None:
             self._trying[pending] = None

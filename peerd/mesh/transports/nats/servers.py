@@ -29,54 +29,54 @@ class NatsServers:
         self._mesh = mesh
         self._on_carrier = on_carrier
         self._log = QuietLog(asyncio.get_running_loop().time)
-        self._boards: dict[Url, Presence] = {}
+        self._presences: dict[Url, Presence] = {}
         # The other servers of each one's cluster, as it last named them.
         self._clusters: dict[Url, list[str]] = {}
         self._stays: set[asyncio.Task[None]] = set()
 
     def attend(self, url: Url) -> None:
-        self._boards[url] = Presence(
+        self._presences[url] = Presence(
             url,
             self._clusters.get(url, []),
             self._identity,
             on_host=lambda host: self._mesh.discovered(host, [f"{url}/{host}"]),
             on_carrier=self._on_carrier,
         )
-        stay = asyncio.create_task(self._stay(url, self._boards[url]))
+        stay = asyncio.create_task(self._stay(url, self._presences[url]))
         self._stays.add(stay)
         stay.add_done_callback(self._stays.discard)
 
-    async def _stay(self, url: Url, board: Presence) -> None:
-        while not (await asyncio.wait([board.ended], timeout=limits.NATS_TICK_SECONDS))[0]:
+    async def _stay(self, url: Url, presence: Presence) -> None:
+        while not (await asyncio.wait([presence.ended], timeout=limits.NATS_TICK_SECONDS))[0]:
             if url in self._wanted():
-                board.tick()
+                presence.tick()
             else:
-                board.leave("it is no longer a --peer")
-        del self._boards[url]
-        self._clusters[url], wanted = board.connection.cluster, self._wanted()
+                presence.leave("it is no longer a --peer")
+        del self._presences[url]
+        self._clusters[url], wanted = presence.connection.cluster, self._wanted()
         self._clusters = {each: cluster for each, cluster in self._clusters.items() if each in wanted}
-        if not board.leaving:
-            self._log.warn(f"cannot use {url}: {board.ended.result()}")
-        self._mesh.dial_failed(url, board.ended.result())
+        if not presence.leaving:
+            self._log.warn(f"cannot use {url}: {presence.ended.result()}")
+        self._mesh.dial_failed(url, presence.ended.result())
 
     def _wanted(self) -> list[str]:
         return [dial["address"] for dial in self._mesh.dials() if dial["pinned"]]
 
     def dial(self, address: str) -> Carrier:
         server, _, host = address.rpartition("/")
-        for url, board in self._boards.items():
-            if url == server and board.connected:
-                return board.dial(host)
+        for url, presence in self._presences.items():
+            if url == server and presence.connected:
+                return presence.dial(host)
         raise Unreachable("this host is not connected to that NATS server")
 
     def key_changed(self) -> None:
         """The next connections have the new key's subjects."""
-        for board in self._boards.values():
-            board.leave("this host's mesh key changed")
+        for presence in self._presences.values():
+            presence.leave("this host's mesh key changed")
 
     async def close(self) -> None:
-        for board in self._boards.values():
-            board.leave("this host is stopping")
+        for presence in self._presences.values():
+            presence.leave("this host is stopping")
         if self._stays:
             for stay in (await asyncio.wait(self._stays, timeout=2 * limits.NATS_CLOSE_SECONDS))[1]:
                 stay.cancel()
@@ -84,7 +84,7 @@ class NatsServers:
     def report(self) -> list[dict[str, Any]]:
         """The servers that this host is connected to."""
         return [
-            {"address": str(url), "hosts": list(board.hosts), "dropped": board.connection.dropped}
-            for url, board in self._boards.items()
-            if board.connected
+            {"address": str(url), "hosts": list(presence.hosts), "dropped": presence.connection.dropped}
+            for url, presence in self._presences.items()
+            if presence.connected
         ]
