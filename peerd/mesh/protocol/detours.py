@@ -28,6 +28,8 @@ DETOUR_TICK_SECONDS = 0.1
 DETOUR_PATIENCE_SECONDS = 0.15
 # A link with more unconfirmed bytes carries bulk, which copies would only slow down.
 DETOUR_BYTES = 32 * limits.KIB
+# On a link whose echoes take longer than a tick, all the bulk that is on its way may be as little as this.
+DETOUR_SLOW_LINK_BYTES = 2 * limits.KIB
 # A link near a broken one is often broken too. So two ways round are used at first, and one more after each
 # further wait, up to the most.
 DETOUR_FIRST_WAYS = 2
@@ -60,7 +62,8 @@ class _Watch:
         if not self.unconfirmed:
             self._detours.attend(self)
         self.unconfirmed += len(data)
-        if self.unconfirmed > DETOUR_BYTES:
+        most = DETOUR_SLOW_LINK_BYTES if self.slowest > DETOUR_TICK_SECONDS else DETOUR_BYTES
+        if self.unconfirmed > most:
             self.kept.clear()
         else:
             self.kept += data

@@ -50,6 +50,7 @@ class _Feed:
         self.link = link
         self.protocol = 0  # until the neighbour's record tells
         self.subscribed = False  # the neighbour gets every record
+        self.favoured = False  # it gets new records even unasked, so that no one link is their only way out
         self.subscribing = self._told_subscribing = False  # this host asks for every record
         self.owed: dict[Life, int] = {}  # records to send, and the serial that the neighbour has
         self.wanted: dict[int, int] = {}  # by key, records to ask for, and the serial that this host has
@@ -120,6 +121,9 @@ class Flooding:
 
     def tick(self, now: float) -> None:
         self._last_churn, self._churn = self._churn, 0
+        if any(now - link.heard > limits.RECORD_KEEP_SECONDS / 2 for link in self._links.values()):
+            # The record that connects them may wait on that link, and nobody would send them again.
+            self._lost = dict.fromkeys(self._lost, now)
         while self._lost and now - next(iter(self._lost.values())) > limits.RECORD_KEEP_SECONDS:
             self._forget(next(iter(self._lost)))
             self.overflowed = False
@@ -168,7 +172,8 @@ class Flooding:
         highest = sorted(ranks, key=ranks.__getitem__)[-FLOOD_LEAST_LINKS:]
         for link, feed in self._feeds.items():
             if feed.protocol >= 2 and link.life in ranks:
-                subscribing = small or link.life in highest or not self._outranked(link.life, ranks)
+                feed.favoured = link.life in highest
+                subscribing = small or feed.favoured or not self._outranked(link.life, ranks)
                 if subscribing != feed.subscribing:
                     feed.subscribing = subscribing
                     link.first[feed] = None
@@ -303,11 +308,14 @@ class Flooding:
     def _spread(self, record: Record, held: int) -> None:
         feeds: Iterable[_Feed] = self._feeds.values()
         if record.life != self._life:
-            # A record's own neighbours have it at first hand. If such a link fails, a newer record follows.
+            # A record's own neighbours have it at first hand, unless that link has stalled. A delta is cheap
+            # enough to send anyway. Protocol 1 waits for the link, or for the newer record that ends it.
             feeds = [
                 feed
                 for link, feed in self._feeds.items()
-                if feed.subscribed and link.life not in record.neighbours and link.life != record.life
+                if (feed.subscribed or feed.favoured)
+                and link.life != record.life
+                and (feed.protocol >= 2 or link.life not in record.neighbours)
             ]
         for feed in feeds:
             feed.owe(record.life, held)
