@@ -1,5 +1,6 @@
 """Tuples and leases across hosts, on real daemons."""
 
+import shutil
 import socket
 
 import pytest
@@ -200,3 +201,23 @@ def test_a_sender_restored_from_a_backup_is_not_taken_to_repeat_itself(daemons):
     (a.state_dir / "space.db").write_bytes(backup)
     a.start().call("out", tuple=["second"], host="b", wait=True)
     assert b.tuples() == [["first"], ["second"]]
+
+
+def test_the_old_mark_of_a_restored_receiver_does_not_cover_a_new_tuple(daemons):
+    a, b = daemons.chain("a", "b")
+    for n in range(3):
+        a.call("out", tuple=["early", n], host="b", wait=True)
+    b.kill()
+    backup = shutil.copytree(b.state_dir, daemons.directory / "backup")
+    b.start()
+    wait_for(lambda: b.stats()["marks"] == 0)
+    a.call("out", tuple=["opens the lane"], host="b", wait=True)
+    b.freeze()
+    a.call("out", tuple=["new"], host="b")
+    wait_for(lambda: a.call("outbox")["tuples"][0]["in_doubt"])
+    b.kill()
+    shutil.rmtree(b.state_dir)
+    shutil.copytree(backup, b.state_dir)
+    b.start()
+    _settled(a)
+    assert b.tuples(pattern=["new"]) == [["new"]]

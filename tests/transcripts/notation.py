@@ -12,7 +12,7 @@ from peerd.sync.tree import Leaf, Tree
 _WILDCARDS = {"any": True, "int": "int", "str": "str", "float": "float"}
 # The fields whose values are ids, each with the first letter of its aliases.
 _IDS = {"request": "r", "lookup": "f", "token": "t", "lease": "t", "client": "c", "order": "o", "sid": "s"}
-_IDS |= dict.fromkeys(("epoch", "parents"), "e")
+_IDS |= dict.fromkeys(("epoch", "parents"), "e") | dict.fromkeys(("transfer", "mark"), "n")
 # Their checks give the value and its weight.
 _WEIGHED = ("tuple", "values", "offers")
 _HOST_ID = re.compile(r"([a-f])\1{15}")
@@ -53,6 +53,8 @@ class Notation:
 
     def _value(self, value, name=None):
         match value:
+            case 0 if name == "mark":
+                return "0"
             case int() | str() if name in _IDS and value is not True:
                 return self._alias(_IDS[name], value)
             case str():
@@ -70,7 +72,7 @@ class Notation:
             case Pattern():
                 return self._value(value.wire) + (f" where {value.where!r}" if value.where else "")
             case Arrival(number=number, kind=kind, request=request, fields=fields):
-                return self._record(number=number, kind=kind, request=request, tuple=fields)
+                return self._record(transfer=number, kind=kind, request=request, tuple=fields)
             case Result():
                 return self._record(order=value.order, tuple=value.fields)
             case EventOffer(gate=gate, fields=fields):

@@ -12,8 +12,9 @@ last transfer it stored. Each side syncs before it speaks:
     when idle: sync; forget  ----------->       drop the mark
 
 Every opening has its own token, and the receiver takes transfers only with the latest. So once `opened`
-has come, no earlier transfer can still arrive, and numbers can go on from the mark. The sender keeps no
-counter, so a store restored from a backup cannot have its new tuples mistaken for repeats.
+has come, no earlier transfer can still arrive. Numbers go on above the mark, so a sender that is restored
+from a backup is not taken to repeat itself. They are also at least the sender's next id, so the old mark of a
+restored receiver does not cover them.
 
 A large tuple is uploaded before it gets its number (`large`), so until then it is not in doubt.
 """
@@ -241,7 +242,7 @@ class Sender:
         batch = self._choose(lane)
         for transfer in batch:
             self._outbox.unqueue(transfer)
-            lane.last += 1
+            lane.last = max(lane.last + 1, self._accounting.new_id())
             transfer.host, transfer.number = lane.host, lane.last
             self._accounting.save(transfer.entry, transfer.state())
             self._track(lane, transfer)
