@@ -134,6 +134,10 @@ class LongRequest:
                 fields["tuple"] = yield from check_tuple(fields["tuple"])
                 if fields.get("keep", "disk") == "disk":
                     yield from self._encode(fields["tuple"], tuples)
+            elif name == "ack" and _are_results(results := fields.get("out", [])):
+                for place, result in enumerate(results):
+                    results[place] = yield from check_tuple(result)
+                yield from self._encode(max(results, key=lambda result: result.weight), tuples)
             elif name == "channel.write":
                 fields["value"] = yield from check_tuple(largest_carrier(fields["value"]))
         except PeerdError as error:
@@ -152,6 +156,11 @@ class LongRequest:
 
 def _is_tuple(wire: Any) -> bool:
     return type(wire) is list and bool(wire)
+
+
+def _are_results(wire: Any) -> bool:
+    """False for what the handler of `ack` refuses by its shape alone."""
+    return _is_tuple(wire) and len(wire) <= limits.ACK_OUT_TUPLES and all(map(_is_tuple, wire))
 
 
 def waiting_memory(fields: dict[str, Any]) -> int:

@@ -10,7 +10,7 @@ from peerd import limits
 from peerd.data.long.runs import write_later
 from peerd.data.names import is_host_id
 from peerd.data.patterns import Pattern
-from peerd.data.values import Value, brief, read_tuple
+from peerd.data.values import Checked, Value, brief, read_tuple
 from peerd.errors import BadRequest, TooLarge
 from peerd.limits import Quotas
 from peerd.peer_messages import Kind
@@ -166,7 +166,9 @@ class Space:
             self._requester.start(call, want, host, group)
 
     def ack(self, call: Call, lease: str, out: Value = None) -> None:
-        if out is not None and (type(out) is not list or any(type(item) is not list for item in out)):
+        if out is not None and (
+            type(out) is not list or any(type(item) not in (list, Checked) for item in out)
+        ):
             raise BadRequest(
                 f'out is a list of tuples such as [["done", 1]], not {brief(out)} of other values'
             )

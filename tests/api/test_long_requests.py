@@ -25,3 +25,13 @@ def test_a_long_value_passes_through_a_channel_and_a_bad_one_is_refused(ask):
     assert ask("channel.write", end=source, value=LONG)["ok"]
     assert ask("channel.write", end=source, value=LONG, timeout=0.1)["error"] == "timeout"
     assert ask("channel.take", end=sink)["value"] == LONG
+
+
+def test_a_long_ack_stores_all_its_results_or_none(ask):
+    ask("out", tuple=["job"])
+    lease = ask("in", pattern=["job"], lease=600)["lease"]
+    for bad, words in [([{"$any": True}], "wildcard"), ([], "non-empty"), (5, "list of tuples")]:
+        assert words in ask("ack", lease=lease, out=[["long", LONG], bad])["message"]
+    assert ask("ack", lease=lease, out=[["short"], ["long", LONG]])["ok"]
+    assert ask("in", pattern=["long", {"$any": True}])["tuple"] == ["long", LONG]
+    assert ask("in", pattern=["short"])["ok"] and ask("status")["tuples"] == 0
