@@ -270,7 +270,7 @@ def test_a_barrier_is_passed_whichever_version_coordinates(mesh, pair, tag):
     with ThreadPoolExecutor() as pool:
         other = pool.submit(mesh.peerctl, there.host, "barrier", tag, "--parties", 2)
         here.call("advertise", agent=tag, topic=f"peerd.barrier/{tag}", gates=["go"], fields=[2], hops=10**6)
-        [group] = [group for group in there.call("groups")["groups"] if tag in str(group["members"])]
+        [group] = wait_for(lambda: [it for it in there.call("groups")["groups"] if tag in str(it["members"])])
         assert group["coordinator"] == here.host and not other.done()
         assert here.call("sync", agent=tag, offers=[{"gate": "go"}], parties=2)["parties"] == 2
         other.result()

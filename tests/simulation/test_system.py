@@ -1,6 +1,7 @@
 """A fixed set of the simulator's seeds, and proof that its checkers can fail."""
 
 import os
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -41,10 +42,15 @@ def test_a_seed_replays_exactly_in_another_process():
 
 
 def _caught(violation):
-    with pytest.raises(Violation, match=violation) as failure:
-        for seed in range(2 * SEEDS):
+    """A planted fault may first show in some other way, so later seeds get their turn."""
+    for seed in range(2 * SEEDS):
+        try:
             run_seed(seed)
-    assert "replay it with" in failure.value.__notes__[0]
+        except Violation as failure:
+            if re.search(violation, str(failure)):
+                assert "replay it with" in failure.__notes__[0]
+                return
+    pytest.fail(f"no seed showed {violation!r}")
 
 
 def test_a_sender_that_sends_again_what_has_arrived_is_caught(monkeypatch):

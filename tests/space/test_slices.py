@@ -10,7 +10,7 @@ from peerd import limits
 from peerd.api.session import Session
 from peerd.budget import Account
 from peerd.data.patterns import Pattern
-from peerd.mesh.protocol.mesh import Mesh
+from peerd.mesh.protocol.stream import Stream
 from peerd.space.local import waiters, work
 from peerd.space.lookup.requester import ASK_BURST_LOOKUPS
 from tests.space.test_races import ANY, Stage
@@ -36,6 +36,9 @@ class Crowd(Stage):
 
         self.world.run(1)
         self._monkeypatch.setattr(kind, method, counted)
+
+    def is_of_a(self, stream):
+        return stream._owner is self.a.device.mesh._streams
 
     def check(self, total, most):
         self.world.run(5)
@@ -138,7 +141,7 @@ def test_lookups_learn_in_slices_of_a_host_that_goes_and_comes(crowd):
     crowd.b.die()
     crowd.check(total=600, most=300)
     crowd.rounds.clear()
-    crowd.count(Mesh, "send", lambda mesh: mesh is crowd.a.device.mesh and not lookups[0].events[2:])
+    crowd.count(Stream, "send", lambda stream: crowd.is_of_a(stream) and not lookups[0].events[2:])
     crowd.b.start()
     crowd.world.network.settle()
     crowd.check(total=300, most=300)

@@ -9,7 +9,7 @@ from peerd.data import cbor
 from peerd.data.patterns import Pattern
 from peerd.data.values import Reader
 from peerd.errors import BadRequest
-from peerd.mesh.protocol.mesh import Mesh
+from peerd.mesh.protocol.stream import Stream
 from peerd.space.local.space import LocalSpace
 from tests.space.test_races import ANY, Stage
 from tests.space.test_slices import Crowd, N
@@ -52,7 +52,7 @@ def test_takers_ask_a_host_that_comes_in_slices_and_oldest_first(crowd):
     crowd.b.die()
     crowd.world.run(5)
     takers = crowd.many("a", "in", MANY, pattern=["t", ANY], host="b")
-    crowd.count(Mesh, "send", lambda mesh: mesh is crowd.a.device.mesh)
+    crowd.count(Stream, "send", crowd.is_of_a)
     crowd.b.start()
     crowd.check(total=MANY, most=300)
     crowd.clients["b"] = crowd.world.connect("b")

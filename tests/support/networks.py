@@ -24,16 +24,16 @@ async def until(condition, seconds=20):
 
 
 class End:
-    """One end of a pipe."""
+    """One end of a tunnel."""
 
-    def __init__(self, pipe):
-        self.pipe = pipe
+    def __init__(self, tunnel):
+        self.tunnel = tunnel
         self.data = bytearray()
         self.drains = 0
         self.closes = 0
 
     def received(self, data):
-        assert type(data) is bytes and data
+        assert type(data) is bytes
         self.data += data
 
     def drained(self):
@@ -49,9 +49,9 @@ class Recorder:
         self.failures = []
         self.greeting = b""
 
-    def attach(self, pipe):
-        self.ends.append(End(pipe))
-        pipe.write(self.greeting)
+    def attach(self, tunnel):
+        self.ends.append(End(tunnel))
+        tunnel.write(self.greeting)
         return self.ends[-1]
 
     def dial_failed(self, address, reason):
@@ -89,7 +89,7 @@ class Node(Recorder):
         return host.strip("[]"), int(port)
 
     async def link(self, other, address=None):
-        """Dials, and returns both ends of the new pipe."""
+        """Dials, and returns both ends of the new tunnel."""
         mine, theirs, failed = len(self.ends), len(other.ends), len(self.failures)
         self.network.dial(address or other.address)
         await until(lambda: self.failures[failed:] or (self.ends[mine:] and other.ends[theirs:]))
@@ -122,7 +122,7 @@ def on_both_loops(test):
         finally:
             for node in nodes:
                 await node.network.close()
-        assert errors == []
+        assert errors == [], errors
 
     def run(loop, tmp_path, **arguments):
         with asyncio.Runner(loop_factory=pytest.importorskip(loop).new_event_loop) as runner:

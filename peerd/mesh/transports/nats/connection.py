@@ -26,6 +26,9 @@ if TYPE_CHECKING:
     from nats.aio.client import Client
     from nats.aio.msg import Msg
 
+# nats-py's modules import each other, so one of two threads that load it together can find it half made.
+_IMPORTING = threading.Lock()
+
 # A server that leaves three pings unanswered is given up.
 NATS_PING_SECONDS = 2
 # Below this a server's `max_payload` leaves next to no room after the header.
@@ -153,7 +156,9 @@ class Connection:
         self._over.set()
 
     async def _use(self, server: str) -> None:
-        from nats.aio.client import Client  # It loads aiohttp, which takes a small board seconds.
+        # It loads aiohttp, which takes a small board seconds.
+        with _IMPORTING:
+            from nats.aio.client import Client
 
         client, self._error = Client(), None
         self._over.clear()
