@@ -138,6 +138,12 @@ TRANSFER_IDLE_SECONDS = 5.0
 LOOKUP_BEHIND_BYTES = 32 * MIB
 # One reply that lists tuples. The rest are counted.
 LISTING_BYTES = 16 * MIB
+# What a lookup remembers of tuples that went. A take that is undone puts its tuple back as it was.
+LOOKUP_GONE_NOTES = 1024
+# What it remembers of tuples that a host of release 0.1 no longer reports, which may only be leased.
+LOOKUP_UNSEEN_NOTES = 4096
+# In one reply to `lookups`, which is written in one turn of the loop. The rest are counted.
+LISTING_LOOKUPS = 1024
 
 # The socket
 
@@ -191,6 +197,13 @@ PAGE_FILE_BYTES = 16 * MIB
 WEB_LOANS = 16
 # A client on TCP that has acknowledged nothing for this long is gone, like a phone that left the network.
 WEB_SILENCE_SECONDS = 30
+# While the store holds this much that is unwritten, a client whose requests wait for it is not read.
+CLIENT_UNWRITTEN_BYTES = 8 * MIB
+# A long request waits, if with it the store would hold more than this. The store itself stops the whole loop
+# a little above it.
+CLIENT_UNWRITTEN_LONG_BYTES = 16 * MIB
+# After so many commits it goes on all the same, or steady writers could keep it out for ever.
+CLIENT_AWAITED_COMMITS = 32
 
 # The mesh
 
@@ -324,6 +337,18 @@ WEBSOCKET_UPGRADE_SECONDS = 8.0
 # To a host on protocol 1 all services share one flow. Each sends this much when that drains, even if another
 # has filled it again, so that none is starved.
 SEND_QUEUE_SHARE_BYTES = 256 * KIB
+# What a stream delivers in one turn of the loop: about 200 small messages, or two long ones.
+STREAM_TURN_BYTES = 16 * KIB
+# Deltas kept for each record. A neighbour that is further behind gets the whole record.
+RECORD_DELTAS = 4
+# A frame of deltas is closed at this size, which leaves room for those of one more record.
+FLOOD_FRAME_BYTES = 32 * KIB
+# A link with more unconfirmed bytes carries bulk, which copies would only slow down.
+DETOUR_BYTES = 32 * KIB
+# On a link whose echoes take longer than a tick, all the bulk that is on its way may be as little as this.
+DETOUR_SLOW_LINK_BYTES = 2 * KIB
+# Hosts whose last copy is remembered. Forgetting one only lets a copy through twice.
+DETOUR_SOURCE_HOSTS = 256
 
 # Rendezvous
 
@@ -530,3 +555,5 @@ class Quotas:
         self.connections = connections  # clients on the socket
         self.links = links  # direct links; other hosts are reached through relays
         self.budget: object = None  # kept here by `Budget.of`
+# With this much to add behind a job, the loop waits for the disk. It is more than the largest tuple.
+STORE_BACKLOG_BYTES = 20 * MIB

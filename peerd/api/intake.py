@@ -20,14 +20,6 @@ if TYPE_CHECKING:
     from peerd.api.node import Node
     from peerd.api.session import Session
 
-# While the store holds this much that is unwritten, a client whose requests wait for it is not read.
-CLIENT_UNWRITTEN_BYTES = 8 * limits.MIB
-# A long request waits, if with it the store would hold more than this. The store itself stops the whole loop
-# a little above it.
-CLIENT_UNWRITTEN_LONG_BYTES = 16 * limits.MIB
-# After so many commits it goes on all the same, or steady writers could keep it out for ever.
-CLIENT_AWAITED_COMMITS = 32
-
 
 class Intake:
     def __init__(self, node: Node, session: Session, framing: Framing, connection: Connection) -> None:
@@ -84,10 +76,10 @@ class Intake:
         """The store keeps a copy of each tuple until it is written, so a stalled disk must stall writers."""
         store = self._node.store
         if (
-            store.buffered_bytes > max(CLIENT_UNWRITTEN_LONG_BYTES - len(self.frames[0]), limits.MIB)
+            store.buffered_bytes > max(limits.CLIENT_UNWRITTEN_LONG_BYTES - len(self.frames[0]), limits.MIB)
             and store.writable
             and not self._awaits_disk
-            and self._commits_awaited < CLIENT_AWAITED_COMMITS
+            and self._commits_awaited < limits.CLIENT_AWAITED_COMMITS
         ):
             self._awaits_disk = True
             self._commits_awaited += 1
@@ -149,7 +141,7 @@ class Intake:
         if not (self.frames or uncommitted) and (self._used_turn or not lacks_room):
             self._used_turn = False
             buffers.end_turn(self)
-        if reading and uncommitted and self._node.store.buffered_bytes > CLIENT_UNWRITTEN_BYTES:
+        if reading and uncommitted and self._node.store.buffered_bytes > limits.CLIENT_UNWRITTEN_BYTES:
             reading = False
         elif reading and lacks_room:
             reading = not uncommitted and buffers.ask_turn(self)

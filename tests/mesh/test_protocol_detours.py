@@ -2,7 +2,7 @@
 
 import pytest
 
-from peerd.mesh.protocol import detours
+from peerd import limits
 from tests.simulation.network import Network
 from tests.simulation.talkers import Talker
 
@@ -83,9 +83,9 @@ def test_a_link_that_is_always_slow_is_not_taken_for_a_quiet_one():
 def test_bulk_is_not_copied():
     network, (a, b, c) = mesh("ab bc ca")
     network.stall(a, b, 1)
-    a.talker.say(b.id, bytes(10 * detours.DETOUR_BYTES))
+    a.talker.say(b.id, bytes(10 * limits.DETOUR_BYTES))
     network.run(5)
-    assert len(b.talker.heard) == 1 and c.mesh.counters()["bytes_in"] < 2 * detours.DETOUR_BYTES
+    assert len(b.talker.heard) == 1 and c.mesh.counters()["bytes_in"] < 2 * limits.DETOUR_BYTES
 
 
 @pytest.mark.parametrize("older", "abc")

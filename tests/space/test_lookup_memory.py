@@ -2,6 +2,7 @@
 
 import pytest
 
+from peerd import limits
 from peerd.space.lookup import notes
 from peerd.space.lookup.requester import LookupRequester
 from tests.space.test_races import ANY, Stage
@@ -11,8 +12,8 @@ KEPT = 8
 
 @pytest.fixture
 def stage(monkeypatch):
-    monkeypatch.setattr(notes, "GONE_NOTES", KEPT)
-    monkeypatch.setattr(notes, "UNSEEN_NOTES", KEPT)
+    monkeypatch.setattr(limits, "LOOKUP_GONE_NOTES", KEPT)
+    monkeypatch.setattr(limits, "LOOKUP_UNSEEN_NOTES", KEPT)
     return Stage()
 
 

@@ -26,18 +26,12 @@ from peerd.ports import Clock
 DETOUR_TICK_SECONDS = 0.1
 # An echo is overdue after this much silence, or after twice the time of the link's slowest recent echo.
 DETOUR_PATIENCE_SECONDS = 0.15
-# A link with more unconfirmed bytes carries bulk, which copies would only slow down.
-DETOUR_BYTES = 32 * limits.KIB
-# On a link whose echoes take longer than a tick, all the bulk that is on its way may be as little as this.
-DETOUR_SLOW_LINK_BYTES = 2 * limits.KIB
 # A link near a broken one is often broken too. So two ways round are used at first, and one more after each
 # further wait, up to the most.
 DETOUR_FIRST_WAYS = 2
 DETOUR_MOST_WAYS = 4
 DETOUR_FURTHER_SECONDS = 0.35
 DETOUR_HOPS = 8
-# Hosts whose last copy is remembered. Forgetting one only lets a copy through twice.
-DETOUR_SOURCE_HOSTS = 256
 
 # After the way: the life that made the copy, and its count of copies. Then the segments.
 _COPY_HEAD = struct.Struct(">16sQ")
@@ -62,7 +56,7 @@ class _Watch:
         if not self.unconfirmed:
             self._detours.attend(self)
         self.unconfirmed += len(data)
-        most = DETOUR_SLOW_LINK_BYTES if self.slowest > DETOUR_TICK_SECONDS else DETOUR_BYTES
+        most = limits.DETOUR_SLOW_LINK_BYTES if self.slowest > DETOUR_TICK_SECONDS else limits.DETOUR_BYTES
         if self.unconfirmed > most:
             self.kept.clear()
         else:
@@ -233,6 +227,6 @@ class Detours:
         """Copies that were all passed on would multiply at each further quiet link."""
         taken = self._taken.pop(source, 0)
         self._taken[source] = max(taken, number)
-        if len(self._taken) > DETOUR_SOURCE_HOSTS:
+        if len(self._taken) > limits.DETOUR_SOURCE_HOSTS:
             del self._taken[next(iter(self._taken))]
         return number > taken

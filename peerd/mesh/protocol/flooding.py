@@ -29,10 +29,6 @@ FLOOD_BATCH_HOSTS = 250
 FLOOD_BATCH_RECORDS = 80
 FLOOD_BATCH_SHORTEST_SECONDS = 1 / 60
 FLOOD_BATCH_LONGEST_SECONDS = 0.1
-# Deltas kept for each record. A neighbour that is further behind gets the whole record.
-RECORD_DELTAS = 4
-# A frame of deltas is closed at this size, which leaves room for those of one more record.
-FLOOD_FRAME_BYTES = 32 * limits.KIB
 
 
 def _rank(a: Life, b: Life) -> int:
@@ -63,7 +59,7 @@ class _Feed:
     def fill(self, out: list[bytes | bytearray]) -> int:
         flooding, owed = self._flooding, self.owed
         pieces, deltas, offers, size = [], [], {}, 0
-        while owed and size < FLOOD_FRAME_BYTES:
+        while owed and size < limits.FLOOD_FRAME_BYTES:
             record = flooding.records[next(iter(owed))]
             held, history = owed.pop(record.life), flooding.deltas.get(record.life, ())
             behind = record.serial - held
@@ -274,7 +270,7 @@ class Flooding:
         if known is None:
             self._lives[records.key_of(life)] = life
         self.records[life] = record
-        self.deltas[life] = (*self.deltas[life], delta)[-RECORD_DELTAS:] if delta else ()
+        self.deltas[life] = (*self.deltas[life], delta)[-limits.RECORD_DELTAS :] if delta else ()
         self._churn += 1
         self._spread(record, known.serial if known else 0)
 

@@ -34,9 +34,7 @@ STREAM_RETRY_LONGEST_SECONDS = 1.0
 
 # An acknowledgement that is this late shows that the other end is not hearing or not being heard.
 STREAM_LATE_SECONDS = 0.3
-# What a stream delivers in one turn of the loop: about 200 small messages, or two long ones.
-STREAM_TURN_BYTES = 16 * limits.KIB
-_LEAST_COUNTED, _MOST_COUNTED = 64, STREAM_TURN_BYTES // 2
+_LEAST_COUNTED, _MOST_COUNTED = 64, limits.STREAM_TURN_BYTES // 2
 
 _SMALLEST_WINDOW = 2 * limits.SEGMENT_BYTES
 _FRAME_HEAD = SEGMENT << 24 | SEGMENT_HEAD.size - 4
@@ -384,7 +382,7 @@ class Stream:
             if incoming is not self._incoming:
                 return  # The period has ended.
             self._delivered += _LEAST_COUNTED + len(body) if len(body) < _MOST_COUNTED else _MOST_COUNTED
-            if self._delivered >= STREAM_TURN_BYTES:
+            if self._delivered >= limits.STREAM_TURN_BYTES:
                 incoming.rest = messages
                 self._owner.paused(self)
                 break

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections import OrderedDict
 
+from peerd import limits
 from peerd.budget import Account
 from peerd.space.local.work import SEND_STEPS, Steps, Work, emptying
 from peerd.space.lookup.memory import NOTE_BYTES
@@ -12,11 +13,6 @@ from peerd.store.port import Store
 
 # The kind of the stored notes. Each has the key "lookup/host/order".
 COPIED = "copied"
-
-# Notes that are kept after their tuples went. A take that is undone puts its tuple back as it was.
-GONE_NOTES = 1024
-# Notes that are kept of tuples that a host of release 0.1 no longer reports, which may only be leased.
-UNSEEN_NOTES = 4096
 
 
 class Notes:
@@ -47,7 +43,7 @@ class Notes:
         while self._gone and not self._account.fits(NOTE_BYTES):
             self._forget(*self._gone.popitem(last=False))
         # Unseen notes can go only after the host has reported all it has, so they must not hold that up.
-        if len(self.unseen) <= UNSEEN_NOTES:
+        if len(self.unseen) <= limits.LOOKUP_UNSEEN_NOTES:
             self._account.check(NOTE_BYTES)
 
     def add(self, order: int, stored: bool) -> None:
@@ -59,7 +55,7 @@ class Notes:
     def went(self, order: int) -> None:
         if self.confirm(order):
             self._gone[order] = self._seen.pop(order)
-            if len(self._gone) > GONE_NOTES:
+            if len(self._gone) > limits.LOOKUP_GONE_NOTES:
                 self._forget(*self._gone.popitem(last=False))
 
     def doubt_all(self) -> None:
@@ -78,8 +74,8 @@ class Notes:
 
     def forget_unseen(self) -> Steps:
         """For a host that cannot be asked about single tuples. The oldest notes go."""
-        if len(self.unseen) > UNSEEN_NOTES:
-            for order in sorted(self.unseen)[:-UNSEEN_NOTES]:
+        if len(self.unseen) > limits.LOOKUP_UNSEEN_NOTES:
+            for order in sorted(self.unseen)[: -limits.LOOKUP_UNSEEN_NOTES]:
                 if self._forget(order, self.unseen.pop(order)):
                     yield None
             # A dict does not shrink by itself.

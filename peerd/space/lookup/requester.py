@@ -34,8 +34,6 @@ from peerd.space.lookup.memory import (
 from peerd.space.lookup.responder import LookupResponder
 from peerd.space.messages import CURRENT, OUTSIDE, SEARCHING, Result, write_pattern
 
-# In one reply to `lookups`, which is written in one turn of the loop. The rest are counted.
-LISTING_LOOKUPS = 1024
 # Lookups that are sent together to a host that comes up, since it handles all that one read brings. The next
 # go when it has answered as many, or after the wait, since some may search for long.
 ASK_BURST_LOOKUPS = 256
@@ -201,7 +199,7 @@ class LookupRequester:
         listed: list[dict[str, Any]] = []
         for lookup in sorted(self._lookups.values(), key=lambda lookup: not lookup.sink.copies):
             size += lookup.pattern.weight
-            if listed and (size > limits.LISTING_BYTES or len(listed) == LISTING_LOOKUPS):
+            if listed and (size > limits.LISTING_BYTES or len(listed) == limits.LISTING_LOOKUPS):
                 break
             listed.append(lookup.describe(now))
         more = len(self._lookups) - len(listed)

@@ -19,7 +19,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 from peerd import limits
 from peerd.data.names import printable
-from peerd.limits import KIB, MIB
+from peerd.limits import KIB
 from peerd.ports import Clock, Timer
 from peerd.store.ids import first_id_after, generation_of
 from peerd.store.sqlite import bookmark, schema
@@ -39,8 +39,6 @@ WATCH_SECONDS = 1.0
 SHRINK_SECONDS = 10.0
 # The log is measured each time this much was written.
 LOG_MEASURE_BYTES = 16 * KIB
-# With this much to add behind a job, the loop waits for the disk. It is more than the largest tuple.
-STORE_BACKLOG_BYTES = 20 * MIB
 
 T = TypeVar("T")
 
@@ -313,7 +311,7 @@ class SqliteStore:
         commits = len(self._commits) if written and not self.syncs_commits else 0
         if self._running is None:
             self._start(written, commits, checkpoint)
-        elif self._batch.added_bytes > STORE_BACKLOG_BYTES:
+        elif self._batch.added_bytes > limits.STORE_BACKLOG_BYTES:
             # Each body is a second copy of its tuple, and more would come for as long as the disk stalls.
             with self._blocking:
                 wait([self._running.future])
