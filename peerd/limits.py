@@ -506,6 +506,8 @@ STATE_STEPS = 16384
 
 # The store
 
+# With this much to add behind a job, the loop waits for the disk. It is more than the largest tuple.
+STORE_BACKLOG_BYTES = 20 * MIB
 # A longer gap between two boots is more likely a wrong date than a device left in a drawer.
 STORE_DOWNTIME_SECONDS = 180 * 86400
 # The date has jumped once it is this far from where the uptime says it should be.
@@ -555,5 +557,3 @@ class Quotas:
         self.connections = connections  # clients on the socket
         self.links = links  # direct links; other hosts are reached through relays
         self.budget: object = None  # kept here by `Budget.of`
-# With this much to add behind a job, the loop waits for the disk. It is more than the largest tuple.
-STORE_BACKLOG_BYTES = 20 * MIB
