@@ -1,6 +1,6 @@
 """The versions that peerd reports."""
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"
 
 # What clients speak on the socket. It only ever gains ops and fields.
 SOCKET_PROTOCOL = 1
