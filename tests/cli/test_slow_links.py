@@ -1,10 +1,14 @@
 """Real daemons and `peerctl` over a link that is slow or stalls."""
 
+import asyncio
 import os
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+import peerd
+from peerd import limits
 from peerd.daemon.settings import read_settings
 from peerd.errors import BadRequest
 from tests.cli.shell import finish
@@ -80,6 +84,38 @@ def test_an_agent_group_and_an_interrupted_command_ride_out_a_stall_within_the_l
         assert "did not answer" not in err
         assert len(a.call("groups")["groups"][0]["members"]) == 2
     assert link.connections == 1
+
+
+@pytest.mark.parametrize("kind", ["blocking", "async"])
+def test_a_python_client_that_is_closed_waits_out_a_stall_within_the_link_timeout(pair, monkeypatch, kind):
+    monkeypatch.setattr(limits, "CLIENT_SETTLE_SECONDS", 1.0)
+    a, b, link = pair(1_000_000, "--link-timeout", "120")
+    wait_for(lambda: b.status()["limits"]["link_timeout"] == 120)
+    request = {"agent": "q", "offers": [{"gate": "g"}]}
+
+    def stall():
+        wait_for(lambda: any(group["waiting"] for group in a.call("groups")["groups"]))
+        link.stall(2)
+
+    def blocking():
+        with ThreadPoolExecutor() as pool, peerd.connect(b.socket) as space:
+            space.call("participate", agent="q", gates=["g"])
+            syncing = pool.submit(space.call, "sync", **request)
+            stall()
+        syncing.result()
+
+    async def with_tasks():
+        async with await peerd.connect_async(b.socket) as space:
+            await space.call("participate", agent="q", gates=["g"])
+            syncing = asyncio.create_task(space.call("sync", **request))
+            await asyncio.to_thread(stall)
+        await syncing
+
+    with a.connect() as wire:
+        wire.start("advertise", agent="p", gates=["g"])
+        # A client that gave up early would leave the call in doubt, with `NoDaemon`.
+        with pytest.raises(peerd.Cancelled):
+            blocking() if kind == "blocking" else asyncio.run(with_tasks())
 
 
 @pytest.mark.parametrize("value", ["0", "0.5", "2h", "soon", "-3"])

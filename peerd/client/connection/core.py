@@ -16,10 +16,13 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from threading import RLock, get_ident
+from time import monotonic
 from typing import Any, Generic, TypeVar
 
+from peerd import limits
 from peerd.client.connection import undo
 from peerd.client.connection.backlog import Backlog
+from peerd.client.connection.plain import patience_of
 from peerd.client.results import refused
 from peerd.client.wire import Message, Repeated, frame
 from peerd.data.cbor import decode_trusted
@@ -265,6 +268,23 @@ class Connection:
                 self._settle()
             if call.reversal is not None:
                 yield call.reversal
+
+    def _deadlines(self) -> Iterator[float]:
+        """How long to wait for calls to settle. Take the next whenever one has passed.
+
+        The daemon may be waiting for a silent link, so halfway it is asked how long it does that.
+        """
+        began, seconds = monotonic(), limits.CLIENT_SETTLE_SECONDS
+        yield began + seconds / 2
+        status: Call[Any] = Call(next(self.ids), {"op": "status"}, dict)
+        with self._lock:
+            if self._can_send:
+                self._calls[status.request["id"]] = status
+                self._outgoing.append(status.frame)
+                self._flush()
+        yield began + seconds
+        if (patience := patience_of(status.reply or {})) > 1:
+            yield began + seconds * patience
 
     # Closing
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import _socket
 import asyncio
+import contextlib
 from collections.abc import Callable, Collection, Coroutine
+from time import monotonic
 from typing import Any, TypeVar
 
-from peerd import limits
 from peerd.client.connection.core import Call, Connection
 from peerd.client.results import refusal
 from peerd.client.wire import Message
@@ -66,21 +67,30 @@ class AsyncConnection(Connection):
             return
         self._check_loop()
         self._begin_close()
-        try:
-            async with asyncio.timeout(limits.CLIENT_SETTLE_SECONDS):
-                # A task that was just cancelled needs a turn to give back what it was handed.
+
+        async def hang_up() -> None:
+            # A task that was just cancelled needs a turn to give back what it was handed.
+            await asyncio.sleep(0)
+            while self._calls:
+                for call in list(self._calls.values()):
+                    await self._wait(call)
                 await asyncio.sleep(0)
-                while self._calls:
-                    for call in list(self._calls.values()):
-                        await self._wait(call)
-                    await asyncio.sleep(0)
-                # The daemon hangs up once it has let go of this client's agents, leases and tuples.
-                self._stop_sending(_socket.SHUT_WR)
-                await self._wait(self._end)
-        except TimeoutError:
-            pass
+            # The daemon hangs up once it has let go of this client's agents, leases and tuples.
+            self._stop_sending(_socket.SHUT_WR)
+            await self._wait(self._end)
+
+        try:
+            await self._until_deadline(hang_up)
         finally:
             self._finish("the client is closed")
+
+    async def _until_deadline(self, wait: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """`wait` is begun again each time that the deadline is put off."""
+        for deadline in self._deadlines():
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(deadline - monotonic()):
+                    await wait()
+                    return
 
     def _check_loop(self) -> None:
         if self._end.reply is None and asyncio.get_running_loop() is not self._loop:
@@ -90,13 +100,13 @@ class AsyncConnection(Connection):
         self.abandon(calls)
         if not self._abandoned or isinstance(cause, (GeneratorExit, KeyboardInterrupt, SystemExit)):
             return
+
+        async def settled() -> None:
+            for call in self._settling(calls):
+                await self._wait(call)
+
         # If this wait is cancelled too, the undoing goes on without it, and `close` waits for that.
-        try:
-            async with asyncio.timeout(limits.CLIENT_SETTLE_SECONDS):
-                for call in self._settling(calls):
-                    await self._wait(call)
-        except TimeoutError:
-            pass
+        await self._until_deadline(settled)
 
     async def _wait(self, call: Call[Any]) -> None:
         while call.reply is None and not call.backlog:

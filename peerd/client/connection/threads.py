@@ -85,10 +85,13 @@ class BlockingConnection(Connection):
         self._close_owed = self._is_reentered()
         if self._close_owed:
             return
-        deadline = monotonic() + limits.CLIENT_SETTLE_SECONDS
         try:
-            while (calls := list(self._calls.values())) and self._wait(calls[0], deadline):
-                self._settle()
+            for deadline in self._deadlines():
+                while (calls := list(self._calls.values())) and self._wait(calls[0], deadline):
+                    self._settle()
+                if not calls:
+                    deadline = max(deadline, monotonic() + limits.CLIENT_SETTLE_SECONDS)
+                    break
             # The daemon hangs up once it has let go of this client's agents, leases and tuples.
             self._stop_sending(_socket.SHUT_WR)
             self._wait(self._end, deadline)
@@ -109,9 +112,9 @@ class BlockingConnection(Connection):
         try:
             self._recover()
             self.abandon(calls)
-            deadline = monotonic() + limits.CLIENT_SETTLE_SECONDS
-            for call in self._settling(calls):
-                self._wait(call, deadline)
+            for deadline in self._deadlines():
+                if all(self._wait(call, deadline) for call in self._settling(calls)):
+                    break
         finally:
             self._recover()
         if self._close_owed:
