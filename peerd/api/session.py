@@ -121,14 +121,17 @@ class Session:
 
     def _handle_slice(self) -> None:
         frames, output, now = self._frames, self.output, self.clock.now
+        read, framing, is_cbor = self._node.reader.read, self._framing, self._is_cbor
         deadline = now() + limits.CLIENT_SLICE_SECONDS
         for _ in range(limits.CLIENT_SLICE_REQUESTS):
             if output.bytes > limits.CLIENT_OWN_BYTES and self.intake.long is None and self.is_congested():
                 if self.work not in self._on_drained:
                     self.when_drained(self.work)
                 return
-            if len(frames[0]) <= limits.FRAME_SHORT_BYTES:
-                self._handle(frames.popleft())
+            if (length := len(frames[0])) <= limits.FRAME_SHORT_BYTES:
+                frame: Any = frames.popleft()
+                id, request = read(framing, frame, is_cbor)
+                self._start(id, request, length)
             elif not self._handle_long():
                 return
             if not frames:
@@ -136,9 +139,6 @@ class Session:
             if now() > deadline:
                 break
         self.clock.call_soon(self.work)
-
-    def _handle(self, frame: Any) -> None:
-        self._start(*self._node.reader.read(self._framing, frame, self._is_cbor), len(frame))
 
     def _handle_long(self) -> bool:
         """False if the first frame needs another slice."""
@@ -248,8 +248,12 @@ class Session:
         if self.closed:
             return batch, position
         data: bytes | LongReply
-        # `write_later` has marked a tuple that is long. Other replies are looked into.
-        if len(message) == 2 or type(message.get("tuple")) is list or size(message) <= SHORT:
+        # `write_later` has marked a tuple that is long, and of an event only the values can be long.
+        if (
+            len(message) == 2
+            or type(message.get("tuple")) is list
+            or size(message["values"] if "gate" in message and "values" in message else message) <= SHORT
+        ):
             data = self._framing.encode(message)
         else:
             data = LongReply(message, self._framing.encode_long(message), self.buffers)
