@@ -73,6 +73,20 @@ def test_a_wait_that_times_out_does_not_withdraw_what_a_retry_was_promised(stage
     assert len(stage.ask("a", "outbox")["tuples"]) == 1
 
 
+@pytest.mark.parametrize("where", [{}, {"host": "away"}])
+def test_a_retry_fails_with_the_out_that_it_repeats_though_its_own_commit_succeeds(stage, where, monkeypatch):
+    commits = []
+    monkeypatch.setattr(stage.a.store, "commit", commits.append)
+    outs = []
+    for client in (stage.clients["a"], stage.world.connect("a")):
+        outs.append(client.ask("out", tuple=["t"], key="k", **where))
+        assert stage.world.run(1, lambda: len(commits) >= len(outs))
+    monkeypatch.undo()
+    for number, done in enumerate(commits):
+        done(number > 0)
+    assert [stage.finish(out).get("error") for out in outs] == ["storage", "storage"]
+
+
 def test_the_key_of_a_connection_tuple_lasts_as_long_as_the_connection(stage):
     for _ in range(2):
         stage.clients["a"].close()

@@ -56,7 +56,13 @@ class OutOps:
                 self._outbox.transfers[row].promised = True
             call.reply({})
             self._accounting.commits.promise(call)
+            self._accounting.commits.after(partial(self._confirm_repeat, call, key, row))
         return True
+
+    def _confirm_repeat(self, call: Call, key: str, row: int, written: bool) -> None:
+        """The first `out` may have been in an earlier batch, which failed and was undone meanwhile."""
+        if written and self._keys.row_of(key) != row:
+            call.retract(cannot_write(in_doubt=True))
 
     def here(self, call: Call, fields: Fields, weight: int, traits: Traits, key: str | None) -> None:
         accounting = self._accounting
