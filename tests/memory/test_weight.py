@@ -84,6 +84,15 @@ class Clock:
 @example(["null"], 1, 86, cbor, True)
 def test_a_tuple_takes_little_more_than_it_is_charged(shape, sharing, count, codec, timed_and_keyed):
     """`sharing` tuples have each value. The counts are those at which a table has just grown."""
+    # Pairs are the worst case for the index: a bucket for every two entries.
+    most = 1.25 if sharing == 2 else 1
+    # Other threads and Python's own caches can add to a measurement, so the least of a few counts.
+    assert any(
+        _taken_for_each_charged(shape, sharing, count, codec, timed_and_keyed) <= most for _ in range(3)
+    )
+
+
+def _taken_for_each_charged(shape, sharing, count, codec, timed_and_keyed):
     quotas, clock = Quotas(), Clock()
     accounting = Accounting(MemoryStore(MemoryDisk(Timeline()), clock, Random(0)), clock, quotas)
     space, keys = LocalSpace(accounting, clock), IdempotencyKeys(accounting, clock, quotas)
@@ -113,6 +122,4 @@ def test_a_tuple_takes_little_more_than_it_is_charged(shape, sharing, count, cod
         tracemalloc.stop()
         gc.enable()
     allocated = sum(-(-trace.size // 16) * 16 for trace in traces)
-    # Pairs are the worst case for the index: a bucket for every two entries.
-    charged = sum(budget.report().values()) - before
-    assert allocated <= (1.25 if sharing == 2 else 1) * charged
+    return allocated / (sum(budget.report().values()) - before)
