@@ -1,11 +1,13 @@
 """`send` and `recv`."""
 
 import asyncio
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import peerd
 from peerd import limits
+from peerd.client.meeting.topic_agent import topic_of
 from tests.client.meeting import at_rest
 from tests.support.daemons import PATIENCE_SECONDS as PATIENCE
 from tests.support.daemons import wait_for
@@ -92,3 +94,17 @@ def test_a_receivers_tuple_restored_from_a_backup_does_not_block_the_topic(block
         blocking.send("t", 1, timeout=PATIENCE)
         assert next(messages) == 1
     assert "without the receiver recv-gone on lone" in caplog.text
+
+
+def test_a_sender_notices_a_receiver_that_merges_by_joining_another(daemon):
+    """The late receiver is played by hand. It only participates, as the sender does, so they cannot join."""
+    topic = {"gates": ["m"], "topic": topic_of("pipe", "late"), "fields": []}
+    offer = {"gate": "m", "fields": [{"$any": True}] * 3 + [True]}
+    with peerd.connect(daemon.socket) as space, daemon.connect() as late, ThreadPoolExecutor() as pool:
+        messages = space.recv("late", count=1)
+        sending = pool.submit(space.send, "late", "hello", receivers=2, timeout=20)
+        wait_for(lambda: "send-" in str([group["waiting"] for group in daemon.call("groups")["groups"]]))
+        late.call("participate", agent="recv-late", **topic)
+        assert late.call("sync", agent="recv-late", offers=[offer], timeout=10)["values"][2] == ["hello"]
+        sending.result()
+        assert list(messages) == ["hello"]

@@ -282,6 +282,12 @@ def test_all_hosts_pass_one_barrier_and_then_hear_one_pipe(mesh, tag):
         hearing = [
             pool.submit(mesh.peerctl, name, "recv", tag, "--count", 2, "--json") for name in NEIGHBOURS
         ]
+        # The release's sender can miss a receiver that merges after it has.
+        wait_for(
+            lambda: any(
+                str(it["members"]).count("recv-") == 2 for it in mesh["new2"].call("groups")["groups"]
+            )
+        )
         for name in ("old1", "new3"):
             mesh.peerctl(name, "send", tag, name, "--receivers", 2)
         for heard in hearing:

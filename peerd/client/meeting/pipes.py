@@ -130,17 +130,19 @@ class Sender:
         if left == 0:
             raise self._timed_out(missing)
         if missing or len(merged) < self._wanted:
-            await self._gather(topic_agent, min(self._recheck, left or self._recheck) if missing else left)
+            timeout = min(self._recheck, left or self._recheck) if missing else left
+            await self._gather(topic_agent, view, timeout)
         else:
             await self._offer(topic_agent, view, len(view.members) - len(merged) + self._wanted, left)
 
-    async def _gather(self, topic_agent: TopicAgent, timeout: float | None) -> None:
+    async def _gather(self, topic_agent: TopicAgent, view: View, timeout: float | None) -> None:
         """Waits for more receivers to merge, without holding up other senders."""
         if self._awaited and self._patience is None:
             self._patience = await self._runner.call({"op": "status"}, patience_of)
         overheard = None
         try:
-            overheard = await topic_agent.step(_OVERHEAR, timeout=timeout)
+            # A receiver may merge by joining another member, which does not end this agent's call.
+            overheard = await topic_agent.step(_OVERHEAR, timeout=timeout, during=view)
         except Timeout:
             self._recheck = min(2 * self._recheck, PIPE_RECHECK_MOST_SECONDS)
         except Disconnected:

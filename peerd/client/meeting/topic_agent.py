@@ -146,11 +146,13 @@ class TopicAgent:
         parties: int | None = None,
         timeout: float | None = None,
         view: View | None = None,
+        during: View | None = None,
     ) -> Message | None:
         """Offers events, and to merge. Returns the event, or None if the agent group changed instead.
 
         Give a `view` when the group is complete. The step then lasts only as long as that view, and does not
-        offer to merge, because the daemon delays the events of a call that may also join.
+        offer to merge, because the daemon delays the events of a call that may also join. With `during` it
+        ends likewise, but does offer to merge.
         Raises `Disconnected` only if the outcome is in doubt.
         """
         request = {"op": "sync", "agent": self.agent, "offers": [*offers, *(() if view else self._joins)]}
@@ -158,7 +160,8 @@ class TopicAgent:
             if offers:
                 self._notices.seen = self.seen = {}
                 self.seen.update([self.view])
-            reply = await self.call(with_options(request, parties=parties, timeout=timeout), dict, view)
+            request = with_options(request, parties=parties, timeout=timeout)
+            reply = await self.call(request, dict, view or during)
         except Disconnected as error:
             if error.in_doubt and offers:
                 raise
