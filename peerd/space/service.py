@@ -46,9 +46,9 @@ from peerd.store.port import Store
 class Space:
     def __init__(self, streams: Streams, store: Store, clock: Clock, random: Random, quotas: Quotas) -> None:
         self._clock = clock
-        hosts = self._hosts = Hosts(streams, messages.MESSAGES.service)
+        hosts = self.hosts = Hosts(streams, messages.MESSAGES.service)
         accounting = self.accounting = Accounting(store, clock, quotas)
-        local = self._local = LocalSpace(accounting, clock)
+        local = self.local = LocalSpace(accounting, clock)
         keys = self._keys = IdempotencyKeys(accounting, clock, quotas)
         leases = self._leases = Leases(hosts.me, local, accounting, clock, random)
         outbox = self._outbox = Outbox(hosts, local, accounting, keys, clock)
@@ -107,7 +107,7 @@ class Space:
                 token, until = state.get("lease", (None, 0.0))
                 self._leases.restore(entry, token, self.accounting.from_stored(until))
             else:
-                self._local.enter(entry)
+                self.local.enter(entry)
         self._sender.restore(transfers)
         self._copies.restore()
 
@@ -127,7 +127,7 @@ class Space:
         fields, weight = read_tuple(tuple)
         if max_deliveries is not None:
             dead_form(fields)
-        if host is not None and self._hosts.resolve(host) == self._hosts.me:
+        if host is not None and self.hosts.resolve(host) == self.hosts.me:
             host = None
         if keep == "connection" and host is not None:
             raise BadRequest(
@@ -160,7 +160,7 @@ class Space:
         """`in` and `rd`, with the fields that `in_and_rd.prepare` made."""
         if tethered:
             want = want._replace(client=self._number(call.client))
-        if group is None and (host is None or self._hosts.resolve(host) == self._hosts.me):
+        if group is None and (host is None or self.hosts.resolve(host) == self.hosts.me):
             self._in_and_rd.start(call, want)
         else:
             self._requester.start(call, want, host, group)
@@ -197,7 +197,7 @@ class Space:
     def _sent_home(self, call: Call, kind: Kind, lease: str, argument: Value, weight: int = 0) -> bool:
         home = home_of(lease)
         # A lease granted before `--reset-identity` bears the old id.
-        if home == self._hosts.me or lease in self._leases.by_token:
+        if home == self.hosts.me or lease in self._leases.by_token:
             return False
         if not is_host_id(home):
             raise no_such_lease()
@@ -208,7 +208,7 @@ class Space:
         if pattern is None and where is not None:
             raise BadRequest("where needs a pattern, whose named wildcards it can use")
         compiled = None if pattern is None else Pattern(pattern, where)
-        Scan(call, self._local, self._clock, compiled, limit, self.accounting.last_id).resume()
+        Scan(call, self.local, self._clock, compiled, limit, self.accounting.last_id).resume()
 
     def find(
         self,
@@ -267,16 +267,16 @@ class Space:
         if client not in self._numbers:
             number = self._numbers[client] = self.accounting.new_id()
             self._homes[number] = {}
-            self._local.add_owner(number)
+            self.local.add_owner(number)
             client.on_close(partial(self._client_closed, client))
         return self._numbers[client]
 
     def _client_closed(self, client: Client) -> None:
         number = self._numbers.pop(client)
-        self._local.remove_owner(number)
-        self._leases.untether(self._hosts.me, number)
+        self.local.remove_owner(number)
+        self._leases.untether(self.hosts.me, number)
         for host in self._homes.pop(number):
-            self._hosts.send(host, messages.UNTETHER(number))
+            self.hosts.send(host, messages.UNTETHER(number))
 
     # The host
 
@@ -287,11 +287,11 @@ class Space:
 
     def stats(self) -> dict[str, int]:
         return {
-            "tuples": self._local.count,
+            "tuples": self.local.count,
             "outbox": len(self._outbox.transfers),
             "bytes": self.accounting.bytes,
             "leases": len(self._leases.by_token),
-            "waiters": self._local.waiters,
+            "waiters": self.local.waiters,
             "lookups": len(self._lookups),
             "answers": len(self._answers),
             "keys": len(self._keys),
@@ -306,10 +306,10 @@ class Space:
 
     def _send(self, host: HostId, message: Message) -> None:
         """Sends to any host. This one gets the message a turn later, as another would."""
-        if host == self._hosts.me:
+        if host == self.hosts.me:
             self._clock.call_soon(partial(self.receive, host, message))
         else:
-            self._hosts.send(host, message)
+            self.hosts.send(host, message)
 
     def up(self, host: HostId) -> None:
         self.changed(host)
@@ -318,13 +318,13 @@ class Space:
         self._lookups.up(host)
 
     def down(self, host: HostId) -> None:
-        undos = self._hosts.down(host)
+        undos = self.hosts.down(host)
         self._large.down(host)
         self._arrivals.down(host)
         # Its waiters go first, so that the tuples that come back are not given to them.
         self._responder.down(host)
         self._answers.down(host)
-        self._local.work.for_each(undos, lambda undo: undo())
+        self.local.work.for_each(undos, lambda undo: undo())
         self._lease_responder.down(host)
         self._leases.untether(host)
         self._sender.down(host)
@@ -334,11 +334,11 @@ class Space:
         self._lookups.down(host)
 
     def drained(self, host: HostId) -> None:
-        self._hosts.drained(host)
+        self.hosts.drained(host)
         self._large.drained(host)
         self._sender.up(host)
 
     def changed(self, host: HostId) -> None:
-        if self._hosts.met(host):
+        if self.hosts.met(host):
             self._sender.up(host)
             self._requester.hosts_changed()

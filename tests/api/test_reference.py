@@ -38,7 +38,7 @@ def test_the_transcripts_replay(daemons):
 
 
 def test_every_op_is_listed_with_its_fields():
-    pages = REFERENCE + (DOCS / "rendezvous.md").read_text() + (DOCS / "channels.md").read_text()
+    pages = "".join(page.read_text() for page in DOCS.glob("*.md"))
     rows = [line.split("|")[1:3] for line in pages.splitlines() if line.startswith("| `")]
     for name, op in OPS.items():
         listed = [
