@@ -11,7 +11,7 @@ from typing import Any
 from peerd import limits
 from peerd.api.ops import OPS, Kind, Op
 from peerd.data.channel_types import ENDS
-from peerd.data.values import INT_MAX, INT_MIN, TYPES
+from peerd.data.values import INT_MAX, INT_MIN, REST, TYPES
 
 Schema = dict[str, Any]
 
@@ -102,7 +102,7 @@ def _shapes() -> dict[str, Schema]:
         "PatternField": _data("PatternField", "Bytes", "Literal", "Wildcard"),
         "Bytes": _record({"$bytes": {**_TEXT, "contentEncoding": "base64"}}, {}),
         "Literal": _record({"$literal": {}}, {"$bytes": {"const": True}}),
-        "Wildcard": _record({"$any": {"enum": [True, *TYPES]}}, {"$as": _NAME}),
+        "Wildcard": _record({"$any": {"enum": [True, *TYPES, REST]}}, {"$as": _NAME}),
         "Offer": {"anyOf": [event, *joins]},
     }
 

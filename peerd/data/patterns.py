@@ -10,7 +10,7 @@ from typing import Any
 
 from peerd import limits
 from peerd.data.guards import read_guard
-from peerd.data.values import TYPES, Reader, Value, brief, check_scalar, same
+from peerd.data.values import REST, TYPES, Reader, Value, brief, check_scalar, same
 from peerd.errors import BadRequest, TooLarge
 
 Bindings = dict[str, Value]
@@ -49,7 +49,11 @@ def inner_scalars(position: int, field: Value) -> Iterator[tuple[Path, Value]]:
 
 
 class Pattern:
-    """A checked pattern. `wire` and `where` are what it was made from, for sending to other hosts."""
+    """A checked pattern. `wire` and `where` are what it was made from, for sending to other hosts.
+
+    A match has `arity` fields, or more if the pattern ends in a rest wildcard and so is `open`.
+    `has_rest` is true if it has such a wildcard at any depth.
+    """
 
     __slots__ = (
         "_guard",
@@ -59,7 +63,9 @@ class Pattern:
         "arity",
         "cost",
         "encoded",
+        "has_rest",
         "keys",
+        "open",
         "weight",
         "where",
         "wire",
@@ -72,7 +78,8 @@ class Pattern:
         self.wire = wire
         self.where = where
         self.encoded: bytes | None = None  # for whoever sends it to keep
-        self.arity = len(wire)
+        self.open = _ends_in_rest(wire)
+        self.arity = len(wire) - self.open
         self._scalars: list[tuple[int, Value]] = []
         self._types: list[tuple[int, tuple[type, ...]]] = []
         self._tests: list[tuple[int, _Test]] = []
@@ -83,7 +90,7 @@ class Pattern:
         compiler.enter(wire, 0)
         for position, field in enumerate(wire):
             kind = type(field)
-            if position >= INDEXED_ITEMS:
+            if position >= INDEXED_ITEMS or position == self.arity:
                 self._tests.append((-1, compiler.items(wire, 0, position)))
                 break
             if kind is not dict and kind is not list:
@@ -102,6 +109,7 @@ class Pattern:
                 f"a pattern holds at most {limits.TUPLE_BYTES // limits.MIB} MiB of text and bytes"
             )
         self.weight = compiler.weight
+        self.has_rest = compiler.has_rest
         # Roughly what trying one candidate adds to a search, in the units of `TupleIndex.search`.
         self.cost = compiler.values + (len(where) if type(where) is str else 0)
         self._guard = None if where is None else read_guard(where, compiler.names)
@@ -117,7 +125,7 @@ class Pattern:
             self.keys.extend(inner_scalars(position, field))
 
     def matches(self, fields: list[Value]) -> bool:
-        if len(fields) != self.arity:
+        if len(fields) != self.arity and not (self.open and len(fields) > self.arity):
             return False
         for position, scalar in self._scalars:
             field = fields[position]
@@ -135,20 +143,27 @@ class Pattern:
         return self._guard is None or self._guard.holds(bindings)
 
 
+def _ends_in_rest(wire: list[Value]) -> bool:
+    return bool(wire) and type(wire[-1]) is dict and wire[-1].get("$any") == REST
+
+
 def _wildcard_types(name: Value) -> tuple[type, ...]:
+    if name == REST:
+        raise BadRequest("the rest wildcard must be the last item of a list")
     if type(name) is not str or name not in TYPES:
-        raise BadRequest(f"$any takes true or a type ({', '.join(TYPES)}), not {brief(name)}")
+        raise BadRequest(f"$any takes true or a type ({', '.join(TYPES)}) or {REST}, not {brief(name)}")
     return TYPES[name]
 
 
 class _Compiler(Reader):
     """Turns the parts of a pattern into tests. A part with no wildcard and no map needs only `same`."""
 
-    __slots__ = ("names", "parts")
+    __slots__ = ("has_rest", "names", "parts")
 
     def __init__(self) -> None:
         self.bytes = self.values = self.parts = 0
         self.names: set[str] = set()
+        self.has_rest = False
 
     def test(self, wire: Value, depth: int) -> _Test:
         if type(wire) is dict and "$literal" not in wire:
@@ -160,14 +175,23 @@ class _Compiler(Reader):
         return lambda value, bindings: same(exact, value)
 
     def items(self, wire: list[Value], depth: int, start: int) -> _Test:
-        scalars, tests = self._split(enumerate(wire[start:], start), depth)
-        length = len(wire)
+        is_open = _ends_in_rest(wire)
+        length = len(wire) - is_open
+        scalars, tests = self._split(enumerate(wire[start:length], start), depth)
+        rest = self._rest(wire[-1], length) if is_open else None
         return lambda value, bindings: (
             type(value) is list
-            and len(value) == length
+            and (len(value) >= length if is_open else len(value) == length)
             and all(same(wire[at], value[at]) for at in scalars)
             and all(test(value[at], bindings) for at, test in tests)
+            and (rest is None or rest(value, bindings))
         )
+
+    def _rest(self, wire: dict[str, Value], start: int) -> _Test | None:
+        """A test of the whole list, if the wildcard names its items from `start` on."""
+        self.has_rest = True
+        bind = self._wildcard(wire | {"$any": True})
+        return (lambda value, bindings: bind(value[start:], bindings)) if "$as" in wire else None
 
     def _map(self, wire: dict[str, Value], depth: int) -> _Test:
         self.enter(wire, depth)

@@ -11,7 +11,7 @@ import re
 from peerd import limits
 from peerd.data import jsontext
 from peerd.data.names import read_seconds
-from peerd.data.values import TYPES, Refused, Value, brief, check_scalar
+from peerd.data.values import REST, TYPES, Refused, Value, brief, check_scalar
 from peerd.errors import BadRequest, TooLarge
 
 TYPE_CHECKING = False
@@ -112,8 +112,8 @@ def _wildcard(word: str) -> dict[str, Value] | None:
         return None
     if not colon and name in TYPES:
         return {"$any": name}
-    if colon and kind not in TYPES:
-        raise BadRequest(f"{brief(word)} names an unknown type; use one of {', '.join(TYPES)}")
+    if colon and kind not in TYPES and kind != REST:
+        raise BadRequest(f"{brief(word)} names an unknown type; use one of {', '.join(TYPES)}, or {REST}")
     wildcard: dict[str, Value] = {"$any": kind or True}
     if name not in ("", "_"):
         wildcard["$as"] = name

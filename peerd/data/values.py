@@ -51,6 +51,8 @@ TYPES: dict[str, tuple[type, ...]] = {
     "map": (dict,),
     "null": (type(None),),
 }
+# In place of a type: the wildcard for all further items of a list.
+REST = "rest"
 
 
 class Refused:

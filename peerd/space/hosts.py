@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 
 from peerd import limits
+from peerd.data.patterns import Pattern
 from peerd.data.values import brief
 from peerd.errors import AmbiguousHost, PeerdError, from_code
 from peerd.ports import Action, Host, HostId, Message, Streams
@@ -12,6 +13,9 @@ from peerd.send_queue import SendQueue
 
 # The flows of the space beside its main one, which is kept for small messages. Each lane has one too.
 VALUES, PIECES, RESULTS = "values", "pieces", "results"
+
+# What stands for the answer of a host that does not know the rest wildcard.
+NO_REST = ["bad_request", "its peerd is too old for the rest wildcard; upgrade it"]
 
 
 class Hosts:
@@ -32,6 +36,9 @@ class Hosts:
         """False too if the host is not up."""
         known = self.streams.hosts.get(host)
         return known is not None and known.protocol >= protocol
+
+    def understands(self, host: HostId, pattern: Pattern) -> bool:
+        return not pattern.has_rest or host == self.me or self.speaks(host, 2)
 
     def _queue(self, host: HostId, flow: str | None) -> SendQueue:
         if flow is None or (known := self.streams.hosts.get(host)) is None or known.protocol < 2:

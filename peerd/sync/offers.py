@@ -65,6 +65,8 @@ class Fields:
         if where is not None or len(self.outputs) < self.arity:
             inputs = [_ANY if at in self.outputs else field for at, field in enumerate(wire)]
             self._inputs = Pattern(inputs, where, allow_empty=True)
+            if self._inputs.has_rest:
+                raise BadRequest("an offer cannot have a rest wildcard; use a wildcard for a whole list")
             if type(where) is str:
                 self.guard_chars = len(where)
                 reader.guard_chars += len(where)

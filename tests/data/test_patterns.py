@@ -5,15 +5,16 @@ from hypothesis import strategies as st
 from peerd import limits
 from peerd.data.patterns import Pattern
 from peerd.errors import BadRequest, TooLarge
-from tests.support.strategies import close_values, naive_match, near
+from tests.support.strategies import close_values, naive_match, near_items
 
 ANY = {"$any": True}
+REST = {"$any": "rest"}
 
 
 @settings(max_examples=300)
 @given(st.data(), st.lists(close_values, min_size=1, max_size=3), st.sampled_from([0, 31]))
 def test_matching_agrees_with_a_naive_matcher(data, fields, padding):
-    pattern = [7] * padding + [data.draw(near(field)) for field in fields]
+    pattern = [7] * padding + data.draw(near_items(fields))
     fields = [7] * padding + fields
     assert Pattern(pattern).matches(fields) == naive_match(pattern, fields)
 
@@ -34,6 +35,11 @@ def test_matching_agrees_with_a_naive_matcher(data, fields, padding):
         ([ANY], [1, 2], False),
         ({"a": ANY}, {"a": 1, "b": 2}, True),
         ({"a": ANY}, {"b": 2}, False),
+        ([1, REST], [1], True),
+        ([1, REST], [1, 2, 3], True),
+        ([1, REST], [], False),
+        ([REST], "text", False),
+        ({"$literal": [REST]}, [1], False),
         ({"$literal": {"a": 1}}, {"a": 1, "b": 2}, False),
         ({"$literal": [ANY]}, [ANY], True),
         ({"$literal": [ANY]}, [1], False),
@@ -61,6 +67,10 @@ def test_a_name_used_twice_needs_equal_values():
         ([{"$any": True, "$as": "not"}], "name"),
         ([{"$literal": 1, "x": 2}], "only key"),
         ([[float("nan")]], "NaN"),
+        ([REST, 1], "last item"),
+        ([[REST, REST]], "last item"),
+        ([{"k": REST}], "last item"),
+        ([REST | {"as": "x"}], "'as'"),
     ],
 )
 def test_a_bad_pattern_is_refused_with_its_cause(pattern, cause):

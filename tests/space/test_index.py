@@ -8,7 +8,7 @@ from peerd.data.patterns import INDEXED_BYTES, INDEXED_ITEMS, Pattern
 from peerd.space.entry import Entry, Traits
 from peerd.space.local.index import START, TupleIndex
 from peerd.space.local.pattern_index import PatternIndex, oldest_first
-from tests.support.strategies import close_values, naive_match, near
+from tests.support.strategies import close_values, naive_match, near_items
 
 ANY = {"$any": True}
 WIDE_MAP = {"a": 1} | {f"k{n}": n for n in range(INDEXED_ITEMS)}
@@ -46,14 +46,14 @@ def test_the_index_finds_what_a_full_scan_does_oldest_first(data, stored):
         index.remove(entries.pop(order))
     assert _search(index, None) == sorted(entries)
     for fields in stored[:4]:
-        wire = [data.draw(near(field)) for field in fields]
+        wire = data.draw(near_items(fields))
         assert _search(index, Pattern(wire)) == [n for n in sorted(entries) if naive_match(wire, stored[n])]
 
 
 @settings(max_examples=80)
 @given(st.data(), st.lists(tuples, min_size=1, max_size=6))
 def test_the_watchlist_finds_what_trying_every_pattern_does_oldest_first(data, stored):
-    wires = dict(enumerate([data.draw(near(field)) for field in fields] for fields in stored))
+    wires = dict(enumerate(data.draw(near_items(fields)) for fields in stored))
     watchlist = PatternIndex()
     for number, wire in wires.items():
         watchlist.add(number, Pattern(wire), number)

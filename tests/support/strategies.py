@@ -45,10 +45,20 @@ def near(draw, value):
     if choice == 4:
         return {"$literal": draw(st.just(value) | close_values)}
     if isinstance(value, list):
-        return [draw(near(item)) for item in value]
+        return draw(near_items(value))
     if isinstance(value, dict):
         return {key: draw(near(item)) for key, item in value.items() if draw(st.integers(0, 3))}
     return value
+
+
+@st.composite
+def near_items(draw, items):
+    """As `near`, for a list or a whole tuple. Some end in the rest wildcard."""
+    pattern = [draw(near(item)) for item in items]
+    if draw(st.integers(0, 3)):
+        return pattern
+    rest = {"$any": "rest"} | draw(st.sampled_from([{}, {"$as": "x"}]))
+    return [*pattern[: draw(st.integers(0, len(items)))], rest]
 
 
 def kind_of(value):
@@ -68,6 +78,10 @@ def equal(a, b):
 def naive_match(pattern, value, names=None):
     names = {} if names is None else names
     if isinstance(pattern, list):
+        last = pattern[-1] if pattern else None
+        if isinstance(last, dict) and last.get("$any") == "rest" and isinstance(value, list):
+            fixed = len(pattern) - 1
+            pattern, value = [*pattern[:-1], last | {"$any": True}], [*value[:fixed], value[fixed:]]
         return (
             isinstance(value, list)
             and len(pattern) == len(value)

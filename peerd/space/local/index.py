@@ -138,6 +138,11 @@ class _Shelf:
             elif type(field) is dict or type(field) is list:
                 yield from inner_scalars(position, field)
 
+    def prune(self, bucket: _Bucket, after: int, cursor: int | None) -> None:
+        """Takes the hidden tuples that a search has passed out of one bucket."""
+        last = bucket.entries[-1].order if cursor is None else cursor
+        self.pruned.update((entry.order, entry) for entry in bucket.prune(after, last))
+
     def narrowest(self, pattern: Pattern) -> Entry | _Bucket | None:
         best = self.all
         for key in pattern.keys:
@@ -183,6 +188,15 @@ class TupleIndex:
             return None
         entry = shelf.pruned.get(order) or next(shelf.all.after(order - 1), None)
         return entry if entry is not None and entry.order == order and entry.fields else None
+
+    def get_for(self, pattern: Pattern, order: int) -> Entry | None:
+        """As `get`, among the lengths that the pattern allows."""
+        lengths = self._lengths_from(pattern.arity) if pattern.open else [pattern.arity]
+        return next(filter(None, (self.get(length, order) for length in lengths)), None)
+
+    def _lengths_from(self, least: int) -> list[int]:
+        self._spend(TRY_STEPS * len(self._shelves))
+        return [length for length in self._shelves if length >= least]
 
     def add(self, entry: Entry) -> None:
         fields = entry.fields
@@ -231,6 +245,8 @@ class TupleIndex:
         if pattern is None:
             shelves = [shelf.all.after(after) for shelf in self._shelves.values()]
             return self._try(heapq.merge(*shelves, key=_order), None, most, now)[:2]
+        if pattern.open:
+            return self._search_lengths(pattern, after, most, now)
         shelf = self._shelves.get(pattern.arity)
         if shelf is None or (held := shelf.narrowest(pattern)) is None:
             return [], None
@@ -248,8 +264,21 @@ class TupleIndex:
             return self._try([held] if held.order > after else [], pattern, most, now)[:2]
         found, cursor, skipped = self._try(held.after(after), pattern, most, now)
         if skipped >= SEARCH_PRUNE_TUPLES:
-            last = held.entries[-1].order if cursor is None else cursor
-            shelf.pruned.update((entry.order, entry) for entry in held.prune(after, last))
+            shelf.prune(held, after, cursor)
+        return found, cursor
+
+    def _search_lengths(
+        self, pattern: Pattern, after: int, most: int, now: float
+    ) -> tuple[list[Entry], int | None]:
+        """`search` for a pattern that ends in a rest wildcard."""
+        shelves = [self._shelves[length] for length in self._lengths_from(pattern.arity)]
+        narrowest = [(shelf, shelf.narrowest(pattern)) for shelf in shelves]
+        buckets = [(shelf, held) for shelf, held in narrowest if type(held) is _Bucket and held.entries]
+        singles = [[held] for _, held in narrowest if type(held) is Entry and held.order > after]
+        candidates = heapq.merge(*singles, *(bucket.after(after) for _, bucket in buckets), key=_order)
+        found, cursor, skipped = self._try(candidates, pattern, most, now)
+        for shelf, bucket in buckets if skipped >= SEARCH_PRUNE_TUPLES else ():
+            shelf.prune(bucket, after, cursor)
         return found, cursor
 
     def _try(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from operator import attrgetter
 from typing import Generic, TypeVar
 
@@ -18,6 +18,8 @@ T = TypeVar("T")
 _Path = tuple[int, int | str | None]
 # The patterns with no literal are filed under a position that no list has.
 _NOWHERE = -1
+# The patterns that match tuples of many lengths are filed under a length that no tuple has.
+_ANY_LENGTH = 0
 _NO_LITERAL: tuple[_Path, Value] = ((0, _NOWHERE), None)
 
 _age = attrgetter("age")
@@ -57,6 +59,9 @@ class Line(Generic[T]):
             place = place.younger
 
 
+_Inners = dict[int | str | None, dict[Value, Line[T]]]
+
+
 def oldest_first(lines: list[Line[T]], before: int) -> Iterator[Place[T]]:
     """The places that are older than `before`. Items may come and go meanwhile: some may have left."""
     if len(lines) == 1:
@@ -69,7 +74,7 @@ class PatternIndex(Generic[T]):
 
     def __init__(self) -> None:
         # By length of tuple, the two parts of the path, and the value there.
-        self._filed: dict[int, dict[int, dict[int | str | None, dict[Value, Line[T]]]]] = {}
+        self._filed: dict[int, dict[int, _Inners[T]]] = {}
         self.places: dict[T, Place[T]] = {}
 
     def __len__(self) -> int:
@@ -77,9 +82,10 @@ class PatternIndex(Generic[T]):
 
     def add(self, item: T, pattern: Pattern, age: int) -> Place[T]:
         """`age` is greater than that of every earlier item."""
-        positions = self._filed.get(pattern.arity)
+        length = _ANY_LENGTH if pattern.open else pattern.arity
+        positions = self._filed.get(length)
         if positions is None:
-            positions = self._filed[pattern.arity] = {}
+            positions = self._filed[length] = {}
         key, least = _NO_LITERAL, None
         # On a tie the later field wins: the first is usually a tag that many tuples share.
         for at, value in reversed(pattern.keys):
@@ -121,7 +127,8 @@ class PatternIndex(Generic[T]):
         line.length -= 1
         if not line.length:
             (position, inner), value = line.key
-            positions = self._filed[place.pattern.arity]
+            length = _ANY_LENGTH if place.pattern.open else place.pattern.arity
+            positions = self._filed[length]
             inners = positions[position]
             del inners[inner][value]
             if not inners[inner]:
@@ -129,13 +136,16 @@ class PatternIndex(Generic[T]):
                 if not inners:
                     del positions[position]
                     if not positions:
-                        del self._filed[place.pattern.arity]
+                        del self._filed[length]
 
     def lines(self, fields: Fields) -> list[Line[T]]:
         """The lines that hold every pattern that matches. Its cost is bounded by the tuple's size."""
         found = []
         positions = self._filed.get(len(fields))
-        for position, inners in positions.items() if positions else ():
+        filed: Iterable[tuple[int, _Inners[T]]] = positions.items() if positions else ()
+        if _ANY_LENGTH in self._filed:
+            filed = [*filed, *(it for it in self._filed[_ANY_LENGTH].items() if it[0] < len(fields))]
+        for position, inners in filed:
             field = fields[position]
             if _NOWHERE in inners:
                 found.append(inners[_NOWHERE][None])

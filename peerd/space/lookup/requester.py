@@ -22,7 +22,7 @@ from peerd.limits import Quotas
 from peerd.peer_messages import Handlers
 from peerd.ports import Clock, Host, HostId, Message, Timer
 from peerd.space import messages
-from peerd.space.hosts import Hosts
+from peerd.space.hosts import NO_REST, Hosts
 from peerd.space.local.work import SEND_STEPS, TRY_STEPS, Steps, Task, Work, unfinished
 from peerd.space.lookup.memory import (
     ANSWER_BYTES,
@@ -287,8 +287,12 @@ class LookupRequester:
         if host.id == self._hosts.me:
             # At once, so that it sees what the client's next request does.
             self._answers.find(host.id, lookup.key, lookup.group, pattern, left)
-        else:
+        elif self._hosts.understands(host.id, pattern):
             self._send(host.id, messages.FIND(lookup.key, lookup.group, write_pattern(pattern), left))
+        elif group_holds(lookup.group, host.group):
+            self._clock.call_soon(partial(self._unanswered, host.id, lookup.key, NO_REST))
+        else:
+            self._clock.call_soon(partial(self._found, host.id, lookup.key, [], OUTSIDE))
 
     # Answers
 

@@ -327,7 +327,7 @@ class LookupResponder:
         answer = self._get(host, key)
         if answer is not None and answer.member and answer.timer is not None:
             for order in orders:
-                answer.follow_again(order, self._local.index.get(answer.pattern.arity, order))
+                answer.follow_again(order, self._local.index.get_for(answer.pattern, order))
             answer.owes_batch = True
             self.schedule(answer)
 

@@ -24,7 +24,7 @@ from peerd.ports import Call, Clock, HostId, Stop, Timer, gets_last_try, stop_er
 from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields
-from peerd.space.hosts import Hosts
+from peerd.space.hosts import NO_REST, Hosts
 from peerd.space.local.space import LocalSpace, Waiter
 from peerd.space.local.work import SEND_STEPS, TRY_STEPS, Steps, Task
 from peerd.space.messages import (
@@ -125,9 +125,9 @@ class RemoteRequester:
     def _recruit(self, request: _Request) -> None:
         """Asks the hosts that should be asked now, and no others."""
         if request.group is not None:
-            members = {
-                host.id: None for host in self._hosts.everyone() if group_holds(request.group, host.group)
-            }
+            members = self._members(request.group)
+            if request.want.pattern.has_rest:
+                members = {host: None for host in members if self._understands(host, request)}
             for host in [host for host in request.asked if host not in members]:
                 self._unask(request, host)
             for host in members:
@@ -139,8 +139,18 @@ class RemoteRequester:
             except AmbiguousHost as error:
                 self._fail(request, error)
             else:
-                if target is not None:
+                if target is None:
+                    return
+                if request.want.pattern.has_rest and not self._understands(target, request):
+                    self._fail(request, self._hosts.error_from(target, NO_REST))
+                else:
                     self._ask(request, target, request.fetch)
+
+    def _members(self, group: str) -> dict[HostId, None]:
+        return {host.id: None for host in self._hosts.everyone() if group_holds(group, host.group)}
+
+    def _understands(self, host: HostId, request: _Request) -> bool:
+        return self._hosts.understands(host, request.want.pattern)
 
     def _ask(self, request: _Request, host: HostId, mode: str) -> None:
         want = request.want
@@ -232,7 +242,12 @@ class RemoteRequester:
         ]
         if request.lost is not None and not hosts.is_up(request.lost):
             silent.append(request.lost)
-        return hosts.silence_of(silent) if silent else NO_MATCH
+        if silent:
+            return hosts.silence_of(silent)
+        for host in self._members(request.group) if request.group is not None else ():
+            if not self._understands(host, request):
+                return f"{NO_MATCH}, but {hosts.error_from(host, NO_REST).message}"
+        return NO_MATCH
 
     def _fail(self, request: _Request, error: PeerdError) -> None:
         self._finish(request, None)

@@ -21,7 +21,9 @@ function bare(word) {
   const [isWildcard, name, type] = WILDCARD.exec(word) ?? [];
   if (isWildcard) {
     if (!type && TYPES.includes(name)) return any(name);
-    if (type && !TYPES.includes(type)) throw new SyntaxError(`${word}: the types are ${TYPES.join(", ")}`);
+    if (type && type !== "rest" && !TYPES.includes(type)) {
+      throw new SyntaxError(`${word}: the types are ${TYPES.join(", ")}, or rest`);
+    }
     return any(type, name === "_" ? undefined : name);
   }
   const [isNumber, fraction, exponent] = NUMBER.exec(word) ?? [];
