@@ -139,6 +139,7 @@ OPS: dict[str, Op] = {
         copy=FLAG,
         timeout=SECONDS,
     ),
+    "drop": Op("space.drop", {"pattern": PATTERN}, where=GUARD, host=NAME, timeout=SECONDS),
     "lookups": Op("space.lookups", stop=NAME),
     "chgrp": Op("host.chgrp", {"group": GROUP}),
     "outbox": Op("space.list_outbox", host=NAME),

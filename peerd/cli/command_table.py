@@ -21,6 +21,7 @@ COMMANDS = {
     "scan": ("Space", "scan:scan", "List this host's tuples"),
     "find": ("Space", "find:find", "Look for tuples on every host of a group"),
     "lookups": ("Space", "lookups:lookups", "List this host's open lookups, or stop one"),
+    "drop": ("Space", "drop:drop", "Remove every matching tuple that is not leased"),
     "outbox": ("Space", "outbox:outbox", "List the tuples that wait for other hosts"),
     "reclaim": ("Space", "reclaim:reclaim", "Take a tuple back out of the outbox"),
     "status": ("Mesh", "status:status", "Show this host's name, group, counts and warnings"),

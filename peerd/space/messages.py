@@ -104,6 +104,12 @@ RESUME = _add("resume", token=read_name)
 # This client has gone, so end the leases that are tethered to it.
 UNTETHER = _add("untether", client=count)
 
+# `drop`, both protocol 2: see `remote.drop`
+
+DROP = _add("drop", request=count, pattern=read_pattern)
+# With a `refusal`, the tuples that it counts are gone but may come back after a crash.
+DROPPED = _add("dropped", request=count, count=count, refusal=optional(_refusal))
+
 # `find`: `lookup.requester` asks, and `lookup.responder` answers
 
 # How far an answer has come: more stored tuples may follow; all have been sent; or this host is not in the

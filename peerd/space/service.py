@@ -28,9 +28,11 @@ from peerd.space.lookup.copying import CopyingLookups
 from peerd.space.lookup.requester import LookupRequester
 from peerd.space.lookup.responder import LookupResponder
 from peerd.space.lookup.streaming import StreamingLookup
+from peerd.space.ops.drop import drop_here
 from peerd.space.ops.in_and_rd import InAndRd, Want
 from peerd.space.ops.out import OutOps
 from peerd.space.ops.scan import Scan
+from peerd.space.remote.drop import DropRequester, DropResponder
 from peerd.space.remote.lease_requester import LeaseRequester
 from peerd.space.remote.lease_responder import LeaseResponder
 from peerd.space.remote.requester import RemoteRequester
@@ -67,6 +69,7 @@ class Space:
         self._responder = RemoteResponder(
             hosts, local, self._lease_responder, large, outbox, accounting, quotas
         )
+        self._drops = DropRequester(hosts, accounting, local.work)
         self._sender = Sender(hosts, outbox, large, accounting, clock)
         self._receiver = Receiver(
             hosts, local, outbox, self.internal, self._arrivals, accounting, clock, self._requester.give_taken
@@ -87,6 +90,8 @@ class Space:
             self._lease_responder,
             self._requester,
             self._responder,
+            self._drops,
+            DropResponder(hosts, local, accounting, quotas),
             self._sender,
             self._receiver,
             self._answers,
@@ -210,6 +215,13 @@ class Space:
         compiled = None if pattern is None else Pattern(pattern, where)
         Scan(call, self.local, self._clock, compiled, limit, self.accounting.last_id).resume()
 
+    def drop(self, call: Call, pattern: Value, where: Value = None, host: str | None = None) -> None:
+        compiled = Pattern(pattern, where)
+        if host is None or self.hosts.resolve(host) == self.hosts.me:
+            drop_here(call, self.local, self.accounting, compiled)
+        else:
+            self._drops.start(call, host, compiled)
+
     def find(
         self,
         call: Call,
@@ -331,6 +343,7 @@ class Space:
         self._receiver.down(host)
         self._lease_requester.down(host)
         self._requester.down(host)
+        self._drops.down(host)
         self._lookups.down(host)
 
     def drained(self, host: HostId) -> None:
@@ -342,3 +355,4 @@ class Space:
         if self.hosts.met(host):
             self._sender.up(host)
             self._requester.hosts_changed()
+            self._drops.hosts_changed()

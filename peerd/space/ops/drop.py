@@ -1,0 +1,86 @@
+"""`drop` on this host: removes every match that `in` could take, in slices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from peerd.data.patterns import Pattern
+from peerd.ports import Call, Stop, gets_last_try, stop_error
+from peerd.space.accounting import Accounting
+from peerd.space.entry import Entry
+from peerd.space.local.index import START
+from peerd.space.local.space import LocalSpace, Waiter
+from peerd.space.local.work import SEND_STEPS, Steps, Task
+
+
+class Drop:
+    """It takes one tuple after another as a taker would, so it gives way to those that came before it.
+
+    It ends at the youngest tuple when it began, however fast others come.
+    """
+
+    def __init__(
+        self, local: LocalSpace, accounting: Accounting, pattern: Pattern, done: Callable[[Drop], None]
+    ) -> None:
+        self._local = local
+        self._store = accounting.store
+        self._newest = accounting.last_id
+        self._done = done
+        self._waiter = Waiter(pattern, True, True, self._found, partial(self._go_on, None))
+        self._cursor: int | None = START
+        self._search: Task | None = None  # ends when the waiter has its answer
+        self._task: Task | None = None
+        self._on_disk = False
+        self.count = 0
+
+    @property
+    def needs_commit(self) -> bool:
+        return self._on_disk and self._store.dirty
+
+    def start(self) -> None:
+        self._task = self._local.work.start(self._steps())
+
+    def abandon(self) -> None:
+        self._local.drop(self._waiter)
+        self._local.work.end(self._task)
+
+    def _steps(self) -> Steps:
+        while self._cursor is not None:
+            self._search = Task(iter(()))
+            self._local.seek(self._waiter, self._cursor)
+            if self._search.steps is not None:
+                yield self._search
+            elif self._local.work.spend(SEND_STEPS):
+                yield None
+        self._done(self)
+
+    def _found(self, entry: Entry) -> None:
+        if entry.order > self._newest:
+            self._go_on(None)
+            return
+        self._local.remove(entry)
+        self.count += 1
+        self._on_disk = self._on_disk or entry.traits.keep == "disk"
+        self._go_on(entry.order)
+
+    def _go_on(self, cursor: int | None) -> None:
+        self._cursor = cursor
+        self._local.work.end(self._search)
+
+
+def drop_here(call: Call, local: LocalSpace, accounting: Accounting, pattern: Pattern) -> None:
+    def done(drop: Drop) -> None:
+        call.reply({"count": drop.count})
+        if drop.needs_commit:
+            accounting.commits.promise(call)
+
+    def stop(reason: Stop) -> None:
+        # `timeout` and `cancelled` promise that nothing happened, so one that has begun to remove goes on.
+        if not drop.count and not gets_last_try(call, reason):
+            drop.abandon()
+            call.fail(stop_error(reason, "the search had not ended, and nothing was dropped"))
+
+    drop = Drop(local, accounting, pattern, done)
+    call.on_stop = stop
+    drop.start()
