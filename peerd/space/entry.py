@@ -20,6 +20,8 @@ class Traits(NamedTuple):
     deliveries: int = 0
     max_deliveries: int | None = None
     owner: int | None = None  # the client, for `keep="connection"`
+    # Set on a replica of a shared tuple, which nothing may take. It names the write, alike on every host.
+    shared: bytes | None = None
 
     def ttl(self, now: float) -> float | None:
         return None if self.expires is None else max(self.expires - now, 0.0)
