@@ -7,7 +7,6 @@
 Daemons listen on loopback with discovery off, unless they are started inside a network namespace.
 """
 
-import functools
 import itertools
 import json
 import os
@@ -22,9 +21,8 @@ from pathlib import Path
 
 import cbor2
 
-from peerd.mesh.identity.keys import Identity
-from peerd.mesh.identity.tokens import write_token
-from peerd.statefile import replace_file
+from peerd.mesh.identity import certificates, keys
+from peerd.mesh.identity.tokens import read_token, write_token
 
 PATIENCE_SECONDS = 30
 TOKEN = write_token(b"a mesh for tests")
@@ -40,22 +38,6 @@ def wait_for(condition, seconds=PATIENCE_SECONDS, what=None):
         time.sleep(pause)
         pause = min(pause * 1.5, 0.05)
     return value
-
-
-# The numbers of the keys in use, each with the `Daemons` that has it.
-_slots = {}
-
-
-def _take_slot(owner):
-    number = next(number for number in itertools.count() if number not in _slots)
-    _slots[number] = owner
-    return number
-
-
-@functools.cache
-def _keys(number):
-    with tempfile.TemporaryDirectory() as folder:
-        return Identity(Path(folder), TOKEN).path.read_bytes()
 
 
 class Wire:
@@ -148,8 +130,18 @@ class Daemon:
         self.arguments = arguments
         self.prefix = prefix
         self.env = env
+        self.token = None
         self.process = None
         self._wires = []
+
+    def give_keys(self):
+        """Makes its first keys here. It would start a second Python for that, which doubles its start."""
+        if self.token is not None and not self.state_dir.exists():
+            pem = certificates.make(read_token(self.token), b"")
+            self.state_dir.mkdir(mode=0o700)
+            (self.state_dir / "identity.pem").touch(mode=0o600)
+            (self.state_dir / "identity.pem").write_bytes(keys._seal(f"token {self.token}\n".encode() + pem))
+        return self
 
     def launch(self):
         """Starts the process without waiting for it."""
@@ -260,15 +252,15 @@ class Daemons:
         for peer in peers:
             arguments += ["--peer", getattr(peer, "address", peer)]
         self.all.append(Daemon(directory, name, arguments, list(prefix), env or {}))
+        self.all[-1].token = token
         return self.all[-1]
 
     def start(self, name="a", *arguments, **options):
         """A running daemon. It takes what `make` does."""
         daemon = self.make(name, *arguments, **options)
-        if options.get("token", TOKEN) == TOKEN and not daemon.prefix:
-            # Making keys costs as much as starting, so later tests use them again.
-            daemon.state_dir.mkdir(mode=0o700)
-            replace_file(daemon.state_dir / "identity.pem", _keys(_take_slot(self)))
+        # A prefix may run it as another user, or on another disk.
+        if not options.get("prefix"):
+            daemon.give_keys()
         return daemon.start()
 
     def chain(self, *names, groups=None):
@@ -284,8 +276,6 @@ class Daemons:
     def close(self):
         for daemon in self.all:
             daemon.close()
-        for number in [number for number, owner in _slots.items() if owner is self]:
-            del _slots[number]
         logs = [daemon.log for daemon in self.all if daemon.process is not None]
         shutil.rmtree(self.directory, ignore_errors=True)
         for log in logs:

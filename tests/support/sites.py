@@ -31,7 +31,7 @@ def open_site():
 def start(*daemons):
     """Starts them side by side."""
     for daemon in daemons:
-        daemon.launch()
+        daemon.give_keys().launch()
     return [daemon.ready() for daemon in daemons]
 
 
