@@ -15,10 +15,10 @@ def short_dir():
 
 
 @pytest.fixture
-def peerctl(tmp_path_factory):
+def peerctl():
     """Makes a `Ctl` for a socket. What it leaves running is ended after the test."""
     started = []
-    yield lambda socket: Ctl(socket, tmp_path_factory.getbasetemp() / "bytecode", started)
+    yield lambda socket: Ctl(socket, started)
     for process in started:
         with process:
             process.kill()

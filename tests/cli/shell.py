@@ -17,12 +17,9 @@ PATIENCE = 60
 class Ctl:
     """peerctl, pointed at one socket."""
 
-    def __init__(self, socket, bytecode, started):
+    def __init__(self, socket, started):
         self.socket = str(socket)
         self.env = os.environ | {"PEERD_SOCKET": self.socket, "LC_ALL": "C.UTF-8", "TERM": "xterm"}
-        # Compiling the package anew for each of hundreds of processes would double their time.
-        self.env["PYTHONPYCACHEPREFIX"] = str(bytecode)
-        self.env.pop("PYTHONDONTWRITEBYTECODE", None)
         self._started = started
 
     def start(self, *words, env=None, **streams):

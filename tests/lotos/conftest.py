@@ -26,10 +26,10 @@ def b(mesh):
 
 
 @pytest.fixture
-def ctl(tmp_path_factory):
+def ctl():
     """`ctl(daemon)` is peerctl for that daemon."""
     started = []
-    yield lambda daemon: Ctl(daemon.socket, tmp_path_factory.getbasetemp() / "bytecode", started)
+    yield lambda daemon: Ctl(daemon.socket, started)
     for process in started:
         process.kill()
         process.wait()

@@ -61,16 +61,14 @@ class Command:
 class Room:
     """A room of one test's own."""
 
-    def __init__(self, directory, bytecode):
+    def __init__(self, directory):
         self.name = f"room {next(_rooms)}"
         self.started = []
         self._directory = directory
-        self._env = os.environ | {"PYTHONPYCACHEPREFIX": str(bytecode)}
-        self._env.pop("PYTHONDONTWRITEBYTECODE", None)
 
     def run(self, daemon, *words, env=None, **streams):
         log = self._directory / f"notes{len(self.started)}"
-        self.started.append(Command(daemon, words, log, self._env | (env or {}), **streams))
+        self.started.append(Command(daemon, words, log, os.environ | (env or {}), **streams))
         return self.started[-1]
 
     def send(self, daemon, source, *words, **options):
@@ -84,8 +82,8 @@ class Room:
 
 
 @pytest.fixture
-def room(tmp_path, tmp_path_factory):
-    made = Room(tmp_path, tmp_path_factory.getbasetemp() / "bytecode")
+def room(tmp_path):
+    made = Room(tmp_path)
     yield made
     for command in made.started:
         with contextlib.suppress(BrokenPipeError), command.process:
