@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -15,19 +16,7 @@ settings.register_profile("quick", settings.get_profile("peerd"), max_examples=2
 settings.load_profile("peerd")
 
 # As `@pytest.mark.slow`, for every test whose id starts with one of these.
-SLOW = (
-    "tests/channels/test_simulated.py::test_the_guarantees_hold_through_faults",
-    "tests/check/test_fuzz.py",
-    "tests/check/test_symmetry.py::test_the_reduced_and_the_full_search_agree",
-    "tests/data/test_codecs.py::test_a_short_encoding_of_many_values",
-    "tests/mesh/test_namespaces",
-    "tests/routes/test_brute_force.py",
-    "tests/simulation/test_system.py",
-    "tests/sync/test_failures.py::test_the_guarantees_hold_under_random_faults",
-    "tests/sync/test_joins.py::test_a_thousand_agents",
-    "tests/sync/test_peer_messages.py::test_a_damaged_message",
-    "tests/test_demo.py",
-)
+SLOW = ("tests/simulation/test_system.py", "tests/test_demo.py")
 
 
 def pytest_addoption(parser):
@@ -38,6 +27,12 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     # A shell starts background jobs with Ctrl-C ignored, and the commands under test would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    # Otherwise each of a thousand processes would compile its modules again.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    # A simulated world lives for a moment and dies whole. Python's defaults would search it many times.
+    gc.set_threshold(50_000, 5, 10)
+    # xdist would start with the files that have the most tests, which are not the longest.
+    config.option.loadscopereorder = False
     if config.getoption("quick"):
         settings.load_profile("quick")
         config.pluginmanager.register(quick.RealTimeGuard())
@@ -51,6 +46,22 @@ def pytest_collection_modifyitems(config, items):
     if config.getoption("quick"):
         config.hook.pytest_deselected(items=list(filter(quick.is_slow, items)))
         items[:] = [item for item in items if not quick.is_slow(item)]
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        _put_long_files_first(items)
+
+
+def _put_long_files_first(items):
+    """So that no worker is left with a long file while the others have finished."""
+    longest = {item.path for item in items if item.get_closest_marker("timeout")}
+    marked = {item.path for item in items if item.get_closest_marker("slow")}
+    real = {item.path for item in items if quick.is_slow(item)}
+    items.sort(key=lambda item: [item.path not in files for files in (longest, marked, real)])
+
+
+def pytest_collection_finish():
+    """Modules and collected tests stay to the end, so no garbage collection need visit them."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

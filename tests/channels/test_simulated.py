@@ -10,6 +10,7 @@ from tests.channels.runs import run_seed
 from tests.simulation.rendezvous_checker import Violation
 
 
+@pytest.mark.slow
 def test_the_guarantees_hold_through_faults():
     counts = sum(map(run_seed, range(30)), Counter())
     assert all(counts[name] for name in ("fifo values", "meetings", "moved ends", "crash", "partition")), (

@@ -44,6 +44,7 @@ def answer(kind, data):
     return figures(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "sample"), SAMPLES, ids=[kind for kind, _ in SAMPLES])
 @settings(max_examples=100)
 @given(data=st.data())

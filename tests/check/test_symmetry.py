@@ -4,6 +4,7 @@ import itertools
 import random
 from collections import Counter
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -86,6 +87,7 @@ def enumerate_all(initial, transitions):
     return len(seen), edges, deadlock
 
 
+@pytest.mark.slow
 def test_the_reduced_and_the_full_search_agree_on_random_symmetric_models():
     outcomes = Counter()
     for seed in range(250):

@@ -49,7 +49,7 @@ def host():
     thresholds = gc.get_threshold()
     yield (host := Host())
     host.collector.close()
-    gc.unfreeze()
+    # What is frozen stays so, as all that pytest collected was before.
     gc.set_threshold(*thresholds)
 
 

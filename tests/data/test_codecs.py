@@ -83,6 +83,7 @@ def test_the_limits_on_a_tuple_are_exact():
             read_tuple(too_large)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("codec", "make"),
     [

@@ -10,6 +10,8 @@ import pytest
 from tests.support.daemons import ANY, TOKEN, wait_for
 from tests.support.sites import meet, network, open_site, start, warning
 
+pytestmark = pytest.mark.slow
+
 # Asks for peerd's records as any stranger can, and prints the first answer.
 ASK = r"""
 import select, socket, sys

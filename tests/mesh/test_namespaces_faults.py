@@ -3,7 +3,11 @@
 import os
 import sys
 
+import pytest
+
 from tests.support.namespaces import Lan
+
+pytestmark = pytest.mark.slow
 
 # Prints how many of its datagrams to a closed port were refused, which takes a packet each way.
 PROBE = """

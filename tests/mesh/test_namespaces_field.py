@@ -8,6 +8,8 @@ import pytest
 from tests.support.daemons import wait_for
 from tests.support.sites import FIND_SECONDS, meet, network, open_site, start, warning
 
+pytestmark = pytest.mark.slow
+
 # The promise: a host that vanishes is reported this soon.
 DOWN_SECONDS = 4
 

@@ -71,6 +71,7 @@ def test_a_host_whose_copy_of_a_record_differs_asks_for_the_whole_one():
     assert_all_hold_the_latest_records([a, b, c])
 
 
+@pytest.mark.slow
 def test_walking_hosts_send_an_eighth_of_what_they_do_in_protocol_1():
     sent = []
     for older in (0, 1):
@@ -81,6 +82,7 @@ def test_walking_hosts_send_an_eighth_of_what_they_do_in_protocol_1():
     assert sent[0] < sent[1] / 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("older", [0, 0.3])
 def test_after_a_walk_all_hold_the_same_records_and_only_polls_are_sent(older, heard):
     field = Field(30, seed=2, density=12, older=older)

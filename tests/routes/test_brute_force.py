@@ -4,6 +4,7 @@ import itertools
 import random
 from collections import Counter, defaultdict
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -137,12 +138,14 @@ def agree(draw):
     return result
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(st.randoms(use_true_random=False))
 def test_windows_are_exactly_the_times_that_brute_force_finds(draw):
     agree(draw)
 
 
+@pytest.mark.slow
 def test_the_plans_tried_include_feasible_infeasible_and_ambiguous_ones():
     kinds = Counter()
     for seed in range(300):

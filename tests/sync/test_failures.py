@@ -89,6 +89,7 @@ def test_the_checker_catches_a_broken_commit_exchange(monkeypatch, doubt, broken
         list(at_every_step("abcd", an_event))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victim", "ade")
 def test_two_groups_merge_or_stay_whole_wherever_a_host_is_lost(victim):
     def prepare(scene):
@@ -125,6 +126,7 @@ def test_a_disc_takes_effect_wherever_its_coordinator_is_lost():
         assert_groups_work(scene, actors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victim", "bc")
 def test_survivors_stay_consistent_wherever_a_second_host_is_lost_during_recovery(victim):
     def prepare(scene):
@@ -220,6 +222,7 @@ def test_after_a_partition_both_sides_go_on_and_only_a_majority_elects():
     assert [reply["ok"] for reply in scene.finish(*calls)] == [False, False, True, True, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [0, 50])
 def test_the_guarantees_hold_under_random_faults(first):
     counts = [run_seed(seed) for seed in range(first, first + 50)]

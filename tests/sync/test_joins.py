@@ -316,6 +316,7 @@ def test_groups_answers_without_a_coordinator_that_is_silent():
     assert scene.finish(scene["b"].ask("groups"), seconds=2)[0]["groups"][0]["waiting"] is None
 
 
+@pytest.mark.slow
 def test_a_thousand_agents_make_a_deep_tree_that_works_and_fits_a_frame():
     scene = Scene("ab")
     host = scene["a"]

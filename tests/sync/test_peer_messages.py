@@ -72,6 +72,7 @@ def part(value, path):
     return functools.reduce(lambda inner, index: inner[index], path, value)
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(st.data())
 def test_a_damaged_message_is_refused_or_harmless_and_never_crashes_its_receiver(data):
