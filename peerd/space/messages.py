@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from peerd import limits
 from peerd.data import cbor
 from peerd.data.checks import count, error_text, flag, list_of, one_of, optional, record, unchecked
-from peerd.data.names import read_group, read_name, read_seconds
+from peerd.data.names import read_group, read_host_id, read_name, read_seconds
 from peerd.data.patterns import Pattern
 from peerd.data.values import read_tuple
 from peerd.errors import BadRequest
@@ -125,6 +125,7 @@ class Result(NamedTuple):
     weight: int = 0
     ttl: float | None = None
     on_disk: bool = False
+    number: int = 0  # in its series, if it was kept
 
 
 _read_match = record(order=count, tuple=plain_tuple, ttl=optional(read_seconds), on_disk=flag)
@@ -150,6 +151,46 @@ FOLLOW = _add("follow", lookup=count, orders=list_of(count))
 # The lookup is over: from its asker, and from a host that cannot answer it.
 ENOUGH = _add("enough", lookup=count)
 UNANSWERED = _add("unanswered", lookup=count, refusal=_refusal)
+
+# Copying lookups that hosts hold for an `asker`, all protocol 2: see `lookup.held`
+
+_read_numbered = record(number=count, result=_read_result)
+
+
+def _read_kept(value: Any) -> Result:
+    number, result = _read_numbered(value)
+    kept: Result = result._replace(number=number)
+    return kept
+
+
+# Hold this lookup for that many seconds: from its asker, or from a holder while the asker is away.
+HOLD_LOOKUP = _add(
+    "hold", asker=read_host_id, lookup=count, group=read_group, pattern=read_pattern, lifetime=read_seconds
+)
+# To an asker that comes up: I hold this lookup. With a `refusal`, results may be missing.
+HOLDING = _add("holding", lookup=count, refusal=optional(_refusal))
+# It was stopped, or its asker does not know it. Drop it, with its results.
+STOP = _add("stop", asker=read_host_id, lookup=count)
+# Kept results of the series that `host` made in that `life`, to the asker or to a host that carries them.
+RESULTS = _add(
+    "results",
+    request=count,
+    asker=read_host_id,
+    lookup=count,
+    host=read_host_id,
+    life=count,
+    results=list_of(_read_kept),
+)
+# I have the series up to `mark`, and the asker has it up to `delivered`. After a `refusal`, send no more.
+RESULTS_HAVE = _add(
+    "results.have",
+    request=count,
+    asker=read_host_id,
+    lookup=count,
+    mark=count,
+    delivered=count,
+    refusal=optional(_refusal),
+)
 
 # Moving tuples: `transfer.sender` sends, and `transfer.receiver` stores
 

@@ -25,6 +25,8 @@ from peerd.space.large.sender import LargeSender
 from peerd.space.local.leases import Leases, dead_form, home_of, no_such_lease
 from peerd.space.local.space import LocalSpace
 from peerd.space.lookup.copying import CopyingLookups
+from peerd.space.lookup.held.holder import LookupHolder
+from peerd.space.lookup.held.kept import KEPT_STATE
 from peerd.space.lookup.requester import LookupRequester
 from peerd.space.lookup.responder import LookupResponder
 from peerd.space.lookup.streaming import StreamingLookup
@@ -76,7 +78,10 @@ class Space:
         )
         self._answers = LookupResponder(hosts, local, large, accounting, clock, quotas, self._send)
         self._lookups = LookupRequester(hosts, self._answers, clock, quotas, self._send)
-        self._copies = CopyingLookups(self._lookups, local, accounting, clock)
+        self._copies = CopyingLookups(hosts, self._lookups, local, accounting, clock)
+        self._holder = LookupHolder(
+            hosts, local, large, self._answers, accounting, clock, quotas, self._copies.copy_kept
+        )
 
         # The clients that own tuples or tethered leases, and for each the hosts that may hold its leases.
         self._numbers: dict[Client, int] = {}
@@ -96,24 +101,29 @@ class Space:
             self._receiver,
             self._answers,
             self._lookups,
+            self._copies,
+            self._holder,
         )
         self.receive = messages.MESSAGES.receiver(*(part.handlers for part in parts))
         streams.register(messages.MESSAGES.service, self)
         self._load()
 
     def _load(self) -> None:
-        transfers = []
+        transfers, kept = [], []
         for entry, state in self.accounting.load():
             if "parcel" in state:
                 transfers.append(Transfer.stored(entry, state["parcel"]))
             elif "mail" in state:
                 self.internal.stored.append(entry)
+            elif KEPT_STATE in state:
+                kept.append((entry, state[KEPT_STATE]))
             elif "deliveries" in state:
                 token, until = state.get("lease", (None, 0.0))
                 self._leases.restore(entry, token, self.accounting.from_stored(until))
             else:
                 self.local.enter(entry)
         self._sender.restore(transfers)
+        self._holder.restore(kept)
         self._copies.restore()
 
     # Ops
@@ -295,6 +305,7 @@ class Space:
     def regroup(self) -> None:
         """This host's group has changed."""
         self._answers.regroup()
+        self._holder.regroup()
         self._requester.hosts_changed()
 
     def stats(self) -> dict[str, int]:
@@ -309,10 +320,12 @@ class Space:
             "keys": len(self._keys),
             "large_values": len(self._large) + len(self._arrivals),
             "marks": len(self._receiver.marks),
+            **self._holder.stats(),
         }
 
     def warnings(self) -> list[str]:
-        return [*self.accounting.store.warnings(), *self._sender.warnings(), *self._copies.warnings()]
+        parts = (self.accounting.store, self._sender, self._copies, self._holder)
+        return [warning for part in parts for warning in part.warnings()]
 
     # The streams
 
@@ -324,6 +337,7 @@ class Space:
             self.hosts.send(host, message)
 
     def up(self, host: HostId) -> None:
+        self._holder.up(host)
         self.changed(host)
         self._lease_responder.up(host)
         self._receiver.up(host)
@@ -335,6 +349,7 @@ class Space:
         self._arrivals.down(host)
         # Its waiters go first, so that the tuples that come back are not given to them.
         self._responder.down(host)
+        self._holder.down(host)
         self._answers.down(host)
         self.local.work.for_each(undos, lambda undo: undo())
         self._lease_responder.down(host)
@@ -356,3 +371,4 @@ class Space:
             self._sender.up(host)
             self._requester.hosts_changed()
             self._drops.hosts_changed()
+            self._holder.changed(host)

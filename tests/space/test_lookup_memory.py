@@ -4,6 +4,7 @@ import pytest
 
 from peerd import limits
 from peerd.space.lookup import notes
+from peerd.space.lookup.memory import TABLE_ITEM_BYTES
 from peerd.space.lookup.requester import LookupRequester
 from tests.space.test_races import ANY, Stage
 
@@ -134,7 +135,9 @@ def test_a_stopped_lookup_stays_stopped_and_leaves_nothing_but_its_copies(stage)
     for id in (listed[0]["lookup"], "no such"):
         assert stage.ask("a", "lookups", stop=id)["error"] == "not_found"
     assert stage.finish(reading)["error"] == "cancelled"
-    assert _notes(stage) == stage.a.node.budget.lookups.used == stage.b.node.budget.lookups.used == 0
+    assert _notes(stage) == stage.a.node.budget.lookups.used == 0
+    # The other host remembers that it was stopped.
+    assert stage.b.node.budget.lookups.used == TABLE_ITEM_BYTES
     _restart(stage, "a")
     _out(stage, [20])
     assert _take_all(stage, "a") == list(range(20))

@@ -99,6 +99,32 @@ def test_rule_q1_a_query_reaches_a_member_that_connects_later(daemons):
     assert sorted(wire.next(lookup)["tuple"][1] for _ in range(2)) == ["new", "old"]
 
 
+def test_rules_q1_r1_and_r2_holders_pass_a_query_on_and_answer_while_its_asker_is_away(daemons):
+    a, b = daemons.chain("a", "b")
+    a.call("find", group="/", pattern=["seen", ANY], copy=True, lifetime=600)
+    wait_for(lambda: b.stats()["held_lookups"])
+    a.kill()
+    c = daemons.start("c", peers=[b])
+    wait_for(lambda: c.stats()["held_lookups"])
+    for host in (b, c):
+        host.call("out", tuple=["seen", host.name])
+        host.call("in", pattern=["seen", ANY])
+    wait_for(lambda: b.stats()["kept_results"] == 2)
+    c.kill()
+    b.call("out", tuple=["a commit"])
+    b.kill()
+    a.start()
+    b.start()
+    wait_for(lambda: b.stats()["kept_results"] == 0)
+    assert sorted(a.tuples()) == [["seen", "b"], ["seen", "c"]]
+
+    c.start()
+    wait_for(lambda: c.stats()["kept_results"] == 0)
+    assert len(a.tuples()) == 2
+    a.call("lookups", stop=a.call("lookups")["lookups"][0]["lookup"])
+    wait_for(lambda: b.stats()["held_lookups"] == c.stats()["held_lookups"] == 0)
+
+
 def test_rules_r1_and_r2_a_remote_out_waits_at_its_source_and_moves_when_the_host_connects(daemons):
     a = daemons.start("a")
     a.call("out", tuple=["door", "open"], host="garage")

@@ -1,42 +1,57 @@
 """Copying lookups: PeerSpaces' own `find`, which puts what it finds in the local space.
 
 One with a lifetime is stored, with notes of the tuples it has copied, so it goes on after a restart and
-copies each tuple once.
+copies each tuple once. The members of its group also hold it (`held`), and keep results while this host is
+away. Those are still taken for a while after the lifetime is over.
 """
 
 from __future__ import annotations
 
 import logging
+from collections import deque
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 from peerd import limits
 from peerd.data import cbor
+from peerd.data.names import group_holds
 from peerd.data.patterns import Pattern
 from peerd.errors import Full, PeerdError, StorageError
-from peerd.ports import Clock, Host, HostId, Timer
+from peerd.peer_messages import Handlers
+from peerd.ports import Action, Clock, Host, HostId, Timer
+from peerd.space import messages
 from peerd.space.accounting import Accounting
-from peerd.space.entry import Traits
+from peerd.space.entry import Fields, Traits
+from peerd.space.hosts import Hosts
 from peerd.space.local.space import LocalSpace
 from peerd.space.local.work import SEND_STEPS, Steps
-from peerd.space.lookup.memory import HOST_NOTES_BYTES
+from peerd.space.lookup import encoding
+from peerd.space.lookup.held import bounds
+from peerd.space.lookup.held.kept import SeriesId
+from peerd.space.lookup.memory import HOST_NOTES_BYTES, NOTE_BYTES, results_bytes
 from peerd.space.lookup.notes import COPIED, Notes
 from peerd.space.lookup.requester import Batch, Lookup, LookupRequester
+from peerd.space.lookup.table import StoredTable, restore_tables
 from peerd.space.messages import Result
 
 _log = logging.getLogger(__name__)
 
-_LOOKUPS = "lookup"
+_LOOKUPS, _MARKS = "lookup", "lookup.marks"
 
 
 class CopyingLookups:
     def __init__(
-        self, lookups: LookupRequester, local: LocalSpace, accounting: Accounting, clock: Clock
+        self, hosts: Hosts, lookups: LookupRequester, local: LocalSpace, accounting: Accounting, clock: Clock
     ) -> None:
+        self.hosts = hosts
         self.lookups = lookups
         self.local = local
         self.accounting = accounting
         self.clock = clock
         self.copiers: dict[int, _Copier] = {}
+        self.late: dict[_Copier, Timer] = {}  # those whose lifetime is over, oldest first
+        self.handlers: Handlers = {messages.HOLDING: self._holding}
 
     def start(self, group: str, pattern: Pattern, until: float | None) -> None:
         key = self.accounting.new_id()
@@ -57,12 +72,56 @@ class CopyingLookups:
                 store.set_record(COPIED, note, None)
             else:
                 copier.notes_of(host).restore(int(order))
+        restore_tables(store, _MARKS, {str(key): copier.marks for key, copier in self.copiers.items()})
         for copier in list(self.copiers.values()):
-            self.lookups.start(copier.lookup)
+            copier.is_held = True
+            if copier.left > 0:
+                self.lookups.start(copier.lookup)
+            else:
+                copier.await_late_results()
 
     def warnings(self) -> list[str]:
-        reasons = [reason for copier in self.copiers.values() for reason in copier.held_up.values()]
-        return [f"a copying lookup is held up: {reason}" for reason in dict.fromkeys(reasons)]
+        copiers = self.copiers.values()
+        found = [f"a copying lookup is held up: {why}" for it in copiers for why in it.held_up.values()]
+        found += [f"a copying lookup may miss tuples: {it.missed}" for it in copiers if it.missed]
+        return list(dict.fromkeys(found))
+
+    # From the hosts that hold a lookup
+
+    def _known(self, host: HostId, key: int) -> _Copier | None:
+        copier = self.copiers.get(key)
+        if copier is None or copier.lookup.until is None:
+            self.hosts.send(host, messages.STOP(self.hosts.me, key))
+            return None
+        return copier
+
+    def _holding(self, host: HostId, key: int, refusal: list[str] | None) -> None:
+        copier = self._known(host, key)
+        if copier is None:
+            return
+        if refusal is not None:
+            copier.missed = self.hosts.error_from(host, refusal).message
+            _log.warning("a copying lookup may miss tuples: %s", copier.missed)
+        if copier in self.late:
+            copier.send_hold(host)
+
+    def copy_kept(self, host: HostId, request: int, key: int, id: SeriesId, results: list[Result]) -> None:
+        if (copier := self._known(host, key)) is not None:
+            steps = copier.kept_results(host, request, id, results)
+            self.lookups.in_turn(copier.lookup, steps, results_bytes(results))
+
+
+# A host, and whether results come from what it has kept and not from its answer.
+_Source = tuple[HostId, bool]
+
+
+class _Job(NamedTuple):
+    """One batch to copy. Its source sends no more until `finish` has run."""
+
+    source: _Source
+    results: deque[Result]
+    copy: Callable[[Result], Iterator[None]]
+    finish: Callable[[], Steps]
 
 
 class _Copier:
@@ -73,106 +132,233 @@ class _Copier:
     ) -> None:
         self._owner = owner
         self._account = owner.lookups.account
+        self._work = owner.lookups.work
         self._notes: dict[HostId, Notes] = {}
-        self.held_up: dict[HostId, str] = {}
-        # What could not be copied yet. The host sends no more meanwhile.
-        self._held: dict[HostId, tuple[Batch, Timer]] = {}
+        # For each series of kept results, the last that was copied.
+        self.marks = StoredTable(owner.accounting, _MARKS, str(key), bounds.LOOKUP_MARKS)
+        self.is_held = False  # some host may hold it
+        self._holders: dict[HostId, None] = {}  # those that were told to since they came up
+        self.missed: str | None = None
+        self.held_up: dict[_Source, str] = {}
+        # What could not be copied yet, with its size.
+        self._waiting: dict[_Source, tuple[_Job, int, Timer]] = {}
         self.lookup = Lookup(key, group, pattern, until, self)
         owner.copiers[key] = self
 
+    @property
+    def left(self) -> float:
+        return 0.0 if self.lookup.until is None else self.lookup.until - self._owner.clock.now()
+
+    @property
+    def _is_over(self) -> bool:
+        return self.lookup.key not in self._owner.copiers
+
     def notes_of(self, host: HostId) -> Notes:
         if host not in self._notes:
-            owner, prefix = self._owner, f"{self.lookup.key}/{host}"
-            self._notes[host] = Notes(prefix, owner.accounting.store, self._account, owner.lookups.work)
+            prefix = f"{self.lookup.key}/{host}"
+            self._notes[host] = Notes(prefix, self._owner.accounting.store, self._account, self._work)
             self._account.charge(HOST_NOTES_BYTES)
         return self._notes[host]
 
-    def results(self, batch: Batch) -> Steps:
-        owner, host = self._owner, batch.host.id
-        self.held_up.pop(host, None)
-        self._release_held(host)
-        for done, result in enumerate(batch.results):
-            if self.lookup.key not in owner.copiers:
-                return
-            try:
-                self._copy(host, result)
-            except (Full, StorageError) as error:
-                self.held_up[host] = error.message
-                self._hold(batch._replace(results=batch.results[done:]))
-                return
-            if owner.lookups.work.spend(2 * SEND_STEPS + (result.weight >> 6)):
-                yield None
-        notes = self._notes.get(host)
-        if batch.current and notes is not None and notes.unseen:
-            if owner.lookups.can_follow(host):
-                owner.lookups.follow(self.lookup, host, notes.take_unseen(limits.BATCH_TUPLES // 2))
-            elif owner.lookups.is_asked(self.lookup, host):
-                yield from notes.forget_unseen()
-        batch.more()
+    # Holders
 
-    def _copy(self, host: HostId, result: Result) -> None:
-        owner = self._owner
+    def asking(self, host: Host) -> None:
+        self._holders.pop(host.id, None)
+        if group_holds(self.lookup.group, host.group):
+            self._ensure_held(host.id)
+
+    def _ensure_held(self, host: HostId) -> None:
+        if host not in self._holders and self.left > 0 and self._owner.hosts.speaks(host, 2):
+            self._holders[host] = None
+            self.is_held = True
+            self.send_hold(host)
+
+    def send_hold(self, host: HostId) -> None:
+        hosts, lookup = self._owner.hosts, self.lookup
+        pattern = messages.write_pattern(lookup.pattern)
+        hosts.send(
+            host, messages.HOLD_LOOKUP(hosts.me, lookup.key, lookup.group, pattern, max(self.left, 0.0))
+        )
+
+    # Results of a host's answer
+
+    def results(self, batch: Batch) -> Steps:
+        host = batch.host.id
+        if batch.inside and not self._is_over:
+            self._ensure_held(host)
+        on_disk = any(result.on_disk for result in batch.results)
+        # The results themselves must not outlive their job.
+        finish = partial(self._ask_for_more, batch._replace(results=[]), on_disk)
+        yield from self._run(_Job((host, False), deque(batch.results), partial(self._copy, host), finish))
+
+    def _copy(self, host: HostId, result: Result) -> Iterator[None]:
         notes = None if self.lookup.until is None else self.notes_of(host)
         if result.fields is None:
             if notes is not None:
                 notes.went(result.order)
-        elif notes is None or not notes.confirm(result.order):
-            keep = "disk" if result.on_disk else "memory"
-            owner.accounting.check_room(result.weight, keep)
-            if notes is not None:
+        elif notes is None:
+            yield from self._put(result, result.fields, lambda: None)
+        elif not notes.confirm(result.order):
+            notes.check_room()
+            yield from self._put(result, result.fields, partial(notes.add, result.order, result.on_disk))
+
+    def _ask_for_more(self, batch: Batch, on_disk: bool) -> Steps:
+        lookups, host = self._owner.lookups, batch.host.id
+        notes = self._notes.get(host)
+        if batch.current and notes is not None and notes.unseen:
+            if lookups.can_follow(host):
+                lookups.follow(self.lookup, host, notes.take_unseen(limits.BATCH_TUPLES // 2))
+            elif lookups.is_asked(self.lookup, host):
+                yield from notes.forget_unseen()
+        if on_disk and host in self._holders:
+            # `more` lets the holder drop what it has kept of the batch.
+            self._owner.accounting.store.sync(batch.more)
+        else:
+            batch.more()
+
+    # Results that a host has kept
+
+    def kept_results(self, host: HostId, request: int, id: SeriesId, results: list[Result]) -> Steps:
+        copy, finish = partial(self._copy_kept, host, id), partial(self._confirm_kept, host, request, id)
+        return self._run(_Job((host, True), deque(results), copy, finish))
+
+    def _copy_kept(self, host: HostId, id: SeriesId, result: Result) -> Iterator[None]:
+        if result.number <= self.marks.get(str(id)):
+            return
+        notes = self.notes_of(id.host)
+        if result.fields is None:
+            notes.went(result.order)
+        elif not notes.knows(result.order):
+            if host == id.host and self._owner.lookups.is_asked(self.lookup, host):
+                # Its answer comes next, and lets this host forget the tuples that have gone.
                 notes.check_room()
-                notes.add(result.order, result.on_disk)
-            expires = None if result.ttl is None else owner.clock.now() + result.ttl
-            owner.local.put(result.fields, result.weight, Traits(keep, expires, copy=True))
+            else:
+                self._account.check(NOTE_BYTES)
+            note = partial(notes.add, result.order, result.on_disk, seen=False)
+            yield from self._put(result, result.fields, note)
+        self.marks.set(str(id), result.number)
 
-    def _hold(self, batch: Batch) -> None:
-        owner, host = self._owner, batch.host.id
-        retry = partial(owner.lookups.in_turn, self.lookup, self._copy_held(host))
-        self._held[host] = (batch, owner.clock.call_later(limits.TRANSFER_RETRY_SECONDS, retry))
-        self._account.charge(batch.size)
+    def _confirm_kept(self, host: HostId, request: int, id: SeriesId) -> Steps:
+        hosts, mark = self._owner.hosts, self.marks.get(str(id))
 
-    def _copy_held(self, host: HostId) -> Steps:
-        if host in self._held:
-            yield from self.results(self._held[host][0])
+        def synced() -> None:
+            if hosts.speaks(host, 2):
+                hosts.send(host, messages.RESULTS_HAVE(request, hosts.me, self.lookup.key, mark, mark, None))
 
-    def _release_held(self, host: HostId) -> None:
-        if host in self._held:
-            batch, timer = self._held.pop(host)
+        self._owner.accounting.store.sync(synced)
+        yield from ()
+
+    # Copying
+
+    def _run(self, job: _Job) -> Steps:
+        self.held_up.pop(job.source, None)
+        self._end_wait(job.source)
+        while job.results and not self._is_over:
+            try:
+                yield from job.copy(job.results[0])
+            except (Full, StorageError) as error:
+                self.held_up[job.source] = error.message
+                self._wait(job)
+                return
+            if self._work.spend(2 * SEND_STEPS + (job.results.popleft().weight >> 6)):
+                yield None
+        if not self._is_over:
+            yield from job.finish()
+
+    def _put(self, result: Result, fields: Fields, note: Action) -> Iterator[None]:
+        owner, accounting, body = self._owner, self._owner.accounting, None
+        keep = "disk" if result.on_disk else "memory"
+        expires = None if result.ttl is None else owner.clock.now() + result.ttl
+        accounting.check_room(result.weight, keep)
+        if encoding.needs_slices(accounting, fields, result.weight, keep):
+            body = yield from encoding.encode(accounting, self._work, fields)
+            if self._is_over:
+                return
+            accounting.check_room(result.weight, keep)
+        note()
+        with encoding.using(accounting, fields, body):
+            owner.local.put(fields, result.weight, Traits(keep, expires, copy=True))
+
+    def _wait(self, job: _Job) -> None:
+        owner, size = self._owner, results_bytes(job.results)
+        retry = partial(owner.lookups.in_turn, self.lookup, self._try_again(job.source))
+        self._waiting[job.source] = (job, size, owner.clock.call_later(limits.TRANSFER_RETRY_SECONDS, retry))
+        self._account.charge(size)
+
+    def _try_again(self, source: _Source) -> Steps:
+        if source in self._waiting:
+            yield from self._run(self._waiting[source][0])
+
+    def _end_wait(self, source: _Source) -> None:
+        if source in self._waiting:
+            _, size, timer = self._waiting.pop(source)
             timer.cancel()
-            self._account.release(batch.size)
+            self._account.release(size)
+
+    # Hosts that go
 
     def lost(self, host: Host) -> Steps:
         """Copies outlive their originals."""
-        self._release_held(host.id)
+        self._holders.pop(host.id, None)
+        self._end_wait((host.id, False))
         if self.lookup.until is not None:
-            self.held_up.pop(host.id, None)
+            self.held_up.pop((host.id, False), None)
         if host.id in self._notes:
             self._notes[host.id].doubt_all()
         yield from ()
 
     def refused(self, host: Host, error: PeerdError) -> Steps:
         yield from self.lost(host)
-        self.held_up[host.id] = error.message
+        self.held_up[host.id, False] = error.message
         again = partial(self._owner.lookups.ask_again, self.lookup, host.id)
         self._owner.clock.call_later(limits.TRANSFER_RETRY_SECONDS, again)
 
+    # Its end
+
     def stop(self) -> None:
+        hosts = self._owner.hosts
+        for host in hosts.streams.hosts if self.is_held else ():
+            if hosts.speaks(host, 2):
+                hosts.send(host, messages.STOP(hosts.me, self.lookup.key))
         self._delete()
         self._owner.lookups.end(self.lookup)
-
-    def _delete(self) -> None:
-        """Its notes can follow later: a start deletes those that have no lookup."""
-        owner = self._owner
-        if owner.copiers.pop(self.lookup.key, None) is not None and self.lookup.until is not None:
-            owner.accounting.store.set_record(_LOOKUPS, str(self.lookup.key), None)
 
     def ended(self, answered: list[str], missed: list[str]) -> Steps:
         if self.held_up:
             reason = next(iter(self.held_up.values()))
             _log.warning("a copying lookup ended with tuples that it could not copy: %s", reason)
+        if self.is_held and not self._is_over:
+            self.await_late_results()
+        else:
+            yield from self._free()
+
+    def await_late_results(self) -> None:
+        late = self._owner.late
+        for source in [source for source in self.held_up if not source[1]]:
+            del self.held_up[source]
+            self._end_wait(source)
+        self._account.charge(self.lookup.size)
+        late[self] = self._owner.clock.call_later(self.left + bounds.LOOKUP_LATE_SECONDS, self._expire)
+        if len(late) > bounds.LATE_LOOKUPS:
+            next(iter(late))._expire()
+
+    def _expire(self) -> None:
+        self._owner.late.pop(self).cancel()
+        self._account.release(self.lookup.size)
         self._delete()
-        for host in list(self._held):
-            self._release_held(host)
+        self._owner.lookups.in_turn(self.lookup, self._free())
+
+    def _delete(self) -> None:
+        """Its notes and marks can follow later: a start deletes those that have no lookup."""
+        owner = self._owner
+        if owner.copiers.pop(self.lookup.key, None) is not None and self.lookup.until is not None:
+            owner.accounting.store.set_record(_LOOKUPS, str(self.lookup.key), None)
+
+    def _free(self) -> Steps:
+        self._delete()
+        for source in list(self._waiting):
+            self._end_wait(source)
         for notes in self._notes.values():
             yield from notes.forget_all()
         self._account.release(HOST_NOTES_BYTES * len(self._notes))
+        yield from self.marks.clear(self._work)

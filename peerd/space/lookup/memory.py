@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 from peerd import limits
 from peerd.data.patterns import Pattern
+from peerd.space.messages import Result
 
 # Where it was asked: a lookup, each host that it has asked or heard, and each tuple that it holds.
 LOOKUP_BYTES = 1024
@@ -16,8 +19,17 @@ NOTE_BYTES = 112
 ANSWER_BYTES = 2048
 REPORTED_BYTES = 288
 QUEUED_BYTES = 176
+# Where it is held: the lookup, and each result that is kept. That one counts as part of a tuple.
+HELD_BYTES = 6144
+KEPT_BYTES = 384
+# Each item of a `StoredTable`.
+TABLE_ITEM_BYTES = 256
 
 _PATTERN_PART_BYTES = 384
+
+
+def results_bytes(results: Iterable[Result]) -> int:
+    return sum(RESULT_BYTES + result.weight for result in results)
 
 
 def pattern_bytes(pattern: Pattern) -> int:

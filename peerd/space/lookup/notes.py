@@ -32,6 +32,9 @@ class Notes:
         self.unseen[order] = True
         self._account.charge(NOTE_BYTES)
 
+    def knows(self, order: int) -> bool:
+        return order in self._seen or order in self.unseen or order in self._gone
+
     def confirm(self, order: int) -> bool:
         """The host has this tuple. Returns whether it has been copied."""
         for table in (self.unseen, self._gone):
@@ -46,8 +49,9 @@ class Notes:
         if len(self.unseen) <= limits.LOOKUP_UNSEEN_NOTES:
             self._account.check(NOTE_BYTES)
 
-    def add(self, order: int, stored: bool) -> None:
-        self._seen[order] = stored
+    def add(self, order: int, stored: bool, *, seen: bool = True) -> None:
+        """It is not `seen` if it came by another way than the host's answer."""
+        (self._seen if seen else self.unseen)[order] = stored
         self._account.charge(NOTE_BYTES)
         if stored:
             self._store.set_record(COPIED, f"{self._prefix}/{order}", b"")

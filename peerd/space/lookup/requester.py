@@ -1,8 +1,8 @@
 """Lookups asked on this host.
 
 The asker sends its lookup straight to each reachable host, and to each that comes later, with the lifetime
-that is left. Hosts in between only relay it and nobody passes it on, so it cannot loop. Each host decides
-for itself whether it is in the group.
+that is left. Each host decides for itself whether it is in the group. Only a copying lookup is passed on,
+while its asker is away: see `held`.
 """
 
 from __future__ import annotations
@@ -28,8 +28,8 @@ from peerd.space.lookup.memory import (
     ANSWER_BYTES,
     LOOKUP_BYTES,
     LOOKUP_HOST_BYTES,
-    RESULT_BYTES,
     pattern_bytes,
+    results_bytes,
 )
 from peerd.space.lookup.responder import LookupResponder
 from peerd.space.messages import CURRENT, OUTSIDE, SEARCHING, Result, write_pattern
@@ -46,17 +46,17 @@ class Batch(NamedTuple):
     host: Host
     results: list[Result]
     current: bool  # with these, the host has reported all that it had when it was asked
+    inside: bool  # it is in the group
     more: Callable[[], None]  # asks for the next batch
-
-    @property
-    def size(self) -> int:
-        return sum(RESULT_BYTES + result.weight for result in self.results)
 
 
 class Sink(Protocol):
     """Where a lookup's results go. The steps that its methods return run in order."""
 
     copies: bool
+
+    def asking(self, host: Host) -> None:
+        """The lookup is about to be sent to this host."""
 
     def results(self, batch: Batch) -> Steps: ...
 
@@ -284,6 +284,7 @@ class LookupRequester:
         left = None if lookup.until is None else max(lookup.until - self._clock.now(), 0.0)
         pattern = lookup.pattern
         self.work.spend(SEND_STEPS + (pattern.weight >> 6))
+        lookup.sink.asking(host)
         if host.id == self._hosts.me:
             # At once, so that it sees what the client's next request does.
             self._answers.find(host.id, lookup.key, lookup.group, pattern, left)
@@ -314,13 +315,15 @@ class LookupRequester:
                 del lookup.asked[host_id]
         if progress == OUTSIDE:
             self.in_turn(lookup, lookup.sink.lost(host))
-        batch = Batch(host, results, progress == CURRENT, partial(self._more, lookup, asked))
+        batch = Batch(
+            host, results, progress == CURRENT, progress != OUTSIDE, partial(self._more, lookup, asked)
+        )
         if lookup.key in self._lookups:
             self._deliver(lookup, batch)
         self._end_if_answered(lookup)
 
     def _deliver(self, lookup: Lookup, batch: Batch) -> None:
-        steps, size = lookup.sink.results(batch), batch.size
+        steps, size = lookup.sink.results(batch), results_bytes(batch.results)
         if not self.account.fits(size) and not unfinished(lookup.task):
             # There is no memory for the results to wait in. A sink pauses at most once for each.
             for _ in itertools.islice(steps, len(batch.results)):

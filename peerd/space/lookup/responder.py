@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 from peerd import limits
 from peerd.budget import Account
@@ -68,7 +68,23 @@ class _Unsent:
                 self._account.release(entry.weight + QUEUED_BYTES)
 
 
-class _Answer:
+class Keeping(Protocol):
+    """Keeps an answer's new results in case the asker goes before it has them: `held.keeper`."""
+
+    @property
+    def owes(self) -> bool:
+        """True while results from before the answer must reach the asker first."""
+
+    def appeared(self, entry: Entry) -> None: ...
+
+    def confirm(self, orders: list[int], complete: bool) -> None: ...
+
+    def take_over(self) -> None: ...
+
+    def detach(self, answer: Answer) -> None: ...
+
+
+class Answer:
     """This host's part in one lookup."""
 
     def __init__(self, host: HostId, key: int, group: str, pattern: Pattern, owner: LookupResponder) -> None:
@@ -92,8 +108,18 @@ class _Answer:
         self.credit = True
         self.owes_batch = False  # even an empty one
         self.task: Task | None = None  # its next turn
+        self.keeper: Keeping | None = None
+        self.unconfirmed: list[int] | None = None  # for the keeper: the orders of the last batch's tuples
+
+    def wake(self) -> None:
+        self._owner.schedule(self)
 
     def appeared(self, entry: Entry) -> None:
+        if self.keeper is not None:
+            self.keeper.appeared(entry)
+        self.report(entry)
+
+    def report(self, entry: Entry) -> None:
         owner, known = self._owner, self.reported.get(entry.order)
         if known is entry or self.refusal is not None:
             return
@@ -213,8 +239,9 @@ class LookupResponder:
         self.work = local.work
         self.account = accounting.budget.lookups
         self.unsent = _Unsent(self.account)
-        self._answers: dict[HostId, dict[int, _Answer]] = {}
+        self._answers: dict[HostId, dict[int, Answer]] = {}
         self._count = 0
+        self.on_opened: Callable[[Answer], None] = lambda answer: None
         self.handlers: Handlers = {
             messages.FIND: self.find,
             messages.MORE: self._more,
@@ -226,7 +253,7 @@ class LookupResponder:
         return self._count
 
     def find(self, host: HostId, key: int, group: str, pattern: Pattern, lifetime: float | None) -> None:
-        if self._get(host, key) is not None:
+        if self.get(host, key) is not None:
             return
         # This host's own lookup has paid for its pattern.
         size = ANSWER_BYTES + (0 if host == self._hosts.me else pattern_bytes(pattern))
@@ -235,20 +262,21 @@ class LookupResponder:
         elif not self.account.fits(size):
             self._refuse(host, key, self.account.full(size).message)
         else:
-            answer = self._answers.setdefault(host, {})[key] = _Answer(host, key, group, pattern, self)
+            answer = self._answers.setdefault(host, {})[key] = Answer(host, key, group, pattern, self)
             self._count += 1
             answer.size = size
             self.account.charge(size)
             if lifetime is not None:
                 answer.timer = self.clock.call_later(lifetime, partial(self._drop, answer))
+                self.on_opened(answer)
             self._check_membership(answer)
             self._pump_soon(answer)
 
-    def _get(self, host: HostId, key: int) -> _Answer | None:
+    def get(self, host: HostId, key: int) -> Answer | None:
         return self._answers[host].get(key) if host in self._answers else None
 
-    def _is_open(self, answer: _Answer) -> bool:
-        return self._get(answer.host, answer.key) is answer
+    def _is_open(self, answer: Answer) -> bool:
+        return self.get(answer.host, answer.key) is answer
 
     def _refuse(self, host: HostId, key: int, reason: str) -> None:
         self._say(host, key, messages.UNANSWERED(key, ["full", reason]), 0)
@@ -262,17 +290,19 @@ class LookupResponder:
 
     def _enough(self, host: HostId, key: int) -> None:
         self._large.take_back(host, (RESULTS, key))
-        if (answer := self._get(host, key)) is not None:
+        if (answer := self.get(host, key)) is not None:
             self._drop(answer)
 
-    def _drop(self, answer: _Answer) -> None:
+    def _drop(self, answer: Answer) -> None:
         if self._is_open(answer):
             del self._answers[answer.host][answer.key]
             self._count -= 1
             self._close(answer)
 
-    def _close(self, answer: _Answer) -> None:
+    def _close(self, answer: Answer) -> None:
         self.work.spend(SEND_STEPS)
+        if answer.keeper is not None:
+            answer.keeper.detach(answer)
         self.work.end(answer.task)
         self._local.unfollow(answer)
         self.account.release(answer.size)
@@ -286,7 +316,7 @@ class LookupResponder:
         self._count -= len(answers)
         self.work.start(self._close_all(answers))
 
-    def _close_all(self, answers: dict[int, _Answer]) -> Steps:
+    def _close_all(self, answers: dict[int, Answer]) -> Steps:
         for key in emptying(answers):
             self._close(answers[key])
             if self.work.spend(TRY_STEPS):
@@ -295,7 +325,7 @@ class LookupResponder:
     def regroup(self) -> None:
         self.work.start(self._regroup([answer for of in self._answers.values() for answer in of.values()]))
 
-    def _regroup(self, answers: list[_Answer]) -> Steps:
+    def _regroup(self, answers: list[Answer]) -> Steps:
         for answer in answers:
             if answer.timer is not None and self._is_open(answer):
                 self._check_membership(answer)
@@ -303,7 +333,7 @@ class LookupResponder:
             if self.work.spend(SEND_STEPS):
                 yield None
 
-    def _check_membership(self, answer: _Answer) -> None:
+    def _check_membership(self, answer: Answer) -> None:
         member = group_holds(answer.group, self._hosts.streams.me.group)
         if member and not answer.member:
             answer.cursor, answer.newest = START, self._accounting.last_id
@@ -313,74 +343,76 @@ class LookupResponder:
             self._local.unfollow(answer)
             answer.clear()
             answer.left = True
+            if answer.keeper is not None:
+                answer.keeper.take_over()
         answer.member = member
 
     def _more(self, host: HostId, key: int) -> None:
-        if (answer := self._get(host, key)) is not None:
+        if (answer := self.get(host, key)) is not None:
             answer.credit = True
             self._forget_sent(answer)
+            if answer.keeper is not None:
+                behind = answer.cursor is not None or answer.results or answer.refusal
+                answer.keeper.confirm(answer.unconfirmed or [], answer.member and not behind)
+                answer.unconfirmed = None
             self._pump_soon(answer)
 
     def _follow(self, host: HostId, key: int, orders: list[int]) -> None:
         if len(orders) > limits.BATCH_TUPLES:
             raise BadRequest(f"follow names at most {limits.BATCH_TUPLES} tuples")
-        answer = self._get(host, key)
+        answer = self.get(host, key)
         if answer is not None and answer.member and answer.timer is not None:
             for order in orders:
                 answer.follow_again(order, self._local.index.get_for(answer.pattern, order))
             answer.owes_batch = True
             self.schedule(answer)
 
-    def _forget_sent(self, answer: _Answer) -> None:
+    def _forget_sent(self, answer: Answer) -> None:
         while answer.sent:
             self.unsent.remove(answer.sent.pop()[1])
 
-    def _pump_soon(self, answer: _Answer) -> None:
+    def _pump_soon(self, answer: Answer) -> None:
         if self.work.exhausted:
             self.schedule(answer)
         else:
             self._pump(answer)
 
-    def schedule(self, answer: _Answer) -> None:
+    def schedule(self, answer: Answer) -> None:
         if answer.task is None:
             answer.task = self.work.start_later(self._turn(answer))
 
-    def _turn(self, answer: _Answer) -> Steps:
+    def _turn(self, answer: Answer) -> Steps:
         answer.task = None
         if self._is_open(answer):
             self._pump(answer)
         yield from ()
 
-    def _pump(self, answer: _Answer) -> None:
+    def _pump(self, answer: Answer) -> None:
         """At most one slice of a search, and one batch."""
         self.work.spend(RECORD_STEPS)
-        if (
-            answer.credit
-            and not answer.left
-            and answer.cursor is not None
-            and answer.bytes < limits.BATCH_BYTES
-        ):
+        may_send = answer.credit and (answer.keeper is None or not answer.keeper.owes)
+        if may_send and not answer.left and answer.cursor is not None and answer.bytes < limits.BATCH_BYTES:
             self._search(answer, answer.cursor)
         if answer.refusal is not None:
             self._drop(answer)
             self._refuse(answer.host, answer.key, answer.refusal)
-        elif answer.credit and answer.left:
+        elif may_send and answer.left:
             answer.left = False
             self._tell(answer, [], OUTSIDE)
-        elif answer.credit:
+        elif may_send:
             self._report(answer)
 
-    def _search(self, answer: _Answer, after: int) -> None:
+    def _search(self, answer: Answer, after: int) -> None:
         found, answer.cursor = self._local.index.search(
             answer.pattern, after, limits.BATCH_TUPLES, self.clock.now()
         )
         for entry in found:
             if not entry.traits.copy:
-                answer.appeared(entry)
+                answer.report(entry)
         if answer.cursor is not None and answer.cursor >= answer.newest:
             answer.cursor = None
 
-    def _report(self, answer: _Answer) -> None:
+    def _report(self, answer: Answer) -> None:
         batch = answer.next_batch(min(self._hosts.soon_bytes(answer.host), limits.BATCH_BYTES))
         unfinished = answer.cursor is not None or (bool(answer.results) and answer.told != CURRENT)
         progress = OUTSIDE if not answer.member else SEARCHING if unfinished else CURRENT
@@ -391,7 +423,7 @@ class LookupResponder:
         if answer.timer is None and progress != SEARCHING:
             self._drop(answer)
 
-    def _tell(self, answer: _Answer, batch: list[_Queued], progress: str) -> None:
+    def _tell(self, answer: Answer, batch: list[_Queued], progress: str) -> None:
         answer.credit = answer.owes_batch = False
         answer.told = progress
         # A batch with a large tuple has no other.
@@ -405,5 +437,7 @@ class LookupResponder:
             host, answer.key, messages.FOUND(answer.key, [result for result, _ in batch], progress), weight
         )
         answer.sent = batch
+        if answer.keeper is not None:
+            answer.unconfirmed = [result[0] for result, entry in batch if entry is not None]
         if not waits:
             self._forget_sent(answer)

@@ -52,6 +52,9 @@ class StreamingLookup:
         self._call.fail(error)
         self._lookups.end(self.lookup)
 
+    def asking(self, host: Host) -> None:
+        """Its client is here only while this host is, so no other host needs to hold it."""
+
     def results(self, batch: Batch) -> Steps:
         for result in batch.results:
             if self._call.done:
