@@ -19,6 +19,8 @@ class CopyingRun(Run):
         self.line = random.random() < 0.4
         self.seconds = random.choice([8, 20, 30])
         self.parts = []
+        pairs = list(itertools.pairwise(self.world.names))
+        self._pairs = itertools.cycle(pairs + pairs[-2:0:-1])
         for machine in self.machines:
             machine.device.group = "lab" if self.line or random.random() < 0.8 else "yard"
         self.copying.members = [it.name for it in self.machines[1:] if it.device.group == "lab"]
@@ -37,14 +39,14 @@ class CopyingRun(Run):
         if self.load.calm and not self.line:
             self.meet(names)
         elif self.line:
-            self.meet(random.choice(list(itertools.pairwise(names))))
+            self.meet(next(self._pairs))
         else:
             names, cut = random.sample(names, len(names)), random.randint(1, len(names))
             self.meet(names[:cut], names[cut:])
 
     def _play(self):
         random, world, copying = self.random, self.world, self.copying
-        self.meet(world.names[:2])
+        self.meet(next(self._pairs))
         for machine in self.machines:
             self.lie_in_wait(machine)
             machine.start()

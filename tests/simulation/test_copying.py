@@ -4,6 +4,7 @@ from collections import Counter
 
 import pytest
 
+from peerd.space.lookup.held.holder import LookupHolder
 from peerd.space.lookup.held.keeper import Keeper
 from peerd.space.lookup.held.lookup import HeldLookup
 from peerd.space.lookup.notes import Notes
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.slow
 
 
 def test_each_reading_is_copied_once_through_faults():
-    counts = sum((CopyingRun(seed).play() for seed in range(12)), Counter())
+    counts = sum((CopyingRun(seed).play() for seed in range(15)), Counter())
     assert counts["readings promised"] > counts["readings carried"] > 0, counts
 
 
@@ -22,8 +23,8 @@ def _carries_nothing(self, id, results):
     return results[-1].number if results else 0, None
 
 
-def _holds_for_ever(self, following, set_following=Keeper.set_following):
-    set_following(self, True)
+def _holds_too_long(self, held, until, set_end=LookupHolder._set_end):
+    set_end(self, held, until + 1000)
 
 
 @pytest.mark.parametrize(
@@ -32,7 +33,7 @@ def _holds_for_ever(self, following, set_following=Keeper.set_following):
         (Keeper, "appeared", lambda self, entry: None, "a reading was not copied"),
         (HeldLookup, "carry", _carries_nothing, "a reading was not copied"),
         (Notes, "knows", lambda self, order: False, "a reading was copied twice"),
-        (Keeper, "set_following", _holds_for_ever, "a lookup went on after its end"),
+        (LookupHolder, "_set_end", _holds_too_long, "a lookup went on after its end"),
     ],
 )
 def test_a_planted_fault_is_caught(owner, name, fault, finding, monkeypatch):

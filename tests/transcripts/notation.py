@@ -12,7 +12,10 @@ from peerd.sync.tree import Leaf, Tree
 _WILDCARDS = {"any": True, "int": "int", "str": "str", "float": "float"}
 # The fields whose values are ids, each with the first letter of its aliases.
 _IDS = {"request": "r", "lookup": "f", "token": "t", "lease": "t", "client": "c", "order": "o", "sid": "s"}
-_IDS |= dict.fromkeys(("epoch", "parents"), "e") | dict.fromkeys(("transfer", "mark"), "n")
+_IDS |= dict.fromkeys(("epoch", "parents"), "e") | dict.fromkeys(
+    ("transfer", "mark", "kept", "delivered"), "n"
+)
+_IDS |= {"life": "l", "orders": "o"}
 # Their checks give the value and its weight.
 _WEIGHED = ("tuple", "values", "offers")
 _HOST_ID = re.compile(r"([a-f])\1{15}")
@@ -53,7 +56,7 @@ class Notation:
 
     def _value(self, value, name=None):
         match value:
-            case 0 if name == "mark":
+            case 0 if name in ("mark", "delivered"):
                 return "0"
             case int() | str() if name in _IDS and value is not True:
                 return self._alias(_IDS[name], value)
@@ -74,7 +77,7 @@ class Notation:
             case Arrival(number=number, kind=kind, request=request, fields=fields):
                 return self._record(transfer=number, kind=kind, request=request, tuple=fields)
             case Result():
-                return self._record(order=value.order, tuple=value.fields)
+                return self._record(kept=value.number or None, order=value.order, tuple=value.fields)
             case EventOffer(gate=gate, fields=fields):
                 return self._record(gate=gate, fields=fields.wire, where=fields.where)
             case Tree():
