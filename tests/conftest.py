@@ -68,6 +68,10 @@ def pytest_collection_finish():
 def daemons():
     with Daemons() as started:
         yield started
+        # pytest shows this only if the test failed.
+        for each in started.all:
+            if each.process is not None:
+                print(f"The log of {each.name} ends:\n{each.log[-2000:]}")
 
 
 @pytest.fixture
