@@ -1,4 +1,5 @@
 import asyncio
+import builtins
 import contextlib
 import os
 import signal
@@ -13,6 +14,7 @@ from peerd.errors import BadRequest
 from peerd.mesh.hostport import check_address
 from peerd.mesh.identity.tokens import read_token
 from peerd.mesh.transports.nats.carrier import CLOSE, DATA, HEAD, OPEN, NatsCarrier
+from peerd.mesh.transports.nats.connection import Connection
 from peerd.mesh.transports.nats.presence import Presence
 from tests.support.daemons import TOKEN, wait_for
 from tests.support.networks import OTHER_TOKEN, End, on_both_loops, until
@@ -208,7 +210,8 @@ def test_one_address_gives_links_to_many_hosts_within_the_cap(daemons, servers):
     server = servers.nats()
     hosts = start(*(daemons.make(name, "--max-links", "3", peers=[server.url]) for name in "abcde"))
     together(*hosts)
-    wait_for(lambda: all(len(network(each)["nats"][0]["hosts"]) == 4 for each in hosts))
+    # A host that was starved of time may be reconnecting, and then lists no server.
+    wait_for(lambda: all([len(used["hosts"]) for used in network(each)["nats"]] == [4] for each in hosts))
     wait_for(lambda: max(len(each.call("inspect")["links"]) for each in hosts) in (2, 3))
 
 
@@ -261,6 +264,30 @@ def test_a_host_with_several_transports_is_a_gateway_between_their_hosts(daemons
     gateway.stop()
     for daemon in (wired, web, remote):
         daemon.sees()
+
+
+async def ends_of_connections(servers, count):
+    """Why each ended, of that many made together to a port where nothing listens."""
+    url, ends = check_address(f"nats://127.0.0.1:{servers.port()}"), []
+    for _ in range(count):
+        Connection(url, [], [], on_open=None, on_message=None, on_end=ends.append)
+    await until(lambda: len(ends) == count)
+    return ends
+
+
+async def test_two_connections_load_nats_py_one_after_the_other(servers, monkeypatch):
+    load, both, met = builtins.__import__, threading.Barrier(2), []
+
+    def wait_for_the_other(name, *arguments, **options):
+        if name == "nats.aio.client":
+            with contextlib.suppress(threading.BrokenBarrierError):
+                both.wait(0.2)
+            met.append(not both.broken)
+        return load(name, *arguments, **options)
+
+    monkeypatch.setattr(builtins, "__import__", wait_for_the_other)
+    assert all("connection refused" in reason for reason in await ends_of_connections(servers, 2))
+    assert met == [False, False]
 
 
 def test_without_the_extra_a_nats_peer_says_what_to_install(monkeypatch):
