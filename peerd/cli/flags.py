@@ -47,6 +47,12 @@ def add_timeout(parser: Parser, help: str = "give up after 500ms, 30s, 5m, ...; 
     add_time(parser, "--timeout", help)
 
 
+def add_reconnect(parser: Parser) -> None:
+    parser.add_argument(
+        "--reconnect", action="store_true", help="wait for the daemon, and go on after it restarts"
+    )
+
+
 def add_where(parser: Parser) -> None:
     parser.add_argument("--where", metavar="GUARD", help="a condition on named wildcards, such as 't > 20'")
 

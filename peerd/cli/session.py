@@ -6,6 +6,7 @@ import os
 import select
 import stat
 from argparse import Namespace
+from time import monotonic
 
 from peerd import limits
 from peerd.cli import interrupts, output
@@ -18,10 +19,17 @@ if TYPE_CHECKING:
 
 
 class Session:
-    """With `prints`, a wait ends with `output.Closed` as soon as nobody reads standard output."""
+    """With `prints`, a wait ends with `output.Closed` as soon as nobody reads standard output.
 
-    def __init__(self, args: Namespace, *, prints: bool = False) -> None:
-        self.connection = PlainConnection(args.socket)
+    With `reconnect`, or the command's `--reconnect`, it outlives the daemon. A stream then has a `gap` event
+    where it may have missed something, and all the command's requests share its `--timeout`.
+    """
+
+    def __init__(self, args: Namespace, *, prints: bool = False, reconnect: bool = False) -> None:
+        self._reconnects = reconnect or getattr(args, "reconnect", False)
+        timeout = getattr(args, "timeout", None)
+        self._deadline = None if timeout is None or not self._reconnects else monotonic() + timeout
+        self.connection = PlainConnection(args.socket, output.note if self._reconnects else None)
         self._patience_ms: float | None = None
         self._status_request: int | None = None
         self._poll = select.poll()
@@ -31,9 +39,16 @@ class Session:
             self._poll.register(output.STDOUT, select.POLLHUP)
 
     def send(self, op: str, fields: Message) -> int:
+        if self._deadline is not None:
+            left = max(self._deadline - monotonic(), 0)
+            fields = fields | {"away" if fields.get("timeout") is None else "timeout": left}
         request = self.connection.queue(op, fields)
         self.connection.flush()
         return request
+
+    def last(self, fields: Message) -> Message:
+        """Marks a request whose result ends with the connection, so that reconnecting ends with it too."""
+        return fields | {"last": True} if self._reconnects else fields
 
     def receive(self) -> Message:
         while not self.connection.has_message:

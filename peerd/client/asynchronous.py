@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from peerd.client.agents import AgentOps
 from peerd.client.channels import ChannelOps, EndOps, Takes
-from peerd.client.connection.locate import open_socket
+from peerd.client.connection.core import dial
 from peerd.client.meeting.pipes import Inbox
 from peerd.client.meeting.rooms import RoomOps
 from peerd.client.ops import ClientOps, LeaseOps
@@ -26,14 +26,16 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-def connect_async(socket: str | os.PathLike[str] | None = None) -> Entering[AsyncClient]:
+def connect_async(
+    socket: str | os.PathLike[str] | None = None, *, reconnect: bool = False
+) -> Entering[AsyncClient]:
     """Connects as `connect` does. Use it with `async with`, or await it and close the client later."""
 
     async def connecting() -> AsyncClient:
         # Imported here so that a blocking program that only names these classes does not load asyncio.
         from peerd.client.connection.tasks import AsyncConnection, TaskRunner
 
-        return AsyncClient(TaskRunner(AsyncConnection(open_socket(socket))))
+        return AsyncClient(TaskRunner(AsyncConnection(dial(socket, reconnect), reconnect)))
 
     return Entering(connecting())
 
@@ -204,6 +206,10 @@ class _Messages(AsyncStream[Any]):
         for message in await self._inbox.next():
             return message
         raise StopAsyncIteration
+
+    @property
+    def gaps(self) -> int:
+        return self._inbox.gaps
 
     def close(self) -> None:
         self._inbox.close()

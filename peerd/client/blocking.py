@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 
 from peerd.client.agents import AgentOps
 from peerd.client.channels import ChannelOps, EndOps, Takes
-from peerd.client.connection.locate import open_socket
+from peerd.client.connection.core import dial
 from peerd.client.connection.runner import Runner
 from peerd.client.connection.threads import BlockingConnection, ThreadRunner
 from peerd.client.meeting.pipes import Inbox
@@ -25,9 +25,12 @@ from peerd.errors import NoDaemon, NotFound, PeerdError
 T = TypeVar("T")
 
 
-def connect(socket: str | os.PathLike[str] | None = None) -> Client:
-    """Connects to the daemon at `socket`, or else at PEERD_SOCKET, the user's socket or the system's."""
-    return Client(BlockingConnection(open_socket(socket)))
+def connect(socket: str | os.PathLike[str] | None = None, *, reconnect: bool = False) -> Client:
+    """Connects to the daemon at `socket`, or else at PEERD_SOCKET, the user's socket or the system's.
+
+    With `reconnect` the client outlives the daemon: calls wait for it, also if it has not started yet.
+    """
+    return Client(BlockingConnection(dial(socket, reconnect), reconnect))
 
 
 class Client(ClientOps, ChannelOps, Blocking):
@@ -158,6 +161,10 @@ class _Messages(Stream[Any]):
         for message in self._runner.run(self._inbox.next()):
             return message
         raise StopIteration
+
+    @property
+    def gaps(self) -> int:
+        return self._inbox.gaps
 
     def close(self) -> None:
         self._inbox.close()

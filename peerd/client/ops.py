@@ -126,7 +126,7 @@ class ClientOps(TupleOps):
         request = _query("scan", pattern) if pattern else {"op": "scan"}
         return self._stream(
             with_options(request, where=where, limit=limit),
-            lambda event: tuple(results.read_fields(event["tuple"])),
+            lambda event: tuple(results.read_fields(event["tuple"])) if "tuple" in event else None,
         )
 
     @either
@@ -146,6 +146,8 @@ class ClientOps(TupleOps):
         """
 
         def convert(event: Message) -> Match | None:
+            if event["event"] == "gap":
+                return None
             found = match(event)
             if event["event"] == "match":
                 return found
@@ -199,7 +201,8 @@ class ClientOps(TupleOps):
     ) -> Both[Stream[PeerEvent], AsyncStream[PeerEvent]]:
         """Yields `up` for each host that is there, and then `up` and `down` as hosts come and go."""
         return self._stream(
-            with_options({"op": "peers"}, follow=True, timeout=timeout), results.record(PeerEvent)
+            with_options({"op": "peers"}, follow=True, timeout=timeout),
+            lambda event: None if event["event"] == "gap" else results.record(PeerEvent)(event),
         )
 
     @op

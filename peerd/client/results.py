@@ -115,9 +115,9 @@ class Event(Record):
 
 
 class Notice(Record):
-    """An agent group grew (`join`) or split (`pdisc`)."""
+    """An agent group grew (`join`) or split (`pdisc`). A `gap`, when the daemon is lost, has empty fields."""
 
-    event: Literal["join", "pdisc"]
+    event: Literal["join", "pdisc", "gap"]
     sid: str
     members: list[dict[str, str]]
     epoch: str

@@ -15,6 +15,7 @@ T = TypeVar("T")
 
 class StreamBase(Generic[T]):
     _closed = True
+    _gaps = 0
 
     def __init__(
         self, connection: Connection, request: Message, convert: Callable[[Message], T | None]
@@ -24,6 +25,11 @@ class StreamBase(Generic[T]):
         self._call = Call(next(connection.ids), request, convert)
         self._closed = False
         connection.start_stream(self._call)
+
+    @property
+    def gaps(self) -> int:
+        """How often a client that reconnects has lost its daemon, so that items may be missing."""
+        return self._gaps
 
     @property
     def reply(self) -> dict[str, Any]:
@@ -52,6 +58,8 @@ class StreamBase(Generic[T]):
             reply = call.reply
             event = call.backlog.pop()
             if event is not None:
+                if event["event"] == "gap":
+                    self._gaps += 1
                 if (item := call.convert(event)) is not None:
                     return item
             elif reply is None:

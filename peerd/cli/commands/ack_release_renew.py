@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 def _add_lease(parser: Parser) -> None:
     parser.add_either("lease", "LEASE", "the lease that `peerctl in --lease` printed")
+    flags.add_reconnect(parser)
 
 
 def ack(parser: Parser) -> Run:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from argparse import Namespace
 
 from peerd.cli import flags
+from peerd.cli.client import client_for
 from peerd.cli.parser import Parser
-from peerd.client.blocking import connect
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -29,9 +29,10 @@ def barrier(parser: Parser) -> Run:
         help="how many must come, this one included",
     )
     flags.add_timeout(parser)
+    flags.add_reconnect(parser)
     return _run_barrier
 
 
 def _run_barrier(args: Namespace) -> None:
-    with connect(args.socket) as client:
+    with client_for(args) as client:
         client.barrier(args.name, parties=args.parties, timeout=args.timeout)

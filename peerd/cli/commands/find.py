@@ -30,6 +30,7 @@ def find(parser: Parser) -> Run:
         "--copy", action="store_true", help="return at once; matches are copied here (see `lookups`)"
     )
     flags.add_timeout(parser, "stop waiting for silent hosts after this time")
+    flags.add_reconnect(parser)
     return _run_find
 
 
@@ -49,6 +50,10 @@ def _run_find(args: Namespace) -> int:
     results = Results(args, ("HOST", "TUPLE"), _match_cells)
 
     def show(event: Message) -> None:
+        if event["event"] == "gap":
+            results.flush()
+            output.note("the lookup starts again when the daemon is back, and may miss tuples meanwhile")
+            return
         match = {"host": event["host"], "tuple": event["tuple"]}
         if event["event"] == "gone":
             match["gone"] = True

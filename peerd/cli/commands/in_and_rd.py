@@ -22,6 +22,7 @@ def _add_shared(parser: Parser) -> None:
     parser.add_argument("--host", help="look on this host, by name or id")
     parser.add_argument("--group", help="look on every host of this group, and get one tuple")
     flags.add_timeout(parser)
+    flags.add_reconnect(parser)
 
 
 def _request(args: Namespace) -> Message:
@@ -75,10 +76,11 @@ def _run_take(args: Namespace) -> None:
             output.note(f"the tuple returns when its lease ends, since releasing it failed: {error.message}")
 
     if args.lease is None:
-        request |= {"lease": limits.OUTPUT_LEASE_SECONDS, "tethered": True}
+        request = session.last(request | {"lease": limits.OUTPUT_LEASE_SECONDS, "tethered": True})
         _acknowledge(session, session.deliver("in", request, lambda taken: _show(session, taken), release))
         return
-    taken = session.deliver("in", request | flags.given(args, "lease", "tethered"), output.emit, release)
+    request |= flags.given(args, "lease", "tethered")
+    taken = session.deliver("in", session.last(request) if args.tethered else request, output.emit, release)
     output.hint(f"when done: peerctl ack {taken['lease']}")
     if args.tethered:
         session.stay(while_read=True)

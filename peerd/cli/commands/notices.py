@@ -20,6 +20,7 @@ def notices(parser: Parser) -> Run:
     parser.add_either("agent", "NAME", "the agent")
     add_linger(parser)
     flags.add_timeout(parser, "stop following after this time")
+    flags.add_reconnect(parser)
     return _run_notices
 
 
@@ -29,7 +30,7 @@ def _run_notices(args: Namespace) -> None:
     results = Results(
         args,
         ("EVENT", "SID", "MEMBERS"),
-        lambda it: [it["event"], it["sid"], agent_names(it["members"])],
+        lambda it: [it["event"], it.get("sid", ""), agent_names(it.get("members", []))],
         whole=3,
     )
     session.call(

@@ -6,9 +6,9 @@ import os
 from argparse import Namespace
 
 from peerd.cli import flags, output
+from peerd.cli.client import client_for
 from peerd.cli.following import follow, write_bytes
 from peerd.cli.parser import Parser
-from peerd.client.blocking import connect
 from peerd.client.meeting.pipes import Receiver
 from peerd.data.names import printable
 from peerd.data.values import Value
@@ -28,6 +28,7 @@ def recv(parser: Parser) -> Run:
     parser.add_argument("topic", metavar="TOPIC", help="the topic, the same on every host")
     parser.add_argument("--count", metavar="N", type=flags.count, help="end after N messages")
     flags.add_timeout(parser, "stop receiving after this time")
+    flags.add_reconnect(parser)
     return _run_recv
 
 
@@ -46,6 +47,6 @@ def _run_recv(args: Namespace) -> None:
     async def show(batch: list[Value]) -> None:
         write_bytes(b"".join(_line(message, args.json, to_terminal) for message in batch))
 
-    client = connect(args.socket)
+    client = client_for(args)
     receiver = Receiver(client._runner, args.topic, args.count, args.timeout)
     follow(lambda: client._runner.run(receiver.run(show, output.note)), receiver.topic_agent.stop)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from argparse import Namespace
 
-from peerd.cli import output
+from peerd.cli import flags, output
+from peerd.cli.client import client_for
 from peerd.cli.following import follow, write_bytes
 from peerd.cli.parser import Parser
-from peerd.client.blocking import connect
 from peerd.data.names import printable
 
 TYPE_CHECKING = False
@@ -26,6 +26,7 @@ def room(parser: Parser) -> Run:
     parser.add_argument("name", metavar="NAME", help="the room, the same on every host")
     parser.add_argument("gates", nargs="*", metavar="GATE", help="a gate that all members share")
     parser.add_argument("--agent", metavar="NAME", help="the agent to keep in the room (default: a new one)")
+    flags.add_reconnect(parser)
     return _run_room
 
 
@@ -37,7 +38,7 @@ def _members_line(members: list[dict[str, str]], as_json: bool) -> str:
 
 
 def _run_room(args: Namespace) -> None:
-    client = connect(args.socket)
+    client = client_for(args)
     place = client.room(args.name, *args.gates, agent=args.agent)
     topic_agent = place._topic_agent
 

@@ -25,6 +25,7 @@ def scan(parser: Parser) -> Run:
     )
     flags.add_pattern(parser)
     parser.add_argument("--limit", metavar="N", type=flags.count, help="list at most N tuples")
+    flags.add_reconnect(parser)
     return _run_scan
 
 
@@ -37,7 +38,10 @@ def _run_scan(args: Namespace) -> int:
     results = Results(args, (), lambda fields: [field_cell(field) for field in fields])
 
     def show(event: Message) -> None:
-        results.add(event["tuple"], more_follow=session.has_more(results.gather_seconds))
+        if event["event"] == "gap":
+            results.flush()
+        else:
+            results.add(event["tuple"], more_follow=session.has_more(results.gather_seconds))
 
     try:
         session.call("scan", request, show)

@@ -8,8 +8,8 @@ from argparse import Namespace
 
 from peerd import limits
 from peerd.cli import flags, output
+from peerd.cli.client import client_for
 from peerd.cli.parser import Parser
-from peerd.client.blocking import connect
 from peerd.client.meeting.pipes import Sender
 from peerd.errors import BadRequest, PeerdError, TooLarge
 
@@ -31,6 +31,7 @@ def send(parser: Parser) -> Run:
         "--receivers", metavar="N", type=flags.count, default=1, help="send only while N receive (default 1)"
     )
     flags.add_timeout(parser, "give up if a message has waited this long")
+    flags.add_reconnect(parser)
     return _run_send
 
 
@@ -73,7 +74,7 @@ class _Input:
 
 
 def _run_send(args: Namespace) -> None:
-    with connect(args.socket) as client:
+    with client_for(args) as client:
         runner = client._runner
         sender = Sender(runner, args.topic, args.receivers, args.timeout, output.note)
         try:

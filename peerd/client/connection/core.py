@@ -22,6 +22,7 @@ from typing import Any, Generic, TypeVar
 from peerd import limits
 from peerd.client.connection import undo
 from peerd.client.connection.backlog import Backlog
+from peerd.client.connection.locate import open_socket
 from peerd.client.connection.plain import patience_of
 from peerd.client.results import refused
 from peerd.client.wire import Message, Repeated, frame
@@ -33,6 +34,16 @@ T = TypeVar("T")
 _RECEIVE_SIZE = (120 * 1024,)  # just below the size for which malloc asks the kernel
 _SEND_FLAGS = (_socket.MSG_DONTWAIT | getattr(_socket, "MSG_NOSIGNAL", 0),)
 _CLOSED = "the client is closed; make a new one with peerd.connect()"
+
+
+def dial(
+    socket: str | os.PathLike[str] | None, reconnect: bool, report: Callable[[str], None] = undo.warn
+) -> _socket.socket:
+    if not reconnect:
+        return open_socket(socket)
+    from peerd.client.reconnect.relay import CborFrames, open_relay
+
+    return open_relay(socket, CborFrames(), report)
 
 
 class Call(Generic[T]):
@@ -59,7 +70,8 @@ class Call(Generic[T]):
 
 
 class Connection:
-    def __init__(self, sock: _socket.socket) -> None:
+    def __init__(self, sock: _socket.socket, reconnects: bool = False) -> None:
+        self.reconnects = reconnects
         self.ids = itertools.count(1)
         self.unclaimed = undo.Unclaimed()
         self._socket = sock
@@ -84,6 +96,10 @@ class Connection:
         _CONNECTIONS.add(self)
 
     # Sending
+
+    def within(self, seconds: float | None, request: Message) -> Message:
+        """The request, with how long it may wait for a daemon that is away. None is for ever."""
+        return request | {"away": seconds} if self.reconnects else request
 
     def start(self, calls: dict[int, Call[Any]], frames: bytes) -> None:
         with self._lock:

@@ -13,6 +13,7 @@ from peerd.errors import NoDaemon
 SYSTEM_SOCKET = "/run/peerd/peerd.sock"
 
 _ABSENT = (errno.ENOENT, errno.ECONNREFUSED, errno.ENOTDIR)
+_PATH_BYTES = 100
 
 
 def user_socket() -> str:
@@ -55,26 +56,55 @@ def _is_foreign(path: str) -> bool:
 
 def open_socket(explicit: str | os.PathLike[str] | None = None) -> _socket.socket:
     """A blocking socket connected to the daemon. Raises `NoDaemon`, whose message names the next step."""
-    paths = socket_candidates(explicit)
-    for path in paths:
-        sock = _socket.socket(_socket.AF_UNIX, _socket.SOCK_STREAM)
-        try:
-            sock.setblocking(True)
-            sock.connect(path)
-        except BaseException as error:
-            sock.close()
-            if not isinstance(error, OSError):
-                raise
-            # A daemon that is there but refuses must not be replaced by another, with other tuples.
-            if error.errno not in _ABSENT:
-                raise NoDaemon(_refusal(path, error)) from None
-            if is_starting(path):
-                raise NoDaemon(
-                    f"the daemon at {path!r} is starting; try again soon (a large store takes longer to read)"
-                ) from None
-        else:
-            return sock
-    raise NoDaemon(_absence(paths, named=bool(_named(explicit))))
+    return Dialler(explicit).dial()
+
+
+class Dialler:
+    """Connects again and again. Once a daemon has answered, no other, with other tuples, takes its place."""
+
+    def __init__(self, explicit: str | os.PathLike[str] | None) -> None:
+        self.was_refused = False  # for a reason that waiting does not mend
+        self._named = _named(explicit)
+        self._chosen: str | None = None
+
+    def _paths(self) -> list[str]:
+        if self._chosen is None:
+            return socket_candidates(self._named)
+        return [self._chosen] if self._named or not _is_foreign(self._chosen) else []
+
+    def dial(self, blocking: bool = True) -> _socket.socket:
+        paths = self._paths()
+        for path in paths:
+            sock = _socket.socket(_socket.AF_UNIX, _socket.SOCK_STREAM)
+            try:
+                sock.setblocking(blocking)
+                sock.connect(path)
+            except BaseException as error:
+                sock.close()
+                if not isinstance(error, OSError):
+                    raise
+                # A daemon that is there but refuses must not be replaced by another.
+                if error.errno not in _ABSENT:
+                    self.was_refused = error.errno != errno.EAGAIN
+                    raise NoDaemon(_refusal(path, error)) from None
+                if is_starting(path):
+                    raise NoDaemon(
+                        f"the daemon at {path!r} is starting; "
+                        "try again soon (a large store takes longer to read)"
+                    ) from None
+            else:
+                self._chosen = _lasting(path)
+                return sock
+        raise NoDaemon(_absence(paths or [user_socket()], named=bool(self._named)))
+
+
+def _lasting(path: str) -> str:
+    """The path in a form that outlasts a change of directory, if a socket's may be that long."""
+    try:
+        whole = os.path.join(os.getcwd(), path) if not os.path.isabs(path) else path
+    except OSError:
+        return path
+    return whole if len(os.fsencode(whole)) < _PATH_BYTES else path
 
 
 def is_starting(path: str) -> bool:

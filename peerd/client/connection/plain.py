@@ -11,6 +11,10 @@ from peerd.data import jsontext
 from peerd.data.values import Value
 from peerd.errors import NoDaemon, PeerdError, TooLarge, from_code
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
 Message = dict[str, Value]
 
 _READ_BYTES = 256 * limits.KIB
@@ -19,8 +23,14 @@ _READ_BYTES = 256 * limits.KIB
 class PlainConnection:
     """Requests are numbered from 1. `queue` gathers them, and `flush` sends them in one write."""
 
-    def __init__(self, socket: str | None = None) -> None:
-        self._socket = open_socket(socket)
+    def __init__(self, socket: str | None = None, reconnect: Callable[[str], None] | None = None) -> None:
+        """With `reconnect` it outlives its daemon, and tells that function when the daemon goes and comes."""
+        if reconnect is None:
+            self._socket = open_socket(socket)
+        else:
+            from peerd.client.reconnect.relay import JsonLines, open_relay
+
+            self._socket = open_relay(socket, JsonLines(), reconnect)
         self._last_id = 0
         self._unsent = bytearray()
         self._partial = bytearray()

@@ -39,3 +39,6 @@ class Runner(Protocol):
     ) -> T: ...
 
     async def wait_for_event(self, call: Call[Any]) -> None: ...
+
+    async def wait_at_most(self, call: Call[Any], seconds: float) -> None:
+        """As `wait_for_event`, but only for spawned steps, which no signal interrupts."""

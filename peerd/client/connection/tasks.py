@@ -17,8 +17,8 @@ T = TypeVar("T")
 
 
 class AsyncConnection(Connection):
-    def __init__(self, sock: _socket.socket) -> None:
-        super().__init__(sock)
+    def __init__(self, sock: _socket.socket, reconnects: bool = False) -> None:
+        super().__init__(sock, reconnects)
         sock.setblocking(False)
         self._loop = asyncio.get_running_loop()
         self._descriptor = sock.fileno()
@@ -177,3 +177,8 @@ class TaskRunner:
 
     def bell(self) -> TaskBell:
         return TaskBell()
+
+    async def wait_at_most(self, call: Call[Any], seconds: float) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self.wait_for_event(call)

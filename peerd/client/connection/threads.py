@@ -13,7 +13,6 @@ from threading import Condition, Lock, Thread, get_ident
 from time import monotonic
 from typing import Any, TypeVar
 
-from peerd import limits
 from peerd.client.connection.core import Call, Connection
 from peerd.client.results import refusal
 from peerd.client.wire import Message
@@ -26,8 +25,8 @@ _TICK_SECONDS = 0.02
 
 
 class BlockingConnection(Connection):
-    def __init__(self, sock: _socket.socket) -> None:
-        super().__init__(sock)
+    def __init__(self, sock: _socket.socket, reconnects: bool = False) -> None:
+        super().__init__(sock, reconnects)
         # The reader's thread, under key 0. Unlike a lock, it shows after an interruption who got it.
         self._reader: dict[int, int] = {}
         self._sleepers: list[Callable[[], None]] = []
@@ -90,11 +89,10 @@ class BlockingConnection(Connection):
                 while (calls := list(self._calls.values())) and self._wait(calls[0], deadline):
                     self._settle()
                 if not calls:
-                    deadline = max(deadline, monotonic() + limits.CLIENT_SETTLE_SECONDS)
-                    break
-            # The daemon hangs up once it has let go of this client's agents, leases and tuples.
-            self._stop_sending(_socket.SHUT_WR)
-            self._wait(self._end, deadline)
+                    # The daemon hangs up once it has let go of this client's agents, leases and tuples.
+                    self._stop_sending(_socket.SHUT_WR)
+                    if self._wait(self._end, deadline):
+                        break
         finally:
             self._recover()
             # Only the reader may close the socket, or it could read from a descriptor that was reused.
@@ -236,3 +234,6 @@ class ThreadRunner:
 
     async def wait_for_event(self, call: Call[Any]) -> None:
         self.connection.wait_for_event(call)
+
+    async def wait_at_most(self, call: Call[Any], seconds: float) -> None:
+        self.connection._wait(call, monotonic() + seconds)

@@ -102,11 +102,14 @@ class Sender:
     async def _look(self) -> None:
         """Finds the tuples of the topic's receivers."""
         request = {"op": "find", "group": "/", "pattern": [_PRESENT, self._name, {"$any": "str"}]}
-        lookup = StreamBase(self._runner.connection, request, dict)
+        lookup = StreamBase(self._runner.connection, self._in_time(request), dict)
         found = await lookup._collect(self._runner.wait_for_event)
-        self._present = {event["tuple"][2]: event["host"] for event in found}
+        self._present = {event["tuple"][2]: event["host"] for event in found if event["event"] == "match"}
         self._skipped &= self._present.keys()
         self._looked = monotonic()
+
+    def _in_time(self, request: Message) -> Message:
+        return self._runner.connection.within(self._deadline.left(), request)
 
     def _missing(self, merged: set[str]) -> list[str]:
         """The hosts of the receivers still to wait for."""
@@ -138,7 +141,7 @@ class Sender:
     async def _gather(self, topic_agent: TopicAgent, view: View, timeout: float | None) -> None:
         """Waits for more receivers to merge, without holding up other senders."""
         if self._awaited and self._patience is None:
-            self._patience = await self._runner.call({"op": "status"}, patience_of)
+            self._patience = await self._runner.call(self._in_time({"op": "status"}), patience_of)
         overheard = None
         try:
             # A receiver may merge by joining another member, which does not end this agent's call.
@@ -160,11 +163,12 @@ class Sender:
             event = await topic_agent.step(*offers, _OVERHEAR, parties=parties, timeout=timeout, view=view)
         except Timeout:
             raise self._timed_out([]) from None
-        except Disconnected:
+        except Disconnected as error:
+            lost = "the daemon" if error.details.get("reconnecting") else "a host"
             first, last = self.sent + 1, self.sent + len(batch)
             which = f"message {first}" if first == last else f"messages {first} to {last}"
             raise Disconnected(
-                f"a host was lost, and receivers out of reach may have got {which}; no later one was sent",
+                f"{lost} was lost, and receivers out of reach may have got {which}; no later one was sent",
                 in_doubt=True,
                 doubtful=len(batch),
             ) from None
@@ -204,9 +208,11 @@ class Receiver:
         self._places: dict[str, int] = {}
         self.topic_agent = TopicAgent(runner, unique_name("recv"), topic_of("pipe", topic), [_GATE], [])
         self._presence = [_PRESENT, topic, self.topic_agent.agent]
+        self._within = runner.connection.within
         self._announcement = self.topic_agent.post(
-            {"op": "out", "tuple": self._presence, "keep": "connection"}
+            self._within(timeout, {"op": "out", "tuple": self._presence, "keep": "connection"})
         )
+        self._gaps = 0
         self.is_announced = False
 
     async def run(
@@ -222,9 +228,14 @@ class Receiver:
                     if batch := await self._step(report):
                         await deliver(batch)
             finally:
-                self.topic_agent.post({"op": "in", "pattern": self._presence, "timeout": 0})
+                # A client that reconnects stores the tuple again, so this waits for that.
+                withdrawal = {"op": "in", "pattern": self._presence, "timeout": 0}
+                self.topic_agent.post(self._within(None if self.is_announced else 0, withdrawal))
 
     async def _step(self, report: Callable[[str], None]) -> list[Value]:
+        if self._gaps != self.topic_agent.gaps:
+            self._gaps = self.topic_agent.gaps
+            report(f"messages on {self._name!r} may be missed until the daemon is back")
         offer: Message = {"gate": _GATE, "fields": [*_INPUTS, True]}
         if self._left is not None:
             offer["where"] = f"len(m) <= {self._left:d}"
@@ -235,8 +246,8 @@ class Receiver:
             event = await self.topic_agent.step(offer, timeout=left)
         except Timeout:
             raise Timeout(_TIME_UP) from None
-        except Disconnected:
-            seen = self.topic_agent.seen.values()
+        except Disconnected as error:
+            seen = () if error.details.get("reconnecting") else self.topic_agent.seen.values()
             if any(len(_receivers(members)) < len(members) for members in seen):
                 report(f"a host was lost during a send on {self._name!r}; messages may have been missed")
             return []
@@ -268,6 +279,10 @@ class Inbox:
         self._running = True
         self._closed = False
         runner.spawn(self._run())
+
+    @property
+    def gaps(self) -> int:
+        return self._topic_agent.gaps
 
     async def _run(self) -> None:
         try:

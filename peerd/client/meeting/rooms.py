@@ -51,6 +51,7 @@ class RoomOps(Generic[A]):
         self._is_new = agent is None
         self._runner = runner
         self._first: Members = []
+        self._alone: Members = []
         self._merging = False
         self._closed = False
         self._topic_agent = TopicAgent(runner, self.agent.name, topic, names, [names])
@@ -64,6 +65,7 @@ class RoomOps(Generic[A]):
         except BaseException:
             self._topic_agent.stop()
             raise
+        self._alone = [me]
         self._first = next((group["members"] for group in groups if me in group["members"]), [me])
         self._merging = True
         self._runner.spawn(self._merge())
@@ -82,14 +84,15 @@ class RoomOps(Generic[A]):
             topic_agent.stop(error.message)
         finally:
             if self._closed:
-                topic_agent.post({"op": "leave", "agent": topic_agent.agent})
+                topic_agent.post(topic_agent.leaving())
             self._merging = False
             topic_agent.bell.ring()
 
     @property
     def members(self) -> list[dict[str, str]]:
         """The `agent` and `host` of each member, this one included, in the order that all of them see."""
-        return [dict(member) for member in self._topic_agent.view.members or self._first]
+        view = self._topic_agent.view
+        return [dict(member) for member in view.members or (self._alone if view.epoch else self._first)]
 
     @op
     def wait(self, parties: int, *, timeout: float | None = None) -> list[dict[str, str]]:
@@ -134,4 +137,4 @@ class RoomOps(Generic[A]):
         # An offer to merge that still stood would bring the agent back.
         await self._topic_agent.bell.until(lambda: not self._merging)
         with contextlib.suppress(PeerdError):
-            await self._runner.call({"op": "leave", "agent": self.agent.name}, dict)
+            await self._runner.call(self._topic_agent.leaving(), dict)

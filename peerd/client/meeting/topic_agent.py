@@ -66,7 +66,7 @@ class View(NamedTuple):
     """The agent group, as the last notice described it."""
 
     epoch: str
-    members: Members  # empty until the first join
+    members: Members  # empty until the first join, and again when the daemon is lost
 
 
 class _Notices(Backlog):
@@ -76,8 +76,14 @@ class _Notices(Backlog):
         super().__init__()
         self.view = View("", [])
         self.seen: dict[str, Members] | None = None
+        self.gaps = 0
 
     def push(self, serial: int, event: Message, encoded: bytes) -> None:
+        if event["event"] == "gap":
+            # After an interruption the same notice is pushed again.
+            view = View(f"gap {serial}", [])
+            self.view, self.gaps = view, self.gaps + (view != self.view)
+            return
         self.view = View(event["epoch"], event["members"])
         if (seen := self.seen) is not None:
             seen[event["epoch"]] = event["members"]
@@ -116,6 +122,11 @@ class TopicAgent:
         return self._notices.view
 
     @property
+    def gaps(self) -> int:
+        """How often a client that reconnects has lost its daemon, and the agent its group."""
+        return self._notices.gaps
+
+    @property
     def ended(self) -> bool:
         """True once it is stopped, or its client or daemon has gone."""
         return self._following.reply is not None
@@ -127,7 +138,10 @@ class TopicAgent:
     async def call(self, request: Message, convert: Callable[[Message], T], view: View | None = None) -> T:
         """Makes a request that is cancelled when this agent is stopped, or when `view` is out of date."""
 
+        ids = []
+
         def started(request_id: int) -> None:
+            ids.append(request_id)
             self._pending[request_id] = view
             self._cancel_stale()
 
@@ -138,7 +152,8 @@ class TopicAgent:
             self.check()
             raise
         finally:
-            self._pending.pop(request.get("id", 0), None)
+            for request_id in ids:
+                self._pending.pop(request_id, None)
 
     async def step(
         self,
@@ -166,6 +181,12 @@ class TopicAgent:
             if error.in_doubt and offers:
                 raise
             return None
+        except NoDaemon as error:
+            if not error.details.get("reconnecting"):
+                raise
+            if offers:
+                raise Disconnected(error.message, **error.details) from None
+            return None
         except Cancelled:
             self.check()
             return None
@@ -184,8 +205,13 @@ class TopicAgent:
 
     async def confirm(self, call: Call[Any]) -> None:
         """Waits for the reply to a posted request, and raises a refusal."""
-        while call.reply is None:
-            await self.runner.wait_for_event(call)
+        try:
+            self._pending[call.request["id"]] = None
+            self._cancel_stale()
+            while call.reply is None:
+                await self.runner.wait_for_event(call)
+        finally:
+            self._pending.pop(call.request["id"], None)
         if not call.reply["ok"]:
             raise refusal(call.reply)
 
@@ -198,11 +224,15 @@ class TopicAgent:
         """Ends this agent's calls, now and later, with `Cancelled`, unless their results come first."""
         self._connection.cut(self._following, Cancelled(reason))
 
+    def leaving(self) -> Message:
+        """The request to leave. It need not wait for a daemon that is away, which has let the agent go."""
+        return self._connection.within(0, {"op": "leave", "agent": self.agent})
+
     def __enter__(self) -> Self:
         """For an agent that nobody else uses. It leaves when the block ends."""
         return self
 
     def __exit__(self, *_: object) -> None:
         self.stop()
-        self.post({"op": "leave", "agent": self.agent})
+        self.post(self.leaving())
         self._connection.unclaimed.take(self.agent)

@@ -58,6 +58,7 @@ def work(parser: Parser) -> Run:
         parser, "--lease", f"how soon a lost worker's job returns (default {WORK_LEASE_SECONDS:.0f}s)"
     )
     flags.add_timeout(parser, "end when there has been no job for this long")
+    flags.add_reconnect(parser)
     return _run
 
 
@@ -106,8 +107,10 @@ class _Slot:
     def __init__(self, worker: _Worker, speaks: bool) -> None:
         self._worker = worker
         self._stop = worker.stop
-        self._daemon = Daemon(worker.args.socket, worker.stop, speaks)
+        self._daemon = Daemon(worker.args.socket, worker.stop, speaks, worker.args.reconnect)
         self._failures = 0
+        # When it began to ask for the next job, if the daemon has been away since.
+        self._asking_since: float | None = None
         self._hidden: list[Job] = []
 
     def run(self) -> None:
@@ -123,9 +126,10 @@ class _Slot:
 
     def _take(self) -> Job | None:
         worker = self._worker
-        asked = monotonic()
+        asked, self._asking_since = self._asking_since or monotonic(), None
+        timeout = worker.args.timeout and max(asked + worker.args.timeout - monotonic(), 0)
         try:
-            return self._daemon.lease(worker.request | {"timeout": worker.args.timeout})
+            return self._daemon.lease(worker.request | {"timeout": timeout})
         except Timeout:
             # A job that ran meanwhile may have made others.
             if not worker.busy and worker.last_busy <= asked:
@@ -134,7 +138,11 @@ class _Slot:
                 self._stop.set()
         except (NoDaemon, Full) as error:
             if worker.is_overdue():
+                if worker.args.reconnect and isinstance(error, NoDaemon):
+                    raise Timeout(f"the time ran out while waiting for the daemon: {error.message}") from None
                 raise
+            if worker.args.reconnect:
+                self._asking_since = asked
             if isinstance(error, Full):
                 output.note(error.message)
                 self._stop.wait(WORK_PAUSE_MOST_SECONDS)

@@ -59,11 +59,19 @@ class Stop:
 class Daemon:
     """One slot's connection, made anew after a loss. Only the one that `speaks` tells of that."""
 
-    def __init__(self, socket: str | None, stop: Stop, speaks: bool) -> None:
+    def __init__(self, socket: str | None, stop: Stop, speaks: bool, waits: bool) -> None:
+        """If it `waits`, the daemon need not be there yet."""
         self.stop = stop
         self._socket = socket
         self._speaks = speaks
-        self._connection: PlainConnection | None = PlainConnection(socket)
+        self._connection: PlainConnection | None = None
+        try:
+            self._connection = PlainConnection(socket)
+        except NoDaemon as error:
+            if not waits:
+                raise
+            if speaks:
+                output.note(f"waiting for the daemon: {error.message}")
 
     def call(self, op: str, fields: Message, seconds: float, *, patient: bool = False) -> Message:
         """After a `Timeout` the request may still take effect. If `patient`, the time counts from a stop."""

@@ -1,0 +1,285 @@
+"""A thread that stands between a client and its daemon, and connects again whenever the daemon is lost.
+
+The client gets one end of a socket pair and uses it as it would the daemon's socket. So every client shares
+this code, none is slower without it, no signal can interrupt it, and it works while the program is busy.
+"""
+
+from __future__ import annotations
+
+import _socket
+import contextlib
+import os
+import select
+import signal
+import threading
+import time
+import weakref
+from collections.abc import Callable
+from functools import partial
+from math import inf
+
+from peerd import limits
+from peerd.client.connection.locate import Dialler
+from peerd.client.connection.plain import Message
+from peerd.client.reconnect.resumer import Resumer
+from peerd.data import jsontext
+from peerd.errors import NoDaemon
+
+# Between tries to connect. It doubles up to the second.
+RECONNECT_PAUSE_SECONDS = 0.02
+RECONNECT_PAUSE_MOST_SECONDS = 0.25
+# How long a daemon that has accepted the connection may take to answer, before it counts as away.
+RECONNECT_GREETING_SECONDS = 2.0
+# With this much unwritten to one side, the other is not read.
+RECONNECT_BUFFER_BYTES = limits.MIB
+
+_READ_BYTES = 120 * limits.KIB
+_NO_SIGNAL = getattr(_socket, "MSG_NOSIGNAL", 0)
+_GONE = select.POLLHUP | select.POLLERR
+
+# The daemon's clock, which runs on while the device sleeps.
+_clock = partial(time.clock_gettime, getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
+
+
+class JsonLines:
+    def encode(self, message: Message) -> bytes:
+        return jsontext.encode(message).encode() + b"\n"
+
+    def decode(self, frame: bytes) -> Message:
+        message: Message = jsontext.decode(frame.decode(), trusted=True)
+        return message
+
+    def end(self, data: bytearray, start: int, searched: int) -> int:
+        """Where the frame at `start` ends, or 0 if it is not whole. None ends before `searched`."""
+        return data.find(b"\n", max(start, searched)) + 1
+
+
+class CborFrames:
+    def __init__(self) -> None:
+        # Not at the top, since it would slow the start of peerctl.
+        from peerd.data import cbor
+
+        self._cbor = cbor
+
+    def encode(self, message: Message) -> bytes:
+        body = self._cbor.encode(message)
+        return len(body).to_bytes(4) + body
+
+    def decode(self, frame: bytes) -> Message:
+        message: Message = self._cbor.decode_trusted(frame[4:])
+        return message
+
+    def end(self, data: bytearray, start: int, searched: int) -> int:
+        end = start + 4 + int.from_bytes(data[start : start + 4])
+        return end if end <= len(data) else 0
+
+
+Framing = JsonLines | CborFrames
+
+
+class _Side:
+    """One socket, with what is half read from it and what is yet to be written."""
+
+    def __init__(self, sock: _socket.socket, framing: Framing) -> None:
+        sock.setblocking(False)
+        self.socket = sock
+        self.unwritten = bytearray()
+        self.has_ended = False
+        self._framing = framing
+        self._unread = bytearray()
+
+    def send(self, message: Message, frame: bytes | None) -> None:
+        self.unwritten += frame or self._framing.encode(message)
+
+    def flush(self) -> None:
+        try:
+            if self.unwritten:
+                del self.unwritten[: self.socket.send(self.unwritten, _NO_SIGNAL)]
+        except BlockingIOError:
+            pass
+        except OSError:
+            # Reading will show that it has gone.
+            self.unwritten.clear()
+
+    def read(self, handle: Callable[[Message, bytes], None]) -> bool:
+        """False if there was nothing to read."""
+        try:
+            data = self.socket.recv(_READ_BYTES)
+        except BlockingIOError:
+            return False
+        except OSError:
+            data = b""
+        unread, start, searched = self._unread, 0, len(self._unread)
+        unread += data
+        while end := self._framing.end(unread, start, searched):
+            frame, start = bytes(unread[start:end]), end
+            handle(self._framing.decode(frame), frame)
+        del unread[:start]
+        self.has_ended = not data
+        return bool(data)
+
+    def watch(self, poll: select.poll, reads: bool) -> None:
+        wanted = select.POLLIN if reads and not self.has_ended else 0
+        poll.register(self.socket, wanted | (select.POLLOUT if self.unwritten else 0))
+
+
+class _Relay:
+    def __init__(
+        self, client: _socket.socket, dialler: Dialler, framing: Framing, report: Callable[[str], None]
+    ) -> None:
+        self._dialler, self._framing, self._report = dialler, framing, report
+        self._client = _Side(client, framing)
+        self._daemon: _Side | None = None
+        self._resumer = Resumer(self._to_daemon, self._client.send, _clock, report)
+        self._pause = RECONNECT_PAUSE_SECONDS
+        self._dial_at = self._greeted_by = 0.0
+        self._has_told = False  # that the daemon is away
+        self._is_over = False
+
+    def _to_daemon(self, message: Message, frame: bytes | None) -> None:
+        assert self._daemon is not None
+        self._daemon.send(message, frame)
+
+    def run(self, first: _socket.socket | None) -> None:
+        # A signal must wake the program's own thread.
+        signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+        try:
+            if first is not None:
+                self._use(first)
+            while self._turn():
+                pass
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        for side in (self._daemon, self._client):
+            if side is not None:
+                side.socket.close()
+
+    def _turn(self) -> bool:
+        """Waits for one thing to happen. False when the relay's work is done."""
+        client, resumer = self._client, self._resumer
+        due = inf if self._is_over else self._keep_time()
+        client.flush()
+        if self._is_over and not client.unwritten:
+            return False
+        poll, daemon = select.poll(), self._daemon
+        if daemon is not None:
+            daemon.flush()
+            if client.has_ended and not daemon.unwritten:
+                # The daemon hangs up once it has let go of all that was this client's.
+                with contextlib.suppress(OSError):
+                    daemon.socket.shutdown(_socket.SHUT_WR)
+            daemon.watch(poll, len(client.unwritten) < RECONNECT_BUFFER_BYTES or not resumer.is_ready)
+        has_room = daemon is None or len(daemon.unwritten) < RECONNECT_BUFFER_BYTES
+        client.watch(poll, has_room and not self._is_over)
+        happened = dict(poll.poll(None if due == inf else min(max(due - _clock(), 0), 3600) * 1000))
+        # The daemon first, so that no request is put in doubt by being sent to one that has gone.
+        if daemon is not None and (events := happened.get(daemon.socket.fileno(), 0) & ~select.POLLOUT):
+            self._read_daemon(daemon, to_its_end=bool(events & _GONE))
+        events = happened.get(client.socket.fileno(), 0)
+        if events & select.POLLIN and not self._is_over:
+            client.read(resumer.from_client)
+            self._is_over |= client.has_ended and not resumer.is_ready
+        return not events & _GONE
+
+    def _keep_time(self) -> float:
+        """Does what is due, and returns when the next thing is."""
+        resumer, now = self._resumer, _clock()
+        if resumer.is_ready:
+            if now >= resumer.holdings.check_at:
+                resumer.holdings.check()
+            return resumer.holdings.check_at
+        # No request gives up without a last try.
+        if self._daemon is None and now >= min(self._dial_at, resumer.gives_up):
+            self._dial()
+        if now >= max(resumer.gives_up, self._greeted_by):
+            resumer.expire()
+        return min(max(resumer.gives_up, self._greeted_by), inf if self._daemon else self._dial_at)
+
+    def _dial(self) -> None:
+        try:
+            self._use(self._dialler.dial(blocking=False))
+        except NoDaemon as error:
+            self._missed(error.message)
+
+    def _use(self, sock: _socket.socket) -> None:
+        self._daemon = _Side(sock, self._framing)
+        self._greeted_by = _clock() + RECONNECT_GREETING_SECONDS
+        self._resumer.absence = "it accepts connections, but does not answer yet"
+        self._resumer.connected()
+
+    def _missed(self, cause: str) -> None:
+        self._resumer.absence = cause
+        self._greeted_by, self._dial_at = 0.0, _clock() + self._pause
+        self._pause = min(2 * self._pause, RECONNECT_PAUSE_MOST_SECONDS)
+        self._tell(True, f"waiting for the daemon: {cause}")
+
+    def _tell(self, is_away: bool, message: str) -> None:
+        if is_away != self._has_told:
+            self._has_told = is_away
+            self._report(message)
+
+    def _read_daemon(self, daemon: _Side, to_its_end: bool) -> None:
+        resumer, cause = self._resumer, "it closed the connection"
+        try:
+            while daemon.read(resumer.from_daemon) and to_its_end:
+                pass
+        except ConnectionRefusedError as refusal:
+            daemon.has_ended, cause = True, f"it refused the connection: {refusal}"
+        except Exception:
+            if resumer.is_ready:
+                raise
+            daemon.has_ended, cause = True, "the program on the socket is not peerd"
+        was_ready = resumer.is_ready
+        if was_ready:
+            self._pause = RECONNECT_PAUSE_SECONDS
+            self._tell(False, "the daemon is back")
+        if not daemon.has_ended:
+            return
+        daemon.socket.close()
+        self._daemon = None
+        self._is_over = self._client.has_ended or not resumer.goes_on
+        if self._is_over:
+            return
+        resumer.lost()
+        if was_ready:
+            self._tell(True, "lost the daemon; waiting for it to come back")
+        self._missed(cause)
+        if not was_ready:
+            # That was their last try.
+            resumer.expire()
+
+
+_RELAYS: weakref.WeakSet[_Relay] = weakref.WeakSet()
+
+
+def open_relay(
+    explicit: str | os.PathLike[str] | None, framing: Framing, report: Callable[[str], None]
+) -> _socket.socket:
+    """A socket that serves as the daemon's, whether or not one runs yet. Closing it ends the relay.
+
+    `report` is told, on another thread, when the daemon goes and comes. Raises `NoDaemon` only if waiting
+    would not help, as when the socket is not this user's to use.
+    """
+    dialler = Dialler(explicit)
+    try:
+        first = dialler.dial(blocking=False)
+    except NoDaemon:
+        if dialler.was_refused:
+            raise
+        first = None
+    near, far = _socket.socketpair()
+    relay = _Relay(far, dialler, framing, report)
+    _RELAYS.add(relay)
+    threading.Thread(target=relay.run, args=(first,), name="peerd relay", daemon=True).start()
+    return near
+
+
+def _after_fork() -> None:
+    """A child's copy of a socket would keep the connection open after the parent has ended it."""
+    for relay in _RELAYS:
+        relay.close()
+
+
+os.register_at_fork(after_in_child=_after_fork)

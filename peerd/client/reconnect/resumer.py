@@ -1,0 +1,269 @@
+"""Carries a client's requests across lost connections. No I/O: `relay` feeds it both sides' messages.
+
+A connection is used once the daemon has answered `status` on it. The client's holdings are then set up
+again, and its open requests sent in their order, each with the time that it has left.
+
+Two fields of a request are for the resumer, and never reach the daemon:
+
+    away    how long to wait for a daemon that is away, in place of `timeout`
+    last    once this request has succeeded, a lost connection ends the client's too
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from itertools import count
+from math import inf
+
+from peerd import limits
+from peerd.client.connection.plain import Message
+from peerd.client.reconnect.holdings import Holdings
+from peerd.client.reconnect.keys import Keys
+from peerd.client.reconnect.reported import Reported, reported_by
+from peerd.client.reconnect.rules import Rule, rule_of
+from peerd.data.values import Value
+
+# With the bytes that the message came in, if it is unchanged.
+Send = Callable[[Message, bytes | None], None]
+
+_LOST = "the connection to the daemon was lost"
+# The daemon looks up the key before it can end an `out` with one of these.
+_NOT_STORED = ("timeout", "cancelled", "full")
+
+
+def _seconds(value: Value) -> float:
+    """Anything but a time is for the daemon to refuse."""
+    return float(value) if type(value) in (int, float) and 0 <= value <= limits.DURATION_SECONDS else inf
+
+
+class _Open:
+    """One request of the client, until its final reply."""
+
+    has_own_key = False
+    is_cancelled = False
+    is_sent = False  # on this connection
+    first_sent: float | None = None
+    may_have_happened = False  # on an earlier connection
+    has_events = False
+    leased: Message | None = None  # the reply to a take's lease
+
+    def __init__(self, request: Message, size: int, now: float) -> None:
+        self.id = request["id"]
+        self.request, self.size, self.began = request, size, now
+        self.rule = rule_of(request)
+        self.reported = reported_by(request) if self.rule is Rule.STREAM else Reported()
+        self.is_last = bool(request.pop("last", False))
+        times = (request.pop("away", request.get("timeout")), request.get("lifetime") or None)
+        self.gives_up = now + min(map(_seconds, times))
+
+
+class Resumer:
+    def __init__(
+        self, to_daemon: Send, to_client: Send, clock: Callable[[], float], report: Callable[[str], None]
+    ) -> None:
+        self.is_ready = False
+        self.goes_on = True  # after the next loss
+        self.absence = "it has not answered"
+        # The earliest time at which a request gives up, unless the daemon is ready by then.
+        self.gives_up = inf
+        self.holdings = Holdings(self._ask, clock, report)
+        self._to_daemon, self._to_client, self._clock = to_daemon, to_client, clock
+        self._keys = Keys()
+        self._open: dict[Value, _Open] = {}
+        self._last_out: _Open | None = None
+        # Its own requests have negative ids.
+        self._ids = count(-1, -1)
+        self._asked: dict[int, Callable[[Message], None]] = {}
+
+    # The connection
+
+    def connected(self) -> None:
+        self._ask({"op": "status"}, self._greeted)
+
+    def _greeted(self, status: Message) -> None:
+        if not status["ok"]:
+            raise ConnectionRefusedError(status["message"])
+        now = self._clock()
+        self.is_ready, self.gives_up = True, inf
+        self._keys.connected(status, now)
+        self.holdings.restore()
+        for call in list(self._open.values()):
+            keyed_at = call.first_sent if call.rule is Rule.KEYED else None
+            if keyed_at is not None and (why := self._keys.why_unknown(call.request, keyed_at, now)):
+                self._fail(call, "no_daemon", f"{_LOST}, and out cannot be repeated: {why}", in_doubt=True)
+            else:
+                self._send(call)
+
+    def lost(self) -> None:
+        self.is_ready = False
+        self._asked.clear()
+        self.holdings.lost()
+        for call in list(self._open.values()):
+            if call.is_sent:
+                self._interrupt(call)
+        self._note_deadlines()
+
+    def _interrupt(self, call: _Open) -> None:
+        call.is_sent = False
+        rule, op = call.rule, call.request["op"]
+        if op == "cancel":
+            self._end(call, {"id": call.id, "ok": True})
+        elif call.leased is not None:
+            self._doubt_take(call, call.leased, "no_daemon", _LOST)
+        elif rule is Rule.UNSAFE or (rule is Rule.KEYED and call.request.get("key") is None):
+            self._fail(call, "no_daemon", f"{_LOST}, and {op} cannot safely be repeated", in_doubt=True)
+        elif rule is Rule.LOCK and call.has_events:
+            self._fail(call, "lease_expired", f"{_LOST}, and the lock with it")
+        elif not call.reported.can_resume:
+            self._fail(call, "no_daemon", f"{_LOST}, and {op} had reported too much to go on; start it again")
+        else:
+            call.may_have_happened = rule in (Rule.KEYED, Rule.IDEMPOTENT)
+            if call.is_cancelled:
+                self._give_up(call, "cancelled", "cancelled")
+            elif rule is Rule.STREAM:
+                for event in ({"id": call.id, "event": "gap"}, *call.reported.lost()):
+                    self._to_client(event, None)
+
+    def expire(self) -> None:
+        """Ends the requests whose time has run out while the daemon is away."""
+        now = self._clock()
+        for call in [call for call in self._open.values() if call.gives_up <= now]:
+            self._give_up(call, "timeout", f"the time ran out while waiting for the daemon: {self.absence}")
+        self._note_deadlines()
+
+    def _note_deadlines(self) -> None:
+        self.gives_up = min((call.gives_up for call in self._open.values()), default=inf)
+
+    # From the client
+
+    def from_client(self, request: Message, frame: bytes) -> None:
+        is_plain = "away" not in request and "last" not in request
+        call = self._open[request["id"]] = _Open(request, len(frame), self._clock())
+        if request["op"] == "cancel" and not self._cancel(request.get("request")):
+            self._end(call, {"id": call.id, "ok": True})
+        elif self.is_ready:
+            self._send(call, frame if is_plain else None)
+        else:
+            self.gives_up = min(self.gives_up, call.gives_up)
+
+    def _cancel(self, request_id: Value) -> bool:
+        """True if the daemon has to be told."""
+        call = self._open.get(request_id) if type(request_id) is int else None
+        if call is None:
+            return False
+        call.is_cancelled = True
+        if not call.is_sent:
+            self._give_up(call, "cancelled", "cancelled")
+        return call.is_sent
+
+    def _send(self, call: _Open, frame: bytes | None = None) -> None:
+        """`frame` is the request as it has just come."""
+        request, now = call.request, self._clock()
+        if call.rule is Rule.KEYED and call.first_sent is None:
+            self._last_out = call
+            if request.get("key") is None and (key := self._keys.new(now)):
+                request["key"], call.has_own_key, frame = key, True, None
+        if call.rule is Rule.TAKE:
+            request, frame = request | {"lease": limits.OUTPUT_LEASE_SECONDS, "tethered": True}, None
+        if frame is None:
+            # A lifetime of 0 would be none at all.
+            for name, least in (("timeout", 0), ("lifetime", 0.001)):
+                if 0 < (seconds := _seconds(request.get(name))) < inf:
+                    request = request | {name: max(call.began + seconds - now, least)}
+        call.is_sent = True
+        call.first_sent = now if call.first_sent is None else call.first_sent
+        self._to_daemon(request, frame)
+
+    def _ask(self, request: Message, then: Callable[[Message], None]) -> None:
+        request_id = next(self._ids)
+        self._asked[request_id] = then
+        self._to_daemon(request | {"id": request_id}, None)
+
+    # From the daemon
+
+    def from_daemon(self, message: Message, frame: bytes) -> None:
+        """Raises `ConnectionRefusedError` if the daemon will not serve this connection."""
+        request_id = message["id"]
+        call = self._open.get(request_id)
+        if request_id is None:
+            if not self.is_ready:
+                raise ConnectionRefusedError(message["message"])
+            self._to_client(message, frame)
+        elif call is None:
+            if "ok" in message:
+                self._asked.pop(request_id)(message)
+        elif "ok" not in message:
+            call.has_events = True
+            for event in call.reported.event(message, frame):
+                self._to_client(event, frame if event is message else None)
+        elif message["ok"]:
+            self._succeeded(call, message, frame)
+        else:
+            self._refused(call, message)
+
+    def _succeeded(self, call: _Open, reply: Message, frame: bytes) -> None:
+        self.holdings.succeeded(call.request, call.size, reply)
+        if call.rule is not Rule.TAKE:
+            self.goes_on &= not call.is_last
+            mended = call.reported.reply(reply)
+            self._end(call, mended, frame if mended is reply else None)
+        elif call.is_cancelled:
+            release = {"op": "release", "lease": reply["lease"], "unused": True}
+            self._ask(release, lambda _: self._fail(call, "cancelled", "cancelled"))
+        else:
+            call.leased = reply
+            ack = {"op": "ack", "lease": reply["lease"]}
+            self._ask(ack, partial(self._acknowledged, call, reply, ack))
+
+    def _acknowledged(self, call: _Open, leased: Message, ack: Message, reply: Message) -> None:
+        call.leased = None
+        if reply["ok"]:
+            self.holdings.succeeded(ack, 0, reply)
+            del leased["lease"], leased["deliveries"]
+            self._end(call, leased)
+        elif reply.get("in_doubt"):
+            self._doubt_take(call, leased, reply["error"], reply["message"])
+        elif reply["error"] not in ("lease_expired", "unreachable"):
+            self._end(call, reply | {"id": call.id})
+        elif call.is_cancelled:
+            self._fail(call, "cancelled", "cancelled")
+        else:
+            self._send(call)
+
+    def _doubt_take(self, call: _Open, leased: Message, code: str, cause: str) -> None:
+        message = f"{cause}; the tuple, which this error carries, was either taken or is still in the space"
+        self._fail(call, code, message, in_doubt=True, tuple=leased["tuple"], host=leased["host"])
+
+    def _refused(self, call: _Open, reply: Message) -> None:
+        if reply["error"] == "full" and call.has_own_key:
+            self._keys.pause()
+            # There may be room without the key. But it must not come after a later tuple.
+            if call is self._last_out and not call.is_cancelled:
+                del call.request["key"]
+                call.has_own_key = call.may_have_happened = False
+                self._send(call)
+                return
+        if call.may_have_happened and not (call.rule is Rule.KEYED and reply["error"] in _NOT_STORED):
+            reply = reply | {"in_doubt": True}
+        self._end(call, reply)
+
+    # Endings
+
+    def _give_up(self, call: _Open, code: str, message: str) -> None:
+        """`timeout` and `cancelled` promise that nothing happened."""
+        if call.may_have_happened:
+            self._fail(call, "no_daemon", f"{_LOST}, and the daemon is not back", in_doubt=True)
+        else:
+            self._fail(call, code, message)
+
+    def _fail(self, call: _Open, code: str, message: str, **details: Value) -> None:
+        if not self.is_ready or code == "no_daemon":
+            details["reconnecting"] = True
+        self._end(call, {"id": call.id, "ok": False, "error": code, "message": message, **details})
+
+    def _end(self, call: _Open, reply: Message, frame: bytes | None = None) -> None:
+        del self._open[call.id]
+        if call is self._last_out:
+            self._last_out = None
+        self._to_client(reply, frame)
