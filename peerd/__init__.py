@@ -9,6 +9,7 @@ The names in `__all__` are the whole public API.
 
 __all__ = [
     "ANY",
+    "REST",
     "Agent",
     "AmbiguousHost",
     "AsyncAgent",
@@ -22,6 +23,7 @@ __all__ = [
     "BadRequest",
     "Busy",
     "Cancelled",
+    "Change",
     "Channel",
     "Client",
     "Denied",
@@ -47,6 +49,7 @@ __all__ = [
     "Room",
     "Status",
     "StorageError",
+    "Stored",
     "Stream",
     "Timeout",
     "TooLarge",
@@ -73,8 +76,20 @@ if TYPE_CHECKING:
     )
     from peerd.client.blocking import Agent, Client, End, Lease, Lookup, Pipeline, Room, Stream, connect
     from peerd.client.channels import Channel
-    from peerd.client.results import Event, Join, Match, Notice, Outbox, OutboxEntry, Peer, PeerEvent, Status
-    from peerd.client.wire import ANY, named
+    from peerd.client.results import (
+        Change,
+        Event,
+        Join,
+        Match,
+        Notice,
+        Outbox,
+        OutboxEntry,
+        Peer,
+        PeerEvent,
+        Status,
+        Stored,
+    )
+    from peerd.client.wire import ANY, REST, named
     from peerd.errors import (
         AmbiguousHost,
         BadRequest,

@@ -63,9 +63,9 @@ class Host:
         """What the daemon has logged, over all its starts."""
         return (self._directory / "log").read_text(errors="replace")
 
-    def connect(self) -> Client:
+    def connect(self, *, reconnect: bool = False) -> Client:
         """A new client, which is closed with the mesh if not before."""
-        self._clients.append(client := connect(self.socket))
+        self._clients.append(client := connect(self.socket, reconnect=reconnect))
         return client
 
     def start(self) -> None:
@@ -97,7 +97,7 @@ class Host:
         self._mesh._settle()
 
     def restart(self) -> None:
-        """Stops and starts the host. Its clients are lost, so connect again."""
+        """Stops and starts the host. Its clients are lost, unless they `reconnect`."""
         self.stop()
         self.start()
 

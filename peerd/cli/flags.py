@@ -44,13 +44,15 @@ def add_time(parser: Parser, flag: str, help: str) -> None:
 
 
 def add_timeout(parser: Parser, help: str = "give up after 500ms, 30s, 5m, ...; 0 tries once") -> None:
+    """For a command that waits, which can then also wait for the daemon."""
     add_time(parser, "--timeout", help)
+    add_reconnect(parser)
 
 
 def add_reconnect(parser: Parser) -> None:
-    parser.add_argument(
-        "--reconnect", action="store_true", help="wait for the daemon, and go on after it restarts"
-    )
+    if "--reconnect" not in parser.flags:
+        help = "wait for the daemon, and go on after it restarts"
+        parser.add_argument("--reconnect", action="store_true", help=help)
 
 
 def add_where(parser: Parser) -> None:

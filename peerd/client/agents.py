@@ -17,11 +17,7 @@ if TYPE_CHECKING:
     from peerd.client.blocking import Stream
     from peerd.client.ops import ClientOps
 
-_event, _join = record(Event), record(Join)
-
-
-def _notice(event: Message) -> Notice:
-    return record(Notice)({"sid": "", "members": [], "epoch": "", "tree": []} | event)
+_event, _join, _notice = record(Event), record(Join), record(Notice)
 
 
 def _joining(gates: tuple[str, ...], fields: Iterable[object], **options: object) -> Message:

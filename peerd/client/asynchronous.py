@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 from peerd.client.agents import AgentOps
 from peerd.client.channels import ChannelOps, EndOps, Takes
 from peerd.client.connection.core import dial
+from peerd.client.leases import LeaseOps
 from peerd.client.meeting.pipes import Inbox
 from peerd.client.meeting.rooms import RoomOps
-from peerd.client.ops import ClientOps, LeaseOps
+from peerd.client.ops import ClientOps
 from peerd.client.pipelines import PipelineOps
 from peerd.client.results import Match
 from peerd.client.signatures import Async
@@ -82,8 +83,11 @@ class AsyncClient(ClientOps, ChannelOps, Async):
     def _lookup(self, request: Message, convert: Callable[[Message], Any]) -> Any:
         return AsyncLookup(self._connection, request, convert)
 
-    def _lease(self, request: Message) -> Any:
-        return Entering(self._connection.call(request, lambda reply: AsyncLease._of(reply, self._call)))
+    def _lease(self, request: Message, renew: bool) -> Any:
+        def convert(reply: Message) -> Any:
+            return AsyncLease._of(reply, self._call, self._runner, request if renew else None)
+
+        return Entering(self._connection.call(request, convert))
 
     def agent(self, name: str) -> AsyncAgent:
         """The agent of this name on this host. The daemon makes it on first use."""
@@ -159,12 +163,15 @@ class AsyncLease(LeaseOps, Async):
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if self._ended:
             return
-        if kind is None:
-            await self.ack()
-        elif kind is not GeneratorExit:
-            # The lease runs out by itself, and the block's own exception says more.
-            with contextlib.suppress(PeerdError):
-                await self.release()
+        try:
+            if kind is None:
+                await self.ack()
+            elif kind is not GeneratorExit:
+                # The lease runs out by itself, and the block's own exception says more.
+                with contextlib.suppress(PeerdError):
+                    await self._abandon()
+        finally:
+            self._stop_renewing()
 
 
 class AsyncStream(StreamBase[T]):

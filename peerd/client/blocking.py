@@ -12,9 +12,10 @@ from peerd.client.channels import ChannelOps, EndOps, Takes
 from peerd.client.connection.core import dial
 from peerd.client.connection.runner import Runner
 from peerd.client.connection.threads import BlockingConnection, ThreadRunner
+from peerd.client.leases import LeaseOps
 from peerd.client.meeting.pipes import Inbox
 from peerd.client.meeting.rooms import RoomOps
-from peerd.client.ops import ClientOps, LeaseOps
+from peerd.client.ops import ClientOps
 from peerd.client.pipelines import PipelineOps
 from peerd.client.results import Match
 from peerd.client.signatures import Blocking
@@ -48,8 +49,9 @@ class Client(ClientOps, ChannelOps, Blocking):
     def _lookup(self, request: Message, convert: Callable[[Message], Any]) -> Any:
         return Lookup(self._connection, request, convert)
 
-    def _lease(self, request: Message) -> Any:
-        return self._call(request, lambda reply: Lease._of(reply, self._call))
+    def _lease(self, request: Message, renew: bool) -> Any:
+        renewed = request if renew else None
+        return self._call(request, lambda reply: Lease._of(reply, self._call, self._runner, renewed))
 
     def agent(self, name: str) -> Agent:
         """The agent of this name on this host. The daemon makes it on first use."""
@@ -122,12 +124,15 @@ class Lease(LeaseOps, Blocking):
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if self._ended:
             return
-        if kind is None:
-            self.ack()
-        else:
-            # The lease runs out by itself, and the block's own exception says more.
-            with contextlib.suppress(PeerdError):
-                self.release()
+        try:
+            if kind is None:
+                self.ack()
+            else:
+                # The lease runs out by itself, and the block's own exception says more.
+                with contextlib.suppress(PeerdError):
+                    self._abandon()
+        finally:
+            self._stop_renewing()
 
 
 class Stream(StreamBase[T]):

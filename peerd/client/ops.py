@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
 
 from peerd.client import results
 from peerd.client.connection.runner import Runner
 from peerd.client.meeting.barriers import pass_barrier
 from peerd.client.meeting.pipes import Sender
-from peerd.client.results import Match, Outbox, Peer, PeerEvent, Status, match, nothing, payload
+from peerd.client.results import (
+    Change,
+    Match,
+    Outbox,
+    Peer,
+    PeerEvent,
+    Status,
+    Stored,
+    match,
+    nothing,
+    payload,
+)
 from peerd.client.signatures import Both, Caller, either, op
-from peerd.client.wire import Message, any_request, listed, query, with_options, write_pattern, write_tuple
+from peerd.client.wire import Message, any_request, query, with_options, write_pattern, write_tuple
 
 if TYPE_CHECKING:
     from peerd.client.asynchronous import AsyncLease, AsyncLookup, AsyncStream, Entering
@@ -87,6 +98,37 @@ class TupleOps:
         return self._call(request, lambda reply: match({"host": host} | reply))
 
     @op
+    def drop(
+        self,
+        *pattern: object,
+        where: str | None = None,
+        host: str | None = None,
+        timeout: float | None = None,
+    ) -> int:
+        """Removes every match that is not leased or shared, here or on `host`, and counts them."""
+        return self._call(_query("drop", pattern, where=where, host=host, timeout=timeout), results.count)
+
+    @op
+    def set(
+        self,
+        *fields: object,
+        group: str | None = None,
+        ttl: float | None = None,
+        keep: Literal["disk", "memory"] | None = None,
+    ) -> None:
+        """Sets a shared tuple, of which every host in `group`, or in the mesh, keeps a replica.
+
+        It replaces the one that has the same fields but for the last.
+        """
+        request = with_options({"op": "set", "tuple": write_tuple(fields)}, group=group, ttl=ttl, keep=keep)
+        return self._call(request, nothing)
+
+    @op
+    def unset(self, *pattern: object, where: str | None = None) -> int:
+        """Removes the matching shared tuples from every replica, and counts them."""
+        return self._call(_query("unset", pattern, where=where), results.count)
+
+    @op
     def call(self, op: str, /, **fields: object) -> dict[str, Any]:
         """Any op of the socket protocol. Its fields and its reply are in the protocol's own form."""
         return self._call(any_request(op, fields), payload)
@@ -94,7 +136,7 @@ class TupleOps:
 
 class ClientOps(TupleOps):
     _runner: Runner
-    _lease: Callable[[Message], Both[Any, Any]]
+    _lease: Callable[[Message, bool], Both[Any, Any]]
     _stream: Callable[[Message, Callable[[Message], Any]], Both[Any, Any]]
     _lookup: Callable[[Message, Callable[[Message], Any]], Both[Any, Any]]
 
@@ -107,27 +149,33 @@ class ClientOps(TupleOps):
         host: str | None = None,
         group: str | None = None,
         tethered: bool = False,
+        renew: bool = False,
         timeout: float | None = None,
     ) -> Both[Lease, Entering[AsyncLease]]:
         """Waits for a matching tuple and hides it for `seconds`, after which others can have it again.
 
         A `with` block acknowledges it on a clean exit and releases it on an exception.
-        A `tethered` lease also ends with this client.
+        A `tethered` lease also ends with this client. With `renew` it renews itself until it is ended,
+        and its `lost` and `wait_lost` tell if that fails.
         """
         # Without the field the daemon would remove the tuple for good.
         request = _query("in", pattern, lease=0 if seconds is None else seconds, tethered=tethered or None)
-        return self._lease(with_options(request, where=where, host=host, group=group, timeout=timeout))
+        return self._lease(with_options(request, where=where, host=host, group=group, timeout=timeout), renew)
 
     @either
     def scan(
         self, *pattern: object, where: str | None = None, limit: int | None = None
-    ) -> Both[Stream[tuple[Any, ...]], AsyncStream[tuple[Any, ...]]]:
+    ) -> Both[Stream[Stored], AsyncStream[Stored]]:
         """Yields this host's matching tuples, or all of them if there is no pattern."""
         request = _query("scan", pattern) if pattern else {"op": "scan"}
-        return self._stream(
-            with_options(request, where=where, limit=limit),
-            lambda event: tuple(results.read_fields(event["tuple"])) if "tuple" in event else None,
-        )
+        return self._stream(with_options(request, where=where, limit=limit), results.stored)
+
+    @either
+    def watch(
+        self, *pattern: object, where: str | None = None, timeout: float | None = None
+    ) -> Both[Stream[Change], AsyncStream[Change]]:
+        """Yields a `set` for each matching shared tuple, then `current`, and then each change."""
+        return self._stream(_query("watch", pattern, where=where, timeout=timeout), results.change)
 
     @either
     def find(
@@ -244,41 +292,3 @@ class ClientOps(TupleOps):
     def stream(self, op: str, /, **fields: object) -> Both[Stream[Message], AsyncStream[Message]]:
         """Any streaming op of the socket protocol. Its fields and events are in the protocol's own form."""
         return self._stream(any_request(op, fields), payload)
-
-
-class LeaseOps(Match):
-    id: str
-    deliveries: int
-    _call: Caller
-    _ended = False
-
-    @classmethod
-    def _of(cls, reply: Message, call: Caller) -> Any:
-        lease: Any = match(reply, cls)
-        lease.id, lease.deliveries, lease._call = reply["lease"], reply["deliveries"], call
-        return lease
-
-    def _end(self, reply: Message) -> None:
-        self._ended = True
-
-    @op
-    def ack(self, *, out: Iterable[Iterable[object]] = ()) -> None:
-        """Removes the tuple for good, and stores the tuples in `out` at its home in the same step."""
-        request: Message = {"op": "ack", "lease": self.id}
-        if tuples := [write_tuple(listed("each tuple in out", fields)) for fields in listed("out", out)]:
-            request["out"] = tuples
-        return self._call(request, self._end)
-
-    @op
-    def release(self) -> None:
-        """Lets others have the tuple again."""
-        return self._call({"op": "release", "lease": self.id}, self._end)
-
-    @op
-    def renew(self, seconds: float) -> None:
-        """Makes the lease last `seconds` from now."""
-        return self._call(with_options({"op": "renew", "lease": self.id}, seconds=seconds), nothing)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A copy for another process is the tuple alone: the lease stays with its client.
-        return Match, (tuple(self),), {"host": self.host}

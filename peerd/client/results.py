@@ -21,8 +21,14 @@ else:
 _Fields = tuple[Any, ...]
 
 
-class Match(tuple[Any, ...]):
-    """A tuple from the space. It unpacks and compares like a plain one, and says which `host` had it.
+class Stored(tuple[Any, ...]):
+    """A tuple from the space. It unpacks and compares like a plain one, and says whether it is `shared`."""
+
+    shared: bool = False
+
+
+class Match(Stored):
+    """A tuple from the space, which also says which `host` had it.
 
     `gone` is true only in a `find` with `gone=True`, for a tuple that is no longer there.
     """
@@ -52,6 +58,7 @@ class Status(Record):
     tuples: int
     outbox: int
     leases: int
+    shared: int
     bytes: int
     memory: dict[str, int]
     uptime: float
@@ -74,6 +81,22 @@ class PeerEvent(Peer):
     """A host that came or went."""
 
     event: Literal["up", "down"]
+
+
+class Change(Record):
+    """What a `watch` reports. `current` follows the present matches, and `gap` the loss of the daemon.
+
+    A `set` has the `host` that set the tuple, its `age` and any `ttl`. An `unset` has a `reason`.
+    """
+
+    event: Literal["set", "unset", "current", "gap"]
+    tuple: _Fields = ()
+    group: str | None = None
+    host: str | None = None
+    host_id: str | None = None
+    age: float | None = None
+    ttl: float | None = None
+    reason: Literal["unset", "expired", "changed", "missed"] | None = None
 
 
 class OutboxEntry(Record):
@@ -137,7 +160,29 @@ def read_fields(wire: list[Value]) -> list[Value]:
 def match(message: Message, kind: type[Match] = Match) -> Match:
     found = kind(read_fields(message["tuple"]))
     found.host = message["host"]
+    if "shared" in message:
+        found.shared = message["shared"]
     return found
+
+
+def stored(event: Message) -> Stored | None:
+    if event["event"] != "match":
+        return None
+    found = Stored(read_fields(event["tuple"]))
+    if "shared" in event:
+        found.shared = event["shared"]
+    return found
+
+
+def change(event: Message) -> Change:
+    fields = payload(event)
+    if "tuple" in fields:
+        fields["tuple"] = tuple(read_fields(fields["tuple"]))
+    return Change(**fields)
+
+
+def count(reply: Message) -> int:
+    return int(reply["count"])
 
 
 def payload(message: Message) -> Message:

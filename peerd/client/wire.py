@@ -58,13 +58,16 @@ class Wildcard:
 
 
 ANY: Final = Wildcard({"$any": True}, "peerd.ANY")
+# As the last item of a pattern or of a list in it, any number of further items.
+REST: Final = Wildcard({"$any": "rest"}, "peerd.REST")
 
 
 def named(name: str, kind: type | EllipsisType | Wildcard = ..., /) -> Wildcard:
     """A wildcard that a guard can use: `take("temp", named("t", float), where="t > 30")`."""
     if not isinstance(name, str):
         raise BadRequest(f'named takes the name first, as in named("t", float), not {brief(name)}')
-    shown = f"peerd.named({name!r}, {kind.__name__})" if isinstance(kind, type) else f"peerd.named({name!r})"
+    of = f", {kind.__name__}" if isinstance(kind, type) else f", {kind!r}" if kind is REST else ""
+    shown = f"peerd.named({name!r}{of})"
     return Wildcard(_wildcard(kind) | {"$as": str.__str__(name)}, shown)
 
 

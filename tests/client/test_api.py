@@ -46,7 +46,8 @@ import peerd
 with peerd.connect() as space:
     assert_type(space.take("a", int, timeout=1), peerd.Match)
     assert_type(space.status().name, str)
-    assert_type(next(space.scan()), tuple[Any, ...])
+    assert_type(next(space.scan()), peerd.Stored)
+    assert_type(next(space.watch("a", peerd.REST)).tuple, tuple[Any, ...])
     assert_type(space.agent("a").sync(peerd.Offer("g", 1)), peerd.Event)
     with space.lease("a", seconds=1) as job:
         assert_type(job, peerd.Lease)

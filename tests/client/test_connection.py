@@ -155,3 +155,13 @@ def test_an_error_that_names_no_request_fails_the_call_instead_of_hanging_it(spa
     monkeypatch.setattr("peerd.client.connection.core.frame", lambda request: b"\0\0\0\1\x1c")
     with pytest.raises(peerd.NoDaemon, match="CBOR"):
         space.status()
+
+
+def test_closing_has_one_deadline_for_its_calls_and_the_hang_up(blocking, daemon, monkeypatch):
+    deadlines, wait = [], blocking._connection._wait
+    monkeypatch.setattr(blocking._connection, "_deadlines", lambda: iter([1.0, 2.0]))
+    monkeypatch.setattr(
+        blocking._connection, "_wait", lambda *args: deadlines.extend(args[1:]) or wait(*args)
+    )
+    blocking.close()
+    assert deadlines == [1.0, 2.0]

@@ -292,3 +292,13 @@ def test_threads_that_send_and_receive_large_tuples_at_once_do_not_mix_them(spac
         return space.take("large", n, bytes)[2] == payload
 
     assert all(threads.map(echo, range(8)))
+
+
+def test_drop_counts_what_it_removes_and_rest_matches_further_items(space):
+    for fields in (["log"], ["log", 1], ["log", [1, 2], 3], ["other"]):
+        space.out(*fields)
+    assert space.read("log", [1, peerd.REST], peerd.REST) == ("log", [1, 2], 3)
+    assert space.drop("log", peerd.named("more", peerd.REST), where="len(more) > 0") == 2
+    assert [(fields, fields.shared) for fields in space.scan()] == [(("log",), False), (("other",), False)]
+    with pytest.raises(peerd.BadRequest, match="wildcard"):
+        space.out("log", peerd.REST)

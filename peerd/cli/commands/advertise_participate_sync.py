@@ -41,7 +41,6 @@ def _joining(parser: Parser, op: str) -> Run:
     parser.add_argument("--hops", metavar="N", type=flags.count, help="reach hosts N links away (default 1)")
     add_linger(parser)
     flags.add_timeout(parser)
-    flags.add_reconnect(parser)
     names = ("agent", "gates", "topic", "fields", "where", "hops", "timeout")
     return lambda args: _meet(args, op, flags.given(args, *names))
 
@@ -86,5 +85,4 @@ def sync(parser: Parser) -> Run:
     parser.add_argument("--parties", metavar="N", type=flags.count, help="need at least N agents (default 2)")
     add_linger(parser)
     flags.add_timeout(parser)
-    flags.add_reconnect(parser)
     return lambda args: _meet(args, "sync", flags.given(args, "agent", "offers", "parties", "timeout"))

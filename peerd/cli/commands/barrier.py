@@ -29,7 +29,6 @@ def barrier(parser: Parser) -> Run:
         help="how many must come, this one included",
     )
     flags.add_timeout(parser)
-    flags.add_reconnect(parser)
     return _run_barrier
 
 

@@ -112,7 +112,6 @@ def _write(parser: Parser) -> Run:
     _add_end(parser)
     parser.add_either("value", "VALUE", "JSON if it parses as JSON, otherwise text; @FILE is bytes", type=str)
     flags.add_timeout(parser)
-    flags.add_reconnect(parser)
     return _run_write
 
 
@@ -126,7 +125,6 @@ def _take(parser: Parser) -> Run:
     parser.explain("END", f"{_END}\nA name alone means the sink.", "peerctl channel take jobs --timeout 5s")
     _add_end(parser)
     flags.add_timeout(parser)
-    flags.add_reconnect(parser)
     return _run_take
 
 
@@ -145,7 +143,6 @@ def _move(parser: Parser) -> Run:
     _add_end(parser)
     parser.add_either("host", "HOST", "where it goes, by name or id")
     flags.add_timeout(parser)
-    flags.add_reconnect(parser)
     return _run_move
 
 
@@ -161,7 +158,6 @@ def _connect(parser: Parser) -> Run:
     )
     _add_end(parser)
     flags.add_timeout(parser)
-    flags.add_reconnect(parser)
     return _run_connect
 
 
@@ -212,7 +208,6 @@ def _destroy(parser: Parser) -> Run:
     parser.explain("END", "Either end will do, or the channel's name.", "peerctl channel destroy jobs")
     _add_end(parser)
     flags.add_timeout(parser)
-    flags.add_reconnect(parser)
     return _run_destroy
 
 

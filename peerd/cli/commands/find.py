@@ -30,7 +30,6 @@ def find(parser: Parser) -> Run:
         "--copy", action="store_true", help="return at once; matches are copied here (see `lookups`)"
     )
     flags.add_timeout(parser, "stop waiting for silent hosts after this time")
-    flags.add_reconnect(parser)
     return _run_find
 
 
@@ -57,6 +56,8 @@ def _run_find(args: Namespace) -> int:
         match = {"host": event["host"], "tuple": event["tuple"]}
         if event["event"] == "gone":
             match["gone"] = True
+        if event.get("shared"):
+            match["shared"] = True
         results.add(match, more_follow=session.has_more(results.gather_seconds))
 
     try:

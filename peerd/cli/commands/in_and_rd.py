@@ -22,7 +22,6 @@ def _add_shared(parser: Parser) -> None:
     parser.add_argument("--host", help="look on this host, by name or id")
     parser.add_argument("--group", help="look on every host of this group, and get one tuple")
     flags.add_timeout(parser)
-    flags.add_reconnect(parser)
 
 
 def _request(args: Namespace) -> Message:

@@ -20,7 +20,6 @@ def notices(parser: Parser) -> Run:
     parser.add_either("agent", "NAME", "the agent")
     add_linger(parser)
     flags.add_timeout(parser, "stop following after this time")
-    flags.add_reconnect(parser)
     return _run_notices
 
 
@@ -30,7 +29,7 @@ def _run_notices(args: Namespace) -> None:
     results = Results(
         args,
         ("EVENT", "SID", "MEMBERS"),
-        lambda it: [it["event"], it.get("sid", ""), agent_names(it.get("members", []))],
+        lambda it: [it["event"], it["sid"], agent_names(it["members"])],
         whole=3,
     )
     session.call(

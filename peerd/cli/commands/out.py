@@ -43,7 +43,6 @@ def out(parser: Parser) -> Run:
     add("--max-deliveries", metavar="N", type=flags.count, help="make it a dead tuple after N failed leases")
     add("--wait", action="store_true", help="return only when it has reached --host")
     flags.add_timeout(parser, "give up on --wait after this time")
-    flags.add_reconnect(parser)
     add("--stdin", action="store_true", help="store one tuple for each line of standard input")
     add("--format", choices=("jsonl", "csv", "tsv"), metavar="FORMAT", help="jsonl (default), csv or tsv")
     add("--encoding", metavar="NAME", help="for input that is not UTF-8 or UTF-16, such as cp1252")

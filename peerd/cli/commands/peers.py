@@ -22,7 +22,6 @@ def peers(parser: Parser) -> Run:
     parser.explain("", "", "peerctl peers", "peerctl peers --follow")
     parser.add_argument("--follow", action="store_true", help="go on to report hosts as they come and go")
     flags.add_timeout(parser, "stop following after this time")
-    flags.add_reconnect(parser)
     return _run_peers
 
 

@@ -28,7 +28,6 @@ def recv(parser: Parser) -> Run:
     parser.add_argument("topic", metavar="TOPIC", help="the topic, the same on every host")
     parser.add_argument("--count", metavar="N", type=flags.count, help="end after N messages")
     flags.add_timeout(parser, "stop receiving after this time")
-    flags.add_reconnect(parser)
     return _run_recv
 
 

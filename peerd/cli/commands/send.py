@@ -31,7 +31,6 @@ def send(parser: Parser) -> Run:
         "--receivers", metavar="N", type=flags.count, default=1, help="send only while N receive (default 1)"
     )
     flags.add_timeout(parser, "give up if a message has waited this long")
-    flags.add_reconnect(parser)
     return _run_send
 
 

@@ -28,6 +28,7 @@ from peerd.data.values import Value
 Send = Callable[[Message, bytes | None], None]
 
 _LOST = "the connection to the daemon was lost"
+_EMPTY_NOTICE: Message = {"sid": "", "members": [], "epoch": "", "tree": []}
 # The daemon looks up the key before it can end an `out` with one of these.
 _NOT_STORED = ("timeout", "cancelled", "full")
 
@@ -122,7 +123,8 @@ class Resumer:
             if call.is_cancelled:
                 self._give_up(call, "cancelled", "cancelled")
             elif rule is Rule.STREAM:
-                for event in ({"id": call.id, "event": "gap"}, *call.reported.lost()):
+                gap = {"id": call.id, "event": "gap"} | (_EMPTY_NOTICE if op == "notices" else {})
+                for event in (gap, *call.reported.lost()):
                     self._to_client(event, None)
 
     def expire(self) -> None:
@@ -140,22 +142,21 @@ class Resumer:
     def from_client(self, request: Message, frame: bytes) -> None:
         is_plain = "away" not in request and "last" not in request
         call = self._open[request["id"]] = _Open(request, len(frame), self._clock())
-        if request["op"] == "cancel" and not self._cancel(request.get("request")):
-            self._end(call, {"id": call.id, "ok": True})
-        elif self.is_ready:
+        if request["op"] == "cancel":
+            self._cancel(request.get("request"))
+        if self.is_ready:
             self._send(call, frame if is_plain else None)
+        elif request["op"] == "cancel":
+            self._end(call, {"id": call.id, "ok": True})
         else:
             self.gives_up = min(self.gives_up, call.gives_up)
 
-    def _cancel(self, request_id: Value) -> bool:
-        """True if the daemon has to be told."""
+    def _cancel(self, request_id: Value) -> None:
         call = self._open.get(request_id) if type(request_id) is int else None
-        if call is None:
-            return False
-        call.is_cancelled = True
-        if not call.is_sent:
-            self._give_up(call, "cancelled", "cancelled")
-        return call.is_sent
+        if call is not None and call.request["op"] != "cancel":
+            call.is_cancelled = True
+            if not call.is_sent:
+                self._give_up(call, "cancelled", "cancelled")
 
     def _send(self, call: _Open, frame: bytes | None = None) -> None:
         """`frame` is the request as it has just come."""
@@ -232,7 +233,7 @@ class Resumer:
             self._send(call)
 
     def _doubt_take(self, call: _Open, leased: Message, code: str, cause: str) -> None:
-        message = f"{cause}; the tuple, which this error carries, was either taken or is still in the space"
+        message = f"{cause}; the tuple in this error was either taken or is still in the space"
         self._fail(call, code, message, in_doubt=True, tuple=leased["tuple"], host=leased["host"])
 
     def _refused(self, call: _Open, reply: Message) -> None:

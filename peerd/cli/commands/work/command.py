@@ -58,7 +58,6 @@ def work(parser: Parser) -> Run:
         parser, "--lease", f"how soon a lost worker's job returns (default {WORK_LEASE_SECONDS:.0f}s)"
     )
     flags.add_timeout(parser, "end when there has been no job for this long")
-    flags.add_reconnect(parser)
     return _run
 
 
@@ -211,7 +210,7 @@ class _Slot:
         )
         with contextlib.suppress(PeerdError):
             job.hide(seconds)
-        self._hidden = [hidden for hidden in (*self._hidden, job) if hidden.until > monotonic()]
+        self._hidden = [hidden for hidden in (*self._hidden, job) if hidden.term.until > monotonic()]
         self._stop.wait(_doubled(WORK_PAUSE_SECONDS, self._failures, WORK_PAUSE_MOST_SECONDS))
         self._failures += 1
 

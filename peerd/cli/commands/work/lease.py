@@ -10,6 +10,7 @@ from time import monotonic
 from peerd import limits
 from peerd.cli import output
 from peerd.client.connection.plain import Message, PlainConnection, refusal
+from peerd.client.renewal import Term
 from peerd.data import jsontext
 from peerd.data.values import Value
 from peerd.errors import (
@@ -27,8 +28,6 @@ from peerd.errors import (
 WORK_RETRY_SECONDS = 0.2
 # While a job's home has no room for its result the pause doubles, up to this.
 WORK_RETRY_MOST_SECONDS = 2.0
-# A lease is renewed this many times in its span, so most of it is left when a link fails.
-WORK_RENEWALS = 5
 
 _LABEL_CHARS = 60
 
@@ -129,16 +128,15 @@ class Daemon:
 
 
 class Job:
-    """A leased tuple. It is this worker's `until` then, as far as the worker knows."""
+    """A leased tuple."""
 
     def __init__(self, daemon: Daemon, reply: Message, seconds: float) -> None:
         self.fields: list[Value] = reply["tuple"]
         self.deliveries: int = reply["deliveries"]
-        self.until = monotonic() + seconds
+        self.term = Term(seconds, monotonic())
         self._daemon = daemon
         self._lease = {"lease": reply["lease"]}
         self._seconds = seconds
-        self._renew_at = monotonic() + seconds / WORK_RENEWALS
 
     @property
     def label(self) -> str:
@@ -146,7 +144,7 @@ class Job:
         return text if len(text) <= _LABEL_CHARS else text[:_LABEL_CHARS] + "..."
 
     def seconds_to_renewal(self) -> float:
-        return max(self._renew_at - monotonic(), 0)
+        return max(self.term.renew_at - monotonic(), 0)
 
     def keep(self) -> None:
         """Renews the lease if that is due. Raises `Lost` once it is over."""
@@ -155,15 +153,14 @@ class Job:
         try:
             self._extend(self._seconds)
         except PeerdError as error:
-            if isinstance(error, LeaseExpired) or monotonic() >= self.until:
+            if not self.term.survives(error, monotonic()):
                 raise Lost(f"its lease was lost, so it is left to another worker ({error.message})") from None
-            self._renew_at = monotonic() + WORK_RETRY_SECONDS
 
     def _extend(self, seconds: float) -> None:
         asked = monotonic()
-        patience = min(max(self.until - asked, WORK_RETRY_SECONDS), limits.CANCEL_WAIT_SECONDS)
+        patience = min(max(self.term.until - asked, WORK_RETRY_SECONDS), limits.CANCEL_WAIT_SECONDS)
         self._daemon.call("renew", self._lease | {"seconds": seconds}, patience)
-        self.until, self._renew_at = asked + seconds, asked + seconds / WORK_RENEWALS
+        self.term.renewed(seconds, asked)
 
     def hide(self, seconds: float) -> None:
         """Lets the lease run out in `seconds`, which counts as a failed delivery."""
@@ -193,8 +190,8 @@ class Job:
             except (Unreachable, NoDaemon, Timeout, Full, StorageError) as error:
                 in_doubt |= error.in_doubt
                 # The lease's time stands still while results are on their way.
-                self.until += monotonic() - began
-                if self._daemon.stop.is_set or monotonic() > self.until + self._seconds:
+                self.term.until += monotonic() - began
+                if self._daemon.stop.is_set or monotonic() > self.term.until + self._seconds:
                     raise Lost(_unsettled(error.message, in_doubt)) from None
                 if not told:
                     output.note(f"job {self.label} is done; trying again to acknowledge it: {error.message}")

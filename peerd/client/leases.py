@@ -1,0 +1,173 @@
+"""A lease's ops, and the thread or task that renews it, written once for both clients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from math import inf
+from time import monotonic
+from typing import Any
+
+from peerd.client.connection.core import Call
+from peerd.client.connection.runner import Runner
+from peerd.client.renewal import LEASE_RETRY_SECONDS, Term
+from peerd.client.results import Match, match, nothing, refusal
+from peerd.client.signatures import Caller, op
+from peerd.client.wire import Message, listed, with_options, write_tuple
+from peerd.data.names import read_seconds
+from peerd.errors import BadRequest, LeaseExpired, NoDaemon, PeerdError, Timeout
+
+# A tethered lease can end long before its time, and its holder learns of that from the next renewal.
+LEASE_TETHERED_PAUSE_SECONDS = 1.0
+
+
+class _Renewer:
+    """Renews one lease until it is stopped, or the lease is lost."""
+
+    def __init__(self, runner: Runner, token: str, seconds: float, tethered: bool) -> None:
+        self.is_lost = self.is_over = False
+        self.bell = runner.bell()
+        self._runner, self._token, self._tethered = runner, token, tethered
+        self._term = Term(seconds, monotonic(), LEASE_TETHERED_PAUSE_SECONDS if tethered else inf)
+        self._under_way: list[str] = []  # the ops that the holder has asked for
+
+    def stop(self, is_lost: bool = False) -> None:
+        self.is_lost, self.is_over = self.is_lost or (is_lost and not self.is_over), True
+        self.bell.ring()
+
+    async def run(self) -> None:
+        try:
+            while not self.is_over:
+                await self._step()
+        finally:
+            self.stop(is_lost=True)
+
+    async def _step(self) -> None:
+        term = self._term
+        due, asked = term.renew_at, monotonic()
+        if asked < due:
+            await self.bell.until(lambda: self.is_over or term.renew_at != due, due - asked)
+            return
+        try:
+            await self._renew(seconds := term.seconds)
+        except PeerdError as error:
+            # The client has ended, or the connection that the lease was tethered to.
+            is_cut = self._tethered if error.details.get("reconnecting") else isinstance(error, NoDaemon)
+            if is_cut or not term.survives(error, monotonic()):
+                # An `ack` that has just succeeded is no loss.
+                await self.bell.until(lambda: {"ack", "release"}.isdisjoint(self._under_way))
+                self.stop(is_lost=True)
+        else:
+            if term.seconds == seconds:
+                term.renewed(seconds, asked)
+
+    async def _renew(self, seconds: float) -> None:
+        connection = self._runner.connection
+        request = connection.within(0, {"op": "renew", "lease": self._token, "seconds": seconds})
+        call: Call[Any] = Call(next(connection.ids), request, dict)
+        connection.start({call.request["id"]: call}, call.frame)
+        await self._runner.wait_at_most(call, max(self._term.until - monotonic(), LEASE_RETRY_SECONDS))
+        connection.cut(call, Timeout("the daemon did not answer in time"))
+        if call.reply is not None and not call.reply["ok"]:
+            raise refusal(call.reply)
+
+    async def call(self, request: Message, convert: Callable[[Message], None]) -> None:
+        asked = monotonic()
+        try:
+            self._under_way.append(request["op"])
+            await self._runner.call(request, convert)
+            if request["op"] == "renew":
+                self._term.renewed(request["seconds"], asked)
+            else:
+                self.stop()
+        except LeaseExpired:
+            self.stop(is_lost=True)
+            raise
+        finally:
+            self._under_way.remove(request["op"])
+            self.bell.ring()
+
+    async def wait_lost(self, timeout: float | None) -> bool:
+        await self.bell.until(lambda: self.is_over, timeout)
+        return self.is_lost
+
+
+class _Renewing:
+    """Only the lease refers to this, so a lease that its program has dropped is left to run out."""
+
+    def __init__(self, renewer: _Renewer) -> None:
+        self.renewer = renewer
+
+    def __del__(self) -> None:
+        self.renewer.stop()
+
+
+class LeaseOps(Match):
+    id: str
+    deliveries: int
+    _call: Caller
+    _runner: Runner
+    _ended = False
+    _renewing: _Renewing | None = None
+
+    @classmethod
+    def _of(cls, reply: Message, call: Caller, runner: Runner, renewed: Message | None) -> Any:
+        """`renewed` is the request for a lease that is to renew itself."""
+        lease: Any = match(reply, cls)
+        lease.id, lease.deliveries = reply["lease"], reply["deliveries"]
+        lease._call, lease._runner = call, runner
+        if renewed is not None:
+            renewer = _Renewer(runner, lease.id, renewed["lease"], "tethered" in renewed)
+            lease._renewing = _Renewing(renewer)
+            runner.spawn(renewer.run())
+        return lease
+
+    def _ask(self, request: Message, convert: Callable[[Message], None]) -> None:
+        if self._renewing is None:
+            return self._call(request, convert)
+        return self._runner.run(self._renewing.renewer.call(request, convert))
+
+    def _end(self, reply: Message) -> None:
+        self._ended = True
+
+    def _abandon(self) -> Any:
+        """Releases the lease, unless that means waiting for a daemon that is away."""
+        return self._ask(self._runner.connection.within(0, {"op": "release", "lease": self.id}), self._end)
+
+    def _stop_renewing(self) -> None:
+        if self._renewing is not None:
+            self._renewing.renewer.stop()
+
+    @property
+    def lost(self) -> bool:
+        """True once a lease that renews itself could not be kept. Another may have the tuple."""
+        return self._renewing is not None and self._renewing.renewer.is_lost
+
+    @op
+    def wait_lost(self, timeout: float | None = None) -> bool:
+        """Waits until the lease is lost, and returns `lost`. It also returns when the lease is ended."""
+        if self._renewing is None:
+            raise BadRequest("only a lease that renews itself knows when it is lost; give renew=True")
+        seconds = None if timeout is None else read_seconds(timeout, "timeout")
+        return self._runner.run(self._renewing.renewer.wait_lost(seconds))
+
+    @op
+    def ack(self, *, out: Iterable[Iterable[object]] = ()) -> None:
+        """Removes the tuple for good, and stores the tuples in `out` at its home in the same step."""
+        request: Message = {"op": "ack", "lease": self.id}
+        if tuples := [write_tuple(listed("each tuple in out", fields)) for fields in listed("out", out)]:
+            request["out"] = tuples
+        return self._ask(request, self._end)
+
+    @op
+    def release(self) -> None:
+        """Lets others have the tuple again."""
+        return self._ask({"op": "release", "lease": self.id}, self._end)
+
+    @op
+    def renew(self, seconds: float) -> None:
+        """Makes the lease last `seconds` from now."""
+        return self._ask(with_options({"op": "renew", "lease": self.id}, seconds=seconds), nothing)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy for another process is the tuple alone: the lease stays with its client.
+        return Match, (tuple(self),), {"host": self.host}
