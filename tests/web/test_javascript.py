@@ -17,9 +17,16 @@ needs_node = pytest.mark.skipif(not shutil.which("node"), reason="Node is not in
 def start_node(socket, script):
     """The script imports the client by its package's name, as its users do."""
     return subprocess.Popen(
-        ["node", "--input-type=module", "-e", f'import * as peerd from "peerd";\n{script}'],
+        [
+            "node",
+            "--experimental-websocket",
+            "--input-type=module",
+            "-e",
+            f'import * as peerd from "peerd";\n{script}',
+        ],
         cwd=ROOT / "clients/js",
         env=os.environ | {"PEERD_SOCKET": str(socket)},
+        stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
     )
 
@@ -38,8 +45,10 @@ def check(outcomes):
 
 
 @needs_node
-def test_the_client_works_in_node(host):
-    script = f'import {{ run }} from "{SCENARIOS.as_uri()}"; console.log(JSON.stringify(await run(peerd)));'
+@pytest.mark.parametrize("options", ["{}", "{ reconnect: true }"])
+def test_the_client_works_in_node(host, options):
+    outcomes = f"JSON.stringify(await run(peerd, {options}))"
+    script = f'import {{ run }} from "{SCENARIOS.as_uri()}"; console.log({outcomes});'
     check(printed(start_node(host.socket, script)))
 
 

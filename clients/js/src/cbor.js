@@ -111,9 +111,10 @@ class Writer {
   }
 }
 
-export function encode(message) {
+/** Without `forms`, here and in `decode`, a message is in the protocol's own form. */
+export function encode(message, forms = true) {
   const writer = new Writer();
-  writer.value(message, 0, true);
+  writer.value(message, 0, forms);
   return writer.bytes.subarray(0, writer.size);
 }
 
@@ -161,4 +162,4 @@ class Reader {
   }
 }
 
-export const decode = (bytes) => new Reader(bytes).value(true);
+export const decode = (bytes, forms = true) => new Reader(bytes).value(forms);

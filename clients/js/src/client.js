@@ -1,5 +1,7 @@
 // The ops as methods. index.d.ts describes them. Options and results keep the protocol's field names.
 
+import { Lease } from "./lease.js";
+
 export class Client {
   #connection;
 
@@ -32,18 +34,36 @@ export class Client {
     return this.call("in", { ...options, pattern });
   }
 
-  async lease(pattern, seconds, options) {
+  async lease(pattern, seconds, terms) {
+    const { renew, ...options } = terms ?? {};
     // Without it the request would be a plain take, and the tuple gone for good.
     if (typeof seconds !== "number") throw new TypeError("lease needs a number of seconds");
-    return new Lease(this, await this.call("in", { ...options, pattern, lease: seconds }));
+    const reply = await this.call("in", { ...options, pattern, lease: seconds });
+    return new Lease(this.#connection, reply, renew ? seconds : null, options.tethered);
+  }
+
+  async drop(pattern, options) {
+    return (await this.call("drop", { ...options, pattern })).count;
+  }
+
+  async set(tuple, options) {
+    await this.call("set", { ...options, tuple });
+  }
+
+  async unset(pattern, options) {
+    return (await this.call("unset", { ...options, pattern })).count;
+  }
+
+  watch(pattern, options) {
+    return this.stream("watch", { ...options, pattern });
   }
 
   scan(pattern, options) {
-    return this.stream("scan", { ...options, pattern });
+    return this.#connection.stream("scan", { ...options, pattern }, false);
   }
 
   find(group, pattern, options) {
-    return this.stream("find", { ...options, group, pattern });
+    return this.#connection.stream("find", { ...options, group, pattern }, false);
   }
 
   lookups(options) {
@@ -67,7 +87,7 @@ export class Client {
   }
 
   followPeers(options) {
-    return this.stream("peers", { ...options, follow: true });
+    return this.#connection.stream("peers", { ...options, follow: true }, false);
   }
 
   async groups() {
@@ -76,27 +96,6 @@ export class Client {
 
   agent(name) {
     return new Agent(this, name);
-  }
-}
-
-class Lease {
-  #client;
-
-  constructor(client, reply) {
-    this.#client = client;
-    Object.assign(this, reply);
-  }
-
-  async ack(options) {
-    await this.#client.call("ack", { ...options, lease: this.lease });
-  }
-
-  async release() {
-    await this.#client.call("release", { lease: this.lease });
-  }
-
-  async renew(seconds) {
-    await this.#client.call("renew", { lease: this.lease, seconds });
   }
 }
 

@@ -21,7 +21,13 @@ export class Connection {
   #lastId = 0;
   #ended = null; // why no request can start
   #onClosed;
+  /** Each is called with the cause when the connection ends. */
+  onEnd = new Set();
   closed = new Promise((resolve) => (this.#onClosed = resolve));
+
+  constructor(reconnects) {
+    this.reconnects = reconnects;
+  }
 
   attach(transport) {
     this.#transport = transport;
@@ -53,6 +59,7 @@ export class Connection {
     for (const request of this.#open.values()) request.reject(error);
     this.#open.clear();
     this.#transport?.close();
+    for (const listener of [...this.onEnd]) listener(this.#ended);
     this.#onClosed();
   }
 
@@ -91,8 +98,9 @@ export class Connection {
     }
   }
 
-  stream(op, fields) {
-    return new Stream(this, op, fields);
+  /** A gap is always counted. With `yieldsGaps` it is an event too. */
+  stream(op, fields, yieldsGaps = true) {
+    return new Stream(this, op, fields, yieldsGaps);
   }
 
   async close() {
@@ -110,6 +118,8 @@ export class Connection {
 /** It starts at once, so that it keeps its place among the client's requests. */
 class Stream {
   result = undefined;
+  gaps = 0;
+  #yieldsGaps;
   #unread = [];
   #unreadBytes = 0;
   #stop = new AbortController();
@@ -119,7 +129,8 @@ class Stream {
   #wake = () => {};
   #events = this.#read();
 
-  constructor(connection, op, { signal, ...fields } = {}) {
+  constructor(connection, op, { signal, ...fields } = {}, yieldsGaps) {
+    this.#yieldsGaps = yieldsGaps;
     const abort = () => this.#stop.abort(signal.reason);
     this.#signal = signal;
     if (signal?.aborted) abort();
@@ -157,7 +168,8 @@ class Stream {
         for (const [event, size] of this.#unread.splice(0)) {
           this.#signal?.throwIfAborted();
           this.#unreadBytes -= size;
-          yield event;
+          if (event.event === "gap") this.gaps++;
+          if (event.event !== "gap" || this.#yieldsGaps) yield event;
         }
       }
       // An abort drops later events, even if the daemon went on to finish.

@@ -10,3 +10,10 @@ export class PeerdError extends Error {
     return this.details.in_doubt === true;
   }
 }
+
+/** There is no daemon now, but there may be one later. */
+export class Absent extends PeerdError {
+  constructor(message) {
+    super("no_daemon", message);
+  }
+}

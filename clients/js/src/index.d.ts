@@ -22,6 +22,8 @@ export type TypeName = "bool" | "int" | "float" | "str" | "bytes" | "list" | "ma
 
 /** A wildcard: any value, or any of one type. A guard (`where`) can use its name. */
 export function any(type?: TypeName | null, name?: string): Form;
+/** As the last item of a list, matches any number of further items. A guard can use them as a list. */
+export function rest(name?: string): Form;
 /** Matches exactly this value. A plain object would also match maps that have more keys. */
 export function literal(value: Input): Form;
 
@@ -56,6 +58,8 @@ export interface ConnectOptions {
   /** The daemon's HTTP address, such as `http://127.0.0.1:8080`. In a browser: the page's own by default. */
   url?: string | URL;
   token?: string;
+  /** Outlive the daemon: calls wait for it, also at first, and streams start again. */
+  reconnect?: boolean;
 }
 
 export function connect(options?: ConnectOptions): Promise<Client>;
@@ -87,10 +91,22 @@ export interface MatchOptions extends Waiting, Guarded {
 export interface Match {
   tuple: Tuple;
   host: string;
+  /** True for a shared tuple. */
+  shared?: true;
 }
+export type Change =
+  | { event: "set"; tuple: Tuple; group: string; host: string; host_id: string; age: number; ttl?: number }
+  /** `missed` means that it went while the daemon was away. */
+  | { event: "unset"; tuple: Tuple; group: string; reason: "unset" | "expired" | "changed" | "missed" }
+  /** Every present match has been reported. */
+  | { event: "current" }
+  /** The daemon was lost. The present matches follow when it is back, and then `current`. */
+  | { event: "gap" };
 export interface Lease extends Match {
   lease: string;
   deliveries: number;
+  /** Aborted once a lease that renews itself could not be kept. Another may have the tuple. */
+  readonly signal: AbortSignal;
   /** Removes the tuple, and stores the tuples in `out` in the same step. */
   ack(options?: { out?: readonly (readonly Input[])[] }): Promise<void>;
   release(): Promise<void>;
@@ -101,6 +117,8 @@ export interface Lease extends Match {
 export interface Stream<Event, Result = {}> extends AsyncIterable<Event> {
   /** The final reply, once the loop has ended by itself. */
   readonly result: Result | undefined;
+  /** How often a client that reconnects had lost its daemon before the last event read. */
+  readonly gaps: number;
   toArray(): Promise<Event[]>;
 }
 
@@ -128,6 +146,7 @@ export interface Status {
   tuples: number;
   outbox: number;
   leases: number;
+  shared: number;
   bytes: number;
   uptime: number;
   version: string;
@@ -140,12 +159,27 @@ export interface Client {
   out(tuple: readonly Input[], options?: OutOptions): Promise<void>;
   read(pattern: Pattern, options?: MatchOptions): Promise<Match>;
   take(pattern: Pattern, options?: MatchOptions): Promise<Match>;
-  /** Hides a tuple for `seconds`. It comes back unless the lease is acknowledged. */
-  lease(pattern: Pattern, seconds: number, options?: MatchOptions & { tethered?: boolean }): Promise<Lease>;
+  /** Hides a tuple for `seconds`, or with `renew` until it is ended. It comes back unless acknowledged. */
+  lease(
+    pattern: Pattern,
+    seconds: number,
+    options?: MatchOptions & { tethered?: boolean; renew?: boolean },
+  ): Promise<Lease>;
+  /** Removes every match that is not leased, and counts them. */
+  drop(pattern: Pattern, options?: Waiting & Guarded & { host?: string }): Promise<number>;
+  /** Sets a shared tuple. It replaces the one that has the same fields but for the last. */
+  set(
+    tuple: readonly Input[],
+    options?: Abortable & { group?: string; ttl?: number; keep?: "disk" | "memory" },
+  ): Promise<void>;
+  /** Removes the matching shared tuples, and counts them. */
+  unset(pattern: Pattern, options?: Abortable & Guarded): Promise<number>;
+  /** The matching shared tuples, and then their changes. */
+  watch(pattern: Pattern, options?: Waiting & Guarded): Stream<Change>;
   scan(
     pattern?: Pattern,
     options?: Abortable & Guarded & { limit?: number },
-  ): Stream<{ event: "match"; tuple: Tuple }, { count: number }>;
+  ): Stream<{ event: "match"; tuple: Tuple; shared?: true }, { count: number }>;
   find(
     group: string,
     pattern: Pattern,
@@ -170,7 +204,7 @@ export interface Client {
   ): Stream<Record<string, Value> & { event: string }, Record<string, Value>>;
   /** Cancels what waits, lets each call learn its outcome, and disconnects. */
   close(): Promise<void>;
-  /** Resolves when the connection has ended, for any reason. A client does not connect again. */
+  /** Resolves when the connection has ended, for any reason. With `reconnect`, that takes `close`. */
   readonly closed: Promise<void>;
 }
 
@@ -220,5 +254,6 @@ export interface Agent {
   leave(): Promise<void>;
   /** Lets the agent outlive its clients by this long. */
   linger(seconds: number): Promise<void>;
-  notices(options?: Waiting): Stream<{ event: "join" | "pdisc"; sid: string; members: Member[] }>;
+  /** At a `gap` the daemon was lost, and the other fields are empty. */
+  notices(options?: Waiting): Stream<{ event: "join" | "pdisc" | "gap"; sid: string; members: Member[] }>;
 }

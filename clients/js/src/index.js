@@ -4,18 +4,18 @@ import { PeerdError } from "./errors.js";
 import { openWebSocket } from "./websocket.js";
 
 export { PeerdError };
-export { any, literal } from "./values.js";
+export { any, literal, rest } from "./values.js";
 
-export async function connect({ socket, url, token } = {}) {
+export async function connect({ socket, url, token, reconnect = false } = {}) {
   if (url !== undefined && socket !== undefined) {
     throw new PeerdError("bad_request", "give connect a socket or a url, not both");
   }
-  const connection = new Connection();
-  if (url === undefined && globalThis.process?.versions?.node) {
-    const { openSocket } = await import("./socket.js");
-    connection.attach(await openSocket(socket, connection));
-  } else {
-    connection.attach(await openWebSocket(url ?? globalThis.location.origin, token, connection));
-  }
+  const isLocal = url === undefined && globalThis.process?.versions?.node;
+  const open = isLocal
+    ? (await import("./socket.js")).socketOpener(socket)
+    : (listener) => openWebSocket(url ?? globalThis.location.origin, token, listener);
+  const connection = new Connection(reconnect);
+  if (reconnect) connection.attach(await (await import("./relay.js")).Relay.start(open, isLocal, connection));
+  else connection.attach(await open(connection));
   return new Client(connection);
 }

@@ -3,14 +3,13 @@
 import { existsSync, lstatSync } from "node:fs";
 import { createConnection } from "node:net";
 
-import { PeerdError } from "./errors.js";
+import { Absent, PeerdError } from "./errors.js";
 
 const SYSTEM_SOCKET = "/run/peerd/peerd.sock";
 const ABSENT = ["ENOENT", "ECONNREFUSED", "ENOTDIR"];
 
 /** The same search as peerctl's. */
-function candidates(path) {
-  const named = path || process.env.PEERD_SOCKET;
+function candidates(named) {
   if (named) return [named];
   const user = process.getuid();
   const runtime = process.env.XDG_RUNTIME_DIR || (existsSync(`/run/user/${user}`) && `/run/user/${user}`);
@@ -25,17 +24,18 @@ async function dial(paths) {
   for (const path of paths) {
     try {
       return await new Promise((resolve, reject) => {
-        const socket = createConnection({ path }, () => resolve(socket)).on("error", reject);
+        const socket = createConnection({ path }, () => resolve([socket, path])).on("error", reject);
       });
     } catch (error) {
       // A daemon that is there but refuses must not be replaced by another, with other tuples.
       if (ABSENT.includes(error.code)) continue;
+      if (error.code === "EAGAIN") throw new Absent(`the daemon at ${path} accepts no more connections`);
       const advice = error.code === "EACCES" ? "run as its owner, or join its Unix group" : "check the path";
       throw new PeerdError("no_daemon", `cannot connect to the socket ${path}: ${error.code}; ${advice}`);
     }
   }
   const advice = "start one with `peerd`, or name its socket with PEERD_SOCKET";
-  throw new PeerdError("no_daemon", `no daemon is running at ${paths.join(" or ")}; ${advice}`);
+  throw new Absent(`no daemon is running at ${paths.join(" or ")}; ${advice}`);
 }
 
 /** Parts are joined only once a whole message is there, so a large one is copied once. */
@@ -54,8 +54,19 @@ function cutter(onMessage) {
   };
 }
 
-export async function openSocket(path, listener) {
-  const socket = await dial(candidates(path));
+/** Connects again and again. Once a daemon has answered, no other, with other tuples, takes its place. */
+export function socketOpener(named) {
+  named ||= process.env.PEERD_SOCKET;
+  let chosen;
+  return async (listener) => {
+    const paths = candidates(named).filter((path) => path === (chosen ?? path));
+    const [socket, path] = await dial(paths);
+    chosen = path;
+    return attach(socket, listener);
+  };
+}
+
+function attach(socket, listener) {
   socket.on(
     "data",
     cutter((message) => listener.received(message)),

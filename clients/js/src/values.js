@@ -11,6 +11,10 @@ export function any(type, name) {
   return new Form({ $any: type ?? true, $as: name });
 }
 
+export function rest(name) {
+  return any("rest", name);
+}
+
 export function literal(value) {
   return new Form({ $literal: value });
 }

@@ -1,6 +1,6 @@
 // The transport for browsers, and for any runtime that has a global WebSocket.
 
-import { PeerdError } from "./errors.js";
+import { Absent, PeerdError } from "./errors.js";
 
 export function openWebSocket(url, token, listener) {
   if (!globalThis.WebSocket) {
@@ -21,7 +21,7 @@ export function openWebSocket(url, token, listener) {
     const advice =
       "check that the daemon serves HTTP there, the token, and that this page's origin is allowed";
     socket.onerror = socket.onclose = () => {
-      reject(new PeerdError("no_daemon", `cannot connect to ${address}; ${advice}`));
+      reject(new Absent(`cannot connect to ${address}; ${advice}`));
     };
     socket.onopen = () => {
       socket.onerror = null;

@@ -83,6 +83,23 @@ export const scenarios = {
     equal((await client.status()).leases, 0);
   },
 
+  async "a lease renews itself, and tells when it is lost"(client) {
+    await client.out(["job"]);
+    const kept = await client.lease(["job"], 0.5, { renew: true });
+    equal((await failure(client.read(["job"], { timeout: 0.7 }))).code, "timeout");
+    await kept.release();
+    const lease = await client.lease(["job"], 0.5, { renew: true });
+    await client.call("ack", { lease: lease.lease });
+    await new Promise((resolve) => lease.signal.addEventListener("abort", resolve));
+    equal([lease.signal.reason.code, kept.signal.aborted], ["lease_expired", false]);
+  },
+
+  async "drop removes what the rest wildcard matches"(client, { rest }) {
+    for (const tuple of [["log"], ["log", 1], ["log", 1, 2]]) await client.out(tuple);
+    equal(await client.drop(["log", rest("items")], { where: "len(items) > 0" }), 2);
+    equal(await client.drop([rest()]), 1);
+  },
+
   async "an aborted take has its tuple or leaves it"(client) {
     for (const tupleFirst of [true, false]) {
       const stop = new AbortController();

@@ -1,0 +1,228 @@
+// Carries a client's requests across lost connections, as peerd/client/reconnect/resumer.py does.
+//
+// A connection is used once the daemon has answered `status` on it. The client's holdings are then set up
+// again, and its open requests sent in their order, each with the time that it has left. A request's field
+// `away` says how long it waits for a daemon that is away, in place of `timeout`.
+
+import { Holdings } from "./holdings.js";
+import { Keys } from "./keys.js";
+import { reportedBy } from "./reported.js";
+import { ruleOf } from "./rules.js";
+import { now, stopwatch } from "./time.js";
+
+// How long a program that is frozen in the middle of a take can hide the tuple.
+const TAKE_LEASE_SECONDS = 60;
+// The daemon's limit on a time.
+const DURATION_SECONDS = 100 * 365 * 86400;
+
+const LOST = "the connection to the daemon was lost";
+const EMPTY_NOTICE = { sid: "", members: [], epoch: "", tree: [] };
+// The daemon looks up the key before it can end an `out` with one of these.
+const NOT_STORED = ["timeout", "cancelled", "full"];
+// After an `ack` that ends with one of these, a take asks again.
+const NOT_TAKEN = ["lease_expired", "unreachable"];
+
+/** Anything but a time is for the daemon to refuse. */
+const seconds = (it) => (typeof it === "number" && it >= 0 && it <= DURATION_SECONDS ? it : Infinity);
+
+export class Resumer {
+  isReady = false;
+  absence = "it has not answered";
+  /** The earliest time at which a request gives up, unless the daemon is ready by then. */
+  givesUp = Infinity;
+  #toDaemon;
+  #toClient;
+  #holdings = new Holdings((request, then) => this.ask(request, then));
+  #keys = new Keys();
+  #open = new Map();
+  #lastOut = null;
+  #ownId = 0; // its own requests have negative ids
+  #asked = new Map();
+
+  /** Each gets a message, with the bytes that it came in if it is unchanged. */
+  constructor(toDaemon, toClient) {
+    this.#toDaemon = toDaemon;
+    this.#toClient = toClient;
+  }
+
+  // The connection
+
+  greeted(status) {
+    this.#keys.connected(status);
+    [this.isReady, this.givesUp] = [true, Infinity];
+    this.#holdings.restore();
+    for (const call of [...this.#open.values()]) {
+      const why = call.age && this.#keys.whyUnknown(call.request, call.age());
+      if (why) this.#doubt(call, `${LOST}, and out cannot be repeated: ${why}`);
+      else this.#send(call);
+    }
+  }
+
+  lost() {
+    this.isReady = false;
+    this.forgetOwnRequests();
+    for (const call of [...this.#open.values()]) if (call.isSent) this.#interrupt(call);
+    this.#noteDeadlines();
+  }
+
+  forgetOwnRequests() {
+    this.#asked.clear();
+    this.#holdings.lost();
+  }
+
+  #interrupt(call) {
+    const { id, rule, request } = call;
+    call.isSent = false;
+    if (request.op === "cancel") return this.#end(call, { id, ok: true });
+    if (call.leased) return this.#doubtTake(call, call.leased, "no_daemon", LOST);
+    if (rule === "unsafe" || (rule === "keyed" && request.key == null)) {
+      return this.#doubt(call, `${LOST}, and ${request.op} cannot safely be repeated`);
+    }
+    if (rule === "lock" && call.hasEvents) {
+      return this.#fail(call, "lease_expired", `${LOST}, and the lock with it`);
+    }
+    if (call.reported?.canResume === false) {
+      return this.#fail(call, "no_daemon", `${LOST}, and ${request.op} had reported too much to go on`);
+    }
+    call.mayHaveHappened = rule === "keyed" || rule === "idempotent";
+    if (call.isCancelled) return this.#giveUp(call, "cancelled", "cancelled");
+    if (rule !== "stream") return;
+    this.#toClient({ id, event: "gap", ...(request.op === "notices" && EMPTY_NOTICE) });
+    for (const event of call.reported.lost()) this.#toClient(event);
+  }
+
+  /** Ends the requests whose time has run out while the daemon is away. */
+  expire() {
+    for (const call of [...this.#open.values()]) {
+      if (call.givesUp > now()) continue;
+      this.#giveUp(call, "timeout", `the time ran out while waiting for the daemon: ${this.absence}`);
+    }
+    this.#noteDeadlines();
+  }
+
+  #noteDeadlines() {
+    this.givesUp = Infinity;
+    for (const call of this.#open.values()) this.givesUp = Math.min(this.givesUp, call.givesUp);
+  }
+
+  // From the client
+
+  fromClient({ away, ...request }, bytes) {
+    const [id, rule, began] = [request.id, ruleOf(request), now()];
+    const givesUp = began + Math.min(seconds(away ?? request.timeout), seconds(request.lifetime || null));
+    const call = { id, rule, request, size: bytes.length, began, givesUp };
+    if (rule === "stream") call.reported = reportedBy(request);
+    const cancelled = request.op === "cancel" && this.#open.get(request.request);
+    if (cancelled) cancelled.isCancelled = true;
+    if (cancelled && !cancelled.isSent) this.#giveUp(cancelled, "cancelled", "cancelled");
+    this.#open.set(id, call);
+    if (this.isReady) this.#send(call, away === undefined ? bytes : undefined);
+    else if (request.op === "cancel") this.#end(call, { id, ok: true });
+    else this.givesUp = Math.min(this.givesUp, givesUp);
+  }
+
+  /** `bytes` is the request as it has just come. */
+  #send(call, bytes) {
+    if (call.rule === "keyed" && !call.age) {
+      [call.age, this.#lastOut] = [stopwatch(), call];
+      call.hasOwnKey = call.request.key == null && Boolean((call.request.key = this.#keys.make()));
+    }
+    call.isSent = true;
+    if (bytes && !call.hasOwnKey && call.rule !== "take") return this.#toDaemon(call.request, bytes);
+    const request = { ...call.request };
+    if (call.rule === "take") Object.assign(request, { lease: TAKE_LEASE_SECONDS, tethered: true });
+    // A lifetime of 0 would be none at all.
+    for (const [name, least] of Object.entries({ timeout: 0, lifetime: 0.001 })) {
+      const whole = seconds(request[name]);
+      if (whole > 0 && whole < Infinity) request[name] = Math.max(call.began + whole - now(), least);
+    }
+    this.#toDaemon(request);
+  }
+
+  ask(request, then) {
+    this.#asked.set(--this.#ownId, then);
+    this.#toDaemon({ ...request, id: this.#ownId });
+  }
+
+  // From the daemon
+
+  fromDaemon(message, bytes) {
+    const call = this.#open.get(message.id);
+    if (message.id === null) return this.#toClient(message, bytes);
+    if (!call) {
+      if (message.ok === undefined) return;
+      const then = this.#asked.get(message.id);
+      this.#asked.delete(message.id);
+      return then?.(message);
+    }
+    if (message.ok) return this.#succeeded(call, message, bytes);
+    if (message.ok === false) return this.#refused(call, message);
+    call.hasEvents = true;
+    for (const event of call.reported?.event(message, bytes) ?? [message]) {
+      this.#toClient(event, event === message ? bytes : undefined);
+    }
+  }
+
+  #succeeded(call, reply, bytes) {
+    this.#holdings.succeeded(call.request, call.size, reply);
+    if (call.rule !== "take") {
+      const mended = call.reported?.reply(reply) ?? reply;
+      return this.#end(call, mended, mended === reply ? bytes : undefined);
+    }
+    // A tuple that came before the cancellation is the caller's, as without reconnecting.
+    const { lease, deliveries, ...taken } = reply;
+    call.leased = taken;
+    this.ask({ op: "ack", lease }, (acknowledged) => {
+      call.leased = null;
+      const { ok, error, message, in_doubt } = acknowledged;
+      if (ok) this.#holdings.succeeded({ op: "ack", lease }, 0, acknowledged);
+      if (ok) this.#end(call, taken);
+      else if (in_doubt) this.#doubtTake(call, taken, error, message);
+      else if (!NOT_TAKEN.includes(error)) this.#end(call, { ...acknowledged, id: call.id });
+      else if (call.isCancelled) this.#fail(call, "cancelled", "cancelled");
+      else this.#send(call);
+    });
+  }
+
+  #doubtTake(call, { tuple, host }, code, cause) {
+    const message = `${cause}; the tuple in this error was either taken or is still in the space`;
+    this.#fail(call, code, message, { in_doubt: true, tuple, host });
+  }
+
+  #refused(call, reply) {
+    if (reply.error === "full" && call.hasOwnKey) {
+      this.#keys.pause();
+      // There may be room without the key. But it must not come after a later tuple.
+      if (call === this.#lastOut && !call.isCancelled) {
+        delete call.request.key;
+        call.hasOwnKey = call.mayHaveHappened = false;
+        return this.#send(call);
+      }
+    }
+    const inDoubt = call.mayHaveHappened && !(call.rule === "keyed" && NOT_STORED.includes(reply.error));
+    this.#end(call, inDoubt ? { ...reply, in_doubt: true } : reply);
+  }
+
+  // Endings
+
+  /** `timeout` and `cancelled` promise that nothing happened. */
+  #giveUp(call, code, message) {
+    if (call.mayHaveHappened) this.#doubt(call, `${LOST}, and the daemon is not back`);
+    else this.#fail(call, code, message);
+  }
+
+  #doubt(call, message) {
+    this.#fail(call, "no_daemon", message, { in_doubt: true });
+  }
+
+  #fail(call, error, message, details) {
+    const reconnecting = !this.isReady || error === "no_daemon" || undefined;
+    this.#end(call, { id: call.id, ok: false, error, message, ...details, reconnecting });
+  }
+
+  #end(call, reply, bytes) {
+    this.#open.delete(call.id);
+    if (call === this.#lastOut) this.#lastOut = null;
+    this.#toClient(reply, bytes);
+  }
+}

@@ -1,0 +1,55 @@
+// What becomes of each op whose request was sent when the connection to the daemon is lost.
+// docs/python.md explains the table, and peerd/client/reconnect/rules.py has the same one.
+
+const RULES = {
+  out: "keyed",
+  rd: "safe",
+  in: "take",
+  ack: "idempotent",
+  release: "idempotent",
+  renew: "idempotent",
+  leases: "safe",
+  scan: "stream",
+  find: "stream",
+  lookups: "safe",
+  outbox: "safe",
+  reclaim: "unsafe",
+  drop: "unsafe",
+  set: "idempotent",
+  unset: "idempotent",
+  watch: "stream",
+  lock: "lock",
+  cancel: "safe",
+  status: "safe",
+  inspect: "safe",
+  peers: "safe",
+  invite: "safe",
+  join: "idempotent",
+  rekey: "unsafe",
+  chgrp: "idempotent",
+  advertise: "unsafe",
+  participate: "unsafe",
+  sync: "unsafe",
+  disc: "idempotent",
+  leave: "idempotent",
+  agent: "idempotent",
+  notices: "stream",
+  groups: "safe",
+  "channel.create": "unsafe",
+  "channel.connect": "safe",
+  "channel.disconnect": "safe",
+  "channel.write": "unsafe",
+  "channel.take": "unsafe",
+  "channel.move": "unsafe",
+  "channel.list": "safe",
+  "channel.destroy": "idempotent",
+};
+
+/** The op's rule, unless one of its fields makes it another kind of request. */
+export function ruleOf({ op, keep, lease, copy, follow, stop, name }) {
+  if ((op === "out" && keep === "connection") || (op === "in" && lease != null)) return "safe";
+  if (op === "find" && copy) return "unsafe";
+  if (op === "peers" && follow) return "stream";
+  if ((op === "lookups" && stop) || (op === "channel.create" && name)) return "idempotent";
+  return Object.hasOwn(RULES, op) ? RULES[op] : "unsafe";
+}

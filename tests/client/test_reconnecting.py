@@ -1,0 +1,428 @@
+"""Clients that outlive their daemon, which is killed, or cut off between a request and its reply."""
+
+import contextlib
+import json
+import re
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pytest
+
+import peerd
+from peerd.api.ops import OPS
+from peerd.client.reconnect import holdings, keys, reported
+from peerd.client.reconnect.rules import RULES
+from tests.client.driven import async_connect
+from tests.client.waiting import in_flight
+from tests.support.cutter import Cutter
+from tests.support.daemons import ANY, Daemons, wait_for
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(params=["blocking", "async"])
+def reconnect(request):
+    with contextlib.ExitStack() as stack:
+        connect = peerd.connect if request.param == "blocking" else stack.enter_context(async_connect())
+        yield lambda socket: stack.enter_context(connect(socket, reconnect=True))
+
+
+@pytest.fixture
+def cutter(daemon):
+    with Cutter(daemon) as started:
+        yield started
+
+
+@pytest.fixture
+def cut_off(cutter):
+    """Both clients share the relay, so most of its rules are tried with one."""
+    with peerd.connect(cutter.socket, reconnect=True) as space:
+        space.status()
+        yield space
+
+
+@pytest.fixture(scope="module")
+def mortal():
+    """A daemon that each test leaves running."""
+    with Daemons() as daemons:
+        yield daemons.start("mortal")
+
+
+def restart(daemon):
+    daemon.kill()
+    daemon.start()
+
+
+def failure(kind, function, *args, **options):
+    with pytest.raises(kind) as raised:
+        function(*args, **options)
+    return raised.value
+
+
+def test_every_op_has_a_rule_and_a_row_and_javascript_agrees():
+    assert OPS.keys() <= RULES.keys()
+    manual = (ROOT / "docs/python.md").read_text().partition("# Each op\n")[2].partition("\n#")[0]
+    assert [op for op in RULES if f"`{op}`" not in manual] == []
+    table = (ROOT / "clients/js/src/rules.js").read_text()
+    assert dict(re.findall(r'^  "?([a-z.]+)"?: "(\w+)",$', table, re.MULTILINE)) == RULES
+
+
+def test_everything_goes_on_after_a_kill(reconnect, mortal, threads):
+    space = reconnect(mortal.socket)
+    space.out("here", keep="connection")
+    space.out("job", 1)
+    job = space.lease("job", int, seconds=60)
+    lookup = space.find("here", lifetime=600, gone=True)
+    assert not next(lookup).gone
+    taken = threads.submit(space.take, "later", int)
+    wait_for(lambda: mortal.stats()["waiters"] == 1)
+    mortal.kill()
+    assert next(lookup).gone and lookup.gaps == 1
+    error = failure(peerd.Timeout, space.read, "here", timeout=0.05)
+    assert "no daemon is running" in error.message and error.details == {"reconnecting": True}
+    stored = threads.submit(space.out, "later", 7)
+    mortal.start()
+    assert space.read("here", timeout=0) == next(lookup) == ("here",)
+    assert (stored.result(), taken.result(), taken.result().host) == (None, ("later", 7), "mortal")
+    job.ack()
+    space.close()
+    assert mortal.tuples() == mortal.call("leases")["leases"] == []
+
+
+def test_the_first_connection_is_waited_for_and_uses_up_the_timeout(reconnect, daemon, threads):
+    (daemon.directory / "cutter").unlink(missing_ok=True)
+    space = reconnect(daemon.directory / "cutter")
+    waiting = threads.submit(space.read, "late", timeout=100)
+    in_flight(space, 1)
+    failure(peerd.Timeout, space.out, "never", timeout=0.1)
+    with Cutter(daemon) as cutter:
+        space.out("late")
+        assert waiting.result() == ("late",)
+        assert 50 < next(it["timeout"] for it in cutter.requests if it["op"] == "rd") <= 99.9
+    assert daemon.tuples() == [["late"]]
+
+
+def test_a_socket_that_waiting_cannot_mend_is_refused_at_once(reconnect):
+    assert "too long" in failure(peerd.NoDaemon, reconnect, "/tmp/" + "x" * 200).message
+
+
+def test_closing_ends_calls_that_wait_for_the_daemon_and_the_relay(reconnect, tmp_path, threads):
+    space = reconnect(tmp_path / "absent")
+    waiting = [threads.submit(space.take, "job"), threads.submit(space.status)]
+    in_flight(space, 2)
+    space.close()
+    assert [type(call.exception()) for call in waiting] == [peerd.Cancelled] * 2
+    wait_for(lambda: all(thread.name != "peerd relay" for thread in threading.enumerate()))
+
+
+@pytest.mark.parametrize("delivered", [True, False])
+@pytest.mark.parametrize("options", [{}, {"keep": "memory"}, {"key": "own"}, {"keep": "connection"}])
+def test_an_out_that_is_cut_off_is_stored_once(cut_off, cutter, daemon, options, delivered):
+    cutter.cut_at("out", delivered=delivered)
+    cut_off.out("once", **(options | {"key": f"own {delivered}"} if "key" in options else options))
+    assert cutter.cuts == 1
+    wait_for(lambda: daemon.call("inspect")["clients"]["connections"] == 2)
+    assert daemon.tuples() == [["once"]]
+
+
+def test_after_a_kill_before_the_reply_only_an_out_in_memory_is_in_doubt(mortal):
+    with Cutter(mortal) as cutter, peerd.connect(cutter.socket, reconnect=True) as space:
+        cutter.cut_at("out", then=lambda: restart(mortal))
+        with space.pipeline() as pipe:
+            pipe.out("disk")
+            pipe.out("memory", keep="memory")
+            on_disk, in_memory = pipe.run(return_exceptions=True)
+        assert on_disk is None and in_memory.in_doubt and "keep=memory" in in_memory.message
+        assert [space.take("disk"), *space.scan()] == [("disk",)]
+
+
+def test_an_out_is_in_doubt_once_its_key_or_its_time_has_run_out(cut_off, cutter, daemon, monkeypatch):
+    cutter.cut_at("out", then=cutter.hold)
+    assert failure(peerd.NoDaemon, cut_off.out, "late", timeout=0.3).in_doubt
+    cutter.resume()
+    monkeypatch.setattr(keys, "RECONNECT_KEY_TRUST", 0)
+    cutter.cut_at("out")
+    error = failure(peerd.NoDaemon, cut_off.out, "old")
+    assert error.in_doubt and "key has run out" in error.message
+    assert daemon.tuples() == [["late"], ["old"]]
+
+
+def test_keys_neither_fill_the_daemon_nor_keep_a_tuple_out(daemons):
+    small = daemons.start("small", "--max-tuples", "64")
+    with Cutter(small) as cutter, peerd.connect(cutter.socket, reconnect=True) as space:
+        for _ in range(100):
+            space.out("job")
+            space.take("job")
+        assert sum("key" in request for request in cutter.requests) == 8
+        cutter.cut_at("out")
+        assert failure(peerd.NoDaemon, space.out, "job").in_doubt
+        space.take("job")
+        with pytest.raises(peerd.Full, match="keys"):
+            for number in range(64):
+                space.out("job", key=str(number))
+                space.take("job")
+    with peerd.connect(small.socket, reconnect=True) as space:
+        space.out("job")
+        assert small.tuples() == [["job"]]
+
+
+def test_an_out_that_waits_for_a_host_is_queued_once(cut_off, cutter, daemon, threads):
+    sending = threads.submit(cut_off.out, "mail", host="away", wait=True)
+    wait_for(lambda: cut_off.outbox())
+    cutter.cut()
+    wait_for(lambda: sum(request["op"] == "out" for request in cutter.requests) == 2)
+    assert cut_off.reclaim("mail", host="away") == ("mail",)
+    assert type(sending.exception()) is peerd.NotFound and cut_off.outbox() == []
+
+
+def test_a_take_whose_reply_is_cut_off_loses_no_tuple(cut_off, cutter, daemon):
+    for number in (1, 2, 3):
+        cut_off.out("job", number)
+    cutter.cut_at("in")
+    assert sorted([cut_off.take("job", int), *cut_off.scan()]) == [("job", 1), ("job", 2), ("job", 3)]
+    for delivered in (False, True):
+        cutter.cut_at("ack", delivered=delivered)
+        error = failure(peerd.NoDaemon, cut_off.take, "job", 3)
+        assert error.in_doubt and error.details["tuple"] == ["job", 3]
+        wait_for(lambda: not daemon.stats()["leases"])
+        assert (["job", 3] in daemon.tuples()) is not delivered
+
+
+def test_a_take_from_another_host_and_a_cancelled_one(pair, threads):
+    here, there = pair
+    there.call("out", tuple=["far"])
+    with peerd.connect(here.socket, reconnect=True) as space:
+        reply = space.call("in", pattern=["far"], group="/")
+        assert reply == {"tuple": ["far"], "host": "there", "host_id": there.id}
+        waiting = threads.submit(space.take, "far", host="there")
+        in_flight(space, 1)
+    assert type(waiting.exception()) is peerd.Cancelled
+    assert there.tuples() == there.call("leases")["leases"] == []
+
+
+def test_what_cannot_be_repeated_ends_in_doubt_and_the_client_goes_on(cut_off, cutter):
+    source, sink = cut_off.create_channel("fifo")
+    cutter.cut_at("channel.write")
+    assert failure(peerd.NoDaemon, source.write, 1).in_doubt
+    source.write(2)
+    assert [sink.take(), sink.take()] == [1, 2]
+    sink.destroy()
+    cut_off.out("job")
+    cutter.cut_at("ack")
+    assert failure(peerd.LeaseExpired, cut_off.lease("job", seconds=60).ack, out=[["done"]]).in_doubt
+    assert list(cut_off.scan()) == [("done",)]
+
+
+def test_bad_requests_are_refused_as_ever(cut_off):
+    for op, fields in [
+        ("rd", {"pattern": ["a"], "timeout": "soon"}),
+        ("in", {"pattern": 5, "timeout": float("nan")}),
+        ("find", {"group": "/", "pattern": ["a"], "lifetime": [1]}),
+        ("out", {"tuple": [], "keep": "connection"}),
+        ("cancel", {"request": [1]}),
+        ("nothing", {}),
+        (["out"], {}),
+    ]:
+        failure(peerd.BadRequest, cut_off.call, op, **fields)
+    cut_off.out("large", bytes(3_000_000))
+    assert cut_off.take("large", bytes) == ("large", bytes(3_000_000))
+
+
+def test_a_listing_goes_on_without_repeats_unless_it_is_too_long(cut_off, cutter, monkeypatch):
+    tuples = [("n", 1), ("n", 1), ("n", 2)]
+    for fields in tuples:
+        cut_off.out(*fields)
+    cutter.cut_at("scan", then=lambda: cutter._daemon.call("out", tuple=["n", 1]))
+    scan = cut_off.scan()
+    assert (list(scan), scan.gaps, scan.reply) == ([*tuples, ("n", 1)], 1, {"count": 4})
+    cutter.cut_at("find")
+    assert list(cut_off.find("n", 2)) == [("n", 2)]
+    monkeypatch.setattr(reported, "RECONNECT_LISTED_TUPLES", 3)
+    cutter.cut_at("scan")
+    assert "too much" in failure(peerd.NoDaemon, list, cut_off.scan()).message
+
+
+def test_peers_go_down_with_the_daemon_and_notices_have_a_gap(pair):
+    with Cutter(pair[0]) as cutter, peerd.connect(cutter.socket, reconnect=True) as space:
+        notices, peers = space.agent("listener").notices(), space.follow_peers()
+        assert next(peers).event == "up"
+        cutter.cut()
+        events = [(event.event, event.name) for event in (next(peers), next(peers))]
+        assert (events, peers.gaps) == ([("down", "there"), ("up", "there")], 1)
+        assert next(notices).event == "gap"
+
+
+def test_connection_tuples_come_back_unless_they_were_taken_or_expired(cut_off, cutter, daemon, monkeypatch):
+    monkeypatch.setattr(holdings, "RECONNECT_CHECK_SECONDS", 0.01)
+    for name in ("twice", "theirs", "leased", "twice", "twice"):
+        cut_off.out(name, keep="connection")
+    cut_off.out("brief", keep="connection", ttl=0.01)
+    cut_off.out("lasting", keep="connection", ttl=1000)
+    daemon.call("in", pattern=["theirs"])
+    daemon.call("in", pattern=["leased"], lease=60)
+    del cutter.requests[:]
+    wait_for(lambda: sum(request["op"] == "leases" for request in cutter.requests) >= 3)
+    monkeypatch.setattr(holdings, "RECONNECT_CHECK_SECONDS", 100)
+    cut_off.take("twice")
+    cutter.cut()
+    cut_off.status()
+    wait_for(lambda: daemon.call("inspect")["clients"]["connections"] == 2)
+    assert daemon.tuples() == [["leased"], ["twice"], ["twice"], ["lasting"]]
+    assert daemon.call("in", pattern=["lasting"])["ttl"] < 999.99
+
+
+def test_a_connected_end_and_an_agents_linger_are_set_up_again(cut_off, cutter, daemon):
+    _, sink = cut_off.create_channel("fifo")
+    sink.connect()
+    cut_off.agent("patient").linger(0.001)
+    cutter.hold()
+    cutter.cut()
+    wait_for(lambda: daemon.call("inspect")["sync"]["agents"] == 0)
+    cutter.resume()
+    wait_for(lambda: cut_off.channels()[0].states[1] == "connected")
+    assert daemon.call("agent", agent="patient")["linger"] == 0.001
+    sink.destroy()
+
+
+def test_rooms_receivers_and_barriers_go_on_after_a_kill(reconnect, mortal, threads, caplog):
+    one, other = reconnect(mortal.socket), reconnect(mortal.socket)
+    with one.room("r", "g") as first, other.room("r", "g") as second, one.recv("news") as news:
+        first.wait(2)
+        calls = mortal.call("inspect")["sync"]["calls"]
+        passing = threads.submit(one.barrier, "b", parties=2)
+        offering = threads.submit(first.sync, peerd.Offer("g", 1))
+        wait_for(lambda: mortal.call("inspect")["sync"]["calls"] >= calls + 2)
+        mortal.kill()
+        assert offering.exception().in_doubt
+        assert len(first.members) == 1
+        failure(peerd.Timeout, other.send, "news", "unheard", timeout=0)
+        mortal.start()
+        assert len(first.wait(2)) == len(second.wait(2)) == 2
+        offering = threads.submit(first.sync, peerd.Offer("g", 2))
+        assert second.sync(peerd.Offer("g", int)).values == offering.result().values == (2,)
+        assert {other.barrier("b", parties=2), passing.result()} == {0, 1}
+        other.send("news", "back")
+        assert (next(news), news.gaps) == ("back", 1)
+    assert "messages on 'news' may be missed" in caplog.text
+
+
+def test_what_is_closed_while_the_daemon_is_away_stays_closed(cut_off, cutter, daemon):
+    with cut_off.room("r"), cut_off.recv("news"), pytest.raises(KeyError):
+        cut_off.out("job")
+        with cut_off.lease("job", seconds=60, tethered=True):
+            cutter.hold()
+            cutter.cut()
+            raise KeyError
+    cutter.resume()
+    cut_off.status()
+    wait_for(lambda: daemon.tuples() == [["job"]] and daemon.call("inspect")["sync"]["agents"] == 0)
+
+
+def test_no_tuple_is_lost_or_doubled_by_kills_at_any_moment(mortal, threads):
+    stop, got, doubtful = threading.Event(), [], set()
+
+    def produce(space):
+        count = 0
+        while not stop.is_set():
+            space.out("n", count)
+            count += 1
+        space.out("n", -1)
+        return count
+
+    def consume(space):
+        while got[-1:] != [-1]:
+            try:
+                got.append(space.take("n", int)[1])
+            except peerd.NoDaemon as error:
+                doubtful.add(error.details["tuple"][1])
+
+    with peerd.connect(mortal.socket, reconnect=True) as space:
+        producing, consuming = threads.submit(produce, space), threads.submit(consume, space)
+        for _ in range(4):
+            wait_for(lambda before=len(got): len(got) > before + 20)  # noqa: B008
+            restart(mortal)
+        stop.set()
+        count = producing.result()
+        consuming.result()
+    assert got[:-1] == sorted(set(got[:-1])) and len(doubtful) <= 4
+    assert set(got) | doubtful == set(range(-1, count))
+
+
+FORK = """
+import os, sys, peerd
+space = peerd.connect(sys.argv[1], reconnect=True)
+space.out("parent", keep="connection")
+print(space.status().tuples, flush=True)
+if os.fork() == 0:
+    sys.stdin.read()
+os._exit(0)
+"""
+
+
+def test_a_forked_child_does_not_keep_its_parents_connection_open(daemon):
+    command = [sys.executable, "-W", "ignore", "-c", FORK, daemon.socket]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as parent:
+        assert json.loads(parent.stdout.readline()) == 1
+        wait_for(lambda: not daemon.tuples())
+
+
+# Leases that renew themselves
+
+
+def test_a_lease_renews_itself_until_it_is_ended(space, daemon):
+    space.out("job")
+    with space.lease("job", seconds=0.5, renew=True) as job:
+        assert daemon.ask("rd", pattern=["job"], timeout=0.8)["error"] == "timeout"
+    assert not job.wait_lost() and not job.lost
+    assert daemon.tuples() == []
+
+
+def test_a_lease_that_is_taken_away_tells_its_holder(space, daemon):
+    space.out("job")
+    job = space.lease("job", seconds=1, renew=True)
+    assert not job.wait_lost(0)
+    daemon.call("release", lease=job.id)
+    assert job.wait_lost() and job.lost
+    failure(peerd.BadRequest, space.lease("job", seconds=1).wait_lost)
+    daemon.call("ack", lease=daemon.call("leases")["leases"][0]["lease"])
+
+
+def test_a_lease_that_its_program_drops_runs_out(blocking):
+    blocking.out("job")
+    blocking.lease("job", seconds=0.1, renew=True)
+    assert blocking.take("job", timeout=30) == ("job",)
+
+
+def test_a_lease_is_lost_in_time_while_its_daemon_is_frozen(space, daemon):
+    space.out("job")
+    job = space.lease("job", seconds=0.3, renew=True)
+    daemon.freeze()
+    try:
+        assert job.wait_lost(30)
+    finally:
+        daemon.thaw()
+    daemon.call("in", pattern=[ANY])
+
+
+def test_a_lease_outlasts_a_kill_unless_it_is_tethered(mortal):
+    with peerd.connect(mortal.socket, reconnect=True) as space:
+        space.out("job", 1)
+        space.out("job", 2)
+        tethered = space.lease("job", 1, seconds=600, renew=True, tethered=True)
+        with space.lease("job", 2, seconds=10, renew=True) as job:
+            began = time.monotonic()
+            mortal.kill()
+            assert tethered.wait_lost(30)
+            mortal.start()
+            wait_for(lambda: mortal.call("leases")["leases"][0]["seconds"] > 11 - (time.monotonic() - began))
+        assert not job.lost and space.take("job", int, timeout=0) == ("job", 1)
+
+
+def test_a_room_remembers_only_the_requests_that_are_under_way(blocking):
+    with blocking.room("r", "g") as room:
+        for _ in range(5):
+            failure(peerd.Timeout, room.sync, peerd.Offer("g"), timeout=0)
+        assert len(room._topic_agent._pending) <= 1

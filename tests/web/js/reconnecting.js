@@ -1,0 +1,87 @@
+// A client that reconnects. `outside` has the test kill the daemon, or cut the connection.
+
+import { deepEqual, equal, ok } from "node:assert/strict";
+
+const failure = (promise) =>
+  promise.then(
+    (value) => Promise.reject(new Error(`it did not fail: ${JSON.stringify(value)}`)),
+    (error) => error,
+  );
+
+function reader(stream) {
+  const events = stream[Symbol.asyncIterator]();
+  return async () => (await events.next()).value;
+}
+
+const tuples = async (client) => (await client.scan().toArray()).map(({ tuple }) => tuple);
+
+export async function killed({ connect, any }, where, outside) {
+  const client = await connect({ ...where, reconnect: true });
+  const early = await failure(client.read(["here"], { timeout: 0.05 }));
+  deepEqual([early.code, early.details], ["timeout", { reconnecting: true }]);
+  const stored = client.out(["here"], { keep: "connection" });
+  await outside("start");
+  await stored;
+  await client.out(["job", 1]);
+  await client.out(["job", 2]);
+  const lease = await client.lease(["job", 1], 600, { renew: true });
+  const tethered = await client.lease(["job", 2], 600, { renew: true, tethered: true });
+  const lookup = client.find("/", ["here"], { lifetime: 600 });
+  const [found, notice] = [reader(lookup), reader(client.agent("a").notices())];
+  const taken = client.take(["later", any()]);
+  const offered = failure(client.agent("a").sync([{ gate: "g" }]));
+  equal((await found()).event, "match");
+
+  await outside("kill");
+  deepEqual([(await found()).event, lookup.gaps, (await notice()).event], ["gone", 1, "gap"]);
+  deepEqual([(await offered).code, (await offered).inDoubt], ["no_daemon", true]);
+  equal(await failure(client.take(["x"], { signal: soon("bored") })), "bored");
+  if (!tethered.signal.aborted) await new Promise((resolve) => (tethered.signal.onabort = resolve));
+  await outside("start");
+  await client.out(["later", { $any: 1 }], { timeout: 0 });
+  deepEqual(await taken, { tuple: ["later", { $any: 1 }], host: "a" });
+  equal((await found()).event, "match");
+  await lease.ack();
+  ok(!lease.signal.aborted);
+  deepEqual((await tuples(client)).sort(), [["here"], ["job", 2]]);
+
+  await outside("kill");
+  await notice();
+  const waiting = failure(client.status());
+  await client.close();
+  equal((await waiting).code, "cancelled");
+}
+
+function soon(reason) {
+  const stop = new AbortController();
+  setTimeout(() => stop.abort(reason));
+  return stop.signal;
+}
+
+export async function cut({ connect, any }, where, outside) {
+  const client = await connect({ ...where, reconnect: true });
+  for (const keep of ["disk", "memory"]) {
+    await outside("cut at out");
+    await client.out(["once", keep], { keep });
+  }
+  await outside("cut at scan");
+  deepEqual(await tuples(client), [
+    ["once", "disk"],
+    ["once", "memory"],
+  ]);
+  await outside("cut at in");
+  await client.take(["once", "disk"]);
+  await outside("cut at ack");
+  const doubt = await failure(client.take(["once", any()]));
+  deepEqual([doubt.inDoubt, doubt.details.tuple], [true, ["once", "memory"]]);
+  await outside("restart at out");
+  ok((await failure(client.out(["gone"], { keep: "memory" }))).inDoubt);
+
+  for (const name of ["kept", "mine", "theirs"]) await client.out([name], { keep: "connection" });
+  await outside("take theirs");
+  await client.take(["mine"]);
+  await outside("restart at status");
+  await client.status();
+  deepEqual(await tuples(client), [["kept"]]);
+  await client.close();
+}
