@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import gc
 import hashlib
 import logging
 import random
@@ -111,8 +110,6 @@ class Daemon:
             quotas,
             link_timeout=settings.link_timeout,
         )
-        # A large store is millions of objects, and none of them garbage. `Collector` takes over below.
-        gc.disable()
         try:
             self._node = Node(mesh, self._store, clock, chance, quotas, self, settings.group)
         except PeerdError:

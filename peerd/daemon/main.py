@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import gc
 import logging
 import os
 import resource
@@ -68,6 +69,8 @@ def _reset(settings: Settings) -> None:
 
 def _serve(settings: Settings, read_again: Callable[[], Settings]) -> None:
     with contextlib.closing(SocketFile(settings.socket, settings.socket_group)) as socket_file:
+        # Modules and a large store are many objects, and next to none garbage. `Collector` takes over.
+        gc.disable()
         # This takes seconds on a small board, and clients are told meanwhile that the daemon is starting.
         from peerd.daemon.daemon import Daemon
 
