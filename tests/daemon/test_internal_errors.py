@@ -53,7 +53,7 @@ PLACES = {
 def test_a_half_made_change_is_neither_stored_nor_sent(daemons, place):
     provoke, passed_through = PLACES[place]
     b = daemons.start("b")
-    a = daemons.start("a", peers=[b], prefix=BUGGY)
+    a = daemons.make("a", peers=[b], prefix=BUGGY).give_keys().start()
     b.sees("a")
     for number in range(3):
         a.call("out", tuple=["job", number])

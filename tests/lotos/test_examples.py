@@ -84,7 +84,7 @@ def test_visitors_hear_their_own_language_and_go_on_when_one_walks_away(line, da
 def test_the_tour_waits_for_a_host_that_is_away_and_comes_home_with_the_sum(daemons, ctl):
     home = daemons.start("home", "--accept-agents")
     hosts = [
-        daemons.make(name, "--accept-agents", peers=[home]).launch()
+        daemons.make(name, "--accept-agents", peers=[home]).give_keys().launch()
         for name in ("kitchen", "garage", "attic")
     ]
     for host, reading in zip(hosts, (20, 1.5, 300), strict=True):
