@@ -12,7 +12,7 @@ from tests.support.daemons import Daemons
 settings.register_profile(
     "peerd", deadline=None, suppress_health_check=[HealthCheck.too_slow], derandomize="CI" in os.environ
 )
-settings.register_profile("quick", settings.get_profile("peerd"), max_examples=20)
+settings.register_profile("quick", settings.get_profile("peerd"), max_examples=quick.EXAMPLES)
 settings.load_profile("peerd")
 
 # As `@pytest.mark.slow`, for every test whose id starts with one of these.
@@ -46,6 +46,8 @@ def pytest_collection_modifyitems(config, items):
     if config.getoption("quick"):
         config.hook.pytest_deselected(items=list(filter(quick.is_slow, items)))
         items[:] = [item for item in items if not quick.is_slow(item)]
+        for function in {item.function for item in items}:
+            quick.try_fewer_examples(function)
     if "PYTEST_XDIST_WORKER" in os.environ:
         _put_long_files_first(items)
 

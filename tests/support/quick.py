@@ -8,9 +8,12 @@ import time
 from unittest import mock
 
 import pytest
+from hypothesis import settings
 
 # Of a test that has a parameter `seed`, only the seeds below this are quick.
 SEEDS = 2
+# Hypothesis tries this many examples, or a fifth of what the test asks for if that is more.
+EXAMPLES = 20
 
 _REAL_FIXTURES = {"daemons", "chromium"}
 # Python's audit events for what no quick test does.
@@ -33,6 +36,14 @@ def is_slow(item):
         or inspect.iscoroutinefunction(item.function)
         or (type(seed) is int and seed >= SEEDS)
     )
+
+
+def try_fewer_examples(function):
+    """A profile of Hypothesis does not reach a test that has its own `@settings`."""
+    asked = getattr(function, "_hypothesis_internal_use_settings", None)
+    if asked is not None and asked.max_examples > EXAMPLES:
+        fewer = max(EXAMPLES, asked.max_examples // 5)
+        function._hypothesis_internal_use_settings = settings(asked, max_examples=fewer)
 
 
 class RealTimeGuard:
