@@ -20,7 +20,7 @@ ANSWER_BYTES = 2048
 REPORTED_BYTES = 288
 QUEUED_BYTES = 176
 # Where it is held: the lookup, and each result that is kept. That one counts as part of a tuple.
-HELD_BYTES = 6144
+HELD_BYTES = 7168
 KEPT_BYTES = 384
 # Each item of a `StoredTable`.
 TABLE_ITEM_BYTES = 256
