@@ -7,6 +7,8 @@ from tests.simulation.system import Run
 
 # Long enough for hosts to notice who has gone and who has come.
 MEETING_SECONDS = 7
+# One seed in so many of `make simulate` also gets such a run.
+COPYING_EVERY_SEEDS = 4
 
 
 class CopyingRun(Run):
@@ -79,3 +81,11 @@ class CopyingRun(Run):
         if any(outage.backed_up is not None for outage in world.outages):
             return 0
         return copying.demand_copies(False, lambda reading: reading.out.who[0] != world.names[1])
+
+
+def run_copying(seed):
+    try:
+        return CopyingRun(seed).play()
+    except Exception as error:
+        error.add_note(f"seed {seed}; replay it with: python -m tests.simulation --first {seed} --seeds 1")
+        raise

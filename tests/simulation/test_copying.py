@@ -8,14 +8,14 @@ from peerd.space.lookup.held.holder import LookupHolder
 from peerd.space.lookup.held.keeper import Keeper
 from peerd.space.lookup.held.lookup import HeldLookup
 from peerd.space.lookup.notes import Notes
-from tests.simulation.copying_run import CopyingRun
+from tests.simulation.copying_run import run_copying
 from tests.simulation.rendezvous_checker import Violation
 
 pytestmark = pytest.mark.slow
 
 
 def test_each_reading_is_copied_once_through_faults():
-    counts = sum((CopyingRun(seed).play() for seed in range(15)), Counter())
+    counts = sum(map(run_copying, range(15)), Counter())
     assert counts["readings promised"] > counts["readings carried"] > 0, counts
 
 
@@ -40,4 +40,4 @@ def test_a_planted_fault_is_caught(owner, name, fault, finding, monkeypatch):
     monkeypatch.setattr(owner, name, fault)
     with pytest.raises(Violation, match=finding):
         for seed in range(40):
-            CopyingRun(seed).play()
+            run_copying(seed)
