@@ -109,6 +109,7 @@ class HostOps:
                 "space": node.space.stats(),
                 "sync": node.sync.stats(),
                 "channels": node.channels.stats(),
+                "locks": node.locks.stats(),
                 "clients": {"connections": len(node.sessions), "open_requests": node.open_calls},
                 "requests": {name: count for name, count in node.requests.items() if count},
                 "traffic": mesh.counters(),

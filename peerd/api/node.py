@@ -18,6 +18,7 @@ from peerd.budget import Budget
 from peerd.channels.service import Channels
 from peerd.errors import Full
 from peerd.limits import Quotas
+from peerd.locks.service import Locks
 from peerd.mesh.protocol.mesh import Mesh
 from peerd.ports import Clock
 from peerd.space.service import Space
@@ -60,6 +61,7 @@ class Node:
         self._commits = self.space.accounting.commits
         self.sync = Rendezvous(mesh, clock, random, quotas)
         self.channels = Channels(mesh, self.space, self.sync, clock, random, quotas)
+        self.locks = Locks(mesh, store, self._commits, clock, quotas)
         self.host = HostOps(self, platform, configured_group)
         self.handlers: dict[str, Callable[..., None]] = {
             name: getattr(getattr(self, op.part), op.method)

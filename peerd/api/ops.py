@@ -12,6 +12,7 @@ from peerd.data.channel_types import ENDS
 from peerd.data.names import read_group, read_name, read_seconds
 from peerd.data.values import INT_MAX, INT_MIN, brief
 from peerd.errors import BadRequest, PeerdError
+from peerd.locks.among import read_among
 from peerd.sync.offers import read_gates
 
 RequestId = str | int | float | None
@@ -66,6 +67,7 @@ ID = Kind("id", read_id)
 TEXT = Kind("text", _text)
 NAME = Kind("name", read_name)
 GATES = Kind("gates", read_gates)
+HOSTS = Kind("hosts", read_among)
 GROUP = Kind("group", read_group)
 FLAG = Kind("flag", checks.flag)
 COUNT = Kind("count", _whole)
@@ -146,6 +148,9 @@ OPS: dict[str, Op] = {
     "leases": Op("space.list_leases"),
     "reclaim": Op("space.reclaim", {"host": NAME, "pattern": PATTERN}, where=GUARD, force=FLAG),
     "cancel": Op("session.cancel", {"request": ID}),
+    # Locks
+    "lock": Op("locks.lock", {"name": NAME, "among": HOSTS}, timeout=SECONDS),
+    "locks": Op("locks.list_locks", lock=NAME),
     # Mesh
     "status": Op("host.status"),
     "inspect": Op("host.inspect"),

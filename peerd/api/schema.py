@@ -61,6 +61,7 @@ _KINDS: dict[str, Schema] = {
     "text": _TEXT,
     "name": _NAME,
     "gates": _list(_NAME, uniqueItems=True, maxItems=limits.AGENT_GATES),
+    "hosts": _list(_NAME, uniqueItems=True, minItems=1),
     "group": _SHORT_TEXT,
     "flag": {"type": "boolean"},
     "count": _COUNT,
