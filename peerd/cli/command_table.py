@@ -32,6 +32,8 @@ COMMANDS = {
     "rekey": ("Mesh", "rekey:rekey", "Leave the mesh by making a fresh key"),
     "chgrp": ("Mesh", "chgrp:chgrp", "Move this host to another group"),
     "web": ("Mesh", "web:web", "Open the live dashboard in a browser"),
+    "lock": ("Rendezvous", "lock.command:lock", "Run a command under a lock that outlives any one host"),
+    "locks": ("Rendezvous", "locks:locks", "List the locks that this host's clients hold or wait for"),
     "barrier": ("Rendezvous", "barrier:barrier", "Wait until a number of parties have arrived"),
     "send": ("Rendezvous", "send:send", "Send messages to everyone who receives a topic"),
     "recv": ("Rendezvous", "recv:recv", "Receive a topic's messages, in the order that all others do"),

@@ -1,0 +1,1 @@
+"""`peerctl lock`."""

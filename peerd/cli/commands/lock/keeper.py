@@ -1,0 +1,88 @@
+"""A process between `peerctl lock` and its command, which ends the command when the lock's time is up.
+
+peerctl keeps sending it a later deadline. So the command ends in time also if peerctl is stopped or killed.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import select
+import signal
+import struct
+import sys
+
+from peerd.cli.commands.lock import tree
+
+# Between SIGTERM and SIGKILL. The next holder can come 1.8 s after the deadline, with clocks 2% apart.
+LOCK_KILL_SECONDS = 1.0
+
+# From peerctl: the deadline by `tree.now`, and a signal to pass on, or 0.
+ORDER = struct.Struct("=di")
+# To peerctl, once no process is left: what happened, and the exit status or the error number.
+REPORT = struct.Struct("=ci")
+EXITED, ENDED, NOT_STARTED = b"x", b"e", b"n"
+
+STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
+# No descriptor tells of a child's exit on every system, so it is looked for this often.
+_TICK_SECONDS = 0.05
+
+
+class _Keeper:
+    def __init__(self, line: int) -> None:
+        self._line = line
+        self.deadline = 0.0
+
+    def _obey(self, seconds: float | None) -> bool:
+        """Reads the orders that come within that time. False if the command may not go on."""
+        while select.select([self._line], [], [], seconds)[0]:
+            try:
+                self.deadline, number = ORDER.unpack(os.read(self._line, ORDER.size))
+            except (OSError, struct.error):
+                return False
+            if number:
+                tree.signal_all(tree.descendants(), number)
+            seconds = 0
+        return tree.now() < self.deadline
+
+    def run(self, words: list[str], group: int) -> tuple[bytes, int]:
+        if not self._obey(None):
+            return ENDED, 0
+        try:
+            # Python ignores these two, and the command would inherit that.
+            restored = (signal.SIGPIPE, signal.SIGXFSZ)
+            command = os.posix_spawnp(words[0], words, os.environ, setpgroup=group, setsigdef=restored)
+        except OSError as error:
+            return NOT_STARTED, error.errno or 0
+        while True:
+            may_go_on = self._obey(_TICK_SECONDS)
+            while (ended := os.waitpid(-1, os.WNOHANG))[0]:
+                if ended[0] == command:
+                    return EXITED, os.waitstatus_to_exitcode(ended[1])
+            if not may_go_on:
+                return ENDED, 0
+
+
+def main() -> None:
+    line, words = int(sys.argv[1]), sys.argv[2:]
+    os.set_inheritable(line, False)
+    for number in STOPPING:
+        # Unlike an ignored signal, one with a handler is back to normal in the command.
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, lambda *_: None)
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    tree.adopt_orphans()
+    # The command takes this process's place in its group, so that what hits the group spares the keeper.
+    group = os.getpgrp()
+    os.setpgid(0, 0)
+    keeper = _Keeper(line)
+    try:
+        outcome = keeper.run(words, group)
+    finally:
+        tree.end_all(min(keeper.deadline, tree.now()) + LOCK_KILL_SECONDS)
+    with contextlib.suppress(OSError):
+        os.write(line, REPORT.pack(*outcome))
+
+
+if __name__ == "__main__":
+    main()
