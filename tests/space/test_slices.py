@@ -12,6 +12,7 @@ from peerd.budget import Account
 from peerd.data.patterns import Pattern
 from peerd.mesh.protocol.stream import Stream
 from peerd.space.local import waiters, work
+from peerd.space.lookup.held import bounds
 from peerd.space.lookup.requester import ASK_BURST_LOOKUPS
 from tests.space.test_races import ANY, Stage
 
@@ -173,7 +174,8 @@ def test_a_lookup_reports_in_slices_that_a_hosts_tuples_have_gone(crowd):
 
 
 @pytest.mark.parametrize("copy", [False, True])
-def test_a_lookup_that_ends_frees_what_it_held_in_slices(crowd, copy):
+def test_a_lookup_that_ends_frees_what_it_held_in_slices(crowd, copy, monkeypatch):
+    monkeypatch.setattr(bounds, "LOOKUP_LATE_SECONDS", 0.5)
     crowd.fill("a", 3000)
     crowd.start("a", "find", group="/", pattern=["t", ANY], lifetime=3, copy=copy)
     crowd.count(Account, "release")

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from peerd import limits
 from peerd.data import cbor
-from peerd.data.names import group_holds
+from peerd.data.names import group_holds, is_host_id
 from peerd.data.patterns import Pattern
 from peerd.errors import Full, PeerdError, StorageError
 from peerd.peer_messages import Handlers
@@ -329,6 +329,10 @@ class _Copier:
             _log.warning("a copying lookup ended with tuples that it could not copy: %s", reason)
         if self.is_held and not self._is_over:
             self.await_late_results()
+            # No results come late from this host, or from a group's shared tuples.
+            for host in [it for it in self._notes if it == self._owner.hosts.me or not is_host_id(it)]:
+                self._account.release(HOST_NOTES_BYTES)
+                yield from self._notes.pop(host).forget_all()
         else:
             yield from self._free()
 

@@ -36,7 +36,7 @@ from peerd.space.messages import CURRENT, OUTSIDE, SEARCHING, Result, write_patt
 
 # Lookups that are sent together to a host that comes up, since it handles all that one read brings. The next
 # go when it has answered as many, or after the wait, since some may search for long.
-ASK_BURST_LOOKUPS = 128
+ASK_BURST_LOOKUPS = 256
 ASK_BURST_SECONDS = 1.0
 
 
