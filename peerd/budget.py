@@ -136,6 +136,10 @@ class Budget:
         self.waiters = Account(self, "waiters", "end some waiting requests", limits.RESERVE_WAITERS_BYTES, 2)
         self.leases = Account(self, "leases", "ack or release some leases", limits.RESERVE_LEASES_BYTES)
         self.lookups = Account(self, "lookups", "end or narrow some lookups", limits.RESERVE_LOOKUPS_BYTES, 2)
+        # Removals and writers. Their values count as tuples, and watches as lookups.
+        self.shared_tuples = Account(
+            self, "shared", "wait, since a removal is kept for a day", limits.RESERVE_SHARED_BYTES
+        )
         self.rendezvous = Account(self, "rendezvous", "cancel some offers", limits.RESERVE_RENDEZVOUS_BYTES)
         self.channels = Account(
             self, "channels", "end some waiting writes and takes", limits.RESERVE_CHANNELS_BYTES, 2

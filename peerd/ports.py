@@ -29,6 +29,9 @@ class Clock(Protocol):
     def now(self) -> float:
         """Seconds from an arbitrary start. It counts suspend and ignores the date."""
 
+    def date(self) -> float:
+        """Seconds since 1970, by the system's date. It may be wrong, and may jump either way."""
+
     def call_later(self, seconds: float, action: Callable[[], object]) -> Timer:
         """Never fires early."""
 

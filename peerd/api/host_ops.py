@@ -78,6 +78,7 @@ class HostOps:
                 "listen": self._platform.listen,
                 "peers": len(self._mesh.hosts),
                 **{key: stats[key] for key in ("tuples", "outbox", "leases", "bytes")},
+                "shared": node.shared.stats()["tuples"],
                 "memory": node.budget.report(),
                 "uptime": round(node.clock.now() - self._started, 3),
                 "version": VERSION,
@@ -96,7 +97,8 @@ class HostOps:
         )
 
     def warnings(self) -> list[str]:
-        found = [*self._node.space.warnings(), *self._mesh.warnings(), *self._platform.warnings()]
+        parts = self._node.space, self._node.shared, self._mesh, self._platform
+        found = [warning for part in parts for warning in part.warnings()]
         # A path may hold bytes that are not UTF-8, which no reply can carry.
         return list(dict.fromkeys(map(printable, found)))
 
@@ -107,6 +109,7 @@ class HostOps:
                 "peer_protocol": PEER_PROTOCOL,
                 "peer_protocols": {host.id: host.protocol for host in mesh.hosts.values()},
                 "space": node.space.stats(),
+                "shared": node.shared.stats(),
                 "sync": node.sync.stats(),
                 "channels": node.channels.stats(),
                 "locks": node.locks.stats(),
@@ -135,6 +138,7 @@ class HostOps:
     def _move_to(self, group: str) -> None:
         self._mesh.set_group(group)
         self._node.space.regroup()
+        self._node.shared.regroup()
 
     def invite(self, call: Call) -> None:
         call.reply({"token": self._platform.invite()})

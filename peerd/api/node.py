@@ -22,6 +22,7 @@ from peerd.locks.service import Locks
 from peerd.mesh.protocol.mesh import Mesh
 from peerd.ports import Clock
 from peerd.space.service import Space
+from peerd.space.shared.service import SharedTuples
 from peerd.store.port import Store
 from peerd.sync.service import Rendezvous
 
@@ -59,6 +60,7 @@ class Node:
         self._changes = -1  # the store's count when the present batch of requests began
         self.space = Space(mesh, store, clock, random, quotas)
         self._commits = self.space.accounting.commits
+        self.shared = SharedTuples(mesh, self.space.local, self.space.accounting, clock, random)
         self.sync = Rendezvous(mesh, clock, random, quotas)
         self.channels = Channels(mesh, self.space, self.sync, clock, random, quotas)
         self.locks = Locks(mesh, store, self._commits, clock, quotas)

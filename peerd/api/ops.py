@@ -75,6 +75,7 @@ POSITIVE = Kind("positive count", _positive)
 SECONDS = Kind("seconds", read_seconds)
 LASTING = Kind("positive seconds", _lasting)
 KEEP = Kind("keep", checks.one_of("disk", "memory", "connection"))
+SHARED_KEEP = Kind("shared keep", checks.one_of("disk", "memory"))
 END = Kind("end", read_end)
 CHANNEL_TYPE = Kind("channel type", checks.one_of(*ENDS))
 
@@ -151,6 +152,10 @@ OPS: dict[str, Op] = {
     # Locks
     "lock": Op("locks.lock", {"name": NAME, "among": HOSTS}, timeout=SECONDS),
     "locks": Op("locks.list_locks", lock=NAME),
+    # Shared tuples
+    "set": Op("shared.set", {"tuple": TUPLE}, group=GROUP, ttl=LASTING, keep=SHARED_KEEP),
+    "unset": Op("shared.unset", {"pattern": PATTERN}, where=GUARD),
+    "watch": Op("shared.watch", {"pattern": PATTERN}, where=GUARD, timeout=SECONDS),
     # Mesh
     "status": Op("host.status"),
     "inspect": Op("host.inspect"),

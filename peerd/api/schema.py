@@ -69,6 +69,7 @@ _KINDS: dict[str, Schema] = {
     "seconds": _SECONDS,
     "positive seconds": {**_SECONDS, "exclusiveMinimum": 0},
     "keep": {"enum": ["disk", "memory", "connection"]},
+    "shared keep": {"enum": ["disk", "memory"]},
     "value": _ref("Value"),
     "end": _TEXT,
     "channel type": {"enum": list(ENDS)},

@@ -32,6 +32,7 @@ class LoopClock:
         self._soon: deque[Callable[[], object]] = deque()
         self._planned = False
         self.now: Callable[[], float] = partial(time.clock_gettime, _CLOCK)
+        self.date: Callable[[], float] = time.time
 
     def call_soon(self, action: Callable[[], object]) -> None:
         self._soon.append(action)

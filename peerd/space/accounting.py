@@ -1,8 +1,8 @@
 """Accounts for every tuple this host holds: its share of the quotas, and its row in the store.
 
 A row's body is the tuple in CBOR. Its state is null for a plain tuple, and otherwise a CBOR map:
-`order`, `expires`, `copy`, `deliveries`, `max_deliveries`, and `lease`, `transfer` or `internal`. Times in it
-are the store's own.
+`order`, `expires`, `copy`, `deliveries`, `max_deliveries`, and `lease`, `transfer`, `internal` or `shared`.
+Times in it are the store's own.
 """
 
 from __future__ import annotations
@@ -28,7 +28,14 @@ _ON_DISK, _IN_MEMORY = PLAIN["disk"], PLAIN["memory"]
 _NO_STATE: State = {}
 
 
+def replica_overhead(expires: bool) -> int:
+    plain = limits.TUPLE_OVERHEAD_BYTES + limits.TUPLE_TRAITS_BYTES + limits.SHARED_VALUE_BYTES
+    return plain + limits.TUPLE_TIMER_BYTES if expires else plain
+
+
 def _overhead(traits: Traits, state: State) -> int:
+    if "shared" in state:
+        return replica_overhead(traits.expires is not None)
     return (
         limits.TUPLE_OVERHEAD_BYTES
         + limits.TUPLE_TRAITS_BYTES
@@ -51,10 +58,16 @@ class Accounting:
         self.free_spare: Callable[[int], bool] = lambda size: False
         # A long tuple that is about to be created, and its body, which was encoded in slices.
         self.encoded: tuple[Fields, Encoded] | None = None
+        # What `load` has set aside for the shared tuples, each with its state.
+        self.stored_replicas: list[tuple[Entry, Encoded]] = []
 
     @property
     def bytes(self) -> int:
         return self._account.used
+
+    @property
+    def has_places(self) -> bool:
+        return self.tuples < self._quotas.tuples
 
     def new_id(self) -> int:
         self.last_id += 1
@@ -150,7 +163,10 @@ class Accounting:
             entry = Entry(row, state.get("order", row), fields, weight, traits)
             entry.overhead = _overhead(traits, state)
             self._account.charge(weight + entry.overhead)
-            yield entry, state
+            if "shared" in state:
+                self.stored_replicas.append((entry, encoded))
+            else:
+                yield entry, state
 
     def to_stored(self, time: float) -> float:
         return time + self.store.time_offset

@@ -22,6 +22,7 @@ class Traits(NamedTuple):
     owner: int | None = None  # the client, for `keep="connection"`
     # Set on a replica of a shared tuple, which nothing may take. It names the write, alike on every host.
     shared: bytes | None = None
+    group: str | None = None  # that shares it
 
     def ttl(self, now: float) -> float | None:
         return None if self.expires is None else max(self.expires - now, 0.0)

@@ -44,6 +44,7 @@ _BY_KIND = {
     "seconds": [1, 0, 0.01],
     "positive seconds": [1, 0.01],
     "keep": ["memory", "disk", "connection"],
+    "shared keep": ["memory", "disk"],
     "end": [SOURCE, SINK],
     "channel type": ["fifo", "sync", "lossy"],
 }

@@ -6,6 +6,8 @@ from peerd.timers import Timers
 
 # What one turn of a host's loop costs, so that work done in slices lets time pass.
 TURN_SECONDS = 1e-6
+# The right date when a timeline begins.
+FIRST_DATE = 1_800_000_000.0
 
 
 class Timeline:
@@ -34,6 +36,7 @@ class VirtualClock:
     """The `Clock` port. After `stop`, as after a crash, nothing it was given runs."""
 
     slowness = 0  # its handlers take no time; cpu.py has a clock whose handlers do
+    date_error = 0.0  # seconds by which its date is ahead
 
     def __init__(self, timeline, offset=0.0):
         self._timeline = timeline
@@ -43,6 +46,9 @@ class VirtualClock:
 
     def now(self):
         return self._timeline.now + self._offset
+
+    def date(self):
+        return FIRST_DATE + self._timeline.now + self.date_error
 
     def call_later(self, seconds, action):
         return _Timer(self, self._timeline, max(seconds, 0.0) + TURN_SECONDS, action)

@@ -5,6 +5,8 @@ import re
 
 from peerd.data.patterns import Pattern
 from peerd.space.messages import Arrival, Result
+from peerd.space.shared.spans import END, Spans
+from peerd.space.shared.writes import WRITER_ID_BYTES
 from peerd.sync.offers import EventOffer
 from peerd.sync.records import Change, Join, Side, View
 from peerd.sync.tree import Leaf, Tree
@@ -56,6 +58,17 @@ class Notation:
 
     def _value(self, value, name=None):
         match value:
+            case bytes():
+                return self._alias("w" if len(value) == WRITER_ID_BYTES else "h", value)
+            case Spans():
+                return self._value(value.bounds)
+            case int() if value == END:
+                return "end"
+            case int() if name in ("rank", "floor"):
+                return self._alias("d", value)
+            case [[writer, *_], Spans() as seen, writes, _] if name == "parts":
+                shown = [{"rank": rank, "tuple": what} for _, rank, _, _, what in writes]
+                return self._record(writer=writer, seen=seen, writes=shown)
             case 0 if name in ("mark", "delivered"):
                 return "0"
             case int() | str() if name in _IDS and value is not True:

@@ -14,12 +14,13 @@ from random import Random
 from peerd.channels import messages as channel_messages
 from peerd.data import cbor
 from peerd.space import messages as space_messages
+from peerd.space.shared import messages as shared_messages
 from peerd.sync import messages as sync_messages
 from tests.simulation.network import Network
 from tests.simulation.world import Machine, World
 from tests.transcripts.notation import Notation, host_id
 
-MODULES = (space_messages, sync_messages, channel_messages)
+MODULES = (space_messages, shared_messages, sync_messages, channel_messages)
 _KINDS = {module.MESSAGES.service: module.MESSAGES.kinds for module in MODULES}
 
 # Long enough for a message to arrive and be stored, and far shorter than any of the protocols' timers.
@@ -123,6 +124,13 @@ class Replay(World):
 
     def _do_lose(self, sender, _, receiver):
         self._losing.add((sender, receiver))
+
+    def _do_forget(self):
+        for machine in self.machines.values():
+            replica = machine.node.shared._groups["/"].replica
+            for removal in list(replica._removals) if machine.device.running else ():
+                replica.discard(removal)
+            replica.save()
 
     def _do_wait(self, seconds):
         end = self.now + float(seconds)

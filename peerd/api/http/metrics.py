@@ -30,6 +30,9 @@ def _families(node: Node) -> Iterator[tuple[str, str, Samples | float]]:
     yield "warnings", "Warnings that status reports.", len(node.host.warnings())
     yield "quota", "The bounds set by the --max flags.", _by("resource", vars(node.quotas))
     yield "tuples", "Tuples in the space.", space["tuples"]
+    shared = node.shared.stats()
+    yield "shared_tuples", "Replicas of shared tuples, which also count as tuples.", shared["tuples"]
+    yield "watches", "Open watches of shared tuples.", shared["watches"]
     yield "tuple_bytes", "Estimated memory of the space and the outbox.", space["bytes"]
     yield "memory_bytes", "The accounts of the memory budget.", _by("account", node.budget.report())
     yield "outbox_tuples", "Tuples that wait for other hosts.", space["outbox"]

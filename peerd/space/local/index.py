@@ -49,12 +49,13 @@ class _Bucket:
             self.insert(entry)
 
     def insert(self, entry: Entry) -> None:
-        """Unless it is there. It goes before a removed entry of the same order, where a search may stop."""
+        """Unless it is there. It takes the place of a removed entry of the same order."""
         entries, head = self.entries, self.head
         at = bisect_left(entries, entry.order, head, key=_order)
-        if at < len(entries) and entries[at] is entry:
-            return
-        if at == head > 0:
+        there = entries[at] if at < len(entries) else None
+        if there is entry or (there is not None and there.order == entry.order and not there.fields):
+            entries[at] = entry
+        elif at == head > 0:
             self.head -= 1
             entries[head - 1] = entry
         else:

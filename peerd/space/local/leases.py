@@ -203,7 +203,7 @@ class Leases:
     def _give_back(self, lease: Lease, unused: bool) -> None:
         self._close(lease)
         entry = lease.entry
-        self._local.index.unhide(entry)
+        self._local.index.tuples.unhide(entry)
         if unused:
             entry.traits = entry.traits._replace(deliveries=entry.traits.deliveries - 1)
         if not self._bury_if_spent(entry):

@@ -9,6 +9,7 @@ from peerd.ports import Clock, Timer
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields, Traits
 from peerd.space.local.index import START, TupleIndex
+from peerd.space.local.readable import Readable
 from peerd.space.local.waiters import Waiter, Waiters
 from peerd.space.local.work import SEND_STEPS, Steps, Work, emptying
 
@@ -20,7 +21,9 @@ class LocalSpace:
         self._accounting = accounting
         self._clock = clock
         self.work = Work(clock)
-        self.index = TupleIndex(self.work.spend, clock.now)
+        self._tuples = TupleIndex(self.work.spend, clock.now)
+        self.replicas = TupleIndex(self.work.spend, clock.now)
+        self.index = Readable(self._tuples, self.replicas)
         waiters = self._waiters = Waiters(self.index, self.work, accounting, clock, self.hold, self.remove)
         self.find_now, self.hurry, self.drop = waiters.find_now, waiters.hurry, waiters.drop
         self.follow, self.unfollow = waiters.follow, waiters.unfollow
@@ -43,9 +46,9 @@ class LocalSpace:
     def enter(self, entry: Entry) -> None:
         """Brings an entry that `Accounting` has made into the space."""
         # After a restore from a backup, a tuple can come back beside itself. The index needs distinct ages.
-        if entry.order != entry.row and self.index.get(len(entry.fields), entry.order) is not None:
+        if entry.order != entry.row and self._tuples.get(len(entry.fields), entry.order) is not None:
             entry.order = entry.row
-        self.index.add(entry)
+        self._tuples.add(entry)
         self.count += 1
         traits = entry.traits
         if traits.owner is not None:
@@ -77,13 +80,29 @@ class LocalSpace:
             else:
                 self.on_leased_removal(entry)
         fields = entry.fields
-        self.index.remove(entry)
+        self._tuples.remove(entry)
         self.count -= 1
         self._accounting.destroy(entry)
         if entry.timer is not None:
             entry.timer.cancel()
         if entry.traits.owner in self._owned:
             del self._owned[entry.traits.owner][entry]
+        if entry.followers:
+            self._waiters.report_gone(entry, fields)
+
+    def enter_replica(self, entry: Entry) -> None:
+        """Shows a shared tuple to readers. The caller sees to its expiry and its share of the quotas."""
+        self.replicas.add(entry)
+        self.index.replica_count += 1
+        self.count += 1
+        if entry.traits.ttl(self._clock.now()) != 0:
+            self._waiters.offer(entry)
+
+    def remove_replica(self, entry: Entry) -> None:
+        fields = entry.fields
+        self.replicas.remove(entry)
+        self.index.replica_count -= 1
+        self.count -= 1
         if entry.followers:
             self._waiters.report_gone(entry, fields)
 
@@ -103,7 +122,7 @@ class LocalSpace:
         entry, timer = self._held.pop(hold_key)
         del self._hold_keys[entry]
         timer.cancel()
-        self.index.unhide(entry)
+        self._tuples.unhide(entry)
         return entry
 
     def _show_if_free(self, entry: Entry) -> None:

@@ -23,8 +23,9 @@ from peerd.data.patterns import Pattern
 from peerd.ports import Clock
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields, Follower
-from peerd.space.local.index import START, TupleIndex
+from peerd.space.local.index import START
 from peerd.space.local.pattern_index import Line, PatternIndex, Place, oldest_first
+from peerd.space.local.readable import Readable
 from peerd.space.local.work import (
     RECORD_STEPS,
     SEND_STEPS,
@@ -84,7 +85,7 @@ class Offer(NamedTuple):
 class Waiters:
     def __init__(
         self,
-        index: TupleIndex,
+        index: Readable,
         work: Work,
         accounting: Accounting,
         clock: Clock,
@@ -125,7 +126,8 @@ class Waiters:
         """
         if self._work.spent >= WORK_ROUND_STEPS:
             return None, START
-        found, cursor = self._index.search(pattern, START, 1, self._clock.now())
+        index = self._index.tuples if takes or not self._index.replica_count else self._index
+        found, cursor = index.search(pattern, START, 1, self._clock.now())
         if not found:
             return None, cursor
         entry = found[0]
@@ -152,8 +154,9 @@ class Waiters:
 
     def _search(self, waiter: Waiter, place: Place[Waiter], after: int, newest: int, once: bool) -> Steps:
         cursor: int | None = after
+        index = self._index.tuples if waiter.takes else self._index
         while cursor is not None and cursor < newest:
-            found, cursor = self._index.search(waiter.pattern, cursor, 1, self._clock.now())
+            found, cursor = index.search(waiter.pattern, cursor, 1, self._clock.now())
             for entry in found:
                 if waiter.takes:
                     yield from self._give_way(place, entry)
@@ -234,7 +237,7 @@ class Waiters:
         fields = entry.fields
         followers = self._followers.lines(fields) if self._followers.places and not entry.traits.copy else []
         readers = self._readers.lines(fields) if self._readers.places else []
-        takers = self._takers.lines(fields) if self._takers.places else []
+        takers = self._takers.lines(fields) if self._takers.places and entry.traits.shared is None else []
         lines: list[Line[Any]] = [*followers, *readers, *takers]
         if not lines:
             return
@@ -289,7 +292,7 @@ class Waiters:
         # It has waited if it is there, and so may have expired or been hidden meanwhile.
         if entry in self.offers and self.offers[entry].age == age:
             del self.offers[entry]
-            if entry.fields and not entry.leased and self._has_expired(entry):
+            if entry.fields and not entry.leased and entry.traits.shared is None and self._has_expired(entry):
                 self._remove(entry)
         if taker is not None and entry.fields and not entry.leased:
             self._give(taker, entry)

@@ -78,6 +78,8 @@ class InAndRd:
         fields, traits = entry.fields, entry.traits
         reply: dict[str, Any] = {"tuple": write_later(fields, entry.weight), "host": self._hosts.my_name}
         if not want.takes:
+            if traits.shared is not None:
+                reply["shared"] = True
             call.reply(reply)
             if self._accounting.is_provisional(entry):
                 self._accounting.commits.hold_replies()

@@ -58,7 +58,8 @@ class Scan:
         )
         for entry in found:
             self._count += 1
-            self._call.event("match", {"tuple": write_later(entry.fields, entry.weight)})
+            match = {"tuple": write_later(entry.fields, entry.weight)}
+            self._call.event("match", match if entry.traits.shared is None else match | {"shared": True})
             if entry is not found[-1] and self._call.congested:
                 cursor = entry.order
                 break

@@ -37,7 +37,7 @@ from peerd.space.messages import (
 )
 from peerd.space.ops.in_and_rd import NO_MATCH, InAndRd, Want
 from peerd.space.remote.lease_requester import LeaseRequester
-from peerd.space.remote.responder import cannot_move
+from peerd.space.remote.responder import SHARED_TUPLE, cannot_move
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
 
@@ -87,6 +87,7 @@ class RemoteRequester:
             messages.HAVE: self._have,
             messages.MISS: self._miss,
             messages.TUPLE: self._tuple,
+            SHARED_TUPLE: self._shared_tuple,
             messages.LEASED: self._leased,
             messages.COMING: self._coming,
             messages.REFUSED: self._refused,
@@ -298,6 +299,11 @@ class RemoteRequester:
         request = self._requests.get(id)
         if request is not None and not request.want.takes:
             request.call.reply(self._answer(host, request, *found))
+
+    def _shared_tuple(self, host: HostId, id: int, found: tuple[Fields, int]) -> None:
+        request = self._requests.get(id)
+        if request is not None and not request.want.takes:
+            request.call.reply(self._answer(host, request, *found) | {"shared": True})
 
     def _leased(self, host: HostId, id: int, found: tuple[Fields, int], token: str, deliveries: int) -> None:
         revoke = partial(self._leases.revoke, host, token)

@@ -5,14 +5,15 @@ from __future__ import annotations
 from functools import partial
 
 from peerd import limits
+from peerd.data.checks import count
 from peerd.data.patterns import Pattern
 from peerd.errors import Full, StorageError
 from peerd.limits import Quotas
 from peerd.peer_messages import Handlers
-from peerd.ports import HostId
+from peerd.ports import HostId, Message
 from peerd.space import messages
 from peerd.space.accounting import Accounting
-from peerd.space.entry import Entry, Fields
+from peerd.space.entry import Entry
 from peerd.space.hosts import VALUES, Hosts
 from peerd.space.large.sender import LargeSender
 from peerd.space.local.space import LocalSpace, Waiter
@@ -28,6 +29,9 @@ from peerd.space.remote.lease_responder import LeaseResponder, refuse
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
 from peerd.store.commits import cannot_write
+
+# Protocol 2: as `tuple`, for a replica of a shared tuple.
+SHARED_TUPLE = messages.MESSAGES.add("tuple.shared", request=count, tuple=messages.plain_tuple)
 
 
 def cannot_move() -> StorageError:
@@ -161,20 +165,22 @@ class RemoteResponder:
             self._outbox.post(transfer)
 
     def _read(self, host: HostId, request: int, entry: Entry) -> None:
-        fields, weight = entry.fields, entry.weight
+        is_shared = entry.traits.shared is not None and self._hosts.speaks(host, 2)
+        answer = (SHARED_TUPLE if is_shared else messages.TUPLE)(request, entry.fields)
         if self._accounting.is_provisional(entry):
-            self._accounting.when_committed(entry, partial(self._send_read, host, request, fields, weight))
+            send = partial(self._send_read, host, request, answer, entry.weight)
+            self._accounting.when_committed(entry, send)
         else:
-            self._send_read(host, request, fields, weight, True)
+            self._send_read(host, request, answer, entry.weight, True)
 
-    def _send_read(self, host: HostId, request: int, fields: Fields, weight: int, stored: bool) -> None:
+    def _send_read(self, host: HostId, request: int, answer: Message, weight: int, stored: bool) -> None:
         if not stored:
             refuse(self._hosts, host, request, cannot_write())
         elif weight <= limits.FLOW_SMALL_BYTES:
-            self._hosts.send(host, messages.TUPLE(request, fields))
+            self._hosts.send(host, answer)
         else:
             self._announce(host, request, weight, VALUES)
-            self._large.answer(host, (READ, request), messages.TUPLE(request, fields), [2], weight, VALUES)
+            self._large.answer(host, (READ, request), answer, [2], weight, VALUES)
 
     def _announce(self, host: HostId, request: int, weight: int, flow: str) -> None:
         if self._hosts.is_slow(host, weight, flow):

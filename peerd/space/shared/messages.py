@@ -1,0 +1,204 @@
+"""Every message about shared tuples. All are protocol 2. tests/transcripts/shared.txt shows them in use.
+
+Each says something that stays true, so they may cross and be lost in any way. A `request` is a number
+that its asker chose.
+"""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from peerd import limits
+from peerd.data.checks import Check, count, flag, list_of, one_of, optional, record, unchecked
+from peerd.data.names import read_group, read_host_id, read_name, read_seconds
+from peerd.data.values import read_tuple
+from peerd.errors import BadRequest
+from peerd.peer_messages import MessageSet
+from peerd.space import messages as space
+from peerd.space.entry import Fields
+from peerd.space.shared.spans import END, Spans
+from peerd.space.shared.writes import (
+    DIGEST_BYTES,
+    LAST_DATE,
+    NAME_BYTES,
+    WRITER_ID_BYTES,
+    Origin,
+    Rank,
+    Write,
+    name_of,
+)
+
+MESSAGES = MessageSet("shared")
+_add = MESSAGES.add
+
+# Beside the main flow, which has new writes and requests: answers, and answers with large values.
+ANSWERS, VALUES = "answers", "values"
+
+# Fields that several messages have
+
+
+def _bytes(length: int) -> Check:
+    def check(value: Any) -> bytes:
+        if type(value) is not bytes or len(value) != length:
+            raise BadRequest(f"expected {length} bytes")
+        return value
+
+    return check
+
+
+def _at_most(most: int, inner: Check, least: int = 0) -> Check:
+    items = list_of(inner)
+
+    def check(value: Any) -> Any:
+        if type(value) is list and not least <= len(value) <= most:
+            raise BadRequest(f"expected a list of {least} to {most} items")
+        return items(value)
+
+    return check
+
+
+def _up_to(most: int) -> Check:
+    def check(value: Any) -> int:
+        if count(value) > most:
+            raise BadRequest(f"expected a number up to {most}")
+        return int(value)
+
+    return check
+
+
+_id, _digest, _name = _bytes(WRITER_ID_BYTES), _bytes(DIGEST_BYTES), _bytes(NAME_BYTES)
+_bound, _counter = _up_to(END), _up_to(END - 1)
+_bounds = _at_most(4 * limits.SHARED_WRITER_SPANS + 2 * limits.SHARED_BATCH_WRITES + 16, _bound)
+_rank = _at_most(limits.SHARED_RANK_DATES, _up_to(LAST_DATE))
+
+
+def _spans(value: Any) -> Spans:
+    bounds = _bounds(value)
+    if len(bounds) % 2 or any(low >= high for low, high in pairwise(bounds)):
+        raise BadRequest("spans are pairs of rising numbers")
+    return Spans(bounds)
+
+
+class Arrival(NamedTuple):
+    """A write as its receiver reads it. With no fields it is a removal: an expiry, if it has a `ttl`."""
+
+    counter: int
+    rank: Rank
+    age: float
+    ttl: float | None
+    name: bytes
+    fields: Fields | None
+    weight: int
+
+
+class Part(NamedTuple):
+    """What a host knows of one writer. Of the writes in `seen`, those that are not listed are dead."""
+
+    origin: Origin
+    seen: Spans
+    writes: list[Arrival]
+    has_large: bool  # it has large values too, which are left out of both
+
+
+# `content` is a value's tuple, or a removal's name.
+_write = record(counter=_counter, rank=_rank, age_ms=count, ttl=optional(read_seconds), content=unchecked)
+_part = record(
+    origin=record(id=_id, host=read_host_id, host_name=read_name, keep=one_of("disk", "memory")),
+    seen=_spans,
+    writes=_at_most(limits.SHARED_BATCH_WRITES, _write),
+    has_large=flag,
+)
+_parts = _at_most(limits.SHARED_BATCH_WRITERS, _part)
+
+
+def write_arrival(write: Write, now: float) -> list[Any]:
+    age = int(min(max(now - write.born, 0), limits.DURATION_SECONDS) * 1000)
+    ttl = None if write.expires is None else min(max(write.expires - now, 0), limits.DURATION_SECONDS)
+    return [write.counter, write.rank, age, ttl, write.fields or write.name]
+
+
+def read_parts(group: str, checked: list[Any]) -> list[Part]:
+    """The second half of the check, which needs the group."""
+    return [
+        Part(Origin(*origin), seen, [_read_arrival(group, *write) for write in writes], has_large)
+        for origin, seen, writes, has_large in checked
+    ]
+
+
+def _read_arrival(
+    group: str, counter: int, rank: list[int], age_ms: int, ttl: float | None, content: Any
+) -> Arrival:
+    if type(content) is bytes:
+        return Arrival(counter, tuple(rank), age_ms / 1000, ttl, _name(content), None, 0)
+    fields, weight = read_tuple(content, False)
+    name = name_of(group, fields)
+    return Arrival(counter, tuple(rank), age_ms / 1000, ttl, name, None if ttl == 0 else fields, weight)
+
+
+# From `sender`
+
+# My newest writes.
+PUSH = _add("push", group=read_group, floor=_rank, parts=_parts)
+# My replica has this digest, so catch up with me if yours differs. After that, for `FIRST`, send your own if
+# it still differs and I have not had it. A host that has just `JOINED` the group needs it at once, and one
+# that is `LEAVING` waits for `kept`.
+FIRST, ANSWER, JOINED, LEAVING = "first", "answer", "joined", "leaving"
+DIGEST = _add("digest", group=read_group, digest=_digest, why=one_of(FIRST, ANSWER, JOINED, LEAVING))
+# All that you had with that digest is on my disk.
+KEPT = _add("kept", group=read_group, digest=_digest)
+
+# Catching up: `catch_up` asks, and `responder` answers
+
+# Here is a digest for each bucket of my writers. List yours in those that differ, from the id after `after`.
+COMPARE = _add(
+    "compare",
+    group=read_group,
+    request=count,
+    digests=_at_most(limits.SHARED_WRITER_BUCKETS, _digest, least=1),
+    after=optional(_id),
+)
+WRITERS = _add(
+    "writers",
+    group=read_group,
+    request=count,
+    writers=_at_most(limits.SHARED_BATCH_WRITERS, record(id=_id, offered=_spans, values=_digest)),
+    more=flag,
+)
+# Send what you know of these writes. With `room`, also large values up to that weight.
+FETCH = _add(
+    "fetch",
+    group=read_group,
+    request=count,
+    wanted=_at_most(limits.SHARED_BATCH_WRITERS, record(id=_id, spans=_spans)),
+    most=_up_to(limits.SHARED_BATCH_WRITES),
+    room=optional(count),
+)
+# `rest` is where the batch was full. `needs` is the weight of the lightest value that was over `room`.
+FETCHED = _add(
+    "fetched",
+    group=read_group,
+    request=count,
+    floor=_rank,
+    parts=_parts,
+    rest=optional(record(id=_id, counter=_counter)),
+    needs=optional(count),
+)
+# We hold different values in these spans. For each the answer has the dead writes if you hold few values
+# there, and otherwise a digest of the values in each of its parts.
+AUDIT = _add(
+    "audit",
+    group=read_group,
+    request=count,
+    spans=_at_most(limits.SHARED_AUDIT_SPANS, record(id=_id, start=_bound, end=_bound)),
+)
+_split = _at_most(limits.SHARED_AUDIT_PARTS, record(start=_bound, end=_bound, values=_digest))
+AUDITED = _add(
+    "audited",
+    group=read_group,
+    request=count,
+    findings=_at_most(limits.SHARED_AUDIT_SPANS, record(id=_id, dead=_spans, parts=_split)),
+)
+
+# Large values cross as those of the space do.
+MESSAGES.kinds |= {name: kind for name, kind in space.MESSAGES.kinds.items() if name.startswith("large")}

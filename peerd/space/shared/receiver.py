@@ -1,0 +1,82 @@
+"""Merges what other hosts send into a replica, and keeps track of what there was no room for."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from peerd.errors import Full, StorageError
+from peerd.ports import Clock
+from peerd.space.local.work import RECORD_STEPS, Work
+from peerd.space.shared.messages import Arrival, Part
+from peerd.space.shared.replica import WRITE_STEPS, Replica
+from peerd.space.shared.writes import Rank, Write, Writer
+
+
+class Shortage(NamedTuple):
+    """A value for which there was no room."""
+
+    name: bytes
+    weight: int
+    keep: str
+    expires: bool
+    reason: str
+
+
+class Merge:
+    """The merging of one message, and what came of it."""
+
+    def __init__(self, replica: Replica, work: Work, clock: Clock, is_large: bool = False) -> None:
+        self._replica = replica
+        self._work = work
+        self._now = clock.now()
+        self._is_large = is_large
+        self.stored = 0
+        self.removals = 0
+        self.shortage: Shortage | None = None
+        # Hosts that got the same writes may now hold different things, since each forgets removals by itself.
+        self.is_contested = False
+
+    def run(self, floor: Rank, parts: list[Part]) -> None:
+        replica = self._replica
+        for part in parts:
+            writer = replica.writer_for(part.origin)
+            if writer in replica.own.values():
+                continue
+            refused = [arrival.counter for arrival in part.writes if not self._merge(writer, arrival)]
+            for start, end in part.seen.without(refused) if refused else part.seen:
+                replica.see(writer, start, end)
+            self._work.spend(RECORD_STEPS * len(part.seen) + WRITE_STEPS * len(part.writes))
+        replica.raise_floor(floor)
+        replica.save()
+
+    def _merge(self, writer: Writer, arrival: Arrival) -> bool:
+        """False if it must come again."""
+        replica, (counter, rank, age, ttl, name, fields, weight) = self._replica, arrival
+        if counter in writer.values or counter in writer.removals:
+            return True
+        # A large value may have been replaced while it crossed. It is still the best there is, and without
+        # it a host would get no value at all of a name that is set faster than the link carries it.
+        if counter in writer.seen and not (self._is_large and rank > replica.floor):
+            return True
+        expires = None if ttl is None else self._now + ttl
+        write = Write(writer, counter, name, rank, self._now - age, expires, fields)
+        held = replica.writes.get(name)
+        if held is not None and not write.beats(held):
+            self.is_contested |= held.fields is None and fields is not None
+            return True
+        if fields is None:
+            self.removals += 1
+        else:
+            self.is_contested |= held is None and rank <= replica.floor
+            try:
+                replica.check_room(name, weight, writer.origin.keep, ttl is not None)
+            except (Full, StorageError) as error:
+                if self.shortage is None or weight < self.shortage.weight:
+                    self.shortage = Shortage(name, weight, writer.origin.keep, ttl is not None, error.message)
+                # No value is better than one that is known to be out of date.
+                if held is not None and held.fields is not None:
+                    replica.discard(held)
+                return False
+        replica.put(write, weight)
+        self.stored += 1
+        return True

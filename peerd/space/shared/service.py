@@ -1,0 +1,272 @@
+"""Shared tuples as a whole: a replica for each group, their ops, and their service on the streams."""
+
+from __future__ import annotations
+
+from functools import partial
+from random import Random
+from typing import Any
+
+from peerd import limits
+from peerd.data.names import ROOT_GROUP, group_holds
+from peerd.data.patterns import Pattern
+from peerd.data.values import Value, brief, read_tuple
+from peerd.errors import BadRequest
+from peerd.peer_messages import Handlers, Kind
+from peerd.ports import Call, Clock, HostId, Streams
+from peerd.send_queue import SendQueue
+from peerd.space.accounting import Accounting
+from peerd.space.entry import Entry
+from peerd.space.hosts import Hosts
+from peerd.space.large.receiver import LargeReceiver
+from peerd.space.large.sender import LargeSender
+from peerd.space.local.index import START
+from peerd.space.local.space import LocalSpace
+from peerd.space.local.work import Steps, Task
+from peerd.space.shared import messages, storage
+from peerd.space.shared.catch_up import CatchUp
+from peerd.space.shared.replica import WRITE_STEPS, Replica
+from peerd.space.shared.responder import Responder
+from peerd.space.shared.sender import Sender
+from peerd.space.shared.watch import Watches
+from peerd.space.shared.writes import Write, name_of
+
+# Removed by `unset` in one slice.
+_SLICE_TUPLES = 32
+
+
+class _Hosts(Hosts):
+    """Its flows are its own, so that the space's large values cannot crowd out these."""
+
+    def _queue(self, host: HostId, flow: str | None) -> SendQueue:
+        return super()._queue(host, flow and f"shared.{flow}")
+
+
+class _Group:
+    """A group that this host is in, or has left while it has writes that no member is known to have."""
+
+    def __init__(self, replica: Replica, sender: Sender) -> None:
+        self.replica = replica
+        self.sender = sender
+        self.catch_up: CatchUp | None = None  # while this host is a member
+        self.change: Task | None = None  # shows, hides or clears the replica
+
+
+class SharedTuples:
+    def __init__(
+        self, streams: Streams, local: LocalSpace, accounting: Accounting, clock: Clock, random: Random
+    ) -> None:
+        self._streams = streams
+        self._local = local
+        self._work = local.work
+        self._accounting = accounting
+        self._clock = clock
+        self._random = random
+        hosts = self._hosts = _Hosts(streams, messages.MESSAGES.service)
+        self._groups: dict[str, _Group] = {}
+        self._watches = Watches(local, accounting.budget.lookups, clock, self._write_of)
+        self._large = LargeSender(hosts, accounting, clock, local.work)
+        free_of_space = accounting.free_spare
+        self._arrivals = LargeReceiver(hosts, accounting, clock, local.work, lambda *it: self.receive(*it))
+        free_of_mine = accounting.free_spare
+        accounting.free_spare = lambda size: free_of_space(size) or free_of_mine(size)
+        responder = Responder(hosts, self._large, local.work, clock, self._replica_of)
+        handlers: Handlers = {
+            messages.PUSH: self._pushed,
+            messages.DIGEST: self._told,
+            messages.KEPT: self._kept,
+            messages.WRITERS: partial(self._answered, messages.WRITERS),
+            messages.FETCHED: self._fetched,
+            messages.AUDITED: partial(self._answered, messages.AUDITED),
+        }
+        self.receive = messages.MESSAGES.receiver(
+            handlers, responder.handlers, self._large.handlers, self._arrivals.handlers
+        )
+        streams.register(messages.MESSAGES.service, self)
+        stored = storage.load(accounting)
+        self.regroup()
+        for path in stored:
+            (self._groups.get(path) or self._add(path)).replica.restore(stored[path])
+
+    # Ops
+
+    def set(
+        self, call: Call, tuple: Value, group: str = ROOT_GROUP, ttl: float | None = None, keep: str = "disk"
+    ) -> None:
+        fields, weight = read_tuple(tuple)
+        name, me = name_of(group, fields), self._streams.me
+        if not group_holds(group, me.group):
+            raise BadRequest(
+                f"this host is in the group {brief(me.group)}, so it can set tuples there and above, "
+                f"but not in {brief(group)}; `peerctl chgrp` moves it"
+            )
+        replica = self._groups[group].replica
+        replica.check_room(name, weight, keep, ttl is not None)
+        call.reply({})
+        replica.write(me, self._random, name, fields, weight, keep, ttl)
+        replica.save()
+        if keep == "disk":
+            self._accounting.commits.promise(call)
+        self._groups[group].sender.wrote()
+
+    def unset(self, call: Call, pattern: Value, where: Value = None) -> None:
+        # `cancelled` would promise that nothing happened.
+        call.on_stop = lambda reason: None
+        self._work.start(self._unset(call, Pattern(pattern, where), self._accounting.last_id))
+
+    def _unset(self, call: Call, pattern: Pattern, newest: int) -> Steps:
+        """It spares what is set after it began."""
+        count, cursor = 0, START
+        while True:
+            found, after = self._local.replicas.search(pattern, cursor, _SLICE_TUPLES, self._clock.now())
+            changed: dict[_Group, None] = {}
+            for replica, write in [self._write_of(entry) for entry in found if entry.row <= newest]:
+                if replica.is_member:
+                    replica.write(self._streams.me, self._random, write.name, None)
+                    changed[self._groups[replica.group]] = None
+                    count += 1
+            for group in changed:
+                group.replica.save()
+                group.sender.wrote()
+            if after is None or after >= newest:
+                break
+            cursor = after
+            if self._work.spend(WRITE_STEPS * len(found)):
+                yield None
+        call.reply({"count": count})
+        if count and self._accounting.store.dirty:
+            self._accounting.commits.promise(call)
+
+    def watch(self, call: Call, pattern: Value, where: Value = None) -> None:
+        self._watches.start(call, Pattern(pattern, where), self._accounting.last_id)
+
+    def _write_of(self, entry: Entry) -> tuple[Replica, Write]:
+        replica = self._groups[entry.traits.group or ROOT_GROUP].replica
+        return replica, replica.write_of(entry)
+
+    # Groups
+
+    def _add(self, path: str) -> _Group:
+        replica = Replica(path, self._local, self._accounting, self._clock, self._watches.changed)
+        group = self._groups[path] = _Group(replica, Sender(replica, self._hosts, self._work, self._clock))
+        for host in self._streams.hosts:
+            group.sender.review(host)
+        return group
+
+    def _replica_of(self, path: str) -> Replica | None:
+        return self._groups[path].replica if path in self._groups else None
+
+    def regroup(self) -> None:
+        """This host's group has changed."""
+        steps = self._streams.me.group.split("/")
+        paths = [ROOT_GROUP, *filter(None, ("/".join(steps[:end]) for end in range(1, len(steps) + 1)))]
+        for path in paths:
+            if path not in self._groups:
+                self._add(path)
+        for path, group in list(self._groups.items()):
+            replica, is_member = group.replica, path in paths
+            if is_member == replica.is_member:
+                continue
+            replica.is_member = is_member
+            if group.catch_up is not None:
+                group.catch_up.stop()
+            parts = replica, group.sender, self._hosts, self._accounting, self._work, self._clock
+            group.catch_up = CatchUp(*parts) if is_member else None
+            self._work.end(group.change)
+            group.change = self._work.start(replica.show_or_hide())
+            if is_member or replica.writers:
+                # Also on joining with nothing: others may not notice a host that leaves and is back at once.
+                group.sender.tell_all()
+            else:
+                del self._groups[path]
+
+    def _kept(self, host: HostId, path: str, digest: bytes) -> None:
+        group = self._groups.get(path)
+        if group is not None and not group.replica.is_member and group.sender.was_told(host, digest):
+            self._work.end(group.change)
+            group.change = self._work.start(self._clear(group))
+
+    def _clear(self, group: _Group) -> Steps:
+        yield from group.replica.clear()
+        del self._groups[group.replica.group]
+
+    # The host
+
+    def stats(self) -> dict[str, int]:
+        groups = self._groups.values()
+        return {
+            "tuples": sum(group.replica.count for group in groups if group.replica.is_member),
+            "removals": sum(len(group.replica.writes) - group.replica.count for group in groups),
+            "writers": sum(len(group.replica.writers) for group in groups),
+            "watches": len(self._watches.watches),
+            "catching_up": sum(group.catch_up is not None and group.catch_up.is_busy for group in groups),
+            "large_values": len(self._large) + len(self._arrivals),
+        }
+
+    def warnings(self) -> list[str]:
+        found, old = [], {}
+        for path, group in self._groups.items():
+            count = group.replica.count
+            if group.catch_up is None and count:
+                found.append(
+                    f"this host has left the group {brief(path)}, but keeps its shared tuples ({count}) "
+                    "hidden until a member has them; to be rid of them, go back with `chgrp` and `unset` them"
+                )
+            elif group.catch_up is not None and group.catch_up.shortage is not None:
+                reason = group.catch_up.shortage.reason
+                found.append(
+                    f"this host is full, and lacks shared tuples of the group {brief(path)}: {reason}"
+                )
+            for host in self._streams.hosts.values() if count and group.catch_up is not None else ():
+                if host.protocol < 2 and group_holds(path, host.group):
+                    old[host.id] = host.name
+        for name in sorted(old.values())[: limits.VERSION_NOTICE_HOSTS]:
+            found.append(
+                f"host {brief(name)} gets no shared tuples, because its peerd is too old; upgrade it"
+            )
+        return found
+
+    # The streams
+
+    def _catch_up_of(self, path: str) -> CatchUp | None:
+        return self._groups[path].catch_up if path in self._groups else None
+
+    def _pushed(self, host: HostId, path: str, floor: list[int], parts: list[Any]) -> None:
+        if (catch_up := self._catch_up_of(path)) is not None:
+            catch_up.pushed(host, tuple(floor), messages.read_parts(path, parts))
+
+    def _told(self, host: HostId, path: str, digest: bytes, why: str) -> None:
+        if (catch_up := self._catch_up_of(path)) is not None:
+            catch_up.told(host, digest, why)
+
+    def _answered(self, kind: Kind, host: HostId, path: str, request: int, *answer: Any) -> None:
+        if (catch_up := self._catch_up_of(path)) is not None:
+            catch_up.answered(kind, host, request, *answer)
+
+    def _fetched(
+        self, host: HostId, path: str, request: int, floor: list[int], parts: list[Any], *more: Any
+    ) -> None:
+        read = messages.read_parts(path, parts)
+        self._answered(messages.FETCHED, host, path, request, tuple(floor), read, *more)
+
+    def up(self, host: HostId) -> None:
+        self.changed(host)
+
+    def changed(self, host: HostId) -> None:
+        if self._hosts.met(host):
+            for group in self._groups.values():
+                group.sender.review(host)
+
+    def down(self, host: HostId) -> None:
+        self._hosts.down(host)
+        self._large.down(host)
+        self._arrivals.down(host)
+        for group in self._groups.values():
+            group.sender.review(host)
+            if group.catch_up is not None:
+                group.catch_up.down(host)
+
+    def drained(self, host: HostId) -> None:
+        self._hosts.drained(host)
+        self._large.drained(host)
+        for group in self._groups.values():
+            group.sender.drained(host)

@@ -1,0 +1,115 @@
+"""A replica on disk.
+
+A value is a row, whose state has `shared`. A removal, a writer and a group's floor are records, which a full
+disk still takes. A writer's record says what has been seen of it, and how many rows that leaves.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from peerd.data import cbor
+from peerd.space.accounting import Accounting
+from peerd.space.entry import Entry, Traits
+from peerd.space.shared.spans import Spans
+from peerd.space.shared.writes import Origin, Rank, Write, Writer, name_of
+
+_WRITER, _REMOVAL, _FLOOR = "shared.writer", "shared.removal", "shared.floor"
+
+
+class Storage:
+    def __init__(self, group: str, accounting: Accounting) -> None:
+        self._group = group
+        self._accounting = accounting
+        self._store = accounting.store
+
+    def add(self, write: Write, weight: int, order: int | None) -> None:
+        """Gives a value its entry."""
+        origin, born = write.writer.origin, self._accounting.to_stored(write.born)
+        if write.fields is not None:
+            traits = Traits(origin.keep, write.expires, shared=write.identity, group=self._group)
+            state = {"shared": [self._group, origin, write.counter, write.rank, born]}
+            write.entry = self._accounting.create(write.fields, weight, traits, order, state)
+        elif origin.keep == "disk":
+            record = [write.name, write.rank, born, write.expires is not None]
+            self._store.set_record(_REMOVAL, self._key(write.identity), cbor.encode(record))
+
+    def remove(self, write: Write) -> None:
+        if write.entry is not None:
+            self._accounting.destroy(write.entry)
+        elif write.writer.origin.keep == "disk":
+            self._store.set_record(_REMOVAL, self._key(write.identity), None)
+
+    def save_writer(self, writer: Writer) -> None:
+        origin = writer.origin
+        # Values in memory go with the daemon, which must not take them for dead when it starts again.
+        seen, rows = (writer.seen, len(writer.values)) if origin.keep == "disk" else (writer.dead(), 0)
+        self._store.set_record(_WRITER, self._key(origin.id), cbor.encode([origin, seen.bounds, rows]))
+
+    def remove_writer(self, writer: Writer) -> None:
+        self._store.set_record(_WRITER, self._key(writer.origin.id), None)
+
+    def save_floor(self, floor: Rank) -> None:
+        self._store.set_record(_FLOOR, self._group, cbor.encode(floor) if floor else None)
+
+    def _key(self, id: bytes) -> str:
+        return f"{id.hex()} {self._group}"
+
+
+class Stored(NamedTuple):
+    """One group as it was read. Its writers hold none of the writes yet."""
+
+    floor: Rank
+    writers: dict[bytes, Writer]
+    writes: list[Write]
+
+
+def load(accounting: Accounting) -> dict[str, Stored]:
+    store = accounting.store
+    groups = {key: Stored(tuple(cbor.decode_trusted(it)), {}, []) for key, it in store.records(_FLOOR)}
+
+    def writer_of(group: str, origin: Origin) -> Writer:
+        writers = groups.setdefault(group, Stored((), {}, [])).writers
+        return writers.get(origin.id) or writers.setdefault(origin.id, Writer(origin))
+
+    missing: dict[Writer, int] = {}
+    for key, value in store.records(_WRITER):
+        origin, bounds, rows = cbor.decode_trusted(value)
+        writer = writer_of(key.partition(" ")[2], Origin(*origin))
+        writer.seen, missing[writer] = Spans(bounds), rows
+    for entry, (group, origin, counter, rank, born) in _rows(accounting):
+        writer, name = writer_of(group, Origin(*origin)), name_of(group, entry.fields)
+        born = accounting.from_stored(born)
+        write = Write(writer, counter, name, tuple(rank), born, entry.traits.expires, entry.fields)
+        write.entry, entry.traits = (
+            entry,
+            entry.traits._replace(shared=write.identity, group=sys.intern(group)),
+        )
+        groups[group].writes.append(write)
+        missing[writer] = missing.get(writer, 0) - 1
+    for key, value in list(store.records(_REMOVAL)):
+        digits, _, group = key.partition(" ")
+        id, counter = bytes.fromhex(digits[:-16]), int(digits[-16:], 16)
+        if group in groups and id in groups[group].writers:
+            name, rank, born, expired = cbor.decode_trusted(value)
+            writer, born = groups[group].writers[id], accounting.from_stored(born)
+            write = Write(writer, counter, name, tuple(rank), born, born if expired else None, None)
+            groups[group].writes.append(write)
+        else:
+            store.set_record(_REMOVAL, key, None)
+    # Rows that a damaged store has lost must not count as seen, or every other host would remove them too.
+    for writer, rows in missing.items():
+        if rows:
+            writer.unsee()
+    return groups
+
+
+def _rows(accounting: Accounting) -> Iterator[tuple[Entry, list[Any]]]:
+    """Oldest first, which is what the index is quick at."""
+    rows = accounting.stored_replicas
+    rows.sort(key=lambda row: -row[0].order)
+    while rows:
+        entry, state = rows.pop()
+        yield entry, cbor.decode_trusted(state)["shared"]
