@@ -4,6 +4,8 @@ import itertools
 from collections import Counter
 
 from tests.chaos.world import World
+from tests.simulation import lock_checker
+from tests.simulation.lock_workload import LockLoad
 from tests.simulation.rendezvous_checker import require
 from tests.simulation.workload import GROUPS, PATIENCE_SECONDS, Agent, Consumer, Producer, Seeker, Workload
 from tests.support import sites
@@ -30,6 +32,7 @@ class Run:
         self.world = World(seed, self.daemons)
         self.load = Workload(self.world, talk=0.97, burst=6)
         self.load.large_share, self.load.large_sizes = 0.005, [6_000, 20_000, 70_000]
+        self.locks = LockLoad(self.world, self.world.names[:3], timely=False)
 
     def fault_on_a_slow_link(self, kind, seconds, rest):
         random = self.world.random
@@ -96,6 +99,7 @@ class Run:
         self.lan.lose(LOSS_PERCENT)
         self.load.prepare()
         for host in self.world.names:
+            self.locks.contend(host, "pump", works=(0.01, 0.3, 2))
             for kind, pause in (
                 (Producer, 0.15),
                 (Consumer, 0.02),
@@ -119,7 +123,8 @@ class Run:
                 self.fault_on_a_slow_link(kind, lengths[kind], min(REST_SECONDS))
             done.update([kind, "faults", *["faults with heavy loss"] * heavy])
         self.lan.lose(LOSS_PERCENT)
-        return self.load.finish() + done
+        self.locks.drain(2 * PATIENCE_SECONDS)
+        return self.load.finish() + lock_checker.check(self.locks.attempts) + done
 
 
 def run(*, seed, hosts, tuples, events, faults, seconds, lengths=None):

@@ -37,6 +37,7 @@ _BY_KIND = {
     "text": ["text"],
     "name": ["c"],
     "gates": [["g"]],
+    "hosts": [["a", "b"], ["b"], ["a", "b", "away"]],
     "group": ["/", "a/b"],
     "flag": [True, False],
     "count": [2],

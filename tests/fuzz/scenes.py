@@ -159,4 +159,19 @@ def unbuffered(stage):
     stage.step(c.ask("channel.write", end=source, value=2), c.ask("channel.destroy", end=sink))
 
 
-SCENES = [tuples, large_values, lost_answers, lookups, events, joins, recovery, fifo, unbuffered]
+def locks(stage):
+    """Split votes, another list, a full disk, a restart, and a holder that freezes."""
+    a, b, c = clients = list(map(stage.client, "abc"))
+    pump = {"name": "pump", "among": ["a", "b", "c"]}
+    first, *_ = [client.ask("lock", **pump) for client in clients]
+    stage.step()
+    stage.step(c.ask("lock", name="pump", among=["b"]), c.ask("lock", **pump, timeout=0), a.ask("locks"))
+    stage.machines["c"].fill_disk(True)
+    stage.step(a.ask("cancel", request=first), seconds=1)
+    stage.machines["c"].fill_disk(False)
+    stage.step(stage.machines["c"].die(), stage.machines["c"].start(), seconds=1.5)
+    stage.step(a.ask("lock", **pump), stage.machines["b"].freeze(), seconds=9)
+    stage.step(stage.machines["b"].thaw(), a.close(), b.close(), seconds=1.5)
+
+
+SCENES = [tuples, large_values, lost_answers, lookups, events, joins, recovery, fifo, unbuffered, locks]

@@ -9,7 +9,11 @@ import sys
 import traceback
 from collections import Counter
 
+from tests.simulation.locks import run_locks
 from tests.simulation.system import run_seed
+
+# One seed in so many is also a run of locks.
+LOCKS_EVERY_SEEDS = 5
 
 
 def _prepare():
@@ -23,7 +27,7 @@ def _attempt(seed):
     """The counts of a run, or its traceback and each thing that it found wrong."""
     gc.collect()
     try:
-        return run_seed(seed), None, []
+        return run_seed(seed) + (Counter() if seed % LOCKS_EVERY_SEEDS else run_locks(seed)), None, []
     except Exception as error:
         findings = [line for line in str(error).splitlines() if not line.startswith(" ")]
         return Counter(failed=1), traceback.format_exc(limit=-4), findings or [type(error).__name__]

@@ -172,6 +172,18 @@ async def channels(turn):
     await sink.destroy()
 
 
+async def locks(turn):
+    among = [host.name for host in turn.hosts]
+
+    async def fence(space):
+        async with space.stream("lock", name=turn.name, among=among) as events:
+            held = await anext(events)
+            assert (await space.call("locks", lock=held["lock"]))["locks"][0]["seconds"] > 0
+            return held["fence"]
+
+    assert len(set(await gather(*map(fence, turn.clients)))) == 3
+
+
 async def web(turn):
     name, caller = turn.name, Caller.on_tcp(turn.hosts[0])
     async with aiohttp.ClientSession(
@@ -242,5 +254,5 @@ async def restart(turn):
 
 FEATURES = (
     *(local_tuples, ttls_and_keys, leases, remote_tuples, group_takes, lookups, large_tuples),
-    *(rendezvous, barriers, pipes, rooms, channels, web, dying_clients),
+    *(rendezvous, barriers, pipes, rooms, channels, locks, web, dying_clients),
 )

@@ -18,6 +18,7 @@ _IDS |= dict.fromkeys(("epoch", "parents"), "e") | dict.fromkeys(
     ("transfer", "mark", "kept", "delivered"), "n"
 )
 _IDS |= {"life": "l", "orders": "o"}
+_IDS |= {"lock": "l"}
 # Their checks give the value and its weight.
 _WEIGHED = ("tuple", "values", "offers")
 _HOST_ID = re.compile(r"([a-f])\1{15}")
