@@ -1,13 +1,14 @@
 """`--reconnect`, with a daemon that comes late and is killed."""
 
 import signal
+import subprocess
 
 import pytest
 
 from peerd.api.ops import OPS
 from peerd.cli.command_table import parser_for
 from tests.cli.shell import finish, next_value, values
-from tests.support.daemons import ANY
+from tests.support.daemons import ANY, wait_for
 
 
 @pytest.mark.parametrize("name", [*(op for op in OPS if "timeout" in OPS[op].fields), "scan", "room", "work"])
@@ -76,3 +77,13 @@ def test_a_load_stores_each_line_once_through_a_kill(peerctl, daemon, tmp_path):
     err = finish(loader)[1]
     assert "stored 5000 tuples" in err
     assert daemon.tuples() == rows
+
+
+def test_a_load_says_which_lines_are_in_doubt(peerctl, daemon):
+    words = ("out", "--stdin", "--reconnect", "--keep", "memory", "--host", "away", "--wait")
+    loader = peerctl(daemon.socket).start(*words, stdin=subprocess.PIPE)
+    loader.stdin.write(b'["row", 1]\n')
+    wait_for(lambda: daemon.call("outbox")["tuples"])
+    daemon.kill()
+    daemon.start()
+    assert "stored 0 tuples; unconfirmed: line 1;" in finish(loader, 3)[1]

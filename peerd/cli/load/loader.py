@@ -116,10 +116,11 @@ class _Loader:
     def account(self) -> str:
         """What became of the lines read, after a load that stopped early."""
         parts = [f"stored {output.counted(self.stored, 'tuple')}"]
-        if self._refused:
-            parts.append(f"refused: {_ranges(sorted(self._refused))}")
-        if self._unanswered:
-            parts.append(f"unconfirmed: {_ranges(list(self._unanswered.values()))}")
+        lost = {number for number, error in self._refused.items() if isinstance(error, NoDaemon)}
+        if refused := self._refused.keys() - lost:
+            parts.append(f"refused: {_ranges(sorted(refused))}")
+        if unconfirmed := [*lost, *self._unanswered.values()]:
+            parts.append(f"unconfirmed: {_ranges(sorted(unconfirmed))}")
         if self._last_line:
             parts.append(f"no row after the one at line {self._last_line} was stored")
         return "; ".join(parts)
