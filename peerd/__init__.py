@@ -16,6 +16,7 @@ __all__ = [
     "AsyncClient",
     "AsyncEnd",
     "AsyncLease",
+    "AsyncLock",
     "AsyncLookup",
     "AsyncPipeline",
     "AsyncRoom",
@@ -34,6 +35,7 @@ __all__ = [
     "Join",
     "Lease",
     "LeaseExpired",
+    "Lock",
     "Lookup",
     "Match",
     "NoDaemon",
@@ -76,6 +78,7 @@ if TYPE_CHECKING:
     )
     from peerd.client.blocking import Agent, Client, End, Lease, Lookup, Pipeline, Room, Stream, connect
     from peerd.client.channels import Channel
+    from peerd.client.locks import AsyncLock, Lock
     from peerd.client.results import (
         Change,
         Event,
@@ -115,6 +118,7 @@ else:
         "client.wire",
         "client.agents",
         "client.channels",
+        "client.locks",
         "client.blocking",
         "client.asynchronous",
     )

@@ -18,7 +18,7 @@ _CLOSED_PIPE = 141
 
 _NEXT_STEP = {
     "unreachable": "`peerctl peers` lists the hosts that can be reached",
-    "ambiguous_host": "give --host one of the ids that `peerctl peers` lists",
+    "ambiguous_host": "in place of the name, give one of the ids that `peerctl peers` lists",
     "lease_expired": "take the tuple again; a longer --lease or `peerctl renew` gives more time",
     "disconnected": "`peerctl groups` shows who is left",
     "full": "`peerctl status` shows the counts and limits",

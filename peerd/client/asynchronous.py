@@ -11,6 +11,7 @@ from peerd.client.agents import AgentOps
 from peerd.client.channels import ChannelOps, EndOps, Takes
 from peerd.client.connection.core import dial
 from peerd.client.leases import LeaseOps
+from peerd.client.locks import LockOps
 from peerd.client.meeting.pipes import Inbox
 from peerd.client.meeting.rooms import RoomOps
 from peerd.client.ops import ClientOps
@@ -68,7 +69,7 @@ class Entering(Coroutine[Any, Any, T], Generic[T]):
         await self._result.__aexit__(*exception)
 
 
-class AsyncClient(ClientOps, ChannelOps, Async):
+class AsyncClient(ClientOps, ChannelOps, LockOps, Async):
     """A connection to this host's daemon. Make one with `peerd.connect_async`."""
 
     def __init__(self, runner: TaskRunner) -> None:

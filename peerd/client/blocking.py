@@ -13,6 +13,7 @@ from peerd.client.connection.core import dial
 from peerd.client.connection.runner import Runner
 from peerd.client.connection.threads import BlockingConnection, ThreadRunner
 from peerd.client.leases import LeaseOps
+from peerd.client.locks import LockOps
 from peerd.client.meeting.pipes import Inbox
 from peerd.client.meeting.rooms import RoomOps
 from peerd.client.ops import ClientOps
@@ -34,7 +35,7 @@ def connect(socket: str | os.PathLike[str] | None = None, *, reconnect: bool = F
     return Client(BlockingConnection(dial(socket, reconnect), reconnect))
 
 
-class Client(ClientOps, ChannelOps, Blocking):
+class Client(ClientOps, ChannelOps, LockOps, Blocking):
     """A connection to this host's daemon. Make one with `peerd.connect`."""
 
     def __init__(self, connection: BlockingConnection) -> None:

@@ -32,9 +32,9 @@ def trio():
 
 
 def empty(daemon):
-    with peerd.connect(daemon.socket) as space, space.pipeline() as pipe:
-        for fields in space.scan():
-            pipe.take(*[...] * len(fields), timeout=0)
+    with peerd.connect(daemon.socket) as space:
+        space.unset(peerd.REST)
+        space.drop(peerd.REST)
 
 
 @pytest.fixture

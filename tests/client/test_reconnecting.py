@@ -245,6 +245,29 @@ def test_a_listing_goes_on_without_repeats_unless_it_is_too_long(cut_off, cutter
     assert "too much" in failure(peerd.NoDaemon, list, cut_off.scan()).message
 
 
+def test_a_watch_says_what_it_missed(cut_off, cutter, daemon):
+    for room in ("attic", "cellar", "hall"):
+        cut_off.set("temp", room, 20)
+    changes = cut_off.watch("temp", str, int)
+    assert [next(changes).event for _ in range(4)] == ["set", "set", "set", "current"]
+    cut_off.unset("temp", "hall", int)
+    assert next(changes).reason == "unset"
+    cutter.hold()
+    cutter.cut()
+    assert next(changes).event == "gap"
+    daemon.call("unset", pattern=["temp", "attic", ANY])
+    daemon.call("set", tuple=["temp", "cellar", 9])
+    cutter.resume()
+    assert [(change.event, change.tuple, change.reason) for change in (next(changes) for _ in range(3))] == [
+        ("set", ("temp", "cellar", 9), None),
+        ("unset", ("temp", "attic", 20), "missed"),
+        ("current", (), None),
+    ]
+    cutter.cut_at("unset")
+    cut_off.unset("temp", peerd.REST)
+    assert daemon.tuples() == []
+
+
 def test_peers_go_down_with_the_daemon_and_notices_have_a_gap(pair):
     with Cutter(pair[0]) as cutter, peerd.connect(cutter.socket, reconnect=True) as space:
         notices, peers = space.agent("listener").notices(), space.follow_peers()

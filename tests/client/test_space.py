@@ -302,3 +302,17 @@ def test_drop_counts_what_it_removes_and_rest_matches_further_items(space):
     assert [(fields, fields.shared) for fields in space.scan()] == [(("log",), False), (("other",), False)]
     with pytest.raises(peerd.BadRequest, match="wildcard"):
         space.out("log", peerd.REST)
+
+
+def test_shared_tuples_are_set_watched_and_marked(connect, pair):
+    here, there = (connect(host.socket) for host in pair)
+    here.set("temp", "attic", {"$any": 21}, ttl=600, keep="memory")
+    there.out("temp", "cellar", 9)
+    assert there.read("temp", "attic", dict).shared and not there.read("temp", "cellar", int).shared
+    assert {(fields[1], fields.shared) for fields in there.scan()} == {("attic", True), ("cellar", False)}
+    with there.watch("temp", peerd.REST) as changes:
+        first = next(changes)
+        assert (first.event, first.tuple, first.host) == ("set", ("temp", "attic", {"$any": 21}), "here")
+        assert 0 < first.ttl <= 600 and first.age >= 0 and next(changes).event == "current"
+        assert here.unset("temp", peerd.REST) == 1
+        assert next(changes).reason == "unset"

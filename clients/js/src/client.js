@@ -1,6 +1,7 @@
 // The ops as methods. index.d.ts describes them. Options and results keep the protocol's field names.
 
 import { Lease } from "./lease.js";
+import { Lock } from "./lock.js";
 
 export class Client {
   #connection;
@@ -88,6 +89,10 @@ export class Client {
 
   followPeers(options) {
     return this.#connection.stream("peers", { ...options, follow: true }, false);
+  }
+
+  lock(name, among, options) {
+    return Lock.take(this.#connection, name, among, options);
   }
 
   async groups() {

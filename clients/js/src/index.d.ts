@@ -102,6 +102,22 @@ export type Change =
   | { event: "current" }
   /** The daemon was lost. The present matches follow when it is back, and then `current`. */
   | { event: "gap" };
+export interface Lock {
+  readonly name: string;
+  /** Greater for each later holder. */
+  readonly fence: number;
+  /** Names the listed hosts that must be upgraded. */
+  readonly warnings: string[];
+  /** True from at least a second before anyone else can get the lock, and after `release`. */
+  readonly lost: boolean;
+  /** Aborts when `lost` becomes true, with a `lease_expired` error. */
+  readonly signal: AbortSignal;
+  /** How much longer the lock is certain to be held. */
+  readonly seconds: number;
+  /** Throws the signal's reason if the lock is lost. */
+  check(): void;
+  release(): Promise<void>;
+}
 export interface Lease extends Match {
   lease: string;
   deliveries: number;
@@ -192,6 +208,8 @@ export interface Client {
   status(): Promise<Status>;
   peers(): Promise<Peer[]>;
   followPeers(options?: Waiting): Stream<Omit<Peer, "id"> & { event: "up" | "down"; host_id: string }>;
+  /** Waits its turn for a lock that a majority of `among` grants. The options bound only the wait. */
+  lock(name: string, among: readonly string[], options?: Waiting): Promise<Lock>;
   groups(): Promise<AgentGroup[]>;
   /** It is made on first use, and leaves its agent group when this client closes. */
   agent(name: string): Agent;

@@ -19,6 +19,7 @@ const RULES = {
   unset: "idempotent",
   watch: "stream",
   lock: "lock",
+  locks: "safe",
   cancel: "safe",
   status: "safe",
   inspect: "safe",

@@ -45,6 +45,7 @@ RULES = {
     "unset": Rule.IDEMPOTENT,
     "watch": Rule.STREAM,
     "lock": Rule.LOCK,
+    "locks": Rule.SAFE,
     "cancel": Rule.SAFE,
     "status": Rule.SAFE,
     "inspect": Rule.SAFE,

@@ -31,6 +31,9 @@ export async function killed({ connect, any }, where, outside) {
   const taken = client.take(["later", any()]);
   const offered = failure(client.agent("a").sync([{ gate: "g" }]));
   equal((await found()).event, "match");
+  await client.set(["door", "open"], { keep: "memory" });
+  const change = reader(client.watch(["door", any()]));
+  deepEqual([(await change()).event, (await change()).event], ["set", "current"]);
 
   await outside("kill");
   deepEqual([(await found()).event, lookup.gaps, (await notice()).event], ["gone", 1, "gap"]);
@@ -41,6 +44,14 @@ export async function killed({ connect, any }, where, outside) {
   await client.out(["later", { $any: 1 }], { timeout: 0 });
   deepEqual(await taken, { tuple: ["later", { $any: 1 }], host: "a" });
   equal((await found()).event, "match");
+  deepEqual(
+    [await change(), await change(), await change()],
+    [
+      { event: "gap" },
+      { event: "unset", tuple: ["door", "open"], group: "/", reason: "missed" },
+      { event: "current" },
+    ],
+  );
   await lease.ack();
   ok(!lease.signal.aborted);
   deepEqual((await tuples(client)).sort(), [["here"], ["job", 2]]);

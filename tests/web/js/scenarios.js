@@ -100,6 +100,20 @@ export const scenarios = {
     equal(await client.drop([rest()]), 1);
   },
 
+  async "a shared tuple is set, read, watched and unset"(client, { any, rest }) {
+    await client.set(["temp", "attic", 20]);
+    await client.set(["temp", "attic", 21], { keep: "memory" });
+    equal(await client.read(["temp", rest()]), { tuple: ["temp", "attic", 21], host: "a", shared: true });
+    equal((await client.scan().toArray())[0].shared, true);
+    const seen = [];
+    for await (const change of client.watch(["temp", any(), any()])) {
+      seen.push(change.event === "set" ? change.tuple : change.event);
+      if (change.event === "current") equal(await client.unset(["temp", rest()]), 1);
+      if (change.event === "unset") break;
+    }
+    equal(seen, [["temp", "attic", 21], "current", "unset"]);
+  },
+
   async "an aborted take has its tuple or leaves it"(client) {
     for (const tupleFirst of [true, false]) {
       const stop = new AbortController();
@@ -191,6 +205,18 @@ export const scenarios = {
     await camera.linger(0);
     await camera.leave();
     await other.close();
+  },
+
+  async "a lock has one holder, and a later one has a higher fence"(client) {
+    const among = [(await client.status()).name];
+    const first = await client.lock("pump", among, { timeout: 10 });
+    const next = client.lock("pump", among);
+    equal([first.lost, first.signal.aborted, first.seconds > 0, first.warnings], [false, false, true, []]);
+    await first.release();
+    const second = await next;
+    second.check();
+    equal([first.lost, second.fence > first.fence], [true, true]);
+    await second.release();
   },
 };
 
