@@ -148,6 +148,12 @@ MORE = _add("more", lookup=count)
 # Protocol 2. The asker knows of these tuples from an earlier time, and they were not reported. Report each
 # as gone, now or when it goes: it may only be leased. The next `found` comes even if it is empty.
 FOLLOW = _add("follow", lookup=count, orders=list_of(count))
+# Protocol 2. An answer leaves out shared tuples, and only says that it has a match in this group.
+FOUND_SHARED = _add("found.shared", lookup=count, group=read_group)
+# Protocol 2: as `find`, for the shared tuples of exactly this group. Each `order` is the same on every host.
+FIND_SHARED = _add(
+    "find.shared", lookup=count, group=read_group, pattern=read_pattern, lifetime=optional(read_seconds)
+)
 # The lookup is over: from its asker, and from a host that cannot answer it.
 ENOUGH = _add("enough", lookup=count)
 UNANSWERED = _add("unanswered", lookup=count, refusal=_refusal)

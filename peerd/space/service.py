@@ -29,6 +29,7 @@ from peerd.space.lookup.held.holder import LookupHolder
 from peerd.space.lookup.held.kept import KEPT_STATE
 from peerd.space.lookup.requester import LookupRequester
 from peerd.space.lookup.responder import LookupResponder
+from peerd.space.lookup.shared import SharedLookups
 from peerd.space.lookup.streaming import StreamingLookup
 from peerd.space.ops.drop import drop_here
 from peerd.space.ops.in_and_rd import InAndRd, Want
@@ -101,6 +102,7 @@ class Space:
             self._receiver,
             self._answers,
             self._lookups,
+            SharedLookups(hosts, self._lookups, accounting, clock, self._send),
             self._copies,
             self._holder,
         )

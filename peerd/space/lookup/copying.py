@@ -206,7 +206,9 @@ class _Copier:
         lookups, host = self._owner.lookups, batch.host.id
         notes = self._notes.get(host)
         if batch.current and notes is not None and notes.unseen:
-            if lookups.can_follow(host):
+            if batch.shared:
+                yield from notes.forget_unseen()
+            elif lookups.can_follow(host):
                 lookups.follow(self.lookup, host, notes.take_unseen(limits.BATCH_TUPLES // 2))
             elif lookups.is_asked(self.lookup, host):
                 yield from notes.forget_unseen()
@@ -306,6 +308,8 @@ class _Copier:
         if host.id in self._notes:
             self._notes[host.id].doubt_all()
         yield from ()
+
+    doubt = lost
 
     def refused(self, host: Host, error: PeerdError) -> Steps:
         yield from self.lost(host)

@@ -48,6 +48,7 @@ class Batch(NamedTuple):
     current: bool  # with these, the host has reported all that it had when it was asked
     inside: bool  # it is in the group
     more: Callable[[], None]  # asks for the next batch
+    shared: bool = False  # they are one group's shared tuples, and `host` stands for that group
 
 
 class Sink(Protocol):
@@ -63,12 +64,36 @@ class Sink(Protocol):
     def lost(self, host: Host) -> Steps:
         """The host went down or left the group."""
 
+    def doubt(self, host: Host) -> Steps:
+        """The host reports all that it has again. What it does not report by `current` has gone."""
+
     def refused(self, host: Host, error: PeerdError) -> Steps: ...
 
     def ended(self, answered: list[str], missed: list[str]) -> Steps: ...
 
     def stop(self) -> None:
         """Ends the lookup, because a client said so with `lookups`."""
+
+
+class SharedGroup(Protocol):
+    """Reads one group's shared tuples for a lookup: `lookup.shared`."""
+
+    def add(self, host: Host) -> None:
+        """This member has a match."""
+
+    def check(self, host: HostId) -> None:
+        """This host may have gone down."""
+
+    def remove(self, host: HostId) -> None: ...
+
+    def found(self, host: HostId, results: list[Result], progress: str) -> None: ...
+
+    def unanswered(self, host: HostId, refusal: list[str]) -> None: ...
+
+    def finish(self) -> bool:
+        """All members have answered. Returns whether it is done too."""
+
+    def close(self) -> None: ...
 
 
 class _Asked(NamedTuple):
@@ -98,6 +123,7 @@ class Lookup:
         self.searching: dict[HostId, None] = {}
         # The members that were asked: their names, and whether they have answered in full.
         self.members: dict[HostId, tuple[str, bool]] = {}
+        self.shared: dict[str, SharedGroup] = {}
         self.task: Task | None = None  # the last that its sink was given
         self.size = LOOKUP_BYTES + pattern_bytes(pattern)
         self.hosts_size = 0  # the most that its records of hosts have taken
@@ -130,6 +156,7 @@ class LookupRequester:
         self.work: Work = answers.work
         self.account: Account = answers.account
         self._lookups: dict[int, Lookup] = {}
+        self.readers: dict[int, SharedGroup] = {}  # by the key of the answer that each is reading
         # The lookups learn in slices that a host came or went, so each time that it is up has a number.
         self._visits: dict[HostId, int] = {}
         self._visit_numbers = itertools.count()
@@ -161,13 +188,15 @@ class LookupRequester:
     def hurry(self, lookup: Lookup) -> None:
         """Ends a continuous lookup once the hosts that it has asked have answered."""
         lookup.continuous = False
-        self._end_if_answered(lookup)
+        self.end_if_answered(lookup)
 
     def end(self, lookup: Lookup) -> None:
         if self._lookups.pop(lookup.key, None) is None:
             return
         if lookup.timer is not None:
             lookup.timer.cancel()
+        while lookup.shared:
+            lookup.shared.popitem()[1].close()
         self.in_turn(lookup, self._finish(lookup))
 
     def _finish(self, lookup: Lookup) -> Steps:
@@ -253,11 +282,15 @@ class LookupRequester:
                 self.work.end(update.pause)
 
     def _note_loss(self, lookup: Lookup, host: HostId) -> None:
-        if host in lookup.asked and not self.is_asked(lookup, host):
+        if lookup.shared:
+            for group in list(lookup.shared.values()):
+                group.check(host)
+            self.end_if_answered(lookup)
+        if lookup.key in self._lookups and host in lookup.asked and not self.is_asked(lookup, host):
             self.work.spend(SEND_STEPS)
             lookup.searching.pop(host, None)
             self.in_turn(lookup, lookup.sink.lost(lookup.asked.pop(host).host))
-            self._end_if_answered(lookup)
+            self.end_if_answered(lookup)
 
     def ask_again(self, lookup: Lookup, host: HostId) -> bool:
         """False if the lookup is over, or the host is away or is answering."""
@@ -271,6 +304,14 @@ class LookupRequester:
     def is_asked(self, lookup: Lookup, host: HostId) -> bool:
         """False if the host has gone down since."""
         return host in lookup.asked and lookup.asked[host].visit == self._visits.get(host)
+
+    def asked_of(self, host: HostId, key: int) -> Lookup | None:
+        """The lookup with this key, if the host is answering it."""
+        lookup = self._lookups.get(key)
+        return lookup if lookup is not None and self.is_asked(lookup, host) else None
+
+    def visit_of(self, host: HostId) -> int | None:
+        return self._visits.get(host)
 
     def _ask(self, lookup: Lookup, host: Host) -> None:
         lookup.asked[host.id] = _Asked(host, self._visits.setdefault(host.id, next(self._visit_numbers)))
@@ -298,9 +339,11 @@ class LookupRequester:
     # Answers
 
     def _found(self, host_id: HostId, key: int, results: list[Result], progress: str) -> None:
+        if key in self.readers:
+            self.readers[key].found(host_id, results, progress)
+            return
         self._note_answer(host_id)
-        lookup = self._lookups.get(key)
-        if lookup is None or not self.is_asked(lookup, host_id):
+        if (lookup := self.asked_of(host_id, key)) is None:
             return
         asked = lookup.asked[host_id]
         host = asked.host
@@ -315,14 +358,16 @@ class LookupRequester:
                 del lookup.asked[host_id]
         if progress == OUTSIDE:
             self.in_turn(lookup, lookup.sink.lost(host))
+            for group in list(lookup.shared.values()):
+                group.remove(host_id)
         batch = Batch(
             host, results, progress == CURRENT, progress != OUTSIDE, partial(self._more, lookup, asked)
         )
         if lookup.key in self._lookups:
-            self._deliver(lookup, batch)
-        self._end_if_answered(lookup)
+            self.deliver(lookup, batch)
+        self.end_if_answered(lookup)
 
-    def _deliver(self, lookup: Lookup, batch: Batch) -> None:
+    def deliver(self, lookup: Lookup, batch: Batch) -> None:
         steps, size = lookup.sink.results(batch), results_bytes(batch.results)
         if not self.account.fits(size) and not unfinished(lookup.task):
             # There is no memory for the results to wait in. A sink pauses at most once for each.
@@ -346,14 +391,19 @@ class LookupRequester:
             self._send(host, messages.FOLLOW(lookup.key, orders))
 
     def _unanswered(self, host: HostId, key: int, refusal: list[str]) -> None:
+        if key in self.readers:
+            self.readers[key].unanswered(host, refusal)
+            return
         self._note_answer(host)
-        lookup = self._lookups.get(key)
-        if lookup is not None and self.is_asked(lookup, host):
+        if (lookup := self.asked_of(host, key)) is not None:
             lookup.searching.pop(host, None)
             error = self._hosts.error_from(host, refusal)
             self.in_turn(lookup, lookup.sink.refused(lookup.asked.pop(host).host, error))
-            self._end_if_answered(lookup)
+            self.end_if_answered(lookup)
 
-    def _end_if_answered(self, lookup: Lookup) -> None:
+    def end_if_answered(self, lookup: Lookup) -> None:
         if not lookup.continuous and not lookup.searching:
-            self.end(lookup)
+            # A list, since each may have to begin.
+            done = [group.finish() for group in list(lookup.shared.values())]
+            if all(done):
+                self.end(lookup)

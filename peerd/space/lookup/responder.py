@@ -6,6 +6,7 @@ lookup.
 
 from __future__ import annotations
 
+import hashlib
 from collections import deque
 from collections.abc import Callable
 from functools import partial
@@ -85,13 +86,17 @@ class Keeping(Protocol):
 
 
 class Answer:
-    """This host's part in one lookup."""
+    """This host's part in one lookup: its own tuples, or if `shared`, its replica of that very group."""
 
-    def __init__(self, host: HostId, key: int, group: str, pattern: Pattern, owner: LookupResponder) -> None:
+    def __init__(
+        self, host: HostId, key: int, group: str, pattern: Pattern, shared: bool, owner: LookupResponder
+    ) -> None:
         self.host = host
         self.key = key
         self.group = group
         self.pattern = pattern
+        self.shared = shared
+        self.named: tuple[str, ...] = ()  # the groups of the shared tuples that it has left out
         self._owner = owner
         self.size = 0  # charged for the answer itself
         self.timer: Timer | None = None  # set if it is continuous
@@ -119,7 +124,18 @@ class Answer:
             self.keeper.appeared(entry)
         self.report(entry)
 
+    def _is_its_kind(self, entry: Entry) -> bool:
+        group = entry.traits.group
+        if self.shared:
+            return group == self.group
+        if group is not None and group not in self.named:
+            self.named += (group,)
+            self._owner.name_group(self, group)
+        return group is None
+
     def report(self, entry: Entry) -> None:
+        if (self.shared or entry.traits.shared is not None) and not self._is_its_kind(entry):
+            return
         owner, known = self._owner, self.reported.get(entry.order)
         if known is entry or self.refusal is not None:
             return
@@ -131,7 +147,9 @@ class Answer:
         if self.timer is not None:
             self.follow(entry)
         traits = entry.traits
-        self._queue([entry.order, entry.fields, traits.ttl(owner.clock.now()), traits.keep == "disk"], entry)
+        self._queue(
+            [_order_of(entry), entry.fields, traits.ttl(owner.clock.now()), traits.keep == "disk"], entry
+        )
 
     def _has_room(self) -> bool:
         """If not, the lookup is refused."""
@@ -153,7 +171,7 @@ class Answer:
         if self.reported.get(entry.order) is entry:
             del self.reported[entry.order]
             self._owner.account.release(REPORTED_BYTES)
-            self._queue([entry.order], None)
+            self._queue([_order_of(entry)], None)
 
     def follow_again(self, order: int, entry: Entry | None) -> None:
         """For a tuple that the asker knows already. `entry` is None if it has gone."""
@@ -212,6 +230,12 @@ class Answer:
                 yield None
 
 
+def _order_of(entry: Entry) -> int:
+    """What tells the asker's results apart. All replicas of one value have the same."""
+    write = entry.traits.shared
+    return entry.order if write is None else int.from_bytes(hashlib.sha256(write).digest()[:8]) >> 1
+
+
 def _weight(entry: Entry | None) -> int:
     return _GONE_WEIGHT if entry is None else entry.weight
 
@@ -244,6 +268,7 @@ class LookupResponder:
         self.on_opened: Callable[[Answer], None] = lambda answer: None
         self.handlers: Handlers = {
             messages.FIND: self.find,
+            messages.FIND_SHARED: partial(self.find, shared=True),
             messages.MORE: self._more,
             messages.FOLLOW: self._follow,
             messages.ENOUGH: self._enough,
@@ -252,17 +277,25 @@ class LookupResponder:
     def __len__(self) -> int:
         return self._count
 
-    def find(self, host: HostId, key: int, group: str, pattern: Pattern, lifetime: float | None) -> None:
+    def find(
+        self,
+        host: HostId,
+        key: int,
+        group: str,
+        pattern: Pattern,
+        lifetime: float | None,
+        shared: bool = False,
+    ) -> None:
         if self.get(host, key) is not None:
             return
         # This host's own lookup has paid for its pattern.
-        size = ANSWER_BYTES + (0 if host == self._hosts.me else pattern_bytes(pattern))
+        size = ANSWER_BYTES + (0 if host == self._hosts.me and not shared else pattern_bytes(pattern))
         if self._count >= self._quotas.lookups:
             self._refuse(host, key, "too many lookups are open; raise --max-lookups")
         elif not self.account.fits(size):
             self._refuse(host, key, self.account.full(size).message)
         else:
-            answer = self._answers.setdefault(host, {})[key] = Answer(host, key, group, pattern, self)
+            answer = self._answers.setdefault(host, {})[key] = Answer(host, key, group, pattern, shared, self)
             self._count += 1
             answer.size = size
             self.account.charge(size)
@@ -287,6 +320,14 @@ class LookupResponder:
             self._send(host, message)
         else:
             self._large.answer(host, (RESULTS, key), message, [2, 0, 1], weight, RESULTS)
+
+    def name_group(self, answer: Answer, group: str) -> None:
+        """A host on protocol 1 knows no shared tuples."""
+        message = messages.FOUND_SHARED(answer.key, group)
+        if answer.host == self._hosts.me:
+            self._send(answer.host, message)
+        elif self._hosts.speaks(answer.host, 2) and self._is_open(answer):
+            self._hosts.send_in(RESULTS, answer.host, message)
 
     def _enough(self, host: HostId, key: int) -> None:
         self._large.take_back(host, (RESULTS, key))
@@ -334,7 +375,9 @@ class LookupResponder:
                 yield None
 
     def _check_membership(self, answer: Answer) -> None:
-        member = group_holds(answer.group, self._hosts.streams.me.group)
+        mine = self._hosts.streams.me.group
+        member = group_holds(answer.group, mine)
+        answer.named = tuple(group for group in answer.named if group_holds(group, mine))
         if member and not answer.member:
             answer.cursor, answer.newest = START, self._accounting.last_id
             if answer.timer is not None:
@@ -397,15 +440,14 @@ class LookupResponder:
             self._drop(answer)
             self._refuse(answer.host, answer.key, answer.refusal)
         elif may_send and answer.left:
-            answer.left = False
+            answer.left, answer.named = False, ()
             self._tell(answer, [], OUTSIDE)
         elif may_send:
             self._report(answer)
 
     def _search(self, answer: Answer, after: int) -> None:
-        found, answer.cursor = self._local.index.search(
-            answer.pattern, after, limits.BATCH_TUPLES, self.clock.now()
-        )
+        index = self._local.replicas if answer.shared else self._local.index
+        found, answer.cursor = index.search(answer.pattern, after, limits.BATCH_TUPLES, self.clock.now())
         for entry in found:
             if not entry.traits.copy:
                 answer.report(entry)

@@ -12,6 +12,9 @@ from peerd.space.lookup.memory import RESULT_BYTES
 from peerd.space.lookup.requester import Batch, Lookup, LookupRequester
 from peerd.space.messages import Result
 
+# The fields of an event beside its tuple.
+_Marks = dict[str, str | bool]
+
 
 class StreamingLookup:
     copies = False
@@ -31,7 +34,9 @@ class StreamingLookup:
         self._work = lookups.work
         self._error: PeerdError | None = None  # what it will end with
         # What a continuous lookup has reported, by host and order, since `gone` repeats the tuple.
-        self._present: dict[HostId, dict[int, tuple[Fields, int]]] = {}
+        self._present: dict[HostId, dict[int, tuple[Fields, int, _Marks]]] = {}
+        # Of those, the ones that a host which reports everything again has not yet come to.
+        self._doubted: dict[HostId, dict[int, None]] = {}
         self.lookup = Lookup(key, group, pattern, until, self)
         call.on_stop = self._stop
 
@@ -56,47 +61,67 @@ class StreamingLookup:
         """Its client is here only while this host is, so no other host needs to hold it."""
 
     def results(self, batch: Batch) -> Steps:
+        host = batch.host.id
+        marks: _Marks = (
+            {"host": batch.host.name, "shared": True} if batch.shared else {"host": batch.host.name}
+        )
+        doubted = self._doubted.get(host, {})
         for result in batch.results:
             if self._call.done:
                 return
-            self._report_gone(batch.host, result.order)
-            if result.fields is not None:
-                self._report_match(batch.host, result, result.fields)
+            if result.fields is not None and result.order in doubted:
+                del doubted[result.order]
+            else:
+                self._report_gone(host, result.order)
+                if result.fields is not None:
+                    self._report_match(host, marks, result, result.fields)
             if self._work.spend(TRY_STEPS):
                 yield None
+        if batch.current and host in self._doubted:
+            yield from self._report_all_gone(host, list(self._doubted.pop(host)))
         if self._call.congested:
             self._call.when_drained(batch.more)
         else:
             batch.more()
 
-    def _report_match(self, host: Host, result: Result, fields: Fields) -> None:
+    def _report_match(self, host: HostId, marks: _Marks, result: Result, fields: Fields) -> None:
         if self.lookup.until is not None:
             size = RESULT_BYTES + result.weight
             if not self._account.fits(size):
                 self._abort(self._account.full(size))
                 return
             self._account.charge(size)
-            self._present.setdefault(host.id, {})[result.order] = (fields, size)
-        self._report("match", host, fields, result.weight)
+            self._present.setdefault(host, {})[result.order] = (fields, size, marks)
+        self._report("match", fields, result.weight, marks)
 
-    def _report_gone(self, host: Host, order: int) -> None:
-        known = self._present.get(host.id, {}).pop(order, None)
+    def _report_gone(self, host: HostId, order: int) -> None:
+        known = self._present.get(host, {}).pop(order, None)
         if known is not None:
+            self._doubted.get(host, {}).pop(order, None)
             self._account.release(known[1])
-            self._report("gone", host, *known)
+            self._report("gone", *known)
 
-    def _report(self, event: str, host: Host, fields: Fields, weight: int) -> None:
+    def _report(self, event: str, fields: Fields, weight: int, marks: _Marks) -> None:
         self._work.spend(SEND_STEPS + (weight >> 6))
-        self._call.event(event, {"tuple": write_later(fields, weight), "host": host.name})
+        self._call.event(event, {"tuple": write_later(fields, weight), **marks})
 
-    def lost(self, host: Host) -> Steps:
-        for order in list(self._present.get(host.id, ())):
+    def _report_all_gone(self, host: HostId, orders: list[int]) -> Steps:
+        for order in orders:
             if self._call.done:
                 return
             self._report_gone(host, order)
             if self._work.spend(TRY_STEPS):
                 yield None
-        self._present.pop(host.id, None)
+
+    def lost(self, host: Host) -> Steps:
+        self._doubted.pop(host.id, None)
+        yield from self._report_all_gone(host.id, list(self._present.get(host.id, ())))
+        if not self._call.done:
+            self._present.pop(host.id, None)
+
+    def doubt(self, host: Host) -> Steps:
+        self._doubted[host.id] = dict.fromkeys(self._present.get(host.id, ()))
+        yield from ()
 
     def refused(self, host: Host, error: PeerdError) -> Steps:
         # A single answer names the host in `missed`; a continuous one would go on with a hole in it.
@@ -113,7 +138,7 @@ class StreamingLookup:
         while self._present:
             _, known = self._present.popitem()
             while known:
-                _, (_, size) = known.popitem()
+                _, (_, size, _) = known.popitem()
                 self._account.release(size)
                 if self._work.spend(TRY_STEPS + (size >> 8)):
                     yield None

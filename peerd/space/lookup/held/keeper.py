@@ -190,7 +190,10 @@ class Keeper:
         """A result outlasts its original."""
 
     def _is_new(self, entry: Entry) -> bool:
-        return not (entry.traits.copy or entry.order in self._by_order or entry.order in self._encoding)
+        """Shared tuples travel by themselves, and the asker gets their latest values when it returns."""
+        if entry.traits.copy or entry.traits.shared is not None:
+            return False
+        return not (entry.order in self._by_order or entry.order in self._encoding)
 
     def _keep(self, entry: Entry) -> PeerdError | None:
         """Returns why it could not, if a later try may do better."""
@@ -274,7 +277,7 @@ class Keeper:
 
     def _search(self) -> Steps:
         while self._cursor is not None:
-            found, cursor = self._local.index.search(
+            found, cursor = self._local.index.tuples.search(
                 self._pattern, self._cursor, _SEARCH_SLICE_TUPLES, self._clock.now()
             )
             for entry in found:

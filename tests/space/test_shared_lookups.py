@@ -1,0 +1,146 @@
+"""`find` and `drop` among shared tuples, on virtual time."""
+
+import pytest
+
+from tests.space.test_held_lookups import ANY, Hosts
+
+LAB = {"group": "lab"}
+PATTERN = ["t", ANY, ANY]
+asker_inside_or_not = pytest.mark.parametrize("asker", ["lab", "yard"])
+
+
+def _mesh(asker):
+    hosts = Hosts("abcd", a={"group": asker}, b=LAB, c=LAB, d=LAB)
+    hosts.meet("abcd")
+    return hosts
+
+
+def _set(hosts, on, name, value, group="lab"):
+    hosts.call(on, "set", tuple=["t", name, value], group=group)
+    hosts.world.run(1)
+
+
+def _events(record):
+    events, record.events = record.events, []
+    return [(event["event"], *event["tuple"][1:], event.get("shared", False)) for _, event in events]
+
+
+def _idle(hosts):
+    hosts.world.run(1)
+    return not any(machine.node.budget.lookups.used for machine in hosts.machines.values())
+
+
+@asker_inside_or_not
+def test_each_is_reported_once_beside_ordinary_tuples(asker):
+    hosts = _mesh(asker)
+    _set(hosts, "b", "x", 1)
+    _set(hosts, "c", "x", 2, "/")
+    hosts.call("d", "out", tuple=["t", "x", 3])
+    for group in ("/", "lab"):
+        found = hosts.record("a", "find", group=group, pattern=PATTERN)
+        assert not found.reply["missed"] and {event["host"] for _, event in found.events} <= set(
+            found.reply["answered"]
+        )
+        assert sorted(_events(found)) == [
+            ("match", "x", 1, True),
+            ("match", "x", 2, True),
+            ("match", "x", 3, False),
+        ]
+    assert not hosts.record("a", "find", group="nobody", pattern=PATTERN).events and _idle(hosts)
+
+
+@pytest.mark.parametrize(("asker", "crossings"), [("lab", 0), ("yard", 1)])
+def test_replicas_cross_to_the_asker_once_or_not_at_all(asker, crossings):
+    hosts = _mesh(asker)
+    for n in range(10):
+        _set(hosts, "b", n, bytes(20_000))
+    a, *others = (machine.device for machine in hosts.machines.values())
+
+    def received():
+        return sum(hosts.world.network.wire(other, a).bytes for other in others)
+
+    before = received()
+    assert len(hosts.record("a", "find", group="/", pattern=PATTERN).events) == 10
+    assert 0 < received() - before - crossings * 200_000 < 10_000
+
+
+@asker_inside_or_not
+def test_a_continuous_lookup_follows_values_and_not_the_hosts_that_have_them(asker):
+    hosts = _mesh(asker)
+    _set(hosts, "b", "x", 1)
+    _set(hosts, "b", "y", 1)
+    client = hosts.world.connect("a")
+    found = client.ask("find", group="lab", pattern=PATTERN, lifetime=600)
+    hosts.world.run(1)
+    assert _events(found) == [("match", "x", 1, True), ("match", "y", 1, True)]
+    _set(hosts, "c", "x", 2)
+    assert _events(found) == [("gone", "x", 1, True), ("match", "x", 2, True)]
+    for leaver in "bcd":
+        hosts.meet(set("abcd") - {leaver})
+        hosts.meet("abcd")
+    for leaver in "bcd":
+        hosts.call(leaver, "chgrp", group="yard")
+        hosts.world.run(1)
+        hosts.call(leaver, "chgrp", group="lab")
+        hosts.world.run(3)
+    assert _events(found) == []
+    hosts.call("d", "unset", pattern=["t", "y", ANY])
+    hosts.world.run(1)
+    assert _events(found) == [("gone", "y", 1, True)]
+    hosts.meet("bcd")
+    assert _events(found) == ([] if asker == "lab" else [("gone", "x", 2, True)])
+    client.close()
+    assert _idle(hosts)
+
+
+def test_a_value_that_is_replaced_while_another_host_takes_over_is_reported_gone():
+    hosts = _mesh("yard")
+    _set(hosts, "b", "x", 1)
+    _set(hosts, "b", "y", 1)
+    found = hosts.world.connect("a").ask("find", group="lab", pattern=PATTERN, lifetime=600)
+    hosts.world.run(1)
+    reporter = found.events[0][1]["host"]
+    _events(found)
+    hosts.machines[reporter].die(power_cut=True)
+    _set(hosts, min(set("bcd") - {reporter}), "x", 2)
+    hosts.world.run(6)
+    assert sorted(_events(found)) == [("gone", "x", 1, True), ("match", "x", 2, True)]
+
+
+def test_a_silent_member_does_not_keep_them_from_a_single_answer():
+    hosts = _mesh("lab")
+    _set(hosts, "b", "x", 1)
+    hosts.machines["c"].freeze()
+    found = hosts.record("a", "find", group="/", pattern=PATTERN, timeout=1)
+    assert (_events(found), found.reply["missed"]) == ([("match", "x", 1, True)], ["c"])
+
+
+@asker_inside_or_not
+def test_a_copying_lookup_copies_each_value_once(asker):
+    hosts = _mesh(asker)
+    _set(hosts, "b", "x", 1)
+    hosts.find(group="lab", pattern=PATTERN)
+    _set(hosts, "c", "x", 2)
+    for name in "abcd":
+        hosts.restart(name)
+    hosts.meet("bcd")
+    _set(hosts, "d", "x", 3)
+    hosts.meet("abcd")
+    events = hosts.record("a", "scan").events
+    assert [event["tuple"][2] for _, event in events if "shared" not in event] == [1, 2, 3]
+
+
+def test_a_host_of_the_first_protocol_is_told_of_none():
+    hosts = Hosts("ab", a={"protocol": 1})
+    hosts.meet("ab")
+    _set(hosts, "b", "x", 1, "/")
+    hosts.call("b", "out", tuple=["t", "x", 2])
+    assert _events(hosts.record("a", "find", group="/", pattern=PATTERN)) == [("match", "x", 2, False)]
+
+
+def test_drop_leaves_them():
+    hosts = _mesh("lab")
+    _set(hosts, "b", "x", 1)
+    hosts.call("b", "out", tuple=["t", "x", 2])
+    assert hosts.call("a", "drop", pattern=PATTERN, host="b")["count"] == 1
+    assert hosts.call("b", "rd", pattern=PATTERN)["tuple"] == ["t", "x", 1]
