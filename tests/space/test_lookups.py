@@ -88,3 +88,21 @@ def test_a_copying_lookup_outlives_restarts_and_copies_each_tuple_once(daemons):
     a.start().call("rd", pattern=["t", 2])
     assert a.tuples() == [["t", 2]]
     assert b.tuples() == [["t", 1], ["t", 2]]
+
+
+def test_a_shared_tuple_is_reported_once_and_outlasts_the_host_that_reported_it(daemons):
+    b, a, c = daemons.chain("b", "a", "c", groups={"b": "lab", "c": "lab"})
+    b.call("set", tuple=["t", "x", 1], group="lab")
+    c.call("rd", pattern=["t", "x", 1])
+    (event,) = a.call("find", group="/", pattern=["t", ANY, ANY])["events"]
+    assert (event["tuple"], event["shared"]) == (["t", "x", 1], True)
+    wire = a.connect()
+    lookup = wire.start("find", group="/", pattern=["t", ANY, ANY], lifetime=600)
+    reporter, other = (b, c) if _next(wire, lookup)[1] == "b" else (c, b)
+    reporter.kill()
+    wait_for(lambda: other.stats()["answers"] == 2)
+    other.call("set", tuple=["t", "x", 2], group="lab")
+    assert sorted(_next(wire, lookup) for _ in range(2)) == [
+        ("gone", reporter.name, ["t", "x", 1]),
+        ("match", other.name, ["t", "x", 2]),
+    ]

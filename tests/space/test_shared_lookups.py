@@ -1,7 +1,12 @@
 """`find` and `drop` among shared tuples, on virtual time."""
 
+from collections import Counter
+from random import Random
+
 import pytest
 
+from peerd.limits import Quotas
+from peerd.space.lookup.memory import TABLE_ITEM_BYTES
 from tests.space.test_held_lookups import ANY, Hosts
 
 LAB = {"group": "lab"}
@@ -144,3 +149,60 @@ def test_drop_leaves_them():
     hosts.call("b", "out", tuple=["t", "x", 2])
     assert hosts.call("a", "drop", pattern=PATTERN, host="b")["count"] == 1
     assert hosts.call("b", "rd", pattern=PATTERN)["tuple"] == ["t", "x", 1]
+
+
+def test_a_reporter_that_is_full_is_named_as_missed_and_a_copying_lookup_tries_another():
+    hosts = Hosts("abc", a={"group": "yard"}, b=LAB | {"quotas": Quotas(lookups=1)}, c=LAB)
+    hosts.meet("abc")
+    _set(hosts, "b", "x", 1)
+    hosts.meet("ab")
+    hosts.find(group="lab", pattern=PATTERN)
+    assert "held up" in hosts.warnings("a")
+    assert hosts.call("a", "find", group="lab", pattern=PATTERN)["missed"] == ["b"]
+    hosts.meet("abc")
+    assert hosts.copies() == ["x"] and hosts.warnings("a") == ""
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_through_random_changes_a_lookup_never_repeats_itself_and_ends_up_right(seed):
+    random, hosts = Random(seed), _mesh(["lab", "yard"][seed % 2])
+    client = hosts.world.connect("a")
+    found = client.ask("find", group="lab", pattern=PATTERN, lifetime=3600)
+    hosts.find(group="lab", pattern=PATTERN)
+    for value in range(60):
+        name, roll = random.choice("abcd"), random.random()
+        if roll < 0.15:
+            side = random.sample("abcd", random.randint(0, 2))
+            hosts.world.network.arrange(lambda x, y, side=side: (x.name in side) == (y.name in side))
+        elif roll < 0.25 and name != "a":
+            hosts.machines[name].die(random.random() < 0.5)
+            hosts.machines[name].start()
+        else:
+            op, fields = random.choice(
+                [
+                    *[("set", {"tuple": ["t", value % 4, value], "group": random.choice(["/", "lab"])})] * 4,
+                    ("unset", {"pattern": ["t", value % 4, ANY]}),
+                    ("chgrp", {"group": random.choice(["lab", "lab", "yard"])}),
+                    ("find", {"group": "lab", "pattern": PATTERN, "timeout": random.choice([0, 0.003, 1])}),
+                ]
+            )
+            hosts.world.connect(name).ask(op, **fields)
+        hosts.world.run(random.choice([0, 0.001, 0.01, 2]))
+    hosts.call("b", "chgrp", group="lab")
+    hosts.meet("abcd")
+    hosts.world.run(10)
+    present = Counter()
+    for event, _, value, _ in _events(found):
+        present[value] += 1 if event == "match" else -1
+        assert present[value] in (0, 1)
+
+    def values(name, shared):
+        return [it["tuple"][2] for _, it in hosts.record(name, "scan").events if ("shared" in it) == shared]
+
+    assert sorted(+present) == sorted(values("b", True))
+    copies = Counter(values("a", False))
+    assert +present <= copies and max(copies.values()) == 1
+    client.close()
+    hosts.stop()
+    hosts.world.run(2)
+    assert all(machine.node.budget.lookups.used <= TABLE_ITEM_BYTES for machine in hosts.machines.values())
