@@ -136,7 +136,7 @@ class Collector:
 
 def _is_active(kind: type) -> bool:
     """False for what tuples are made of. The space's records for each tuple are its classes with slots."""
-    record = str(kind.__module__).startswith("peerd.space.") and "__slots__" in vars(kind)
+    record = str(kind.__module__).startswith(("peerd.space.", "peerd.work")) and "__slots__" in vars(kind)
     return not record and not issubclass(kind, _PASSIVE + _ALWAYS_FROZEN)
 
 

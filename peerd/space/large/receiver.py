@@ -26,7 +26,7 @@ from peerd.ports import Clock, HostId, Message, Timer
 from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts
-from peerd.space.local.work import WORK_SLICE_STEPS, Steps, Task, Work
+from peerd.work import WORK_SLICE_STEPS, Steps, Task, Work
 
 # The sending host, the value's digest, and its size.
 _Key = tuple[HostId, bytes, int]

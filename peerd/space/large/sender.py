@@ -30,8 +30,8 @@ from peerd.ports import Action, Clock, HostId, Message, Timer
 from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import PIECES, Hosts
-from peerd.space.local.work import WORK_SLICE_STEPS, Steps, Task, Work
 from peerd.states import Transitions
+from peerd.work import WORK_SLICE_STEPS, Steps, Task, Work
 
 
 class Step(StrEnum):

@@ -18,7 +18,7 @@ from peerd import limits
 from peerd.data.patterns import INDEXED_ITEMS, Pattern, inner_scalars, is_indexed
 from peerd.data.values import Value
 from peerd.space.entry import REMOVED, Entry, Fields
-from peerd.space.local.work import STEPS_PER_SECOND, TRY_STEPS
+from peerd.work import STEPS_PER_SECOND, TRY_STEPS
 
 # Before every tuple's order.
 START = -1

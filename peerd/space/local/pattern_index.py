@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 from peerd.data.patterns import INDEXED_ITEMS, Pattern, is_indexed
 from peerd.data.values import Value
 from peerd.space.entry import Fields
-from peerd.space.local.work import Task
+from peerd.work import Task
 
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ from peerd.space.entry import Entry, Fields, Traits
 from peerd.space.local.index import START, TupleIndex
 from peerd.space.local.readable import Readable
 from peerd.space.local.waiters import Waiter, Waiters
-from peerd.space.local.work import SEND_STEPS, Steps, Work, emptying
+from peerd.work import SEND_STEPS, Steps, Work, emptying
 
 __all__ = ["LocalSpace", "Waiter"]
 

@@ -26,7 +26,7 @@ from peerd.space.entry import Entry, Fields, Follower
 from peerd.space.local.index import START
 from peerd.space.local.pattern_index import Line, PatternIndex, Place, oldest_first
 from peerd.space.local.readable import Readable
-from peerd.space.local.work import (
+from peerd.work import (
     RECORD_STEPS,
     SEND_STEPS,
     TRY_STEPS,

@@ -25,7 +25,6 @@ from peerd.space.accounting import Accounting
 from peerd.space.entry import Fields, Traits
 from peerd.space.hosts import Hosts
 from peerd.space.local.space import LocalSpace
-from peerd.space.local.work import SEND_STEPS, Steps
 from peerd.space.lookup import encoding
 from peerd.space.lookup.held import bounds
 from peerd.space.lookup.held.kept import SeriesId
@@ -34,6 +33,7 @@ from peerd.space.lookup.notes import COPIED, Notes
 from peerd.space.lookup.requester import Batch, Lookup, LookupRequester
 from peerd.space.lookup.table import StoredTable, restore_tables
 from peerd.space.messages import Result
+from peerd.work import SEND_STEPS, Steps
 
 _log = logging.getLogger(__name__)
 

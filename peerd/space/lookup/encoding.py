@@ -10,7 +10,7 @@ from peerd import limits
 from peerd.data.long import cbor as long_cbor
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Fields
-from peerd.space.local.work import WORK_SLICE_STEPS, Work
+from peerd.work import WORK_SLICE_STEPS, Work
 
 # A tuple up to this weight is encoded at once, in a few milliseconds.
 ENCODE_AT_ONCE_BYTES = 2 * limits.MIB

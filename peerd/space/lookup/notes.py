@@ -7,9 +7,9 @@ from collections import OrderedDict
 
 from peerd import limits
 from peerd.budget import Account
-from peerd.space.local.work import SEND_STEPS, Steps, Work, emptying
 from peerd.space.lookup.memory import NOTE_BYTES
 from peerd.store.port import Store
+from peerd.work import SEND_STEPS, Steps, Work, emptying
 
 # The kind of the stored notes. Each has the key "lookup/host/order".
 COPIED = "copied"

@@ -23,7 +23,6 @@ from peerd.peer_messages import Handlers
 from peerd.ports import Clock, Host, HostId, Message, Timer
 from peerd.space import messages
 from peerd.space.hosts import NO_REST, Hosts
-from peerd.space.local.work import SEND_STEPS, TRY_STEPS, Steps, Task, Work, unfinished
 from peerd.space.lookup.memory import (
     ANSWER_BYTES,
     LOOKUP_BYTES,
@@ -33,6 +32,7 @@ from peerd.space.lookup.memory import (
 )
 from peerd.space.lookup.responder import LookupResponder
 from peerd.space.messages import CURRENT, OUTSIDE, SEARCHING, Result, write_pattern
+from peerd.work import SEND_STEPS, TRY_STEPS, Steps, Task, Work, unfinished
 
 # Lookups that are sent together to a host that comes up, since it handles all that one read brings. The next
 # go when it has answered as many, or after the wait, since some may search for long.

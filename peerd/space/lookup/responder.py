@@ -28,7 +28,9 @@ from peerd.space.hosts import RESULTS, Hosts
 from peerd.space.large.sender import LargeSender
 from peerd.space.local.index import START
 from peerd.space.local.space import LocalSpace
-from peerd.space.local.work import (
+from peerd.space.lookup.memory import ANSWER_BYTES, QUEUED_BYTES, REPORTED_BYTES, pattern_bytes
+from peerd.space.messages import CURRENT, OUTSIDE, SEARCHING
+from peerd.work import (
     RECORD_STEPS,
     SEND_STEPS,
     TRY_STEPS,
@@ -36,8 +38,6 @@ from peerd.space.local.work import (
     Task,
     emptying,
 )
-from peerd.space.lookup.memory import ANSWER_BYTES, QUEUED_BYTES, REPORTED_BYTES, pattern_bytes
-from peerd.space.messages import CURRENT, OUTSIDE, SEARCHING
 
 # What the news that a tuple has gone adds to a batch.
 _GONE_WEIGHT = 64

@@ -7,10 +7,10 @@ from peerd.data.patterns import Pattern
 from peerd.errors import Cancelled, PeerdError
 from peerd.ports import Call, Host, HostId, Stop, gets_last_try, stop_error
 from peerd.space.entry import Fields
-from peerd.space.local.work import SEND_STEPS, TRY_STEPS, Steps
 from peerd.space.lookup.memory import RESULT_BYTES
 from peerd.space.lookup.requester import Batch, Lookup, LookupRequester
 from peerd.space.messages import Result
+from peerd.work import SEND_STEPS, TRY_STEPS, Steps
 
 # The fields of an event beside its tuple.
 _Marks = dict[str, str | bool]

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 
 from peerd.data import cbor
 from peerd.space.accounting import Accounting
-from peerd.space.local.work import SEND_STEPS, Steps, Work
 from peerd.space.lookup.memory import TABLE_ITEM_BYTES
 from peerd.store.port import Store
+from peerd.work import SEND_STEPS, Steps, Work
 
 
 class StoredTable:

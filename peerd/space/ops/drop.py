@@ -11,7 +11,7 @@ from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry
 from peerd.space.local.index import START
 from peerd.space.local.space import LocalSpace, Waiter
-from peerd.space.local.work import SEND_STEPS, Steps, Task
+from peerd.work import SEND_STEPS, Steps, Task
 
 
 class Drop:

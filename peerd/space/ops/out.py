@@ -16,13 +16,13 @@ from peerd.space.entry import Entry, Fields, Traits
 from peerd.space.hosts import Hosts
 from peerd.space.idempotency import IdempotencyKeys
 from peerd.space.local.space import LocalSpace
-from peerd.space.local.work import RECORD_STEPS, TRY_STEPS, Steps, Task
 from peerd.space.messages import (
     OUT,
 )
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
 from peerd.store.commits import cannot_write
+from peerd.work import RECORD_STEPS, TRY_STEPS, Steps, Task
 
 
 class OutOps:

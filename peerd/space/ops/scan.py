@@ -8,7 +8,7 @@ from peerd.data.patterns import Pattern
 from peerd.ports import Call, Clock, Stop, stop_error
 from peerd.space.local.index import START
 from peerd.space.local.space import LocalSpace
-from peerd.space.local.work import SEND_STEPS, Steps
+from peerd.work import SEND_STEPS, Steps
 
 
 class Scan:

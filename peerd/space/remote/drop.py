@@ -16,9 +16,9 @@ from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts
 from peerd.space.local.space import LocalSpace
-from peerd.space.local.work import Work
 from peerd.space.ops.drop import Drop
 from peerd.store.commits import cannot_write
+from peerd.work import Work
 
 
 class _Request(NamedTuple):

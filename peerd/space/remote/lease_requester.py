@@ -14,7 +14,7 @@ from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import VALUES, Hosts
 from peerd.space.large.sender import LargeSender, Upload
-from peerd.space.local.work import Work
+from peerd.work import Work
 
 
 class _LongAck:

@@ -20,8 +20,8 @@ from peerd.space.hosts import VALUES, Hosts, flow_for
 from peerd.space.large.receiver import LargeReceiver
 from peerd.space.large.sender import LargeSender, Upload
 from peerd.space.local.leases import Leases
-from peerd.space.local.work import Work
 from peerd.store.commits import cannot_write
+from peerd.work import Work
 
 
 class _Unsent:

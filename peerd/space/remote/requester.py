@@ -26,7 +26,6 @@ from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import NO_REST, Hosts
 from peerd.space.local.space import LocalSpace, Waiter
-from peerd.space.local.work import SEND_STEPS, TRY_STEPS, Steps, Task
 from peerd.space.messages import (
     BACK,
     HOLD,
@@ -40,6 +39,7 @@ from peerd.space.remote.lease_requester import LeaseRequester
 from peerd.space.remote.responder import SHARED_TUPLE, cannot_move
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
+from peerd.work import SEND_STEPS, TRY_STEPS, Steps, Task
 
 # A member that answered a probe, and waits for its turn to be fetched from.
 _HAS = "has"

@@ -29,7 +29,6 @@ from peerd.peer_messages import Kind
 from peerd.ports import Clock, HostId, Timer
 from peerd.space.accounting import Accounting, replica_overhead
 from peerd.space.hosts import Hosts
-from peerd.space.local.work import RECORD_STEPS, Steps, Task, Work, unfinished
 from peerd.space.shared import messages
 from peerd.space.shared.messages import ANSWER, FIRST, JOINED, LEAVING, Part
 from peerd.space.shared.receiver import Merge, Shortage
@@ -37,6 +36,7 @@ from peerd.space.shared.replica import WRITE_STEPS, Replica
 from peerd.space.shared.sender import Sender
 from peerd.space.shared.spans import END, Spans
 from peerd.space.shared.writes import EXPIRED, UNSET, Rank
+from peerd.work import RECORD_STEPS, Steps, Task, Work, unfinished
 
 # One fetch at a time, so that nothing comes twice. After this long the next host is asked all the same.
 FETCH_TURN_SECONDS = 2.0

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from peerd.errors import Full, StorageError
 from peerd.ports import Clock
-from peerd.space.local.work import RECORD_STEPS, Work
 from peerd.space.shared.messages import Arrival, Part
 from peerd.space.shared.replica import WRITE_STEPS, Replica
 from peerd.space.shared.writes import Rank, Write, Writer
+from peerd.work import RECORD_STEPS, Work
 
 
 class Shortage(NamedTuple):

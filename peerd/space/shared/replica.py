@@ -19,7 +19,6 @@ from peerd.ports import Clock, Host, Timer
 from peerd.space.accounting import Accounting, replica_overhead
 from peerd.space.entry import Entry, Fields
 from peerd.space.local.space import LocalSpace
-from peerd.space.local.work import SEND_STEPS, Steps
 from peerd.space.shared.spans import Spans
 from peerd.space.shared.storage import Storage, Stored
 from peerd.space.shared.writes import (
@@ -34,6 +33,7 @@ from peerd.space.shared.writes import (
     Writer,
     rank_after,
 )
+from peerd.work import SEND_STEPS, Steps
 
 # What changing one name costs, with the index and the store.
 WRITE_STEPS = 2 * SEND_STEPS

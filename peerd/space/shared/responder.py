@@ -12,12 +12,12 @@ from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId
 from peerd.space.hosts import Hosts
 from peerd.space.large.sender import LargeSender
-from peerd.space.local.work import RECORD_STEPS, Work
 from peerd.space.shared import messages
 from peerd.space.shared.messages import ANSWERS, VALUES, write_arrival
 from peerd.space.shared.replica import Replica, bucket_of
 from peerd.space.shared.spans import Spans
 from peerd.space.shared.writes import Write, Writer
+from peerd.work import RECORD_STEPS, Work
 
 # What a write takes in a message beside its tuple.
 _WRITE_BYTES = 32

@@ -11,13 +11,13 @@ from peerd import limits
 from peerd.data.names import group_holds
 from peerd.ports import Clock, HostId, Timer
 from peerd.space.hosts import Hosts
-from peerd.space.local.work import RECORD_STEPS, SEND_STEPS, Steps, Task, Work, unfinished
 from peerd.space.shared import messages
 from peerd.space.shared.messages import FIRST, JOINED, LEAVING
 from peerd.space.shared.replica import Replica
 from peerd.space.shared.responder import Batch
 from peerd.space.shared.spans import Spans
 from peerd.space.shared.writes import Writer
+from peerd.work import RECORD_STEPS, SEND_STEPS, Steps, Task, Work, unfinished
 
 # News is gathered for this long for each member, since a larger group has more of it.
 GATHER_SECONDS = 0.004

@@ -21,7 +21,6 @@ from peerd.space.large.receiver import LargeReceiver
 from peerd.space.large.sender import LargeSender
 from peerd.space.local.index import START
 from peerd.space.local.space import LocalSpace
-from peerd.space.local.work import Steps, Task
 from peerd.space.shared import messages, storage
 from peerd.space.shared.catch_up import CatchUp
 from peerd.space.shared.replica import WRITE_STEPS, Replica
@@ -29,6 +28,7 @@ from peerd.space.shared.responder import Responder
 from peerd.space.shared.sender import Sender
 from peerd.space.shared.watch import Watches
 from peerd.space.shared.writes import Write, name_of
+from peerd.work import Steps, Task
 
 # Removed by `unset` in one slice.
 _SLICE_TUPLES = 32

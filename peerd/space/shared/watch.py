@@ -20,10 +20,10 @@ from peerd.space.entry import Entry, Fields
 from peerd.space.local.index import START
 from peerd.space.local.pattern_index import Line, PatternIndex, oldest_first
 from peerd.space.local.space import LocalSpace
-from peerd.space.local.work import RECORD_STEPS, SEND_STEPS, Steps, Task, unfinished
 from peerd.space.lookup.memory import LOOKUP_BYTES, pattern_bytes
 from peerd.space.shared.replica import Replica
 from peerd.space.shared.writes import CHANGED, EXPIRED, Write
+from peerd.work import RECORD_STEPS, SEND_STEPS, Steps, Task, unfinished
 
 # What a watch is charged for each name that matches, and for each event or change that waits.
 MATCH_BYTES = 112

@@ -19,7 +19,6 @@ from peerd.space.entry import Entry
 from peerd.space.hosts import Hosts
 from peerd.space.large.sender import LargeSender
 from peerd.space.local.space import LocalSpace
-from peerd.space.local.work import SEND_STEPS
 from peerd.space.lookup.held import bounds
 from peerd.space.lookup.held.keeper import HANDED, SEARCHED
 from peerd.space.lookup.held.kept import Kept, Room, SeriesId
@@ -29,6 +28,7 @@ from peerd.space.lookup.memory import HELD_BYTES, pattern_bytes
 from peerd.space.lookup.responder import Answer, LookupResponder
 from peerd.space.lookup.table import StoredTable, restore_tables
 from peerd.space.messages import Result
+from peerd.work import SEND_STEPS
 
 _STOPPED = "held.stopped"
 # The asker's word on the lifetime replaces this host's own count if they are further apart.

@@ -22,12 +22,12 @@ from peerd.space.accounting import Accounting
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
 from peerd.space.local.index import START
 from peerd.space.local.space import LocalSpace
-from peerd.space.local.work import RECORD_STEPS, SEND_STEPS, Steps, Task, unfinished
 from peerd.space.lookup import encoding
 from peerd.space.lookup.held.kept import Kept, KeptResults, SeriesId
 from peerd.space.lookup.memory import TABLE_ITEM_BYTES
 from peerd.space.lookup.responder import Answer
 from peerd.space.lookup.table import StoredTable
+from peerd.work import RECORD_STEPS, SEND_STEPS, Steps, Task, unfinished
 
 _log = logging.getLogger(__name__)
 

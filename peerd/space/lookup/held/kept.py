@@ -17,9 +17,9 @@ from peerd.limits import Quotas
 from peerd.ports import Clock, HostId
 from peerd.space.accounting import Accounting
 from peerd.space.entry import REMOVED, Entry, Fields, Traits
-from peerd.space.local.work import SEND_STEPS, Steps, Work
 from peerd.space.lookup.held.bounds import KEPT_QUOTA_PARTS
 from peerd.space.lookup.memory import KEPT_BYTES
+from peerd.work import SEND_STEPS, Steps, Work
 
 # In the state of a kept result's row: [lookup's name, host, life, number, gone].
 KEPT_STATE = "kept"

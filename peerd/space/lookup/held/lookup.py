@@ -17,7 +17,6 @@ from peerd.space.entry import Traits
 from peerd.space.hosts import RESULTS, Hosts
 from peerd.space.large.sender import LargeSender
 from peerd.space.local.space import LocalSpace
-from peerd.space.local.work import SEND_STEPS, Steps, Task
 from peerd.space.lookup.held import bounds
 from peerd.space.lookup.held.keeper import Keeper
 from peerd.space.lookup.held.kept import Kept, KeptResults, Room, SeriesId
@@ -25,6 +24,7 @@ from peerd.space.lookup.held.sending import Sending
 from peerd.space.lookup.memory import HELD_BYTES, pattern_bytes
 from peerd.space.lookup.table import StoredTable
 from peerd.space.messages import Result
+from peerd.work import SEND_STEPS, Steps, Task
 
 # The kinds of its records: the lookup itself, and the asker's marks as this host last heard them.
 HELD, DELIVERED = "held", "held.delivered"

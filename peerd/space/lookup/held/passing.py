@@ -12,8 +12,8 @@ from collections.abc import Mapping
 from peerd.data.names import group_holds
 from peerd.ports import HostId, Timer
 from peerd.space import messages
-from peerd.space.local.work import SEND_STEPS, TRY_STEPS, Steps, Task
 from peerd.space.lookup.held.lookup import HeldLookup, Parts
+from peerd.work import SEND_STEPS, TRY_STEPS, Steps, Task
 
 # About the time for an offer to cross a few hops.
 _TURN_SECONDS = 0.02
