@@ -28,8 +28,7 @@ LARGE = 16 * 2**20 - 2
 MILLION = 1_000_000
 N = {"$any": True, "$as": "n"}
 FOLLOW = {"op": "find", "group": "/", "lifetime": 3600}
-# An older version can stall for minutes.
-PATIENCE_SECONDS = 600
+PATIENCE_SECONDS = 120
 
 
 class Client:
@@ -70,19 +69,19 @@ class Client:
 
 class Bench:
     def __init__(self, daemons: Daemons, python: str) -> None:
-        self._daemons = daemons
+        self.daemons = daemons
         self._python = python
         self._figures: list[memoryview] = []
         self.a = self.start("a")
         self.client = Client(self.a)
 
     def start(self, name: str, *peers: Daemon) -> Daemon:
-        path = self._daemons.directory / f"figures{len(self._figures)}"
+        path = self.daemons.directory / f"figures{len(self._figures)}"
         path.write_bytes(bytes(24))
         with path.open("r+b") as file:
             self._figures.append(memoryview(mmap.mmap(file.fileno(), 0)).cast("d"))
         probe = [self._python, "-P", Path(__file__).parent / "probes" / "longest_turn.py", path]
-        return self._daemons.start(
+        return self.daemons.start(
             name, "--max-bytes", "1G", "--max-waiters", 20000, prefix=probe, peers=peers
         )
 
@@ -92,7 +91,7 @@ class Bench:
         def idle() -> bool:
             return all(
                 Path(f"/proc/{daemon.process.pid}/stat").read_text().rpartition(") ")[2][0] == "S"
-                for daemon in self._daemons.all
+                for daemon in self.daemons.all
                 if daemon.process.poll() is None
             )
 

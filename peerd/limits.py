@@ -17,6 +17,11 @@ VALUE_DEPTH_LEVELS = 64
 PATTERN_PARTS = 16384
 # A reply up to this size is encoded at once, and a longer one in runs of this size. A 64 KiB payload fits.
 VALUE_SHORT_BYTES = 72 * KIB
+# A message between hosts is encoded, decoded and checked in slices if it has more values than this, or is
+# longer. One of up to VALUE_FEW_BYTES is not even counted.
+VALUE_MANY_VALUES = 16384
+VALUE_MANY_BYTES = 2 * MIB
+VALUE_FEW_BYTES = 24 * KIB
 # Of a long request, decoded in one step. Each byte may be a value, and a value takes over a microsecond.
 VALUE_WINDOW_BYTES = 4 * KIB
 # Hosts, groups, agents, gates, topics and keys.

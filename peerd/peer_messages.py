@@ -7,9 +7,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from operator import call
-from typing import Any
+from typing import Any, ClassVar
 
-from peerd.data.checks import Check
+from peerd import limits
+from peerd.data.checks import Check, payload
 from peerd.errors import BadRequest
 from peerd.ports import HostId, Message
 
@@ -17,12 +18,14 @@ from peerd.ports import HostId, Message
 class Kind:
     """One kind of message. Calling it with the fields' values makes a message."""
 
-    __slots__ = ("checks", "fields", "name")
+    __slots__ = ("checks", "combine", "fields", "name")
 
     def __init__(self, name: str, fields: dict[str, Check]) -> None:
         self.name = name
         self.fields = tuple(fields)
         self.checks = tuple(fields.values())
+        # Checks the fields that depend on each other. It gets all of them, and returns the handler's.
+        self.combine: Callable[..., list[Any]] | None = None
 
     def __call__(self, *values: Any) -> Message:
         assert len(values) == len(self.fields), self.name
@@ -33,30 +36,61 @@ class Kind:
 Handlers = Mapping[Kind, Callable[..., None]]
 
 
+class CheckedMessage(list[Any]):
+    """A long message whose fields have been checked in slices."""
+
+
 class MessageSet:
-    """All the messages of one service."""
+    """All the messages of one service. A check looks at nothing but its field, since it may run in slices."""
+
+    by_service: ClassVar[dict[str, MessageSet]] = {}
 
     def __init__(self, service: str) -> None:
         self.service = service
         self.kinds: dict[str, Kind] = {}
+        self.by_service[service] = self
 
     def add(self, name: str, /, **fields: Check) -> Kind:
         assert name not in self.kinds, name
         self.kinds[name] = Kind(name, fields)
         return self.kinds[name]
 
+    def check(self, message: Message) -> CheckedMessage:
+        name = message[0] if type(message) is list and message else None
+        if type(name) is not str or name not in self.kinds:
+            raise BadRequest("unknown kind of peer message")
+        kind = self.kinds[name]
+        if len(message) != len(kind.checks) + 1:
+            raise BadRequest(f"peer message {name!r} has {len(message) - 1} fields, not {len(kind.checks)}")
+        fields = list(map(call, kind.checks, message[1:]))
+        return CheckedMessage([name, *(fields if kind.combine is None else kind.combine(*fields))])
+
+    def is_quick(self, message: Message) -> bool:
+        """False for a message with long bytes that its check looks into, such as an encoded pattern."""
+        kind = self.kinds.get(message[0]) if type(message[0]) is str else None
+        return kind is None or not any(
+            type(field) is bytes and len(field) > limits.VALUE_FEW_BYTES and check is not payload
+            for check, field in zip(kind.checks, message[1:], strict=False)
+        )
+
     def receiver(self, *parts: Handlers) -> Callable[[HostId, Message], None]:
         """A `Service.receive` that checks every field before a handler sees any."""
-        table = {kind.name: (handler, kind.checks) for part in parts for kind, handler in part.items()}
-        assert table.keys() == self.kinds.keys(), "every kind of message has a handler"
+        handlers = {kind.name: handler for part in parts for kind, handler in part.items()}
+        assert handlers.keys() == self.kinds.keys(), "every kind of message has a handler"
+        plain = {
+            name: (handlers[name], kind.checks, len(kind.checks) + 1)
+            for name, kind in self.kinds.items()
+            if kind.combine is None
+        }
 
         def receive(host: HostId, message: Message) -> None:
-            name = message[0] if type(message) is list and message else None
-            if type(name) is not str or name not in table:
-                raise BadRequest("unknown kind of peer message")
-            handler, checks = table[name]
-            if len(message) != len(checks) + 1:
-                raise BadRequest(f"peer message {name!r} has {len(message) - 1} fields, not {len(checks)}")
-            handler(host, *map(call, checks, message[1:]))
+            # `check` written out for the usual message, which saves two lists and a call.
+            if type(message) is list and message and type(name := message[0]) is str and name in plain:
+                handler, checks, length = plain[name]
+                if len(message) == length:
+                    handler(host, *map(call, checks, message[1:]))
+                    return
+            name, *fields = message if type(message) is CheckedMessage else self.check(message)
+            handlers[name](host, *fields)
 
         return receive

@@ -127,8 +127,8 @@ class Streams(Protocol):
     def register(self, name: str, service: Service) -> None: ...
 
     def send(self, host: HostId, service: str, message: Message, flow: str | None = None) -> None:
-        """Encodes the message at once and queues it, by default in the flow that has the service's name.
-        Does nothing if the host is not up."""
+        """Queues the message, by default in the flow that has the service's name. Does nothing if the host
+        is not up. One with many values is encoded later, in slices, so it must not change."""
 
     def congested(self, host: HostId, flow: str) -> bool:
         """True while the flow's sender should wait for `drained`."""

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import itertools
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, TypeVar
 
 from peerd.budget import Account
@@ -125,6 +125,24 @@ class Work:
             action(items.pop())
             if self.spend(SEND_STEPS):
                 yield None
+
+    def after(self, task: Task | None, action: Callable[[], object]) -> None:
+        """Runs `action` once the task has ended, which may be now."""
+        if unfinished(task):
+            self.start(self._loop([action], lambda action: action()), (task,))
+        else:
+            action()
+
+    def drive(self, steps: Generator[None, None, _Key]) -> Generator[None, None, _Key]:
+        """For a task to `yield from`: work on a long value, whose every step is about half a slice."""
+        try:
+            while True:
+                next(steps)
+                if self.spend(WORK_SLICE_STEPS // 2):
+                    yield
+        except StopIteration as end:
+            result: _Key = end.value
+            return result
 
     def start_later(self, steps: Steps) -> Task:
         return self._enqueue(Task(steps), None)

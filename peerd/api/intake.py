@@ -14,7 +14,6 @@ from peerd.api.output import Connection
 from peerd.api.requests import LongRequest, Read
 from peerd.data.values import VALUE_BYTES
 from peerd.errors import Full
-from peerd.space.entry import Fields
 
 if TYPE_CHECKING:
     from peerd.api.node import Node
@@ -50,18 +49,18 @@ class Intake:
 
     # Long frames
 
-    def take_long(self) -> tuple[Read, int, tuple[Fields, bytes] | None] | None:
-        """The first frame's request, its length, and `LongRequest.encoded`.
+    def take_long(self) -> tuple[Read, int] | None:
+        """The first frame's request, and its length.
 
         None if one slice was not enough. The session's `work` is then called again.
         """
         if self._must_await_disk():
             return None
-        read, encoded = None if self.long is not None else self._begin_long(), None
+        read = None if self.long is not None else self._begin_long()
         if self.long is not None:
             read = self._read_long(self.long)
             if read is not None:
-                encoded, self.long = self.long.encoded, None
+                self.long = None
         if read is None:
             return None
         length = len(self.frames.popleft())
@@ -70,7 +69,7 @@ class Intake:
         self._buffers.end_decoding(self)
         # Its memory must not count against its own tuple.
         self.charge()
-        return read, length, encoded
+        return read, length
 
     def _must_await_disk(self) -> bool:
         """The store keeps a copy of each tuple until it is written, so a stalled disk must stall writers."""
@@ -98,7 +97,7 @@ class Intake:
             if self._framing.is_quick(whole):
                 return self._node.reader.read(self._framing, whole, False)
         frame = self.frames[0] = LongFrame(deque([first])) if type(first) is bytes else first
-        self.long = LongRequest(self._framing, frame, self._node.budget.tuples)
+        self.long = LongRequest(self._framing, frame)
         self.frames_memory = None
         return None
 

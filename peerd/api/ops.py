@@ -164,8 +164,8 @@ OPS: dict[str, Op] = {
     "join": Op("host.join", {"token": TEXT}),
     "rekey": Op("host.rekey"),
     # Rendezvous
-    "advertise": Op("sync.advertise", {"agent": NAME, "gates": GATES}, **_JOIN),
-    "participate": Op("sync.participate", {"agent": NAME, "gates": GATES}, **_JOIN),
+    "advertise": Op("sync.join", {"agent": NAME, "gates": GATES}, **_JOIN),
+    "participate": Op("sync.join", {"agent": NAME, "gates": GATES}, **_JOIN),
     "sync": Op("sync.sync", {"agent": NAME, "offers": OFFERS}, parties=POSITIVE, timeout=SECONDS),
     "disc": Op("sync.disc", {"agent": NAME, "sid": NAME}),
     "leave": Op("sync.leave", {"agent": NAME}),

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import io
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,15 +11,15 @@ from peerd import limits
 from peerd.api.frames import HEAD_BYTES, LongFrame, RefusedFrame
 from peerd.api.framing import Framing
 from peerd.api.ops import OPS, RequestId, read_id, unknown_op
-from peerd.budget import Account
 from peerd.channels.messages import largest_carrier
-from peerd.data.long import cbor as long_cbor
 from peerd.data.long.runs import Steps, check_tuple, measure
 from peerd.data.long.source import Tally
+from peerd.data.patterns import Pattern
+from peerd.data.slicing import in_slices
 from peerd.data.values import Checked, brief
 from peerd.errors import BadRequest, PeerdError
-from peerd.space.entry import Fields
 from peerd.space.lookup.memory import pattern_bytes
+from peerd.space.messages import write_pattern
 from peerd.space.ops import in_and_rd
 from peerd.sync import offers
 
@@ -28,11 +27,20 @@ from peerd.sync import offers
 Request = tuple[str, dict[str, Any], float | None]
 Read = tuple[RequestId, Request | PeerdError]
 
+
+def _prepare_pattern(fields: dict[str, Any]) -> None:
+    if "pattern" in fields:
+        fields["pattern"] = Pattern(fields["pattern"], fields.pop("where", None))
+    elif "where" in fields:
+        raise BadRequest("where needs a pattern, whose named wildcards it can use")
+
+
 # The ops whose fields are compiled. Nothing changes the result, so a repeated request can use it again.
 _PREPARE: dict[str, Callable[[dict[str, Any]], None]] = {
+    **{name: _prepare_pattern for name, op in OPS.items() if "pattern" in op.fields},
     "in": partial(in_and_rd.prepare, True),
     "rd": partial(in_and_rd.prepare, False),
-    "sync": offers.prepare,
+    **{name: partial(offers.prepare, name) for name in ("sync", "advertise", "participate")},
 }
 
 _ID_FIRST = b"\x62id"
@@ -91,14 +99,13 @@ def _check(framing: Framing, message: Any, head: bytes) -> Read:
 
 
 class LongRequest:
-    """A long frame that is being read in steps. What it stores or writes is also checked so."""
+    """A long frame that is being read and checked in steps."""
 
-    def __init__(self, framing: Framing, frame: LongFrame, tuples: Account) -> None:
+    def __init__(self, framing: Framing, frame: LongFrame) -> None:
         self._framing = framing
         self._head, self._tail = frame.head, frame.tail
         self.tally = Tally()
-        self.encoded: tuple[Fields, bytes] | None = None  # the tuple, and its body for the store
-        self._steps = self._read(frame, tuples)
+        self._steps = self._read(frame)
 
     def step(self) -> Read | None:
         try:
@@ -119,39 +126,37 @@ class LongRequest:
             return read_id(start["id"]) if type(start) is dict and "id" in start else guess
         return guess
 
-    def _read(self, frame: LongFrame, tuples: Account) -> Steps[Read]:
+    def _read(self, frame: LongFrame) -> Steps[Read]:
         try:
             message = yield from self._framing.decode_long(frame.drain(), self.tally)
         except PeerdError as error:
             return self._id(), _detached(error)
-        id, request = _check(self._framing, message, self._head)
-        self.tally.outermost = {"id": id}  # the check took it out, and a refusal may still come
-        if isinstance(request, PeerdError):
-            return id, request
-        name, fields, _ = request
-        try:
-            if name == "out" and _is_tuple(fields["tuple"]):
-                fields["tuple"] = yield from check_tuple(fields["tuple"])
-                if fields.get("keep", "disk") == "disk":
-                    yield from self._encode(fields["tuple"], tuples)
-            elif name == "ack" and _are_results(results := fields.get("out", [])):
-                for place, result in enumerate(results):
-                    results[place] = yield from check_tuple(result)
-                yield from self._encode(max(results, key=lambda result: result.weight), tuples)
-            elif name == "channel.write":
-                fields["value"] = yield from check_tuple(largest_carrier(fields["value"]))
-        except PeerdError as error:
-            return id, _detached(error)
-        return id, request
+        # The check takes it out, and a refusal may still come.
+        if type(message) is dict and "id" in message:
+            self.tally.outermost = {"id": message["id"]}
+        return (yield from in_slices(partial(_check_long, self._framing, message, self._head)))
 
-    def _encode(self, checked: Checked, tuples: Account) -> Steps[None]:
-        # Its own decoding is still charged, so there is more room than there seems to be.
-        if checked.weight <= tuples.room() + self.tally.memory:
-            body = io.BytesIO()
-            for piece in long_cbor.pieces(checked.fields):
-                body.write(piece)
-                yield
-            self.encoded = checked.fields, body.getvalue()
+
+def _check_long(framing: Framing, message: Any, head: bytes) -> Read:
+    """As `_check`. It also does what a handler does with a short request's values, and would take long."""
+    id, request = _check(framing, message, head)
+    if isinstance(request, PeerdError):
+        return id, request
+    name, fields, _ = request
+    try:
+        if _is_tuple(fields.get("tuple")):
+            fields["tuple"] = check_tuple(fields["tuple"])
+        elif name == "ack" and _are_results(fields.get("out")):
+            fields["out"] = list(map(check_tuple, fields["out"]))
+        elif name == "channel.write":
+            fields["value"] = check_tuple(largest_carrier(fields["value"]))
+        elif "host" in fields or "group" in fields:
+            pattern = fields["want"].pattern if "want" in fields else fields.get("pattern")
+            if pattern is not None:
+                write_pattern(pattern)
+    except PeerdError as error:
+        return id, _detached(error)
+    return id, request
 
 
 def _is_tuple(wire: Any) -> bool:

@@ -145,10 +145,8 @@ class Session:
         taken = self.intake.take_long()
         if taken is None:
             return False
-        accounting = self._node.space.accounting
-        (id, request), length, accounting.encoded = taken
+        (id, request), length = taken
         self._start(id, request, length)
-        accounting.encoded = None
         return True
 
     def _start(self, id: RequestId, request: Request | PeerdError, length: int) -> None:

@@ -28,6 +28,7 @@ class Place(NamedTuple):
 
 class Done(NamedTuple):
     value: Value = None
+    weight: int = 0
 
 
 # A `Place` says to ask there instead. A `Timeout` says that the op was stopped, and did not happen.

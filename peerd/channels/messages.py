@@ -14,7 +14,7 @@ from peerd.channels.end_op import Place
 from peerd.channels.naming import read_end, read_id, type_of
 from peerd.data.checks import Check, count, error_text, flag, list_of, one_of, optional, record, unchecked
 from peerd.data.names import read_host_id, read_name
-from peerd.data.values import Checked, Value, read_tuple
+from peerd.data.values import Checked, LongWeight, Reader, Value, read_tuple
 from peerd.errors import BadRequest
 from peerd.peer_messages import MessageSet
 from peerd.space.entry import Fields
@@ -24,6 +24,8 @@ _add = MESSAGES.add
 
 # Far more than can ever be counted, and far enough from the largest integer to count on from.
 _MOST = 1 << 62
+# The most text that an internal tuple has beside its value.
+_CARRIER_CHARS = 64
 
 
 def number(value: Any) -> int:
@@ -53,7 +55,7 @@ def read_written(value: Value, forms: bool) -> tuple[Value, int]:
 
 def largest_carrier(value: Value) -> list[Value]:
     """The tuple as which a written value is checked. A long request holds it as `Checked`."""
-    return ["." * 64, 0, 0, 0, 0, value]
+    return ["." * _CARRIER_CHARS, 0, 0, 0, 0, value]
 
 
 # Ops on an end: `requester` asks, and `responder` answers
@@ -76,6 +78,11 @@ ARGUMENTS: dict[str, Check] = {
 }
 
 
+def _read_done(value: Value) -> end_op.Done:
+    reader = Reader()
+    return end_op.Done(reader.read(value, 1, False), reader.weight)
+
+
 # Do this op. With `keep` the client stays connected afterwards. With `once`, do not wait.
 ASK = _add(
     "ask",
@@ -87,10 +94,13 @@ ASK = _add(
     keep=flag,
     once=flag,
 )
+ASK.combine = lambda attempt, client, end, verb, argument, keep, once: [
+    attempt, client, end, verb, ARGUMENTS[verb](argument), keep, once
+]  # fmt: skip
 # End the attempt: now with `abort`, and otherwise after one last try.
 STOP = _add("stop", attempt=count, abort=flag)
 # The three answers. A value from a FIFO comes as a `loan` instead.
-DONE = _add("done", attempt=count, value=unchecked)
+DONE = _add("done", attempt=count, value=_read_done)
 ELSEWHERE = _add("elsewhere", attempt=count, place=read_place)
 FAILED = _add(
     "failed",
@@ -169,7 +179,7 @@ _kind = one_of(*_FIELDS)
 _CHECKS = {kind: record(kind=_kind, channel=read_id, **fields) for kind, fields in _FIELDS.items()}
 
 
-def check_internal(fields: Fields) -> None:
+def check_internal(fields: Fields, weight: int) -> None:
     if fields[0] == VALUE and len(fields) == 4:
         # Nearly all internal tuples are values, so they are spared the walk over the table.
         read_id(fields[1])
@@ -180,4 +190,8 @@ def check_internal(fields: Fields) -> None:
         raise BadRequest("only a FIFO transfers values")
     if fields[0] in (VALUE, LOAN, BACK):
         # This host may pass the value on in a larger tuple.
-        read_written(fields[3], False)
+        if type(weight) is LongWeight:
+            around = sum(len(field) for field in (*fields[:2], *fields[4:]) if type(field) is str)
+            weight.grown(bytes=_CARRIER_CHARS - around, values=len(largest_carrier(None)) - len(fields))
+        else:
+            read_written(fields[3], False)

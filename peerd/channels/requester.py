@@ -30,7 +30,8 @@ from peerd.channels.end_queue import EndQueues
 from peerd.channels.naming import Ref, no_such_channel
 from peerd.channels.registry import End, Registry
 from peerd.channels.responder import is_stored
-from peerd.data.values import Value, check_value, write_value
+from peerd.data.long.runs import write_later
+from peerd.data.values import Value
 from peerd.errors import Busy, NotFound, PeerdError, Timeout, Unreachable, from_code
 from peerd.peer_messages import Handlers
 from peerd.ports import Call, Client, Clock, HostId, Stop, Timer, gets_last_try, stop_error
@@ -283,10 +284,10 @@ class Requester:
         if outcome is not None:
             self._answered(self._hosts.me, ask.id, outcome)
 
-    def _done(self, host: HostId, id: int, value: Value) -> None:
-        is_room = id in self._attempts and self._attempts[id].requests[0].verb == ROOM
-        messages.number(value) if is_room else check_value(value)
-        self._answered(host, id, Done(value))
+    def _done(self, host: HostId, id: int, done: Done) -> None:
+        if id in self._attempts and self._attempts[id].requests[0].verb == ROOM:
+            messages.number(done.value)
+        self._answered(host, id, done)
 
     def _failed(self, host: HostId, id: int, code: str, message: str, in_doubt: bool) -> None:
         where = f"on {self._hosts.name_of(host)}: " if code in ("full", "storage") else ""
@@ -313,7 +314,7 @@ class Requester:
         if isinstance(outcome, Done):
             queue.served += 1
             queue.connected |= request.verb == CONNECT
-            request.call.reply({"value": write_value(outcome.value)} if request.verb in (TAKE, ROOM) else {})
+            request.call.reply({"value": write_later(*outcome)} if request.verb in (TAKE, ROOM) else {})
             return
         if isinstance(outcome, NotFound):
             queue.connected = False

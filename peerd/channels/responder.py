@@ -74,7 +74,7 @@ class Responder:
         self, host: HostId, id: int, client: int, ref: Ref, verb: str, argument: Value, keep: bool, once: bool
     ) -> None:
         check_kind(ref, verb)
-        ask = Ask(id, (host, client), ref, verb, messages.ARGUMENTS[verb](argument), keep)
+        ask = Ask(id, (host, client), ref, verb, argument, keep)
         if (host, id) in self.ops:
             raise BadRequest("an attempt's id is in use")
         weight = limits.WAITER_OVERHEAD_BYTES + (ask.argument[1] if verb == WRITE else 0)

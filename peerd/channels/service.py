@@ -155,8 +155,8 @@ class Channels:
 
     # Internal tuples
 
-    def check(self, fields: Fields) -> None:
-        messages.check_internal(fields)
+    def check(self, fields: Fields, weight: int) -> None:
+        messages.check_internal(fields, weight)
 
     def needs(self, fields: Fields) -> bool:
         return self._fifo.needs(fields)

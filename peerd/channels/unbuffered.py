@@ -12,9 +12,11 @@ from typing import Any
 from peerd.channels.end_op import Done, EndOp, InnerCall
 from peerd.channels.naming import SOURCE
 from peerd.channels.registry import End
-from peerd.data.values import read_value
+from peerd.data.long.runs import SHORT, Unwritten
+from peerd.data.values import Checked, LongWeight, Value, read_value
 from peerd.errors import Cancelled, Disconnected, PeerdError, Timeout, Unreachable
 from peerd.ports import Clock
+from peerd.sync.offers import read_lone_join
 from peerd.sync.service import Rendezvous
 
 # Any host of the mesh.
@@ -52,20 +54,20 @@ class Unbuffered:
         call = InnerCall(partial(self._clock.call_soon, op.on_change))
         ask, carries = op.ask, end.ref.type in _CARRYING
         if end.ref.side == 0:
-            join, fields = self._rendezvous.participate, [{"$literal": ask.argument[0]}] if carries else []
+            join, fields = "participate", [_output(*ask.argument)] if carries else []
         else:
-            join, fields = self._rendezvous.advertise, [{"$any": True}] if carries else []
+            join, fields = "advertise", [{"$any": True}] if carries else []
         agent, topic = f"peerd.channel.{ask.who[0]}.{ask.id:x}", f"peerd.channel.{end.channel.id}"
         try:
-            join(call, agent, gates=[], topic=topic, fields=fields, hops=_HOPS)
+            terms = {"gates": [], "topic": topic, "fields": fields, "hops": _HOPS}
+            self._rendezvous.join(call, agent, read_lone_join(join, terms))
         except PeerdError as error:
             call.fail(error)
         return call
 
     def _conclude(self, end: End, op: EndOp, result: dict[str, Any] | PeerdError, may_lose: bool) -> None:
         if not isinstance(result, PeerdError):
-            values = result["values"]
-            op.finish(Done(read_value(values[0]) if values and end.ref.side else None))
+            op.finish(_taken(result["values"]) if result["values"] and end.ref.side else Done())
         elif not isinstance(result, Timeout | Cancelled | Disconnected):
             raise result
         elif may_lose:
@@ -76,3 +78,15 @@ class Unbuffered:
             raise Timeout("nobody was at the other end in time")
         else:
             self._clock.call_soon(op.on_change)
+
+
+def _output(value: Value, weight: int) -> Value:
+    """The value as an offer's field. A long one is not checked again."""
+    return Checked([value], weight) if type(weight) is LongWeight else {"$literal": value}
+
+
+def _taken(values: Value) -> Done:
+    """The value of a join, from the form in which a client would get it."""
+    if type(values) is Unwritten:
+        return Done(values.value[0], SHORT + 1)
+    return Done(read_value(values[0]))

@@ -8,6 +8,7 @@ from typing import Any
 
 from peerd import limits
 from peerd.data.names import printable
+from peerd.data.slicing import paced
 from peerd.data.values import INT_MAX, brief
 from peerd.errors import BadRequest
 
@@ -24,6 +25,13 @@ def count(value: Any) -> int:
 def flag(value: Any) -> bool:
     if type(value) is not bool:
         raise BadRequest(f"expected true or false, not {brief(value)}")
+    return value
+
+
+def payload(value: Any) -> bytes:
+    """Bytes that are not looked into, so that the check is quick however long they are."""
+    if type(value) is not bytes:
+        raise BadRequest(f"expected bytes, not {brief(value)}")
     return value
 
 
@@ -44,7 +52,7 @@ def list_of(inner: Check) -> Check:
     def check(value: Any) -> list[Any]:
         if type(value) is not list:
             raise BadRequest(f"expected a list, not {brief(value)}")
-        return list(map(inner, value))
+        return list(map(inner, paced(value, len(value))))
 
     return check
 

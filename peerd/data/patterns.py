@@ -5,11 +5,12 @@ from __future__ import annotations
 import itertools
 import keyword
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from peerd import limits
 from peerd.data.guards import read_guard
+from peerd.data.slicing import paced
 from peerd.data.values import REST, TYPES, Reader, Value, brief, check_scalar, same
 from peerd.errors import BadRequest, TooLarge
 
@@ -38,7 +39,8 @@ def has_wildcard(wire: Value, depth: int = 1) -> bool:
         wire = wire.values()
     elif type(wire) is not list:
         return False
-    return depth < limits.VALUE_DEPTH_LEVELS and any(map(has_wildcard, wire, itertools.repeat(depth + 1)))
+    items = paced(wire, len(wire))
+    return depth < limits.VALUE_DEPTH_LEVELS and any(map(has_wildcard, items, itertools.repeat(depth + 1)))
 
 
 def inner_scalars(position: int, field: Value) -> Iterator[tuple[Path, Value]]:
@@ -177,7 +179,10 @@ class _Compiler(Reader):
     def items(self, wire: list[Value], depth: int, start: int) -> _Test:
         is_open = _ends_in_rest(wire)
         length = len(wire) - is_open
-        scalars, tests = self._split(enumerate(wire[start:length], start), depth)
+        tests = self._tests(enumerate(wire[start:length], start), length - start, depth)
+        # The stretches of scalars between them, each compared at once.
+        ends = [start - 1, *(at for at, _ in tests), length]
+        scalars = [slice(a + 1, b) for a, b in itertools.pairwise(ends) if a + 1 < b]
         rest = self._rest(wire[-1], length) if is_open else None
         return lambda value, bindings: (
             type(value) is list
@@ -195,7 +200,8 @@ class _Compiler(Reader):
 
     def _map(self, wire: dict[str, Value], depth: int) -> _Test:
         self.enter(wire, depth)
-        scalars, tests = self._split(iter(wire.items()), depth)
+        tests = self._tests(wire.items(), len(wire), depth)
+        scalars = [key for key, item in paced(wire.items(), len(wire)) if type(item) not in (list, dict)]
         return lambda value, bindings: (
             type(value) is dict
             and wire.keys() <= value.keys()
@@ -203,12 +209,10 @@ class _Compiler(Reader):
             and all(test(value[key], bindings) for key, test in tests)
         )
 
-    def _split(
-        self, items: Iterator[tuple[Any, Value]], depth: int
-    ) -> tuple[list[Any], list[tuple[Any, _Test]]]:
-        """The places of the scalars, which need no closure each, and a test for every other place."""
-        scalars, tests = [], []
-        for place, item in items:
+    def _tests(self, items: Iterable[tuple[Any, Value]], count: int, depth: int) -> list[tuple[Any, _Test]]:
+        """A test for each place but those of the scalars, which are only checked."""
+        tests = []
+        for place, item in paced(items, count):
             if type(item) is list or type(item) is dict:
                 self.parts += 1
                 if self.parts > limits.PATTERN_PARTS:
@@ -219,8 +223,7 @@ class _Compiler(Reader):
                 tests.append((place, self.test(item, depth + 1)))
             else:
                 self.bytes += check_scalar(item)
-                scalars.append(place)
-        return scalars, tests
+        return tests
 
     def _wildcard(self, wire: dict[str, Value]) -> _Test:
         for key in wire:

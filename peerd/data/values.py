@@ -6,7 +6,10 @@ and removes the forms; `write_value` adds them where data needs protecting.
 
 from __future__ import annotations
 
+import marshal
+
 from peerd import limits
+from peerd.data.slicing import SLICE_VALUES, paced, spend
 from peerd.errors import BadRequest, TooLarge
 
 # `typing` is slow to import, and every peerctl command loads this module.
@@ -39,6 +42,10 @@ _INDEXED_ITEMS = 32
 _TUPLE_BYTES = VALUE_BYTES + LIST_BYTES
 
 _CONTAINERS = frozenset((list, dict))
+# The types whose equality needs no second look.
+_EXACT = frozenset((int, float, str, bytes, type(None)))
+# Characters of text that are encoded at a time.
+_TEXT_CHARS = 64 * limits.KIB
 
 # The types a wildcard can name. `float` is any number, since JSON cannot tell 1 from 1.0.
 TYPES: dict[str, tuple[type, ...]] = {
@@ -68,10 +75,17 @@ def same(a: Value, b: Value) -> bool:
         return False
     kind = type(a)
     if kind is list:
-        return all(map(same, a, b))
+        is_exact = _EXACT.issuperset(map(type, a)) and _EXACT.issuperset(map(type, b))
+        return is_exact or form_of(a) == form_of(b) or all(map(same, a, b))
     if kind is dict:
-        return all(same(item, b[key]) for key, item in a.items())
+        return form_of(a) == form_of(b) or all(same(item, b[key]) for key, item in a.items())
     return (kind is bool) == (type(b) is bool)
+
+
+def form_of(value: Value) -> bytes:
+    """Equal for values that are written alike: 1 is not 1.0, and the order of a map's keys counts."""
+    # Five times as quick as CBOR. Later versions of the format tell shared objects from equal ones.
+    return marshal.dumps(value, 2)
 
 
 def type_name(value: object) -> str:
@@ -97,7 +111,7 @@ def check_scalar(value: Value) -> int:
         if value.isascii():
             return len(value)
         try:
-            return len(value.encode())
+            return len(value.encode()) if len(value) <= _TEXT_CHARS else _long_text_bytes(value)
         except UnicodeEncodeError:
             raise BadRequest(
                 "text holds a lone surrogate, which is not Unicode; send bytes instead"
@@ -121,8 +135,39 @@ def check_scalar(value: Value) -> int:
     return 0
 
 
+def _long_text_bytes(text: str) -> int:
+    size = 0
+    for start in range(0, len(text), _TEXT_CHARS):
+        size += len(text[start : start + _TEXT_CHARS].encode())
+        spend(SLICE_VALUES // 4)
+    return size
+
+
+class LongWeight(int):
+    """The weight of a tuple that takes long to check, with what the check counted. So once is enough."""
+
+    bytes: int
+    values: int
+    levels: int
+
+    @classmethod
+    def of(cls, weight: int, size: int, values: int, levels: int) -> LongWeight:
+        long = cls(weight)
+        long.bytes, long.values, long.levels = size, values, levels
+        return long
+
+    def grown(self, *, bytes: int, values: int, levels: int = 0) -> LongWeight:
+        """The weight of a tuple that has a few short values more. Raises `TooLarge` past the limits."""
+        if self.levels + levels > limits.VALUE_DEPTH_LEVELS:
+            raise _too_deep()
+        check_size(self.bytes + bytes, self.values + values)
+        # Its fields may move into a list, where each takes more of the index.
+        weight = self + bytes + (values + _INDEXED_ITEMS) * _INDEX_INNER_BYTES
+        return self.of(weight, self.bytes + bytes, self.values + values, self.levels + levels)
+
+
 class Checked:
-    """Stands for a long tuple in a request, once `read_tuple`'s work has been done in slices."""
+    """Stands for a long tuple, once `read_tuple`'s work has been done in slices."""
 
     def __init__(self, fields: list[Value], weight: int) -> None:
         self.fields = fields
@@ -134,6 +179,7 @@ class Reader:
 
     bytes = 0
     values = 0
+    levels = 0
     _objects = 0  # memory that follows from neither of those
 
     @property
@@ -160,7 +206,7 @@ class Reader:
             self._count(value)
             return value
         plain = value
-        for place, item in items:
+        for place, item in paced(items, len(value)):
             kind = type(item)
             if kind is list or kind is dict:
                 read = self.read(item, depth + 1, forms)
@@ -186,20 +232,28 @@ class Reader:
             raise _too_many_bytes()
 
     def enter(self, container: Value, depth: int) -> None:
-        if depth >= limits.VALUE_DEPTH_LEVELS:
-            raise TooLarge(f"lists and maps are nested more than {limits.VALUE_DEPTH_LEVELS} deep")
+        if depth >= self.levels:
+            if depth >= limits.VALUE_DEPTH_LEVELS:
+                raise _too_deep()
+            self.levels = depth + 1
         self.values += len(container)
         if type(container) is dict:
             self.values += len(container)
             self._objects += MAP_BYTES + MAP_ITEM_BYTES * len(container)
-            for key in container:
+            for key in paced(container, len(container)):
                 if type(key) is not str:
                     raise BadRequest(f"map keys must be text, not {brief(key)}")
                 self._count(key)
         else:
             self._objects += LIST_BYTES
         if self.values > limits.TUPLE_VALUES:
-            raise TooLarge(f"a tuple holds at most {limits.TUPLE_VALUES} values; pack long arrays as bytes")
+            raise _too_many_values()
+
+    def add(self, weight: LongWeight) -> None:
+        """Counts a tuple that has been checked."""
+        self.bytes += weight.bytes
+        self.values += weight.values
+        self._objects += weight - weight.bytes - weight.values * VALUE_BYTES
 
     def tuple_weight(self, fields: list[Value]) -> int:
         """The weight of the tuple that it has read."""
@@ -212,7 +266,9 @@ class Reader:
                 weight += _INDEX_FIELD_BYTES
             elif len(field) <= _INDEXED_ITEMS:
                 weight += _INDEX_INNER_BYTES * len(field)
-        return weight
+        if self.values <= SLICE_VALUES and self.bytes <= limits.MIB:
+            return weight
+        return LongWeight.of(weight, self.bytes, self.values, self.levels)
 
 
 def is_literal(wire: dict[str, Value]) -> bool:
@@ -224,6 +280,21 @@ def is_literal(wire: dict[str, Value]) -> bool:
     if "$any" in wire:
         raise BadRequest("a wildcard cannot be stored or sent; to mean that map, wrap it in $literal")
     return False
+
+
+def check_size(size: int, values: int) -> None:
+    if size > limits.TUPLE_BYTES:
+        raise _too_many_bytes()
+    if values > limits.TUPLE_VALUES:
+        raise _too_many_values()
+
+
+def _too_deep() -> TooLarge:
+    return TooLarge(f"lists and maps are nested more than {limits.VALUE_DEPTH_LEVELS} deep")
+
+
+def _too_many_values() -> TooLarge:
+    return TooLarge(f"a tuple holds at most {limits.TUPLE_VALUES} values; pack long arrays as bytes")
 
 
 def _too_many_bytes() -> TooLarge:
@@ -260,7 +331,7 @@ def read_tuple(wire: Value, forms: bool = True) -> tuple[list[Value], int]:
             elif kind is int:
                 if not INT_MIN <= field <= INT_MAX:
                     break
-            elif kind is list or kind is dict:
+            elif kind is list or kind is dict or (kind is str and len(field) > _TEXT_CHARS):
                 break
             elif size := check_scalar(field):
                 weight += size + field.__sizeof__()

@@ -13,7 +13,7 @@ from typing import Any
 from peerd import limits
 from peerd.budget import Budget
 from peerd.data import cbor
-from peerd.data.values import read_tuple
+from peerd.data.values import LongWeight, read_tuple
 from peerd.errors import Full, TooLarge
 from peerd.limits import Quotas
 from peerd.ports import Clock
@@ -44,6 +44,11 @@ def _overhead(traits: Traits, state: State) -> int:
     )
 
 
+def _length(weight: int) -> int:
+    """About the length of a tuple in CBOR."""
+    return weight.bytes + 4 * weight.values if type(weight) is LongWeight else weight // 4
+
+
 class Accounting:
     def __init__(self, store: Store, clock: Clock, quotas: Quotas) -> None:
         self.store = store
@@ -56,8 +61,6 @@ class Accounting:
         self._account = self.budget.tuples
         # Frees this many bytes that are only kept in case they are needed, or none. Returns whether it did.
         self.free_spare: Callable[[int], bool] = lambda size: False
-        # A long tuple that is about to be created, and its body, which was encoded in slices.
-        self.encoded: tuple[Fields, Encoded] | None = None
         # What `load` has set aside for the shared tuples, each with its state.
         self.stored_replicas: list[tuple[Entry, Encoded]] = []
 
@@ -90,9 +93,18 @@ class Accounting:
             raise cannot_write()
 
     def create(
-        self, fields: Fields, weight: int, traits: Traits, order: int | None = None, extra: State = _NO_STATE
+        self,
+        fields: Fields,
+        weight: int,
+        traits: Traits,
+        order: int | None = None,
+        extra: State = _NO_STATE,
+        long: bool = False,
     ) -> Entry:
-        """A new entry, whether or not there is room: a tuple that comes back is never refused."""
+        """A new entry, whether or not there is room: a tuple that comes back is never refused.
+
+        With `long`, it is one of many that would together take long to encode.
+        """
         row = self.last_id = self.last_id + 1
         entry = Entry(row, row if order is None else order, fields, weight, traits)
         self.tuples += 1
@@ -102,9 +114,11 @@ class Accounting:
         if traits.keep == "disk":
             self.commits.newest_row = row
             plain = traits is _ON_DISK and order is None and not extra
-            encoded = self.encoded
-            body = encoded[1] if encoded is not None and encoded[0] is fields else cbor.encode(fields)
-            self.store.insert(row, body, None if plain else self._state(entry, extra))
+            state = None if plain else self._state(entry, extra)
+            if long or (type(weight) is LongWeight and weight > limits.STORE_LOOP_BATCH_BYTES):
+                self.store.insert_long(row, fields, _length(weight), state)
+            else:
+                self.store.insert(row, cbor.encode(fields), state)
         return entry
 
     def save(self, entry: Entry, extra: State = _NO_STATE) -> None:

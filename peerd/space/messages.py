@@ -10,8 +10,8 @@ import functools
 from typing import Any, NamedTuple
 
 from peerd import limits
-from peerd.data import cbor
-from peerd.data.checks import count, error_text, flag, list_of, one_of, optional, record, unchecked
+from peerd.data.checks import count, error_text, flag, list_of, one_of, optional, payload, record, unchecked
+from peerd.data.long import cbor as long_cbor
 from peerd.data.names import read_group, read_host_id, read_name, read_seconds
 from peerd.data.patterns import Pattern
 from peerd.data.values import read_tuple
@@ -33,7 +33,7 @@ def plain_tuple(value: Any) -> tuple[Fields, int]:
 def write_pattern(pattern: Pattern) -> bytes:
     """A pattern travels as bytes, so that a host need not compile again one that it has just seen."""
     if pattern.encoded is None:
-        pattern.encoded = cbor.encode([pattern.wire, pattern.where])
+        pattern.encoded = long_cbor.encode_paced([pattern.wire, pattern.where])
     return pattern.encoded
 
 
@@ -44,7 +44,7 @@ def read_pattern(value: Any) -> Pattern:
 
 
 def _compile_pattern(data: bytes) -> Pattern:
-    value = cbor.decode(data)
+    value = long_cbor.decode_paced(data)
     if type(value) is not list or len(value) != 2:
         raise BadRequest("expected a pattern and its guard")
     return Pattern(value[0], value[1])
@@ -249,7 +249,7 @@ def read_arrival(wire: Any) -> Arrival:
     if kind in INTERNAL_KINDS and traits.keep != "disk":
         raise BadRequest("internal tuples are kept on disk")
     if traits.max_deliveries is not None:
-        dead_form(fields)
+        dead_form(fields, weight)
     return Arrival(number, kind, request, order, fields, weight, traits)
 
 
@@ -273,14 +273,8 @@ MARKED = _add("marked", lane=_lane)
 # Large values, all protocol 2: `large.sender` sends, and `large.receiver` gathers
 
 
-def _bytes(value: Any) -> bytes:
-    if type(value) is not bytes:
-        raise BadRequest("expected bytes")
-    return value
-
-
 def _digest(value: Any) -> bytes:
-    if len(_bytes(value)) != 32:
+    if len(payload(value)) != 32:
         raise BadRequest("expected a SHA-256 digest")
     return bytes(value)
 
@@ -293,7 +287,7 @@ LARGE = _add(
 LARGE_FROM = _add("large.from", upload=count, offset=count)
 LARGE_DECLINED = _add("large.declined", upload=count, refusal=_refusal)
 # The next bytes, and the answer to the last.
-LARGE_PIECE = _add("large.piece", upload=count, data=_bytes)
+LARGE_PIECE = _add("large.piece", upload=count, data=payload)
 LARGE_WHOLE = _add("large.whole", upload=count)
 # Put the value into this message, at the place that `path` leads to, and handle that.
 LARGE_USE = _add("large.use", upload=count, path=list_of(count), message=unchecked)

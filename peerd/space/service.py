@@ -143,7 +143,7 @@ class Space:
     ) -> None:
         fields, weight = read_tuple(tuple)
         if max_deliveries is not None:
-            dead_form(fields)
+            dead_form(fields, weight)
         if host is not None and self.hosts.resolve(host) == self.hosts.me:
             host = None
         if keep == "connection" and host is not None:
@@ -196,9 +196,16 @@ class Space:
             call, messages.ACK, lease, [fields for fields, _ in results], sum(weight for _, weight in results)
         ):
             return
-        self._leases.ack(lease, results)
+        entering = self._leases.ack(lease, results)
+        if entering is None:
+            self._acked(call, bool(results))
+        else:
+            call.on_stop = lambda reason: None
+            self.local.work.after(entering, partial(self._acked, call, True))
+
+    def _acked(self, call: Call, has_results: bool) -> None:
         call.reply({})
-        if results:
+        if has_results:
             self.accounting.commits.promise(call)
 
     def release(self, call: Call, lease: str, unused: bool = False) -> None:
@@ -221,36 +228,30 @@ class Space:
         self._lease_requester.settle(call, home, kind, lease, argument, weight)
         return True
 
-    def scan(self, call: Call, pattern: Value = None, where: Value = None, limit: int | None = None) -> None:
-        if pattern is None and where is not None:
-            raise BadRequest("where needs a pattern, whose named wildcards it can use")
-        compiled = None if pattern is None else Pattern(pattern, where)
-        Scan(call, self.local, self._clock, compiled, limit, self.accounting.last_id).resume()
+    def scan(self, call: Call, pattern: Pattern | None = None, limit: int | None = None) -> None:
+        Scan(call, self.local, self._clock, pattern, limit, self.accounting.last_id).resume()
 
-    def drop(self, call: Call, pattern: Value, where: Value = None, host: str | None = None) -> None:
-        compiled = Pattern(pattern, where)
+    def drop(self, call: Call, pattern: Pattern, host: str | None = None) -> None:
         if host is None or self.hosts.resolve(host) == self.hosts.me:
-            drop_here(call, self.local, self.accounting, compiled)
+            drop_here(call, self.local, self.accounting, pattern)
         else:
-            self._drops.start(call, host, compiled)
+            self._drops.start(call, host, pattern)
 
     def find(
         self,
         call: Call,
         group: str,
-        pattern: Value,
-        where: Value = None,
+        pattern: Pattern,
         lifetime: float = 0,
         copy: bool = False,
     ) -> None:
-        compiled = Pattern(pattern, where)
-        self._lookups.check_room(compiled)
+        self._lookups.check_room(pattern)
         until = self._clock.now() + lifetime if lifetime else None
         if copy:
-            self._copies.start(group, compiled, until)
+            self._copies.start(group, pattern, until)
             call.reply({})
         else:
-            find = StreamingLookup(call, self._lookups, self.accounting.new_id(), group, compiled, until)
+            find = StreamingLookup(call, self._lookups, self.accounting.new_id(), group, pattern, until)
             self._lookups.start(find.lookup)
 
     def lookups(self, call: Call, stop: str | None = None) -> None:
@@ -280,10 +281,8 @@ class Space:
         more = len(leases) - len(listed)
         call.reply({"leases": listed, "more": more} if more else {"leases": listed})
 
-    def reclaim(
-        self, call: Call, host: str, pattern: Value, where: Value = None, force: bool = False
-    ) -> None:
-        self._out.reclaim(call, host, Pattern(pattern, where), force)
+    def reclaim(self, call: Call, host: str, pattern: Pattern, force: bool = False) -> None:
+        self._out.reclaim(call, host, pattern, force)
 
     # Clients
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Protocol
 
+from peerd.data.values import Value
+
 
 class Store(Protocol):
     """Rows (a tuple and its state) and records (small facts by kind and key), both opaque bytes.
@@ -50,6 +52,9 @@ class Store(Protocol):
 
     def insert(self, id: int, body: bytes, state: bytes | None) -> None:
         """Adds a row. The id may be that of a row deleted earlier, even in this batch."""
+
+    def insert_long(self, id: int, value: Value, size: int, state: bytes | None) -> None:
+        """As `insert`, for a body that would hold the loop: the store encodes `value`, to about `size`."""
 
     def update(self, id: int, state: bytes | None) -> None: ...
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 from peerd.data.checks import count, flag, list_of, one_of, optional, record, unchecked
 from peerd.data.names import read_name
 from peerd.peer_messages import MessageSet
-from peerd.sync.offers import read_topic, read_values, unpack_events
+from peerd.sync.offers import read_advert, read_topic, read_values, unpack_events
 from peerd.sync.records import (
     read_change,
     read_epoch,
@@ -68,7 +68,7 @@ COMMIT = _add(
     seq=count,
     stable=count,
     parties=read_parties,
-    values=unchecked,
+    values=read_values,
     holes=list_of(record(position=count, call=count, place=count)),
 )
 # Coordinator to member: the call is over with no event. It was `stopped` as asked; the join `sid` is in
@@ -102,6 +102,7 @@ ADVERT = _add(
     fields=unchecked,
     where=unchecked,
 )
+ADVERT.combine = lambda *fields: [*fields[:-2], *read_advert(*fields[-2:])]
 UNADVERT = _add("unadvert", call=count, place=count)
 # To the advertiser's host: I had no room for this advert, and now I have.
 READVERT = _add("readvert", call=count, place=count)

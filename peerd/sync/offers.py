@@ -3,18 +3,34 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from peerd import limits
 from peerd.data import cbor, checks
+from peerd.data.long.cbor import decode_paced
 from peerd.data.names import read_name
 from peerd.data.patterns import Pattern, has_wildcard
-from peerd.data.values import VALUE_WEIGHT, Reader, Value, brief, check_scalar, read_tuple, same
+from peerd.data.values import (
+    VALUE_WEIGHT,
+    Checked,
+    LongWeight,
+    Reader,
+    Value,
+    brief,
+    check_scalar,
+    check_size,
+    form_of,
+    read_tuple,
+    same,
+)
 from peerd.errors import BadRequest, PeerdError, TooLarge
 
 _ANY = {"$any": True}
 _JOIN_KEYS = ("gates", "topic", "fields", "where", "hops")
 _EVENT_KEYS = ("gate", "fields", "where")
+# A shorter output is quick to measure again.
+_LONG_OUTPUT_BYTES = 4 * limits.KIB
 
 # Only offers with the same topic, number of gates and number of fields can join.
 Kind = tuple[str, int, int]
@@ -39,10 +55,21 @@ class OfferReader(Reader):
 class Fields:
     """The outputs, inputs and guard of one offer. `mask` has a bit for each output's position.
 
-    `weight` is that of the fields alone.
+    `weight` is that of the fields alone. `long` has the bytes and the values of each long output.
     """
 
-    __slots__ = ("_inputs", "_probes", "arity", "guard_chars", "mask", "outputs", "weight", "where", "wire")
+    __slots__ = (
+        "_inputs",
+        "_probes",
+        "arity",
+        "guard_chars",
+        "long",
+        "mask",
+        "outputs",
+        "weight",
+        "where",
+        "wire",
+    )
 
     def __init__(self, wire: Value, where: object, reader: OfferReader) -> None:
         if type(wire) is not list:
@@ -56,10 +83,10 @@ class Fields:
         self.arity = len(wire)
         self.outputs: dict[int, Value] = {}
         self.mask = self.guard_chars = 0
+        self.long: tuple[tuple[int, int, int], ...] = ()
         for position, field in enumerate(wire):
             if not has_wildcard(field):
-                self.outputs[position] = reader.read(field, 1, True)
-                self.mask |= 1 << position
+                self._read_output(position, field, reader)
         self._probes: list[tuple[int, Pattern | _OneField]] | None = None
         self._inputs: Pattern | None = None
         if where is not None or len(self.outputs) < self.arity:
@@ -79,6 +106,19 @@ class Fields:
                 raise TooLarge(f"the offers of a call hold at most {limits.TUPLE_BYTES // limits.MIB} MiB")
         self.weight = reader.weight - before
 
+    def _read_output(self, position: int, field: Value, reader: OfferReader) -> None:
+        size, values = reader.bytes, reader.values
+        if type(field) is Checked:
+            assert type(field.weight) is LongWeight
+            self.outputs[position] = field.fields[0]
+            reader.add(field.weight)
+        else:
+            self.outputs[position] = reader.read(field, 1, True)
+        self.mask |= 1 << position
+        size, values = reader.bytes - size, reader.values - values
+        if size + values * VALUE_WEIGHT > _LONG_OUTPUT_BYTES:
+            self.long += ((position, size, values),)
+
     def supplies(self, values: list[Value]) -> int | None:
         """None if the offer refuses `values`. Otherwise a mask of the positions at which it outputs them.
 
@@ -87,11 +127,10 @@ class Fields:
         mask = self.mask
         for position, output in self.outputs.items():
             value = values[position]
-            if value is not output:
+            if value is not output and not _same_form(output, value):
                 if not same(output, value):
                     return None
-                if not _same_form(output, value):
-                    mask ^= 1 << position
+                mask ^= 1 << position
         return mask if self._inputs is None or self._inputs.matches(values) else None
 
     def may_accept(self, values: list[Value], filled: int) -> bool:
@@ -133,9 +172,11 @@ class _OneField(NamedTuple):
 
 
 def _same_form(a: Value, b: Value) -> bool:
-    """Tells 1 from 1.0 in equal values, so that an event carries what one of its parties wrote."""
+    """Tells 1 from 1.0, so that an event carries what one of its parties wrote."""
     kind = type(a)
-    return kind is type(b) and ((kind is not list and kind is not dict) or cbor.encode(a) == cbor.encode(b))
+    return (
+        kind is type(b) and a == b and ((kind is not list and kind is not dict) or form_of(a) == form_of(b))
+    )
 
 
 def agree(first: Fields, second: Fields) -> list[Value] | None:
@@ -145,17 +186,21 @@ def agree(first: Fields, second: Fields) -> list[Value] | None:
     for outputs in (second.outputs | first.outputs, first.outputs | second.outputs):
         values = [outputs[position] for position in range(first.arity)]
         if first.supplies(values) is not None and second.supplies(values) is not None:
-            return values if fit_a_tuple(values, first.weight + second.weight) else None
+            return values if fit_a_tuple(values, first.weight + second.weight, (first, second)) else None
     return None
 
 
-def fit_a_tuple(values: list[Value], most_weight: int) -> bool:
-    """Outputs of several offers can add up to more than a message holds."""
-    if most_weight > limits.TUPLE_BYTES:
-        try:
-            read_values(values)
-        except TooLarge:
-            return False
+def fit_a_tuple(values: list[Value], most_weight: int, offers: Iterable[Fields]) -> bool:
+    """Outputs of several offers can add up to more than a message holds. The offers agree on the values."""
+    if most_weight <= limits.TUPLE_BYTES:
+        return True
+    long = {position: sizes for fields in offers for position, *sizes in fields.long}
+    reader = Reader()
+    try:
+        reader.read([None if at in long else value for at, value in enumerate(values)], 0, False)
+        check_size(*map(sum, zip((reader.bytes, reader.values), *long.values(), strict=True)))
+    except TooLarge:
+        return False
     return True
 
 
@@ -187,9 +232,18 @@ class JoinOffer(NamedTuple):
         return self.topic, len(self.gates), self.fields.arity
 
 
-def prepare(fields: dict[str, Value]) -> None:
-    """Compiles the fields of a `sync`, in place. The result can be run any number of times."""
-    fields["offers"] = read_offers(fields["offers"])
+def prepare(op: str, fields: dict[str, Value]) -> None:
+    """Compiles the fields of a call with offers, in place. The result can be run any number of times."""
+    if op == "sync":
+        fields["offers"] = read_offers(fields["offers"])
+    else:
+        fields["offers"] = read_lone_join(op, {key: fields.pop(key, None) for key in _JOIN_KEYS})
+
+
+def read_lone_join(op: str, terms: dict[str, Value]) -> tuple[list[EventOffer], list[JoinOffer], int]:
+    """As `read_offers`, for an `advertise` or a `participate`."""
+    reader = OfferReader()
+    return [], [read_join(0, op == "advertise", terms, reader)], reader.charge(1)
 
 
 def read_offers(wire: Value) -> tuple[list[EventOffer], list[JoinOffer], int]:
@@ -235,6 +289,12 @@ def read_join(place: int, advertises: bool, join: Value, reader: OfferReader) ->
     )
 
 
+def read_advert(wire: Value, where: Value) -> tuple[Fields, int]:
+    """The fields of another host's advert, and the memory that they take."""
+    reader = OfferReader()
+    return Fields(wire, where, reader), reader.charge(1)
+
+
 def read_gates(wire: Value) -> list[str]:
     if type(wire) is list and len(wire) > limits.AGENT_GATES:
         raise TooLarge(f"a join has at most {limits.AGENT_GATES} gates")
@@ -277,7 +337,7 @@ def unpack_events(wire: Value) -> tuple[list[EventOffer], int]:
     if type(wire) is not bytes:
         return read_events(wire)
     return (
-        _recall_events(wire) if len(wire) <= limits.REPEAT_REQUEST_BYTES else read_events(cbor.decode(wire))
+        _recall_events(wire) if len(wire) <= limits.REPEAT_REQUEST_BYTES else read_events(decode_paced(wire))
     )
 
 

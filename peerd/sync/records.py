@@ -148,10 +148,7 @@ class Join(NamedTuple):
     advertiser: Side
     participant: Side
     values: list[Value]
-
-    @property
-    def weight(self) -> int:
-        return read_values(self.values)[1]
+    weight: int
 
     def by_rank(self) -> tuple[Side, Side]:
         """The side whose coordinator proposes the join, and the side whose coordinator decides it."""
@@ -166,10 +163,10 @@ _join_fields = checks.record(sid=read_name, advertiser=read_side, participant=re
 
 
 def read_join(wire: Value) -> Join:
-    sid, first, second, (values, _) = _join_fields(wire)
+    sid, first, second, (values, weight) = _join_fields(wire)
     if len(sid) > _EPOCH_CHARS or first.epoch == second.epoch or len(first.gates) != len(second.gates):
         raise BadRequest("a join has a short sid, two groups, and as many gates on each side")
-    return Join(sid, first, second, values)
+    return Join(sid, first, second, values, weight)
 
 
 # For each host, how many verdicts the coordinator sent it in an epoch. A verdict is a commit, or the word

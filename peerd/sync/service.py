@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from random import Random
-from typing import Any
 
 from peerd.data.values import brief
 from peerd.errors import Cancelled, Full, NotFound, Timeout
@@ -15,7 +14,6 @@ from peerd.sync.calls import Calls
 from peerd.sync.epoch.dispatch import Dispatch
 from peerd.sync.epoch.table import Epochs
 from peerd.sync.groups import Surveys
-from peerd.sync.offers import OfferReader, read_join
 from peerd.sync.state import Offers, SyncState
 
 
@@ -37,16 +35,9 @@ class Rendezvous:
 
     # Ops
 
-    def advertise(self, call: Call, agent: str, **terms: Any) -> None:
-        self._join(call, agent, True, terms)
-
-    def participate(self, call: Call, agent: str, **terms: Any) -> None:
-        self._join(call, agent, False, terms)
-
-    def _join(self, call: Call, agent: str, advertises: bool, terms: dict[str, Any]) -> None:
-        reader = OfferReader()
-        offer = read_join(0, advertises, terms, reader)
-        self._offer(call, agent, ([], [offer], reader.charge(1)), 2, False)
+    def join(self, call: Call, agent: str, offers: Offers) -> None:
+        """`advertise` and `participate`."""
+        self._offer(call, agent, offers, 2, False)
 
     def sync(self, call: Call, agent: str, offers: Offers, parties: int = 2) -> None:
         """`offers` is as `offers.prepare` made it."""

@@ -5,13 +5,17 @@ These are records. `agents`, `calls`, `joins` and `epoch` act on them.
 
 from __future__ import annotations
 
+import contextlib
 import logging
 from collections.abc import Callable, Hashable
 from enum import StrEnum, auto
+from functools import partial
 from random import Random
 from typing import Protocol
 
 from peerd.budget import Budget
+from peerd.data.long.runs import has_many_values
+from peerd.data.slicing import in_slices
 from peerd.data.values import Value
 from peerd.errors import PeerdError
 from peerd.limits import Quotas
@@ -24,6 +28,7 @@ from peerd.sync.notices import Notices
 from peerd.sync.offers import EventOffer, JoinOffer
 from peerd.sync.records import Side, View
 from peerd.sync.tree import Tree
+from peerd.work import SEND_STEPS, Steps, Task, Work, unfinished
 
 _log = logging.getLogger(__name__)
 
@@ -198,13 +203,26 @@ class SyncState:
         # This host's calls, and the calls and adverts that it holds for others.
         self.account = Budget.of(quotas, clock).rendezvous
         self.event_count = 0
+        self._work = Work(clock)
+        self._last_own: Task | None = None
 
     def send(self, host: HostId, message: Message, key: Hashable = None) -> None:
         """`key` is the send queue's, for a message that may be out of date before it is sent."""
-        if host == self.me:
-            self.clock.call_soon(lambda: self._take_own(message))
-        else:
+        if host != self.me:
             self.send_queue.send(host, message, None, key)
+        elif unfinished(self._last_own) or has_many_values(message):
+            self._last_own = self._work.start(self._check_own(message), (self._last_own,))
+        else:
+            self.clock.call_soon(partial(self._take_own, message))
+
+    def _check_own(self, message: Message) -> Steps:
+        """A long message is checked in slices, and later ones wait for it."""
+        yield None
+        if has_many_values(message):
+            with contextlib.suppress(PeerdError):
+                message = yield from self._work.drive(in_slices(partial(MESSAGES.check, message)))
+        self._work.spend(SEND_STEPS)
+        self.clock.call_soon(partial(self._take_own, message))
 
     def _take_own(self, message: Message) -> None:
         """It can hold what another host said, so it can be refused like that host's."""

@@ -216,4 +216,4 @@ def test_malformed_messages_and_mail_from_a_host_are_refused(scene):
         [[]],
     ]:
         with pytest.raises(PeerdError):
-            channels.check(fields)
+            channels.check(fields, 0)

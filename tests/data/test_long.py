@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from peerd import limits
-from peerd.data import cbor, jsontext
+from peerd.data import cbor, jsontext, slicing
 from peerd.data.long import cbor as long_cbor
 from peerd.data.long import jsontext as long_json
 from peerd.data.long import runs
@@ -33,6 +33,7 @@ def small_steps():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(limits, "VALUE_WINDOW_BYTES", 12)
         patch.setattr(runs, "SHORT", 150)
+        patch.setattr(slicing, "SLICE_VALUES", 4)
         for module in (runs, long_cbor, long_json):
             patch.setattr(module, "TEXT_STEP", 3)
         patch.setattr(long_json, "_STEP_CHARS", 32)
@@ -51,7 +52,7 @@ def finish(steps):
 def in_steps(codec, data, cut):
     chunks = (data[at : at + cut] for at in range(0, len(data), cut))
     wire = finish(codec.decode(chunks, Tally()))
-    return finish(runs.check_tuple(wire)).fields if type(wire) is list and wire else read_tuple(wire)
+    return finish(slicing.in_slices(lambda: runs.check_tuple(wire))).fields
 
 
 def outcome(read):

@@ -10,6 +10,8 @@ from random import Random
 
 from peerd.api.ops import OPS
 from peerd.data import cbor
+from peerd.data.long.runs import Unwritten
+from peerd.data.values import write_value
 from peerd.errors import PeerdError
 from peerd.limits import Quotas
 from peerd.ports import Host
@@ -37,8 +39,8 @@ class Connection:
         try:
             fields = OPS[op].read(op, fields)
             timeout = fields.pop("timeout", None)
-            if op == "sync":
-                offers.prepare(fields)
+            if op in ("sync", "advertise", "participate"):
+                offers.prepare(op, fields)
             getattr(self.host.service, OPS[op].method)(call, **fields)
         except PeerdError as error:
             call.fail(error)
@@ -89,6 +91,8 @@ class FakeCall:
             self.on_stop(reason)
 
     def reply(self, fields, undo=None):
+        if type(fields.get("values")) is Unwritten:
+            fields = fields | {"values": write_value(fields["values"].value)}
         self._finish({"ok": True, **fields})
 
     def fail(self, error):

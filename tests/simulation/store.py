@@ -2,6 +2,8 @@
 
 from collections import deque
 
+import cbor2
+
 from peerd.store.ids import first_id_after, generation_of
 from peerd.store.sqlite.batch import Batch
 
@@ -131,6 +133,9 @@ class MemoryStore:
         self.changes += 1
         self._batch.insert(id, body, state)
         self._after(COMMIT_SECONDS, self._flush)
+
+    def insert_long(self, id, value, size, state):
+        self.insert(id, cbor2.dumps(value), state)
 
     def update(self, id, state):
         self.changes += 1

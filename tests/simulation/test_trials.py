@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from peerd.space.local import work
+from peerd import work
 from tests.simulation import store, trials
 from tests.simulation.rendezvous_checker import Violation
 

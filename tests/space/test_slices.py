@@ -6,12 +6,12 @@ from random import Random
 
 import pytest
 
-from peerd import limits
+from peerd import limits, work
 from peerd.api.session import Session
 from peerd.budget import Account
 from peerd.data.patterns import Pattern
 from peerd.mesh.protocol.stream import Stream
-from peerd.space.local import waiters, work
+from peerd.space.local import waiters
 from peerd.space.lookup.held import bounds
 from peerd.space.lookup.requester import ASK_BURST_LOOKUPS
 from tests.space.test_races import ANY, Stage

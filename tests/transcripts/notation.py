@@ -102,7 +102,9 @@ class Notation:
                 join = value.join and self._value(value.join.sid, "sid")
                 ends = self._value(list(value.tallies), "epoch")
                 return f"(ends={ends} {f'join={join} ' if join else ''}views={self._value(value.views)})"
-            case Join() | View():
+            case Join():
+                return self._record(**{name: getattr(value, name) for name in Join._fields[:-1]})
+            case View():
                 return self._record(**value._asdict())
             case list() if name == "parties":
                 each = (value[at : at + 3] for at in range(0, len(value), 3))

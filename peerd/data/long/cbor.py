@@ -11,6 +11,7 @@ from peerd import limits
 from peerd.data import cbor
 from peerd.data.long.runs import TEXT_STEP, LongItem, Piece, Steps, Unwritten, runs
 from peerd.data.long.source import Source, Tally, check_depth
+from peerd.data.slicing import is_sliced, run_paced
 from peerd.data.values import Refused, Value, brief, write_value
 from peerd.errors import BadRequest
 
@@ -26,6 +27,27 @@ def decode(chunks: Iterator[bytes], tally: Tally) -> Steps[Value]:
     if source.peek(1):
         raise BadRequest("malformed CBOR: bytes follow the first item")
     return item
+
+
+def decode_paced(data: bytes) -> Value:
+    """As `cbor.decode`. Under `in_slices` it pauses."""
+    if len(data) <= limits.VALUE_FEW_BYTES or not is_sliced():
+        return cbor.decode(data)
+    return run_paced(decode(iter([data]), Tally()))
+
+
+def encode_paced(value: Value) -> bytes:
+    """As `cbor.encode`. Under `in_slices` it pauses."""
+    return run_paced(encode(value)) if is_sliced() else cbor.encode(value)
+
+
+def encode(value: Value) -> Steps[bytes]:
+    """As `cbor.encode`."""
+    data = io.BytesIO()  # it grows in place, where joining pieces would hold the bytes twice
+    for piece in pieces(value):
+        data.write(piece)
+        yield
+    return data.getvalue()
 
 
 def _cut_short() -> BadRequest:

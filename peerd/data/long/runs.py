@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator
+from gc import get_referents
 from itertools import islice
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from peerd import limits
 from peerd.data import values
 from peerd.data.patterns import INDEXED_ITEMS
-from peerd.data.values import VALUE_WEIGHT, Checked, Reader, Value, check_scalar, is_literal
+from peerd.data.slicing import SLICE_VALUES, spend
+from peerd.data.values import VALUE_WEIGHT, Checked, Value, read_tuple
 
 _Result = TypeVar("_Result")
 Steps: TypeAlias = Generator[None, None, _Result]
@@ -162,37 +164,21 @@ def weigh(value: Value) -> Iterator[int]:
             yield measure(run)[1]
 
 
-def check_tuple(wire: list[Value]) -> Steps[Checked]:
-    """`read_tuple` for a non-empty list that nobody else holds: it removes the forms in place."""
-    reader = Reader()
-    fields = yield from _read(reader, wire, 0, True)
+def check_tuple(wire: Value, forms: bool = True) -> Checked:
+    """`read_tuple`, to be run with `in_slices`."""
+    fields, weight = read_tuple(wire, forms)
     for field in fields[:INDEXED_ITEMS]:
         if type(field) is str and len(field) > SHORT:
+            spend(SLICE_VALUES)
             # The index will need it, and text keeps its hash.
             hash(field)
-            yield
-    return Checked(fields, reader.tuple_weight(fields))
+    return Checked(fields, weight)
 
 
-def _read(reader: Reader, value: Value, depth: int, forms: bool) -> Steps[Value]:
-    kind = type(value)
-    if kind is str and not value.isascii():
-        length = 0
-        for start in range(0, len(value), TEXT_STEP):
-            length += check_scalar(value[start : start + TEXT_STEP])
-            yield
-        reader.count_string(value, length)
-        return value
-    if kind is not list and kind is not dict:
-        return reader.read(value, depth, forms)
-    if kind is dict and forms and is_literal(value):
-        return (yield from _read(reader, value["$literal"], depth, False))
-
-    def read_long(long: LongItem) -> Steps[Value]:
-        reader.enter({long.place: None} if kind is dict else [None], depth)
-        return _read(reader, long.item, depth + 1, forms)
-
-    if not value:
-        reader.enter(value, depth)
-    yield from convert(value, lambda run: reader.read(run, depth, forms), read_long)
-    return value
+def has_many_values(value: Value) -> bool:
+    """True if encoding or checking a plain list takes milliseconds. It is cheap enough for every message."""
+    count = len(value)
+    # The items of all lists and maps of one level, with no loop in Python.
+    while count <= limits.VALUE_MANY_VALUES and (value := get_referents(*value)):
+        count += len(value)
+    return count > limits.VALUE_MANY_VALUES

@@ -44,7 +44,8 @@ class Source(Generic[AnyStr]):
 class Tally:
     """What has been decoded so far. Whoever runs the steps may end them when `memory` is too much."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_values: int | None = None) -> None:
+        self._most_values = most_values or limits.FRAME_VALUES
         self.values = 0
         self.memory = 0
         self.outermost: Value = None  # the list or map around all the rest, as far as it has come
@@ -54,7 +55,7 @@ class Tally:
         values, memory = measure(value)
         self.values += values
         self.memory += memory
-        if self.values > limits.FRAME_VALUES:
+        if self.values > self._most_values:
             raise TooLarge(f"a message holds at most {limits.TUPLE_VALUES} values; pack long arrays as bytes")
 
     def join(self, parts: list[str]) -> Steps[str]:

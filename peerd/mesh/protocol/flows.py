@@ -27,7 +27,7 @@ _HEAD_BYTES = MESSAGE_HEAD.size
 class Flow:
     """The unsent bytes of one flow."""
 
-    __slots__ = ("backlog", "chunks", "congested", "is_bulk", "name")
+    __slots__ = ("backlog", "chunks", "congested", "is_bulk", "name", "unencoded")
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -35,6 +35,7 @@ class Flow:
         self.backlog = 0
         self.is_bulk = False  # until it is empty again, since a piece may end in the middle of a message
         self.congested = False
+        self.unencoded = 0  # messages that `long_messages` has yet to add
 
     def take(self, out: list[bytes | memoryview], most: int) -> int:
         """Moves up to `most` bytes to `out`, and returns how many. Only a longer chunk is split."""
@@ -61,6 +62,7 @@ class Outgoing:
         # The flows that have something to send, in the order of their turns.
         self.small: dict[Flow, None] = {}
         self.bulk: dict[Flow, None] = {}
+        self.unencoded = 0  # of all flows
         self.backlog = 0
 
     def flow(self, name: str) -> Flow:
@@ -167,6 +169,7 @@ class Incoming:
         self.rest: Iterator[tuple[bytes, bytes]] | None = None
         self._segments: deque[bytes] = deque()
         self.queued = 0
+        self.reading = 0  # the memory of a long message that the stream pauses for
 
     def queue(self, segment: bytes) -> None:
         """They are not acknowledged yet, so a sender's window bounds them. More are dropped, as a gap."""
@@ -180,12 +183,17 @@ class Incoming:
 
     @property
     def held(self) -> int:
-        return self.queued + self._outer.held + sum(reader.held for reader in self._flows.values())
+        return (
+            self.queued
+            + self.reading
+            + self._outer.held
+            + sum(reader.held for reader in self._flows.values())
+        )
 
     @property
     def is_blocked(self) -> bool:
         """True if nothing can arrive before the end of a long message."""
-        return self._outer.held > 0
+        return self._outer.held > 0 or self.reading > 0
 
     def feed(self, data: bytes) -> Iterator[tuple[bytes, bytes]]:
         """Each message's service and CBOR."""

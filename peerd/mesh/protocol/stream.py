@@ -50,7 +50,8 @@ class StreamOwner(Protocol):
 
     def went_down(self, stream: Stream) -> None: ...
 
-    def deliver(self, stream: Stream, service: bytes, body: bytes) -> None: ...
+    def deliver(self, stream: Stream, service: bytes, body: bytes) -> None:
+        """If it sets `Incoming.reading`, it has `Stream.resume` called when that is over."""
 
     def relieved(self, stream: Stream) -> None: ...
 
@@ -105,7 +106,7 @@ class Stream:
         self._cursor = self._acked = self._sent = self._round = 0
         self._window = limits.STREAM_WINDOW_BYTES
         # Receiving
-        self._incoming = Incoming(self._has_flows)
+        self.incoming = Incoming(self._has_flows)
         self._received = self._told = 0
         self._gap_round = -1
         self._delivered = 0  # in this turn
@@ -173,7 +174,7 @@ class Stream:
 
     @property
     def held_bytes(self) -> int:
-        return self.outgoing.backlog + sum(map(len, self._kept)) + self._incoming.held
+        return self.outgoing.backlog + sum(map(len, self._kept)) + self.incoming.held
 
     @property
     def window(self) -> int:
@@ -184,7 +185,7 @@ class Stream:
         now = self._now()
         if self.link is None or now - self.link.heard > limits.LINK_DOUBT_SECONDS:
             return True
-        return now - self._asked_at > STREAM_LATE_SECONDS or self._incoming.is_blocked
+        return now - self._asked_at > STREAM_LATE_SECONDS or self.incoming.is_blocked
 
     # Sending
 
@@ -318,7 +319,7 @@ class Stream:
             return
         if acked > self._acked:
             self._acknowledge(acked, now)
-        expected = self._received + self._incoming.queued
+        expected = self._received + self.incoming.queued
         if flag == GAP:
             if round_ == self._round:
                 self._go_back()
@@ -329,10 +330,10 @@ class Stream:
         elif payload and offset == expected:
             if now != self.heard:
                 self.heard, self._delivered = now, 0
-            if self._incoming.rest is None:
+            if self.incoming.rest is None:
                 self._take(payload)
             else:
-                self._incoming.queue(payload)
+                self.incoming.queue(payload)
         elif payload or flag == PROBE:
             self._answer()
 
@@ -364,25 +365,27 @@ class Stream:
     def _take(self, data: bytes) -> None:
         self._received += len(data)
         self.traffic += len(data)
-        self._deliver(self._incoming.feed(data))
+        self._deliver(self.incoming.feed(data))
 
     def resume(self) -> None:
         """Raises as `receive` does."""
-        incoming = self._incoming
+        incoming = self.incoming
+        if incoming.reading:
+            return
         rest, incoming.rest, self._delivered = incoming.rest, None, 0
         if rest is not None and not self.broken:
             self._deliver(rest)
-        while incoming is self._incoming and incoming.queued and incoming.rest is None and not self.broken:
+        while incoming is self.incoming and incoming.queued and incoming.rest is None and not self.broken:
             self._take(incoming.unqueue())
 
     def _deliver(self, messages: Iterator[tuple[bytes, bytes]]) -> None:
-        incoming = self._incoming
+        incoming = self.incoming
         for service, body in messages:
             self._owner.deliver(self, service, body)
-            if incoming is not self._incoming:
+            if incoming is not self.incoming:
                 return  # The period has ended.
             self._delivered += _LEAST_COUNTED + len(body) if len(body) < _MOST_COUNTED else _MOST_COUNTED
-            if self._delivered >= limits.STREAM_TURN_BYTES:
+            if self._delivered >= limits.STREAM_TURN_BYTES or incoming.reading:
                 incoming.rest = messages
                 self._owner.paused(self)
                 break

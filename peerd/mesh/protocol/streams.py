@@ -5,16 +5,19 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from peerd import limits
 from peerd.budget import Account
 from peerd.data import cbor
+from peerd.data.long.runs import has_many_values
 from peerd.data.names import printable
 from peerd.errors import BadRequest, PeerdError
 from peerd.mesh.protocol.alarm import Alarm
 from peerd.mesh.protocol.frames import Life
 from peerd.mesh.protocol.link import Link
+from peerd.mesh.protocol.long_messages import LongMessages, decode_if_quick, not_a_message
 from peerd.mesh.protocol.routing import Routing
 from peerd.mesh.protocol.stream import Stream
 from peerd.ports import Clock, Conditions, Host, HostId, Message, Service
@@ -53,6 +56,7 @@ class StreamTable:
         self._period = 0
         self._watched: dict[Stream, None] = {}
         self._alarm = Alarm(clock, self._tick)
+        self._long = LongMessages(clock)
 
     # The port
 
@@ -64,7 +68,25 @@ class StreamTable:
         stream = self._up.get(host)
         if stream is None or stream.broken:
             return
-        body, flow = cbor.encode(message), flow or service
+        flow, outgoing = flow or service, stream.outgoing
+        if has_many_values(message) or (outgoing.unencoded and outgoing.flow(flow).unencoded):
+            self._send_later(stream, service, flow, message)
+        else:
+            self._send(stream, service, flow, cbor.encode(message))
+
+    def _send_later(self, stream: Stream, service: str, flow: str, message: Message) -> None:
+        def encoded(body: bytes) -> None:
+            if not stream.broken:
+                self._send(stream, service, flow, body)
+                if not self.congested(stream.host, flow):
+                    self.relieved(stream)
+
+        if stream.outgoing.unencoded >= limits.PEER_QUEUE_MESSAGES:
+            self._break(stream, "messages are sent faster than they can be encoded")
+        else:
+            self._long.write(stream, flow, message, encoded)
+
+    def _send(self, stream: Stream, service: str, flow: str, body: bytes) -> None:
         if len(body) > limits.PEER_MESSAGE_BYTES:
             self._break(stream, f"a {service} message of {len(body)} bytes is too long to send")
         elif (
@@ -84,7 +106,10 @@ class StreamTable:
         if stream is None:
             return False
         outgoing = stream.outgoing
-        return stream.broken or (outgoing.backlog > 0 and outgoing.flow(flow).congested)
+        if not (outgoing.backlog or outgoing.unencoded):
+            return stream.broken
+        waiting = outgoing.flow(flow)
+        return stream.broken or waiting.congested or waiting.unencoded > 0
 
     def window(self, host: HostId) -> int:
         stream = self._up.get(host)
@@ -251,22 +276,38 @@ class StreamTable:
         self.clock.call_soon(tell)
 
     def paused(self, stream: Stream) -> None:
-        def resume() -> None:
-            try:
-                stream.resume()
-            except PeerdError as error:
-                self._reset(stream, error.message)
+        self.clock.call_soon(partial(self._resume, stream))
 
-        self.clock.call_soon(resume)
+    def _resume(self, stream: Stream) -> None:
+        try:
+            stream.resume()
+        except PeerdError as error:
+            self._reset(stream, error.message)
 
     def deliver(self, stream: Stream, service: bytes, body: bytes) -> None:
         entry = self._services.get(service)
         if entry is None:
             raise BadRequest(f"a message is for the unknown service {service!r}")
-        message = cbor.decode(body, limits.PEER_MESSAGE_VALUES)
-        if type(message) is not list or not message:
-            raise BadRequest("a message between hosts is a list that starts with its kind")
         receiver, counts = entry
         counts.messages_in += 1
         counts.bytes_in += len(body)
+        if len(body) <= limits.VALUE_FEW_BYTES:
+            message = cbor.decode(body)
+            if type(message) is not list or not message:
+                raise not_a_message()
+        elif (message := decode_if_quick(service.decode(), body)) is None:
+            self._long.read(stream, service.decode(), body, partial(self._deliver_long, stream, receiver))
+            return
         receiver.receive(stream.host, message)
+
+    def _deliver_long(self, stream: Stream, receiver: Service, message: Message | PeerdError) -> None:
+        if stream.broken:
+            return
+        try:
+            if isinstance(message, PeerdError):
+                raise message
+            receiver.receive(stream.host, message)
+        except PeerdError as error:
+            self._reset(stream, error.message)
+        else:
+            self.paused(stream)

@@ -19,6 +19,7 @@ from peerd import limits
 from peerd.data.long import cbor as long_cbor
 from peerd.data.long.runs import check_tuple
 from peerd.data.long.source import Tally
+from peerd.data.slicing import in_slices
 from peerd.data.values import Checked, Value
 from peerd.errors import BadRequest, Full, PeerdError, StorageError
 from peerd.peer_messages import Handlers
@@ -40,9 +41,10 @@ class _Arriving:
         self.charged = self.size
         self.reading: Task | None = None
         self.is_read = False
-        # What reading gave. The tuple is the same value, if it passes as one.
+        # What reading gave, and the same value as a tuple and as a list of tuples, if it passes as those.
         self.value: Value = None
         self.tuple: Checked | None = None
+        self.tuples: list[Checked] | None = None
         self.fault: str | None = None
 
     def read(self, tally: Tally) -> Iterator[None]:
@@ -50,11 +52,15 @@ class _Arriving:
             self.value = yield from long_cbor.decode(iter([self.data.getvalue()]), tally)
         except PeerdError as error:
             self.fault = error.message
-        if type(self.value) is list and self.value:
-            # Between hosts no map is a form.
-            literal: Value = {"$literal": self.value}
+        if type(self.value) is list:
+            yield from in_slices(self._check)
+
+    def _check(self) -> None:
+        with contextlib.suppress(PeerdError):
+            self.tuple = check_tuple(self.value, False)
+        if len(self.value) <= limits.ACK_OUT_TUPLES and all(type(item) is list for item in self.value):
             with contextlib.suppress(PeerdError):
-                self.tuple = yield from check_tuple(literal)
+                self.tuples = [check_tuple(item, False) for item in self.value]
 
 
 class LargeReceiver:
@@ -182,16 +188,12 @@ class LargeReceiver:
         if arriving.fault is not None:
             raise BadRequest(arriving.fault)
         self._in_use = self._end(host, id)
-        # The value of an `ack` is a list of tuples.
-        if arriving.tuple is None or message[0] == messages.ACK.name:
-            place[path[-1]] = arriving.value
-        else:
-            place[path[-1]] = arriving.tuple
-            self._accounting.encoded = arriving.tuple.fields, arriving.data.getvalue()
+        checked = arriving.tuples if message[0] == messages.ACK.name else arriving.tuple
+        place[path[-1]] = checked or arriving.value
         try:
             self._receive(host, message)
         finally:
-            self._in_use = self._accounting.encoded = None
+            self._in_use = None
 
     def _drop(self, host: HostId, id: int) -> None:
         if id in self._arriving.get(host, ()):

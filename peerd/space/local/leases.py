@@ -10,12 +10,13 @@ from functools import partial
 from random import Random
 
 from peerd import limits
-from peerd.data.values import read_tuple
+from peerd.data.values import LongWeight, read_tuple
 from peerd.errors import LeaseExpired
 from peerd.ports import Clock, HostId, Timer
 from peerd.space.accounting import Accounting
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
 from peerd.space.local.space import LocalSpace
+from peerd.work import SEND_STEPS, Steps, Task
 
 DEAD_TAG = "peerd.dead"
 _UNSTORED_SECONDS = 0.25
@@ -126,15 +127,28 @@ class Leases:
             ahead = 0 if is_shorter else min((now - lease.began) / 2, limits.LEASE_STORED_AHEAD_SECONDS)
             self._save(lease, now + seconds + ahead)
 
-    def ack(self, token: str, results: list[tuple[Fields, int]]) -> None:
-        """Removes the tuple and stores the results, or does neither."""
-        entry = self._current(token).entry
+    def ack(self, token: str, results: list[tuple[Fields, int]]) -> Task | None:
+        """Removes the tuple and stores the results, or does neither.
+
+        Many results come into view in slices. It then returns the task that does that.
+        """
+        entry, accounting = self._current(token).entry, self._accounting
+        total = sum(weight for _, weight in results) if results else 0
         if results:
-            weight = sum(weight for _, weight in results) - entry.weight
-            self._accounting.check_room(weight, "disk", len(results) - 1)
+            accounting.check_room(total - entry.weight, "disk", len(results) - 1)
         self._local.remove(entry)
+        if total > limits.BATCH_BYTES and len(results) > 1:
+            entries = [accounting.create(*result, PLAIN["disk"], long=True) for result in results]
+            return self._local.work.start(self._enter(entries))
         for fields, weight in results:
             self._local.put(fields, weight, PLAIN["disk"])
+        return None
+
+    def _enter(self, entries: list[Entry]) -> Steps:
+        for entry in entries:
+            self._local.enter(entry)
+            if self._local.work.spend(SEND_STEPS + (entry.weight >> 5)):
+                yield None
 
     def release(self, token: str, unused: bool) -> None:
         self._give_back(self._current(token), unused)
@@ -214,13 +228,15 @@ class Leases:
         traits = entry.traits
         if traits.max_deliveries is None or traits.deliveries < traits.max_deliveries:
             return False
-        fields, weight = dead_form(entry.fields)
+        fields, weight = dead_form(entry.fields, entry.weight)
         self._local.remove(entry)
         # It has no TTL: it is there for someone to look at.
         self._local.put(fields, weight, Traits(traits.keep, owner=traits.owner))
         return True
 
 
-def dead_form(fields: Fields) -> tuple[Fields, int]:
+def dead_form(fields: Fields, weight: int) -> tuple[Fields, int]:
     """Raises `TooLarge` for a tuple so near the limits that it has no dead form."""
+    if type(weight) is LongWeight:
+        return [DEAD_TAG, fields], weight.grown(bytes=len(DEAD_TAG), values=2, levels=1)
     return read_tuple([DEAD_TAG, fields], False)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import logging
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -25,7 +25,6 @@ from peerd.space.accounting import Accounting
 from peerd.space.entry import Fields, Traits
 from peerd.space.hosts import Hosts
 from peerd.space.local.space import LocalSpace
-from peerd.space.lookup import encoding
 from peerd.space.lookup.held import bounds
 from peerd.space.lookup.held.kept import SeriesId
 from peerd.space.lookup.memory import HOST_NOTES_BYTES, NOTE_BYTES, results_bytes
@@ -120,7 +119,7 @@ class _Job(NamedTuple):
 
     source: _Source
     results: deque[Result]
-    copy: Callable[[Result], Iterator[None]]
+    copy: Callable[[Result], None]
     finish: Callable[[], Steps]
 
 
@@ -191,16 +190,16 @@ class _Copier:
         finish = partial(self._ask_for_more, batch._replace(results=[]), on_disk)
         yield from self._run(_Job((host, False), deque(batch.results), partial(self._copy, host), finish))
 
-    def _copy(self, host: HostId, result: Result) -> Iterator[None]:
+    def _copy(self, host: HostId, result: Result) -> None:
         notes = None if self.lookup.until is None else self.notes_of(host)
         if result.fields is None:
             if notes is not None:
                 notes.went(result.order)
         elif notes is None:
-            yield from self._put(result, result.fields, lambda: None)
+            self._put(result, result.fields, lambda: None)
         elif not notes.confirm(result.order):
             notes.check_room()
-            yield from self._put(result, result.fields, partial(notes.add, result.order, result.on_disk))
+            self._put(result, result.fields, partial(notes.add, result.order, result.on_disk))
 
     def _ask_for_more(self, batch: Batch, on_disk: bool) -> Steps:
         lookups, host = self._owner.lookups, batch.host.id
@@ -224,7 +223,7 @@ class _Copier:
         copy, finish = partial(self._copy_kept, host, id), partial(self._confirm_kept, host, request, id)
         return self._run(_Job((host, True), deque(results), copy, finish))
 
-    def _copy_kept(self, host: HostId, id: SeriesId, result: Result) -> Iterator[None]:
+    def _copy_kept(self, host: HostId, id: SeriesId, result: Result) -> None:
         if result.number <= self.marks.get(str(id)):
             return
         notes = self.notes_of(id.host)
@@ -237,7 +236,7 @@ class _Copier:
             else:
                 self._account.check(NOTE_BYTES)
             note = partial(notes.add, result.order, result.on_disk, seen=False)
-            yield from self._put(result, result.fields, note)
+            self._put(result, result.fields, note)
         self.marks.set(str(id), result.number)
 
     def _confirm_kept(self, host: HostId, request: int, id: SeriesId) -> Steps:
@@ -257,7 +256,7 @@ class _Copier:
         self._end_wait(job.source)
         while job.results and not self._is_over:
             try:
-                yield from job.copy(job.results[0])
+                job.copy(job.results[0])
             except (Full, StorageError) as error:
                 self.held_up[job.source] = error.message
                 self._wait(job)
@@ -267,19 +266,13 @@ class _Copier:
         if not self._is_over:
             yield from job.finish()
 
-    def _put(self, result: Result, fields: Fields, note: Action) -> Iterator[None]:
-        owner, accounting, body = self._owner, self._owner.accounting, None
+    def _put(self, result: Result, fields: Fields, note: Action) -> None:
+        owner = self._owner
         keep = "disk" if result.on_disk else "memory"
         expires = None if result.ttl is None else owner.clock.now() + result.ttl
-        accounting.check_room(result.weight, keep)
-        if encoding.needs_slices(accounting, fields, result.weight, keep):
-            body = yield from encoding.encode(accounting, self._work, fields)
-            if self._is_over:
-                return
-            accounting.check_room(result.weight, keep)
+        owner.accounting.check_room(result.weight, keep)
         note()
-        with encoding.using(accounting, fields, body):
-            owner.local.put(fields, result.weight, Traits(keep, expires, copy=True))
+        owner.local.put(fields, result.weight, Traits(keep, expires, copy=True))
 
     def _wait(self, job: _Job) -> None:
         owner, size = self._owner, results_bytes(job.results)

@@ -21,7 +21,7 @@ from peerd.space.large.receiver import LargeReceiver
 from peerd.space.large.sender import LargeSender, Upload
 from peerd.space.local.leases import Leases
 from peerd.store.commits import cannot_write
-from peerd.work import Work
+from peerd.work import Task, Work
 
 
 class _Unsent:
@@ -155,10 +155,10 @@ class LeaseResponder:
         self._settle(host, request, partial(self._leases.renew, token, seconds))
 
     def _settle(
-        self, host: HostId, request: int, action: Callable[[], None], needs_disk: bool = False
+        self, host: HostId, request: int, action: Callable[[], Task | None], needs_disk: bool = False
     ) -> None:
         try:
-            action()
+            rest = action()
         except (LeaseExpired, Full, StorageError) as error:
             if not isinstance(error, LeaseExpired):
                 self._arrivals.expect_again()
@@ -171,7 +171,7 @@ class LeaseResponder:
             else:
                 refuse(self._hosts, host, request, cannot_write(in_doubt=True))
 
-        self._commits.after(answer)
+        self._work.after(rest, partial(self._commits.after, answer))
 
 
 def refuse(hosts: Hosts, host: HostId, request: int, error: PeerdError) -> None:

@@ -149,7 +149,6 @@ class CatchUp:
             raise BadRequest("an answer does not fit its request")
         if kind is messages.FETCHED:
             floor, parts, *more = answer
-            # Now, while a large value's encoding is at hand for the store.
             answer = (self._merge(host, floor, parts, request.is_large), *more)
             writers = self._replica.writers
             self._has_news |= any(

@@ -108,10 +108,10 @@ class SharedTuples:
             self._accounting.commits.promise(call)
         self._groups[group].sender.wrote()
 
-    def unset(self, call: Call, pattern: Value, where: Value = None) -> None:
+    def unset(self, call: Call, pattern: Pattern) -> None:
         # `cancelled` would promise that nothing happened.
         call.on_stop = lambda reason: None
-        self._work.start(self._unset(call, Pattern(pattern, where), self._accounting.last_id))
+        self._work.start(self._unset(call, pattern, self._accounting.last_id))
 
     def _unset(self, call: Call, pattern: Pattern, newest: int) -> Steps:
         """It spares what is set after it began."""
@@ -136,8 +136,8 @@ class SharedTuples:
         if count and self._accounting.store.dirty:
             self._accounting.commits.promise(call)
 
-    def watch(self, call: Call, pattern: Value, where: Value = None) -> None:
-        self._watches.start(call, Pattern(pattern, where), self._accounting.last_id)
+    def watch(self, call: Call, pattern: Pattern) -> None:
+        self._watches.start(call, pattern, self._accounting.last_id)
 
     def _write_of(self, entry: Entry) -> tuple[Replica, Write]:
         replica = self._groups[entry.traits.group or ROOT_GROUP].replica

@@ -24,7 +24,7 @@ _AT_REST: State = {"mail": True}
 
 
 class InternalOwner(Protocol):
-    def check(self, fields: Fields) -> None:
+    def check(self, fields: Fields, weight: int) -> None:
         """Raises `PeerdError` for a malformed internal tuple from another host."""
 
     def needs(self, fields: Fields) -> bool:

@@ -112,7 +112,7 @@ class Receiver:
             if unsynced and arrival.traits.keep != "memory":
                 raise BadRequest("only a tuple that is kept in memory needs no sync")
             if arrival.kind in INTERNAL_KINDS:
-                self._internal.owner.check(arrival.fields)
+                self._internal.owner.check(arrival.fields, arrival.weight)
         if self._tokens.get(lane) != token:
             self._large.expect_again()
             return

@@ -2,18 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
+from peerd.data.values import Value
+
 # What a change counts for beside its own bytes, so `size` follows its memory and the work of writing it.
 CHANGE_BYTES = 256
+
+
+class LongBody:
+    """A row's body that the worker has yet to encode."""
+
+    def __init__(self, value: Value, size: int) -> None:
+        self.value = value
+        self._size = size
+
+    def __len__(self) -> int:
+        return self._size
 
 
 class Batch:
     """Written in the order deletes, inserts, updates. An id may be both deleted and inserted."""
 
-    __slots__ = ("deletes", "inserts", "records", "size", "updates")
+    __slots__ = ("deletes", "has_long", "inserts", "records", "size", "updates")
 
     def __init__(self) -> None:
         self.deletes: dict[int, None] = {}
-        self.inserts: dict[int, tuple[bytes, bytes | None]] = {}
+        # A body is bytes, or a `LongBody` until `encode`.
+        self.inserts: dict[int, tuple[Any, bytes | None]] = {}
+        self.has_long = False
         self.updates: dict[int, bytes | None] = {}
         self.records: dict[tuple[str, str], bytes | None] = {}
         self.size = 0  # zero only when there is nothing to write
@@ -23,7 +41,7 @@ class Batch:
         """`size` without the deletes, which free more memory than they take."""
         return self.size - CHANGE_BYTES * len(self.deletes)
 
-    def insert(self, id: int, body: bytes, state: bytes | None) -> None:
+    def insert(self, id: int, body: bytes | LongBody, state: bytes | None) -> None:
         self.inserts[id] = (body, state)
         self.size += CHANGE_BYTES + len(body) + len(state or b"")
 
@@ -59,6 +77,14 @@ class Batch:
         self.records[name] = value
         self.size += CHANGE_BYTES + len(value or b"")
 
+    def encode(self, encode: Callable[[Value], bytes]) -> None:
+        for id, (body, state) in list(self.inserts.items()) if self.has_long else ():
+            if type(body) is LongBody:
+                encoded = encode(body.value)
+                self.inserts[id] = encoded, state
+                self.size += len(encoded) - len(body)
+        self.has_long = False
+
     def clear(self) -> None:
         """Lets go of what was written. `size` stays, as a record of the work done."""
         for changes in (self.deletes, self.inserts, self.updates, self.records):
@@ -66,6 +92,7 @@ class Batch:
                 changes.popitem()  # One at a time, so that another thread can run.
 
     def extend(self, later: Batch) -> None:
+        self.has_long |= later.has_long
         for id in later.deletes:
             self.delete(id)
         for id, (body, state) in later.inserts.items():

@@ -19,12 +19,13 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 from peerd import limits
 from peerd.data.names import printable
+from peerd.data.values import Value
 from peerd.limits import KIB
 from peerd.ports import Clock, Timer
 from peerd.store.ids import first_id_after, generation_of
 from peerd.store.sqlite import bookmark, schema
 from peerd.store.sqlite.answers import Answers
-from peerd.store.sqlite.batch import CHANGE_BYTES, Batch
+from peerd.store.sqlite.batch import CHANGE_BYTES, Batch, LongBody
 from peerd.store.sqlite.database import FAULTS, Database
 from peerd.store.sqlite.files import log_of, size_of
 from peerd.store.sqlite.worker import Job, Outcome, Worker
@@ -197,6 +198,13 @@ class SqliteStore:
         if not self._armed:
             self._arm()
 
+    def insert_long(self, id: int, value: Value, size: int, state: bytes | None) -> None:
+        self.changes += 1
+        self._batch.insert(id, LongBody(value, size), state)
+        self._batch.has_long = True
+        if not self._armed:
+            self._arm()
+
     def update(self, id: int, state: bytes | None) -> None:
         self.changes += 1
         self._batch.update(id, state)
@@ -257,6 +265,8 @@ class SqliteStore:
             return False
         if not size:
             return True
+        if batch.has_long:
+            return False
         database = self._worker.database
         lengths = database.long_bodies
         if lengths and sum(lengths.get(id, 0) for id in batch.deletes) > 4 * limits.STORE_LOOP_BATCH_BYTES:

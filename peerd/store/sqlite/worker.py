@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import io
 import logging
 import os
 import time
@@ -13,6 +14,8 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from peerd import limits
+from peerd.data.long import cbor as long_cbor
+from peerd.data.values import Value
 from peerd.errors import StorageError
 from peerd.limits import MIB
 from peerd.statefile import lack_of_inodes, lack_of_room
@@ -183,6 +186,7 @@ class Worker:
         return self._open and self.database.log_bytes() > limits.STORE_LOG_BYTES
 
     def _write(self, batch: Batch) -> None:
+        batch.encode(_encode)
         # A batch that fits in the log but not in the database too would keep the log from starting again.
         if batch.size > MIB:
             size = sum(len(body) for body, _ in batch.inserts.values()) * 1.05
@@ -274,6 +278,15 @@ class Worker:
             self.files.keep_reserve(limits.STORE_RESERVE_BYTES)
             self.trouble = None
             log.warning("%s can be written again", self.files.database)
+
+
+def _encode(value: Value) -> bytes:
+    body = io.BytesIO()
+    for piece in long_cbor.pieces(value):
+        body.write(piece)
+        # The loop's thread would otherwise wait milliseconds for the interpreter after every system call.
+        time.sleep(0)
+    return body.getvalue()
 
 
 def _explain(fault: Exception, files: Files) -> str:

@@ -7,7 +7,8 @@ from collections.abc import Callable
 from enum import StrEnum, auto
 
 from peerd import limits
-from peerd.data.values import Value, write_value
+from peerd.data.long.runs import write_later
+from peerd.data.values import Value
 from peerd.errors import BadRequest, Full, TooLarge
 from peerd.peer_messages import Kind
 from peerd.ports import HostId
@@ -15,7 +16,7 @@ from peerd.states import Transitions
 from peerd.sync import messages
 from peerd.sync.calls import Calls
 from peerd.sync.events.committer import Committer
-from peerd.sync.offers import EventOffer, pack_events, read_values
+from peerd.sync.offers import EventOffer, pack_events
 from peerd.sync.records import Change, Commit, View, public_epoch
 from peerd.sync.state import Agent, Intent, PendingCall, Stage, SyncState
 
@@ -152,11 +153,14 @@ class Member:
     # From the coordinator
 
     def commit(
-        self, seq: int, stable: int, parties: list[int], values: Value, holes: list[list[int]]
+        self,
+        seq: int,
+        stable: int,
+        parties: list[int],
+        values: tuple[list[Value], int],
+        holes: list[list[int]],
     ) -> None:
-        if holes:
-            values = self._filled(values, holes)
-        commit = Commit(seq, parties, *read_values(values))
+        commit = Commit(seq, parties, *(self._filled(*values, holes) if holes else values))
         own = self.own_parties(commit)
         log = self.log
         if seq <= self.seen or not own or (len(log) > limits.EVENT_LOG_COMMITS and log[0].seq > stable):
@@ -172,18 +176,17 @@ class Member:
     def poll(self, number: int) -> None:
         self.tell(messages.POLLED, number, self.seen)
 
-    def _filled(self, values: Value, holes: list[list[int]]) -> list[Value]:
+    def _filled(self, values: list[Value], weight: int, holes: list[list[int]]) -> tuple[list[Value], int]:
         """Puts back the large values that the coordinator left out because this host had offered them."""
-        if type(values) is not list:
-            raise BadRequest("expected a list of values")
-        filled = list(values)
+        filled, offers = list(values), set()
         for position, number, place in holes:
             pending = self._state.calls.get(number)
             offer = pending.event_offer(place) if pending else None
             if not offer or position not in offer.fields.outputs or position >= len(values):
                 raise BadRequest("a commit names an output that was not offered")
             filled[position] = offer.fields.outputs[position]
-        return filled
+            offers.add(offer.fields)
+        return filled, weight + sum(fields.weight for fields in offers)
 
     def own_parties(self, commit: Commit) -> dict[PendingCall, EventOffer]:
         """Raises unless each party on this host is a call that was sent and has no outcome yet."""
@@ -212,7 +215,7 @@ class Member:
         self.seq = max(self.seq, commit.seq)
         self._state.event_count += 1
         outcome = {
-            "values": write_value(commit.values),
+            "values": write_later(commit.values, commit.weight),
             "parties": len(commit.parties) // 3,
             "seq": commit.seq,
             "epoch": self._public_epoch,

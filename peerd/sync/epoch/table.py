@@ -7,7 +7,7 @@ from collections.abc import Container
 from functools import partial
 
 from peerd import limits
-from peerd.data.values import write_value
+from peerd.data.long.runs import write_later
 from peerd.ports import HostId
 from peerd.sync import messages
 from peerd.sync.calls import Calls
@@ -142,7 +142,7 @@ class Epochs:
         for side, other in ((join.advertiser, join.participant), (join.participant, join.advertiser)):
             if side.call == pending.number and side.epoch == member.epoch and side.host == self._state.me:
                 peer = view.tree.leaves[view.tree.places[other.host, other.agent]].describe()
-                values, epoch = write_value(join.values), public_epoch(view.epoch)
+                values, epoch = write_later(join.values, join.weight), public_epoch(view.epoch)
                 pending.agent.failed_holds = 0
                 self._calls.reply(
                     pending, side.place, {"sid": join.sid, "values": values, "peer": peer, "epoch": epoch}

@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator
 from typing import NamedTuple, Protocol
 
 from peerd import limits
+from peerd.data.long.runs import has_many_values
 from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.ports import HostId
@@ -250,7 +251,12 @@ def _for_host(event: Event, host: HostId) -> tuple[list[Value], list[list[int]]]
     """The values without those that `host` offered, and where it finds them."""
     holes: dict[int, list[int]] = {}
     for call, offer in event.parties:
-        if call.host == host and offer.fields.mask:
-            supplied = offer.fields.supplies(event.values) or 0
-            holes |= {at: [at, call.number, offer.place] for at in offer.fields.outputs if supplied >> at & 1}
+        fields = offer.fields
+        if call.host == host and fields.mask:
+            if fields.weight > limits.VALUE_MANY_BYTES and has_many_values(event.values):
+                # Comparing them again would take long.
+                supplied = sum(1 << at for at, output in fields.outputs.items() if output is event.values[at])
+            else:
+                supplied = fields.supplies(event.values) or 0
+            holes |= {at: [at, call.number, offer.place] for at in fields.outputs if supplied >> at & 1}
     return [None if at in holes else value for at, value in enumerate(event.values)], list(holes.values())

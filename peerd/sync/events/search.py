@@ -16,8 +16,8 @@ from collections.abc import Generator, Iterator
 from random import Random
 from typing import Any, NamedTuple
 
-from peerd.data import cbor
-from peerd.data.values import Value
+from peerd import limits
+from peerd.data.values import Value, form_of
 from peerd.sync.events.offer_index import IndexedCall, Part
 from peerd.sync.offers import EventOffer, Fields, fit_a_tuple
 
@@ -58,16 +58,18 @@ def plain_event(cluster: Part) -> Event | None:
             return None
         parties.append((call, offer))
         if fields.mask:
+            if fields.long and weight > limits.VALUE_MANY_BYTES:
+                return None  # Long outputs are compared in a search, which can pause.
             outputs |= fields.outputs
             weight += fields.weight
     arity = fields.arity
     if len(outputs) != arity or any(offer.fields.arity != arity for _, offer in parties):
         return None
     values = list(map(outputs.get, range(arity)))
-    if arity and (
-        any(offer.fields.supplies(values) is None for _, offer in parties) or not fit_a_tuple(values, weight)
-    ):
-        return None
+    if arity:
+        offers = [offer.fields for _, offer in parties]
+        if any(it.supplies(values) is None for it in offers) or not fit_a_tuple(values, weight, offers):
+            return None
     return Event(parties, values, weight)
 
 
@@ -151,7 +153,7 @@ class Search:
         return None
 
     def _digest(self, values: list[Value], filled: int) -> bytes:
-        encoded = cbor.encode([hex(filled), values])
+        encoded = form_of([hex(filled), values])
         self._steps += 2 + len(encoded) // 1024
         return hashlib.blake2b(encoded, digest_size=16).digest()
 
@@ -183,8 +185,9 @@ class Search:
                 way = (yield from self._ways(values, full, size, True))[full]
             if way is not None and way[0] >= size:
                 parties = _flatten(way[1])
-                weight = sum([offer.fields.weight for _, offer in parties if offer.fields.mask])
-                return Event(parties, values, weight) if fit_a_tuple(values, weight) else None
+                offers = [offer.fields for _, offer in parties if offer.fields.mask]
+                weight = sum([fields.weight for fields in offers])
+                return Event(parties, values, weight) if fit_a_tuple(values, weight, offers) else None
         return None
 
     def _ways(
@@ -212,7 +215,9 @@ class Search:
                         ways.setdefault(mask, (1, option))
                 elif fields.may_accept(values, filled):
                     ways[0] = 1, option
-                self._steps += 1 + fields.arity // 8 + (_GUARD_STEPS if fields.where else 0)
+                self._steps += (
+                    1 + fields.arity // 8 + (fields.weight >> 14) + (_GUARD_STEPS if fields.where else 0)
+                )
                 if self._steps >= PAUSE_STEPS:
                     self._steps = 0
                     yield

@@ -201,7 +201,9 @@ class Matchmaker:
         side, values, weight = advert.bids[host]
         if not agent.member.is_open or side.epoch == agent.member.epoch or agent.is_with(host, side.agent):
             return
-        join = Join("s" + unique(state.random), advert.pending.side(state.me, advert.offer), side, values)
+        join = Join(
+            "s" + unique(state.random), advert.pending.side(state.me, advert.offer), side, values, weight
+        )
         coordinator = join.by_rank()[0].coordinator
         if again and weight > limits.JOIN_SMALL_BYTES and state.send_queue.congested(coordinator):
             return

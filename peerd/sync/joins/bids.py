@@ -13,7 +13,7 @@ from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.ports import HostId
 from peerd.sync import messages
-from peerd.sync.offers import Fields, JoinOffer, Kind, OfferReader, agree
+from peerd.sync.offers import Fields, JoinOffer, Kind, agree
 from peerd.sync.slices import SlicedWork, Steps
 from peerd.sync.state import Agent, PendingCall, SyncState
 
@@ -115,13 +115,12 @@ class Bids:
         agent: str,
         topic: str,
         gates: int,
-        wire: Value,
-        where: Value,
+        fields: Fields,
+        charge: int,
     ) -> None:
-        reader, key = OfferReader(), (number, place)
-        fields = Fields(wire, where, reader)
+        key = number, place
         # This host's own adverts are charged as calls.
-        weight = 0 if host == self._state.me else reader.charge(1)
+        weight = 0 if host == self._state.me else charge
         heard = Heard(host, key, agent, (topic, gates, fields.arity), fields, weight)
         known, shelved = self.heard.get(host, {}), self.shelved.get(host, {})
         if len(known) + len(shelved) >= limits.HOST_ADVERTS and key not in known and key not in shelved:

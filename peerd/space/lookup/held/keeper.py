@@ -22,7 +22,6 @@ from peerd.space.accounting import Accounting
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
 from peerd.space.local.index import START
 from peerd.space.local.space import LocalSpace
-from peerd.space.lookup import encoding
 from peerd.space.lookup.held.kept import Kept, KeptResults, SeriesId
 from peerd.space.lookup.memory import TABLE_ITEM_BYTES
 from peerd.space.lookup.responder import Answer
@@ -69,7 +68,6 @@ class Keeper:
         self.sendable: float = math.inf
         self._count = self._owed = 0
         self._by_order: dict[int, Kept] = {}
-        self._encoding: dict[int, Task] = {}  # by order: long results that are not yet stored
         self._cursor: int | None = None  # later tuples may have been neither kept nor confirmed
         self._searched = START  # where a search begins after a restart
         self._search_task: Task | None = None
@@ -107,14 +105,8 @@ class Keeper:
                 self._save()
         self._following = following
 
-    @property
-    def is_encoding(self) -> bool:
-        return bool(self._encoding)
-
     def close(self) -> None:
         self.set_following(False)
-        while self._encoding:
-            self._work.end(self._encoding.popitem()[1])
         if self._answer is not None:
             self.detach(self._answer)
         self._accounting.store.set_record(SEARCHED, self._name, None)
@@ -150,7 +142,6 @@ class Keeper:
     def confirm(self, orders: list[int], complete: bool) -> None:
         """The asker has these tuples, and if `complete`, all others."""
         for order in orders:
-            self._work.end(self._encoding.pop(order, None))
             if order in self._by_order:
                 self._results.remove(self._by_order[order])
                 self._work.spend(SEND_STEPS)
@@ -193,7 +184,7 @@ class Keeper:
         """Shared tuples travel by themselves, and the asker gets their latest values when it returns."""
         if entry.traits.copy or entry.traits.shared is not None:
             return False
-        return not (entry.order in self._by_order or entry.order in self._encoding)
+        return entry.order not in self._by_order
 
     def _keep(self, entry: Entry) -> PeerdError | None:
         """Returns why it could not, if a later try may do better."""
@@ -201,30 +192,11 @@ class Keeper:
         traits = PLAIN[keep] if entry.traits.expires is None else Traits(keep, entry.traits.expires)
         self._work.spend(SEND_STEPS + (entry.weight >> 8))
         try:
-            if encoding.needs_slices(self._accounting, entry.fields, entry.weight, keep):
-                self._results.room.check(entry.weight, keep)
-                self._accounting.budget.lookups.check(entry.weight)
-                steps = self._keep_long(entry.order, entry.fields, entry.weight, traits, self.sendable)
-                task = self._encoding[entry.order] = self._work.start_later(steps)
-                task.charge(self._accounting.budget.lookups, entry.weight)
-            else:
-                self._add(entry.order, entry.fields, entry.weight, traits)
+            self._add(entry.order, entry.fields, entry.weight, traits)
         except (Full, StorageError) as error:
             self._lack_room(error)
             return error if self._answer or self._results.room.ever_fits(entry.weight) else None
         return None
-
-    def _keep_long(self, order: int, fields: Fields, weight: int, traits: Traits, sendable: float) -> Steps:
-        body = yield from encoding.encode(self._accounting, self._work, fields)
-        del self._encoding[order]
-        try:
-            with encoding.using(self._accounting, fields, body):
-                self._add(order, fields, weight, traits)
-        except (Full, StorageError) as error:
-            self._lack_room(error)
-            self._fall_back(order)
-        if sendable != self.sendable:
-            self.take_over()
 
     def _add(self, order: int, fields: Fields | None, weight: int, traits: Traits) -> None:
         self._results.add(self._series, self._accounting.new_id(), order, fields, weight, traits)
@@ -300,8 +272,7 @@ class Keeper:
 
     def _store_progress(self, newest: int) -> None:
         self._checkpoint = None
-        unstored = [order - 1 for order in self._encoding]
-        searched = min([newest, *unstored, newest if self._cursor is None else self._cursor])
+        searched = newest if self._cursor is None else min(newest, self._cursor)
         if searched > self._searched:
             self._searched = searched
             self._save()

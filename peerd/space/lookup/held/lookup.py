@@ -155,7 +155,7 @@ class HeldLookup:
     def _turn(self) -> Steps:
         self._task = None
         self._work.spend(SEND_STEPS)
-        if not (self.lasts or self.passed_on or self.results.series or self.keeper.is_encoding):
+        if not (self.lasts or self.passed_on or self.results.series):
             self.close()
         elif not self.closed:
             if self.asker not in self._parts.visits:

@@ -1,0 +1,105 @@
+"""A value with very many items is never checked or encoded in one turn, whichever way it goes."""
+
+import math
+
+import pytest
+
+from peerd import limits
+from peerd.data import cbor, slicing, values
+from tests.space.test_slow_links import ANY, Chain
+
+MANY = 2 * limits.VALUE_MANY_VALUES
+LONG = [*range(MANY), {"k": [True]}]
+PATTERN = ["long", ANY]
+
+
+@pytest.fixture(autouse=True)
+def nothing_long_at_once(monkeypatch):
+    found = []
+    enter, encode, decode, write = values.Reader.enter, cbor.encode, cbor.decode, values.write_value
+
+    def entering(reader, container, depth):
+        found.append(("check", 0 if slicing.is_sliced() else len(container)))
+        enter(reader, container, depth)
+
+    def noting(name, function, value_of):
+        def noted(given, *rest):
+            result = function(given, *rest)
+            found.append((name, _count(value_of(given, result))))
+            return result
+
+        return noted
+
+    monkeypatch.setattr(values.Reader, "enter", entering)
+    monkeypatch.setattr(cbor, "encode", noting("encode", encode, lambda given, result: given))
+    monkeypatch.setattr(cbor, "decode", noting("decode", decode, lambda given, result: result))
+    monkeypatch.setattr(values, "write_value", noting("write", write, lambda given, result: given))
+    yield
+    assert found and [name for name, count in found if count >= MANY] == []
+
+
+def _count(value):
+    items = value.values() if type(value) is dict else value if type(value) is list else ()
+    return len(items) + sum(_count(item) for item in items if type(item) in (list, dict))
+
+
+@pytest.fixture(params=[1, 2], ids=["protocol 1", "protocol 2"])
+def chain(request):
+    return Chain(rate=math.inf, protocol=request.param)
+
+
+def test_a_tuple_that_moves_is_leased_and_dies(chain):
+    chain.call("b", "out", tuple=["long", LONG], host="a", max_deliveries=1, wait=True)
+    lease = chain.call("b", "in", pattern=["long", LONG], host="a", lease=60)
+    assert lease["tuple"] == ["long", LONG]
+    chain.call("b", "release", lease=lease["lease"])
+    assert chain.call("b", "in", pattern=["peerd.dead", ANY], host="a")["tuple"][1] == ["long", LONG]
+
+
+def test_the_results_of_an_ack_are_all_there_when_it_is_answered(chain):
+    results = [["long", LONG], *(["part", n, LONG[:100]] for n in range(300))]
+    for on in "ab":
+        chain.call("a", "out", tuple=["job"])
+        chain.call(
+            on, "ack", lease=chain.call(on, "in", pattern=["job"], host="a", lease=60)["lease"], out=results
+        )
+        assert chain.call("a", "in", pattern=["part", 299, ANY], timeout=0)
+        assert chain.call("a", "in", pattern=PATTERN, timeout=0)["tuple"] == results[0]
+
+
+def test_later_tuples_stay_behind_a_long_one(chain):
+    for value in (LONG, 1, LONG[1:], 2):
+        chain.start("b", "out", tuple=["long", value], host="a")
+    assert [chain.call("a", "in", pattern=PATTERN)["tuple"][1] for _ in range(4)] == [LONG, 1, LONG[1:], 2]
+
+
+def test_the_values_of_a_join_and_of_events(chain):
+    advert = chain.start("a", "advertise", agent="a", gates=["g"], fields=[LONG, ANY])
+    assert chain.call("b", "participate", agent="b", gates=["g"], fields=[ANY, 1])["values"] == [LONG, 1]
+    assert chain.finish(advert)["values"] == [LONG, 1]
+    for first, second in ((LONG, ANY), (ANY, LONG), (LONG, LONG)):
+        waiting = chain.start("a", "sync", agent="a", offers=[{"gate": "g", "fields": [first]}])
+        assert chain.call("b", "sync", agent="b", offers=[{"gate": "g", "fields": [second]}])["values"] == [
+            LONG
+        ]
+        assert chain.finish(waiting)["values"] == [LONG]
+
+
+@pytest.mark.parametrize("kind", ["fifo", "sync"])
+def test_a_value_on_a_channel(chain, kind):
+    source, sink = chain.call("a", "channel.create", type=kind)["ends"]
+    writing = chain.start("b", "channel.write", end=source, value=LONG)
+    assert chain.call("b", "channel.take", end=sink)["value"] == LONG
+    assert chain.finish(writing)["ok"]
+
+
+def test_a_link_that_is_lost_while_a_message_is_read_loses_nothing_and_leaves_no_thread():
+    chain = Chain(rate=math.inf, protocol=1)
+    chain.call("b", "out", tuple=["long", LONG], host="a")
+    assert chain.run(5, lambda: slicing._sliced)
+    chain.a.device.mesh.reset()
+    assert chain.call("a", "in", pattern=PATTERN)["tuple"] == ["long", LONG]
+    chain.run(10)
+    status = chain.call("a", "status")
+    assert (status["tuples"], status["memory"]["links"]) == (0, 0)
+    assert not slicing._sliced
