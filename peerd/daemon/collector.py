@@ -16,7 +16,8 @@ import sys
 from collections import deque
 from collections.abc import Callable
 from functools import partial
-from itertools import compress
+from itertools import chain, compress, repeat
+from operator import is_not
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -101,7 +102,8 @@ class Collector:
         self._tolerated_bytes = resident_bytes() + COLLECTOR_REGROWTH_BYTES
 
     def _look(self) -> None:
-        count = len(gc.get_objects())
+        # The list must be gone before another thread can run: see `_unfrozen`.
+        count = sum(map(len, map(gc.get_objects, [None])))
         busy, self._counted = count - self._counted > COLLECTOR_NEW_OBJECTS // 100, count
         overdue = self._clock.now() >= self._collect_at
         if overdue:
@@ -116,7 +118,7 @@ class Collector:
             self._plan(COLLECTOR_BUSY_SECONDS if busy else COLLECTOR_IDLE_SECONDS, self._look)
 
     def _freeze(self) -> None:
-        kept, whole = _may_die_in_cycles(gc.get_objects()) if self._thaw else ([], False)
+        kept, whole = _may_die_in_cycles(*_unfrozen()) if self._thaw else ([], False)
         gc.freeze()
         if self._thaw:
             self._thaw(kept)
@@ -140,13 +142,35 @@ def _is_active(kind: type) -> bool:
     return not record and not issubclass(kind, _PASSIVE + _ALWAYS_FROZEN)
 
 
-def _may_die_in_cycles(objects: list[Any]) -> tuple[list[Any], bool]:
+def _unfrozen() -> tuple[list[Any], set[int]]:
+    """The unfrozen objects that are not tuples, and the ids of all of them.
+
+    Another thread may be half way through `tuple(items)`, which raises `SystemError` if anything else then
+    refers to that tuple. No Python code runs between these steps, so no other thread does.
+    """
+    everything: list[Any] = []
+    others: list[Any] = []
+    ids: set[int] = set()
+    steps = chain(
+        map(everything.extend, map(gc.get_objects, [None])),
+        map(ids.update, [map(id, everything)]),
+        map(others.extend, [compress(everything, map(is_not, map(type, everything), repeat(tuple)))]),
+        map(list.clear, [everything]),
+    )
+    deque(steps, maxlen=0)
+    # These two are among the objects themselves, and must neither be kept nor be left in a cycle.
+    ids -= {id(ids), id(others)}
+    objects = others.copy()
+    others.clear()
+    return objects, ids
+
+
+def _may_die_in_cycles(objects: list[Any], unseen: set[int]) -> tuple[list[Any], bool]:
     """The active ones among `objects`, with those that they lead to, and whether none was left out."""
     active = set(filter(_is_active, set(map(type, objects))))
     level = list(compress(objects, map(active.__contains__, map(type, objects))))
     if len(level) > COLLECTOR_THAWED_OBJECTS:
         return [], False
-    unseen = set(map(id, objects))
     unseen.difference_update(map(id, level))
     # Every function leads to its module's globals.
     unseen.difference_update(map(id, gc.get_referents(*sys.modules.values())))
@@ -159,7 +183,8 @@ def _may_die_in_cycles(objects: list[Any]) -> tuple[list[Any], bool]:
             unseen.remove(id(item))
             if issubclass(type(item), _CONTAINERS) and len(item) > COLLECTOR_CONTAINER_ITEMS:
                 whole = False
-            elif not issubclass(type(item), _ALWAYS_FROZEN):
+            # A tuple may have died meanwhile, and left its id to something that cannot be thawed.
+            elif gc.is_tracked(item) and not issubclass(type(item), _ALWAYS_FROZEN):
                 level.append(item)
         if len(kept) + len(level) > COLLECTOR_THAWED_OBJECTS:
             return [], False

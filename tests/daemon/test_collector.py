@@ -1,8 +1,10 @@
 """Collections stay short however much is held, and cycles are still freed."""
 
 import gc
+import threading
 import weakref
 from collections import deque
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -10,7 +12,7 @@ from peerd.daemon import collector
 from peerd.limits import MIB
 from peerd.space.entry import PLAIN, Entry
 from tests.simulation.clock import Timeline, VirtualClock
-from tests.support.daemons import ANY
+from tests.support.daemons import ANY, PATIENCE_SECONDS
 from tests.support.garbage import Collections
 
 # Three or four objects each.
@@ -18,10 +20,10 @@ ENOUGH_TO_FREEZE = collector.COLLECTOR_NEW_OBJECTS // 2
 
 
 class Session:
-    """In a cycle by way of a dict, a list, a closure and a method."""
+    """In a cycle by way of a dict, a list, a tuple, a closure and a method."""
 
     def __init__(self):
-        self.calls = {1: [lambda: self.close]}
+        self.calls = {1: [(lambda: self.close,)]}
 
     def close(self):
         pass
@@ -65,6 +67,28 @@ def test_tuples_are_frozen_and_a_cycle_that_lived_through_that_is_freed_when_it_
     assert dead() is not None
     host.wait()
     assert dead() is None
+
+
+def test_another_thread_can_finish_a_tuple_in_the_middle_of_a_freeze(host, monkeypatch):
+    begun, go_on, is_active = threading.Event(), threading.Event(), collector._is_active
+
+    def items():
+        yield 1
+        begun.set()
+        go_on.wait(PATIENCE_SECONDS)
+
+    def let_it_finish(kind):
+        go_on.set()
+        made.exception()
+        return is_active(kind)
+
+    monkeypatch.setattr(collector, "_is_active", let_it_finish)
+    with ThreadPoolExecutor() as pool:
+        made = pool.submit(tuple, items())
+        begun.wait()
+        host.store(ENOUGH_TO_FREEZE)
+        host.wait()
+        assert go_on.is_set() and made.result() == (1,)
 
 
 def test_a_long_queue_that_keeps_pace_does_not_gather_for_one_long_collection(host):

@@ -290,6 +290,15 @@ async def test_two_connections_load_nats_py_one_after_the_other(servers, monkeyp
     assert met == [False, False]
 
 
+async def test_nats_py_loads_at_the_next_attempt_after_failing_half_way(servers, monkeypatch):
+    for name in [name for name in sys.modules if name.partition(".")[0] == "nats"]:
+        monkeypatch.delitem(sys.modules, name)
+    with monkeypatch.context() as fault:
+        fault.setitem(sys.modules, "nats.js.kv", None)
+        assert "nats.js.kv" in (await ends_of_connections(servers, 1))[0]
+    assert "connection refused" in (await ends_of_connections(servers, 1))[0]
+
+
 def test_without_the_extra_a_nats_peer_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "nats", None)
     with pytest.raises(BadRequest, match=r"pip install 'peerd\[nats\]'"):

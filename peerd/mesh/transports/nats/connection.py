@@ -11,6 +11,7 @@ import contextlib
 import os
 import socket
 import ssl
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from nats.aio.client import Client
     from nats.aio.msg import Msg
 
-# nats-py's modules import each other, so one of two threads that load it together can find it half made.
+# Held while nats-py loads, so that no other thread sees what a failed attempt leaves behind.
 _IMPORTING = threading.Lock()
 
 # A server that leaves three pings unanswered is given up.
@@ -158,7 +159,14 @@ class Connection:
     async def _use(self, server: str) -> None:
         # It loads aiohttp, which takes a small board seconds.
         with _IMPORTING:
-            from nats.aio.client import Client
+            try:
+                from nats.aio.client import Client
+            except Exception:
+                # Its modules import each other, so those that did load would make every later attempt fail.
+                for name in list(sys.modules):
+                    if name.partition(".")[0] == "nats":
+                        del sys.modules[name]
+                raise
 
         client, self._error = Client(), None
         self._over.clear()
