@@ -5,12 +5,13 @@ import json
 import os
 import pty
 import signal
+import socket
 import subprocess
 import sys
 
 import pytest
 
-from peerd.cli.commands.lock import tree
+from peerd.cli.commands.lock import keeper, tree
 from tests.cli.shell import PEERCTL, finish, next_value, read_screen
 from tests.support.daemons import wait_for
 from tests.web.callers import Caller
@@ -156,6 +157,20 @@ def test_a_waiter_takes_over_from_a_killed_host_and_grants_outlast_a_restart(tri
     assert int(finish(waiter)[0]) > fence
     assert [lock["name"] for lock in wire.call("locks")["locks"] if lock["fence"]] == ["valve"]
     a.start().sees("b", "c")
+
+
+@pytest.mark.parametrize(
+    ("seconds", "number", "report"),
+    [(-1, 0, (keeper.ENDED, 0)), (60, signal.SIGTERM, (keeper.EXITED, -signal.SIGTERM))],
+    ids=["after the deadline", "after a signal"],
+)
+def test_the_keeper_does_not_start_the_command(seconds, number, report):
+    line, far_end = socket.socketpair()
+    with line, far_end:
+        line.send(keeper.ORDER.pack(tree.now() + seconds, number, True))
+        words = [sys.executable, "-m", keeper.__name__, str(far_end.fileno()), "echo", "started"]
+        assert subprocess.check_output(words, pass_fds=[far_end.fileno()], timeout=30) == b""
+        assert keeper.REPORT.unpack(line.recv(keeper.REPORT.size)) == report
 
 
 def test_a_lock_over_http_lasts_as_long_as_its_response(trio):

@@ -71,6 +71,9 @@ def _run(args: Namespace) -> int:
         for warning in held.warnings:
             output.note(warning)
         outcome, number = _supervise(args, held, signals)
+        if outcome == keeper.ENDED and signals and not held.lost:
+            # The signal hit the keeper too, as it was starting.
+            outcome, number = keeper.EXITED, -signals[0]
         reason = _loss(held)
         held.release()
     if outcome == keeper.NOT_STARTED:
@@ -107,10 +110,10 @@ def _supervise(args: Namespace, held: Lock, signals: list[int]) -> tuple[bytes, 
         while tree.now() < deadline + keeper.LOCK_KILL_SECONDS + _KEEPER_LATE_SECONDS:
             now = tree.now()
             deadline = now + left if (left := held.seconds) else min(deadline, now)
-            new = signals[passed_on : passed_on + 1]
+            number = signals[passed_on] if passed_on < len(signals) else 0
             with contextlib.suppress(OSError):
-                line.send(keeper.ORDER.pack(deadline, new[0] if new and new[0] not in typed else 0))
-                passed_on += len(new)
+                line.send(keeper.ORDER.pack(deadline, number, number not in typed))
+                passed_on += number > 0
             if select.select([line], [], [], _TICK_SECONDS)[0]:
                 break
         with contextlib.suppress(OSError):

@@ -17,8 +17,8 @@ from peerd.cli.commands.lock import tree
 # Between SIGTERM and SIGKILL. The next holder can come 1.8 s after the deadline, with clocks 2% apart.
 LOCK_KILL_SECONDS = 1.0
 
-# From peerctl: the deadline by `tree.now`, and a signal to pass on, or 0.
-ORDER = struct.Struct("=di")
+# From peerctl: the deadline by `tree.now`; a signal that it got, or 0; and whether to pass that on.
+ORDER = struct.Struct("=di?")
 # To peerctl, once no process is left: what happened, and the exit status or the error number.
 REPORT = struct.Struct("=ci")
 EXITED, ENDED, NOT_STARTED = b"x", b"e", b"n"
@@ -31,16 +31,18 @@ _TICK_SECONDS = 0.05
 class _Keeper:
     def __init__(self, line: int) -> None:
         self._line = line
+        self._signal = 0
         self.deadline = 0.0
 
     def _obey(self, seconds: float | None) -> bool:
         """Reads the orders that come within that time. False if the command may not go on."""
         while select.select([self._line], [], [], seconds)[0]:
             try:
-                self.deadline, number = ORDER.unpack(os.read(self._line, ORDER.size))
+                self.deadline, number, pass_on = ORDER.unpack(os.read(self._line, ORDER.size))
             except (OSError, struct.error):
                 return False
-            if number:
+            self._signal = number or self._signal
+            if number and pass_on:
                 tree.signal_all(tree.descendants(), number)
             seconds = 0
         return tree.now() < self.deadline
@@ -48,6 +50,8 @@ class _Keeper:
     def run(self, words: list[str], group: int) -> tuple[bytes, int]:
         if not self._obey(None):
             return ENDED, 0
+        if self._signal:
+            return EXITED, -self._signal
         try:
             # Python ignores these two, and the command would inherit that.
             restored = (signal.SIGPIPE, signal.SIGXFSZ)
