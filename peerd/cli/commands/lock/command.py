@@ -102,9 +102,9 @@ def _supervise(args: Namespace, held: Lock, signals: list[int]) -> tuple[bytes, 
     # Only peerctl's own process group may read the terminal, and there Ctrl-C reaches the command by itself.
     at_terminal = any(map(os.isatty, (0, 1, 2)))
     typed = (signal.SIGINT, signal.SIGQUIT) if at_terminal else ()
-    for number in keeper.STOPPING:
-        if signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, lambda number, _: signals.append(number))
+    for stopping in keeper.STOPPING:
+        if signal.getsignal(stopping) != signal.SIG_IGN:
+            signal.signal(stopping, lambda number, _: signals.append(number))
     deadline, passed_on = float("inf"), 0
     with _keeper(args, held, at_terminal) as line:
         while tree.now() < deadline + keeper.LOCK_KILL_SECONDS + _KEEPER_LATE_SECONDS:
