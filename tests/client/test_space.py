@@ -309,7 +309,8 @@ def test_shared_tuples_are_set_watched_and_marked(connect, pair):
     here.set("temp", "attic", {"$any": 21}, ttl=600, keep="memory")
     there.out("temp", "cellar", 9)
     assert there.read("temp", "attic", dict).shared and not there.read("temp", "cellar", int).shared
-    assert {(fields[1], fields.shared) for fields in there.scan()} == {("attic", True), ("cellar", False)}
+    for tuples in (there.scan(), here.find("temp", peerd.REST)):
+        assert sorted((fields[1], fields.shared) for fields in tuples) == [("attic", True), ("cellar", False)]
     with there.watch("temp", peerd.REST) as changes:
         first = next(changes)
         assert (first.event, first.tuple, first.host) == ("set", ("temp", "attic", {"$any": 21}), "here")

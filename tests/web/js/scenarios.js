@@ -105,6 +105,7 @@ export const scenarios = {
     await client.set(["temp", "attic", 21], { keep: "memory" });
     equal(await client.read(["temp", rest()]), { tuple: ["temp", "attic", 21], host: "a", shared: true });
     equal((await client.scan().toArray())[0].shared, true);
+    equal((await client.find("/", [rest()]).toArray())[0].shared, true);
     const seen = [];
     for await (const change of client.watch(["temp", any(), any()])) {
       seen.push(change.event === "set" ? change.tuple : change.event);
