@@ -35,6 +35,10 @@ class CopyingRun(Run):
     def meet(self, *parts):
         self.parts = parts
         self.network.arrange(self._together)
+        # A link that outlived a short parting would let a host meet the one beyond its neighbour.
+        for a, b in itertools.pairwise(machine.device for machine in self.machines) if self.line else ():
+            if not self._together(a, b):
+                self.network.reset(a, b)
 
     def move(self):
         random, names = self.random, self.world.names

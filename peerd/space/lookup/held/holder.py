@@ -116,7 +116,7 @@ class LookupHolder:
             self._passing.plan()
 
     def changed(self, host: HostId) -> None:
-        self._passing.plan(host)
+        self._passing.met(host)
 
     def _tell_lookups(self, host: HostId) -> None:
         concerned = [held for held in self._lookups.values() if host in (held.asker, held.parent)]

@@ -1,8 +1,8 @@
 """Rule Q1: while its asker is out of reach, a lookup is passed on to the members of its group.
 
-One holder is enough for that, since every host has a stream to every reachable one. So each waits a moment
-for each host with a lower id, and keeps quiet while a holder with a lower id that offered it the lookup is in
-reach. A host that has the lookup ignores an offer, so it cannot loop.
+One holder is enough for that, since every host has a stream to every reachable one. So before it begins, each
+waits a moment for each host with a lower id, and it keeps quiet while such a host that offered it the lookup
+is in reach. A host that has the lookup does not take it again, so it cannot loop.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ class Passing:
         self._work = parts.local.work
         self._lookups = lookups
         self._fresh: dict[HostId, None] = {}  # the hosts that came or changed since the last round
-        self._timer: Timer | None = None
+        self._turn: Timer | None = None
         self._round: Task | None = None
 
     def offered(self, held: HeldLookup, host: HostId) -> None:
@@ -41,34 +41,61 @@ class Passing:
         leader = [held.leader[0]] if held.leader and self._has_leader(held) else []
         return list(self._parts.visits) if held.passing else leader
 
-    def plan(self, fresh: HostId | None = None) -> None:
-        """The hosts or the lookups have changed."""
-        if not self._lookups:
-            return
-        if fresh is not None:
-            self._fresh[fresh] = None
-        if self._timer is None:
+    def plan(self) -> None:
+        """A host has gone or a lookup has come, so this host may have to begin passing."""
+        if self._lookups and self._turn is None:
             before = sum(host < self._parts.hosts.me for host in self._parts.visits)
-            self._timer = self._parts.clock.call_later(_TURN_SECONDS * (before + 1), self._begin)
+            self._turn = self._parts.clock.call_later(_TURN_SECONDS * (before + 1), self._take_turn)
 
-    def _begin(self) -> None:
-        fresh, self._fresh, self._timer = list(self._fresh), {}, None
-        self._round = self._work.start(self._pass_all(fresh), (self._round,))
+    def met(self, host: HostId) -> None:
+        """A host has come or changed its group. Those that come together are dealt with together."""
+        if self._lookups:
+            if not self._fresh:
+                self._parts.clock.call_later(_TURN_SECONDS, self._greet)
+            self._fresh[host] = None
 
-    def _pass_all(self, fresh: list[HostId]) -> Steps:
-        visits = self._parts.visits
+    def _take_turn(self) -> None:
+        self._turn = None
+        self._greet()
+        self._round = self._work.start(self._pass_all(None), (self._round,))
+
+    def _greet(self) -> None:
+        fresh, self._fresh = list(self._fresh), {}
+        if fresh:
+            self._round = self._work.start(self._pass_all(fresh), (self._round,))
+
+    def _pass_all(self, fresh: list[HostId] | None) -> Steps:
+        """Offers the lookups that it passes to the `fresh` hosts, or else begins to pass others."""
         for held in list(self._lookups.values()):
-            hosts = fresh if held.passing else visits
-            held.passing = held.lasts and held.asker not in visits and not self._has_leader(held)
-            members = [host for host in hosts if self._is_member(held, host)] if held.passing else []
-            if members and not held.may_pass:
+            if not self._should_pass(held):
                 held.passing = False
-                self._prepare(held)
-            for host in members if held.passing else ():
-                self._offer(held, host)
-                if self._work.spend(SEND_STEPS + (held.pattern.weight >> 6)):
-                    yield None
-            if self._work.spend(TRY_STEPS * (1 + len(hosts))):
+            elif fresh is not None and held.passing:
+                yield from self._pass(held, fresh)
+            elif fresh is None and not held.passing:
+                held.passing = True
+                yield from self._pass(held, list(self._parts.visits))
+            if self._work.spend(TRY_STEPS):
+                yield None
+
+    def _should_pass(self, held: HeldLookup) -> bool:
+        is_open = held.lasts and not held.closed
+        return is_open and held.asker not in self._parts.visits and not self._has_leader(held)
+
+    def _pass(self, held: HeldLookup, hosts: list[HostId]) -> Steps:
+        parts = self._parts
+        for host in hosts:
+            left = held.until - parts.clock.now()
+            if left <= 0 or not self._should_pass(held):
+                held.passing = False
+                return
+            if self._is_member(held, host):
+                if not held.may_pass:
+                    self._prepare(held)
+                    return
+                pattern = messages.write_pattern(held.pattern)
+                parts.hosts.send(host, messages.HOLD_LOOKUP(held.asker, held.key, held.group, pattern, left))
+                self._work.spend(SEND_STEPS + (held.pattern.weight >> 6))
+            if self._work.spend(TRY_STEPS):
                 yield None
 
     def _is_member(self, held: HeldLookup, host: HostId) -> bool:
@@ -80,15 +107,9 @@ class Passing:
 
         def synced() -> None:
             held.may_pass = True
-            self.plan()
+            self._work.start(self._pass(held, list(self._parts.visits)))
 
-        if not held.passed_on and not held.closed:
+        if not held.passed_on:
             held.passed_on = True
             held.save()
             self._parts.accounting.store.sync(synced)
-
-    def _offer(self, held: HeldLookup, host: HostId) -> None:
-        parts, left = self._parts, held.until - self._parts.clock.now()
-        if left > 0 and not held.closed and host in parts.visits and host != held.asker:
-            pattern = messages.write_pattern(held.pattern)
-            parts.hosts.send(host, messages.HOLD_LOOKUP(held.asker, held.key, held.group, pattern, left))
