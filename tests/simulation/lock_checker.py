@@ -42,7 +42,9 @@ def check(attempts, fences=True):
         for earlier, later in itertools.pairwise(holders):
             require(earlier.stopped <= later.began, "two callers held a lock at once", earlier, later)
             require(not fences or earlier.fence < later.fence, "a fence did not rise", earlier, later)
-        timely = sorted((it for it in of_lock if it.held is not None and it.timely), key=lambda it: it.held)
+        # A `held` event may cross the caller's `cancel`.
+        granted = (it for it in of_lock if it.timely and it.held is not None and it.held <= it.stopped)
+        timely = sorted(granted, key=lambda it: it.held)
         for earlier, later in itertools.pairwise(timely):
             told = min(math.inf if earlier.told is None else earlier.told, earlier.stopped)
             require(told <= later.held, "a holder was told only after the next was granted", earlier, later)
@@ -58,7 +60,9 @@ def check_turns(attempts, since, apart):
     for of_lock in _by_lock(attempt for attempt in attempts if attempt.asked >= since):
         for earlier, later in itertools.combinations(of_lock, 2):
             if later.held is not None and later.asked > earlier.asked + apart * (earlier.host != later.host):
-                served = min(time for time in (earlier.held, earlier.told, math.inf) if time is not None)
+                served = min(
+                    time for time in (earlier.held, earlier.told, earlier.stopped) if time is not None
+                )
                 require(served <= later.held, "a caller was served out of turn", earlier, later)
                 pairs += served > later.asked
     return Counter({"locks in turn": pairs})
