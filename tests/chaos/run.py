@@ -5,6 +5,7 @@ from collections import Counter
 
 from tests.chaos.world import World
 from tests.simulation import lock_checker
+from tests.simulation.copying_workload import CopyingLoad
 from tests.simulation.lock_workload import LockLoad
 from tests.simulation.rendezvous_checker import require
 from tests.simulation.workload import GROUPS, PATIENCE_SECONDS, Agent, Consumer, Producer, Seeker, Workload
@@ -98,6 +99,9 @@ class Run:
         """Goes on until it has had that many of each."""
         self.lan.lose(LOSS_PERCENT)
         self.load.prepare()
+        copying = CopyingLoad(self.load, other_lookups=1)
+        copying.begin()
+        copying.populate(0.3)
         for host in self.world.names:
             self.locks.contend(host, "pump", works=(0.01, 0.3, 2))
             for kind, pause in (
@@ -124,6 +128,7 @@ class Run:
             done.update([kind, "faults", *["faults with heavy loss"] * heavy])
         self.lan.lose(LOSS_PERCENT)
         self.locks.drain(2 * PATIENCE_SECONDS)
+        done += copying.finish()
         return self.load.finish() + lock_checker.check(self.locks.attempts) + done
 
 

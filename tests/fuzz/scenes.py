@@ -77,6 +77,23 @@ def lookups(stage):
     stage.step(c.ask("chgrp", group="z"), c.ask("find", group="/", pattern=[ANY, ANY]), seconds=1)
 
 
+def held_lookups(stage):
+    """A lookup is passed on, results are carried and delivered, and it is stopped."""
+    a, b = map(stage.client, "ab")
+    machines = stage.machines
+    stage.step(machines["c"].die(), b.ask("out", tuple=["t", 1]), a.ask("drop", pattern=["t", 1], host="b"))
+    stage.step(a.ask("find", group="/", pattern=["t", ANY], lifetime=60, copy=True))
+    stage.step(machines["a"].die(), machines["c"].start(), seconds=1)
+    c = stage.client("c")
+    stage.step(
+        b.ask("out", tuple=["t", 2], ttl=30), c.ask("out", tuple=["t", 3]), c.ask("in", pattern=["t", 3])
+    )
+    stage.step(machines["a"].start(), seconds=1.5)
+    a = stage.client("a")
+    for lookup in stage.call(a, "lookups").get("lookups", ()):
+        stage.step(a.ask("lookups", stop=lookup["lookup"]))
+
+
 def _gather(stage, first, others):
     """Returns the sid of the last join."""
     for client, agent in others:
@@ -174,4 +191,16 @@ def locks(stage):
     stage.step(stage.machines["b"].thaw(), a.close(), b.close(), seconds=1.5)
 
 
-SCENES = [tuples, large_values, lost_answers, lookups, events, joins, recovery, fifo, unbuffered, locks]
+SCENES = [
+    tuples,
+    large_values,
+    lost_answers,
+    lookups,
+    held_lookups,
+    events,
+    joins,
+    recovery,
+    fifo,
+    unbuffered,
+    locks,
+]

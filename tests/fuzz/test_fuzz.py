@@ -55,6 +55,7 @@ def test_the_scenes_send_most_kinds_of_message_of_every_service():
         declared = {(service, kind.name) for other, kind in peers.declared_kinds() if other == service}
         assert len(declared & sent) > len(declared) / 2
     rare = ("large.use", "large.drop", "large.declined", "settling", "resume", "received?", "show")
+    rare += ("hold", "holding", "results", "results.have", "stop", "dropped")
     assert {("space", kind) for kind in rare} <= sent
 
 

@@ -9,6 +9,7 @@ import sys
 import traceback
 from collections import Counter
 
+from tests.simulation.copying_run import COPYING_EVERY_SEEDS, run_copying
 from tests.simulation.locks import run_locks
 from tests.simulation.system import run_seed
 
@@ -27,7 +28,9 @@ def _attempt(seed):
     """The counts of a run, or its traceback and each thing that it found wrong."""
     gc.collect()
     try:
-        return run_seed(seed) + (Counter() if seed % LOCKS_EVERY_SEEDS else run_locks(seed)), None, []
+        locks = Counter() if seed % LOCKS_EVERY_SEEDS else run_locks(seed)
+        copying = Counter() if seed % COPYING_EVERY_SEEDS else run_copying(seed)
+        return run_seed(seed) + locks + copying, None, []
     except Exception as error:
         findings = [line for line in str(error).splitlines() if not line.startswith(" ")]
         return Counter(failed=1), traceback.format_exc(limit=-4), findings or [type(error).__name__]
