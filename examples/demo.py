@@ -1,6 +1,6 @@
-"""Three real daemons in a chain on loopback: a lookup, a delivery to a host that was away, and a rendezvous.
+"""Three real daemons in a chain on loopback: a lookup, a shared tuple, a late delivery, and a rendezvous.
 
-Run it with `make demo`. It exits 0 only if all three happen, and leaves no process or file behind.
+Run it with `make demo`. It exits 0 only if all four happen, and leaves no process or file behind.
 """
 
 from __future__ import annotations
@@ -102,11 +102,22 @@ def find_across_two_hops(kitchen: Host, garage: Host) -> None:
         say(f"   kitchen found {fields} on {host}, {hops} hops away")
 
 
-def deliver_to_a_host_that_was_away(kitchen: Host, garage: Host) -> None:
-    say("\n2. A tuple for a host that is away")
+def read_the_latest_value_of_a_host_that_is_off(kitchen: Host, garage: Host) -> None:
+    say("\n2. A shared tuple: the latest value, on every host")
+    for percent in (60, 61, 62):
+        garage.space.set("humidity", "garage", percent)
+    say("   garage sets ('humidity', 'garage') to 60, 61 and then 62")
+    kitchen.space.read("humidity", "garage", 62, timeout=PATIENCE_SECONDS)
     garage.stop()
     wait_until(lambda: "garage" not in kitchen.hops(), "kitchen to miss garage")
     say(f"   garage stops, and kitchen now reaches only {', '.join(kitchen.hops())}")
+    readings = [tuple(match) for match in kitchen.space.scan("humidity", str, int)]
+    expect(readings, [("humidity", "garage", 62)])
+    say(f"   kitchen still reads {readings[0]}")
+
+
+def deliver_to_a_host_that_was_away(kitchen: Host, garage: Host) -> None:
+    say("\n3. A tuple for a host that is away")
     kitchen.space.out("door", "close", host="garage")
     waiting = [(tuple(entry.tuple), entry.host) for entry in kitchen.space.outbox()]
     expect(waiting, [(("door", "close"), "garage")])
@@ -119,7 +130,7 @@ def deliver_to_a_host_that_was_away(kitchen: Host, garage: Host) -> None:
 
 
 def meet_three_ways(threads: ThreadPoolExecutor, kitchen: Host, hall: Host, garage: Host) -> None:
-    say("\n3. A three-way rendezvous: one event, which happens for all or for none")
+    say("\n4. A three-way rendezvous: one event, which happens for all or for none")
     offers = {
         kitchen: ("names the dish", peerd.Offer("dinner", "soup", int)),
         hall: ("names the hour", peerd.Offer("dinner", str, 19)),
@@ -152,6 +163,7 @@ def show(cleanup: ExitStack) -> None:
     for host in (kitchen, hall, garage):
         say(f"   {host.name} listens on {host.address}")
     find_across_two_hops(kitchen, garage)
+    read_the_latest_value_of_a_host_that_is_off(kitchen, garage)
     deliver_to_a_host_that_was_away(kitchen, garage)
     meet_three_ways(threads, kitchen, hall, garage)
 
@@ -171,7 +183,7 @@ def main() -> int:
             # A second Ctrl-C must not cut the cleaning short.
             for number in STOP_SIGNALS:
                 signal.signal(number, signal.SIG_IGN)
-    say("\nAll three happened, and the daemons are gone. Next: docs/tutorial.md")
+    say("\nAll four happened, and the daemons are gone. Next: docs/tutorial.md")
     return 0
 
 

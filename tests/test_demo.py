@@ -35,11 +35,12 @@ def start():
         assert os.listdir(directory) == []
 
 
-def test_the_demo_shows_a_find_a_late_delivery_and_a_rendezvous(start):
+def test_the_demo_shows_a_find_a_shared_tuple_a_late_delivery_and_a_rendezvous(start):
     demo = start()
     out, err = demo.communicate()
     assert (demo.returncode, err) == (0, "")
     assert "kitchen found ('temp', 'boiler', 71.5) on garage, 2 hops away" in out
+    assert "kitchen still reads ('humidity', 'garage', 62)" in out
     assert "garage starts again and takes ('door', 'close')" in out
     assert out.count("saw dinner ('soup', 19) with 3 parties") == 3
 
@@ -48,7 +49,7 @@ def test_the_demo_fails_if_a_result_is_wrong(start):
     demo = start("peerd.Client.find = lambda *_, **__: []")
     out, err = demo.communicate()
     assert demo.returncode == 1 and "The demo failed: expected" in err
-    assert "kitchen found" not in out and "All three" not in out
+    assert "kitchen found" not in out and "All four" not in out
 
 
 @pytest.mark.parametrize(("send", "number"), [(os.killpg, signal.SIGINT), (os.kill, signal.SIGTERM)])
