@@ -8,6 +8,7 @@ from tests.simulation import lock_checker
 from tests.simulation.copying_workload import CopyingLoad
 from tests.simulation.lock_workload import LockLoad
 from tests.simulation.rendezvous_checker import require
+from tests.simulation.shared_workload import SharedLoad
 from tests.simulation.workload import GROUPS, PATIENCE_SECONDS, Agent, Consumer, Producer, Seeker, Workload
 from tests.support import sites
 
@@ -102,6 +103,8 @@ class Run:
         copying = CopyingLoad(self.load, other_lookups=1)
         copying.begin()
         copying.populate(0.3)
+        shared = SharedLoad(self.load)
+        shared.populate(0.3, self.world.names)
         for host in self.world.names:
             self.locks.contend(host, "pump", works=(0.01, 0.3, 2))
             for kind, pause in (
@@ -128,7 +131,7 @@ class Run:
             done.update([kind, "faults", *["faults with heavy loss"] * heavy])
         self.lan.lose(LOSS_PERCENT)
         self.locks.drain(2 * PATIENCE_SECONDS)
-        done += copying.finish()
+        done += copying.finish() + shared.finish(right_dates=True)
         return self.load.finish() + lock_checker.check(self.locks.attempts) + done
 
 

@@ -102,6 +102,23 @@ def stored(wire, *pattern):
     return [event["tuple"] for event in wire.call("scan", pattern=list(pattern)).get("events", [])]
 
 
+def test_shared_tuples_cross_a_released_relay_which_is_named_and_can_read_them_from_afar(mesh, tag):
+    mesh["new1"].call("set", tuple=[tag, "kitchen", 21], group="in")
+    with mesh["new3"].connect("cbor") as far, mesh["new1"].connect("cbor") as near:
+        assert far.call("rd", pattern=[tag, "kitchen", ANY])["shared"]
+        far.call("set", tuple=[tag, "kitchen", LARGE], group="in")
+        assert near.call("rd", pattern=[tag, ANY, {"$any": "bytes"}])["tuple"][2] == LARGE
+        far.call("set", tuple=[tag, "kitchen", 22], group="in")
+        old = mesh["old2"]
+        assert old.call("rd", pattern=[tag, ANY, 22], host="new1")["tuple"] == [tag, "kitchen", 22]
+        assert old.ask("in", pattern=[tag, ANY, ANY], host="new1", timeout=0)["error"] == "timeout"
+        assert old.tuples(pattern=[tag, ANY, ANY]) == []
+        warnings = near.call("status")["warnings"]
+        assert [f"'old{n}' gets no shared" in " ".join(warnings) for n in (1, 2, 3)] == [True] * 3
+        assert near.call("unset", pattern=[tag, ANY, ANY])["count"] == 1
+        wait_for(lambda: not any(mesh[name].status()["shared"] for name in ("new2", "new3")))
+
+
 def test_new_hosts_agree_on_the_newest_protocol_with_each_other_and_on_1_with_the_release(mesh):
     for name in ("new1", "new2", "new3"):
         others = (other for other in NAMES if other != name)

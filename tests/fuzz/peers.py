@@ -7,9 +7,8 @@ the action, two for which message or frame it meets, and then the action's choic
 import contextlib
 import functools
 import importlib
-import importlib.util
-import pkgutil
 import struct
+from pathlib import Path
 
 import cbor2
 
@@ -30,11 +29,12 @@ LITERAL, CHANGE, DROP, DELAY, REPLAY, REPLAY_CHANGED, INVENT, SWAP = ACTIONS = r
 def declared_kinds():
     """Every kind of message in any `messages.py`, with its service."""
     found = []
-    for package in pkgutil.iter_modules(peerd.__path__, "peerd."):
-        if package.ispkg and importlib.util.find_spec(name := f"{package.name}.messages"):
-            for value in vars(importlib.import_module(name)).values():
-                if isinstance(value, MessageSet):
-                    found += [(value.service, kind) for kind in value.kinds.values()]
+    root = Path(peerd.__file__).parent
+    for path in sorted(root.rglob("messages.py")):
+        name = ".".join(path.relative_to(root.parent).with_suffix("").parts)
+        for value in vars(importlib.import_module(name)).values():
+            if isinstance(value, MessageSet):
+                found += [(value.service, kind) for kind in value.kinds.values()]
     return found
 
 

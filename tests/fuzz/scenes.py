@@ -1,5 +1,7 @@
 """Short scripts that between them make hosts send every kind of message. Any reply may be missing."""
 
+import math
+
 from tests.fuzz.mutation import ANY
 
 
@@ -191,6 +193,23 @@ def locks(stage):
     stage.step(stage.machines["b"].thaw(), a.close(), b.close(), seconds=1.5)
 
 
+def shared_tuples(stage):
+    """A host that returns to a forgotten removal, a large value, a full host, and one that leaves a group."""
+    a, b = map(stage.client, "ab")
+    machines = stage.machines
+    stage.step(a.ask("chgrp", group="x"), b.ask("chgrp", group="x"), b.ask("watch", pattern=["t", ANY, ANY]))
+    stage.step(*[a.ask("set", tuple=["t", number, 0]) for number in range(3)])
+    stage.step(b.ask("set", tuple=["t", 3, 0], keep="memory", ttl=1), a.ask("set", tuple=["x", 0], group="x"))
+    stage.step(a.ask("rd", pattern=["t", 0, ANY], host="b"), machines["c"].die())
+    stage.step(a.ask("unset", pattern=["t", 0, ANY]), b.ask("set", tuple=["t", 1, "v" * 40_000]))
+    for name in "ab":
+        machines[name].node.shared._groups["/"].replica.forget_removals(until=math.inf)
+    machines["c"].device.quotas.tuples = 2
+    stage.step(a.ask("set", tuple=["t", 4, 0]), machines["c"].start(), seconds=1.5)
+    machines["c"].device.quotas.tuples = 1000
+    stage.step(a.ask("chgrp", group="y"), seconds=1.5)
+
+
 SCENES = [
     tuples,
     large_values,
@@ -203,4 +222,5 @@ SCENES = [
     fifo,
     unbuffered,
     locks,
+    shared_tuples,
 ]

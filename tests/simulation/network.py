@@ -188,6 +188,7 @@ class Node:
         self.address = f"{name}:7337"
         self.addresses = [self.address]  # as announced; only those in `network.addresses` answer
         self.slowness = 0  # from its next start: 0 if work takes no time, 1 for a laptop, 10 for a small Pi
+        self.date_error = 0.0  # from its next start: the seconds by which its date is ahead
         self.peers = []
         self.tunnels = {}
         self.running = False
@@ -203,6 +204,7 @@ class Node:
         self.running = self.powered = True
         self.random = random.Random(network.random.getrandbits(64))
         self.clock = self._new_clock(offset=network.random.uniform(0, 1e6))
+        self.clock.date_error = self.date_error
         self.mesh = Mesh(
             self.id,
             self.name,

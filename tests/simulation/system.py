@@ -2,11 +2,14 @@
 
 import hashlib
 import itertools
+from unittest import mock
 
+from peerd import limits
 from peerd.limits import Quotas
 from tests.simulation.channel_workload import ChannelLoad
 from tests.simulation.cpu import charging_for_patterns
 from tests.simulation.rendezvous_checker import require
+from tests.simulation.shared_workload import SharedLoad
 from tests.simulation.trials import run_trial
 from tests.simulation.workload import GROUPS, Agent, Consumer, Producer, Seeker, Workload
 from tests.simulation.world import World
@@ -24,7 +27,12 @@ CONDITIONS = {
     "relays only": 0.2,
     "mixed protocols": 0.2,
     "mixed link timeouts": 0.1,
+    "wrong dates": 0.3,
+    "small bounds": 0.5,
 }
+YEAR_SECONDS = 365 * 86400
+# Those of shared tuples, so that a short run forgets removals, audits, and fetches in several batches.
+SMALL_BOUNDS = {"SHARED_GROUP_REMOVALS": 1, "SHARED_AUDIT_VALUES": 2, "SHARED_BATCH_WRITES": 4}
 # One seed in so many is a trial of progress and waste, not a random run.
 TRIAL_EVERY_SEEDS = 5
 # The kinds of message that announce something irrevocable.
@@ -51,6 +59,7 @@ class Run:
         self.seconds = random.choice([2, 6, 9])
         self.load = Workload(world, talk=random.choice([0.3, 0.95]), tidy_step=8)
         self.channels = ChannelLoad(self.load)
+        self.shared = SharedLoad(self.load)
         self.faults = []
         self.begun = False
         self.conditions = [name for name, share in CONDITIONS.items() if random.random() < share]
@@ -78,6 +87,15 @@ class Run:
                 device.protocol = 1
             if "mixed link timeouts" in conditions and device.protocol > 1:
                 device.link_timeout = random.choice([2, 3, 6])
+            if "wrong dates" in conditions:
+                self.set_date(device)
+                self.world.after(random.uniform(0, self.seconds), lambda it=device: self.set_date(it))
+
+    def set_date(self, device):
+        error = self.random.choice([0, 0.05, 2, 3600, 57 * YEAR_SECONDS]) * self.random.choice([1, -1])
+        device.date_error = error
+        if device.running:
+            device.clock.date_error = error
 
     def move(self):
         """A new random topology, which is connected."""
@@ -160,11 +178,16 @@ class Run:
             self.load.add(Agent, host, pause / 12)
         if talkers <= 2 and random.random() < 0.4:
             self.channels.populate(pause / 2)
+        if talkers <= 2 and random.random() < 0.5:
+            self.share(pause / 2)
         for kind, count in ((Producer, 2), (Consumer, 4), (Seeker, 1)):
             for _ in range(count if talkers > 2 else count + 1):
                 self.load.add(kind, random.choice(names), pause * (2 if talkers > 2 else 1))
         if random.random() < 0.15:
             random.choice(self.machines).device.quotas.tuples = len(names) + 8
+
+    def share(self, pause):
+        self.shared.populate(pause, [it.name for it in self.machines if it.device.protocol > 1])
 
     def heal(self):
         self.load.calm = True
@@ -179,7 +202,8 @@ class Run:
         self.world.run(2 + max(machine.device.link_timeout for machine in self.machines))
 
     def play(self):
-        with charging_for_patterns(self.network.timeline):
+        bounds = SMALL_BOUNDS if "small bounds" in self.conditions else {}
+        with charging_for_patterns(self.network.timeline), mock.patch.dict(vars(limits), bounds):
             return self._play()
 
     def _play(self):
@@ -197,7 +221,9 @@ class Run:
             self.world.after(self.random.uniform(0, self.seconds), self.fault)
         self.world.run(self.seconds)
         self.heal()
-        counts = self.channels.finish(faultless=not self.faults) + self.load.finish()
+        counts = self.channels.finish(faultless=not self.faults)
+        counts += self.shared.finish(right_dates="wrong dates" not in self.conditions)
+        counts += self.load.finish()
         self.demand_silence()
         counts.update(self.faults + self.conditions)
         return counts

@@ -23,7 +23,7 @@ SEEDS_PER_TEST = 100
 @pytest.mark.parametrize("first", range(0, SEEDS, SEEDS_PER_TEST))
 def test_the_guarantees_hold_through_every_kind_of_fault(first):
     counts = sum(map(run_seed, range(first, first + SEEDS_PER_TEST)), Counter())
-    expected = (*FAULTS, *CONDITIONS, "taken", "results", "lookups", "events", "joins")
+    expected = (*FAULTS, *CONDITIONS, "taken", "results", "lookups", "events", "joins", "sets", "unsets")
     assert all(counts[name] for name in expected), counts
 
 

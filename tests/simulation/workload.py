@@ -274,7 +274,8 @@ class Workload:
         records = [
             record for actor in self.actors if actor.client for record, _ in actor.client.open.values()
         ]
-        return [r for r in records if r.request["op"] != "notices" and r.request.get("lifetime") != 86400]
+        endless = ("notices", "watch")
+        return [r for r in records if r.request["op"] not in endless and r.request.get("lifetime") != 86400]
 
     def _meet(self):
         """Every agent that is left can still leave, join all the others, and meet them."""
@@ -345,6 +346,7 @@ def _is_tidy(facts):
     held = [space[name] for name in ("outbox", "leases", "waiters", "marks")]
     held += [count for name, count in sync.items() if name != "events"]
     held += facts["channels"].values()
+    held += [facts["shared"][name] for name in ("watches", "catching_up")]
     return (
         not any(held)
         and space["lookups"] <= 1

@@ -112,6 +112,20 @@ async def lookups(turn):
         assert (await anext(found)).gone
 
 
+async def shared_tuples(turn):
+    """It removes enough names for the removals that are kept to reach their bound during the warm-up."""
+    name, (here, there, third) = turn.name, turn.clients
+    async with third.stream("watch", pattern=[name, ANY, ANY]) as events:
+        assert (await anext(events))["event"] == "current"
+        for n in range(6):
+            await here.set(name, n, 0, keep=("disk", "memory")[n % 2], ttl=86400)
+        await there.set(name, "large", os.urandom(50_000 + turn.number))
+        assert len({(await anext(events))["tuple"][1] for _ in range(7)}) == 7
+        await third.set(name, "brief", 0, ttl=0.05)
+        assert [(await anext(events))["event"] for _ in range(2)] == ["set", "unset"]
+        assert await third.unset(name, ..., ...) == 7
+
+
 async def large_tuples(turn):
     name, here, host = turn.name, turn.clients[0], turn.hosts[1].name
     # Sizes vary, since that is what fragments a heap.
@@ -254,5 +268,5 @@ async def restart(turn):
 
 FEATURES = (
     *(local_tuples, ttls_and_keys, leases, remote_tuples, group_takes, lookups, large_tuples),
-    *(rendezvous, barriers, pipes, rooms, channels, locks, web, dying_clients),
+    *(shared_tuples, rendezvous, barriers, pipes, rooms, channels, locks, web, dying_clients),
 )

@@ -42,6 +42,7 @@ def sample(daemon):
     facts = daemon.call("inspect")
     counts = [facts["space"][name] for name in ("tuples", "outbox", "leases", "waiters", "lookups")]
     counts += [facts["sync"]["agents"], facts["sync"]["groups"], facts["clients"]["open_requests"]]
+    counts += [facts["shared"][name] for name in ("watches", "large_values")]
     counts += facts["locks"].values()
     return {
         "RSS KiB": int(status["VmRSS"].split()[0]),

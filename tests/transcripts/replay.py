@@ -128,10 +128,8 @@ class Replay(World):
 
     def _do_forget(self):
         for machine in self.machines.values():
-            replica = machine.node.shared._groups["/"].replica
-            for removal in list(replica._removals) if machine.device.running else ():
-                replica.discard(removal)
-            replica.save()
+            if machine.device.running:
+                machine.node.shared._groups["/"].replica.forget_removals(until=math.inf)
 
     def _do_wait(self, seconds):
         end = self.now + float(seconds)

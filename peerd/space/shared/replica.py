@@ -249,7 +249,7 @@ class Replica:
             self.discard(next(iter(self._removals)))
         if self._removals and self._removal_timer is None:
             due = next(iter(self._removals)).born + limits.SHARED_REMOVAL_SECONDS
-            self._removal_timer = self._clock.call_later(due - self._clock.now(), self._forget_removals)
+            self._removal_timer = self._clock.call_later(due - self._clock.now(), self._forget_old_removals)
         if self._unsaved:
             for writer in self._unsaved:
                 self._storage.save_writer(writer)
@@ -261,10 +261,12 @@ class Replica:
             self._has_new_writers = False
             self._forget_writers()
 
-    def _forget_removals(self) -> None:
+    def _forget_old_removals(self) -> None:
         self._removal_timer = None
-        oldest = self._clock.now() - limits.SHARED_REMOVAL_SECONDS
-        for removal in [it for it in self._removals if it.born <= oldest][: limits.SHARED_BATCH_WRITES]:
+        self.forget_removals(until=self._clock.now() - limits.SHARED_REMOVAL_SECONDS)
+
+    def forget_removals(self, until: float) -> None:
+        for removal in [it for it in self._removals if it.born <= until][: limits.SHARED_BATCH_WRITES]:
             self.discard(removal)
         self.save()
 

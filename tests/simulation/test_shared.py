@@ -1,0 +1,61 @@
+"""Runs in which little goes on but shared tuples, and proof that their checker can fail."""
+
+import re
+from collections import Counter
+
+import pytest
+
+from peerd.space.shared import catch_up, receiver, replica
+from tests.simulation.rendezvous_checker import Violation
+from tests.simulation.system import Run
+from tests.simulation.workload import Seeker
+
+pytestmark = pytest.mark.slow
+
+
+class SharingRun(Run):
+    def populate(self):
+        self.share(self.seconds / 40)
+        self.load.add(Seeker, self.random.choice(self.world.names), self.seconds / 16)
+        for _ in range(3):
+            self.world.after(self.random.uniform(0, self.seconds), self.fault)
+        if self.random.random() < 0.2:
+            self.random.choice(self.machines).device.quotas.tuples = len(self.machines) + 6
+
+
+def test_replicas_converge_on_the_later_writes_through_faults():
+    counts = sum((SharingRun(seed).play() for seed in range(20)), Counter())
+    assert all(counts[name] for name in ("sets", "unsets", "shared_left", "roll-back", "wrong dates")), counts
+
+
+def _caught(violation):
+    for seed in range(200):
+        try:
+            SharingRun(seed).play()
+        except Violation as failure:
+            if re.search(violation, str(failure)):
+                return
+    pytest.fail(f"no seed showed {violation!r}")
+
+
+def test_hosts_that_never_audit_are_caught(monkeypatch):
+    monkeypatch.setattr(catch_up.CatchUp, "_audit", lambda *_: iter(()))
+    _caught("do not converge")
+
+
+def test_a_host_that_takes_a_write_again_is_caught(monkeypatch):
+    merge = receiver.Merge._merge
+
+    def forget_what_was_seen(self, writer, arrival):
+        seen, writer.seen = writer.seen, ()
+        merged, writer.seen = merge(self, writer, arrival), seen
+        return merged
+
+    monkeypatch.setattr(receiver.Merge, "_merge", forget_what_was_seen)
+    monkeypatch.setattr(catch_up.CatchUp, "_unseen", lambda self, id, start: [start, catch_up.END])
+    _caught("came back")
+
+
+def test_ranks_that_are_only_dates_are_caught(monkeypatch):
+    monkeypatch.setattr(replica, "rank_after", lambda seen, date: (date,))
+    _caught("a later write was lost")
