@@ -56,11 +56,11 @@ class Node:
         self.open_calls = 0
         self.buffers = Buffers(self.budget, clock)
         self._marked: dict[Session, None] = {}
-        self._will_settle = False
+        self._will_settle = self._links_go_first = False
         self._changes = -1  # the store's count when the present batch of requests began
         self.space = Space(mesh, store, clock, random, quotas)
         self._commits = self.space.accounting.commits
-        self.shared = SharedTuples(mesh, self.space.local, self.space.accounting, clock, random)
+        self.shared = SharedTuples(mesh, self.space.local, self.space.accounting, clock, random, self)
         self.sync = Rendezvous(mesh, clock, random, quotas)
         self.channels = Channels(mesh, self.space, self.sync, clock, random, quotas)
         self.locks = Locks(mesh, store, self._commits, clock, quotas)
@@ -105,7 +105,24 @@ class Node:
             self._will_settle = True
             self.clock.call_soon(self.settle)
 
+    def after_links(self) -> None:
+        self._links_go_first = True
+
+    def without_commit(self, action: Callable[[], object]) -> None:
+        if self._marked or self._will_settle:
+            action()
+            return
+        self.begin()
+        action()
+        self._changes = self.store.changes
+        self.settle()
+
     def settle(self) -> None:
+        if self._links_go_first:
+            # The mesh has already asked for the next turn.
+            self._links_go_first = False
+            self.clock.call_soon(self.settle)
+            return
         self._will_settle = False
         # Requests that changed nothing need not wait for what others are writing.
         waits, self._changes = self._changes != self.store.changes, -1

@@ -210,6 +210,17 @@ def shared_tuples(stage):
     stage.step(a.ask("chgrp", group="y"), seconds=1.5)
 
 
+def shared_lookups(stage):
+    """A host outside the group reads one member's replica, and then another's."""
+    a, b, c = map(stage.client, "abc")
+    stage.step(b.ask("chgrp", group="x"), c.ask("chgrp", group="x"))
+    stage.step(b.ask("set", tuple=["t", 1], group="x"), c.ask("set", tuple=["t", 2]))
+    stage.step(*(a.ask("find", group="x", pattern=["t", ANY], lifetime=life) for life in (0, 60)))
+    stage.step(a.ask("find", group="/", pattern=["t", ANY], lifetime=60, copy=True))
+    stage.step(c.ask("set", tuple=["t", 3], group="x"), b.ask("chgrp", group="y"))
+    stage.step(stage.machines["c"].die(), seconds=1)
+
+
 SCENES = [
     tuples,
     large_values,
@@ -223,4 +234,5 @@ SCENES = [
     unbuffered,
     locks,
     shared_tuples,
+    shared_lookups,
 ]

@@ -22,6 +22,14 @@ def test_a_value_replaces_the_one_of_its_name_on_every_host(stage):
     assert [stage.ask("a", "status")[key] for key in ("tuples", "shared")] == [1, 1]
 
 
+def test_a_watcher_that_keeps_up_on_another_host_gets_every_value_in_a_message_each(stage):
+    watch = stage.watch("b", "t", ANY)
+    stage.set_many("a", [["t", number] for number in range(40)])
+    stage.run(1)
+    assert events(watch)[1:] == [("set", "t", number) for number in range(40)]
+    assert stage.sent("messages") == 40
+
+
 def test_names_are_equal_when_their_values_are(stage):
     for name in (1, 1.0, True, {"x": [2], "y": 0}, {"y": -0.0, "x": [2.0]}, "1", b"1"):
         stage.set("a", name, "value")

@@ -399,7 +399,7 @@ class CatchUp:
         latest = islice(reversed(values.values()), limits.SHARED_BATCH_WRITES)
         freed = max((write.weight for write in latest), default=0) if self._has_room() else 0
         spare = self._accounting.budget.tuples.room() if self._accounting.has_places else 0
-        return max(spare - replica_overhead(True), freed)
+        return int(max(spare - replica_overhead(True), freed))
 
     def _refusal(self, shortage: Shortage) -> str | None:
         try:

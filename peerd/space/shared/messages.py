@@ -118,8 +118,7 @@ def write_arrival(write: Write, now: float) -> list[Any]:
     return [write.counter, write.rank, age, ttl, write.fields or write.name]
 
 
-def read_parts(group: str, checked: list[Any]) -> list[Part]:
-    """The second half of the check, which needs the group."""
+def _read_parts(group: str, checked: list[Any]) -> list[Part]:
     return [
         Part(Origin(*origin), seen, [_read_arrival(group, *write) for write in writes], has_large)
         for origin, seen, writes, has_large in checked
@@ -140,6 +139,7 @@ def _read_arrival(
 
 # My newest writes.
 PUSH = _add("push", group=read_group, floor=_rank, parts=_parts)
+PUSH.combine = lambda group, floor, parts: [group, tuple(floor), _read_parts(group, parts)]
 # My replica has this digest, so catch up with me if yours differs. After that, for `FIRST`, send your own if
 # it still differs and I have not had it. A host that has just `JOINED` the group needs it at once, and one
 # that is `LEAVING` waits for `kept`.
@@ -184,6 +184,9 @@ FETCHED = _add(
     rest=optional(record(id=_id, counter=_counter)),
     needs=optional(count),
 )
+FETCHED.combine = lambda group, request, floor, parts, rest, needs: [
+    *(group, request, tuple(floor), _read_parts(group, parts), rest, needs)
+]
 # We hold different values in these spans. For each the answer has the dead writes if you hold few values
 # there, and otherwise a digest of the values in each of its parts.
 AUDIT = _add(

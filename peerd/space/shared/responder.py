@@ -60,7 +60,7 @@ class Batch:
         if left_out:
             seen = seen.without(left_out)
         if seen or writes or left_out:
-            self.parts.append([writer.origin, seen.bounds, writes, bool(left_out) and self._room is None])
+            self.parts.append([[*writer.origin], seen.bounds, writes, bool(left_out) and self._room is None])
         return rest
 
     def _is_full(self, write: Write, size: int) -> bool:
@@ -73,7 +73,7 @@ class Batch:
         if size <= limits.SHARED_SMALL_BYTES:
             return True
         if self._room is not None and write.weight > self._room:
-            self.needs = min(self.needs or write.weight, write.weight)
+            self.needs = int(min(self.needs or write.weight, write.weight))
         return self._room is not None and write.weight <= self._room
 
 

@@ -12,7 +12,7 @@ from peerd.data.names import group_holds
 from peerd.ports import Clock, HostId, Timer
 from peerd.space.hosts import Hosts
 from peerd.space.shared import messages
-from peerd.space.shared.messages import FIRST, JOINED, LEAVING
+from peerd.space.shared.messages import FIRST, JOINED, LEAVING, write_arrival
 from peerd.space.shared.replica import Replica
 from peerd.space.shared.responder import Batch
 from peerd.space.shared.spans import Spans
@@ -125,6 +125,12 @@ class Sender:
             if start == end or self._hosts.congested(host):
                 continue
             pushed[writer] = end
+            # Nearly always there is one small new value.
+            write = writer.values.get(start)
+            if end == start + 1 and write is not None and write.weight <= limits.SHARED_SMALL_BYTES:
+                part = [[*writer.origin], [start, end], [write_arrival(write, self._clock.now())], False]
+                self._hosts.send(host, messages.PUSH(replica.group, replica.floor, [part]))
+                continue
             batch = Batch(self._clock.now(), limits.SHARED_BATCH_WRITES, self._hosts.streams.window(host))
             rest = batch.add(writer, Spans((start, end)))
             self._work.spend(2 * RECORD_STEPS * batch.writes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 from random import Random
-from typing import Any
+from typing import Any, Protocol
 
 from peerd import limits
 from peerd.data.names import ROOT_GROUP, group_holds
@@ -12,7 +12,7 @@ from peerd.data.patterns import Pattern
 from peerd.data.values import Value, brief, read_tuple
 from peerd.errors import BadRequest
 from peerd.peer_messages import Handlers, Kind
-from peerd.ports import Call, Clock, HostId, Streams
+from peerd.ports import Action, Call, Clock, HostId, Streams
 from peerd.send_queue import SendQueue
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry
@@ -27,11 +27,21 @@ from peerd.space.shared.replica import WRITE_STEPS, Replica
 from peerd.space.shared.responder import Responder
 from peerd.space.shared.sender import Sender
 from peerd.space.shared.watch import Watches
-from peerd.space.shared.writes import Write, name_of
+from peerd.space.shared.writes import Rank, Write, name_of
 from peerd.work import Steps, Task
 
 # Removed by `unset` in one slice.
 _SLICE_TUPLES = 32
+
+
+class Replies(Protocol):
+    """When what clients are sent leaves the host. Both keep the disk out of the way from `set` to `watch`."""
+
+    def after_links(self) -> None:
+        """The present batch is committed and answered only once the links have been written to."""
+
+    def without_commit(self, action: Action) -> None:
+        """What the action sends leaves as soon as it is through, unless earlier replies wait."""
 
 
 class _Hosts(Hosts):
@@ -53,8 +63,15 @@ class _Group:
 
 class SharedTuples:
     def __init__(
-        self, streams: Streams, local: LocalSpace, accounting: Accounting, clock: Clock, random: Random
+        self,
+        streams: Streams,
+        local: LocalSpace,
+        accounting: Accounting,
+        clock: Clock,
+        random: Random,
+        replies: Replies,
     ) -> None:
+        self._replies = replies
         self._streams = streams
         self._local = local
         self._work = local.work
@@ -75,7 +92,7 @@ class SharedTuples:
             messages.DIGEST: self._told,
             messages.KEPT: self._kept,
             messages.WRITERS: partial(self._answered, messages.WRITERS),
-            messages.FETCHED: self._fetched,
+            messages.FETCHED: partial(self._answered, messages.FETCHED),
             messages.AUDITED: partial(self._answered, messages.AUDITED),
         }
         self.receive = messages.MESSAGES.receiver(
@@ -106,7 +123,10 @@ class SharedTuples:
         replica.save()
         if keep == "disk":
             self._accounting.commits.promise(call)
-        self._groups[group].sender.wrote()
+        sender = self._groups[group].sender
+        sender.wrote()
+        if sender.members:
+            self._replies.after_links()
 
     def unset(self, call: Call, pattern: Pattern) -> None:
         # `cancelled` would promise that nothing happened.
@@ -230,9 +250,10 @@ class SharedTuples:
     def _catch_up_of(self, path: str) -> CatchUp | None:
         return self._groups[path].catch_up if path in self._groups else None
 
-    def _pushed(self, host: HostId, path: str, floor: list[int], parts: list[Any]) -> None:
+    def _pushed(self, host: HostId, path: str, floor: Rank, parts: list[messages.Part]) -> None:
         if (catch_up := self._catch_up_of(path)) is not None:
-            catch_up.pushed(host, tuple(floor), messages.read_parts(path, parts))
+            # Nobody here was promised that these are stored, so watchers need not wait for the disk.
+            self._replies.without_commit(partial(catch_up.pushed, host, floor, parts))
 
     def _told(self, host: HostId, path: str, digest: bytes, why: str) -> None:
         if (catch_up := self._catch_up_of(path)) is not None:
@@ -241,12 +262,6 @@ class SharedTuples:
     def _answered(self, kind: Kind, host: HostId, path: str, request: int, *answer: Any) -> None:
         if (catch_up := self._catch_up_of(path)) is not None:
             catch_up.answered(kind, host, request, *answer)
-
-    def _fetched(
-        self, host: HostId, path: str, request: int, floor: list[int], parts: list[Any], *more: Any
-    ) -> None:
-        read = messages.read_parts(path, parts)
-        self._answered(messages.FETCHED, host, path, request, tuple(floor), read, *more)
 
     def up(self, host: HostId) -> None:
         self.changed(host)
