@@ -14,6 +14,8 @@ from tests.simulation.world import World
 
 ANY = {"$any": True}
 
+pytestmark = pytest.mark.slow
+
 
 class Hosts:
     """`a` asks. Nobody is in range of anybody until `meet`."""
@@ -351,7 +353,6 @@ def test_long_tuples_are_kept_carried_and_copied_without_being_encoded_at_once(m
     assert hosts.copies() == [value] * 4 and longest == [0]
 
 
-@pytest.mark.slow
 def test_messages_grow_with_the_hosts_and_not_with_their_square_and_then_end():
     names = ["a", *(f"h{n}" for n in range(12))]
     hosts, counts = Hosts(names), Counter()

@@ -163,6 +163,7 @@ def test_a_reporter_that_is_full_is_named_as_missed_and_a_copying_lookup_tries_a
     assert hosts.copies() == ["x"] and hosts.warnings("a") == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_through_random_changes_a_lookup_never_repeats_itself_and_ends_up_right(seed):
     random, hosts = Random(seed), _mesh(["lab", "yard"][seed % 2])
