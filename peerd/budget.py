@@ -6,6 +6,7 @@ own. Tuples have none and cannot touch the others', so a full space can still be
 
 from __future__ import annotations
 
+import sys
 from collections import deque
 from collections.abc import Callable
 
@@ -65,7 +66,7 @@ class Account:
         return self.used < self.reserve or size <= self.room()
 
     def check(self, size: int) -> None:
-        if not self.fits(size):
+        if self.used + size > self.reserve and size > self.room():
             raise self.full(size)
 
     def charge(self, size: int) -> None:
@@ -76,13 +77,12 @@ class Account:
             self.budget.shared += size if size < over else over
 
     def release(self, size: int) -> None:
-        over = self.used - self.reserve
+        if self.used > self.reserve:
+            over = self.used - self.reserve
+            self.budget.shared -= size if size < over else over
         self.used -= size
-        budget = self.budget
-        if over > 0:
-            budget.shared -= size if size < over else over
-        if budget.awaited:
-            budget.wake()
+        if self.budget.awaited:
+            self.budget.wake()
 
     def when_room(self, size: int, action: Callable[[], object], *, strict: bool = False) -> RoomRequest:
         """Runs `action` in a later turn, once the account `admits` the size. The oldest request goes first.
@@ -150,7 +150,7 @@ class Budget:
         self.links = Account(self, "links", "wait for other hosts", limits.RESERVE_LINKS_BYTES, 2)
         self.heap = Account(self, "heap", "take the oldest tuples or restart the daemon")
         # The daemon measures its heap again before the shared bytes grow past the mark.
-        self.growth_mark = 0
+        self.growth_mark = sys.maxsize
         self.on_growth: Callable[[int], object] | None = None
         self.accounts = [value for value in vars(self).values() if isinstance(value, Account)]
 

@@ -28,7 +28,7 @@ class Kind:
         self.combine: Callable[..., list[Any]] | None = None
 
     def __call__(self, *values: Any) -> Message:
-        assert len(values) == len(self.fields), self.name
+        assert len(values) == len(self.fields)
         return [self.name, *values]
 
 

@@ -13,10 +13,10 @@ class Transitions(Generic[State]):
     """For each state, the states that may follow it."""
 
     def __init__(self, table: Mapping[State, tuple[State, ...]]) -> None:
-        self._table = table
+        self.after = table
 
     def step(self, old: State, new: State) -> State:
         """Returns `new`. A change that the table lacks is a bug, which stops the daemon."""
-        if new not in self._table[old]:
+        if new not in self.after[old]:
             raise AssertionError(f"{old!r} cannot become {new!r}")
         return new

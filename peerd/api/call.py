@@ -62,7 +62,9 @@ class SessionCall:
     ) -> None:
         session = self.client
         refusal = None
-        if (session.output.bytes > SHORT or self.remote) and "tuple" in fields:
+        if "tuple" in fields and (
+            session.output.bytes > SHORT or (self.remote and type(fields["tuple"]) is not list)
+        ):
             refusal = self._refuse(fields)
         if self.done or session.closed or refusal is not None:
             if undo is not None:

@@ -202,8 +202,7 @@ class CborFrames:
         return None
 
     def encode(self, message: dict[str, Any]) -> bytes:
-        id = message["id"] if len(message) == 2 and message.get("ok") is True else None
-        if type(id) is int and 0 <= id < 1 << 32:
+        if len(message) == 2 and type(id := message["id"]) is int and not id >> 32 and "ok" in message:
             return _PLAIN_OK(b"\0\0\0\x0d\xa2\x62id\x1a", id, b"\x62ok\xf5")
         body = cbor.encode(message)
         return len(body).to_bytes(4) + body

@@ -81,7 +81,7 @@ class Node:
         """Counts a request that stays open. Returns the error to end it with, if there are too many."""
         self.open_calls += 1
         waiters = self.budget.waiters
-        admitted = waiters.admits(size)
+        admitted = waiters.used < waiters.reserve or waiters.admits(size)
         waiters.charge(size)
         if self.open_calls > self.quotas.waiters:
             return Full(
@@ -124,23 +124,25 @@ class Node:
             self.clock.call_soon(self.settle)
             return
         self._will_settle = False
+        marked, store, awaited = self._marked, self.store, self._commits.undos
         # Requests that changed nothing need not wait for what others are writing.
-        waits, self._changes = self._changes != self.store.changes, -1
-        if len(self._marked) == 1 and not (waits and self.store.dirty) and not self._commits.awaited:
-            (session,) = self._marked
-            if session.write_lone():
-                self._marked.clear()
+        waits, self._changes = self._changes != store.changes, -1
+        if not (marked or awaited):
+            return
+        if len(marked) == 1:
+            session, _ = marked.popitem()
+            if not (awaited or (waits and store.dirty)) and session.write_lone():
                 return
-        batches = []
-        for session in self._marked:
             waits = waits or session.output.sealed > 0
-            batches.append((session, session.output.seal()))
-        self._marked.clear()
-        if self._commits.awaited or (waits and batches and self.store.dirty):
-            self._commits.commit(partial(_release, batches))
+            release = partial(session.release, session.output.seal())
         else:
-            for session, batch in batches:
-                session.release(batch)
+            waits = bool(marked) and (waits or any(session.output.sealed for session in marked))
+            release = partial(_release, [(session, session.output.seal()) for session in marked])
+            marked.clear()
+        if awaited or (waits and store.dirty):
+            self._commits.commit(release)
+        else:
+            release()
 
 
 def _release(batches: list[tuple[Session, Batch]]) -> None:

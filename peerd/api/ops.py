@@ -88,12 +88,16 @@ class Op:
         self.part, self.method = target.split(".")
         self.required = required or {}
         self.fields = self.required | optional
+        self._is_left_to_handler = all(kind.check is None for kind in self.required.values())
 
     def read(self, name: str, request: dict[Any, Any]) -> dict[str, Any]:
         """The checked fields of a request without its `id` and `op`.
 
         Null stands for an absent field, except in one that holds any value.
         """
+        is_bare = self._is_left_to_handler and request.keys() == self.required.keys()
+        if is_bare and None not in request.values():
+            return request
         fields = {}
         for key, value in request.items():
             kind = self.fields.get(key)

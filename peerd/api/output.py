@@ -18,8 +18,6 @@ from peerd.ports import Action, Clock
 
 # Small replies are written together; one as large as this is not copied for that.
 _JOIN_BYTES = 256 * 1024
-# A longer reply is charged as it is sent, and so must be released in the ordinary way.
-_LONE_BYTES = limits.CLIENT_OWN_BYTES
 
 
 class Connection(Protocol):
@@ -61,7 +59,7 @@ class LongReply:
 class Batch:
     """The replies that wait for one commit."""
 
-    __slots__ = ("chunks", "has_long", "kept", "receipts", "requests", "undos", "written")
+    __slots__ = ("chunks", "has_long", "receipts", "requests", "undos", "written")
 
     def __init__(self) -> None:
         self.chunks: list[Any] = []  # bytes, or a `LongReply`
@@ -69,9 +67,8 @@ class Batch:
         self.undos: list[tuple[int, Action]] = []
         self.receipts: list[tuple[int, Action]] = []
         self.has_long = False
-        self.written: int | None = None  # set if `write_lone` wrote only so much of it
+        self.written: int | None = None  # set if `Session.write_lone` wrote only so much of it
         self.requests = 0  # the memory that its requests take until the commit, the store's rows included
-        self.kept = 0  # the memory of the short tuples that its undos keep
 
 
 class Output:
@@ -118,21 +115,6 @@ class Output:
         self.long_bytes += sign * len(reply)
         self._long_length += sign * reply.least_length
 
-    def write_lone(self) -> bool:
-        """The short way for one small reply that waits for nothing. False if it must be sealed after all."""
-        batch = self.open
-        chunks = batch.chunks
-        if len(chunks) != 1 or self.sealed or self._queue or batch.receipts or self.bytes > _LONE_BYTES:
-            return False
-        written = self._connection.write(chunks[0])
-        self.bytes -= written
-        if self.bytes:
-            batch.written = written
-            return False
-        chunks.clear()
-        self.open = Batch()
-        return True
-
     def seal(self) -> Batch:
         batch, self.open = self.open, Batch()
         self.sealed += 1
@@ -145,18 +127,14 @@ class Output:
         chunks, batch.chunks = batch.chunks, []
         if not chunks:
             return
-        blocked = bool(self._queue)
-        size = len(chunks[0]) if len(chunks) == 1 else sum(map(len, chunks))
-        joined = size <= _JOIN_BYTES and not batch.has_long
-        written = 0
+        blocked, written = bool(self._queue), batch.written or 0
+        joined = not batch.has_long and (len(chunks) == 1 or sum(map(len, chunks)) <= _JOIN_BYTES)
         if joined:
-            data = chunks[0] if len(chunks) == 1 else b"".join(chunks)
-            if batch.written is not None:
-                written = batch.written
-            elif not blocked:
+            data = b"".join(chunks)
+            if batch.written is None and not blocked:
                 written = self._connection.write(data)
                 self.bytes -= written
-                if written == size:
+                if written == len(data):
                     for _, receipt in batch.receipts:
                         self._clock.call_soon(receipt)
                     return
@@ -168,9 +146,10 @@ class Output:
             end += len(chunk)
             if position in undos or position in receipts:
                 self._watched.append((end, undos.get(position), receipts.get(position), 0))
-        if batch.kept:
-            self._watched.append((end, None, None, batch.kept))
-            self._kept += batch.kept
+        # What the undos keep. A short tuple takes many times its encoding, and a long one is charged apart.
+        if kept := sum(min(limits.CLIENT_MESSAGE_BYTES + 16 * len(chunks[at]), SHORT) for at in undos):
+            self._watched.append((end, None, None, kept))
+            self._kept += kept
         self._queued = end
         self._count(written)
         if not blocked and not joined:

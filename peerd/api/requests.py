@@ -23,8 +23,8 @@ from peerd.space.messages import write_pattern
 from peerd.space.ops import in_and_rd
 from peerd.sync import offers
 
-# The op's name, its fields, and its timeout.
-Request = tuple[str, dict[str, Any], float | None]
+# The op's name, its fields, its timeout, and its `waiting_memory` if that is known.
+Request = tuple[str, dict[str, Any], float | None, int]
 Read = tuple[RequestId, Request | PeerdError]
 
 
@@ -43,37 +43,36 @@ _PREPARE: dict[str, Callable[[dict[str, Any]], None]] = {
     **{name: partial(offers.prepare, name) for name in ("sync", "advertise", "participate")},
 }
 
-_ID_FIRST = b"\x62id"
-# Where a CBOR map's first value ends, by that value's first byte, if it is an integer under the key "id".
-_ID_ENDS = {0x18: 6, 0x19: 7, 0x1A: 9}
+# The first five bytes of a CBOR map that begins with an integer under the key "id", and where that ends.
+_ID_ENDS = {
+    bytes([0xA0 + keys]) + b"\x62id" + bytes([head]): end
+    for keys in range(1, 24)
+    for head, end in ((0x18, 6), (0x19, 7), (0x1A, 9))
+}
 
 
 class Requests:
     """Workers send the same request over and over, with a new id in front. Those are read only once."""
 
     def __init__(self) -> None:
-        self._known: dict[bytes, Request] = {}
+        # By what follows the id. Each has its frame's first byte.
+        self._known: dict[bytes, tuple[int, Request]] = {}
 
     def read(self, framing: Framing, frame: bytes | RefusedFrame, is_cbor: bool) -> Read:
         if isinstance(frame, RefusedFrame):
             return _guess_id(framing, frame.head), frame.error
-        rest = None
-        if is_cbor and 9 < len(frame) <= limits.REPEAT_REQUEST_BYTES and frame[1:4] == _ID_FIRST:
-            end = _ID_ENDS.get(frame[4])
-            if end is not None and 0xA0 < frame[0] < 0xB8:
-                rest = frame[:1] + frame[end:]
-                if rest in self._known:
-                    return int.from_bytes(frame[5:end]), self._known[rest]
+        end = _ID_ENDS.get(frame[:5]) if is_cbor and len(frame) <= limits.REPEAT_REQUEST_BYTES else None
+        if end and (known := self._known.get(frame[end:])) and known[0] == frame[0]:
+            return int.from_bytes(frame[5:end]), known[1]
         try:
-            message = framing.decode(frame)
+            read = _check(framing, framing.decode(frame), frame)
         except PeerdError as error:
             return _guess_id(framing, frame), _detached(error)
-        id, request = _check(framing, message, frame)
-        if rest is not None and not isinstance(request, PeerdError) and request[0] in _PREPARE:
+        if end and type(request := read[1]) is tuple and request[3]:
             if len(self._known) >= limits.REPEAT_REQUESTS:
                 self._known.clear()
-            self._known[rest] = request
-        return id, request
+            self._known[frame[end:]] = frame[0], request
+        return read
 
 
 def _check(framing: Framing, message: Any, head: bytes) -> Read:
@@ -87,15 +86,16 @@ def _check(framing: Framing, message: Any, head: bytes) -> Read:
         return _guess_id(framing, head), _detached(error)
     try:
         name = message.pop("op", None)
-        if type(name) is not str or name not in OPS:
+        if type(name) is not str or (op := OPS.get(name)) is None:
             raise unknown_op(name)
-        fields = OPS[name].read(name, message)
-        request = name, fields, fields.pop("timeout", None)
-        if name in _PREPARE:
-            _PREPARE[name](fields)
+        fields = op.read(name, message)
+        timeout = fields.pop("timeout", None)
+        if name not in _PREPARE:
+            return id, (name, fields, timeout, 0)
+        _PREPARE[name](fields)
     except PeerdError as error:
         return id, _detached(error)
-    return id, request
+    return id, (name, fields, timeout, waiting_memory(fields))
 
 
 class LongRequest:
@@ -142,7 +142,7 @@ def _check_long(framing: Framing, message: Any, head: bytes) -> Read:
     id, request = _check(framing, message, head)
     if isinstance(request, PeerdError):
         return id, request
-    name, fields, _ = request
+    name, fields, *_ = request
     try:
         if _is_tuple(fields.get("tuple")):
             fields["tuple"] = check_tuple(fields["tuple"])

@@ -53,13 +53,26 @@ class Session:
 
     # From the driver
 
-    @entry_point
     def received(self, data: bytes) -> None:
-        intake = self.intake
-        intake.received += len(data)
-        intake.frames_memory = None
-        self._frames.extend(self._framing.feed(data))
-        self.work()
+        # `entry_point` written out, since every request comes this way.
+        try:
+            intake, node = self.intake, self._node
+            intake.received += len(data)
+            frames: list[Any] = self._framing.feed(data)
+            is_busy = self._frames or self.output.bytes or self.closed
+            if is_busy or len(frames) != 1 or (length := len(frames[0])) > limits.FRAME_SHORT_BYTES:
+                intake.frames_memory = None
+                self._frames.extend(frames)
+                self.work()
+                return
+            node.begin()
+            id, request = node.reader.read(self._framing, frames[0], self._is_cbor)
+            self._start(id, request, length)
+            node.settle()
+            if intake.charged or intake.partial.size or self.output.uncommitted or not intake.reading:
+                intake.update()
+        except Exception:
+            self.clock.abort()
 
     @entry_point
     def ended(self, gone: bool = False) -> None:
@@ -105,11 +118,7 @@ class Session:
     def work(self) -> None:
         node, frames = self._node, self._frames
         node.begin()
-        if len(frames) == 1 and not self.output.bytes and len(frames[0]) <= limits.FRAME_SHORT_BYTES:
-            frame: Any = frames.popleft()
-            id, request = node.reader.read(self._framing, frame, self._is_cbor)
-            self._start(id, request, len(frame))
-        elif frames:
+        if frames:
             self._handle_slice()
         if not frames and (self.has_ended or self.closed):
             self._wind_down()
@@ -152,12 +161,10 @@ class Session:
     def _start(self, id: RequestId, request: Request | PeerdError, length: int) -> None:
         node = self._node
         self.output.open.requests += length + limits.CLIENT_MESSAGE_BYTES
-        if id in self._by_id and not isinstance(request, PeerdError):
-            request = BadRequest(f"the id {brief(id)} belongs to a request that is still open")
-        if isinstance(request, PeerdError):
-            self.send(error_reply(id, request))
+        if type(request) is not tuple or id in self._by_id:
+            self._refuse(id, request)
             return
-        name, fields, timeout = request
+        name, fields, timeout, memory = request
         call = SessionCall(self, name, id, timeout == 0)
         node.requests[name] += 1
         try:
@@ -168,10 +175,15 @@ class Session:
             if call.done:
                 call.on_stop = None
             else:
+                call.size = memory or waiting_memory(fields)
                 self._keep_open(call, timeout, fields)
 
+    def _refuse(self, id: RequestId, error: Request | PeerdError) -> None:
+        if not isinstance(error, PeerdError):
+            error = BadRequest(f"the id {brief(id)} belongs to a request that is still open")
+        self.send(error_reply(id, error))
+
     def _keep_open(self, call: SessionCall, timeout: float | None, fields: dict[str, Any]) -> None:
-        call.size = waiting_memory(fields)
         call.remote = "host" in fields or "group" in fields
         self._calls[call] = None
         if call.id is not None:
@@ -182,9 +194,11 @@ class Session:
             call.stop("closed")
         elif call.refusal is not None:
             call.stop("cancelled")
+        elif timeout is None:
+            pass
         elif timeout == 0:
             call.stop("timeout")
-        elif timeout is not None:
+        else:
             call.timer = self.clock.call_later(timeout, partial(call.stop, "timeout"))
 
     def forget(self, call: SessionCall) -> None:
@@ -246,11 +260,11 @@ class Session:
         if self.closed:
             return batch, position
         data: bytes | LongReply
-        # `write_later` has marked a tuple that is long, and of an event only the values can be long.
+        # Beside a tuple or an event's values nothing is long, and `write_later` has marked those if they are.
         if (
             len(message) == 2
-            or type(message.get("tuple")) is list
-            or size(message["values"] if "gate" in message and "values" in message else message) <= SHORT
+            or type(message.get("tuple") or message.get("values")) is list
+            or size(message) <= SHORT
         ):
             data = self._framing.encode(message)
         else:
@@ -260,14 +274,12 @@ class Session:
         batch.chunks.append(data)
         if undo is not None:
             batch.undos.append((position, undo))
-            # A short tuple takes many times its encoding, and a long one is charged apart.
-            batch.kept += min(limits.CLIENT_MESSAGE_BYTES + 16 * len(data), SHORT)
         if written is not None:
             batch.receipts.append((position, written))
-        output.bytes += len(data)
+        unsent = output.bytes = output.bytes + len(data)
         if not position:
             self._node.mark(self)
-        if output.bytes > limits.CLIENT_OWN_BYTES:
+        if unsent > limits.CLIENT_OWN_BYTES:
             self.intake.charge()
             if (output.bytes if self.buffers.overdrawn else output.behind) > 3 * limits.CLIENT_BEHIND_BYTES:
                 _log.warning("dropped a client that had stopped reading its replies")
@@ -285,10 +297,23 @@ class Session:
                 old.end()
 
     def write_lone(self) -> bool:
-        return (
-            not (self.closed or self.has_ended or self._on_drained or self.intake.charged)
-            and self.output.write_lone()
-        )
+        """The short way for one small reply that waits for nothing. False if it must be sealed after all."""
+        output = self.output
+        batch = output.open
+        chunks = batch.chunks
+        # Then no other reply is held or queued.
+        is_lone = len(chunks) == 1 and len(chunks[0]) == output.bytes <= limits.CLIENT_OWN_BYTES
+        if not is_lone or output.sealed or batch.receipts:
+            return False
+        if self.closed or self.has_ended or self._on_drained or self.intake.charged:
+            return False
+        output.bytes -= (written := self._connection.write(chunks[0]))
+        if output.bytes:
+            batch.written = written
+            return False
+        chunks.clear()
+        output.open = Batch()
+        return True
 
     def release(self, batch: Batch) -> None:
         """The store has committed what these replies report."""

@@ -45,7 +45,7 @@ class Heap:
         self._trimmed_at = resident_bytes()
         self._idle = min(self._trimmed_at, limits.HEAP_IDLE_BYTES)
         self._most_charged = self._excess = 0
-        budget.on_growth = self._measure
+        budget.on_growth, budget.growth_mark = self._measure, 0
         self._timer = self._loop.call_later(limits.HEAP_LOOK_SECONDS, self._look)
 
     def close(self) -> None:

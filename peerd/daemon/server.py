@@ -108,12 +108,14 @@ class _Connection:
         self._sock = sock
         self._fd = sock.fileno()
         self._broken = False
+        self._account = node.budget.clients  # within its reserve, a read may fill the buffer
         self.session: Session = node.connect(framing, self)
         loop.add_reader(self._fd, self.read)
 
     def read(self) -> None:
         try:
-            data = _buffer[: self._sock.recv_into(_buffer, self.session.intake.read_bytes)].tobytes()
+            most = 0 if self._account.used < self._account.reserve else self.session.intake.read_bytes
+            data = _buffer[: self._sock.recv_into(_buffer, most)].tobytes()
         except BlockingIOError:
             return
         except OSError:

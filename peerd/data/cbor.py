@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,13 @@ class _EveryTag(dict[int, Any]):
 
 _EVERY_TAG = _EveryTag()
 
+# Data up to this length costs little to copy, and has few values.
+_SHORT_BYTES = 4 * limits.KIB
+# No input can guess it, and so pass off trailing bytes as the end.
+_END_MARK = os.urandom(8)
+_END = encode(_END_MARK)
+_PAIR_DEPTH_LEVELS = limits.FRAME_DEPTH_LEVELS + 1
+
 # What cbor2 raises for bad input.
 FAULTS = (cbor2.CBORError, ValueError, TypeError, OverflowError)
 
@@ -40,6 +48,19 @@ def decoder(stream: io.BytesIO) -> cbor2.CBORDecoder:
 
 def decode(data: bytes, most_values: int = limits.FRAME_VALUES) -> Value:
     """One CBOR item. The caller checks its types; a tag comes back as a `Refused`, which no check passes."""
+    if len(data) <= _SHORT_BYTES:
+        # `loads` is twice as quick as `load`, but does not say where the item ended. So it reads a pair.
+        try:
+            item, end = cbor2.loads(
+                b"\x82" + data + _END,
+                semantic_decoders=_EVERY_TAG,
+                max_depth=_PAIR_DEPTH_LEVELS,
+                allow_duplicate_keys=False,
+            )
+            if end == _END_MARK:
+                return item
+        except FAULTS:
+            pass  # The ordinary way says what is wrong.
     if len(data) > most_values and not has_at_most(data, most_values):
         raise TooLarge(f"a message holds at most {limits.TUPLE_VALUES} values; pack long arrays as bytes")
     stream = io.BytesIO(data)

@@ -52,7 +52,7 @@ def list_of(inner: Check) -> Check:
     def check(value: Any) -> list[Any]:
         if type(value) is not list:
             raise BadRequest(f"expected a list, not {brief(value)}")
-        return list(map(inner, paced(value, len(value))))
+        return list(map(inner, paced(value, len(value)))) if value else []
 
     return check
 

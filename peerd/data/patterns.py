@@ -131,7 +131,7 @@ class Pattern:
             return False
         for position, scalar in self._scalars:
             field = fields[position]
-            if field != scalar or (type(field) is bool) is not (type(scalar) is bool):
+            if field != scalar or (type(field) is not type(scalar) and bool in (type(field), type(scalar))):
                 return False
         for position, kinds in self._types:
             if type(fields[position]) not in kinds:

@@ -40,6 +40,7 @@ _INDEX_INNER_BYTES = _INDEX_FIELD_BYTES + 128
 # As `patterns.INDEXED_ITEMS`.
 _INDEXED_ITEMS = 32
 _TUPLE_BYTES = VALUE_BYTES + LIST_BYTES
+_FIELD_BYTES = VALUE_BYTES + _INDEX_FIELD_BYTES
 
 _CONTAINERS = frozenset((list, dict))
 # The types whose equality needs no second look.
@@ -323,7 +324,7 @@ def read_tuple(wire: Value, forms: bool = True) -> tuple[list[Value], int]:
         raise BadRequest(f'a tuple is a non-empty list such as ["temp", 21.5], not {found}')
     # Most tuples are flat and small.
     if len(wire) <= _INDEXED_ITEMS:
-        weight = _TUPLE_BYTES + len(wire) * (VALUE_BYTES + _INDEX_FIELD_BYTES)
+        weight = _TUPLE_BYTES + len(wire) * _FIELD_BYTES
         for field in wire:
             kind = type(field)
             if (kind is str and field.isascii()) or kind is bytes:
@@ -349,7 +350,7 @@ def write_value(value: Value) -> Value:
     if kind is list:
         if len(value) < 16:
             for item in value:
-                if type(item) is list or type(item) is dict:
+                if type(item) in _CONTAINERS:
                     break
             else:
                 return value

@@ -77,17 +77,15 @@ class Accounting:
         return self.last_id
 
     def check_room(self, weight: int, keep: str, tuples: int = 1) -> None:
-        quotas = self._quotas
-        if tuples > 0 and self.tuples + tuples > quotas.tuples:
+        quotas, budget = self._quotas, self.budget
+        if self.tuples + tuples > quotas.tuples and tuples > 0:
             raise Full(
                 f"the space is at its limit of {quotas.tuples} tuples; take some, or raise --max-tuples"
             )
         more = weight + tuples * limits.TUPLE_OVERHEAD_BYTES
-        budget = self.budget
         if budget.shared + more > budget.growth_mark and budget.on_growth is not None:
             budget.on_growth(more)
-        short = budget.shared + more - quotas.bytes
-        if more > 0 and short > 0 and not self.free_spare(short):
+        if (short := budget.shared + more - quotas.bytes) > 0 and more > 0 and not self.free_spare(short):
             raise self._account.full(more)
         if keep == "disk" and not self.store.writable:
             raise cannot_write()
@@ -142,6 +140,8 @@ class Accounting:
 
     def _state(self, entry: Entry, extra: State) -> Encoded | None:
         traits = entry.traits
+        if traits is _ON_DISK and entry.order == entry.row and None not in extra.values():
+            return cbor.encode(extra) if extra else None
         state = {
             "order": None if entry.order == entry.row else entry.order,
             "expires": None if traits.expires is None else self.to_stored(traits.expires),

@@ -23,25 +23,21 @@ class Commits:
     def __init__(self, store: Store, clock: Clock) -> None:
         self._store = store
         self._clock = clock
-        self._undos: list[Callable[[], object]] = []
+        # While there are any, a reply of this batch may have to be taken back, so that none may leave yet.
+        self.undos: list[Callable[[], object]] = []
         self._after: list[Callable[[bool], object]] = []
         # Rows have rising ids. These are the last that was inserted, and the last whose commit is over.
         self.newest_row = self._settled_row = 0
         self.failures = 0
 
-    @property
-    def awaited(self) -> bool:
-        """True if a reply of this batch may have to be taken back, so that none may leave yet."""
-        return bool(self._undos)
-
     def on_failure(self, undo: Callable[[], object]) -> None:
         """Runs `undo` if the next commit fails, before any reply of the batch leaves."""
-        self._undos.append(undo)
+        self.undos.append(undo)
 
     def promise(self, call: Call) -> None:
         """The call's reply says that something is stored. If the commit fails, the change stays in memory and
         is tried again, so the reply becomes an error in doubt."""
-        self._undos.append(partial(_retract, call))
+        self.undos.append(partial(_retract, call))
 
     def must_await(self, row: int) -> bool:
         """True if a reader must not see this row yet: under `--fsync always`, what is read must last."""
@@ -49,7 +45,7 @@ class Commits:
 
     def hold_replies(self) -> None:
         """No reply of this batch leaves before the next commit, even if the batch changed nothing."""
-        self._undos.append(lambda: None)
+        self.undos.append(lambda: None)
 
     def after(self, action: Callable[[bool], object]) -> None:
         """Asks for a commit once the current handler is through, and then runs `action(written)`."""
@@ -59,7 +55,7 @@ class Commits:
 
     def commit(self, done: Callable[[], object]) -> None:
         """Ends a batch. `done` runs last, whether or not it could be written."""
-        undos, self._undos = self._undos, []
+        undos, self.undos = self.undos, []
         after, self._after = self._after, []
         newest_row = self.newest_row
 

@@ -6,6 +6,7 @@ epochs that follow it.
 
 from __future__ import annotations
 
+import re
 from random import Random
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ from peerd.sync.offers import read_gates, read_values
 from peerd.sync.tree import Tree, read_tree
 
 _EPOCH_CHARS = 64
+# As `next_epoch` makes them. `renewed_epoch` would cut the dash off a much longer number.
+_is_epoch = re.compile("[0-9]{1,18}-[ -~]*").fullmatch
 
 
 def unique(random: Random) -> str:
@@ -48,11 +51,8 @@ def _number(epoch: str) -> int:
 
 
 def read_epoch(wire: Value) -> str:
-    if type(wire) is str and len(wire) <= _EPOCH_CHARS and wire.isascii() and wire.isprintable():
-        number, dash, _ = wire.partition("-")
-        # As `next_epoch` makes them. `renewed_epoch` would cut the dash off a much longer one.
-        if dash and number.isdigit() and len(number) <= 18:
-            return wire
+    if type(wire) is str and len(wire) <= _EPOCH_CHARS and _is_epoch(wire):
+        return wire
     raise BadRequest(f"expected an epoch, not {brief(wire)}")
 
 
@@ -108,9 +108,8 @@ class Commit(NamedTuple):
 def read_parties(wire: Value) -> list[int]:
     if type(wire) is not list or not wire or len(wire) % 3:
         raise BadRequest("expected three numbers for each party")
-    for number in wire:
-        if type(number) is not int or not 0 <= number <= INT_MAX:
-            raise BadRequest(f"expected a whole number, not {brief(number)}")
+    if set(map(type, wire)) != {int} or min(wire) < 0 or max(wire) > INT_MAX:
+        raise BadRequest("expected whole numbers for each party")
     return wire
 
 

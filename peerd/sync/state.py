@@ -161,7 +161,8 @@ class PendingCall:
             self.turn: Timer | None = None
 
     def enter(self, stage: Stage) -> None:
-        self.stage = STAGES.step(self.stage, stage)
+        assert stage in STAGES.after[self.stage], (self.stage, stage)
+        self.stage = stage
 
     def intend(self, intent: Intent) -> None:
         self.intent = INTENTS.step(self.intent, intent)

@@ -1,5 +1,6 @@
 """One busy channel under random faults, and proof that its checker can fail."""
 
+import re
 from collections import Counter
 
 import pytest
@@ -19,9 +20,14 @@ def test_the_guarantees_hold_through_faults():
 
 
 def _caught(violation, type="fifo", faults=True):
-    with pytest.raises(Violation, match=violation):
-        for seed in range(200):
+    """In some runs the same bug shows first in another way."""
+    for seed in range(200):
+        try:
             run_seed(seed, type, faults)
+        except Violation as found:
+            if re.search(violation, str(found)):
+                return
+    pytest.fail(f"no run found that {violation}")
 
 
 def test_a_value_that_does_not_go_back_to_its_sink_is_caught(monkeypatch):

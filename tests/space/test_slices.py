@@ -142,7 +142,7 @@ def test_lookups_learn_in_slices_of_a_host_that_goes_and_comes(crowd):
     crowd.b.die()
     crowd.check(total=600, most=300)
     crowd.rounds.clear()
-    crowd.count(Stream, "send", lambda stream: crowd.is_of_a(stream) and not lookups[0].events[2:])
+    crowd.count(Stream, "send_short", lambda stream: crowd.is_of_a(stream) and not lookups[0].events[2:])
     crowd.b.start()
     crowd.world.network.settle()
     crowd.check(total=300, most=300)

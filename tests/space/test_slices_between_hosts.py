@@ -52,7 +52,7 @@ def test_takers_ask_a_host_that_comes_in_slices_and_oldest_first(crowd):
     crowd.b.die()
     crowd.world.run(5)
     takers = crowd.many("a", "in", MANY, pattern=["t", ANY], host="b")
-    crowd.count(Stream, "send", crowd.is_of_a)
+    crowd.count(Stream, "send_short", crowd.is_of_a)
     crowd.b.start()
     crowd.check(total=MANY, most=300)
     crowd.clients["b"] = crowd.world.connect("b")

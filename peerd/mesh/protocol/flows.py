@@ -90,13 +90,6 @@ class Outgoing:
     def cut_small(self) -> tuple[bytes, Flow]:
         """The next segment of whole messages."""
         flow = next(iter(self.small))
-        chunk = flow.chunks[0]
-        if len(chunk) == flow.backlog <= limits.SEGMENT_BYTES and type(chunk) is bytes:
-            # A lone message, as a request or its answer nearly always is.
-            del self.small[flow], flow.chunks[0]
-            self.backlog -= flow.backlog
-            flow.backlog = 0
-            return chunk, flow
         out: list[bytes | memoryview] = []
         self.backlog -= flow.take(out, limits.SEGMENT_BYTES)
         if not flow.backlog:

@@ -92,14 +92,13 @@ class Link:
         self._partial = bytearray()
         self._awaited = 0
 
-    @entry_point
     def received(self, data: bytes) -> None:
         if not self.open:
             return
-        writes = self._writes
+        writes, size = self._writes, len(data)
         self.heard = self.clock.now()
-        self.bytes_in += len(data)
-        writes.bytes_in += len(data)
+        self.bytes_in += size
+        writes.bytes_in += size
         if self._partial:
             self._partial += data
             if len(self._partial) < self._awaited:
@@ -107,12 +106,16 @@ class Link:
             data = bytes(self._partial)
             self._partial.clear()
         writes.reading = True
+        # `entry_point` written out, since every message comes this way.
         try:
-            self._split(data)
-        except PeerdError as error:
-            self._owner.malformed(self, error)
-        writes.reading = False
-        writes.flush()
+            try:
+                self._split(data)
+            except PeerdError as error:
+                self._owner.malformed(self, error)
+            writes.reading = False
+            writes.flush()
+        except Exception:
+            self.clock.abort()
 
     def _split(self, data: bytes) -> None:
         start, size = 0, len(data)
@@ -120,9 +123,9 @@ class Link:
             end = start + 4
             if end <= size:
                 (head,) = HEAD.unpack_from(data, start)
-                if head & 0xFFFFFF > limits.LINK_FRAME_BYTES:
+                if (length := head & 0xFFFFFF) > limits.LINK_FRAME_BYTES:
                     raise BadRequest(f"a frame holds at most {limits.LINK_FRAME_BYTES} bytes")
-                end += head & 0xFFFFFF
+                end += length
             if end > size:
                 self._partial += memoryview(data)[start:]
                 self._awaited = end - start

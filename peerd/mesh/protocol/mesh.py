@@ -73,6 +73,7 @@ class Mesh:
         # The busiest of the `Streams` port go straight to the table.
         table = self._streams
         self.send, self.congested, self.window = table.send, table.congested, table.window
+        self.silence = table.silence
         self.hosts: Mapping[HostId, Host] = table.hosts
         self._begin_life()
 
@@ -177,9 +178,6 @@ class Mesh:
     def patience(self, seconds: float) -> float:
         return seconds * max(self.longest_timeout() / limits.LINK_SILENCE_SECONDS, 1)
 
-    def silence(self, host: HostId) -> float:
-        return self._streams.silence(host)
-
     def want_link(self, host: HostId) -> None:
         life = self._routing.lives.get(host)
         if life in self._links:
@@ -275,10 +273,10 @@ class Mesh:
 
     def segment(self, link: Link, data: bytes, start: int, end: int) -> None:
         head = frames.read_segment_head(data, start, end)
-        hops_left, target, source = head[1:4]
-        if target == self._life:
+        if head[2] == self._life:
             self._streams.receive(head, data[start + SEGMENT_HEAD.size : end], link.heard)
             return
+        hops_left, target, source = head[1:4]
         route = self._routing.routes.get(target)
         onward = self._links.get(route[0]) if route and hops_left else None
         if onward is None:

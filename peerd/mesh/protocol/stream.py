@@ -20,7 +20,7 @@ from typing import Any, Protocol
 
 from peerd import limits
 from peerd.errors import BadRequest
-from peerd.mesh.protocol.flows import PIECE, TIMED_PIECE, Flow, Incoming, Outgoing
+from peerd.mesh.protocol.flows import MESSAGE_HEAD, PIECE, TIMED_PIECE, Flow, Incoming, Outgoing
 from peerd.mesh.protocol.frames import DATA, GAP, OPEN, PROBE, RESET, SEGMENT, SEGMENT_HEAD, Life, host_of
 from peerd.mesh.protocol.link import Link
 from peerd.mesh.protocol.window import BulkWindow
@@ -103,6 +103,7 @@ class Stream:
         self._bulk = BulkWindow()
         self._bulk_is_next = False
         self._kept: deque[bytes] = deque()
+        self._may_grow = False  # the last of them has never been sent
         self._cursor = self._acked = self._sent = self._round = 0
         self._window = limits.STREAM_WINDOW_BYTES
         # Receiving
@@ -189,6 +190,27 @@ class Stream:
 
     # Sending
 
+    def send_short(self, service: bytes, body: bytes) -> bool:
+        """Puts a message straight into the next segment, unless other bytes wait. Returns whether it did."""
+        kept, link = self._kept, self.link
+        if self.outgoing.backlog or link is None:
+            return False
+        data = MESSAGE_HEAD.pack(len(body), len(service)) + service + body
+        if self._cursor == len(kept):
+            if not kept:
+                self._asked_at = self._now()
+            kept.append(data)
+            self._may_grow = True
+            if not self.watched:
+                self._owner.watch(self)
+            link.queue(self)
+        elif self._may_grow and len(kept[-1]) + len(data) <= limits.FLOW_SMALL_BYTES:
+            kept[-1] += data
+        else:
+            return False
+        self.traffic += len(data)
+        return True
+
     def send(self, name: str, service: bytes, body: bytes) -> None:
         flow = self.outgoing.add(name, service, body)
         if flow.backlog > limits.FLOW_SMALL_BYTES:
@@ -204,7 +226,7 @@ class Stream:
         return min(self.window, limits.STREAM_CONGESTED_BYTES)
 
     def fill(self, out: list[bytes | bytearray]) -> int:
-        link = self.link
+        link, kept = self.link, self._kept
         assert link is not None
         flag, payload, offset, round_ = DATA, b"", self._sent, self._round
         if self._signals:
@@ -212,12 +234,15 @@ class Stream:
             del self._signals[flag]
             if flag == GAP:
                 round_ = self._gap_round
-        if flag == DATA and self._may_send():
-            payload = self._kept[self._cursor] if self._cursor < len(self._kept) else self._cut()
+        if flag != DATA:
+            pass
+        elif self._may_send():
+            payload = kept[self._cursor] if self._cursor < len(kept) else self._cut()
             self._cursor += 1
             self._sent += len(payload)
+            self._may_grow = False
             link.used = link.heard
-        elif flag == DATA and self._received == self._told and not self._answer_owed:
+        elif self._received == self._told and not self._answer_owed:
             return 0
         self._answer_owed = False
         self._told = self._received
@@ -234,7 +259,7 @@ class Stream:
             round_,
         )
         out += (head, payload)
-        if self._signals or ((self.outgoing.backlog or self._cursor < len(self._kept)) and self._may_send()):
+        if self._signals or ((self.outgoing.backlog or self._cursor < len(kept)) and self._may_send()):
             link.senders[self] = None
         return len(head) + len(payload)
 
@@ -246,7 +271,7 @@ class Stream:
         in_flight = self._sent - self._acked
         if in_flight >= self._window:
             return False
-        if self.outgoing.small or self._cursor < len(self._kept):
+        if self._cursor < len(self._kept) or self.outgoing.small:
             return True
         return bool(self.outgoing.bulk) and self._bulk.admits(in_flight, self._now())
 
@@ -313,7 +338,7 @@ class Stream:
 
     def receive(self, head: tuple[Any, ...], payload: bytes, now: float) -> None:
         """Raises `PeerdError` if the stream must be reset."""
-        flag, theirs, mine, offset, acked, round_ = head[4:]
+        _, _, _, _, flag, theirs, mine, offset, acked, round_ = head
         current = self.up and theirs == self._theirs and mine == self._mine and flag != OPEN
         if (not current and not self._pair(flag, theirs, mine)) or self.broken:
             return
@@ -363,8 +388,9 @@ class Stream:
         return mine == self._mine
 
     def _take(self, data: bytes) -> None:
-        self._received += len(data)
-        self.traffic += len(data)
+        size = len(data)
+        self._received += size
+        self.traffic += size
         self._deliver(self.incoming.feed(data))
 
     def resume(self) -> None:

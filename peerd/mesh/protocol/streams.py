@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -30,6 +31,9 @@ STREAM_HOLD_SECONDS = 5.0
 HEAVY_TRAFFIC_BYTES = 512 * limits.KIB
 HEAVY_TRAFFIC_POLLS = 3
 
+# With its head, a message of this length is still far from bulk.
+_SHORT_BYTES = limits.FLOW_SMALL_BYTES // 2
+
 log = logging.getLogger(__name__)
 
 
@@ -47,7 +51,7 @@ class StreamTable:
         self._memory = memory
         self.life = life
         self.hosts: dict[HostId, Host] = {}
-        self.counts: dict[str, Counts] = {}
+        self.counts: dict[str, Counts] = defaultdict(Counts)
         self.streams: dict[Life, Stream] = {}
         self.clock = clock
         self._up: dict[HostId, Stream] = {}
@@ -68,11 +72,17 @@ class StreamTable:
         stream = self._up.get(host)
         if stream is None or stream.broken:
             return
-        flow, outgoing = flow or service, stream.outgoing
-        if has_many_values(message) or (outgoing.unencoded and outgoing.flow(flow).unencoded):
-            self._send_later(stream, service, flow, message)
+        outgoing = stream.outgoing
+        if has_many_values(message) or (outgoing.unencoded and outgoing.flow(flow or service).unencoded):
+            self._send_later(stream, service, flow or service, message)
+            return
+        body = cbor.encode(message)
+        if (size := len(body)) < _SHORT_BYTES and stream.send_short(service.encode(), body):
+            counts = self.counts[service]
+            counts.messages_out += 1
+            counts.bytes_out += size
         else:
-            self._send(stream, service, flow, cbor.encode(message))
+            self._send(stream, service, flow or service, body)
 
     def _send_later(self, stream: Stream, service: str, flow: str, message: Message) -> None:
         def encoded(body: bytes) -> None:
@@ -96,7 +106,7 @@ class StreamTable:
         ):
             self._break(stream, "it takes messages more slowly than they are sent")
         else:
-            counts = self.counts.get(service) or self.counts.setdefault(service, Counts())
+            counts = self.counts[service]
             counts.messages_out += 1
             counts.bytes_out += len(body)
             stream.send(flow, service.encode(), body)

@@ -63,18 +63,19 @@ class _Bucket:
 
     def note_removal(self) -> None:
         entries = self.entries
-        self.live -= 1
-        if not self.live:
+        live = self.live = self.live - 1
+        if not live:
             entries.clear()
             self.head = 0
-        elif len(entries) > 2 * self.live + 32:
+        elif len(entries) > 2 * live + 32:
             self.entries = [entry for entry in entries[self.head :] if entry.fields]
             self.head = 0
         else:
-            head, end = self.head, len(entries)
-            while head < end and not entries[head].fields:
-                head += 1
-            self.head = head
+            try:
+                while not entries[self.head].fields:
+                    self.head += 1
+            except IndexError:
+                pass  # Those that are left are hidden, and were pruned.
 
     def prune(self, after: int, last: int) -> list[Entry]:
         """Leaves only the visible entries between two orders. Returns the hidden ones."""
@@ -209,8 +210,8 @@ class TupleIndex:
         for column, field in zip(shelf.columns, fields):  # noqa: B905
             if type(field) in _SPECIAL and not is_indexed(field):
                 nested = True
-            elif column.setdefault(field, entry) is not entry:
-                _file(column, field, entry)
+            elif (held := column.setdefault(field, entry)) is not entry:
+                held.add(entry) if type(held) is _Bucket else _file(column, field, entry)
         if nested:
             for key in shelf.inner_keys(fields, +1):
                 _file(shelf.inner, key, entry)
@@ -226,10 +227,10 @@ class TupleIndex:
         for column, field in zip(shelf.columns, fields):  # noqa: B905
             if type(field) in _SPECIAL and not is_indexed(field):
                 nested = True
-            elif column[field] is entry:
-                del column[field]
+            elif type(held := column[field]) is _Bucket and held.live > 1:
+                held.note_removal()
             else:
-                _unfile(column, field)
+                del column[field]
         if nested:
             for key in shelf.inner_keys(fields, -1):
                 _unfile(shelf.inner, key)

@@ -7,13 +7,15 @@ from functools import partial
 
 from peerd.ports import Clock, Timer
 from peerd.space.accounting import Accounting
-from peerd.space.entry import Entry, Fields, Traits
+from peerd.space.entry import PLAIN, Entry, Fields, Traits
 from peerd.space.local.index import START, TupleIndex
 from peerd.space.local.readable import Readable
 from peerd.space.local.waiters import Waiter, Waiters
 from peerd.work import SEND_STEPS, Steps, Work, emptying
 
 __all__ = ["LocalSpace", "Waiter"]
+
+_ON_DISK, _IN_MEMORY = PLAIN["disk"], PLAIN["memory"]
 
 
 class LocalSpace:
@@ -51,6 +53,9 @@ class LocalSpace:
         self._tuples.add(entry)
         self.count += 1
         traits = entry.traits
+        if (traits is _ON_DISK or traits is _IN_MEMORY) and not entry.leased:
+            self._waiters.offer(entry)
+            return
         if traits.owner is not None:
             if traits.owner not in self._owned:
                 self.remove(entry)
@@ -85,7 +90,7 @@ class LocalSpace:
         self._accounting.destroy(entry)
         if entry.timer is not None:
             entry.timer.cancel()
-        if entry.traits.owner in self._owned:
+        if self._owned and entry.traits.owner in self._owned:
             del self._owned[entry.traits.owner][entry]
         if entry.followers:
             self._waiters.report_gone(entry, fields)

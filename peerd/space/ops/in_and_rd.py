@@ -19,7 +19,7 @@ from peerd.store.commits import cannot_write
 
 NO_MATCH = "no tuple matched"
 
-_ON_DISK = PLAIN["disk"]
+_ON_DISK, _IN_MEMORY = PLAIN["disk"], PLAIN["memory"]
 
 
 class Want(NamedTuple):
@@ -86,7 +86,9 @@ class InAndRd:
                 self._accounting.when_committed(entry, partial(_retract_unless, call))
         elif want.lease is None:
             self._local.remove(entry)
-            if traits is not _ON_DISK:
+            if traits is _IN_MEMORY:
+                reply["keep"] = "memory"
+            elif traits is not _ON_DISK:
                 reply.update(traits.extras(self._clock.now()))
             call.reply(reply, partial(self._local.put, fields, entry.weight, traits, entry.order))
         else:

@@ -54,13 +54,13 @@ class Outbox:
     def adopt(self, transfer: Transfer) -> None:
         entry = transfer.entry
         (self.internal if transfer.kind in INTERNAL_KINDS else self.transfers)[entry.row] = transfer
-        ttl = entry.traits.ttl(self._clock.now())
-        if ttl is not None:
+        if entry.traits.expires is not None:
+            ttl = entry.traits.expires - self._clock.now()
             entry.timer = self._clock.call_later(ttl, partial(self._expire, transfer))
 
     def post(self, transfer: Transfer, *, first: bool = False) -> None:
         key = (transfer.address, LANES[transfer.kind])
-        queue = self._queues.setdefault(key, OrderedDict())
+        queue = self._queues.get(key) or self._queues.setdefault(key, OrderedDict())
         queue[transfer] = None
         if transfer.request is not None:
             self._answers[transfer.address, transfer.request] = transfer
@@ -70,12 +70,11 @@ class Outbox:
             self.on_queued(*key)
 
     def queues_for(self, host: HostId, lane: str) -> list[OrderedDict[Transfer, None]]:
-        addresses = dict.fromkeys((host, self._hosts.name_of(host)))
-        return [
-            self._queues[address, lane]
-            for address in addresses
-            if (address, lane) in self._queues and self._hosts.answers_to(host, address)
-        ]
+        queues = []
+        for address in {host: None, self._hosts.name_of(host): None} if self._queues else ():
+            if (address, lane) in self._queues and self._hosts.answers_to(host, address):
+                queues.append(self._queues[address, lane])
+        return queues
 
     def recall_taken(self, host: HostId, request: int | None = None) -> None:
         """Brings home what was taken for a host, or for one of its requests, and is still in its queue."""

@@ -110,6 +110,6 @@ class Transfer:
             self.kind,
             self.request,
             entry.order,
-            None if self.upload else entry.fields,
+            None if self.progress and self.upload else entry.fields,
             kept,
         ]

@@ -190,14 +190,14 @@ class Member:
 
     def own_parties(self, commit: Commit) -> dict[PendingCall, EventOffer]:
         """Raises unless each party on this host is a call that was sent and has no outcome yet."""
-        own, parties, me = {}, commit.parties, self._state.me
-        for index in range(0, len(parties), 3):
-            leaf = self.tree.leaves.get(parties[index])
+        own, numbers, leaves, me = {}, iter(commit.parties), self.tree.leaves, self._state.me
+        for at, number, place in zip(numbers, numbers, numbers):  # noqa: B905
+            leaf = leaves.get(at)
             if leaf is None:
                 raise BadRequest("a commit names an agent outside its group")
             if leaf.host == me:
-                pending = self._sent_call(parties[index + 1])
-                offer = pending.event_offer(parties[index + 2]) if pending else None
+                pending = self._sent_call(number)
+                offer = pending.event_offer(place) if pending else None
                 if pending is None or offer is None or pending.agent.name != leaf.agent:
                     raise BadRequest("a commit names an offer that was not made")
                 own[pending] = offer
@@ -212,12 +212,14 @@ class Member:
         self._hand_out(commit, self.own_parties(commit))
 
     def _hand_out(self, commit: Commit, own: dict[PendingCall, EventOffer]) -> None:
-        self.seq = max(self.seq, commit.seq)
+        seq, parties, values, weight = commit
+        if seq > self.seq:
+            self.seq = seq
         self._state.event_count += 1
         outcome = {
-            "values": write_later(commit.values, commit.weight),
-            "parties": len(commit.parties) // 3,
-            "seq": commit.seq,
+            "values": values and write_later(values, weight),
+            "parties": len(parties) // 3,
+            "seq": seq,
             "epoch": self._public_epoch,
         }
         for pending, offer in own.items():

@@ -123,7 +123,8 @@ class Committer:
     def _remove(self, call: IndexedCall) -> None:
         del self.calls[call.host, call.number]
         self._last.pop(call, None)
-        self._state.account.release(call.weight)
+        if call.weight:
+            self._state.account.release(call.weight)
         self.index.remove(call)
 
     def shut(self) -> None:
@@ -136,20 +137,22 @@ class Committer:
         clock = self._state.clock
         deadline = clock.now() + limits.EVENT_SLICE_SECONDS
         for _ in range(limits.EVENT_SLICE_ROUNDS):
-            if not (self._has_room() and (self._commit_polled() or self._advance_search())):
+            if self._window and not self._has_room():
+                break
+            if not ((self._polled and self._commit_polled()) or self._advance_search()):
                 break
             if clock.now() > deadline:
                 self._wake()
                 break
         else:
             self._wake()
-        for call in list(self._last):
+        for call in list(self._last) if self._last else ():
             if not any(part.cluster.due or part.cluster.paused for part in call.parts):
                 self.end(call, "stopped")
 
     def _advance_search(self) -> bool:
         if self._search is None:
-            cluster = self.index.take_due()
+            cluster = self.index.take_due() if self.index.due else None
             if cluster is None:
                 return False
             if (event := plain_event(cluster)) is not None:
@@ -177,11 +180,14 @@ class Committer:
         return True
 
     def _poll_or_commit(self, cluster: Part, event: Event) -> None:
-        hosts = {call.host: None for call, _ in event.parties}
-        hosts.pop(self._state.me, None)
+        state, silent = self._state, []
         # A poll queues behind what waits for its host, so commits cannot pile up for a slow one.
-        silence, behind = self._state.streams.silence, self._state.send_queue.waiting
-        silent = [host for host in hosts if silence(host) > limits.EVENT_FRESH_SECONDS or host in behind]
+        silence, behind = state.streams.silence, state.send_queue.waiting
+        for call, _ in event.parties:
+            host = call.host
+            is_silent = host != state.me and (silence(host) > limits.EVENT_FRESH_SECONDS or host in behind)
+            if is_silent and host not in silent:
+                silent.append(host)
         if silent:
             self._polled.append(_Polled(cluster, event, self._poll(silent), silent))
         else:
@@ -203,7 +209,10 @@ class Committer:
         return False
 
     def _commit(self, cluster: Part, event: Event) -> None:
-        if all(call.live for call, _ in event.parties):
+        for call, _ in event.parties:
+            if not call.live:
+                break
+        else:
             self.seq += 1
             parties: list[int] = []
             hosts: dict[HostId, None] = {}

@@ -75,24 +75,31 @@ class OfferIndex:
                 continue
             part.offers[call] = [offer]
             call.parts.append(part)
+            # Up through the parts that this one satisfies.
             child = part
-            while child.parent is not None and child not in child.parent.ready and child.satisfied:
-                child.parent.ready[child] = None
-                child = child.parent
+            while (parent := child.parent) is not None and child not in parent.ready:
+                parent.ready[child] = None
+                if parent.every and len(parent.ready) < len(parent.children):
+                    break
+                child = parent
             self._make_due(part.cluster)
 
     def remove(self, call: IndexedCall) -> None:
         call.live = False
         for part in call.parts:
             del part.offers[call]
-            if not part.offers and part.gate not in self._tree.shared_gates:
+            if part.offers:
+                continue
+            if part.gate not in self._tree.shared_gates:
                 del self._gates[part.gate][part.leaf]
                 if not self._gates[part.gate]:
                     del self._gates[part.gate]
             child = part
-            while child.parent is not None and child in child.parent.ready and not child.satisfied:
-                del child.parent.ready[child]
-                child = child.parent
+            while (parent := child.parent) is not None and child in parent.ready:
+                del parent.ready[child]
+                if parent.ready and not parent.every:
+                    break
+                child = parent
 
     def take_due(self) -> Part | None:
         """A cluster that may have an event, picked at random. It stays paused until `resume`."""

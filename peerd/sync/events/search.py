@@ -49,28 +49,32 @@ def plain_event(cluster: Part) -> Event | None:
     parties: list[Party] = []
     outputs: dict[int, Value] = {}
     weight = 0
+    arity = None
     for part in cluster.children:
         if len(part.offers) != 1:
             return None
-        [(call, [offer, *others])] = part.offers.items()
-        fields = offer.fields
-        if others or fields.where is not None or call.parties > len(cluster.children):
+        [(call, offers)] = part.offers.items()
+        fields = offers[0].fields
+        if len(offers) > 1 or fields.where is not None or call.parties > len(cluster.children):
             return None
-        parties.append((call, offer))
+        if fields.arity != arity and parties:
+            return None
+        arity = fields.arity
+        parties.append((call, offers[0]))
         if fields.mask:
             if fields.long and weight > limits.VALUE_MANY_BYTES:
                 return None  # Long outputs are compared in a search, which can pause.
             outputs |= fields.outputs
             weight += fields.weight
-    arity = fields.arity
-    if len(outputs) != arity or any(offer.fields.arity != arity for _, offer in parties):
+    if len(outputs) != arity:
         return None
-    values = list(map(outputs.get, range(arity)))
-    if arity:
-        offers = [offer.fields for _, offer in parties]
-        if any(it.supplies(values) is None for it in offers) or not fit_a_tuple(values, weight, offers):
+    if not outputs:
+        return Event(parties, [], weight)
+    values, offered = list(map(outputs.get, range(arity))), [offer.fields for _, offer in parties]
+    for fields in offered:
+        if fields.supplies(values) is None:
             return None
-    return Event(parties, values, weight)
+    return Event(parties, values, weight) if fit_a_tuple(values, weight, offered) else None
 
 
 class _Branch:
