@@ -64,7 +64,7 @@ def failure(kind, function, *args, **options):
 
 def test_every_op_has_a_rule_and_a_row_and_javascript_agrees():
     assert OPS.keys() <= RULES.keys()
-    manual = (ROOT / "docs/python.md").read_text().partition("# Each op\n")[2].partition("\n#")[0]
+    manual = (ROOT / "docs/reconnecting.md").read_text().partition("# Each op\n")[2].partition("\n#")[0]
     assert [op for op in RULES if f"`{op}`" not in manual] == []
     table = (ROOT / "clients/js/src/rules.js").read_text()
     assert dict(re.findall(r'^  "?([a-z.]+)"?: "(\w+)",$', table, re.MULTILINE)) == RULES
@@ -449,3 +449,9 @@ def test_a_room_remembers_only_the_requests_that_are_under_way(blocking):
         for _ in range(5):
             failure(peerd.Timeout, room.sync, peerd.Offer("g"), timeout=0)
         assert len(room._topic_agent._pending) <= 1
+
+
+def test_a_take_has_what_is_needed_to_put_its_tuple_back(cut_off):
+    cut_off.out("job", ttl=600, keep="memory", max_deliveries=3)
+    reply = cut_off.call("in", pattern=["job"])
+    assert (0 < reply["ttl"] < 600, reply["keep"], reply["max_deliveries"]) == (True, "memory", 3)

@@ -1,5 +1,5 @@
 // What becomes of each op whose request was sent when the connection to the daemon is lost.
-// docs/python.md explains the table, and peerd/client/reconnect/rules.py has the same one.
+// docs/reconnecting.md explains the table, and peerd/client/reconnect/rules.py has the same one.
 
 const RULES = {
   out: "keyed",

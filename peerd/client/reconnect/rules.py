@@ -1,6 +1,6 @@
 """What becomes of each op whose request was sent when the connection to the daemon is lost.
 
-docs/python.md explains the table, and clients/js/src/rules.js has the same one.
+docs/reconnecting.md explains the table, and clients/js/src/rules.js has the same one.
 """
 
 from __future__ import annotations

@@ -95,6 +95,8 @@ class InAndRd:
             tether = None if want.client is None else (self._hosts.me, want.client)
             token = reply["lease"] = self._leases.grant(entry, want.lease, tether)
             reply["deliveries"] = entry.traits.deliveries
+            if traits is not _ON_DISK:
+                reply.update(traits.extras(self._clock.now()))
             call.reply(reply, partial(self._leases.revoke, token))
 
 
