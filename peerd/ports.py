@@ -171,6 +171,10 @@ def gets_last_try(call: Call, reason: Stop) -> bool:
 class Client(Protocol):
     """One connection to the socket."""
 
+    @property
+    def closed(self) -> bool:
+        """True once the connection is lost. It tells that from a `cancel`, since both stop calls alike."""
+
     def on_close(self, action: Callable[[], object]) -> None:
         """Runs `action` once the connection is over. Register once for each client, not for each call."""
 

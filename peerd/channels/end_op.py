@@ -121,6 +121,10 @@ class InnerCall:
         return self
 
     @property
+    def closed(self) -> bool:
+        return False
+
+    @property
     def done(self) -> bool:
         return self.result is not None
 

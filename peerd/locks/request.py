@@ -13,7 +13,7 @@ import logging
 import math
 from collections.abc import Callable
 from enum import StrEnum
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
 from peerd.data.values import INT_MAX, brief
 from peerd.errors import BadRequest, Full, LeaseExpired, PeerdError, StorageError, Timeout
@@ -53,10 +53,6 @@ class Owner(Protocol):
     def next_ticket(self) -> int: ...
 
     def forget(self, request: Request) -> None: ...
-
-
-class _Connection(Protocol):
-    closed: bool
 
 
 class Request:
@@ -324,7 +320,7 @@ class Request:
                 self._fail(stop_error(reason, self.waiting_for()))
         elif self.state is State.HELD and reason != "timeout":
             self._call.fail(stop_error(reason, f"the lock {brief(self.name)} was held"))
-            if reason == "cancelled" and not cast(_Connection, self._call.client).closed:
+            if reason == "cancelled" and not self._call.client.closed:
                 self._release()
             else:
                 self._let_stop()
