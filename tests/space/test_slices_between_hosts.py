@@ -11,6 +11,7 @@ from peerd.data.values import Reader
 from peerd.errors import BadRequest
 from peerd.mesh.protocol.stream import Stream
 from peerd.space.local.space import LocalSpace
+from peerd.space.local.waiters import Waiters
 from tests.space.test_races import ANY, Stage
 from tests.space.test_slices import Crowd, N
 
@@ -35,7 +36,7 @@ def test_tethered_leases_end_in_slices(crowd, holder):
 @pytest.mark.parametrize("lease", [{}, {"lease": 600, "tethered": True}])
 def test_tuples_on_their_way_to_a_host_that_goes_come_home_in_slices(crowd, lease):
     crowd.many("b", "in", MANY, pattern=["t", ANY], host="a", **lease)
-    crowd.count(LocalSpace, "show", lambda space: not crowd.a.device.mesh.hosts)
+    crowd.count(Waiters, "offer", lambda space: not crowd.a.device.mesh.hosts)
     crowd.b.device.freeze()
     crowd.fill("a", MANY)
     crowd.check(total=MANY, most=300)
