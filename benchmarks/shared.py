@@ -1,6 +1,6 @@
-"""Shared tuples: latency beside Mosquitto's, traffic after a partition and when idle, and a million updates.
+"""Shared tuples: latency beside Mosquitto's, traffic, a million updates, and the longest turn of a loop.
 
-Each part can run alone: `python -m benchmarks.shared latency catch_up idle updates`.
+Each part can run alone: `python -m benchmarks.shared latency catch_up idle updates stalls`.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from pathlib import Path
 
 import peerd
 from benchmarks.harness import Crew, compare, free_port, server, verdict
+from benchmarks.stalls import CROWD, MILLION, Bench, Client
 from tests.support.daemons import ANY, Daemon, Daemons, wait_for
 
 SAMPLES = 200
@@ -252,7 +253,50 @@ def updates() -> None:
     verdict("most MiB on disk", max(max(sample[2:]) for sample in samples), at_most=7)
 
 
-PARTS = {part.__name__: part for part in (latency, catch_up, idle, updates)}
+# Stalls
+
+
+def stalls() -> None:
+    print("\nThe longest turn of a loop (CPU milliseconds; without garbage collections; all turns)")
+    with Daemons() as daemons:
+        bench = Bench(daemons, sys.executable)
+        here, client, everything = bench.a, bench.client, ["t", ANY, ANY]
+
+        @contextlib.contextmanager
+        def measured(title: str) -> Iterator[None]:
+            bench.begin()
+            yield
+            turn, own, total = (1000 * seconds for seconds in bench.figures())
+            print(f"  {title:38} {turn:8.1f} {own:8.1f} {total:8.0f}", flush=True)
+            longest.append(turn)
+
+        longest: list[float] = []
+        there = bench.start("b", here)
+        there.call("rekey")
+        with measured("100,000 are set"):
+            client.send({"op": "set", "tuple": ["t", number, 0]} for number in range(TUPLES))
+            client.expect("ok", TUPLES)
+        with measured("a host fetches them"):
+            there.call("join", token=here.call("invite")["token"])
+            _rest(here, there)
+        with measured("a watch begins, and all are unset"):
+            watcher = Client(there)
+            watcher.send([{"op": "watch", "pattern": everything}])
+            watcher.expect("current", 1)
+            here.call("unset", pattern=everything)
+            watcher.expect("unset", TUPLES)
+        crowd = Client(there)
+        crowd.send([{"op": "watch", "pattern": ["crowd", ANY]}] * CROWD)
+        with measured("16,384 watches hear of one"):
+            here.call("set", tuple=["crowd", 1])
+            crowd.expect("set", CROWD)
+        with measured("a million numbers are set"):
+            client.send([{"op": "set", "tuple": ["long", list(range(MILLION))]}])
+            wait_for(lambda: there.status()["shared"] == 2, seconds=120)
+    verdict("the longest", max(longest), at_most=50)
+
+
+PARTS = {part.__name__: part for part in (latency, catch_up, idle, updates, stalls)}
 
 
 def main(*names: str) -> None:

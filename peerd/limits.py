@@ -171,7 +171,7 @@ SHARED_WRITER_SPANS = 128
 # A rank grows by a date when a clock is behind one that it has seen. After so many it counts up instead.
 SHARED_RANK_DATES = 4
 # One message, which is merged in one turn of the loop.
-SHARED_BATCH_WRITES = 256
+SHARED_BATCH_WRITES = 128
 SHARED_BATCH_WRITERS = 256
 # A longer encoding is fetched apart, so that it holds up no other write. It takes 65 ms at 1 Mbit/s.
 SHARED_SMALL_BYTES = 8 * KIB

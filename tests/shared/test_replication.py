@@ -1,9 +1,12 @@
 """Hosts that part and meet."""
 
+from collections import Counter
+
 import pytest
 
 from peerd import limits
 from peerd.limits import KIB, MIB, Quotas
+from peerd.space.shared.receiver import Merge
 from peerd.space.shared.writes import rank_after
 from tests.shared.stage import ANY, YEAR, Stage, events
 
@@ -185,6 +188,21 @@ def test_catching_up_costs_what_changed_and_an_idle_mesh_nothing(removals):
     before = stage.sent()
     stage.run(60)
     assert stage.sent() == before
+
+
+def test_a_flood_of_removals_is_merged_a_part_in_each_turn(monkeypatch):
+    stage, turns = Stage(), Counter()
+    stage.set_many("a", [["t", number, 0] for number in range(1000)])
+    stage.run(1)
+    merge = Merge._merge
+    monkeypatch.setattr(Merge, "_merge", lambda *given: turns.update([stage.world.now]) or merge(*given))
+    # They all arrive together.
+    stage.device("b").freeze()
+    stage.unset("a", "t", ANY, ANY)
+    stage.run(0.5)
+    stage.device("b").thaw()
+    stage.shows("ab")
+    assert turns.total() >= 1000 and max(turns.values()) <= 2 * limits.SHARED_BATCH_WRITES
 
 
 def test_in_a_large_group_a_set_costs_a_message_for_each_host_and_old_news_reaches_all():

@@ -124,6 +124,10 @@ class CatchUp:
     # Messages
 
     def pushed(self, host: HostId, floor: Rank, parts: list[Part]) -> None:
+        # One turn's input can hold many hundreds of writes. Fetching them goes at this host's own pace.
+        if self._work.exhausted and sum(len(part.writes) for part in parts) > 1:
+            self._compare_with(host, _Reason())
+            return
         for part in parts:
             self._replica.writer_for(part.origin).is_direct = host in self._sender.members
         merge = self._merge(host, floor, parts, False)
