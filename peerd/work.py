@@ -11,11 +11,14 @@ from __future__ import annotations
 import itertools
 from collections import OrderedDict
 from collections.abc import Callable, Generator, Iterable, Iterator
+from functools import partial
 from typing import Any, TypeVar
 
+from peerd import limits
 from peerd.budget import Account
 from peerd.data.patterns import Pattern
-from peerd.data.values import Value
+from peerd.data.slicing import in_slices
+from peerd.data.values import LongWeight, Value
 from peerd.ports import Clock
 
 # What one task does before the next has its turn: about a millisecond.
@@ -28,6 +31,8 @@ STEPS_PER_SECOND = 20_000_000
 TRY_STEPS = 16
 RECORD_STEPS = 48
 SEND_STEPS = 256
+# The earlier verdicts on long tuples that a pattern keeps, for the searches that share it.
+_VERDICTS = 7
 
 Steps = Iterator["Task | None"]
 _Key = TypeVar("_Key")
@@ -57,6 +62,15 @@ def unfinished(task: Task | None) -> bool:
     return task is not None and task.steps is not None
 
 
+def takes_long(pattern: Pattern, weight: int) -> bool:
+    return type(weight) is LongWeight and pattern.looks_deep and weight.values > limits.VALUE_MANY_VALUES
+
+
+def _known(pattern: Pattern, weight: int) -> bool | None:
+    """A long tuple's weight is an object of its own, so it can stand for the tuple without keeping it."""
+    return next((matched for tried, matched in pattern.verdicts if tried is weight), None)
+
+
 def emptying(table: dict[_Key, Any]) -> Iterator[_Key]:
     """The keys in order. Each is deleted after its turn, so that a large table is also freed in slices."""
     keys = list(reversed(table))
@@ -74,6 +88,7 @@ class Work:
         self._ready: OrderedDict[Task, None] = OrderedDict()
         self._planned = False
         self._last_loop: Task | None = None
+        self._long_match: Task | None = None
 
     @property
     def exhausted(self) -> bool:
@@ -89,7 +104,9 @@ class Work:
         return spent >= self._pause_at
 
     def matches(self, pattern: Pattern, fields: list[Value], weight: int) -> bool:
-        """Tries a pattern, and counts what that cost."""
+        """Tries a pattern, and counts what that cost. It is quick after `decide`."""
+        if pattern.verdicts and fields and (known := _known(pattern, weight)) is not None:
+            return known
         steps = TRY_STEPS + pattern.cost + (weight >> 6)
         if pattern.where is None:
             self.spent += steps
@@ -98,6 +115,25 @@ class Work:
         matched = pattern.matches(fields)
         self.spent += max(steps, int((self._now() - start) * STEPS_PER_SECOND))
         return matched
+
+    def verdict(self, pattern: Pattern, fields: list[Value], weight: int) -> bool | None:
+        """As `matches`, but if that would take long it is done in slices. None says to ask again later."""
+        if not takes_long(pattern, weight):
+            return self.matches(pattern, fields, weight)
+        known = _known(pattern, weight)
+        # One at a time, and to its end, so that none is left half done by a waiter that has gone.
+        if known is None and not unfinished(self._long_match):
+            self._long_match = self.start_later(self._match(pattern, fields, weight))
+        return known
+
+    def _match(self, pattern: Pattern, fields: list[Value], weight: int) -> Steps:
+        matched = yield from self.drive(in_slices(partial(pattern.matches, fields)))
+        pattern.verdicts = ((weight, matched), *pattern.verdicts[:_VERDICTS])
+
+    def decide(self, pattern: Pattern, fields: list[Value], weight: int) -> Steps:
+        """For a task to `yield from` before `matches`, if that `takes_long`."""
+        while self.verdict(pattern, fields, weight) is None:
+            yield self._long_match
 
     def start(self, steps: Steps, after: Iterable[Task | None] = ()) -> Task | None:
         """Runs a first slice at once, if the allowance and the tasks in `after` let it.

@@ -15,6 +15,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from peerd import limits
+from peerd.data.slicing import paced
 from peerd.data.values import Value, brief, check_scalar, same
 from peerd.errors import BadRequest, TooLarge
 
@@ -40,7 +41,7 @@ class _Run:
         elif kind is list or kind is dict:
             self.steps -= len(value)
             if self.steps >= 0:
-                for item in value.values() if kind is dict else value:
+                for item in paced(value.values() if kind is dict else value, len(value)):
                     self.pay(item)
         if self.steps < 0:
             raise OverflowError
@@ -93,7 +94,7 @@ def _ordered(operation: Callable[[Any, Any], Any]) -> Callable[[Value, Value], V
 
 def _contains(item: Value, container: Value) -> bool:
     if type(container) is list:
-        return any(same(item, other) for other in container)
+        return any(same(item, other) for other in paced(container, len(container)))
     if type(container) is not dict and type(item) is not type(container):
         raise TypeError
     return item in container

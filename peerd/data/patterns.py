@@ -67,7 +67,9 @@ class Pattern:
         "encoded",
         "has_rest",
         "keys",
+        "looks_deep",
         "open",
+        "verdicts",
         "weight",
         "where",
         "wire",
@@ -110,11 +112,17 @@ class Pattern:
             raise TooLarge(
                 f"a pattern holds at most {limits.TUPLE_BYTES // limits.MIB} MiB of text and bytes"
             )
+        if self.open:
+            # A tuple has a field at least. One that has been removed has none, and must match nothing.
+            self.arity = max(self.arity, 1)
         self.weight = compiler.weight
         self.has_rest = compiler.has_rest
         # Roughly what trying one candidate adds to a search, in the units of `TupleIndex.search`.
         self.cost = compiler.values + (len(where) if type(where) is str else 0)
         self._guard = None if where is None else read_guard(where, compiler.names)
+        # Trying it on a long tuple can take long. `Work` does that in slices, and notes the verdict.
+        self.looks_deep = self.cost > limits.VALUE_MANY_VALUES or where is not None or compiler.repeats_a_name
+        self.verdicts: tuple[tuple[int, bool], ...] = ()
 
     def _add_keys(self, position: int, field: Value) -> None:
         if type(field) is dict:
@@ -160,12 +168,12 @@ def _wildcard_types(name: Value) -> tuple[type, ...]:
 class _Compiler(Reader):
     """Turns the parts of a pattern into tests. A part with no wildcard and no map needs only `same`."""
 
-    __slots__ = ("has_rest", "names", "parts")
+    __slots__ = ("has_rest", "names", "parts", "repeats_a_name")
 
     def __init__(self) -> None:
         self.bytes = self.values = self.parts = 0
         self.names: set[str] = set()
-        self.has_rest = False
+        self.has_rest = self.repeats_a_name = False
 
     def test(self, wire: Value, depth: int) -> _Test:
         if type(wire) is dict and "$literal" not in wire:
@@ -204,9 +212,8 @@ class _Compiler(Reader):
         scalars = [key for key, item in paced(wire.items(), len(wire)) if type(item) not in (list, dict)]
         return lambda value, bindings: (
             type(value) is dict
-            and wire.keys() <= value.keys()
-            and all(same(wire[key], value[key]) for key in scalars)
-            and all(test(value[key], bindings) for key, test in tests)
+            and all(key in value and same(wire[key], value[key]) for key in paced(scalars, len(scalars)))
+            and all(key in value and test(value[key], bindings) for key, test in tests)
         )
 
     def _tests(self, items: Iterable[tuple[Any, Value]], count: int, depth: int) -> list[tuple[Any, _Test]]:
@@ -239,6 +246,7 @@ class _Compiler(Reader):
             raise TooLarge(f"a wildcard's name has at most {limits.NAME_CHARS} characters")
         # Python's parser reads the guard's names in this form.
         name = unicodedata.normalize("NFKC", name)
+        self.repeats_a_name |= name in self.names
         self.names.add(name)
 
         def bind(value: Value, bindings: Bindings) -> bool:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import marshal
 
 from peerd import limits
-from peerd.data.slicing import SLICE_VALUES, paced, spend
+from peerd.data.slicing import SLICE_VALUES, is_sliced, paced, spend
 from peerd.errors import BadRequest, TooLarge
 
 # `typing` is slow to import, and every peerctl command loads this module.
@@ -72,15 +72,22 @@ class Refused:
 
 def same(a: Value, b: Value) -> bool:
     """Equality of values: 1 equals 1.0, but true never equals 1."""
+    kind = type(a)
+    if kind is not list and kind is not dict:
+        return bool(a == b) and (kind is bool) == (type(b) is bool)
+    if is_sliced():
+        # Slower, but it can pause.
+        if type(b) is not kind or len(a) != len(b):
+            return False
+        if kind is list:
+            return all(map(same, paced(a, len(a)), b))
+        return all(key in b and same(item, b[key]) for key, item in paced(a.items(), len(a)))
     if a != b:
         return False
-    kind = type(a)
     if kind is list:
         is_exact = _EXACT.issuperset(map(type, a)) and _EXACT.issuperset(map(type, b))
         return is_exact or form_of(a) == form_of(b) or all(map(same, a, b))
-    if kind is dict:
-        return form_of(a) == form_of(b) or all(same(item, b[key]) for key, item in a.items())
-    return (kind is bool) == (type(b) is bool)
+    return form_of(a) == form_of(b) or all(same(item, b[key]) for key, item in a.items())
 
 
 def form_of(value: Value) -> bytes:

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import functools
+import hashlib
 from collections.abc import Iterable
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 from peerd import limits
 from peerd.data import cbor, checks
-from peerd.data.long.cbor import decode_paced
+from peerd.data.long.cbor import decode_paced, pieces
+from peerd.data.long.runs import has_many_values
 from peerd.data.names import read_name
 from peerd.data.patterns import Pattern, has_wildcard
+from peerd.data.slicing import SLICE_VALUES, is_sliced, spend
 from peerd.data.values import (
     VALUE_WEIGHT,
     Checked,
@@ -34,6 +38,24 @@ _LONG_OUTPUT_BYTES = 4 * limits.KIB
 
 # Only offers with the same topic, number of gates and number of fields can join.
 Kind = tuple[str, int, int]
+
+
+class _Interned:
+    """An output with many values. Equal ones are one object, so that comparing them takes no time."""
+
+    def __init__(self, value: Value) -> None:
+        self.value = value
+
+
+_INTERNED: WeakValueDictionary[bytes, _Interned] = WeakValueDictionary()
+
+
+def _digest(value: Value) -> bytes:
+    digest = hashlib.sha256()
+    for piece in pieces(value):
+        digest.update(piece)
+        spend(SLICE_VALUES)
+    return digest.digest()
 
 
 class OfferReader(Reader):
@@ -60,6 +82,7 @@ class Fields:
 
     __slots__ = (
         "_inputs",
+        "_interned",
         "_probes",
         "arity",
         "guard_chars",
@@ -83,6 +106,7 @@ class Fields:
         self.arity = len(wire)
         self.outputs: dict[int, Value] = {}
         self.mask = self.guard_chars = 0
+        self._interned: tuple[_Interned, ...] = ()
         self.long: tuple[tuple[int, int, int], ...] = ()
         for position, field in enumerate(wire):
             if not has_wildcard(field):
@@ -118,6 +142,11 @@ class Fields:
         size, values = reader.bytes - size, reader.values - values
         if size + values * VALUE_WEIGHT > _LONG_OUTPUT_BYTES:
             self.long += ((position, size, values),)
+        if values > limits.VALUE_MANY_VALUES and is_sliced():
+            key = _digest(self.outputs[position])
+            interned = _INTERNED.setdefault(key, _Interned(self.outputs[position]))
+            self._interned += (interned,)
+            self.outputs[position] = interned.value
 
     def supplies(self, values: list[Value]) -> int | None:
         """None if the offer refuses `values`. Otherwise a mask of the positions at which it outputs them.
@@ -206,7 +235,17 @@ def fit_a_tuple(values: list[Value], most_weight: int, offers: Iterable[Fields])
 
 def read_values(values: Value) -> tuple[list[Value], int]:
     """The plain values of an event or a join, and their weight."""
-    return ([], 0) if values == [] else read_tuple(values, forms=False)
+    if values == []:
+        return [], 0
+    values, weight = read_tuple(values, forms=False)
+    for at, value in (
+        enumerate(values[: limits.OFFER_FIELDS])
+        if _INTERNED and type(weight) is LongWeight and is_sliced()
+        else ()
+    ):
+        if has_many_values([value]) and (interned := _INTERNED.get(_digest(value))) is not None:
+            values[at] = interned.value
+    return values, weight
 
 
 class EventOffer(NamedTuple):

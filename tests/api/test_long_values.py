@@ -6,6 +6,7 @@ import pytest
 
 from peerd import limits
 from peerd.data import cbor, slicing, values
+from peerd.data.patterns import Pattern
 from tests.space.test_slow_links import ANY, Chain
 
 MANY = 2 * limits.VALUE_MANY_VALUES
@@ -103,3 +104,32 @@ def test_a_link_that_is_lost_while_a_message_is_read_loses_nothing_and_leaves_no
     status = chain.call("a", "status")
     assert (status["tuples"], status["memory"]["links"]) == (0, 0)
     assert not slicing._sliced
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"pattern": ["long", LONG]},
+        {"pattern": ["long", {"$any": True, "$as": "v"}], "where": "v[-1] == {'k': [True]} and v == v"},
+    ],
+    ids=["literal", "guard"],
+)
+def test_a_long_comparison_runs_in_slices_and_takers_keep_their_turns(monkeypatch, terms):
+    chain, matches, at_once = Chain(rate=math.inf), Pattern.matches, []
+
+    def noted(pattern, fields):
+        at_once.append(pattern.looks_deep and not slicing.is_sliced())
+        return matches(pattern, fields)
+
+    monkeypatch.setattr(Pattern, "matches", noted)
+    nearly = [*LONG[:-1], {"k": [1]}]
+    chain.call("a", "out", tuple=["long", nearly])
+    takers = [chain.start("a", "in", **terms), chain.start("a", "in", **terms, group="/")]
+    chain.run(1)
+    for _ in range(3):
+        chain.call("a", "out", tuple=["long", LONG])
+    assert [chain.finish(taker)["tuple"][1][-1]["k"][0] is True for taker in takers] == [True, True]
+    scan = chain.start("a", "scan", **terms)
+    assert chain.finish(scan)["count"] == 1 and chain.call("b", "in", **terms, host="a", timeout=0)
+    assert chain.ask("a", "rd", **terms, timeout=0)["error"] == "timeout"
+    assert at_once and not any(at_once)

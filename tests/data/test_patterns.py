@@ -50,6 +50,10 @@ def test_one_field(pattern, value, matches):
     assert Pattern([pattern]).matches([value]) is matches
 
 
+def test_the_rest_alone_matches_every_tuple_but_not_the_fields_of_a_removed_one():
+    assert [Pattern([REST]).matches(fields) for fields in ([1], [1, 2], [])] == [True, True, False]
+
+
 def test_a_name_used_twice_needs_equal_values():
     pattern = Pattern([{"$any": True, "$as": "x"}, [{"$any": True, "$as": "x"}]])
     assert [pattern.matches(fields) for fields in ([1, [1.0]], [1, [True]], [1, [2]])] == [True, False, False]

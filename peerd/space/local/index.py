@@ -18,7 +18,7 @@ from peerd import limits
 from peerd.data.patterns import INDEXED_ITEMS, Pattern, inner_scalars, is_indexed
 from peerd.data.values import Value
 from peerd.space.entry import REMOVED, Entry, Fields
-from peerd.work import STEPS_PER_SECOND, TRY_STEPS
+from peerd.work import STEPS_PER_SECOND, TRY_STEPS, takes_long
 
 # Before every tuple's order.
 START = -1
@@ -163,11 +163,17 @@ class _Shelf:
 
 
 class TupleIndex:
-    """`spend` is told the steps of each search."""
+    """`spend` is told the steps of each search. `verdict` is `Work`'s, for a match that takes long."""
 
     def __init__(
-        self, spend: Callable[[int], object] = lambda steps: None, now: Callable[[], float] = lambda: 0.0
+        self,
+        spend: Callable[[int], object] = lambda steps: None,
+        now: Callable[[], float] = lambda: 0.0,
+        verdict: Callable[[Pattern, Fields, int], bool | None] = lambda pattern, fields, _: pattern.matches(
+            fields
+        ),
     ) -> None:
+        self._verdict = verdict
         self._shelves: dict[int, _Shelf] = {}
         self._spend = spend
         self._now = now
@@ -259,7 +265,7 @@ class TupleIndex:
         else:
             return [], None
         # Nearly always, the first candidate is the one.
-        plain = not first.leased and first.traits.expires is None and pattern.where is None
+        plain = not first.leased and first.traits.expires is None and not pattern.looks_deep
         if most == 1 and plain and first.order > after and pattern.matches(first.fields):
             return [first], first.order
         if isinstance(held, Entry):
@@ -300,8 +306,16 @@ class TupleIndex:
             else:
                 steps += each + (entry.weight >> 6)
                 expires = entry.traits.expires
-                if (expires is None or expires > now) and (pattern is None or pattern.matches(entry.fields)):
+                if expires is not None and expires <= now:
+                    pass
+                elif pattern is None or not (pattern.looks_deep and takes_long(pattern, entry.weight)):
+                    if pattern is None or pattern.matches(entry.fields):
+                        found.append(entry)
+                elif verdict := self._verdict(pattern, entry.fields, entry.weight):
                     found.append(entry)
+                elif verdict is None:
+                    cursor = entry.order - 1
+                    break
                 if len(found) == most or (timed and self._now() > deadline):
                     cursor = entry.order
                     break

@@ -23,8 +23,8 @@ class LocalSpace:
         self._accounting = accounting
         self._clock = clock
         self.work = Work(clock)
-        self._tuples = TupleIndex(self.work.spend, clock.now)
-        self.replicas = TupleIndex(self.work.spend, clock.now)
+        self._tuples = TupleIndex(self.work.spend, clock.now, self.work.verdict)
+        self.replicas = TupleIndex(self.work.spend, clock.now, self.work.verdict)
         self.index = Readable(self._tuples, self.replicas)
         waiters = self._waiters = Waiters(self.index, self.work, accounting, clock, self.hold, self.remove)
         self.find_now, self.hurry, self.drop = waiters.find_now, waiters.hurry, waiters.drop
@@ -162,7 +162,7 @@ class LocalSpace:
             if (
                 not waiter.only_holds
                 and entry.traits.ttl(self._clock.now()) != 0
-                and waiter.pattern.matches(entry.fields)
+                and self.work.verdict(waiter.pattern, entry.fields, entry.weight)
             ):
                 waiter.found(entry)
                 return

@@ -35,6 +35,7 @@ from peerd.work import (
     Task,
     Work,
     emptying,
+    takes_long,
 )
 
 # What an unfinished search or offer costs.
@@ -185,12 +186,18 @@ class Waiters:
             else:
                 place = line.youngest if line.oldest is not None and line.oldest.age < taker.age else None
             while place is not None and self._is_visible(entry):
+                if takes_long(place.pattern, entry.weight) and place.age < taker.age:
+                    yield from self._decide(place, entry)
                 other = place.item if place.age < taker.age else None
                 if other is not None and self._work.matches(place.pattern, entry.fields, entry.weight):
                     yield other.search
                 elif self._work.spend(RECORD_STEPS):
                     yield None
                 place = place.older
+
+    def _decide(self, place: Place[Any], entry: Entry) -> Steps:
+        if place.item is not None and entry.fields:
+            yield from self._work.decide(place.pattern, entry.fields, entry.weight)
 
     def _is_visible(self, entry: Entry) -> bool:
         return bool(entry.fields) and not entry.leased and not self._has_expired(entry)
@@ -247,7 +254,8 @@ class Waiters:
         if alone and (line.latest is None or line.latest.steps is None) and work.spent < WORK_ROUND_STEPS:
             waiter: Waiter = line.oldest.item  # type: ignore[union-attr, assignment]
             # A guard may be slow, so it is not tried twice.
-            if waiter.search is None and (line.length == 1 or waiter.pattern.where is None):
+            is_quick = not takes_long(waiter.pattern, entry.weight)
+            if waiter.search is None and is_quick and (line.length == 1 or waiter.pattern.where is None):
                 if work.matches(waiter.pattern, fields, entry.weight):
                     self._give(waiter, entry)
                     return
@@ -269,6 +277,8 @@ class Waiters:
     ) -> Steps:
         work, weight = self._work, entry.weight
         for following in oldest_first(followers, age) if followers else ():
+            if takes_long(following.pattern, weight):
+                yield from self._decide(following, entry)
             if following.item is not None and work.matches(following.pattern, entry.fields, weight):
                 following.item.appeared(entry)
             if work.spend(TRY_STEPS):
@@ -276,6 +286,8 @@ class Waiters:
         taker = None
         for lines in (readers, takers):
             for place in oldest_first(lines, age) if lines else ():
+                if takes_long(place.pattern, weight):
+                    yield from self._decide(place, entry)
                 waiter = place.item
                 if not entry.fields:
                     break

@@ -22,7 +22,7 @@ from peerd.space.messages import (
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
 from peerd.store.commits import cannot_write
-from peerd.work import RECORD_STEPS, TRY_STEPS, Steps, Task
+from peerd.work import RECORD_STEPS, TRY_STEPS, Steps, Task, takes_long
 
 
 class OutOps:
@@ -190,6 +190,8 @@ class OutOps:
         work, matches = self._local.work, []
         for transfer in () if call.done else self._outbox.bound_for(host):
             entry = transfer.entry
+            if entry.fields and takes_long(pattern, entry.weight):
+                yield from work.decide(pattern, entry.fields, entry.weight)
             if entry.fields and work.matches(pattern, entry.fields, entry.weight):
                 matches.append(transfer)
                 if not transfer.sent:

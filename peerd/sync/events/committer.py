@@ -263,7 +263,7 @@ def _for_host(event: Event, host: HostId) -> tuple[list[Value], list[list[int]]]
         fields = offer.fields
         if call.host == host and fields.mask:
             if fields.weight > limits.VALUE_MANY_BYTES and has_many_values(event.values):
-                # Comparing them again would take long.
+                # Equal ones with many values are one object, and comparing the others would take long.
                 supplied = sum(1 << at for at, output in fields.outputs.items() if output is event.values[at])
             else:
                 supplied = fields.supplies(event.values) or 0
