@@ -109,7 +109,8 @@ def test_rules_q1_r1_and_r2_holders_pass_a_query_on_and_answer_while_its_asker_i
     for host in (b, c):
         host.call("out", tuple=["seen", host.name])
         host.call("in", pattern=["seen", ANY])
-    wait_for(lambda: b.stats()["kept_results"] == 2)
+    # A third may follow at once: the news that c's tuple has gone.
+    wait_for(lambda: b.stats()["kept_results"] >= 2)
     c.kill()
     b.call("out", tuple=["a commit"])
     b.kill()
