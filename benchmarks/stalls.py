@@ -13,12 +13,14 @@ import signal
 import socket
 import sys
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
 from benchmarks.harness import verdict
+from peerd.daemon.collector import COLLECTOR_GARBAGE_SECONDS
 from tests.support.daemons import ANY, Daemon, Daemons, Wire, wait_for
 
 CROWD = 16384
@@ -172,20 +174,22 @@ def waiter_goes(bench: Bench) -> None:
     wait_for(lambda: not bench.a.stats()["waiters"], PATIENCE_SECONDS)
 
 
-def _meet(bench: Bench) -> Daemon:
+def _meet(bench: Bench, copy: bool = False) -> Daemon:
     b = bench.start("b")
     b.call("out", tuple=["t", 0])
     b.stop()
     b.arguments += ["--peer", bench.a.address]
-    bench.client.send([{**FOLLOW, "pattern": ["t", ANY]}] * CROWD)
+    bench.client.send([{**FOLLOW, "pattern": ["t", ANY], "copy": copy}] * CROWD)
     bench.begin()
     b.start()
-    bench.client.expect("match", CROWD)
+    _await_count(bench.a, "tuples", CROWD) if copy else bench.client.expect("match", CROWD)
     return b
 
 
-def host_comes(bench: Bench) -> None:
-    _meet(bench)
+def host_comes(copy: bool, bench: Bench) -> None:
+    _meet(bench, copy)
+    # Whether everything is to be collected is decided that much later.
+    time.sleep(COLLECTOR_GARBAGE_SECONDS)
 
 
 def wake_remote_lookups(bench: Bench) -> None:
@@ -346,6 +350,28 @@ def arrive(make: Callable[[], object], count: int, bench: Bench) -> None:
     _await_count(bench.a, "outbox", 0)
 
 
+def copy_long(bench: Bench) -> None:
+    bench.client.send([{"op": "out", "tuple": ["t", list(range(MILLION))]}])
+    bench.client.expect("ok", 1)
+    bench.begin()
+    bench.client.send([{**FOLLOW, "pattern": ["t", ANY], "copy": True}])
+    _await_count(bench.a, "tuples", 2)
+
+
+def asker_returns(bench: Bench) -> None:
+    b, _ = _pair(bench)
+    b.call("find", group="/", pattern=["t", ANY], copy=True, lifetime=3600)
+    _await_count(bench.a, "held_lookups", 1)
+    b.stop()
+    bench.client.out(LEASES, "disk")
+    bench.begin()
+    bench.client.send([{"op": "drop", "pattern": ["t", ANY]}])
+    _await_count(bench.a, "tuples", 0)
+    b.start()
+    _await_count(b, "tuples", LEASES)
+    _await_count(bench.a, "kept_results", 0)
+
+
 SCENARIOS: dict[str, tuple[str, Callable[[Bench], None]]] = {
     "readers": ("16,384 guarded readers, 20 tuples", partial(guarded, {"op": "rd"}, CROWD, 20)),
     "takers": ("16,384 guarded takers, 20 tuples", partial(guarded, {"op": "in"}, CROWD, 20)),
@@ -357,12 +383,15 @@ SCENARIOS: dict[str, tuple[str, Callable[[Bench], None]]] = {
     "wake-lookups": ("a tuple passes 16,384 lookups", wake_lookups),
     "owner-goes": ("a client with 100,000 tuples goes", owner_goes),
     "waiter-goes": ("a client with 16,384 takes goes", waiter_goes),
-    "host-comes": ("a host comes to 16,384 lookups", host_comes),
+    "host-comes": ("a host comes to 16,384 lookups", partial(host_comes, False)),
+    "holder-comes": ("or to as many copying ones", partial(host_comes, True)),
     "wake-remote": ("its tuple reaches those lookups", wake_remote_lookups),
     "host-goes": ("a host goes from 16,384 lookups", host_goes),
     "asker-goes": ("the asker of 16,384 lookups goes", asker_goes),
     "lookup-ends": ("a lookup of 100,000 tuples ends", lookup_ends),
     "holder-goes": ("the host of those tuples goes", holder_goes),
+    "copy": ("a lookup copies a million numbers", copy_long),
+    "returns": ("30,000 are dropped, and reach an asker", asker_returns),
     "leases-go": ("a client with 30,000 leases goes", leases_go),
     "remote-leases-go": ("a host with 30,000 leases goes", remote_leases_go),
     "list-leases": ("`leases` lists 30,000", list_leases),

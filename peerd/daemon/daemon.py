@@ -142,9 +142,8 @@ class Daemon:
         return bound_bytes(self._node.quotas.bytes)
 
     def _holds_little(self) -> bool:
-        stats = self._node.space.stats()
-        records = stats["keys"] + stats["waiters"] + self._node.open_calls
-        return stats["bytes"] + records * limits.KIB < _LITTLE_BYTES
+        budget = self._node.budget
+        return sum(budget.report().values()) - budget.heap.used < _LITTLE_BYTES
 
     async def _see_clients_out(self) -> None:
         """Closes the clients first, so that their tuples go back and their agents say goodbye."""
