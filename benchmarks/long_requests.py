@@ -5,20 +5,15 @@
 
 from __future__ import annotations
 
-import atexit
-import functools
-import shutil
 import sys
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from benchmarks.harness import verdict
+from benchmarks.release import released
 from benchmarks.stalls import PATIENCE_SECONDS, Bench
 from peerd.data import jsontext
 from peerd.limits import MIB
-from tests.compat.release import Version, install
 from tests.support.daemons import ANY, Daemon, Daemons, Wire, wait_for
 
 SIZE = 16 * MIB - 256
@@ -74,15 +69,8 @@ def remote(bench: Bench, value: Any) -> None:
     b.call("in", pattern=LONG, host="a")
 
 
-@functools.cache
-def _release() -> Version:
-    folder = tempfile.mkdtemp()
-    atexit.register(shutil.rmtree, folder)
-    return install(Path(folder))
-
-
 def old_host(bench: Bench, value: Any) -> None:
-    old = _release().start(bench.daemons, "old", "--max-bytes", "1G", peers=[bench.a])
+    old = released().start(bench.daemons, "old", "--max-bytes", "1G", peers=[bench.a])
     old.sees("a")
     wire = _connect(old)
     bench.begin()
