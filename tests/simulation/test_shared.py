@@ -5,7 +5,8 @@ from collections import Counter
 
 import pytest
 
-from peerd.space.shared import catch_up, receiver, replica
+from peerd.space.shared import audit, catch_up, receiver, replica
+from peerd.space.shared.spans import END
 from tests.simulation.rendezvous_checker import Violation
 from tests.simulation.system import Run
 from tests.simulation.workload import Seeker
@@ -39,7 +40,7 @@ def _caught(violation):
 
 
 def test_hosts_that_never_audit_are_caught(monkeypatch):
-    monkeypatch.setattr(catch_up.CatchUp, "_audit", lambda *_: iter(()))
+    monkeypatch.setattr(audit.Audit, "run", lambda *_: iter(()))
     _caught("do not converge")
 
 
@@ -52,7 +53,7 @@ def test_a_host_that_takes_a_write_again_is_caught(monkeypatch):
         return merged
 
     monkeypatch.setattr(receiver.Merge, "_merge", forget_what_was_seen)
-    monkeypatch.setattr(catch_up.CatchUp, "_unseen", lambda self, id, start: [start, catch_up.END])
+    monkeypatch.setattr(catch_up.CatchUp, "_unseen", lambda self, id, start: [start, END])
     _caught("came back")
 
 

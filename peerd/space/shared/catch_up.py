@@ -9,52 +9,40 @@
     audit, ...          ----------->
                         <-----------    audited             which of this host's values are dead
 
-A write that arrives replaces the value of its name, so the audit is needed only if a removal was forgotten
-before it got here. It narrows down by digests, and so costs in proportion to what it finds.
-
 This host asks for one batch at a time, so it is never sent more than it can take. Large values are fetched
 apart, and nothing waits for them.
 """
 
 from __future__ import annotations
 
-from collections.abc import Generator
 from functools import partial
-from itertools import islice
 from typing import Any, NamedTuple
 
 from peerd import limits
-from peerd.errors import BadRequest, Full, StorageError
 from peerd.peer_messages import Kind
 from peerd.ports import Clock, HostId, Timer
-from peerd.space.accounting import Accounting, replica_overhead
+from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts
 from peerd.space.shared import messages
+from peerd.space.shared.audit import Audit
 from peerd.space.shared.messages import ANSWER, FIRST, JOINED, LEAVING, Part
-from peerd.space.shared.receiver import Merge, Shortage
-from peerd.space.shared.replica import WRITE_STEPS, Replica
+from peerd.space.shared.receiver import Merge
+from peerd.space.shared.replica import Replica
+from peerd.space.shared.requests import Lost, Requests, Waiting
+from peerd.space.shared.room import Room, Shortage
 from peerd.space.shared.sender import Sender
-from peerd.space.shared.spans import END, Spans
-from peerd.space.shared.writes import EXPIRED, UNSET, Rank
-from peerd.work import RECORD_STEPS, Steps, Task, Work, unfinished
+from peerd.space.shared.writes import Rank
+from peerd.work import Steps, Task, Work, unfinished
 
 # One fetch at a time, so that nothing comes twice. After this long the next host is asked all the same.
 FETCH_TURN_SECONDS = 2.0
 # Dead values go once nothing is being fetched, since what replaces them may be on its way, or after this.
 SWEEP_SECONDS = 30.0
-# A value that another host finds dead this close to the end of its ttl has expired there.
-EXPIRY_SKEW_SECONDS = 5.0
 # How often a full host looks for room, which takes no message.
 ROOM_POLL_SECONDS = 1.0
 # What a full host asks for at a time.
 FULL_BATCH_WRITES = 16
 _BUCKET_WRITERS = 16
-
-_Waiting = Generator[Task | None, None, Any]
-
-
-class _Lost(Exception):
-    """The host went down before it answered."""
 
 
 class _Reason(NamedTuple):
@@ -63,15 +51,6 @@ class _Reason(NamedTuple):
     digest: bytes | None = None  # no need, if this host's is the same by then
     answers: bool = False
     audits: bool = True
-
-
-class _Request:
-    def __init__(self, host: HostId, answer_kind: Kind, is_large: bool) -> None:
-        self.host = host
-        self.answer_kind = answer_kind
-        self.is_large = is_large
-        self.answered = Task(iter(()))
-        self.answer: tuple[Any, ...] | None = None
 
 
 class CatchUp:
@@ -84,7 +63,10 @@ class CatchUp:
         self._accounting = accounting
         self._work = work
         self._clock = clock
-        self._requests: dict[int, _Request] = {}
+        self._requests = Requests(replica.group, hosts, accounting, work)
+        self._ask = self._requests.ask
+        self._audit = Audit(replica, self._requests, work, clock)
+        self.room = Room(replica, accounting)
         self._due: dict[HostId, _Reason] = {}
         self._running: dict[HostId, Task] = {}
         self._turn: Task | None = None
@@ -94,11 +76,8 @@ class CatchUp:
         self._incomplete: dict[HostId, None] = {}  # they have more than this host could get
         self._leaving: dict[HostId, bytes] = {}  # they wait for `kept`
         self._has_news = self._has_loaded = False
-        self._dead: dict[bytes, Spans] = {}
         self._sweeping: Task | None = None
         self._sweep_timer: Timer | None = None
-        self.shortage: Shortage | None = None
-        self._refusals = 0
         self._room_timer: Timer | None = None
         self._heard_removal = False
 
@@ -110,8 +89,7 @@ class CatchUp:
         tables: list[dict[HostId, Any]] = [self._due, self._incomplete, self._leaving]
         for table in (*tables, *self._large_due.values()):
             table.pop(host, None)
-        for id in [id for id, request in self._requests.items() if request.host == host]:
-            self._work.end(self._requests.pop(id).answered)
+        self._requests.down(host)
 
     def stop(self) -> None:
         """For good: this host has left the group."""
@@ -146,11 +124,9 @@ class CatchUp:
         self._compare_with(host, _Reason(digest, why == FIRST))
 
     def answered(self, kind: Kind, host: HostId, id: int, *answer: Any) -> None:
-        request = self._requests.get(id)
+        request = self._requests.close(kind, host, id)
         if request is None:
             return
-        if request.host != host or request.answer_kind is not kind:
-            raise BadRequest("an answer does not fit its request")
         if kind is messages.FETCHED:
             floor, parts, *more = answer
             answer = (self._merge(host, floor, parts, request.is_large), *more)
@@ -160,7 +136,6 @@ class CatchUp:
             )
             self._has_news |= answer[0].is_contested
         request.answer = answer
-        self._work.end(self._requests.pop(id).answered)
 
     def _merge(self, host: HostId, floor: Rank, parts: list[Part], is_large: bool) -> Merge:
         merge = Merge(self._replica, self._work, self._clock, is_large)
@@ -172,19 +147,6 @@ class CatchUp:
                 self._large_due.setdefault(part.origin.id, {})[host] = None
                 self._advance()
         return merge
-
-    def _ask(
-        self, host: HostId, kind: Kind, answer_kind: Kind, *fields: Any, large: bool = False
-    ) -> _Waiting:
-        if not self._hosts.speaks(host, 2):
-            raise _Lost
-        id = self._accounting.new_id()
-        request = self._requests[id] = _Request(host, answer_kind, large)
-        self._hosts.send(host, kind(self._replica.group, id, *fields))
-        yield request.answered
-        if request.answer is None:
-            raise _Lost
-        return request.answer
 
     # Taking turns
 
@@ -212,33 +174,35 @@ class CatchUp:
             self._has_news = False
             self._sender.announce()
         if not self.is_busy:
-            if self.shortage is not None and not self._incomplete and self._sender.members:
-                self.shortage = None
+            if self.room.shortage is not None and not self._incomplete and self._sender.members:
+                self.room.shortage = None
             self._sweep_soon()
+        elif self._audit.dead and self._sweep_timer is None:
+            self._sweep_timer = self._clock.call_later(SWEEP_SECONDS, self._sweep_soon)
 
     def _catch_up(self, host: HostId) -> Steps:
-        reason, refusals = self._due.pop(host, None), self._refusals
+        reason, refusals = self._due.pop(host, None), self.room.refusals
         try:
             if reason is not None:
                 is_equal = reason.digest == self._replica.digest()
                 is_complete = is_equal or (yield from self._compare(host, reason.audits))
                 if not self._hosts.is_up(host):
-                    raise _Lost
+                    raise Lost
                 if not is_complete:
                     self._incomplete[host] = None
-                elif self._refusals == refusals:
+                elif self.room.refusals == refusals:
                     self._incomplete.pop(host, None)
                 digest = self._replica.digest()
                 if reason.answers and reason.digest != digest and not self._sender.was_told(host, digest):
                     self._sender.tell(host, ANSWER)
-        except _Lost:
+        except Lost:
             pass
         del self._running[host]
         self._advance()
 
     # Catching up with one host
 
-    def _compare(self, host: HostId, audits: bool) -> _Waiting:
+    def _compare(self, host: HostId, audits: bool) -> Waiting:
         """Returns whether this host has now seen all that the other had."""
         replica, after, is_complete = self._replica, None, True
         while True:
@@ -247,13 +211,14 @@ class CatchUp:
             listed, more = yield from self._ask(host, messages.COMPARE, messages.WRITERS, *question)
             yield from self._fetch(host, [it[0] for it in listed if not replica.seen_of(it[0]).covers(it[1])])
             is_complete &= all(replica.seen_of(id).covers(offered) for id, offered, _ in listed)
-            if audits:
-                yield from self._audit(host, [(id, 0, END, digest) for id, _, digest in listed])
+            if audits and (yield from self._audit.run(host, {id: digest for id, _, digest in listed})):
+                # A dead value may have been replaced since the fetch, so fetch again before it goes.
+                self._due.setdefault(host, _Reason(audits=False))
             if not more or not listed:
                 return is_complete
             after = listed[-1][0]
 
-    def _fetch(self, host: HostId, ids: list[bytes]) -> _Waiting:
+    def _fetch(self, host: HostId, ids: list[bytes]) -> Waiting:
         start = 0
         while ids:
             before, turn = self._turn, Task(iter(()))
@@ -261,12 +226,12 @@ class CatchUp:
             yield before
             timer = self._clock.call_later(FETCH_TURN_SECONDS, partial(self._work.end, turn))
             wanted = [[id, self._unseen(id, start if id == ids[0] else 0)] for id in ids]
-            most = limits.SHARED_BATCH_WRITES if self._has_room() else FULL_BATCH_WRITES
+            most = limits.SHARED_BATCH_WRITES if self.room.is_enough else FULL_BATCH_WRITES
             try:
                 merge, rest, _ = yield from self._ask(
                     host, messages.FETCH, messages.FETCHED, wanted, most, None
                 )
-            except _Lost:
+            except Lost:
                 self._end_turn(turn, timer)
                 raise
             self._end_turn(turn, timer)
@@ -289,17 +254,21 @@ class CatchUp:
         host = max(hosts, key=self._hosts.streams.window, default=None)
         try:
             while host is not None:
-                question = [[id, self._unseen(id, start)]], limits.SHARED_BATCH_WRITES, self._room_for(id)
+                question = (
+                    [[id, self._unseen(id, start)]],
+                    limits.SHARED_BATCH_WRITES,
+                    self.room.for_writer(id),
+                )
                 merge, rest, needs = yield from self._ask(
                     host, messages.FETCH, messages.FETCHED, *question, large=True
                 )
                 stored += merge.stored
                 if needs is not None:
-                    self._lacks_room_for_large(host, id, needs)
+                    self._lacks_room(host, self.room.shortage_of(id, needs))
                 if rest is None or merge.shortage is not None:
                     break
                 start = rest[1]
-        except _Lost:
+        except Lost:
             pass
         others = {other: None for other in hosts if other != host and self._hosts.is_up(other)}
         self._large_due[id] = others | self._large_due.get(id, {})
@@ -309,60 +278,16 @@ class CatchUp:
 
     # Values that are dead
 
-    def _audit(self, host: HostId, spans: list[tuple[bytes, int, int, bytes]]) -> _Waiting:
-        writers = self._replica.writers
-        pending: list[tuple[bytes, int, int]] = []
-        while True:
-            for id, start, end, digest in spans:
-                if (
-                    id in writers
-                    and writers[id].places(start, end)
-                    and writers[id].digest(start, end) != digest
-                ):
-                    pending.append((id, start, end))
-            if not pending:
-                return
-            # The last ones first, so that few are ever pending.
-            asked, pending = pending[-limits.SHARED_AUDIT_SPANS :], pending[: -limits.SHARED_AUDIT_SPANS]
-            (findings,) = yield from self._ask(host, messages.AUDIT, messages.AUDITED, asked)
-            spans = [(id, *part) for id, _, parts in findings for part in parts]
-            for id, dead, _ in findings:
-                for start, end in dead:
-                    if id in writers and writers[id].places(start, end):
-                        self._found_dead(host, id, start, end)
-                self._work.spend(RECORD_STEPS * (len(dead) + limits.SHARED_AUDIT_PARTS))
-
-    def _found_dead(self, host: HostId, id: bytes, start: int, end: int) -> None:
-        self._dead.setdefault(id, Spans()).add(start, end)
-        # It may have been replaced since the fetch. Without another, it would be gone for a moment.
-        if self._hosts.is_up(host):
-            self._due.setdefault(host, _Reason(audits=False))
-        if self._sweep_timer is None:
-            self._sweep_timer = self._clock.call_later(SWEEP_SECONDS, self._sweep_soon)
-
     def _sweep_soon(self) -> None:
         if self._sweep_timer is not None:
             self._sweep_timer.cancel()
             self._sweep_timer = None
-        if (self._dead or self._leaving) and not unfinished(self._sweeping):
+        if (self._audit.dead or self._leaving) and not unfinished(self._sweeping):
             self._sweeping = self._work.start_later(self._sweep())
 
     def _sweep(self) -> Steps:
-        replica = self._replica
-        while self._dead:
-            id, dead = self._dead.popitem()
-            for start, end in dead:
-                while id in replica.writers and (places := replica.writers[id].places(start, end)):
-                    writer = replica.writers[id]
-                    write = writer.values[writer.counters[places[-1]]]
-                    is_due = (
-                        write.expires is not None and write.expires < self._clock.now() + EXPIRY_SKEW_SECONDS
-                    )
-                    replica.discard(write, EXPIRED if is_due else UNSET)
-                    if self._work.spend(WRITE_STEPS):
-                        replica.save()
-                        yield None
-            replica.save()
+        if self._audit.dead:
+            yield from self._audit.sweep()
             self._sender.announce()
         for host in list(self._leaving):
             if not (host in self._incomplete or host in self._due or host in self._running):
@@ -375,53 +300,19 @@ class CatchUp:
     # Being full
 
     def _lacks_room(self, host: HostId, shortage: Shortage) -> None:
-        """Of two values that do not fit, it waits for room for the lighter."""
-        before = self.shortage
-        is_lighter = before is not None and before.weight < shortage.weight and not self._has_room()
-        self.shortage = before if is_lighter else shortage
-        self._refusals += 1
+        self.room.note(shortage)
         if self._hosts.is_up(host):
             self._incomplete[host] = None
         if self._room_timer is None:
             self._room_timer = self._clock.call_later(ROOM_POLL_SECONDS, self._look_for_room)
 
-    def _lacks_room_for_large(self, host: HostId, id: bytes, weight: int) -> None:
-        keep = self._keep_of(id)
-        shortage = Shortage(b"", weight, keep, True, "there was no room for a large value")
-        self._lacks_room(host, shortage._replace(reason=self._refusal(shortage) or shortage.reason))
-
-    def _keep_of(self, id: bytes) -> str:
-        writer = self._replica.writers.get(id)
-        return "disk" if writer is None else writer.origin.keep
-
-    def _room_for(self, id: bytes) -> int:
-        """The heaviest value of a writer that is worth its crossing."""
-        if self._keep_of(id) == "disk" and not self._accounting.store.writable:
-            return 0
-        # It may replace one of the writer's latest values, and take over that one's room.
-        values = self._replica.writers[id].values if id in self._replica.writers else {}
-        latest = islice(reversed(values.values()), limits.SHARED_BATCH_WRITES)
-        freed = max((write.weight for write in latest), default=0) if self._has_room() else 0
-        spare = self._accounting.budget.tuples.room() if self._accounting.has_places else 0
-        return int(max(spare - replica_overhead(True), freed))
-
-    def _refusal(self, shortage: Shortage) -> str | None:
-        try:
-            self._replica.check_room(*shortage[:-1])
-        except (Full, StorageError) as error:
-            return error.message
-        return None
-
-    def _has_room(self) -> bool:
-        return self.shortage is None or self._refusal(self.shortage) is None
-
     def _look_for_room(self) -> None:
         self._room_timer = None
-        if self.shortage is None or not self._incomplete:
+        if self.room.shortage is None or not self._incomplete:
             return
         self._room_timer = self._clock.call_later(ROOM_POLL_SECONDS, self._look_for_room)
         # After a removal, the value that did not fit may be needed no more.
-        if not self.is_busy and (self._has_room() or self._heard_removal):
+        if not self.is_busy and (self.room.is_enough or self._heard_removal):
             self._heard_removal = False
             for host in list(self._incomplete):
                 self._compare_with(host, _Reason())

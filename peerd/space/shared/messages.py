@@ -148,7 +148,7 @@ DIGEST = _add("digest", group=read_group, digest=_digest, why=one_of(FIRST, ANSW
 # All that you had with that digest is on my disk.
 KEPT = _add("kept", group=read_group, digest=_digest)
 
-# Catching up: `catch_up` asks, and `responder` answers
+# Catching up: `catch_up` and `audit` ask, and `responder` answers
 
 # Here is a digest for each bucket of my writers. List yours in those that differ, from the id after `after`.
 COMPARE = _add(

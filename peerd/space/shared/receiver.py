@@ -1,25 +1,14 @@
-"""Merges what other hosts send into a replica, and keeps track of what there was no room for."""
+"""Merges what other hosts send into a replica."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 from peerd.errors import Full, StorageError
 from peerd.ports import Clock
 from peerd.space.shared.messages import Arrival, Part
 from peerd.space.shared.replica import WRITE_STEPS, Replica
+from peerd.space.shared.room import Shortage
 from peerd.space.shared.writes import Rank, Write, Writer
 from peerd.work import RECORD_STEPS, Work
-
-
-class Shortage(NamedTuple):
-    """A value for which there was no room."""
-
-    name: bytes
-    weight: int
-    keep: str
-    expires: bool
-    reason: str
 
 
 class Merge:

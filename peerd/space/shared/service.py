@@ -231,8 +231,8 @@ class SharedTuples:
                     f"this host has left the group {brief(path)}, but keeps its shared tuples ({count}) "
                     "hidden until a member has them; to be rid of them, go back with `chgrp` and `unset` them"
                 )
-            elif group.catch_up is not None and group.catch_up.shortage is not None:
-                reason = group.catch_up.shortage.reason
+            elif group.catch_up is not None and group.catch_up.room.shortage is not None:
+                reason = group.catch_up.room.shortage.reason
                 found.append(
                     f"this host is full, and lacks shared tuples of the group {brief(path)}: {reason}"
                 )

@@ -1,0 +1,72 @@
+"""Finds the values that this host still holds and another knows to be dead.
+
+A write that arrives replaces the value of its name, so this is needed only if a removal was forgotten before
+it got here. It narrows down by digests, and so costs in proportion to what it finds.
+"""
+
+from __future__ import annotations
+
+from peerd import limits
+from peerd.ports import Clock, HostId
+from peerd.space.shared import messages
+from peerd.space.shared.replica import WRITE_STEPS, Replica
+from peerd.space.shared.requests import Requests, Waiting
+from peerd.space.shared.spans import END, Spans
+from peerd.space.shared.writes import EXPIRED, UNSET, Writer
+from peerd.work import RECORD_STEPS, Steps, Work
+
+# A value that another host finds dead this close to the end of its ttl has expired there.
+EXPIRY_SKEW_SECONDS = 5.0
+
+
+class Audit:
+    def __init__(self, replica: Replica, requests: Requests, work: Work, clock: Clock) -> None:
+        self._replica = replica
+        self._requests = requests
+        self._work = work
+        self._clock = clock
+        self.dead: dict[bytes, Spans] = {}  # by writer, until the sweep
+
+    def _holder(self, id: bytes, start: int, end: int) -> Writer | None:
+        """The writer, if this host holds any of its values in the span."""
+        writer = self._replica.writers.get(id)
+        return writer if writer is not None and writer.places(start, end) else None
+
+    def run(self, host: HostId, digests: dict[bytes, bytes]) -> Waiting:
+        """`digests` are of the host's values, by writer. Returns whether it found any that are dead."""
+        spans = [(id, 0, END, digest) for id, digest in digests.items()]
+        pending: list[tuple[bytes, int, int]] = []
+        has_found, most = False, limits.SHARED_AUDIT_SPANS
+        while True:
+            for id, start, end, digest in spans:
+                if (writer := self._holder(id, start, end)) and writer.digest(start, end) != digest:
+                    pending.append((id, start, end))
+            if not pending:
+                return has_found
+            # The last ones first, so that few are ever pending.
+            asked, pending = pending[-most:], pending[:-most]
+            (findings,) = yield from self._requests.ask(host, messages.AUDIT, messages.AUDITED, asked)
+            spans = [(id, *part) for id, _, parts in findings for part in parts]
+            for id, dead, _ in findings:
+                for start, end in dead:
+                    if self._holder(id, start, end):
+                        self.dead.setdefault(id, Spans()).add(start, end)
+                        has_found = True
+                self._work.spend(RECORD_STEPS * (len(dead) + limits.SHARED_AUDIT_PARTS))
+
+    def sweep(self) -> Steps:
+        """Lets the dead values go."""
+        replica = self._replica
+        while self.dead:
+            id, dead = self.dead.popitem()
+            for start, end in dead:
+                while writer := self._holder(id, start, end):
+                    write = writer.values[writer.counters[writer.places(start, end)[-1]]]
+                    soon = self._clock.now() + EXPIRY_SKEW_SECONDS
+                    replica.discard(
+                        write, UNSET if write.expires is None or write.expires > soon else EXPIRED
+                    )
+                    if self._work.spend(WRITE_STEPS):
+                        replica.save()
+                        yield None
+            replica.save()
