@@ -91,6 +91,8 @@ DONE = _add("done", request=count)
 REFUSED = _add("refused", request=count, refusal=_refusal, in_doubt=flag)
 # No client ever saw this lease, so take it back.
 REVOKE = _add("revoke", token=read_name)
+# Protocol 2: as `tuple`, for a replica of a shared tuple.
+SHARED_TUPLE = _add("tuple.shared", request=count, tuple=plain_tuple)
 # Protocol 2: there is a match, and it will take a while to arrive.
 COMING = _add("coming", request=count)
 # Protocol 2: the lease has arrived, so start its time and count the delivery.

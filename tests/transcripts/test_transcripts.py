@@ -24,8 +24,8 @@ def test_every_kind_of_message_is_sent_somewhere(module):
     assert Path(peerd.__file__).parent in folder.parents
     source = "".join(path.read_text() for path in folder.rglob("*.py") if path.name != "messages.py")
     names = [name for name, value in vars(module).items() if isinstance(value, Kind)]
-    # Shared tuples borrow the space's messages for large values, and add one to its answers.
+    # Shared tuples borrow the space's messages for large values.
     borrowed = [name for name in module.MESSAGES.kinds if name.startswith("large") and "LARGE" not in names]
-    assert len(names) + len(borrowed) + source.count("MESSAGES.add(") == len(module.MESSAGES.kinds)
+    assert len(names) + len(borrowed) == len(module.MESSAGES.kinds)
     # A table of handlers names a kind in front of a colon. To send one is to call it, or to pass it on.
     assert [name for name in names if not re.search(rf"\bmessages\.{name}\b(?!:)", source)] == []

@@ -36,7 +36,7 @@ from peerd.space.messages import (
 )
 from peerd.space.ops.in_and_rd import NO_MATCH, InAndRd, Want
 from peerd.space.remote.lease_requester import LeaseRequester
-from peerd.space.remote.responder import SHARED_TUPLE, cannot_move
+from peerd.space.remote.responder import cannot_move
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
 from peerd.work import SEND_STEPS, TRY_STEPS, Steps, Task
@@ -87,7 +87,7 @@ class RemoteRequester:
             messages.HAVE: self._have,
             messages.MISS: self._miss,
             messages.TUPLE: self._tuple,
-            SHARED_TUPLE: self._shared_tuple,
+            messages.SHARED_TUPLE: self._shared_tuple,
             messages.LEASED: self._leased,
             messages.COMING: self._coming,
             messages.REFUSED: self._refused,

@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import partial
 
 from peerd import limits
-from peerd.data.checks import count
 from peerd.data.patterns import Pattern
 from peerd.errors import Full, StorageError
 from peerd.limits import Quotas
@@ -29,9 +28,6 @@ from peerd.space.remote.lease_responder import LeaseResponder, refuse
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
 from peerd.store.commits import cannot_write
-
-# Protocol 2: as `tuple`, for a replica of a shared tuple.
-SHARED_TUPLE = messages.MESSAGES.add("tuple.shared", request=count, tuple=messages.plain_tuple)
 
 
 def cannot_move() -> StorageError:
@@ -166,7 +162,7 @@ class RemoteResponder:
 
     def _read(self, host: HostId, request: int, entry: Entry) -> None:
         is_shared = entry.traits.shared is not None and self._hosts.speaks(host, 2)
-        answer = (SHARED_TUPLE if is_shared else messages.TUPLE)(request, entry.fields)
+        answer = (messages.SHARED_TUPLE if is_shared else messages.TUPLE)(request, entry.fields)
         if self._accounting.is_provisional(entry):
             send = partial(self._send_read, host, request, answer, entry.weight)
             self._accounting.when_committed(entry, send)
