@@ -16,21 +16,26 @@ demo:
 	.venv-demo/bin/python -m pip install --quiet .
 	.venv-demo/bin/python examples/demo.py
 
-$(VENV)/ready: pyproject.toml
-	$(PYTHON) -m venv $(VENV)
+# No more than `make quick` needs, since the rest would double the wait for it.
+$(VENV)/quick: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test,nats]'
+	touch $@
+
+$(VENV)/ready: $(VENV)/quick
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev,nats,offload,video]'
 	$(BIN)/python -m pip wheel --quiet --no-build-isolation --wheel-dir $(WHEELS) . hatchling
 	rm $(WHEELS)/peerd-*.whl
 	touch $@
 
 # The tests that need no real time (tests/support/quick.py has the rule), and a few of the simulator's seeds.
-quick: $(VENV)/ready
+quick: $(VENV)/quick
 	$(BIN)/pytest --quick -q -rfE -n 2 --dist loadfile $(ARGS)
 	$(BIN)/python -m tests.simulation --seeds 20
 
 # Many tests wait for links to time out, so more workers than cores pay off.
 test: $(VENV)/ready
-	PATH="$(CURDIR)/$(BIN):$$PATH" PEERD_WHEELHOUSE="$(CURDIR)/$(WHEELS)" $(BIN)/pytest -q -n 4 --dist loadfile $(ARGS)
+	PATH="$(CURDIR)/$(BIN):$$PATH" PEERD_WHEELHOUSE="$(CURDIR)/$(WHEELS)" $(BIN)/pytest -q -n 6 --dist loadfile $(ARGS)
 
 lint: $(VENV)/ready
 	$(BIN)/ruff check .

@@ -15,9 +15,6 @@ settings.register_profile(
 settings.register_profile("quick", settings.get_profile("peerd"), max_examples=quick.EXAMPLES)
 settings.load_profile("peerd")
 
-# As `@pytest.mark.slow`, for every test whose id starts with one of these.
-SLOW = ("tests/simulation/test_system.py", "tests/test_demo.py")
-
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="run only the tests that need no real time")
@@ -40,9 +37,6 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    for item in items:
-        if item.nodeid.startswith(SLOW):
-            item.add_marker(pytest.mark.slow)
     if config.getoption("quick"):
         config.hook.pytest_deselected(items=list(filter(quick.is_slow, items)))
         items[:] = [item for item in items if not quick.is_slow(item)]

@@ -11,6 +11,8 @@ import pytest
 
 DEMO = Path(__file__).parents[1] / "examples" / "demo.py"
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def start():

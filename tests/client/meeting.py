@@ -18,7 +18,7 @@ def group_sizes(host):
 def chain(daemons):
     """Hosts a, b and c in a line. Freezing b parts them."""
     relay = daemons.start("b")
-    a, c = (daemons.make(name, peers=[relay]).launch() for name in "ac")
+    a, c = (daemons.make(name, peers=[relay]).give_keys().launch() for name in "ac")
     a.ready().sees("b", "c")
     c.ready().sees("a", "b")
     return [a, relay, c]

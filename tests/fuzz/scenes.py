@@ -179,18 +179,26 @@ def unbuffered(stage):
 
 
 def locks(stage):
-    """Split votes, another list, a full disk, a restart, and a holder that freezes."""
+    """Split votes, another list, a full disk, a restart, and a holder that is silent for too long."""
+    hosts = stage.machines
+    for machine in hosts.values():
+        machine.die()
+        machine.device.link_timeout = 12
+    stage.step(*[machine.start() for machine in hosts.values()], seconds=1)
     a, b, c = clients = list(map(stage.client, "abc"))
     pump = {"name": "pump", "among": ["a", "b", "c"]}
-    first, *_ = [client.ask("lock", **pump) for client in clients]
+    stage.network.jitter = 0.003
+    for _ in range(2):
+        asked = [client.ask("lock", **pump) for client in clients]
+        stage.step()
+        stage.step(*[client.ask("cancel", request=id) for client, id in zip(clients, asked, strict=True)])
+    first = a.ask("lock", **pump)
     stage.step()
-    stage.step(c.ask("lock", name="pump", among=["b"]), c.ask("lock", **pump, timeout=0), a.ask("locks"))
-    stage.machines["c"].fill_disk(True)
-    stage.step(a.ask("cancel", request=first), seconds=1)
-    stage.machines["c"].fill_disk(False)
-    stage.step(stage.machines["c"].die(), stage.machines["c"].start(), seconds=1.5)
-    stage.step(a.ask("lock", **pump), stage.machines["b"].freeze(), seconds=9)
-    stage.step(stage.machines["b"].thaw(), a.close(), b.close(), seconds=1.5)
+    stage.step(b.ask("lock", **pump), c.ask("lock", name="pump", among=["b"]), a.ask("locks"))
+    stage.step(hosts["c"].fill_disk(True), a.ask("cancel", request=first), seconds=1)
+    stage.step(hosts["c"].fill_disk(False), hosts["c"].die(), hosts["c"].start(), seconds=1.5)
+    stage.step(a.ask("lock", **pump), hosts["b"].freeze(), seconds=9)
+    stage.step(hosts["b"].thaw(), a.close(), b.close(), seconds=1.5)
 
 
 def shared_tuples(stage):

@@ -16,6 +16,8 @@ from tests.simulation.store import MemoryStore
 from tests.simulation.system import CONDITIONS, FAULTS, Run, run_seed
 from tests.simulation.workload import Agent
 
+pytestmark = pytest.mark.slow
+
 SEEDS = 300
 SEEDS_PER_TEST = 100
 
