@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from math import inf
-from time import monotonic
 from typing import Any
 
+from peerd.client.clock import now
 from peerd.client.connection.core import Call
 from peerd.client.connection.runner import Runner
 from peerd.client.renewal import LEASE_RETRY_SECONDS, Term
@@ -27,12 +27,21 @@ class _Renewer:
         self.is_lost = self.is_over = False
         self.bell = runner.bell()
         self._runner, self._token, self._tethered = runner, token, tethered
-        self._term = Term(seconds, monotonic(), LEASE_TETHERED_PAUSE_SECONDS if tethered else inf)
+        self._term = Term(seconds, now(), LEASE_TETHERED_PAUSE_SECONDS if tethered else inf)
         self._under_way: list[str] = []  # the ops that the holder has asked for
 
     def stop(self, is_lost: bool = False) -> None:
         self.is_lost, self.is_over = self.is_lost or (is_lost and not self.is_over), True
         self.bell.ring()
+
+    def check_lost(self) -> bool:
+        """Looks at the clock too, since a busy event loop or a sleeping device keeps `run` from doing so."""
+        if not self.is_over and now() >= self._term.until and not self._is_ending():
+            self.is_lost = self.is_over = True
+        return self.is_lost
+
+    def _is_ending(self) -> bool:
+        return "ack" in self._under_way or "release" in self._under_way
 
     async def run(self) -> None:
         try:
@@ -43,7 +52,7 @@ class _Renewer:
 
     async def _step(self) -> None:
         term = self._term
-        due, asked = term.renew_at, monotonic()
+        due, asked = term.renew_at, now()
         if asked < due:
             await self.bell.until(lambda: self.is_over or term.renew_at != due, due - asked)
             return
@@ -52,9 +61,9 @@ class _Renewer:
         except PeerdError as error:
             # The client has ended, or the connection that the lease was tethered to.
             is_cut = self._tethered if error.details.get("reconnecting") else isinstance(error, NoDaemon)
-            if is_cut or not term.survives(error, monotonic()):
+            if is_cut or not term.survives(error, now()):
                 # An `ack` that has just succeeded is no loss.
-                await self.bell.until(lambda: {"ack", "release"}.isdisjoint(self._under_way))
+                await self.bell.until(lambda: not self._is_ending())
                 self.stop(is_lost=True)
         else:
             if term.seconds == seconds:
@@ -65,18 +74,20 @@ class _Renewer:
         request = connection.within(0, {"op": "renew", "lease": self._token, "seconds": seconds})
         call: Call[Any] = Call(next(connection.ids), request, dict)
         connection.start({call.request["id"]: call}, call.frame)
-        await self._runner.wait_at_most(call, max(self._term.until - monotonic(), LEASE_RETRY_SECONDS))
+        await self._runner.wait_at_most(call, max(self._term.until - now(), LEASE_RETRY_SECONDS))
         connection.cut(call, Timeout("the daemon did not answer in time"))
         if call.reply is not None and not call.reply["ok"]:
             raise refusal(call.reply)
 
     async def call(self, request: Message, convert: Callable[[Message], None]) -> None:
-        asked = monotonic()
+        asked = now()
         try:
             self._under_way.append(request["op"])
             await self._runner.call(request, convert)
             if request["op"] == "renew":
                 self._term.renewed(request["seconds"], asked)
+                # An automatic renewal, for the old seconds, may have followed this one. The next mends that.
+                self._term.renew_at = asked
             else:
                 self.stop()
         except LeaseExpired:
@@ -88,7 +99,7 @@ class _Renewer:
 
     async def wait_lost(self, timeout: float | None) -> bool:
         await self.bell.until(lambda: self.is_over, timeout)
-        return self.is_lost
+        return self.check_lost()
 
 
 class _Renewing:
@@ -140,7 +151,7 @@ class LeaseOps(Match):
     @property
     def lost(self) -> bool:
         """True once a lease that renews itself could not be kept. Another may have the tuple."""
-        return self._renewing is not None and self._renewing.renewer.is_lost
+        return self._renewing is not None and self._renewing.renewer.check_lost()
 
     @op
     def wait_lost(self, timeout: float | None = None) -> bool:

@@ -13,7 +13,7 @@ LEASE_RETRY_SECONDS = 0.2
 
 
 class Term:
-    """A lease is its holder's `until` then, as far as the holder knows."""
+    """The times of one lease. The holder can rely on it up to `until`, and renews it at `renew_at`."""
 
     def __init__(self, seconds: float, now: float, longest_pause: float = inf) -> None:
         self._longest_pause = longest_pause

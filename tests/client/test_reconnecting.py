@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+import logging
 import re
+import shutil
 import subprocess
 import sys
 import threading
@@ -38,7 +40,7 @@ def cutter(daemon):
 
 @pytest.fixture
 def cut_off(cutter):
-    """Both clients share the relay, so most of its rules are tried with one."""
+    """Both clients share the reconnector, so most of its rules are tried with one."""
     with peerd.connect(cutter.socket, reconnect=True) as space:
         space.status()
         yield space
@@ -109,13 +111,13 @@ def test_a_socket_that_waiting_cannot_mend_is_refused_at_once(reconnect):
     assert "too long" in failure(peerd.NoDaemon, reconnect, "/tmp/" + "x" * 200).message
 
 
-def test_closing_ends_calls_that_wait_for_the_daemon_and_the_relay(reconnect, tmp_path, threads):
+def test_closing_ends_calls_that_wait_for_the_daemon_and_the_reconnector(reconnect, tmp_path, threads):
     space = reconnect(tmp_path / "absent")
     waiting = [threads.submit(space.take, "job"), threads.submit(space.status)]
     in_flight(space, 2)
     space.close()
     assert [type(call.exception()) for call in waiting] == [peerd.Cancelled] * 2
-    wait_for(lambda: all(thread.name != "peerd relay" for thread in threading.enumerate()))
+    wait_for(lambda: all(thread.name != "peerd reconnect" for thread in threading.enumerate()))
 
 
 @pytest.mark.parametrize("delivered", [True, False])
@@ -148,6 +150,29 @@ def test_an_out_is_in_doubt_once_its_key_or_its_time_has_run_out(cut_off, cutter
     error = failure(peerd.NoDaemon, cut_off.out, "old")
     assert error.in_doubt and "key has run out" in error.message
     assert daemon.tuples() == [["late"], ["old"]]
+
+
+def test_an_out_is_not_repeated_to_a_daemon_with_a_fresh_state_directory(mortal):
+    def replace():
+        taken.append(mortal.call("in", pattern=["pay"])["tuple"])
+        mortal.kill()
+        shutil.rmtree(mortal.state_dir)
+        mortal.give_keys().start()
+
+    taken = []
+    with Cutter(mortal) as cutter, peerd.connect(cutter.socket, reconnect=True) as space:
+        space.out("here", keep="connection")
+        cutter.cut_at("out", then=replace)
+        assert failure(peerd.NoDaemon, space.out, "pay").in_doubt
+        assert (taken, list(space.scan())) == ([["pay"]], [("here",)])
+
+
+def test_a_repeated_out_that_the_daemon_has_no_room_to_read_is_in_doubt(daemons):
+    small = daemons.start("small", "--max-bytes", "64M")
+    with Cutter(small) as cutter, peerd.connect(cutter.socket, reconnect=True) as space:
+        cutter.cut_at("out")
+        error = failure(peerd.Full, space.out, "large", "🙂" + "x" * 9_000_000)
+        assert (small.status()["tuples"], error.in_doubt) == (1, True)
 
 
 def test_keys_neither_fill_the_daemon_nor_keep_a_tuple_out(daemons):
@@ -297,6 +322,70 @@ def test_connection_tuples_come_back_unless_they_were_taken_or_expired(cut_off, 
     assert daemon.call("in", pattern=["lasting"])["ttl"] < 999.99
 
 
+def test_connection_tuples_wait_for_room_in_a_full_daemon_with_one_warning(daemons, monkeypatch, caplog):
+    monkeypatch.setattr(holdings, "RECONNECT_CHECK_SECONDS", 0.01)
+    small, mine = daemons.start("small", "--max-tuples", "4"), [["here", number] for number in range(3)]
+    with Cutter(small) as cutter, peerd.connect(cutter.socket, reconnect=True) as space:
+        for fields in mine:
+            space.out(*fields, keep="connection")
+        cutter.hold()
+        cutter.cut()
+        for _ in range(4):
+            wait_for(lambda: small.ask("out", tuple=["other"])["ok"])
+        cutter.resume()
+        assert list(space.scan()) == [("other",)] * 4
+        for _ in range(4):
+            space.take("other")
+        wait_for(lambda: sorted(small.tuples()) == mine and "is back" in caplog.text)
+    assert caplog.text.count("until there is room") == 1
+
+
+def test_a_connection_tuple_is_not_forgotten_while_it_is_held_for_another_hosts_take(pair):
+    def ask(request, then):
+        asked.append(request["op"])
+        then(wire.ask(**request))
+
+    (here, there), asked = pair, []
+    held = holdings.Holdings(ask, time.monotonic, print)
+    with here.connect() as wire, there.connect() as taker:
+        take = taker.start("in", pattern=["token"], group="/")
+        wait_for(lambda: here.stats()["waiters"] == 1)
+        there.freeze()
+        try:
+            request = {"op": "out", "tuple": ["token"], "keep": "connection"}
+            held.succeeded(request, 0, wire.call(**request))
+            held.check()
+            wait_for(here.tuples)
+            held.check()
+            held.lost()
+            held.restore()
+        finally:
+            taker.send("cancel", request=take)
+            there.thaw()
+        taker.finish(take)
+    assert asked[-1] == "out"
+
+
+def test_a_block_on_an_end_is_left_at_once_while_the_daemon_is_away(cut_off, cutter, threads):
+    _, sink = cut_off.create_channel("fifo")
+    sink.connect()
+    cutter.hold()
+    cutter.cut()
+    threads.submit(sink.__exit__, KeyboardInterrupt).result(5)
+    cutter.resume()
+    wait_for(lambda: cut_off.channels()[0].states[1] == "free")
+    assert sum(request["op"] == "channel.connect" for request in cutter.requests) == 1
+    sink.destroy()
+
+
+def test_a_log_handler_may_use_the_client_that_warns(cut_off, cutter, daemon, monkeypatch):
+    handler = logging.Handler()
+    handler.handle = lambda record: cut_off.out("log", record.getMessage())
+    monkeypatch.setattr(logging.getLogger("peerd"), "handlers", [handler])
+    cutter.cut()
+    wait_for(lambda: ["log", "the daemon is back"] in daemon.tuples(), 5)
+
+
 def test_a_connected_end_and_an_agents_linger_are_set_up_again(cut_off, cutter, daemon):
     _, sink = cut_off.create_channel("fifo")
     sink.connect()
@@ -428,6 +517,27 @@ def test_a_lease_is_lost_in_time_while_its_daemon_is_frozen(space, daemon):
     finally:
         daemon.thaw()
     daemon.call("in", pattern=[ANY])
+
+
+async def test_a_lease_is_lost_even_if_its_holder_keeps_the_loop_from_running(aspace, daemon):
+    await aspace.out("job")
+    job = await aspace.lease("job", seconds=0.1, renew=True)
+    daemon.call("in", pattern=["job"])
+    wait_for(lambda: job.lost, 5)
+    assert await job.wait_lost()
+
+
+def test_a_renewal_by_the_holder_is_not_undone_by_one_that_crosses_it(cut_off, cutter, daemon, threads):
+    cut_off.out("job")
+    with cut_off.lease("job", seconds=3, renew=True) as job:
+        daemon.freeze()
+        try:
+            renewing = threads.submit(job.renew, 600)
+            wait_for(lambda: sum(request["op"] == "renew" for request in cutter.requests) == 2)
+        finally:
+            daemon.thaw()
+        renewing.result()
+        wait_for(lambda: daemon.call("leases")["leases"][0]["seconds"] > 500)
 
 
 def test_a_lease_outlasts_a_kill_unless_it_is_tethered(mortal):

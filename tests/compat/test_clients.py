@@ -7,8 +7,9 @@ from pathlib import Path
 
 import pytest
 
+import peerd
 from tests.compat.release import CURRENT
-from tests.support.daemons import TOKEN, Daemons
+from tests.support.daemons import TOKEN, Daemons, wait_for
 
 PROGRAMS = Path(__file__).parent / "programs"
 
@@ -109,3 +110,16 @@ def test_the_released_peerctl_meets_and_uses_channels(ctl, hosts):
     assert ctl(b, "channel take jobs") == [{"frame": 7}]
     assert [it["hosts"] for it in ctl(b, "channel list --name jobs")] == [["a", "b"]]
     ctl(b, "channel destroy jobs")
+
+
+def test_a_client_that_reconnects_works_with_the_release_and_outlives_its_upgrade(release, daemons):
+    daemon = release.start(daemons, "a")
+    with ThreadPoolExecutor(1) as threads, peerd.connect(daemon.socket, reconnect=True) as space:
+        space.out("here", keep="connection")
+        for version in (release, CURRENT):
+            taken = threads.submit(space.take, "job", timeout=60)
+            wait_for(lambda: daemon.stats()["waiters"] == 1)
+            daemon.kill()
+            version.restart(daemon)
+            space.out("job")
+            assert (taken.result(), list(space.scan())) == (("job",), [("here",)])

@@ -1,6 +1,7 @@
 """The JavaScript client while its daemon is killed, or its connection cut."""
 
 import json
+import shutil
 import socket
 
 import pytest
@@ -66,3 +67,85 @@ def test_requests_that_are_cut_off_happen_once_or_end_in_doubt(daemon):
         }
         play("cut", {"socket": str(cutter.socket)}, actions | {"take theirs": take_theirs})
         assert cutter.cuts == 7
+
+
+def test_a_daemon_that_comes_back_fresh_or_full(daemons):
+    def replace():
+        daemon.kill()
+        shutil.rmtree(daemon.state_dir)
+        daemon.give_keys().start()
+
+    daemon = daemons.start("a", "--max-tuples", "16", "--max-bytes", "64M")
+    with Cutter(daemon) as cutter:
+        actions = {
+            "replace at out": lambda: cutter.cut_at("out", then=replace),
+            "cut at out": lambda: cutter.cut_at("out"),
+            "await a look": lambda: wait_for(lambda: sent(cutter, "leases")),
+            "go away": lambda: (cutter.hold(), cutter.cut()),
+            "fill": lambda: wait_for(lambda: fill(daemon) == 16 and ["here"] not in daemon.tuples()),
+            "come back": cutter.resume,
+        }
+        play("changed", {"socket": str(cutter.socket)}, actions)
+
+
+def test_a_renewal_by_the_holder_is_not_undone_by_one_that_crosses_it(daemon):
+    def thaw():
+        wait_for(lambda: sent(cutter, "renew") == 2)
+        daemon.thaw()
+
+    def is_long():
+        return daemon.call("leases")["leases"][0]["seconds"] > 500
+
+    with Cutter(daemon) as cutter:
+        actions = {"freeze": daemon.freeze, "thaw after two renewals": thaw}
+        play(
+            "renewed",
+            {"socket": str(cutter.socket)},
+            actions | {"await the long lease": lambda: wait_for(is_long)},
+        )
+
+
+def sent(cutter, op):
+    return sum(request["op"] == op for request in cutter.requests)
+
+
+def fill(daemon):
+    while daemon.ask("out", tuple=["other"])["ok"]:
+        pass
+    return daemon.status()["tuples"]
+
+
+PAGE = """async (token) => {
+  window.client = await (await import("/client/index.js")).connect({ token, reconnect: true });
+  await client.out(["here"], { keep: "connection" });
+  await client.set(["door", "open"]);
+  window.events = [];
+  (async () => { for await (const { event } of client.watch(["door", "open"])) events.push(event); })();
+}"""
+
+
+def test_a_page_outlives_a_daemon_that_is_killed_or_falls_silent(daemon, browser):
+    def after_a_while(script):
+        page.clock.fast_forward(5000)
+        return page.evaluate(script)
+
+    def is_restored(times):
+        events = after_a_while("events")
+        return events.count("current") == times and daemon.tuples(pattern=["here"]) == [["here"]]
+
+    page = browser.open(daemon)
+    page.clock.install()
+    page.evaluate(PAGE, browser.web(daemon).token)
+    wait_for(lambda: page.evaluate("events") == ["set", "current"])
+    daemon.kill()
+    daemon.start()
+    wait_for(lambda: is_restored(2))
+
+    daemon.freeze()
+    try:
+        page.evaluate("void client.read(['no'], { timeout: 1 }).catch((error) => (window.failure = error))")
+        assert wait_for(lambda: after_a_while("window.failure?.code"), 10) == "timeout"
+        assert page.evaluate("events.at(-1)") == "gap"
+    finally:
+        daemon.thaw()
+    wait_for(lambda: is_restored(3))

@@ -15,7 +15,7 @@ export async function connect({ socket, url, token, reconnect = false } = {}) {
     ? (await import("./socket.js")).socketOpener(socket)
     : (listener) => openWebSocket(url ?? globalThis.location.origin, token, listener);
   const connection = new Connection(reconnect);
-  if (reconnect) connection.attach(await (await import("./relay.js")).Relay.start(open, isLocal, connection));
-  else connection.attach(await open(connection));
+  const { Reconnector } = reconnect ? await import("./reconnector.js") : {};
+  connection.attach(await (reconnect ? Reconnector.start(open, isLocal, connection) : open(connection)));
   return new Client(connection);
 }

@@ -21,6 +21,10 @@ export class Keys {
     this.#status = status;
   }
 
+  get hostId() {
+    return this.#status.host_id;
+  }
+
   make() {
     const { key_seconds, tuples } = this.#status.limits;
     if (now() >= this.#periodEnds) [this.#made, this.#periodEnds] = [0, now() + key_seconds];
@@ -32,8 +36,9 @@ export class Keys {
     this.#made = Infinity;
   }
 
-  /** Just after `connected`: why the daemon may not know the key of a request of this `age`. */
-  whyUnknown(request, age) {
+  /** Just after `connected`: why the daemon may not know the key of a request that went to `hostId`. */
+  whyUnknown(request, age, hostId) {
+    if (hostId !== this.hostId) return "the daemon came back as another host, which lacks its key";
     if (age > this.#status.limits.key_seconds * KEY_TRUST) return "its key has run out";
     if (request.keep === "memory" && this.#status.uptime < age + ROUNDING_SECONDS) {
       return "a restart forgets the key of a keep=memory tuple, which may have been taken before";

@@ -44,6 +44,8 @@ export class Lease {
     const asked = now();
     await this.#call("renew", { seconds });
     this.#renewed(seconds, asked);
+    // An automatic renewal, for the old seconds, may have followed this one. The next mends that.
+    if (this.#seconds !== null) this.#set("renewal", 0, () => this.#keep());
   }
 
   async #call(op, fields) {

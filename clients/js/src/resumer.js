@@ -17,8 +17,9 @@ const DURATION_SECONDS = 100 * 365 * 86400;
 
 const LOST = "the connection to the daemon was lost";
 const EMPTY_NOTICE = { sid: "", members: [], epoch: "", tree: [] };
-// The daemon looks up the key before it can end an `out` with one of these.
-const NOT_STORED = ["timeout", "cancelled", "full"];
+// The daemon looks up the key before it can end an `out` with one of these. Not so with `full`, which can
+// also mean that it had no room to read the request.
+const NOT_STORED = ["timeout", "cancelled"];
 // After an `ack` that ends with one of these, a take asks again.
 const NOT_TAKEN = ["lease_expired", "unreachable"];
 
@@ -52,7 +53,7 @@ export class Resumer {
     [this.isReady, this.givesUp] = [true, Infinity];
     this.#holdings.restore();
     for (const call of [...this.#open.values()]) {
-      const why = call.age && this.#keys.whyUnknown(call.request, call.age());
+      const why = call.age && this.#keys.whyUnknown(call.request, call.age(), call.hostId);
       if (why) this.#doubt(call, `${LOST}, and out cannot be repeated: ${why}`);
       else this.#send(call);
     }
@@ -73,7 +74,7 @@ export class Resumer {
   #interrupt(call) {
     const { id, rule, request } = call;
     call.isSent = false;
-    if (request.op === "cancel") return this.#end(call, { id, ok: true });
+    if (this.#isDoneByLoss(request)) return this.#end(call, { id, ok: true });
     if (call.leased) return this.#doubtTake(call, call.leased, "no_daemon", LOST);
     if (rule === "unsafe" || (rule === "keyed" && request.key == null)) {
       return this.#doubt(call, `${LOST}, and ${request.op} cannot safely be repeated`);
@@ -89,6 +90,11 @@ export class Resumer {
     if (rule !== "stream") return;
     this.#toClient({ id, event: "gap", ...(request.op === "notices" && EMPTY_NOTICE) });
     for (const event of call.reported.lost()) this.#toClient(event);
+  }
+
+  /** True for a request that only ends something which has gone with the connection anyway. */
+  #isDoneByLoss({ op, end }) {
+    return op === "cancel" || (op === "channel.disconnect" && this.#holdings.forgetEnd(end));
   }
 
   /** Ends the requests whose time has run out while the daemon is away. */
@@ -117,14 +123,14 @@ export class Resumer {
     if (cancelled && !cancelled.isSent) this.#giveUp(cancelled, "cancelled", "cancelled");
     this.#open.set(id, call);
     if (this.isReady) this.#send(call, away === undefined ? bytes : undefined);
-    else if (request.op === "cancel") this.#end(call, { id, ok: true });
+    else if (this.#isDoneByLoss(request)) this.#end(call, { id, ok: true });
     else this.givesUp = Math.min(this.givesUp, givesUp);
   }
 
   /** `bytes` is the request as it has just come. */
   #send(call, bytes) {
     if (call.rule === "keyed" && !call.age) {
-      [call.age, this.#lastOut] = [stopwatch(), call];
+      [call.age, call.hostId, this.#lastOut] = [stopwatch(), this.#keys.hostId, call];
       call.hasOwnKey = call.request.key == null && Boolean((call.request.key = this.#keys.make()));
     }
     call.isSent = true;
@@ -141,7 +147,8 @@ export class Resumer {
 
   ask(request, then) {
     this.#asked.set(--this.#ownId, then);
-    this.#toDaemon({ ...request, id: this.#ownId });
+    // The id comes first, so that the daemon can find it even in a request that it has no room to read.
+    this.#toDaemon(Object.assign({ id: null }, request, { id: this.#ownId }));
   }
 
   // From the daemon
@@ -193,9 +200,9 @@ export class Resumer {
     if (reply.error === "full" && call.hasOwnKey) {
       this.#keys.pause();
       // There may be room without the key. But it must not come after a later tuple.
-      if (call === this.#lastOut && !call.isCancelled) {
+      if (call === this.#lastOut && !call.isCancelled && !call.mayHaveHappened) {
         delete call.request.key;
-        call.hasOwnKey = call.mayHaveHappened = false;
+        call.hasOwnKey = false;
         return this.#send(call);
       }
     }

@@ -17,6 +17,8 @@ export function openWebSocket(url, token, listener) {
   // A browser cannot set headers here, and a token in the URL would end up in logs.
   const socket = new WebSocket(address, token ? ["peerd", `token.${token}`] : ["peerd"]);
   socket.binaryType = "arraybuffer";
+  // A browser opens one WebSocket to a host at a time, so one that hangs must not be left.
+  listener.signal?.addEventListener("abort", () => socket.close());
   return new Promise((resolve, reject) => {
     const advice =
       "check that the daemon serves HTTP there, the token, and that this page's origin is allowed";

@@ -37,13 +37,14 @@ _CLOSED = "the client is closed; make a new one with peerd.connect()"
 
 
 def dial(
-    socket: str | os.PathLike[str] | None, reconnect: bool, report: Callable[[str], None] = undo.warn
+    socket: str | os.PathLike[str] | None, reconnect: bool, report: Callable[[str], None] | None = None
 ) -> _socket.socket:
     if not reconnect:
         return open_socket(socket)
-    from peerd.client.reconnect.relay import CborFrames, open_relay
+    from peerd.client.reconnect.log import BackgroundLog
+    from peerd.client.reconnect.reconnector import CborFrames, open_reconnecting
 
-    return open_relay(socket, CborFrames(), report)
+    return open_reconnecting(socket, CborFrames(), report or BackgroundLog().warn)
 
 
 class Call(Generic[T]):

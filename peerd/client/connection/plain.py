@@ -28,9 +28,9 @@ class PlainConnection:
         if reconnect is None:
             self._socket = open_socket(socket)
         else:
-            from peerd.client.reconnect.relay import JsonLines, open_relay
+            from peerd.client.reconnect.reconnector import JsonLines, open_reconnecting
 
-            self._socket = open_relay(socket, JsonLines(), reconnect)
+            self._socket = open_reconnecting(socket, JsonLines(), reconnect)
         self._last_id = 0
         self._unsent = bytearray()
         self._partial = bytearray()

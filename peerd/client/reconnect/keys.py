@@ -19,17 +19,23 @@ _UPTIME_ERROR_SECONDS = 0.001
 
 
 class Keys:
+    """Makes one client's keys, and knows from each `status` whether the daemon still has them."""
+
     def __init__(self) -> None:
         self._prefix = os.urandom(9).hex()
         self._numbers = count()
         self._seconds = limits.OUT_KEY_SECONDS
         self._allowed = self._made = self._period_ends = 0.0
         self._daemon_started = 0.0  # at the latest
+        self._host_id = None
+        self._host_met = 0.0  # when the daemon first answered with that id
 
     def connected(self, status: Message, now: float) -> None:
         self._seconds = status["limits"]["key_seconds"]
         self._allowed = status["limits"]["tuples"] * RECONNECT_KEY_SHARE
         self._daemon_started = now - status["uptime"] + _UPTIME_ERROR_SECONDS
+        if status["host_id"] != self._host_id:
+            self._host_id, self._host_met = status["host_id"], now
 
     def new(self, now: float) -> str | None:
         if now >= self._period_ends:
@@ -47,6 +53,8 @@ class Keys:
         """Why the daemon may not know the key of a request that was first `sent` then."""
         if now - sent > self._seconds * RECONNECT_KEY_TRUST:
             return "its key has run out"
+        if self._host_met > sent:
+            return "the daemon came back as another host, which lacks its key"
         if request.get("keep") == "memory" and self._daemon_started > sent:
             return "a restart forgets the key of a keep=memory tuple, which may have been taken before"
         return None

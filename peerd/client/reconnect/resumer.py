@@ -1,4 +1,4 @@
-"""Carries a client's requests across lost connections. No I/O: `relay` feeds it both sides' messages.
+"""Carries a client's requests across lost connections. No I/O: `reconnector` feeds it both sides' messages.
 
 A connection is used once the daemon has answered `status` on it. The client's holdings are then set up
 again, and its open requests sent in their order, each with the time that it has left.
@@ -24,13 +24,14 @@ from peerd.client.reconnect.reported import Reported, reported_by
 from peerd.client.reconnect.rules import Rule, rule_of
 from peerd.data.values import Value
 
-# With the bytes that the message came in, if it is unchanged.
+# Takes a message, and its encoding if that is at hand.
 Send = Callable[[Message, bytes | None], None]
 
 _LOST = "the connection to the daemon was lost"
 _EMPTY_NOTICE: Message = {"sid": "", "members": [], "epoch": "", "tree": []}
-# The daemon looks up the key before it can end an `out` with one of these.
-_NOT_STORED = ("timeout", "cancelled", "full")
+# The daemon looks up the key before it can end an `out` with one of these. Not so with `full`, which can
+# also mean that it had no room to read the request.
+_NOT_STORED = ("timeout", "cancelled")
 
 
 def _seconds(value: Value) -> float:
@@ -60,11 +61,13 @@ class _Open:
 
 
 class Resumer:
+    """Knows every open request of one client, and sends it again, answers it or ends it in doubt."""
+
     def __init__(
         self, to_daemon: Send, to_client: Send, clock: Callable[[], float], report: Callable[[str], None]
     ) -> None:
         self.is_ready = False
-        self.goes_on = True  # after the next loss
+        self.goes_on = True  # False once a request marked `last` has succeeded
         self.absence = "it has not answered"
         # The earliest time at which a request gives up, unless the daemon is ready by then.
         self.gives_up = inf
@@ -108,7 +111,7 @@ class Resumer:
     def _interrupt(self, call: _Open) -> None:
         call.is_sent = False
         rule, op = call.rule, call.request["op"]
-        if op == "cancel":
+        if self._is_done_by_loss(call.request):
             self._end(call, {"id": call.id, "ok": True})
         elif call.leased is not None:
             self._doubt_take(call, call.leased, "no_daemon", _LOST)
@@ -126,6 +129,12 @@ class Resumer:
                 gap = {"id": call.id, "event": "gap"} | (_EMPTY_NOTICE if op == "notices" else {})
                 for event in (gap, *call.reported.lost()):
                     self._to_client(event, None)
+
+    def _is_done_by_loss(self, request: Message) -> bool:
+        """True for a request that only ends something which has gone with the connection anyway."""
+        if request["op"] == "channel.disconnect":
+            return self.holdings.forget_end(request.get("end"))
+        return bool(request["op"] == "cancel")
 
     def expire(self) -> None:
         """Ends the requests whose time has run out while the daemon is away."""
@@ -146,7 +155,7 @@ class Resumer:
             self._cancel(request.get("request"))
         if self.is_ready:
             self._send(call, frame if is_plain else None)
-        elif request["op"] == "cancel":
+        elif self._is_done_by_loss(request):
             self._end(call, {"id": call.id, "ok": True})
         else:
             self.gives_up = min(self.gives_up, call.gives_up)
@@ -179,7 +188,8 @@ class Resumer:
     def _ask(self, request: Message, then: Callable[[Message], None]) -> None:
         request_id = next(self._ids)
         self._asked[request_id] = then
-        self._to_daemon(request | {"id": request_id}, None)
+        # The id comes first, so that the daemon can find it even in a request that it has no room to read.
+        self._to_daemon({"id": None} | request | {"id": request_id}, None)
 
     # From the daemon
 
@@ -240,9 +250,9 @@ class Resumer:
         if reply["error"] == "full" and call.has_own_key:
             self._keys.pause()
             # There may be room without the key. But it must not come after a later tuple.
-            if call is self._last_out and not call.is_cancelled:
+            if call is self._last_out and not (call.is_cancelled or call.may_have_happened):
                 del call.request["key"]
-                call.has_own_key = call.may_have_happened = False
+                call.has_own_key = False
                 self._send(call)
                 return
         if call.may_have_happened and not (call.rule is Rule.KEYED and reply["error"] in _NOT_STORED):

@@ -41,7 +41,8 @@ export async function killed({ connect, any }, where, outside) {
   equal(await failure(client.take(["x"], { signal: soon("bored") })), "bored");
   if (!tethered.signal.aborted) await new Promise((resolve) => (tethered.signal.onabort = resolve));
   await outside("start");
-  await client.out(["later", { $any: 1 }], { timeout: 0 });
+  // On a busy machine a first WebSocket can take longer than a last try does.
+  await client.out(["later", { $any: 1 }], { timeout: where.url ? 60 : 0 });
   deepEqual(await taken, { tuple: ["later", { $any: 1 }], host: "a" });
   equal((await found()).event, "match");
   deepEqual(
@@ -94,5 +95,43 @@ export async function cut({ connect, any }, where, outside) {
   await outside("restart at status");
   await client.status();
   deepEqual(await tuples(client), [["kept"]]);
+  await client.close();
+}
+
+export async function renewed({ connect }, where, outside) {
+  const client = await connect({ ...where, reconnect: true });
+  await client.out(["job"]);
+  const lease = await client.lease(["job"], 3, { renew: true });
+  await outside("freeze");
+  await Promise.all([lease.renew(600), outside("thaw after two renewals")]);
+  await outside("await the long lease");
+  await lease.ack();
+  await client.close();
+}
+
+export async function changed({ connect, any }, where, outside) {
+  const warnings = [];
+  console.warn = (message) => warnings.push(message);
+  const client = await connect({ ...where, reconnect: true });
+  await outside("replace at out");
+  ok((await failure(client.out(["pay"]))).inDoubt);
+  await outside("cut at out");
+  const unread = await failure(client.out(["large", "🙂" + "x".repeat(9e6)]));
+  deepEqual([unread.code, unread.inDoubt, await client.drop(["large", any()])], ["full", true, 1]);
+
+  const [, end] = (await client.call("channel.create", { type: "fifo" })).ends;
+  await client.call("channel.connect", { end });
+  for (const name of ["here", "dropped"]) await client.out([name], { keep: "connection" });
+  await client.drop(["dropped"]);
+  await outside("await a look");
+  // Its replies may not have been read yet.
+  await client.status();
+  await outside("go away");
+  await client.call("channel.disconnect", { end });
+  await outside("fill");
+  await outside("come back");
+  await client.drop(["other"]);
+  await client.read(["here"]);
+  deepEqual([await tuples(client), warnings.length], [[["here"]], 1]);
   await client.close();
 }

@@ -5,16 +5,21 @@ import { Absent } from "./errors.js";
 import { Resumer } from "./resumer.js";
 import { after, now } from "./time.js";
 
-// Between tries to connect. It doubles up to the second, or over a network up to the third.
+// The pause between tries to connect doubles from the first of these to the second, or on a network
+// to the third.
 const PAUSE_SECONDS = 0.02;
 const LOCAL_PAUSE_MOST_SECONDS = 0.25;
 const REMOTE_PAUSE_MOST_SECONDS = 2;
 // How long connecting may take before the daemon counts as away.
 const GREETING_SECONDS = 2;
-// A network connection can end with no word to this side. Sending something brings that to light.
+// A network connection can end with no word to this side. So the daemon is asked something this often, and
+// the connection is given up if nothing at all has come by the next time.
 const PROBE_SECONDS = 15;
+// A long message on a slow link looks like silence too. So each time, the next connection gets twice as
+// long, up to this.
+const SILENCE_MOST_SECONDS = 960;
 
-export class Relay {
+export class Reconnector {
   #open;
   #isLocal;
   #resumer;
@@ -23,21 +28,23 @@ export class Relay {
   #pause = PAUSE_SECONDS;
   #dialAt = 0;
   #greetedBy = 0;
+  #silence = PROBE_SECONDS;
   #cancelTimer = () => {};
+  #cancelProbe = () => {};
   #isClosed = false;
 
   /** Fails only if waiting would not help, as when the socket is not this user's to use. */
   static async start(open, isLocal, client) {
-    const relay = new Relay(open, isLocal, client);
+    const reconnector = new Reconnector(open, isLocal, client);
     let cancel;
     // So that with a daemon that is there, the first calls go as they would without reconnecting.
     const error = await new Promise((resolve) => {
-      relay.#dial(resolve);
+      reconnector.#dial(resolve);
       cancel = after(GREETING_SECONDS, resolve);
     });
     cancel();
-    if (!error || error instanceof Absent) return relay;
-    relay.close();
+    if (!error || error instanceof Absent) return reconnector;
+    reconnector.close();
     throw error;
   }
 
@@ -64,17 +71,23 @@ export class Relay {
   }
 
   #hangUp() {
-    const transport = this.#transport;
+    const [attempt, transport] = [this.#attempt, this.#transport];
     this.#attempt = this.#transport = null;
+    this.#cancelProbe();
+    attempt?.stop.abort();
     transport?.close();
   }
 
   /** `done` is called when the try is over, with its error if there is one. */
   #dial(done = () => {}) {
+    const stop = new AbortController();
     const attempt = {
       received: (bytes) => attempt === this.#attempt && this.#received(bytes),
       lost: (cause = "it closed the connection") => attempt === this.#attempt && this.#lost(cause),
       done,
+      stop,
+      signal: stop.signal,
+      messages: 0,
     };
     [this.#attempt, this.#greetedBy] = [attempt, now() + GREETING_SECONDS];
     this.#open(attempt).then(
@@ -95,9 +108,31 @@ export class Relay {
         attempt.lost(error.message);
       },
     );
+    if (!this.#isLocal) this.#expectLife(attempt, PROBE_SECONDS);
+  }
+
+  /** Gives the connection up, unless within `seconds` a message comes or what is unsent gets less. */
+  #expectLife(attempt, seconds) {
+    const [messages, unsent] = [attempt.messages, this.#transport?.bufferedAmount];
+    this.#cancelProbe = after(seconds, () => {
+      const isAlive = attempt.messages > messages || this.#transport?.bufferedAmount < unsent;
+      if (isAlive) return this.#probe(attempt);
+      if (this.#resumer.isReady) this.#silence = Math.min(2 * this.#silence, SILENCE_MOST_SECONDS);
+      attempt.lost("it has fallen silent");
+    });
+  }
+
+  #probe(attempt) {
+    // First, or the probe's own bytes would count as progress when they leave.
+    this.#expectLife(attempt, this.#silence);
+    const asked = now();
+    this.#resumer.ask({ op: "cancel", request: "nothing" }, () => {
+      if (now() - asked < PROBE_SECONDS) this.#silence = PROBE_SECONDS;
+    });
   }
 
   #received(bytes) {
+    this.#attempt.messages++;
     let message;
     try {
       message = decode(bytes, false);
@@ -116,7 +151,7 @@ export class Relay {
     this.#hangUp();
     this.#resumer.absence = cause;
     this.#resumer.lost();
-    // That was their last try.
+    // For requests whose time has run out, that was the last try.
     if (!wasReady) this.#resumer.expire();
     this.#dialAt = now() + this.#pause;
     const most = this.#isLocal ? LOCAL_PAUSE_MOST_SECONDS : REMOTE_PAUSE_MOST_SECONDS;
@@ -127,15 +162,10 @@ export class Relay {
   /** Sets the timer for what is due next. No request gives up without a last try to connect. */
   #plan() {
     this.#cancelTimer();
-    if (this.#isClosed) return;
     const resumer = this.#resumer;
+    if (this.#isClosed || resumer.isReady) return;
     let [due, action] = [Math.min(this.#dialAt, resumer.givesUp), () => this.#dial()];
-    if (resumer.isReady) {
-      due = this.#isLocal ? Infinity : now() + PROBE_SECONDS;
-      action = () => resumer.ask({ op: "cancel", request: "nothing" }, () => {});
-    } else if (this.#attempt) {
-      [due, action] = [Math.max(resumer.givesUp, this.#greetedBy), () => resumer.expire()];
-    }
+    if (this.#attempt) [due, action] = [Math.max(resumer.givesUp, this.#greetedBy), () => resumer.expire()];
     if (due === Infinity) return;
     this.#cancelTimer = after(due - now(), () => {
       action();

@@ -12,20 +12,19 @@ import os
 import select
 import signal
 import threading
-import time
 import weakref
 from collections.abc import Callable
-from functools import partial
 from math import inf
 
 from peerd import limits
+from peerd.client import clock
 from peerd.client.connection.locate import Dialler
 from peerd.client.connection.plain import Message
 from peerd.client.reconnect.resumer import Resumer
 from peerd.data import jsontext
 from peerd.errors import NoDaemon
 
-# Between tries to connect. It doubles up to the second.
+# The pause between tries to connect doubles, from the first of these to the second.
 RECONNECT_PAUSE_SECONDS = 0.02
 RECONNECT_PAUSE_MOST_SECONDS = 0.25
 # How long a daemon that has accepted the connection may take to answer, before it counts as away.
@@ -36,9 +35,6 @@ RECONNECT_BUFFER_BYTES = limits.MIB
 _READ_BYTES = 120 * limits.KIB
 _NO_SIGNAL = getattr(_socket, "MSG_NOSIGNAL", 0)
 _GONE = select.POLLHUP | select.POLLERR
-
-# The daemon's clock, which runs on while the device sleeps.
-_clock = partial(time.clock_gettime, getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
 
 
 class JsonLines:
@@ -123,14 +119,16 @@ class _Side:
         poll.register(self.socket, wanted | (select.POLLOUT if self.unwritten else 0))
 
 
-class _Relay:
+class _Reconnector:
+    """The thread's state: the client's side, the daemon's side while there is one, and when to dial."""
+
     def __init__(
         self, client: _socket.socket, dialler: Dialler, framing: Framing, report: Callable[[str], None]
     ) -> None:
         self._dialler, self._framing, self._report = dialler, framing, report
         self._client = _Side(client, framing)
         self._daemon: _Side | None = None
-        self._resumer = Resumer(self._to_daemon, self._client.send, _clock, report)
+        self._resumer = Resumer(self._to_daemon, self._client.send, clock.now, report)
         self._pause = RECONNECT_PAUSE_SECONDS
         self._dial_at = self._greeted_by = 0.0
         self._has_told = False  # that the daemon is away
@@ -140,12 +138,10 @@ class _Relay:
         assert self._daemon is not None
         self._daemon.send(message, frame)
 
-    def run(self, first: _socket.socket | None) -> None:
+    def run(self) -> None:
         # A signal must wake the program's own thread.
         signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
         try:
-            if first is not None:
-                self._use(first)
             while self._turn():
                 pass
         finally:
@@ -157,7 +153,7 @@ class _Relay:
                 side.socket.close()
 
     def _turn(self) -> bool:
-        """Waits for one thing to happen. False when the relay's work is done."""
+        """Waits for one thing to happen. False when the reconnector's work is done."""
         client, resumer = self._client, self._resumer
         due = inf if self._is_over else self._keep_time()
         client.flush()
@@ -173,7 +169,7 @@ class _Relay:
             daemon.watch(poll, len(client.unwritten) < RECONNECT_BUFFER_BYTES or not resumer.is_ready)
         has_room = daemon is None or len(daemon.unwritten) < RECONNECT_BUFFER_BYTES
         client.watch(poll, has_room and not self._is_over)
-        happened = dict(poll.poll(None if due == inf else min(max(due - _clock(), 0), 3600) * 1000))
+        happened = dict(poll.poll(None if due == inf else min(max(due - clock.now(), 0), 3600) * 1000))
         # The daemon first, so that no request is put in doubt by being sent to one that has gone.
         if daemon is not None and (events := happened.get(daemon.socket.fileno(), 0) & ~select.POLLOUT):
             self._read_daemon(daemon, to_its_end=bool(events & _GONE))
@@ -185,7 +181,7 @@ class _Relay:
 
     def _keep_time(self) -> float:
         """Does what is due, and returns when the next thing is."""
-        resumer, now = self._resumer, _clock()
+        resumer, now = self._resumer, clock.now()
         if resumer.is_ready:
             if now >= resumer.holdings.check_at:
                 resumer.holdings.check()
@@ -199,19 +195,19 @@ class _Relay:
 
     def _dial(self) -> None:
         try:
-            self._use(self._dialler.dial(blocking=False))
+            self.use(self._dialler.dial(blocking=False))
         except NoDaemon as error:
             self._missed(error.message)
 
-    def _use(self, sock: _socket.socket) -> None:
+    def use(self, sock: _socket.socket) -> None:
         self._daemon = _Side(sock, self._framing)
-        self._greeted_by = _clock() + RECONNECT_GREETING_SECONDS
+        self._greeted_by = clock.now() + RECONNECT_GREETING_SECONDS
         self._resumer.absence = "it accepts connections, but does not answer yet"
         self._resumer.connected()
 
     def _missed(self, cause: str) -> None:
         self._resumer.absence = cause
-        self._greeted_by, self._dial_at = 0.0, _clock() + self._pause
+        self._greeted_by, self._dial_at = 0.0, clock.now() + self._pause
         self._pause = min(2 * self._pause, RECONNECT_PAUSE_MOST_SECONDS)
         self._tell(True, f"waiting for the daemon: {cause}")
 
@@ -247,17 +243,17 @@ class _Relay:
             self._tell(True, "lost the daemon; waiting for it to come back")
         self._missed(cause)
         if not was_ready:
-            # That was their last try.
+            # For requests whose time has run out, that was the last try.
             resumer.expire()
 
 
-_RELAYS: weakref.WeakSet[_Relay] = weakref.WeakSet()
+_RECONNECTORS: weakref.WeakSet[_Reconnector] = weakref.WeakSet()
 
 
-def open_relay(
+def open_reconnecting(
     explicit: str | os.PathLike[str] | None, framing: Framing, report: Callable[[str], None]
 ) -> _socket.socket:
-    """A socket that serves as the daemon's, whether or not one runs yet. Closing it ends the relay.
+    """A socket that serves as the daemon's, whether or not one runs yet. Closing it ends the reconnector.
 
     `report` is told, on another thread, when the daemon goes and comes. Raises `NoDaemon` only if waiting
     would not help, as when the socket is not this user's to use.
@@ -270,16 +266,18 @@ def open_relay(
             raise
         first = None
     near, far = _socket.socketpair()
-    relay = _Relay(far, dialler, framing, report)
-    _RELAYS.add(relay)
-    threading.Thread(target=relay.run, args=(first,), name="peerd relay", daemon=True).start()
+    reconnector = _Reconnector(far, dialler, framing, report)
+    if first is not None:
+        reconnector.use(first)
+    _RECONNECTORS.add(reconnector)
+    threading.Thread(target=reconnector.run, name="peerd reconnect", daemon=True).start()
     return near
 
 
 def _after_fork() -> None:
     """A child's copy of a socket would keep the connection open after the parent has ended it."""
-    for relay in _RELAYS:
-        relay.close()
+    for reconnector in _RECONNECTORS:
+        reconnector.close()
 
 
 os.register_at_fork(after_in_child=_after_fork)
