@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 # Between two questions to the daemon. No wait is longer, since a wait does not count a suspend.
 _ASK_SECONDS = 0.5
+# The same in the last second before the deadline, so that a renewal that comes late is not missed.
+_HURRY_SECONDS = 0.1
 
 # Linux's monotonic clock stops during suspend; elsewhere it goes on.
 _now: Callable[[], float] = partial(time.clock_gettime, getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
@@ -72,7 +74,9 @@ class _Held:
 
     async def _keep_asking(self) -> None:
         try:
-            while not await self._bell.until(lambda: self.lost, _ASK_SECONDS):
+            while not await self._bell.until(
+                lambda: self.lost, _ASK_SECONDS if self.seconds > 1 else _HURRY_SECONDS
+            ):
                 deadline = await self._ask()
                 if not self.lost:
                     self._deadline = max(self._deadline, deadline)

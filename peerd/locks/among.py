@@ -56,6 +56,10 @@ def _same_host(one: Listed, other: Listed) -> bool:
     return bool(known) and all(known)
 
 
+def majority_of(hosts: int) -> int:
+    return hosts // 2 + 1
+
+
 def written(addresses: Iterable[str]) -> str:
     return ", ".join(map(brief, addresses))
 

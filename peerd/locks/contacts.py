@@ -9,6 +9,7 @@ from collections.abc import Callable
 from peerd.data.values import brief
 from peerd.errors import AmbiguousHost
 from peerd.locks import bounds, messages
+from peerd.locks.among import Listed
 from peerd.ports import Clock, Host, HostId, Message, Streams
 
 
@@ -20,8 +21,9 @@ class Contact:
     def __init__(self, host: HostId) -> None:
         self.host = host
         self.open = True
-        # Each is a time at which a renewal was sent, so no delay on the way can stretch a grant.
-        self.sent = self.renewed = -math.inf  # the last, and the last that was answered
+        # These are times at which renewals were sent, so no delay on the way can stretch a grant.
+        self.sent = -math.inf  # the last renewal
+        self.renewed = -math.inf  # the last that was answered
         self.unanswered: deque[float] = deque()
 
 
@@ -32,20 +34,30 @@ class Contacts:
         self._open: dict[HostId, Contact] = {}
         self._named: dict[str, list[Host]] | None = None
         self.send = send
+        self.patience = streams.patience
 
     def host(self, id: HostId) -> Host | None:
         """None unless it is in reach."""
         me = self._streams.me
         return me if id == me.id else self._streams.hosts.get(id)
 
-    def resolve(self, address: str) -> Host | None:
+    def _find(self, address: str) -> list[Host]:
+        """The hosts in reach that have this id or this name."""
         if (host := self.host(address)) is not None:
-            return host
+            return [host]
         if self._named is None:
             self._named = {}
             for host in (self._streams.me, *self._streams.hosts.values()):
                 self._named.setdefault(host.name, []).append(host)
-        hosts = self._named.get(address, [])
+        return self._named.get(address, [])
+
+    def reaches(self, listed: Listed) -> bool:
+        """True if that host is in reach, and not known to be silent."""
+        hosts = (host.id for address in listed if address is not None for host in self._find(address))
+        return any(host not in self._open or not self.is_silent(self._open[host]) for host in hosts)
+
+    def resolve(self, address: str) -> Host | None:
+        hosts = self._find(address)
         if len(hosts) > 1:
             ids = sorted(host.id for host in hosts)
             message = f"{len(ids)} hosts are named {brief(address)}; use an id: {', '.join(ids)}"
@@ -59,6 +71,7 @@ class Contacts:
         return self._streams.congested(host, messages.MESSAGES.service)
 
     def is_silent(self, contact: Contact) -> bool:
+        """True if it seems to be in reach but does not answer, as when it is frozen."""
         return (
             bool(contact.unanswered)
             and self._clock.now() > contact.unanswered[0] + bounds.LOCK_ANSWER_SECONDS

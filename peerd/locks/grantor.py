@@ -15,6 +15,7 @@ from functools import partial
 from peerd.budget import Account
 from peerd.locks import bounds, messages
 from peerd.locks.among import Listed, memory_of, same_hosts
+from peerd.locks.remembered import RememberedLists
 from peerd.locks.stored import Grant, StoredGrants
 from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId, Message, Timer
@@ -34,24 +35,27 @@ class _Asker:
 
 
 class _Lock:
-    __slots__ = ("among", "name", "queue", "recalled", "voted")
+    """A lock that has requests here."""
+
+    __slots__ = ("among", "name", "queue", "recalled", "voted", "was_held")
 
     def __init__(self, name: str, among: list[Listed]) -> None:
         self.name = name
         self.among = among
         self.queue: list[_Place] = []  # in turn, with the one that has the vote
         self.voted: _Place | None = None
-        self.recalled = False
+        self.recalled = False  # the vote has been asked back
+        self.was_held = False  # so its list is no slip of the keyboard, and is worth remembering
 
     @property
     def is_granted(self) -> bool:
-        return self.voted is not None and self.voted.fence is not None
+        return self.voted is not None and self.voted.grant is not None
 
 
 class _Place:
     """One request in a lock's queue."""
 
-    __slots__ = ("answered", "asker", "fence", "lock", "request", "size", "synced", "ticket")
+    __slots__ = ("answered", "asker", "grant", "lock", "request", "size", "synced", "ticket")
 
     def __init__(self, asker: _Asker, request: int, lock: _Lock, ticket: int) -> None:
         self.asker = asker
@@ -59,8 +63,8 @@ class _Place:
         self.lock = lock
         self.ticket = ticket
         self.size = memory_of(lock.name, lock.among)
-        self.answered = False
-        self.fence: int | None = None  # set while it has a record in the store
+        self.answered = False  # it has been sent `vote` or `queued`
+        self.grant: Grant | None = None  # its record in the store
         self.synced = False
 
     def turn(self) -> tuple[int, HostId, int]:
@@ -69,10 +73,16 @@ class _Place:
 
 class Grantor:
     def __init__(
-        self, send: Callable[[HostId, Message], None], stored: StoredGrants, clock: Clock, memory: Account
+        self,
+        send: Callable[[HostId, Message], None],
+        stored: StoredGrants,
+        remembered: RememberedLists,
+        clock: Clock,
+        memory: Account,
     ) -> None:
         self._send = send
         self._stored = stored
+        self._remembered = remembered
         self._clock = clock
         self._memory = memory
         self._askers: dict[HostId, _Asker] = {}  # the open ones
@@ -97,7 +107,7 @@ class Grantor:
                 continue
             lock = self.locks[grant.name] = _Lock(grant.name, grant.among)
             lock.voted = self._add(self._asker(grant.host), grant.request, lock, messages.HOLDER_TICKET)
-            lock.voted.fence = grant.fence
+            lock.voted.grant, lock.was_held = grant, True
         for asker in self._askers.values():
             asker.open = False
         self._askers.clear()
@@ -111,8 +121,13 @@ class Grantor:
         place = self.places.get((host, request))
         if place is None:
             lock = self.locks.get(name) or _Lock(name, among)
-            if refusal := self._refusal(host, request, lock, among):
-                self._send(host, refusal)
+            if differs := self._differs(request, lock, among):
+                self._send(host, differs)
+                return
+            if lack := self._lack(host, lock):
+                if ticket == messages.HOLDER_TICKET:
+                    self._remembered.keep(name, among)
+                self._send(host, messages.REFUSED(request, lack))
                 return
             self.locks[name] = lock
             place = self._add(self._asker(host), request, lock, ticket)
@@ -123,18 +138,25 @@ class Grantor:
             if not place.asker.open:
                 self._resume(place)
         self._ticket = max(self._ticket, ticket)
+        place.lock.was_held |= ticket == messages.HOLDER_TICKET
         self._advance(place.lock)
         self._answer(place)
 
-    def _refusal(self, host: HostId, request: int, lock: _Lock, among: list[Listed]) -> Message | None:
-        if not same_hosts(lock.among, among):
-            return messages.DIFFERS(request, [listed.address for listed in lock.among], lock.is_granted)
+    def _differs(self, request: int, lock: _Lock, among: list[Listed]) -> Message | None:
+        if lock.queue:
+            known, use = lock.among, "held" if lock.is_granted else "wanted"
+        else:
+            known, use = self._remembered.get(lock.name) or among, "unknown"
+        if same_hosts(known, among):
+            return None
+        return messages.DIFFERS(request, [listed.address for listed in known], use)
+
+    def _lack(self, host: HostId, lock: _Lock) -> str | None:
+        """Why there is no room for another request."""
         if not self._stored.writable:
-            return messages.REFUSED(request, "storage")
+            return "storage"
         crowded = host in self._askers and len(self._askers[host].places) >= bounds.LOCK_REQUESTS
-        if crowded or not self._memory.fits(memory_of(lock.name, lock.among)):
-            return messages.REFUSED(request, "full")
-        return None
+        return "full" if crowded or not self._memory.fits(memory_of(lock.name, lock.among)) else None
 
     def _resume(self, place: _Place) -> None:
         """Its host is back, and has forgotten what it was told."""
@@ -148,27 +170,28 @@ class Grantor:
         place = self._with_vote(host, request)
         if place is None:
             return
-        if place.fence != fence:
-            place.fence, place.synced = fence, False
-            grant = Grant(place.lock.name, place.lock.among, host, request, fence)
-            self._stored.write(grant, partial(self._committed, place, fence))
+        if place.grant is None or place.grant.fence != fence:
+            place.grant = Grant(place.lock.name, place.lock.among, host, request, fence)
+            place.synced, place.lock.was_held = False, True
+            self._stored.write(place.grant, partial(self._committed, place, place.grant))
             self._advance(place.lock)
         elif place.synced:
             self._tell(place, messages.GRANTED(request, fence))
         else:
-            self._committed(place, fence, True)
+            self._stored.sync(partial(self._synced, place, place.grant))
 
-    def _committed(self, place: _Place, fence: int, written: bool) -> None:
+    def _committed(self, place: _Place, grant: Grant, written: bool) -> None:
         if written:
-            self._stored.sync(partial(self._synced, place, fence))
-        elif place.fence == fence and not place.synced:
+            self._stored.sync(partial(self._synced, place, grant))
+        elif place.grant is grant and not place.synced:
             self._tell(place, messages.REFUSED(place.request, "storage"))
-            self._remove(place)
+            self._evict(place)
 
-    def _synced(self, place: _Place, fence: int) -> None:
-        if place.fence == fence:
+    def _synced(self, place: _Place, grant: Grant) -> None:
+        # Not `==`: if the grant was deleted and written again meanwhile, this sync may not cover that.
+        if place.grant is grant:
             place.synced = True
-            self._tell(place, messages.GRANTED(place.request, fence))
+            self._tell(place, messages.GRANTED(place.request, grant.fence))
 
     def _yield(self, host: HostId, request: int) -> None:
         if (place := self._with_vote(host, request)) is not None:
@@ -212,8 +235,16 @@ class Grantor:
         self._memory.release(place.size)
         if lock.queue:
             self._advance(lock)
-        else:
-            del self.locks[lock.name]
+            return
+        del self.locks[lock.name]
+        if lock.was_held and self._remembered.is_cut_off(lock.among):
+            self._remembered.keep(lock.name, lock.among)
+
+    def _evict(self, place: _Place) -> None:
+        """Removes a request that was not released, and so may go on with the other grantors."""
+        if place.lock.was_held:
+            self._remembered.keep(place.lock.name, place.lock.among)
+        self._remove(place)
 
     def _dequeue(self, place: _Place) -> None:
         del place.lock.queue[bisect_left(place.lock.queue, place.turn(), key=_Place.turn)]
@@ -228,12 +259,16 @@ class Grantor:
         elif lock.voted is not first and not lock.recalled:
             lock.recalled = True
             self._tell(lock.voted, messages.RECALL(lock.voted.request))
+        # These two may not have been answered: the first, and the one that was first until now.
         for place in lock.queue[:2]:
             self._answer(place)
 
     def _answer(self, place: _Place) -> None:
-        """The first in the queue hears nothing while a vote is recalled for it. So of several callers who
-        try only once at the same moment, one gets the lock."""
+        """Tells a request, once, that it must wait.
+
+        `queued` ends a `timeout: 0`. So the first in the queue is not sent it while a mere vote is being
+        recalled for it, or callers who try at the same moment could all give up.
+        """
         if not place.answered and (place is not place.lock.queue[0] or place.lock.is_granted):
             place.answered = True
             self._tell(place, messages.QUEUED(place.request))
@@ -243,9 +278,9 @@ class Grantor:
         self._tell(place, messages.VOTE(place.request, self._stored.fence))
 
     def _take_vote(self, place: _Place) -> None:
-        if place.fence is not None:
+        if place.grant is not None:
             self._stored.delete(place.lock.name)
-        place.lock.voted, place.fence, place.synced = None, None, False
+        place.lock.voted, place.grant, place.synced = None, None, False
 
     # The askers
 
@@ -282,12 +317,12 @@ class Grantor:
         """Its grants stay until their time is up: it may still be running, or its clients may."""
         if (asker := self._askers.get(host)) is not None:
             self._close(asker)
-            self._drop(asker, [place for place in asker.places.values() if place.fence is None])
+            self._drop(asker, [place for place in asker.places.values() if place.grant is None])
 
     def _drop(self, asker: _Asker, places: list[_Place]) -> None:
         """In slices. A request that has been made again meanwhile belongs to another asker."""
         for place in itertools.islice(places, bounds.LOCK_SLICE_REQUESTS):
             if asker.places.get(place.request) is place:
-                self._remove(place)
+                self._evict(place)
         if rest := places[bounds.LOCK_SLICE_REQUESTS :]:
             self._clock.call_soon(partial(self._drop, asker, rest))

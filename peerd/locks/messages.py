@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from peerd.data.checks import count, flag, one_of
+from peerd.data.checks import count, one_of
 from peerd.data.names import read_name
 from peerd.locks.among import read_among, read_listed
 from peerd.peer_messages import MessageSet
@@ -38,9 +38,10 @@ VOTE = MESSAGES.add("vote", request=count, fence=count)
 RECALL = MESSAGES.add("recall", request=count)
 # The grant and its fence would survive a power cut.
 GRANTED = MESSAGES.add("granted", request=count, fence=count)
-# After either of these two the request is not in the queue.
+# After either of these two the request is not in the queue. `differs` gives the list that the grantor has for
+# the lock, and what it knows of that list's callers.
 REFUSED = MESSAGES.add("refused", request=count, reason=one_of("full", "storage"))
-DIFFERS = MESSAGES.add("differs", request=count, among=read_among, held=flag)
+DIFFERS = MESSAGES.add("differs", request=count, among=read_among, use=one_of("held", "wanted", "unknown"))
 RENEWED = MESSAGES.add("renewed")
 # The requester was silent for too long, and must ask again for all that it still wants.
 EXPIRED = MESSAGES.add("expired")

@@ -18,7 +18,7 @@ from typing import Any, Protocol
 from peerd.data.values import INT_MAX, brief
 from peerd.errors import BadRequest, Full, LeaseExpired, PeerdError, StorageError, Timeout
 from peerd.locks import bounds, messages
-from peerd.locks.among import Listed, memory_of, written
+from peerd.locks.among import Listed, majority_of, memory_of, written
 from peerd.locks.contacts import Contacts
 from peerd.locks.seat import REFUSING, UNUSABLE, WITH_VOTE, Seat, Step
 from peerd.ports import Call, Clock, HostId, Message, Stop, Timer, stop_error
@@ -56,6 +56,8 @@ class Owner(Protocol):
 
 
 class Request:
+    """A caller's side of one lock, with a `Seat` for each host of its list."""
+
     def __init__(self, owner: Owner, id: int, call: Call, name: str, among: list[str]) -> None:
         self._owner = owner
         self._clock = owner.clock
@@ -66,7 +68,7 @@ class Request:
         self.seats = [Seat(address) for address in among]
         self.size = memory_of(name, [Listed(address, None) for address in among])
         self.state = State.WAITING
-        self._majority = len(among) // 2 + 1
+        self._majority = majority_of(len(among))
         self._ticket: int | None = None
         self._asked_at = math.inf
         self._fence = 0
@@ -100,6 +102,7 @@ class Request:
         return seat if self.is_open and seat.contact is not None else None
 
     def _reach(self, seat: Seat, urgent: bool = False) -> None:
+        """Starts afresh with one grantor. Unless it is `urgent`, a congested one is left for later."""
         if self.state is State.HELD:
             seat.earlier = seat.until
         seat.step, seat.contact = Step.AWAY, None
@@ -177,17 +180,22 @@ class Request:
     def refused(self, seat: Seat, reason: str) -> None:
         seat.step = Step(reason)
 
-    def differs(self, seat: Seat, among: list[str], held: bool) -> None:
-        reason = (
-            f"host {brief(seat.address)} has the lock {brief(self.name)} in use among {written(among)}, "
-            f"not {written(seat.address for seat in self.seats)}; all its callers must list the same hosts"
-        )
+    def differs(self, seat: Seat, among: list[str], use: str) -> None:
+        host, lock = brief(seat.address), brief(self.name)
+        lists = f"in use among {written(among)}, not {written(seat.address for seat in self.seats)}"
+        if use == "unknown":
+            reason = (
+                f"host {host} last knew the lock {lock} {lists}, and cannot tell that this has ended; "
+                "list the same hosts, try again once most of them are in its reach, or use another name"
+            )
+        else:
+            reason = f"host {host} has the lock {lock} {lists}; all its callers must list the same hosts"
         if self.state is State.WAITING:
             self._fail(BadRequest(reason, among=among))
-        elif held:
+        elif use == "held":
             self._lose(reason)
         else:
-            # Those callers only wait, and the other grantors refuse them. So there will be room.
+            # No rival is known to hold it. Go on without this grantor, and ask it again as if it were full.
             seat.step = Step.FULL
 
     # Getting the lock
@@ -225,6 +233,7 @@ class Request:
 
     def _use_votes(self, voters: list[Seat]) -> None:
         now = self._clock.now()
+        # A grantor that has not answered yet may know the lock by another list.
         if now < self._asked_at + bounds.LOCK_ANSWER_SECONDS and any(map(self._may_answer, self.seats)):
             return
         fence = min(max(seat.fence for seat in voters) + 1, INT_MAX)
@@ -233,8 +242,7 @@ class Request:
             self._store(voters)
         else:
             self._store(self._at(Step.VOTED))
-        # The client needs some of the time to hear of it.
-        if self._until() > now + bounds.LOCK_RENEW_SECONDS:
+        if self._until() > now + bounds.LOCK_FRESH_SECONDS:
             self._hold()
 
     def _may_answer(self, seat: Seat) -> bool:
@@ -253,7 +261,7 @@ class Request:
         self.state = _STATES.step(self.state, State.HELD)
         # It goes to the front of the other queues, so that it can then do without any one grantor.
         self._ticket = messages.HOLDER_TICKET
-        for seat in self._at(Step.ASKED, Step.QUEUED):
+        for seat in self._at(Step.ASKED, Step.QUEUED, *REFUSING):
             self._ask(seat)
         self._watch()
         fields: dict[str, Any] = {"fence": self._fence, "lock": str(self.id)}

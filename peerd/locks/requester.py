@@ -1,4 +1,4 @@
-"""The side of a caller's host: its clients' requests, and the beat that renews them."""
+"""The side of a caller's host: its clients' requests, and the timer that renews them."""
 
 from __future__ import annotations
 

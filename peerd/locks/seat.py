@@ -56,7 +56,7 @@ class Seat:
         self.step = Step.AWAY
         self.asked = False
         self.fence = 0  # the highest that the grantor knew when it voted
-        self.earlier = -math.inf  # `until`, of a grant whose contact was lost
+        self.earlier = -math.inf  # what `until` was when an earlier contact was lost
 
     @property
     def until(self) -> float:

@@ -12,6 +12,7 @@ from peerd.limits import Quotas
 from peerd.locks import bounds, messages
 from peerd.locks.contacts import Contacts
 from peerd.locks.grantor import Grantor
+from peerd.locks.remembered import RememberedLists
 from peerd.locks.requester import Requester
 from peerd.locks.stored import StoredGrants
 from peerd.ports import Call, Clock, HostId, Message, Streams
@@ -29,7 +30,9 @@ class Locks:
         memory = Budget.of(quotas, clock).waiters
         self._contacts = Contacts(streams, self._send, clock)
         self._requester = Requester(self._contacts, clock, memory, store.first_id)
-        self._grantor = Grantor(self._send, StoredGrants(store, commits), clock, memory)
+        stored = StoredGrants(store, commits)
+        self._remembered = RememberedLists(self._contacts, stored, clock, memory)
+        self._grantor = Grantor(self._send, stored, self._remembered, clock, memory)
         self.receive = messages.MESSAGES.receiver(self._requester.handlers, self._grantor.handlers)
         streams.register(messages.MESSAGES.service, self)
 
@@ -59,11 +62,12 @@ class Locks:
         )
 
     def stats(self) -> dict[str, int]:
-        """All fall to zero once no lock is held or waited for."""
+        """All fall to zero once no lock is held or waited for, and the hosts are in touch."""
         return {
             "requests": len(self._requester.requests),
             "queues": len(self._grantor.locks),
             "places": len(self._grantor.places),
+            "remembered": len(self._remembered),
         }
 
     # The streams

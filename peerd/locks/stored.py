@@ -1,4 +1,4 @@
-"""What a grantor keeps on disk: a record for each lock that it has granted, and one fence for all locks.
+"""What a grantor keeps on disk: its grants, the lists that it remembers, and one fence for all locks.
 
 A lock that nobody holds takes no room, and nothing is written while one is held.
 """
@@ -14,7 +14,7 @@ from peerd.ports import HostId
 from peerd.store.commits import Commits
 from peerd.store.port import Store
 
-_GRANTS, _FENCES, _HIGHEST = "lock", "fence", "highest"
+_GRANTS, _LISTS, _FENCES, _HIGHEST = "lock", "lock list", "fence", "highest"
 
 
 class Grant(NamedTuple):
@@ -53,3 +53,11 @@ class StoredGrants:
     def delete(self, name: str) -> None:
         """Nothing waits for this. If it is lost, the grant comes back at the next start and runs out."""
         self._store.set_record(_GRANTS, name, None)
+
+    def read_lists(self) -> Iterator[tuple[str, list[Listed]]]:
+        """For start-up only."""
+        for name, value in self._store.records(_LISTS):
+            yield name, [Listed(*pair) for pair in cbor.decode_trusted(value)]
+
+    def write_list(self, name: str, among: list[Listed] | None) -> None:
+        self._store.set_record(_LISTS, name, None if among is None else cbor.encode(among))

@@ -7,12 +7,14 @@ ABC = ["a", "b", "c"]
 
 
 class Scene:
-    def __init__(self, names="abc", old=(), seed=0):
+    def __init__(self, names="abc", old=(), seed=0, link_timeout=3):
         world = self.world = World(seed)
         self.network, self.run, self.hosts = world.network, world.run, world.machines
         self.network.discovery = True
         for name in names:
-            world.add(name, quotas=Quotas(), protocol=1 if name in old else 2).start()
+            machine = world.add(name, quotas=Quotas(), protocol=1 if name in old else 2)
+            machine.device.link_timeout = link_timeout
+            machine.start()
         self.network.settle()
 
     def partition(self, names):

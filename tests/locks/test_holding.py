@@ -129,7 +129,7 @@ def test_holding_writes_nothing_and_many_names_leave_nothing_behind():
     scene.run(10)
     assert all(record.events and not record.reply for record in held)
     assert disk.written == written
-    assert scene.call("a", "inspect")["traffic"]["messages_out"] - sent == 10 * 2
+    assert scene.call("a", "inspect")["traffic"]["messages_out"] - sent == 10 * 2 * 2
     for record in held:
         client.cancel(record)
     scene.run(2)

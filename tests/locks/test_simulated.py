@@ -84,7 +84,7 @@ def _grants_last_too_long(patch):
 
 # Each with a seed that shows it soon. If the simulator changes, the seeds after that get their turn.
 PLANTED = [
-    (_no_time_to_stop, "at once", 8),
+    (_no_time_to_stop, "at once", 96),
     (_a_restart_forgets_grants, "at once", 8),
     (_grants_are_not_synced, "at once|did not rise", 59),
     (_a_lost_link_ends_grants, "at once", 4),

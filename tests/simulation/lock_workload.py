@@ -5,7 +5,7 @@ import math
 from tests.simulation.lock_checker import STOP_SECONDS, Attempt
 from tests.simulation.rendezvous_checker import require
 
-ASK_SECONDS = 0.5
+ASK_SECONDS, HURRY_SECONDS = 0.5, 0.1
 # What a caller may be refused with: its patience ran out, or the disks were full.
 EXPECTED = ("timeout", "cancelled", "lease_expired", "storage")
 
@@ -68,7 +68,7 @@ class Caller:
             self._watch()
             if self._seconds < math.inf:
                 self.world.after(self._seconds, self.stop)
-        self.world.after(ASK_SECONDS, self._ask)
+        self.world.after(ASK_SECONDS if self._deadline - now > 1 else HURRY_SECONDS, self._ask)
 
     def _watch(self):
         if self.done:

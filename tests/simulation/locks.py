@@ -226,7 +226,8 @@ class LockRun:
         def is_tidy():
             return not any(any(machine.node.locks.stats().values()) for machine in self.machines)
 
-        for _ in range(20):
+        # A list is remembered for longer with a long link timeout.
+        for _ in range(40):
             if is_tidy():
                 return
             self.world.run(1)
@@ -241,7 +242,7 @@ class LockRun:
         self.world.run(2.5)
         require(sent() == before, "the hosts never fall silent")
         for machine in self.machines:
-            kept = [key for key in machine.disk.contents()[1] if key[0] == "lock"]
+            kept = [key for key in machine.disk.contents()[1] if key[0].startswith("lock")]
             require(not kept and not machine.node.budget.waiters.used, "a lock still takes room", kept)
 
 

@@ -7,6 +7,8 @@ import { PeerdError } from "./errors.js";
 
 // Between two questions to the daemon.
 const ASK_SECONDS = 0.5;
+// The same in the last second before the deadline, so that a renewal that comes late is not missed.
+const HURRY_SECONDS = 0.1;
 
 // The steady clock may stop during a suspend, and the date may be set back. So both are read.
 const clocks = () => [performance.now() / 1000, Date.now() / 1000];
@@ -65,7 +67,7 @@ export class Lock {
 
   async #keepAsking() {
     while (!this.lost) {
-      await this.#pause(ASK_SECONDS);
+      await this.#pause(this.#left() > 1 ? ASK_SECONDS : HURRY_SECONDS);
       if (this.lost) return;
       const deadlines = await this.#ask();
       if (!this.lost) this.#deadlines = deadlines;
