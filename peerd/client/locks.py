@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 _ASK_SECONDS = 0.5
 # The same in the last second before the deadline, so that a renewal that comes late is not missed.
 _HURRY_SECONDS = 0.1
+_TOO_LATE = "it was not renewed in time, because too few of its hosts answered or this one was held up"
 
 # Linux's monotonic clock stops during suspend; elsewhere it goes on.
 _now: Callable[[], float] = partial(time.clock_gettime, getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
@@ -99,7 +100,7 @@ class _Held:
         if self._loss is None:
             self._loss = self._told()
         if self._loss is None and _now() >= self._deadline:
-            self._loss = self._lost_because("it was not renewed in time")
+            self._loss = self._lost_because(_TOO_LATE)
         return self._loss
 
     @property

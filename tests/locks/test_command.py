@@ -71,6 +71,21 @@ def test_others_wait_or_are_refused_and_a_signal_reaches_the_command(trio, peerc
     assert finish(holder, 3)[0] == "2\n"
 
 
+def test_a_repeated_among_adds_hosts_and_a_long_wait_is_explained_at_a_terminal(trio, peerctl):
+    screen, terminal = pty.openpty()
+    words = [*PEERCTL, "lock", "typo", "--among", "a", "--among", "bb", "--", "true"]
+    with subprocess.Popen(words, stderr=terminal, env=peerctl(trio[0].socket).env) as process:
+        try:
+            shown = read_screen(screen, until=b"\n")
+            assert b"waiting: the lock 'typo' needs 2 of its 2 hosts, but host 'bb' is not" in shown
+            process.send_signal(signal.SIGINT)
+            assert process.wait(30) == -signal.SIGINT
+        finally:
+            process.kill()
+            os.close(screen)
+            os.close(terminal)
+
+
 def test_the_command_can_read_the_terminal_and_is_ended_by_ctrl_c(trio, peerctl):
     screen, terminal = pty.openpty()
     take_terminal = "import os, sys; os.login_tty(0); os.execv(sys.argv[1], sys.argv[1:])"

@@ -9,6 +9,7 @@ import { PeerdError } from "./errors.js";
 const ASK_SECONDS = 0.5;
 // The same in the last second before the deadline, so that a renewal that comes late is not missed.
 const HURRY_SECONDS = 0.1;
+const TOO_LATE = "it was not renewed in time, because too few of its hosts answered or this one was held up";
 
 // The steady clock may stop during a suspend, and the date may be set back. So both are read.
 const clocks = () => [performance.now() / 1000, Date.now() / 1000];
@@ -104,7 +105,7 @@ export class Lock {
   }
 
   get lost() {
-    if (!this.signal.aborted && this.#left() <= 0) this.#lose(this.#error("it was not renewed in time"));
+    if (!this.signal.aborted && this.#left() <= 0) this.#lose(this.#error(TOO_LATE));
     return this.signal.aborted;
   }
 

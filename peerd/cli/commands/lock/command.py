@@ -10,6 +10,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 from argparse import Namespace
 from collections.abc import Iterator
 
@@ -17,10 +18,11 @@ from peerd.cli import flags, interrupts, output
 from peerd.cli.client import client_for
 from peerd.cli.commands.lock import keeper, tree
 from peerd.cli.parser import Parser, text
+from peerd.client.blocking import Client
 from peerd.client.locks import Lock, take_lock
 from peerd.client.processes import Guarded
 from peerd.data.values import brief
-from peerd.errors import BadRequest, LeaseExpired
+from peerd.errors import BadRequest, LeaseExpired, PeerdError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 
 _LOST_STATUS = 4
 _TICK_SECONDS = 0.1
+_EXPLAIN_SECONDS = 2.0
 # How late the keeper may be before this process does its job.
 _KEEPER_LATE_SECONDS = 0.2
 
@@ -48,6 +51,7 @@ def lock(parser: Parser) -> Run:
         "--among",
         metavar="HOST,...",
         type=_hosts,
+        action="extend",
         required=True,
         help="the hosts that grant it, by name or id",
     )
@@ -67,7 +71,7 @@ def _run(args: Namespace) -> int:
         )
     signals: list[int] = []
     with client_for(args) as client:
-        held = take_lock(client._runner, args.name, args.among, args.timeout)
+        held = _wait_for_lock(client, args)
         for warning in held.warnings:
             output.note(warning)
         outcome, number = _supervise(args, held, signals)
@@ -89,6 +93,25 @@ def _run(args: Namespace) -> int:
     return 128 - number if number < 0 else number
 
 
+def _wait_for_lock(client: Client, args: Namespace) -> Lock:
+    """Says why if it takes long: a mistyped host looks like one that is off, and is waited for."""
+
+    def explain() -> None:
+        with contextlib.suppress(PeerdError):
+            for found in client.locks():
+                if found["waiting"] and (found["name"], found["among"]) == (args.name, args.among):
+                    output.hint(f"waiting: {found['waiting']}")
+                    return
+
+    timer = threading.Timer(_EXPLAIN_SECONDS, explain)
+    timer.daemon = True
+    timer.start()
+    try:
+        return take_lock(client._runner, args.name, args.among, args.timeout)
+    finally:
+        timer.cancel()
+
+
 def _loss(held: Lock) -> str:
     try:
         held.check()
@@ -98,7 +121,10 @@ def _loss(held: Lock) -> str:
 
 
 def _supervise(args: Namespace, held: Lock, signals: list[int]) -> tuple[bytes, int]:
-    """What the keeper reports. However this ends, no process of the command is left."""
+    """Runs the command under a keeper, and sends that the lock's deadline until it reports the outcome.
+
+    However this ends, no process of the command is left.
+    """
     # Only peerctl's own process group may read the terminal, and there Ctrl-C reaches the command by itself.
     at_terminal = any(map(os.isatty, (0, 1, 2)))
     typed = (signal.SIGINT, signal.SIGQUIT) if at_terminal else ()
