@@ -7,8 +7,10 @@ import pytest
 from peerd import limits
 from peerd.data import cbor
 from peerd.limits import Quotas
+from peerd.space import messages
 from peerd.space.lookup import notes
 from peerd.space.lookup.held import bounds
+from peerd.space.lookup.memory import TABLE_ITEM_BYTES
 from tests.simulation.network import Network
 from tests.simulation.world import World
 
@@ -140,7 +142,9 @@ def test_results_of_hosts_that_never_meet_the_asker_come_back_the_way_the_lookup
         for name in pair * restarts:
             hosts.restart(name, power_cut=True)
     assert hosts.copies() == ["before", "later"]
-    # The news that they arrived has come the same way.
+    # The news that they arrived has come the same way. The news that one has gone takes one more trip.
+    for pair in ("bc", "ab", "bc", "cd"):
+        hosts.meet(pair)
     assert [hosts.stat(name, "kept_results") for name in "bcd"] == [0, 0, 0]
     hosts.meet("abcd")
     assert hosts.copies() == ["before", "later"]
@@ -170,6 +174,22 @@ def test_the_asker_forgets_the_tuples_of_a_sensor_that_it_never_meets(monkeypatc
     assert len(list(hosts.machines["a"].store.records(notes.COPIED))) == 10 + 2
     hosts.meet("abc")
     assert hosts.copies() == list(range(60))
+
+
+def test_it_also_forgets_those_that_expired_before_the_sensor_heard_that_they_had_arrived(monkeypatch):
+    monkeypatch.setattr(limits, "LOOKUP_GONE_NOTES", 2)
+    hosts = _left_with("abc")
+    for trip in range(6):
+        hosts.meet("bc")
+        for n in range(10):
+            hosts.call("c", "out", tuple=["t", 10 * trip + n], ttl=10)
+        hosts.meet("ab")
+        assert hosts.copies() == list(range(10 * trip, 10 * trip + 10))
+        hosts.world.run(10)
+    assert len(list(hosts.machines["a"].store.records(notes.COPIED))) == 10 + 2
+    hosts.stop()
+    hosts.world.run(1)
+    assert hosts.machines["a"].node.budget.lookups.used == 0
 
 
 def test_only_members_hold_it_and_one_that_joins_the_group_later_does():
@@ -267,9 +287,9 @@ def test_a_full_holder_says_so_leaves_room_for_its_own_tuples_and_catches_up():
     hosts.come_and_go("b", *range(6))
     for n in range(6, 21):
         hosts.call("b", "out", tuple=["t", n])
-    assert "could be kept" in hosts.warnings("b") and hosts.stat("b", "kept_results") == 5
+    assert "could be kept" in hosts.warnings("b") and hosts.stat("b", "kept_results") == 4
     hosts.meet("ab")
-    assert hosts.copies() == [*range(5), *range(6, 21)]
+    assert hosts.copies() == [*range(4), *range(6, 21)]
     assert "may miss tuples: on b" in hosts.warnings("a") and hosts.warnings("b") == ""
 
 
@@ -280,7 +300,7 @@ def test_more_results_than_fit_are_carried_in_several_trips(small):
         hosts.call("c", "out", tuple=["t", n])
     hosts.meet("bc")
     assert "could be kept" in hosts.warnings(small)
-    for pair in ["ab", "bc"] * 3:
+    for pair in ["ab", "bc"] * 4:
         hosts.meet(pair)
     assert hosts.copies() == list(range(25))
 
@@ -372,3 +392,87 @@ def test_messages_grow_with_the_hosts_and_not_with_their_square_and_then_end():
     assert sorted(hosts.copies()) == sorted(names[1:])
     for step, each in {"passed on": 4, "kept": 7, "delivered": 13, "left": 4, "idle": 0}.items():
         assert counts[step] <= each * len(names), counts
+
+
+def test_a_holder_that_restarted_alone_still_passes_it_on():
+    hosts = _left_with("abc")
+    hosts.restart("b")
+    hosts.meet("bc")
+    hosts.come_and_go("c", 1)
+    hosts.meet("ab")
+    assert hosts.copies() == [1]
+
+
+def test_an_asker_that_never_returns_leaves_room_for_the_results_of_another():
+    hosts = Hosts("abc", b={"quotas": Quotas(tuples=80)})
+    hosts.meet("abc")
+    hosts.call("c", "find", group="/", pattern=["t", {"$any": "int"}], copy=True, lifetime=3600)
+    hosts.find(pattern=["t", {"$any": "str"}])
+    hosts.meet()
+    hosts.come_and_go("b", *range(30), "x", "y")
+    hosts.meet("ab")
+    assert hosts.copies() == ["x", "y"]
+
+
+def test_results_that_expired_while_they_waited_leave_nothing_behind():
+    hosts = _left_with("abc", c={"quotas": Quotas(tuples=80)})
+    hosts.meet("bc")
+    for n in range(30):
+        hosts.call("c", "out", tuple=["t", n], ttl=1)
+        hosts.world.run(1.5)
+    assert [hosts.stat(name, "kept_results") for name in "bc"] == [0, 0]
+    assert hosts.warnings("c") == ""
+
+
+@pytest.mark.parametrize("room", [8, 8000])
+def test_a_sensor_in_memory_makes_no_host_write_to_its_disk_while_the_asker_is_away(room):
+    hosts = _left_with("abc", c={"quotas": Quotas(tuples=room)})
+    hosts.meet("bc")
+
+    def writes_after(readings):
+        for n in range(readings):
+            hosts.come_and_go("c", n, keep="memory")
+            hosts.world.run(1)
+        return [hosts.machines[name].disk.written for name in "bc"]
+
+    assert writes_after(12) == writes_after(20)
+
+
+def test_the_notes_of_lookups_that_have_ended_give_way_and_those_with_an_absent_holder_last():
+    hosts = _left_with("abc", lifetime=10, a={"quotas": Quotas(bytes=2**20)})
+    hosts.come_and_go("b", "late")
+    for n in range(200):
+        hosts.call("c", "out", tuple=["many", n])
+    hosts.meet("ac")
+    for _ in range(12):
+        hosts.find(lifetime=0.5, pattern=["many", ANY])
+        assert hosts.call("a", "drop", pattern=["many", ANY])["count"] == 200
+    assert hosts.machines["a"].node.budget.lookups.used < 2**20 // 8
+    hosts.meet("ab")
+    assert hosts.copies() == ["late"]
+
+
+@pytest.mark.parametrize("stopped", [False, True])
+def test_the_start_and_the_stop_of_a_lookup_survive_a_crash_right_after_the_reply(stopped):
+    hosts = Hosts("a")
+    hosts.call("a", "find", group="/", pattern=["t"], copy=True, lifetime=3600)
+    if stopped:
+        hosts.world.run(1)
+        hosts.stop()
+    hosts.restart("a")
+    assert len(hosts.call("a", "lookups")["lookups"]) == (not stopped)
+
+
+def test_results_from_ever_new_hosts_cannot_take_the_asker_past_its_budget():
+    hosts = Hosts("ab")
+    hosts.meet("ab")
+    hosts.find()
+    a, b = (machine.node.space for machine in hosts.machines.values())
+    key = int(hosts.call("a", "lookups")["lookups"][0]["lookup"], 16)
+    account = hosts.machines["a"].node.budget.lookups
+    account.charge(account.room())
+    before = account.used
+    for n in range(1, 200):
+        result = [n] if n % 2 else [n, ["t", n], None, False]
+        a.receive(b.hosts.me, messages.RESULTS(n, a.hosts.me, key, f"{n:016x}", 1, [[1, result]]))
+    assert account.used - before < 100 * TABLE_ITEM_BYTES + 2048

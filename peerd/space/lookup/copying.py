@@ -50,6 +50,8 @@ class CopyingLookups:
         self.clock = clock
         self.copiers: dict[int, _Copier] = {}
         self.late: dict[_Copier, Timer] = {}  # those whose lifetime is over, oldest first
+        # Those of them that never lost a holder, with the size of their notes.
+        self.undisturbed: dict[_Copier, int] = {}
         self.handlers: Handlers = {messages.HOLDING: self._holding}
 
     def start(self, group: str, pattern: Pattern, until: float | None) -> None:
@@ -73,11 +75,22 @@ class CopyingLookups:
                 copier.notes_of(host).restore(int(order))
         restore_tables(store, _MARKS, {str(key): copier.marks for key, copier in self.copiers.items()})
         for copier in list(self.copiers.values()):
-            copier.is_held = True
+            copier.is_held = copier.lost_holder = True
             if copier.left > 0:
                 self.lookups.start(copier.lookup)
             else:
                 copier.await_late_results()
+
+    def trim_late(self) -> None:
+        most = self.accounting.budget.quotas.bytes // bounds.LATE_NOTES_QUOTA_PARTS
+        undisturbed = self.undisturbed
+        # The newest stays, for the results that were on their way when it ended.
+        while len(undisturbed) > 1 and (
+            len(self.late) > bounds.LATE_LOOKUPS or sum(undisturbed.values()) > most
+        ):
+            next(iter(undisturbed)).expire()
+        if len(self.late) > bounds.LATE_LOOKUPS:
+            next(iter(self.late)).expire()
 
     def warnings(self) -> list[str]:
         copiers = self.copiers.values()
@@ -124,6 +137,8 @@ class _Job(NamedTuple):
 
 
 class _Copier:
+    """One copying lookup: the `Sink` of its answers, and the receiver of the results that holders kept."""
+
     copies = True
 
     def __init__(
@@ -136,7 +151,8 @@ class _Copier:
         # For each series of kept results, the last that was copied.
         self.marks = StoredTable(owner.accounting, _MARKS, str(key), bounds.LOOKUP_MARKS)
         self.is_held = False  # some host may hold it
-        self._holders: dict[HostId, None] = {}  # those that were told to since they came up
+        self.lost_holder = False  # and one of those has been out of reach
+        self._holders: dict[HostId, None] = {}  # the hosts that were sent `hold` since they last came up
         self.missed: str | None = None
         self.held_up: dict[_Source, str] = {}
         # What could not be copied yet, with its size.
@@ -226,17 +242,24 @@ class _Copier:
     def _copy_kept(self, host: HostId, id: SeriesId, result: Result) -> None:
         if result.number <= self.marks.get(str(id)):
             return
-        notes = self.notes_of(id.host)
+        notes = self._notes.get(id.host)
         if result.fields is None:
-            notes.went(result.order)
-        elif not notes.knows(result.order):
-            if host == id.host and self._owner.lookups.is_asked(self.lookup, host):
-                # Its answer comes next, and lets this host forget the tuples that have gone.
+            if notes is not None:
+                notes.went(result.order)
+        elif notes is None or not notes.knows(result.order):
+            if notes is None:
+                self._account.check(HOST_NOTES_BYTES)
+                notes = self.notes_of(id.host)
+            # If the host's own answer comes next, that says which tuples have gone.
+            will_answer = host == id.host and self._owner.lookups.is_asked(self.lookup, host)
+            if will_answer:
                 notes.check_room()
             else:
                 self._account.check(NOTE_BYTES)
-            note = partial(notes.add, result.order, result.on_disk, seen=False)
-            self._put(result, result.fields, note)
+            self._put(result, result.fields, partial(notes.add, result.order, result.on_disk, seen=False))
+            if result.ttl is not None and not will_answer:
+                now = self._owner.clock.now()
+                notes.expire(result.order, now + result.ttl, now)
         self.marks.set(str(id), result.number)
 
     def _confirm_kept(self, host: HostId, request: int, id: SeriesId) -> Steps:
@@ -294,7 +317,9 @@ class _Copier:
 
     def lost(self, host: Host) -> Steps:
         """Copies outlive their originals."""
-        self._holders.pop(host.id, None)
+        if host.id in self._holders:
+            del self._holders[host.id]
+            self.lost_holder = True
         self._end_wait((host.id, False))
         if self.lookup.until is not None:
             self.held_up.pop((host.id, False), None)
@@ -325,26 +350,28 @@ class _Copier:
             reason = next(iter(self.held_up.values()))
             _log.warning("a copying lookup ended with tuples that it could not copy: %s", reason)
         if self.is_held and not self._is_over:
-            self.await_late_results()
             # No results come late from this host, or from a group's shared tuples.
             for host in [it for it in self._notes if it == self._owner.hosts.me or not is_host_id(it)]:
                 self._account.release(HOST_NOTES_BYTES)
                 yield from self._notes.pop(host).forget_all()
+            self.await_late_results()
         else:
             yield from self._free()
 
     def await_late_results(self) -> None:
-        late = self._owner.late
+        owner = self._owner
         for source in [source for source in self.held_up if not source[1]]:
             del self.held_up[source]
             self._end_wait(source)
         self._account.charge(self.lookup.size)
-        late[self] = self._owner.clock.call_later(self.left + bounds.LOOKUP_LATE_SECONDS, self._expire)
-        if len(late) > bounds.LATE_LOOKUPS:
-            next(iter(late))._expire()
+        owner.late[self] = owner.clock.call_later(self.left + bounds.LOOKUP_LATE_SECONDS, self.expire)
+        if not self.lost_holder:
+            owner.undisturbed[self] = sum(HOST_NOTES_BYTES + notes.size for notes in self._notes.values())
+        owner.trim_late()
 
-    def _expire(self) -> None:
+    def expire(self) -> None:
         self._owner.late.pop(self).cancel()
+        self._owner.undisturbed.pop(self, None)
         self._account.release(self.lookup.size)
         self._delete()
         self._owner.lookups.in_turn(self.lookup, self._free())

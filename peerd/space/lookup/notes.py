@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import heapq
 import itertools
 from collections import OrderedDict
 
@@ -16,17 +17,25 @@ COPIED = "copied"
 
 
 class Notes:
-    """Each table gives, by a tuple's order, whether its note is stored."""
+    """A note is in one of three tables. Each gives, by a tuple's order, whether the note is on disk."""
 
     def __init__(self, prefix: str, store: Store, account: Account, work: Work) -> None:
         self._prefix = prefix
         self._store = store
         self._account = account
         self._work = work
+        # The host has these tuples, and will say when they go.
         self._seen: dict[int, bool] = {}
         # Not reported since the host was last asked.
         self.unseen: dict[int, bool] = {}
+        # The last that went, in case a take is undone.
         self._gone: OrderedDict[int, bool] = OrderedDict()
+        # A heap of times and orders, for `expire`.
+        self._expiring: list[tuple[float, int]] = []
+
+    @property
+    def size(self) -> int:
+        return NOTE_BYTES * (len(self._seen) + len(self.unseen) + len(self._gone) + len(self._expiring))
 
     def restore(self, order: int) -> None:
         self.unseen[order] = True
@@ -62,6 +71,17 @@ class Notes:
             if len(self._gone) > limits.LOOKUP_GONE_NOTES:
                 self._forget(*self._gone.popitem(last=False))
 
+    def expire(self, order: int, when: float, now: float) -> None:
+        """For a tuple with a `ttl` whose host may never say that it has gone. It counts as gone at `when`."""
+        heapq.heappush(self._expiring, (when, order))
+        self._account.charge(NOTE_BYTES)
+        # Two go for each that comes, so no timer is needed.
+        for _ in range(2):
+            if self._expiring and self._expiring[0][0] < now:
+                self._account.release(NOTE_BYTES)
+                if (expired := heapq.heappop(self._expiring)[1]) in self.unseen:
+                    self.went(expired)
+
     def doubt_all(self) -> None:
         """The host is no longer answering. When it does again, it reports what it has."""
         self.unseen.update(self._seen)
@@ -86,6 +106,8 @@ class Notes:
             self.unseen = dict(self.unseen)
 
     def forget_all(self) -> Steps:
+        self._account.release(NOTE_BYTES * len(self._expiring))
+        self._expiring = []
         for table in (self._seen, self.unseen, self._gone):
             for order in emptying(table):
                 if self._forget(order, table[order]):

@@ -20,8 +20,8 @@ from peerd.space.hosts import Hosts
 from peerd.space.large.sender import LargeSender
 from peerd.space.local.space import LocalSpace
 from peerd.space.lookup.held import bounds
-from peerd.space.lookup.held.keeper import HANDED, SEARCHED
-from peerd.space.lookup.held.kept import Kept, Room, SeriesId
+from peerd.space.lookup.held.keeper import SEARCHED, TRACKED
+from peerd.space.lookup.held.kept import Kept, SeriesId, Usage
 from peerd.space.lookup.held.lookup import DELIVERED, HELD, HeldLookup, Parts, name_of
 from peerd.space.lookup.held.passing import Passing
 from peerd.space.lookup.memory import HELD_BYTES, pattern_bytes
@@ -56,7 +56,7 @@ class LookupHolder:
         self._clock = clock
         self._quotas = quotas
         self._copy = copy
-        self._parts = Parts(hosts, local, large, accounting, clock, Room(accounting, quotas), self._closed)
+        self._parts = Parts(hosts, local, large, accounting, clock, Usage(), self._closed)
         self._visit_numbers = itertools.count(1)
         self._lookups: dict[str, HeldLookup] = {}
         self._passing = Passing(self._parts, self._lookups)
@@ -76,10 +76,13 @@ class LookupHolder:
         for name, value in list(store.records(HELD)):
             lookups[name] = HeldLookup.stored(self._parts, name, value)
         for name, value in list(store.records(SEARCHED)):
-            lookups[name].keeper.restore(value) if name in lookups else store.set_record(SEARCHED, name, None)
+            if name in lookups:
+                lookups[name].keeper.restore(value)
+            else:
+                store.set_record(SEARCHED, name, None)
         restore_tables(store, _STOPPED, {"": self._stopped})
         restore_tables(store, DELIVERED, {name: held.delivered for name, held in lookups.items()})
-        restore_tables(store, HANDED, {name: held.keeper.handed for name, held in lookups.items()})
+        restore_tables(store, TRACKED, {name: held.keeper.tracked for name, held in lookups.items()})
         for entry, (name, host, life, number, gone) in rows:
             id = SeriesId(host, life)
             # A lookup that was closed and held again may have left rows behind.
@@ -89,9 +92,10 @@ class LookupHolder:
                 self._accounting.destroy(entry)
         for held in lookups.values():
             held.update()
+        self._passing.plan()
 
     def stats(self) -> dict[str, int]:
-        return {"held_lookups": len(self._lookups), "kept_results": self._parts.room.count}
+        return {"held_lookups": len(self._lookups), "kept_results": self._parts.usage.count}
 
     def warnings(self) -> list[str]:
         found: dict[str, None] = {}

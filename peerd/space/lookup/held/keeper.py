@@ -1,9 +1,11 @@
 """Rule R1: keeps a result for each of this host's tuples that matches, until the asker has it.
 
-While the asker is in reach, its `find` is answered as any other (`lookup.responder`). A result is then kept
-only until the asker confirms the batch that reported its tuple. Without such an answer the results stay, and
-`held.sending` takes them away. An answer waits until those are delivered: it may say that their tuples have
-gone, and the asker would then no longer know them for repeats.
+While the asker is in reach, an ordinary `Answer` (`lookup.responder`) reports the tuples. Their results are
+kept all the same, in case the asker has gone unnoticed, but only until it confirms the batch with `more`.
+
+While there is no answer, the results stay and `held.sending` delivers them. They are *owed*, and the next
+answer waits until the asker has them all. Otherwise the answer could say that a tuple has gone, the asker
+would forget it, and its result would then be copied a second time.
 
 A tuple may be kept twice, as when its lease is released. The asker's notes see to it that it is copied once.
 """
@@ -30,8 +32,8 @@ from peerd.work import RECORD_STEPS, SEND_STEPS, Steps, Task, unfinished
 
 _log = logging.getLogger(__name__)
 
-# The kinds of its records: how far it has searched, and the tuples whose results it handed to a carrier.
-SEARCHED, HANDED = "held.searched", "held.handed"
+# The kinds of its records: how far it has searched, and the tuples that it tracks.
+SEARCHED, TRACKED = "held.searched", "held.tracked"
 
 # Between tries of a search that lacks room. The stored end of the search also lags by this much, since a
 # tuple from another host is stored a moment before it appears.
@@ -64,9 +66,9 @@ class Keeper:
         self._series = SeriesId(me, accounting.store.first_id)
         self._following = False
         self._answer: Answer | None = None
-        # Its results with a higher number are left to the answer. The others are `_owed`.
+        # Results up to this number are owed. The tuples of later ones are reported by the answer.
         self.sendable: float = math.inf
-        self._count = self._owed = 0
+        self._count = self._owed = 0  # of this host's own results
         self._by_order: dict[int, Kept] = {}
         self._cursor: int | None = None  # later tuples may have been neither kept nor confirmed
         self._searched = START  # where a search begins after a restart
@@ -74,8 +76,8 @@ class Keeper:
         self._retry: Timer | None = None
         self._checkpoint: Timer | None = None
         self._progressed = False  # since the checkpoint was set
-        self.handed = StoredTable(accounting, HANDED, name)
-        self._unkept: PeerdError | None = None  # why a tuple is left to the answer alone
+        self.tracked = StoredTable(accounting, TRACKED, name)  # by order: 1 for a tuple on disk, or else 0
+        self._unkept: PeerdError | None = None  # why a tuple that the answer reports has no result
         self.short: str | None = None  # why the search cannot go on
         self.missed: str | None = None  # why results may be missing, until the asker has heard it
 
@@ -195,7 +197,7 @@ class Keeper:
             self._add(entry.order, entry.fields, entry.weight, traits)
         except (Full, StorageError) as error:
             self._lack_room(error)
-            return error if self._answer or self._results.room.ever_fits(entry.weight) else None
+            return error if self._answer or self._results.ever_fits(entry.weight) else None
         return None
 
     def _add(self, order: int, fields: Fields | None, weight: int, traits: Traits) -> None:
@@ -258,12 +260,12 @@ class Keeper:
                     self._search_later()
                     return
             self._cursor = cursor
-            self._note_progress()
             if self._work.spend(RECORD_STEPS):
                 yield None
         self.short = None
 
     def _note_progress(self) -> None:
+        """Stores in a while how far tuples have been dealt with, so that a restart need not repeat them."""
         if self._checkpoint is not None:
             self._progressed = True
         elif self._following:
@@ -279,23 +281,27 @@ class Keeper:
         if self._progressed:
             self._note_progress()
 
-    # An asker that never comes
+    # An asker that this host never meets
 
-    def handed_over(self, batch: list[Kept]) -> None:
-        """These go to a carrier. The asker will note each, and needs to hear when it can forget them."""
-        handed, matches = self.handed, [kept.entry for kept in batch if not kept.gone]
-        for entry in matches:
-            if self._accounting.budget.lookups.fits(TABLE_ITEM_BYTES):
-                handed.set(str(entry.order), int(entry.traits.keep == "disk"))
-        # Twice as many are looked at as came, so the table shrinks as fast as it can grow.
-        for _ in range(min(2 * len(matches), len(handed.items))):
-            order, on_disk = next(iter(handed.items.items()))
+    def track(self, kept: Kept) -> None:
+        """This result has reached the asker through the parent, and the asker has made a note of it.
+
+        With no answer to say when the tuple goes, such notes would pile up. So that news is a result too.
+        """
+        if kept.gone or not self._following or self._answer is not None:
+            return
+        tracked = self.tracked
+        if self._accounting.budget.lookups.fits(TABLE_ITEM_BYTES):
+            tracked.set(str(kept.entry.order), int(kept.entry.traits.keep == "disk"))
+        # Two are looked at for each that comes, so the table shrinks as fast as it can grow.
+        for _ in range(min(2, len(tracked.items))):
+            order, on_disk = next(iter(tracked.items.items()))
             self._work.spend(RECORD_STEPS)
             if self._local.index.get_for(self._pattern, int(order)) is not None:
-                handed.items.move_to_end(order)
+                tracked.items.move_to_end(order)
                 continue
             try:
                 self._add(int(order), None, 0, PLAIN["disk" if on_disk else "memory"])
             except (Full, StorageError):
                 return
-            handed.discard(order)
+            tracked.discard(order)

@@ -13,11 +13,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from peerd.errors import Full
-from peerd.limits import Quotas
 from peerd.ports import Clock, HostId
 from peerd.space.accounting import Accounting
 from peerd.space.entry import REMOVED, Entry, Fields, Traits
-from peerd.space.lookup.held.bounds import KEPT_QUOTA_PARTS
+from peerd.space.lookup.held.bounds import KEPT_LOOKUP_SHARE, KEPT_QUOTA_PARTS
 from peerd.space.lookup.memory import KEPT_BYTES
 from peerd.work import SEND_STEPS, Steps, Work
 
@@ -60,42 +59,29 @@ class Series:
         return filter(None, map(results.get, later))
 
 
-class Room:
-    """The share of the quotas that all kept results have together."""
+class Usage:
+    """What some results take of the quotas: those of one lookup, or of all."""
 
-    def __init__(self, accounting: Accounting, quotas: Quotas) -> None:
-        self._accounting = accounting
-        self._quotas = quotas
+    def __init__(self) -> None:
         self.count = 0
-        self._bytes = 0
+        self.bytes = 0
 
-    def ever_fits(self, weight: int) -> bool:
-        return weight + KEPT_BYTES <= self._quotas.bytes // KEPT_QUOTA_PARTS
+    def change(self, entry: Entry, by: int) -> None:
+        self.count += by
+        self.bytes += by * (entry.weight + entry.overhead + KEPT_BYTES)
 
-    def check(self, weight: int, keep: str) -> None:
-        if self.count >= self._quotas.tuples // KEPT_QUOTA_PARTS:
-            raise Full("results for absent hosts have used up their share of --max-tuples; raise it")
-        if not self.ever_fits(self._bytes + weight):
-            raise Full("results for absent hosts have used up their share of --max-bytes; raise it")
-        self._accounting.check_room(weight + KEPT_BYTES, keep)
 
-    def add(self, entry: Entry) -> None:
-        self.count += 1
-        self._bytes += entry.weight + entry.overhead + KEPT_BYTES
-        self._accounting.budget.tuples.charge(KEPT_BYTES)
-
-    def remove(self, entry: Entry) -> None:
-        self.count -= 1
-        self._bytes -= entry.weight + entry.overhead + KEPT_BYTES
-        self._accounting.budget.tuples.release(KEPT_BYTES)
+def _allowance(quota: int, used_by_others: int) -> float:
+    return KEPT_LOOKUP_SHARE * (quota // KEPT_QUOTA_PARTS - used_by_others)
 
 
 class KeptResults:
-    """Those of one lookup."""
+    """Those of one lookup. `total` counts them together with those of all others."""
 
-    def __init__(self, name: str, room: Room, accounting: Accounting, clock: Clock, work: Work) -> None:
+    def __init__(self, name: str, total: Usage, accounting: Accounting, clock: Clock, work: Work) -> None:
         self._name = name
-        self.room = room
+        self.usage = Usage()
+        self._total = total
         self._accounting = accounting
         self._clock = clock
         self._work = work
@@ -106,12 +92,23 @@ class KeptResults:
     def newest(self, id: SeriesId) -> int:
         return self.series[id].numbers[-1] if id in self.series else 0
 
+    def ever_fits(self, weight: int) -> bool:
+        return weight + KEPT_BYTES <= _allowance(self._accounting.budget.quotas.bytes, 0)
+
+    def _check_room(self, weight: int, keep: str) -> None:
+        quotas, own, total = self._accounting.budget.quotas, self.usage, self._total
+        if own.count >= _allowance(quotas.tuples, total.count - own.count):
+            raise Full("results for absent hosts have used up their share of --max-tuples; raise it")
+        if own.bytes + weight + KEPT_BYTES > _allowance(quotas.bytes, total.bytes - own.bytes):
+            raise Full("results for absent hosts have used up their share of --max-bytes; raise it")
+        self._accounting.check_room(weight + KEPT_BYTES, keep)
+
     def add(
         self, id: SeriesId, number: int, order: int, fields: Fields | None, weight: int, traits: Traits
     ) -> None:
         """With no fields, it is the news that the tuple has gone. Raises `Full` or `StorageError`."""
         gone, weight = fields is None, weight or _NO_TUPLE_WEIGHT
-        self.room.check(weight, traits.keep)
+        self._check_room(weight, traits.keep)
         state = {KEPT_STATE: [self._name, *id, number, gone]}
         entry = self._accounting.create(fields or _NO_TUPLE, weight, traits, order, state)
         self.adopt(Kept(id, number, entry, gone))
@@ -120,7 +117,9 @@ class KeptResults:
         series = self.series.get(kept.series) or self.series.setdefault(kept.series, Series())
         series.results[kept.number] = kept
         series.numbers.append(kept.number)
-        self.room.add(kept.entry)
+        self.usage.change(kept.entry, +1)
+        self._total.change(kept.entry, +1)
+        self._accounting.budget.tuples.charge(KEPT_BYTES)
         ttl = kept.entry.traits.ttl(self._clock.now())
         if ttl is not None:
             kept.entry.timer = self._clock.call_later(ttl, partial(self.remove, kept))
@@ -135,16 +134,20 @@ class KeptResults:
             series.numbers = list(series.results)
         if entry.timer is not None:
             entry.timer.cancel()
-        self.room.remove(entry)
+        self.usage.change(entry, -1)
+        self._total.change(entry, -1)
+        self._accounting.budget.tuples.release(KEPT_BYTES)
         self._accounting.destroy(entry)
         entry.fields = REMOVED
         self.on_removed(kept)
 
-    def remove_up_to(self, id: SeriesId, number: int) -> Steps:
+    def remove_up_to(self, id: SeriesId, number: int, then: Callable[[Kept], None] | None = None) -> Steps:
         for kept in self.series[id].after(-1) if id in self.series else ():
             if kept.number > number:
                 return
             self.remove(kept)
+            if then is not None:
+                then(kept)
             if self._work.spend(SEND_STEPS + (kept.entry.weight >> 8)):
                 yield None
 

@@ -19,7 +19,7 @@ from peerd.space.large.sender import LargeSender
 from peerd.space.local.space import LocalSpace
 from peerd.space.lookup.held import bounds
 from peerd.space.lookup.held.keeper import Keeper
-from peerd.space.lookup.held.kept import Kept, KeptResults, Room, SeriesId
+from peerd.space.lookup.held.kept import Kept, KeptResults, SeriesId, Usage
 from peerd.space.lookup.held.sending import Sending
 from peerd.space.lookup.memory import HELD_BYTES, pattern_bytes
 from peerd.space.lookup.table import StoredTable
@@ -39,9 +39,9 @@ class Parts:
     large: LargeSender
     accounting: Accounting
     clock: Clock
-    room: Room
+    usage: Usage
     on_closed: Callable[[HeldLookup], None]
-    # A number for the present time up of each host that speaks protocol 2.
+    # The hosts in reach that speak protocol 2. Each gets a new number, its visit, whenever it comes up.
     visits: dict[HostId, int] = field(default_factory=dict)
 
 
@@ -66,18 +66,18 @@ class HeldLookup:
         self.until = 0.0
         self.lasts = False  # its lifetime is not over
         self.closed = False
-        self.passed_on = False  # other hosts may bring their results here
-        self.may_pass = False  # and that is on disk
-        # For `held.passing`: whether this host passes it on now, or else the host and visit that does.
-        self.passing = False
-        self.leader: tuple[HostId, int] | None = None
+        # These four are for `held.passing`.
+        self.passed_on = False  # this host may be the parent of others, which will bring their results here
+        self.may_pass = False  # `passed_on` has been synced
+        self.passing = False  # this host offers it to each member that comes
+        self.leader: tuple[HostId, int] | None = None  # or this one does, during this visit
         self.refusal: str | None = None  # why it did not take the last results that it was to carry
         self._timer: Timer | None = None
         self._task: Task | None = None
         self._sending: Sending | None = None
         accounting = parts.accounting
         self.delivered = StoredTable(accounting, DELIVERED, name, bounds.LOOKUP_MARKS)
-        self.results = KeptResults(name, parts.room, accounting, parts.clock, self._work)
+        self.results = KeptResults(name, parts.usage, accounting, parts.clock, self._work)
         self.keeper = Keeper(
             name, parts.hosts.me, pattern, self.results, parts.local, accounting, parts.clock, self.wake
         )
@@ -131,7 +131,7 @@ class HeldLookup:
     def _free(self) -> Steps:
         yield from self.results.clear()
         yield from self.delivered.clear(self._work)
-        yield from self.keeper.handed.clear(self._work)
+        yield from self.keeper.tracked.clear(self._work)
         self._parts.accounting.budget.lookups.release(HELD_BYTES + pattern_bytes(self.pattern))
 
     def _added(self, kept: Kept) -> None:
@@ -196,8 +196,6 @@ class HeldLookup:
         weight = batch[0].entry.weight if len(batch) == 1 else 0
         parts.large.answer(host, (HELD, self.name), message, [6, 0, 1, 1], weight, RESULTS)
         self._work.spend(SEND_STEPS * len(batch))
-        if id.host == hosts.me and host != self.asker:
-            self.keeper.handed_over(batch)
 
     def answered(self, host: HostId, request: int, mark: int, delivered: int, refused: bool) -> None:
         sending = self._sending
@@ -208,12 +206,13 @@ class HeldLookup:
         sending.note_mark(id, mark if refused else max(mark, last))
         if id.host != self._parts.hosts.me and delivered > self.delivered.get(str(id)):
             self.delivered.set(str(id), delivered)
-        # No request is zero, so a second answer changes nothing.
+        # The next batch waits for `_settle`. No request is zero, so a second answer changes nothing.
         sending.awaited = (0, id, last)
         self._work.start(self._settle(sending, id, delivered))
 
     def _settle(self, sending: Sending, id: SeriesId, delivered: int) -> Steps:
-        yield from self.results.remove_up_to(id, delivered)
+        by_parent = id.host == self._parts.hosts.me and sending.host != self.asker
+        yield from self.results.remove_up_to(id, delivered, self.keeper.track if by_parent else None)
         sending.awaited = None
         self.wake()
 

@@ -1,8 +1,11 @@
 """Rule Q1: while its asker is out of reach, a lookup is passed on to the members of its group.
 
-One holder is enough for that, since every host has a stream to every reachable one. So before it begins, each
-waits a moment for each host with a lower id, and it keeps quiet while such a host that offered it the lookup
-is in reach. A host that has the lookup does not take it again, so it cannot loop.
+One holder is enough for that, since every host has a stream to every reachable one. The holder with the
+lowest id does it, and is the others' *leader*. There is no election. Each holder waits before it begins, the
+longer the more hosts with a lower id it sees. If one of those offers it the lookup, it keeps quiet for as
+long as that host is in reach.
+
+A host that has the lookup does not take it again, so it cannot loop.
 """
 
 from __future__ import annotations
@@ -42,7 +45,7 @@ class Passing:
         return list(self._parts.visits) if held.passing else leader
 
     def plan(self) -> None:
-        """A host has gone or a lookup has come, so this host may have to begin passing."""
+        """A host has gone, or a lookup has come or been restored. So this host may have to begin passing."""
         if self._lookups and self._turn is None:
             before = sum(host < self._parts.hosts.me for host in self._parts.visits)
             self._turn = self._parts.clock.call_later(_TURN_SECONDS * (before + 1), self._take_turn)

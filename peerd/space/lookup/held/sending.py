@@ -1,4 +1,4 @@
-"""Rule R2: takes one lookup's kept results to its asker, or to a host that carries them there.
+"""Rule R2: takes one lookup's kept results to its asker, or else to this host's parent.
 
     sender                                      receiver
     results(series, none)   ------------>
@@ -6,8 +6,9 @@
     results(those above the mark)  ----->       copies them, or keeps them
                             <------------       results.have(mark, delivered)
 
-`delivered` is the asker's own mark, as far as the receiver knows it. Only that lets a sender drop a result.
-So a carrier that never returns loses nothing, and a result that comes by two ways is taken once.
+`mark` is the last number of the series that the receiver has. `delivered` is the last that the asker has, as
+far as the receiver knows. Only that lets a sender drop a result. So a parent that never returns loses
+nothing, and a result that comes by two ways is taken once.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from peerd.space.lookup.held.kept import Kept, KeptResults, SeriesId
 
 
 class Sending:
-    """What one host has, during one of its times up. One batch is on its way at a time."""
+    """What one receiver has, for as long as it stays in reach. One batch is on its way at a time."""
 
     def __init__(self, host: HostId, visit: int, results: KeptResults) -> None:
         self.host = host
@@ -32,7 +33,7 @@ class Sending:
         self.refused = False
 
     def next_batch(self, me: HostId, sendable: float, most_bytes: int) -> tuple[SeriesId, list[Kept]] | None:
-        """It is empty if the series' mark is not known. Own results above `sendable` stay."""
+        """An empty batch asks for the series' mark. This host's own results above `sendable` stay."""
         for id, series in self._results.series.items():
             later = series.after(self._marks.get(id, -1))
             batch = _take(later, sendable if id.host == me else None, most_bytes if id in self._marks else 0)
