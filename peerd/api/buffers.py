@@ -4,6 +4,9 @@ While the clients' account has room, everyone is read at full speed. Without roo
 keeps a little of its own, so short requests go on as before. Long ones take turns: one client is read until
 its request is through, which cannot deadlock however many are half sent. A client that stalls while others
 lack room loses its half-sent request, or after much longer its connection, if that frees enough.
+
+An unread reply to a take keeps its tuple, which weighs many times the reply. That tuple only keeps the room
+that it had in the space, so it may make the account tight, but does not stop its client's next request.
 """
 
 from __future__ import annotations
@@ -64,6 +67,7 @@ class Pin:
         self.value = value
         self.replies = 0
         self.charged = 0
+        self.is_taken = False
         self.parts: Iterator[int] = weigh(value)
 
 
@@ -82,6 +86,7 @@ class Buffers:
         self._looking = False
         self._refusals = 0
         self._pins: dict[int, Pin] = {}
+        self.taken = 0  # the part of the account that is tuples which unread replies may have to put back
 
     @property
     def tight(self) -> bool:
@@ -89,7 +94,20 @@ class Buffers:
 
     @property
     def overdrawn(self) -> bool:
-        return self.account.used > self.account.reserve + limits.CLIENT_OVERDRAFT_BYTES and self.tight
+        return self._is_past(self.account.reserve + limits.CLIENT_OVERDRAFT_BYTES)
+
+    @property
+    def stops_requests(self) -> bool:
+        """True if a client that is behind must read before its next request is run."""
+        return self._is_past(self.account.reserve - limits.CLIENT_READ_BYTES)
+
+    def _is_past(self, size: int) -> bool:
+        account, budget = self.account, self._budget
+        if account.used <= size or not self.tight:
+            return False
+        # Taken tuples fill the reserve first, and new tuples may have had the room that this made.
+        is_in_budget = budget.shared <= budget.quotas.bytes + account.reserve
+        return account.used - self.taken > size or not is_in_budget
 
     def recharge(self, holder: Holder, old: int, new: int) -> None:
         if new > old:
@@ -145,17 +163,21 @@ class Buffers:
 
     # Replies
 
-    def pin(self, value: Value) -> Pin:
+    def pin(self, value: Value, is_taken: bool) -> Pin:
         pin = self._pins.get(id(value))
         if pin is None:
             pin = self._pins[id(value)] = Pin(value)
             self._weigh(pin)
+        if is_taken and not pin.is_taken:
+            pin.is_taken = True
+            self.taken += pin.charged
         pin.replies += 1
         return pin
 
     def _weigh(self, pin: Pin) -> None:
         for count, part in enumerate(pin.parts):
             pin.charged += part
+            self.taken += part if pin.is_taken else 0
             self.account.charge(part)
             # A few long strings are charged at once, before anything else can take their tuple's place.
             if count > 4 and not self.slices.may_go_on(partial(self._weigh, pin)):
@@ -166,6 +188,7 @@ class Buffers:
         if not pin.replies:
             del self._pins[id(pin.value)]
             pin.value, pin.parts = None, iter(())
+            self.taken -= pin.charged if pin.is_taken else 0
             self.account.release(pin.charged)
 
     # Stalls

@@ -119,7 +119,9 @@ class Intake:
     def charge(self) -> None:
         """Brings the clients' account up to date."""
         frames, output = self.frames, self._output
-        memory = self.partial.size + output.uncommitted + (0 if self._session.closed else output.memory)
+        memory = (
+            self.partial.size + output.uncommitted + (output.kept if self._session.closed else output.memory)
+        )
         if frames:
             if self.frames_memory is None:
                 self.frames_memory = sum(map(len, frames)) + len(frames) * VALUE_BYTES

@@ -14,10 +14,16 @@ from typing import Any, Protocol
 from peerd import limits
 from peerd.api.buffers import Buffers, Pin
 from peerd.data.long.runs import SHORT, Piece, Unwritten, least_length, size
+from peerd.data.values import read_tuple
+from peerd.errors import TooLarge
 from peerd.ports import Action, Clock
 
 # Small replies are written together; one as large as this is not copied for that.
 _JOIN_BYTES = 256 * 1024
+# Those that wait for the client are joined up to this, since a place in the queue takes more than a reply.
+_GATHER_BYTES = 4 * 1024
+# What a `LongReply` takes beside its values: its message and its encoder.
+_LONG_REPLY_BYTES = 1536
 
 
 class Connection(Protocol):
@@ -34,14 +40,16 @@ class Connection(Protocol):
 class LongReply:
     """It keeps its long values alive, and they are charged to the clients' account until it ends."""
 
-    def __init__(self, message: dict[str, Any], pieces: Iterator[Piece], buffers: Buffers) -> None:
+    def __init__(
+        self, message: dict[str, Any], pieces: Iterator[Piece], buffers: Buffers, is_taken: bool
+    ) -> None:
         self._buffers = buffers
         self.pieces = pieces
         self.piece: Piece = b""  # what is being written
         self._size = min(size(message), limits.TUPLE_BYTES)
         self.least_length = least_length(message)
         self.pins = [
-            buffers.pin(field.value if type(field) is Unwritten else field)
+            buffers.pin(field.value if type(field) is Unwritten else field, is_taken)
             for field in message.values()
             if size([field]) > SHORT // 2
         ]
@@ -64,7 +72,7 @@ class Batch:
     def __init__(self) -> None:
         self.chunks: list[Any] = []  # bytes, or a `LongReply`
         # Both by position in `chunks`.
-        self.undos: list[tuple[int, Action]] = []
+        self.undos: dict[int, tuple[Action, dict[str, Any]]] = {}  # each with its reply
         self.receipts: list[tuple[int, Action]] = []
         self.has_long = False
         self.written: int | None = None  # set if `Session.write_lone` wrote only so much of it
@@ -79,7 +87,7 @@ class Output:
     ) -> None:
         self._clock = clock
         self._connection = connection
-        self._slices = buffers.slices
+        self._buffers = buffers
         self._resume = resume
         self.open = Batch()
         self.sealed = 0  # batches that wait for their commit
@@ -87,19 +95,21 @@ class Output:
         self.bytes = 0  # held or queued
         self.long_bytes = 0  # of those, what long replies count for
         self._long_length = 0  # what those will be on the wire, at least
+        self._long_count = 0
         self.moved = 0  # written from the queue
-        self._kept = 0
+        self.kept = 0  # the memory of the undos, with the short tuples in them
         self._queue: deque[Piece | LongReply] = deque()
         self._queued = 0
         self._written = 0
         # The count of bytes at which a reply is whole, its undo, its receipt, and the memory freed then.
-        self._watched: deque[tuple[int, Action | None, Action | None, int]] = deque()
+        self.watched: deque[tuple[int, Action | None, Action | None, int]] = deque()
 
     @property
     def memory(self) -> int:
         """What the unsent replies take, apart from the long values in them."""
         queued = len(self._queue) * limits.CLIENT_MESSAGE_BYTES // 2
-        return self.bytes - self.long_bytes + (SHORT if self.long_bytes else 0) + self._kept + queued
+        long = self._long_count and SHORT + self._long_count * _LONG_REPLY_BYTES
+        return self.bytes - self.long_bytes + long + self.kept + queued
 
     @property
     def behind(self) -> int:
@@ -112,6 +122,7 @@ class Output:
 
     def count_long(self, reply: LongReply, sign: int) -> None:
         """A long reply has come, or with a sign of -1, gone."""
+        self._long_count += sign
         self.long_bytes += sign * len(reply)
         self._long_length += sign * reply.least_length
 
@@ -138,22 +149,35 @@ class Output:
                     for _, receipt in batch.receipts:
                         self._clock.call_soon(receipt)
                     return
-            self._queue.append(memoryview(data)[written:])
+            self._enqueue(memoryview(data)[written:])
         else:
             self._queue.extend(chunks)
-        undos, receipts, end = dict(batch.undos), dict(batch.receipts), self._queued
+        undos, receipts, end = batch.undos, dict(batch.receipts), self._queued
         for position, chunk in enumerate(chunks):
             end += len(chunk)
-            if position in undos or position in receipts:
-                self._watched.append((end, undos.get(position), receipts.get(position), 0))
-        # What the undos keep. A short tuple takes many times its encoding, and a long one is charged apart.
-        if kept := sum(min(limits.CLIENT_MESSAGE_BYTES + 16 * len(chunks[at]), SHORT) for at in undos):
-            self._watched.append((end, None, None, kept))
-            self._kept += kept
+            if position in undos:
+                undo, message = undos[position]
+                kept = _kept_by_undo(message, chunk)
+                self._keep(kept)
+                self.watched.append((end, undo, receipts.get(position), kept))
+            elif position in receipts:
+                self.watched.append((end, None, receipts[position], 0))
         self._queued = end
         self._count(written)
         if not blocked and not joined:
             self.write()
+
+    def _enqueue(self, data: memoryview) -> None:
+        queue = self._queue
+        last = queue[-1] if len(queue) > 1 else None
+        if last is None or isinstance(last, LongReply) or len(last) + len(data) > _GATHER_BYTES:
+            queue.append(data)
+        else:
+            queue[-1] = b"".join((last, data))
+
+    def _keep(self, memory: int) -> None:
+        self.kept += memory
+        self._buffers.taken += memory
 
     def write(self) -> None:
         queue = self._queue
@@ -188,31 +212,45 @@ class Output:
                 reply.end()
                 return True
             reply.piece = piece
-            if not self._slices.may_go_on(self._resume):
+            if not self._buffers.slices.may_go_on(self._resume):
                 return False
 
     def _count(self, written: int) -> None:
         self._written += written
-        while self._watched and self._watched[0][0] <= self._written:
-            _, _, receipt, kept = self._watched.popleft()
-            self._kept -= kept
+        while self.watched and self.watched[0][0] <= self._written:
+            _, _, receipt, kept = self.watched.popleft()
+            self._keep(-kept)
             if receipt is not None:
                 self._clock.call_soon(receipt)
 
-    def abandon(self) -> list[Action]:
-        """Drops what is queued, and returns its undos."""
-        undos = [undo for _, undo, _, _ in self._watched if undo is not None]
-        self._watched.clear()
+    def abandon(self) -> None:
+        """Drops what is queued. Its undos stay `watched`, and charged, until `undo_next`."""
         _end_long(self._queue)
         self._queue.clear()
-        return undos
+
+    def undo_next(self) -> None:
+        _, undo, _, kept = self.watched.popleft()
+        self._keep(-kept)
+        if undo is not None:
+            undo()
 
     def discard(self, batch: Batch) -> list[Action]:
         """Drops a batch in place of releasing it, and returns its undos."""
         self.sealed -= 1
         self.uncommitted -= batch.requests
         _end_long(batch.chunks)
-        return [undo for _, undo in batch.undos]
+        return [undo for undo, _ in batch.undos.values()]
+
+
+def _kept_by_undo(message: dict[str, Any], chunk: bytes | LongReply) -> int:
+    """A short tuple is charged what it was in the space, so that it has room to go back."""
+    if isinstance(chunk, LongReply) or "lease" in message:
+        return limits.CLIENT_MESSAGE_BYTES  # Its tuple is pinned, or still in its space.
+    try:
+        fields = message["tuple"] if "tuple" in message else [message.get("value")]
+        return read_tuple(fields)[1] + limits.TUPLE_OVERHEAD_BYTES
+    except TooLarge:
+        return SHORT  # A row from the store can be nested past the limit.
 
 
 def _end_long(chunks: Iterable[object]) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import logging
-from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -48,7 +47,6 @@ class Session:
         self._by_id: dict[RequestId, SessionCall] = {}
         self._on_close: list[Callable[[], object]] = []
         self._on_drained: list[Callable[[], object]] = []
-        self._undos: deque[Action] = deque()  # of the replies that a client that has gone never got
         self.has_ended = False  # the client has stopped sending
 
     # From the driver
@@ -101,7 +99,7 @@ class Session:
         self._frames.extend(self._framing.feed(last_data))
         self.intake.partial.take()
         self._stop_calls("cancelled")
-        self._undos.extend(self.output.abandon())
+        self.output.abandon()
         self._undo_slice()
         self._on_drained.clear()
         self.work()
@@ -110,7 +108,7 @@ class Session:
     def shut_down(self) -> None:
         """As `lost`, but there may be no later turn, so every tuple goes back now."""
         self.lost()
-        while self._undos:
+        while self.output.watched:
             self._undo_slice()
 
     # Requests
@@ -133,7 +131,7 @@ class Session:
         read, framing, is_cbor = self._node.reader.read, self._framing, self._is_cbor
         deadline = now() + limits.CLIENT_SLICE_SECONDS
         for _ in range(limits.CLIENT_SLICE_REQUESTS):
-            if output.bytes > limits.CLIENT_OWN_BYTES and self.intake.long is None and self.is_congested():
+            if output.bytes > limits.CLIENT_OWN_BYTES and self.intake.long is None and self._must_read():
                 if self.work not in self._on_drained:
                     self.when_drained(self.work)
                 return
@@ -223,11 +221,13 @@ class Session:
         return len(calls) < limits.CLIENT_SLICE_STOPS
 
     def _undo_slice(self) -> bool:
-        """False if some are left for a later turn."""
-        undos, now = self._undos, self.clock.now
+        """Undoes the replies that a client that has gone never got. False if some are left."""
+        if not self.closed:
+            return True
+        undos, now = self.output.watched, self.clock.now
         deadline = now() + limits.CLIENT_SLICE_SECONDS
         for _ in range(min(len(undos), limits.CLIENT_SLICE_REQUESTS)):
-            undos.popleft()()
+            self.output.undo_next()
             if now() > deadline:
                 break
         return not undos
@@ -268,12 +268,12 @@ class Session:
         ):
             data = self._framing.encode(message)
         else:
-            data = LongReply(message, self._framing.encode_long(message), self.buffers)
+            data = LongReply(message, self._framing.encode_long(message), self.buffers, undo is not None)
             output.count_long(data, 1)
             batch.has_long = True
         batch.chunks.append(data)
         if undo is not None:
-            batch.undos.append((position, undo))
+            batch.undos[position] = undo, message
         if written is not None:
             batch.receipts.append((position, written))
         unsent = output.bytes = output.bytes + len(data)
@@ -334,6 +334,14 @@ class Session:
             return False
         return unsent > limits.CLIENT_BACKLOG_BYTES or self.buffers.tight
 
+    def _must_read(self, most: float = 1) -> bool:
+        """True while further requests wait for the client to read. `most` is a share of the backlog.
+
+        A program that writes before it reads would then hang, so only bytes on the wire count.
+        """
+        is_behind = self.output.behind > most * limits.CLIENT_BACKLOG_BYTES
+        return not self.closed and (is_behind or self.buffers.stops_requests)
+
     def when_drained(self, action: Callable[[], object]) -> None:
         self._on_drained.append(action)
 
@@ -346,5 +354,8 @@ class Session:
             actions, self._on_drained = self._on_drained, []
             for action in actions:
                 self.clock.call_soon(action)
+        elif self._frames and self.work in self._on_drained and not self._must_read(1 / 2):
+            self._on_drained.remove(self.work)
+            self.clock.call_soon(self.work)
         if self.has_ended and not (self._frames or self._calls or self.output.bytes):
             self.clock.call_soon(self.lost)
