@@ -24,6 +24,8 @@ Path = int | tuple[int, int | str]
 INDEXED_ITEMS = 32
 # Longer bytes are a payload. Nobody looks them up, and hashing them costs as much as sending them.
 INDEXED_BYTES = 1024
+# The memory of one compiled wildcard, list or map, at most.
+PART_BYTES = 768
 
 
 def is_indexed(value: Value) -> bool:
@@ -69,6 +71,7 @@ class Pattern:
         "keys",
         "looks_deep",
         "open",
+        "parts",
         "verdicts",
         "weight",
         "where",
@@ -116,6 +119,7 @@ class Pattern:
             # A tuple has a field at least. One that has been removed has none, and must match nothing.
             self.arity = max(self.arity, 1)
         self.weight = compiler.weight
+        self.parts = compiler.parts + len(self._tests)  # each is compiled to a test of its own
         self.has_rest = compiler.has_rest
         # Roughly what trying one candidate adds to a search, in the units of `TupleIndex.search`.
         self.cost = compiler.values + (len(where) if type(where) is str else 0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import hashlib
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -13,7 +12,8 @@ from peerd.data import cbor, checks
 from peerd.data.long.cbor import decode_paced, pieces
 from peerd.data.long.runs import has_many_values
 from peerd.data.names import read_name
-from peerd.data.patterns import Pattern, has_wildcard
+from peerd.data.patterns import PART_BYTES, Pattern, has_wildcard
+from peerd.data.recent import Compiling
 from peerd.data.slicing import SLICE_VALUES, is_sliced, spend
 from peerd.data.values import (
     VALUE_WEIGHT,
@@ -62,6 +62,7 @@ class OfferReader(Reader):
     """Reads the offers of one call, which share the size limit of one tuple, and one limit on guards."""
 
     guard_chars = 0
+    parts = 0  # of the inputs
     names = 0  # the weight of the gates that joins list
 
     def charge(self, offers: int) -> int:
@@ -69,6 +70,7 @@ class OfferReader(Reader):
         return (
             self.memory
             + self.names
+            + self.parts * PART_BYTES
             + self.guard_chars * limits.GUARD_CHAR_BYTES
             + offers * limits.OFFER_OVERHEAD_BYTES
         )
@@ -125,6 +127,7 @@ class Fields:
                     raise TooLarge(
                         f"the guards of a call have at most {limits.SYNC_GUARD_CHARS} characters in all"
                     )
+            reader.parts += self._inputs.parts
             reader.bytes += self._inputs.weight
             if reader.bytes > limits.TUPLE_BYTES:
                 raise TooLarge(f"the offers of a call hold at most {limits.TUPLE_BYTES // limits.MIB} MiB")
@@ -376,13 +379,11 @@ def unpack_events(wire: Value) -> tuple[list[EventOffer], int]:
     if type(wire) is not bytes:
         return read_events(wire)
     return (
-        _recall_events(wire) if len(wire) <= limits.REPEAT_REQUEST_BYTES else read_events(decode_paced(wire))
+        _RECENT_EVENTS[wire] if len(wire) <= limits.REPEAT_REQUEST_BYTES else read_events(decode_paced(wire))
     )
 
 
-@functools.lru_cache(limits.REPEAT_REQUESTS)
-def _recall_events(data: bytes) -> tuple[list[EventOffer], int]:
-    return read_events(cbor.decode(data))
+_RECENT_EVENTS = Compiling(lambda data: read_events(cbor.decode(data)), lambda read: read[1])
 
 
 def read_events(wire: Value) -> tuple[list[EventOffer], int]:
