@@ -11,6 +11,7 @@ from collections.abc import Hashable
 
 from peerd import limits
 from peerd.data import cbor
+from peerd.data.long.runs import has_many_values
 from peerd.ports import Action, HostId, Message, Streams
 
 
@@ -56,7 +57,9 @@ class SendQueue:
             limits.SEND_QUEUE_SHARE_BYTES if is_shared and self._streams.congested(host, self._flow) else 0
         )
         while host in self.waiting and share > 0:
-            share -= len(cbor.encode(self._send_oldest(host)))
+            message = self._send_oldest(host)
+            # Measuring a long one would hold the loop.
+            share -= share if has_many_values(message) else len(cbor.encode(message))
         while host in self.waiting and not self._streams.congested(host, self._flow):
             self._send_oldest(host)
 

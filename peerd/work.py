@@ -133,7 +133,8 @@ class Work:
     def decide(self, pattern: Pattern, fields: list[Value], weight: int) -> Steps:
         """For a task to `yield from` before `matches`, if that `takes_long`."""
         while self.verdict(pattern, fields, weight) is None:
-            yield self._long_match
+            # It asks in every round, as a search does. Searches would always be ahead of one that slept.
+            yield None
 
     def start(self, steps: Steps, after: Iterable[Task | None] = ()) -> Task | None:
         """Runs a first slice at once, if the allowance and the tasks in `after` let it.

@@ -58,6 +58,11 @@ def largest_carrier(value: Value) -> list[Value]:
     return ["." * _CARRIER_CHARS, 0, 0, 0, 0, value]
 
 
+def without_carrier(weight: LongWeight) -> LongWeight:
+    """The counts of a written value alone."""
+    return weight.grown(bytes=-_CARRIER_CHARS, values=-len(largest_carrier(None)))
+
+
 # Ops on an end: `requester` asks, and `responder` answers
 
 

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 from peerd.channels.end_op import Done, EndOp, InnerCall
+from peerd.channels.messages import without_carrier
 from peerd.channels.naming import SOURCE
 from peerd.channels.registry import End
 from peerd.data.long.runs import SHORT, Unwritten
@@ -82,7 +83,7 @@ class Unbuffered:
 
 def _output(value: Value, weight: int) -> Value:
     """The value as an offer's field. A long one is not checked again."""
-    return Checked([value], weight) if type(weight) is LongWeight else {"$literal": value}
+    return Checked([value], without_carrier(weight)) if type(weight) is LongWeight else {"$literal": value}
 
 
 def _taken(values: Value) -> Done:

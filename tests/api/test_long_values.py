@@ -1,12 +1,18 @@
 """A value with very many items is never checked or encoded in one turn, whichever way it goes."""
 
 import math
+from types import SimpleNamespace
 
+import cbor2
 import pytest
 
 from peerd import limits
+from peerd.api.framing import CborFrames
 from peerd.data import cbor, slicing, values
 from peerd.data.patterns import Pattern
+from peerd.peer_messages import MessageSet
+from peerd.send_queue import SendQueue
+from tests.memory.test_sessions import Peer
 from tests.space.test_slow_links import ANY, Chain
 
 MANY = 2 * limits.VALUE_MANY_VALUES
@@ -133,3 +139,57 @@ def test_a_long_comparison_runs_in_slices_and_takers_keep_their_turns(monkeypatc
     assert chain.finish(scan)["count"] == 1 and chain.call("b", "in", **terms, host="a", timeout=0)
     assert chain.ask("a", "rd", **terms, timeout=0)["error"] == "timeout"
     assert at_once and not any(at_once)
+
+
+def test_long_searches_do_not_keep_a_waiting_taker_from_its_long_tuple():
+    chain, named = Chain(rate=math.inf), {"$any": True, "$as": "v"}
+    for _ in range(6):
+        chain.call("a", "out", tuple=["other", LONG], keep="memory")
+    chain.call("a", "out", tuple=["long", LONG], keep="memory")
+    lease = chain.call("a", "in", pattern=PATTERN, lease=60)["lease"]
+    peer = Peer(chain.a, 1 << 40)
+    peer.send("in", pattern=["long", named], where="v == v")
+    for guard in ("v != v", "not v == v"):
+        peer.send("rd", pattern=["other", named], where=guard, timeout=0)
+    peer.send("release", lease=lease)
+    chain.run(1)
+    replies = map(cbor2.loads, CborFrames().feed(peer.heard))
+    assert [reply.get("error") for reply in replies] == [None, None, "timeout", "timeout"]
+
+
+def test_a_queue_for_a_congested_old_host_does_not_encode_a_long_message_to_measure_it():
+    sent = []
+    streams = SimpleNamespace(
+        hosts={"old": SimpleNamespace(protocol=1)},
+        congested=lambda host, flow: True,
+        send=lambda host, service, message, flow: sent.append(message[0]),
+    )
+    queue = SendQueue(streams, "space")
+    for message in (["short"], ["long", LONG], ["later"]):
+        queue.send("old", message)
+    queue.drained("old")
+    assert sent == ["short", "long"]
+
+
+@pytest.mark.parametrize("kind", ["fifo", "sync"])
+def test_a_channel_passes_the_most_values_that_it_accepts(monkeypatch, kind):
+    monkeypatch.setattr(limits, "TUPLE_VALUES", MANY)
+    monkeypatch.setattr(limits, "TUPLE_BYTES", limits.MIB)
+    chain, most = Chain(rate=math.inf), [0] * (MANY - 6)
+    source, sink = chain.call("a", "channel.create", type=kind)["ends"]
+    assert chain.ask("a", "channel.write", end=source, value=[*most, 0])["error"] == "too_large"
+    chain.start("a", "channel.write", end=source, value=most)
+    assert chain.call("a", "channel.take", end=sink, timeout=5)["value"] == most
+
+
+def test_a_long_message_is_charged_while_it_is_checked(monkeypatch):
+    chain, check, charged = Chain(rate=math.inf, protocol=1), MessageSet.check, []
+
+    def noted(declared, message):
+        charged.append(chain.a.node.budget.links.used)
+        return check(declared, message)
+
+    monkeypatch.setattr(MessageSet, "check", noted)
+    chain.call("b", "out", tuple=["long", LONG], host="a", wait=True)
+    chain.run(1)
+    assert max(charged) > MANY * values.VALUE_BYTES and chain.a.node.budget.links.used == 0

@@ -15,6 +15,7 @@ from peerd.data.long import cbor as long_cbor
 from peerd.data.long.runs import has_many_values
 from peerd.data.long.source import Tally
 from peerd.data.slicing import in_slices
+from peerd.data.values import Value
 from peerd.errors import BadRequest, PeerdError
 from peerd.mesh.protocol.flows import Incoming
 from peerd.mesh.protocol.stream import Stream
@@ -39,7 +40,8 @@ def decode_if_quick(service: str, body: bytes) -> Message | None:
 
 
 class LongMessages:
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: Clock, recount: Callable[[Stream], None]) -> None:
+        self._recount = recount
         self._work = Work(clock)
         self._last_read: Task | None = None
         self._last_write: Task | None = None
@@ -81,7 +83,9 @@ class LongMessages:
                 outcome = type(error)(error.message)  # without the traceback, which holds the values
             yield None
             if stream.incoming is incoming:
+                # Its memory must not count against its own tuple.
                 incoming.reading = 0
+                self._recount(stream)
                 then(outcome)
 
         self._last_read = self._work.start(steps(), (self._last_read,))
@@ -89,11 +93,7 @@ class LongMessages:
     def _read(
         self, stream: Stream, incoming: Incoming, service: str, body: bytes
     ) -> Generator[None, None, Message]:
-        if stream.incoming is not incoming:
-            return []
-        tally = Tally(limits.PEER_MESSAGE_VALUES)
-        message = yield from self._work.drive(long_cbor.decode(iter([body]), tally))
-        incoming.reading += tally.memory
+        message = yield from self._work.drive(self._decode(stream, incoming, body))
         if type(message) is not list or not message:
             raise not_a_message()
         if service not in MessageSet.by_service:
@@ -101,3 +101,18 @@ class LongMessages:
         return (
             yield from self._work.drive(in_slices(partial(MessageSet.by_service[service].check, message)))
         )
+
+    def _decode(self, stream: Stream, incoming: Incoming, body: bytes) -> Generator[None, None, Value]:
+        """Charges the message as it grows, and gives it up if the stream's period ends."""
+        tally = Tally(limits.PEER_MESSAGE_VALUES)
+        steps = long_cbor.decode(iter([body]), tally)
+        while stream.incoming is incoming:
+            try:
+                next(steps)
+            except StopIteration as end:
+                return end.value
+            finally:
+                incoming.reading = len(body) + tally.memory
+                self._recount(stream)
+            yield
+        return None

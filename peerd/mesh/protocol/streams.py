@@ -60,7 +60,7 @@ class StreamTable:
         self._period = 0
         self._watched: dict[Stream, None] = {}
         self._alarm = Alarm(clock, self._tick)
-        self._long = LongMessages(clock)
+        self._long = LongMessages(clock, self.recount)
 
     # The port
 
