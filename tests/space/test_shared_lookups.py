@@ -6,6 +6,7 @@ from random import Random
 import pytest
 
 from peerd.limits import Quotas
+from peerd.space import messages
 from peerd.space.lookup.memory import TABLE_ITEM_BYTES
 from tests.space.test_held_lookups import ANY, Hosts
 
@@ -161,6 +162,52 @@ def test_a_reporter_that_is_full_is_named_as_missed_and_a_copying_lookup_tries_a
     assert hosts.call("a", "find", group="lab", pattern=PATTERN)["missed"] == ["b"]
     hosts.meet("abc")
     assert hosts.copies() == ["x"] and hosts.warnings("a") == ""
+
+
+def test_a_member_that_restarts_before_its_replica_is_read_is_named_as_missed():
+    hosts = Hosts("abc", a={"group": "yard"}, b=LAB, c={"group": "yard"})
+    hosts.meet("ab", "ac")
+    _set(hosts, "b", "x", 1)
+    hosts.machines["c"].freeze()
+    found = hosts.world.connect("a").ask("find", group="/", pattern=PATTERN, timeout=1)
+    hosts.world.run(0.1)
+    hosts.machines["b"].die()
+    hosts.machines["b"].start()
+    hosts.world.run(2)
+    assert (found.events, found.reply["missed"]) == ([], ["b", "c"])
+
+
+def test_a_reporter_that_left_the_group_and_came_back_while_the_asker_was_held_up_reports_again():
+    hosts = Hosts("ab", a={"group": "yard", "quotas": Quotas(tuples=2)}, b=LAB)
+    hosts.meet("ab")
+    for n in range(2):
+        hosts.call("a", "out", tuple=["filler", n])
+    _set(hosts, "b", "x", 1)
+    hosts.find(pattern=PATTERN)
+    for group in ("yard", "lab"):
+        hosts.call("b", "chgrp", group=group)
+        hosts.world.run(1)
+    _set(hosts, "b", "y", 2)
+    hosts.call("a", "drop", pattern=["filler", ANY])
+    hosts.world.run(3)
+    assert hosts.copies() == ["x", "y"]
+
+
+def test_a_host_that_names_ever_new_groups_cannot_take_the_asker_past_its_budget():
+    hosts = Hosts("ab")
+    hosts.meet("ab")
+    found = hosts.world.connect("a").ask("find", group="/", pattern=PATTERN, lifetime=600)
+    hosts.world.run(1)
+    a, b = (machine.node.space for machine in hosts.machines.values())
+    key = int(hosts.call("a", "lookups")["lookups"][0]["lookup"], 16)
+    account = hosts.machines["a"].node.budget.lookups
+    account.charge(account.room())
+    before = account.used
+    for n in range(20):
+        a.receive(b.hosts.me, messages.FOUND_SHARED(key, f"group{n}"))
+    assert account.used <= before
+    hosts.world.run(1)
+    assert found.reply["error"] == "full"
 
 
 @pytest.mark.slow

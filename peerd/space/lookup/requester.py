@@ -396,10 +396,17 @@ class LookupRequester:
             return
         self._note_answer(host)
         if (lookup := self.asked_of(host, key)) is not None:
-            lookup.searching.pop(host, None)
-            error = self._hosts.error_from(host, refusal)
-            self.in_turn(lookup, lookup.sink.refused(lookup.asked.pop(host).host, error))
-            self.end_if_answered(lookup)
+            self._refused(lookup, host, self._hosts.error_from(host, refusal))
+
+    def give_up_on(self, lookup: Lookup, host: HostId, error: PeerdError) -> None:
+        """This host cannot take that one's answer. It counts as if that one had refused."""
+        self._send(host, messages.ENOUGH(lookup.key))
+        self._refused(lookup, host, error)
+
+    def _refused(self, lookup: Lookup, host: HostId, error: PeerdError) -> None:
+        lookup.searching.pop(host, None)
+        self.in_turn(lookup, lookup.sink.refused(lookup.asked.pop(host).host, error))
+        self.end_if_answered(lookup)
 
     def end_if_answered(self, lookup: Lookup) -> None:
         if not lookup.continuous and not lookup.searching:

@@ -48,14 +48,18 @@ class SharedLookups:
 
     def _found_shared(self, host: HostId, key: int, group: str) -> None:
         lookup = self.lookups.asked_of(host, key)
-        if lookup is not None:
-            if group not in lookup.shared:
-                lookup.shared[group] = _Group(self, lookup, group)
-            lookup.shared[group].add(lookup.asked[host].host)
+        if lookup is None:
+            return
+        if group not in lookup.shared:
+            if not self.lookups.account.fits(LOOKUP_BYTES):
+                self.lookups.give_up_on(lookup, host, self.lookups.account.full())
+                return
+            lookup.shared[group] = _Group(self, lookup, group)
+        lookup.shared[group].add(lookup.asked[host].host)
 
 
 class _Group:
-    """One lookup's reading of one group's shared tuples."""
+    """One lookup's reading of one group's shared tuples. It reads the replica of its *reporter*."""
 
     def __init__(self, owner: SharedLookups, lookup: Lookup, group: str) -> None:
         self._owner = owner
@@ -66,6 +70,7 @@ class _Group:
         self._id = "shared-" + hashlib.sha256(group.encode()).hexdigest()[:16]
         self._members: dict[HostId, tuple[str, int | None]] = {}  # those with a match: name and visit
         self._reporter: tuple[HostId, int] | None = None  # with the key of its answer
+        self._is_back = False  # the reporter has named the group again, so it has left and come back
         self._timer: Timer | None = None
         self._is_done = False  # all that was there has been reported, or cannot be
         self._size = LOOKUP_BYTES
@@ -78,7 +83,9 @@ class _Group:
             self._size += LOOKUP_HOST_BYTES
             self._lookups.account.charge(LOOKUP_HOST_BYTES)
         self._members[host.id] = (host.name, self._lookups.visit_of(host.id))
-        if self._reporter is None and self._timer is None:
+        if self._reporter is not None:
+            self._is_back = self._is_back or self._reporter[0] == host.id
+        elif self._timer is None:
             if self._lookup.until is not None:
                 self._read()
             elif not self._is_done:
@@ -93,6 +100,8 @@ class _Group:
             return
         self._size -= LOOKUP_HOST_BYTES
         self._lookups.account.release(LOOKUP_HOST_BYTES)
+        if not (self._members or self._reporter or self._is_done):
+            self._note_missed(host)
         # This host's replica counts even if this host is outside the lookup's group.
         is_reporter = self._reporter is not None and self._reporter[0] == host != self._owner.hosts.me
         if is_reporter or not self._members:
@@ -118,7 +127,7 @@ class _Group:
             self._lookups.in_turn(lookup, lookup.sink.lost(self._host()))
             return
         key = owner.accounting.new_id()
-        self._reporter = (reporters[0], key)
+        self._reporter, self._is_back = (reporters[0], key), False
         self._lookups.readers[key] = self
         left = None if lookup.until is None else max(lookup.until - owner.clock.now(), 0.0)
         pattern = messages.write_pattern(lookup.pattern)
@@ -134,7 +143,6 @@ class _Group:
             self._timer = None
 
     def _stop_reading(self) -> None:
-        """A reporter that had not finished counts as missed, unless another takes over."""
         self._stop_timer()
         if self._reporter is None:
             return
@@ -142,6 +150,10 @@ class _Group:
         del self._lookups.readers[key]
         if host == self._owner.hosts.me or self._owner.hosts.speaks(host, 2):
             self._owner.send(host, messages.ENOUGH(key))
+        self._note_missed(host)
+
+    def _note_missed(self, host: HostId) -> None:
+        """This host's replica has not been read to its end. In a continuous lookup another takes over."""
         if not self._is_done and not self._lookup.continuous:
             name = self._lookup.members.get(host, (self._owner.hosts.name_of(host),))[0]
             self._lookup.members[host] = (name, False)
@@ -159,7 +171,8 @@ class _Group:
         if reporter is None or reporter[0] != host:
             return
         if progress == OUTSIDE:
-            self.remove(host)
+            if not self._is_back:
+                self.remove(host)
             if self._reporter is reporter:
                 self._replace_reporter()
         else:
