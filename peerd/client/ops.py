@@ -217,7 +217,7 @@ class ClientOps(TupleOps):
 
     @op
     def lookups(self, *, stop: str | None = None) -> list[dict[str, Any]]:
-        """The open lookups that were asked on this host, each with its id in `lookup`.
+        """The open lookups that were asked here, or are held for an absent host. `lookup` is the id.
 
         With `stop`, ends the one with that id, and lists only that one.
         """

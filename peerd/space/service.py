@@ -255,7 +255,10 @@ class Space:
             self._lookups.start(find.lookup)
 
     def lookups(self, call: Call, stop: str | None = None) -> None:
-        call.reply(self._lookups.listing() if stop is None else self._lookups.stop(stop))
+        if stop is None:
+            call.reply(self._lookups.listing(self._holder.of_absent_askers()))
+        else:
+            call.reply(self._holder.stop(stop) or self._lookups.stop(stop))
 
     def list_outbox(self, call: Call, host: str | None = None) -> None:
         self._out.list_outbox(call, host)

@@ -282,6 +282,23 @@ def test_a_stop_reaches_holders_that_were_away_also_through_others(meetings):
     assert hosts.copies() == []
 
 
+def test_a_holder_lists_and_stops_the_lookup_of_an_absent_asker_which_asks_again_if_it_returns():
+    hosts = _left_with("abc")
+    hosts.meet("bc")
+    hosts.come_and_go("c", 1)
+    hosts.call("c", "out", tuple=["t", 2])
+    [held], [asked] = (hosts.call(name, "lookups")["lookups"] for name in "ca")
+    assert (held["lookup"], held["results"]) == (asked["lookup"], 2)
+    assert held["asker"] == hosts.call("a", "status")["host_id"]
+    hosts.call("c", "lookups", stop=held["lookup"])
+    hosts.meet()
+    hosts.meet("bc")
+    assert [hosts.stat(name, what) for name in "bc" for what in ("held_lookups", "kept_results")] == [0] * 4
+    hosts.meet("abc")
+    assert hosts.copies() == [2] and hosts.stat("c", "held_lookups") == 1
+    assert hosts.call("c", "lookups")["lookups"] == []
+
+
 def test_a_full_holder_says_so_leaves_room_for_its_own_tuples_and_catches_up():
     hosts = _left_with("ab", b={"quotas": Quotas(tuples=20)})
     hosts.come_and_go("b", *range(6))

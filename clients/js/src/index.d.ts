@@ -146,6 +146,9 @@ export interface OpenLookup {
   copy: boolean;
   /** What is left of its lifetime, if it has one. */
   seconds: number | null;
+  /** If it is held for an absent host: that host's id, and how many results wait for it. */
+  asker?: string;
+  results?: number;
 }
 export interface Peer {
   name: string;

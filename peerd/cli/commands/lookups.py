@@ -19,7 +19,7 @@ def lookups(parser: Parser) -> Run:
     parser.explain(
         "",
         "A `find --copy` goes on for its whole lifetime, even after a restart, unless it is stopped here. "
-        "Its copies stay.",
+        "Its copies stay. One that this host holds for an absent host is listed and stopped here too.",
         "peerctl lookups",
         "peerctl lookups --stop 4cf3d61b81c9e",
     )
@@ -31,7 +31,10 @@ def _cells(lookup: Message) -> list[str]:
     left = "-" if lookup["seconds"] is None else f"{lookup['seconds']:.0f}s"
     pattern = " ".join(map(_pattern_word, lookup["pattern"]))
     guard = "" if lookup["where"] is None else f" where {lookup['where']}"
-    return [lookup["lookup"], left, "copy" if lookup["copy"] else "stream", lookup["group"], pattern + guard]
+    kind = "copy" if lookup["copy"] else "stream"
+    if "asker" in lookup:
+        kind = f"{output.counted(lookup['results'], 'result')} for {lookup['asker']}"
+    return [lookup["lookup"], left, kind, lookup["group"], pattern + guard]
 
 
 def _pattern_word(field: object) -> str:

@@ -8,7 +8,7 @@ while its asker is away: see `held`.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -94,6 +94,14 @@ class SharedGroup(Protocol):
         """All members have answered. Returns whether it is done too."""
 
     def close(self) -> None: ...
+
+
+class Listed(Protocol):
+    """A line of the `lookups` op."""
+
+    pattern: Pattern
+
+    def describe(self, now: float) -> dict[str, Any]: ...
 
 
 class _Asked(NamedTuple):
@@ -222,16 +230,18 @@ class LookupRequester:
 
     # The `lookups` op
 
-    def listing(self) -> dict[str, Any]:
-        """Copying lookups come first, since no client holds them."""
+    def listing(self, held: Sequence[Listed]) -> dict[str, Any]:
+        """Copying lookups come first, since no client holds them. Those `held` for other hosts come last."""
         now, size = self._clock.now(), 0
         listed: list[dict[str, Any]] = []
-        for lookup in sorted(self._lookups.values(), key=lambda lookup: not lookup.sink.copies):
+        own = sorted(self._lookups.values(), key=lambda lookup: not lookup.sink.copies)
+        lookups: list[Listed] = [*own, *held]
+        for lookup in lookups:
             size += lookup.pattern.weight
             if listed and (size > limits.LISTING_BYTES or len(listed) == limits.LISTING_LOOKUPS):
                 break
             listed.append(lookup.describe(now))
-        more = len(self._lookups) - len(listed)
+        more = len(lookups) - len(listed)
         return {"lookups": listed, "more": more} if more else {"lookups": listed}
 
     def stop(self, id: str) -> dict[str, Any]:

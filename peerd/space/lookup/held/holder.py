@@ -107,6 +107,20 @@ class LookupHolder:
             found[f"another host's copying lookup could not be held: {self._refused[0]}"] = None
         return list(found)
 
+    # The `lookups` op
+
+    def of_absent_askers(self) -> list[HeldLookup]:
+        return [held for held in self._lookups.values() if held.asker not in self._parts.visits]
+
+    def stop(self, id: str) -> dict[str, Any] | None:
+        """For an asker that may never return. If it does, it asks again. None if no such lookup is held."""
+        for held in self.of_absent_askers():
+            if f"{held.key:x}" == id:
+                stopped = held.describe(self._clock.now())
+                self._stop(self._hosts.me, held.asker, held.key)
+                return {"lookups": [stopped]}
+        return None
+
     # Hosts
 
     def up(self, host: HostId) -> None:

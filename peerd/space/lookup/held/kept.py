@@ -25,6 +25,7 @@ KEPT_STATE = "kept"
 # What stands for the tuple in the news that one has gone, and its weight.
 _NO_TUPLE: Fields = [None]
 _NO_TUPLE_WEIGHT = 64
+_ADVICE = "raise it, or stop one of `peerctl lookups`"
 
 
 class SeriesId(NamedTuple):
@@ -98,9 +99,9 @@ class KeptResults:
     def _check_room(self, weight: int, keep: str) -> None:
         quotas, own, total = self._accounting.budget.quotas, self.usage, self._total
         if own.count >= _allowance(quotas.tuples, total.count - own.count):
-            raise Full("results for absent hosts have used up their share of --max-tuples; raise it")
+            raise Full(f"results for absent hosts have used up their share of --max-tuples; {_ADVICE}")
         if own.bytes + weight + KEPT_BYTES > _allowance(quotas.bytes, total.bytes - own.bytes):
-            raise Full("results for absent hosts have used up their share of --max-bytes; raise it")
+            raise Full(f"results for absent hosts have used up their share of --max-bytes; {_ADVICE}")
         self._accounting.check_room(weight + KEPT_BYTES, keep)
 
     def add(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 from peerd import limits
 from peerd.data import cbor
@@ -83,6 +84,18 @@ class HeldLookup:
         )
         self.results.on_added, self.results.on_removed = self._added, self._removed
         accounting.budget.lookups.charge(HELD_BYTES + pattern_bytes(pattern))
+
+    def describe(self, now: float) -> dict[str, Any]:
+        return {
+            "lookup": f"{self.key:x}",
+            "group": self.group,
+            "pattern": self.pattern.wire,
+            "where": self.pattern.where,
+            "copy": True,
+            "seconds": max(self.until - now, 0.0),
+            "asker": self.asker,
+            "results": self.results.usage.count,
+        }
 
     # Its life
 
