@@ -12,6 +12,7 @@ from peerd.data import cbor, slicing, values
 from peerd.data.patterns import Pattern
 from peerd.peer_messages import MessageSet
 from peerd.send_queue import SendQueue
+from peerd.sync.events import search
 from tests.memory.test_sessions import Peer
 from tests.space.test_slow_links import ANY, Chain
 
@@ -90,6 +91,18 @@ def test_the_values_of_a_join_and_of_events(chain):
             LONG
         ]
         assert chain.finish(waiting)["values"] == [LONG]
+
+
+def test_a_search_does_not_encode_a_long_output_that_was_refused(monkeypatch):
+    chain, counts = Chain(rate=math.inf), []
+    monkeypatch.setattr(
+        search, "form_of", lambda value: counts.append(_count(value)) or values.form_of(value)
+    )
+    chain.start("a", "advertise", agent="a", gates=["g"])
+    chain.call("a", "participate", agent="b", gates=["g"])
+    chain.start("a", "sync", agent="a", offers=[{"gate": "g", "fields": [LONG]}])
+    taking = chain.ask("a", "sync", agent="b", offers=[{"gate": "g", "fields": [{"$any": "int"}]}], timeout=1)
+    assert taking["error"] == "timeout" and 0 < max(counts) < MANY
 
 
 @pytest.mark.parametrize("kind", ["fifo", "sync"])

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Generator, Iterator
+from functools import cached_property
 from random import Random
 from typing import Any, NamedTuple
 
@@ -156,7 +157,19 @@ class Search:
             tried[key or self._digest(values, filled)] = None
         return None
 
+    @cached_property
+    def _long_outputs(self) -> set[int]:
+        """The ids of the outputs that would take long to encode. Equal ones are one object."""
+        return {
+            id(offer.fields.outputs[position])
+            for _, offer in self.options
+            for position, _, count in offer.fields.long
+            if count > limits.VALUE_MANY_VALUES
+        }
+
     def _digest(self, values: list[Value], filled: int) -> bytes:
+        if long := self._long_outputs:
+            values = [(id(value),) if id(value) in long else value for value in values]
         encoded = form_of([hex(filled), values])
         self._steps += 2 + len(encoded) // 1024
         return hashlib.blake2b(encoded, digest_size=16).digest()
