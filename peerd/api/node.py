@@ -121,6 +121,9 @@ class Node:
         if self._links_go_first:
             # The mesh has already asked for the next turn.
             self._links_go_first = False
+            if self._commits.undos:
+                # Another commit may take them meanwhile, and the replies must still wait for it.
+                self._changes = -1
             self.clock.call_soon(self.settle)
             return
         self._will_settle = False

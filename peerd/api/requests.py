@@ -14,11 +14,11 @@ from peerd.api.ops import OPS, RequestId, read_id, unknown_op
 from peerd.channels.messages import largest_carrier
 from peerd.data.long.runs import Steps, check_tuple, measure
 from peerd.data.long.source import Tally
-from peerd.data.patterns import Pattern
+from peerd.data.patterns import Pattern, pattern_bytes
+from peerd.data.recent import Recent
 from peerd.data.slicing import in_slices
 from peerd.data.values import Checked, brief
 from peerd.errors import BadRequest, PeerdError
-from peerd.space.lookup.memory import pattern_bytes
 from peerd.space.messages import write_pattern
 from peerd.space.ops import in_and_rd
 from peerd.sync import offers
@@ -56,7 +56,7 @@ class Requests:
 
     def __init__(self) -> None:
         # By what follows the id. Each has its frame's first byte.
-        self._known: dict[bytes, tuple[int, Request]] = {}
+        self._known: Recent[tuple[int, Request]] = Recent()
 
     def read(self, framing: Framing, frame: bytes | RefusedFrame, is_cbor: bool) -> Read:
         if isinstance(frame, RefusedFrame):
@@ -69,9 +69,7 @@ class Requests:
         except PeerdError as error:
             return _guess_id(framing, frame), _detached(error)
         if end and type(request := read[1]) is tuple and request[3]:
-            if len(self._known) >= limits.REPEAT_REQUESTS:
-                self._known.clear()
-            self._known[frame[end:]] = frame[0], request
+            self._known.keep(frame[end:], (frame[0], request), _compiled_memory(request[1]))
         return read
 
 
@@ -173,9 +171,19 @@ def waiting_memory(fields: dict[str, Any]) -> int:
     memory = limits.WAITER_OVERHEAD_BYTES
     if "want" in fields:
         return memory + pattern_bytes(fields["want"].pattern)
+    if "pattern" in fields and "group" not in fields:
+        return memory + pattern_bytes(fields["pattern"])
     for held in [fields["value"]] if "value" in fields else fields.get("out", ()):
         memory += held.weight if type(held) is Checked else measure(held)[1]
     return memory
+
+
+def _compiled_memory(fields: dict[str, Any]) -> int:
+    if "offers" in fields:
+        memory: int = fields["offers"][2]
+        return memory
+    pattern = fields["want"].pattern if "want" in fields else fields.get("pattern")
+    return 0 if pattern is None else pattern_bytes(pattern)
 
 
 def _detached(error: PeerdError) -> PeerdError:

@@ -157,6 +157,14 @@ class Pattern:
         return self._guard is None or self._guard.holds(bindings)
 
 
+def pattern_bytes(pattern: Pattern) -> int:
+    """A compiled pattern, with what it was made from."""
+    guard = len(pattern.where) if type(pattern.where) is str else 0
+    values = min(pattern.cost - guard, limits.PATTERN_PARTS)
+    compiled = max(values * PART_BYTES // 2, pattern.parts * PART_BYTES)
+    return 2 * pattern.weight + compiled + guard * limits.GUARD_CHAR_BYTES
+
+
 def _ends_in_rest(wire: list[Value]) -> bool:
     return bool(wire) and type(wire[-1]) is dict and wire[-1].get("$any") == REST
 

@@ -6,14 +6,14 @@ tells it from equal ones. Messages marked "protocol 2" are sent only to hosts th
 
 from __future__ import annotations
 
-import functools
 from typing import Any, NamedTuple
 
 from peerd import limits
 from peerd.data.checks import count, error_text, flag, list_of, one_of, optional, payload, record, unchecked
 from peerd.data.long import cbor as long_cbor
 from peerd.data.names import read_group, read_host_id, read_name, read_seconds
-from peerd.data.patterns import Pattern
+from peerd.data.patterns import Pattern, pattern_bytes
+from peerd.data.recent import Compiling
 from peerd.data.values import read_tuple
 from peerd.errors import BadRequest
 from peerd.peer_messages import MessageSet
@@ -40,7 +40,7 @@ def write_pattern(pattern: Pattern) -> bytes:
 def read_pattern(value: Any) -> Pattern:
     if type(value) is not bytes:
         raise BadRequest("expected a pattern and its guard, in CBOR")
-    return _compile_pattern(value) if len(value) > limits.REPEAT_REQUEST_BYTES else _recall_pattern(value)
+    return _compile_pattern(value) if len(value) > limits.REPEAT_REQUEST_BYTES else _RECENT_PATTERNS[value]
 
 
 def _compile_pattern(data: bytes) -> Pattern:
@@ -50,7 +50,7 @@ def _compile_pattern(data: bytes) -> Pattern:
     return Pattern(value[0], value[1])
 
 
-_recall_pattern = functools.lru_cache(limits.REPEAT_REQUESTS)(_compile_pattern)
+_RECENT_PATTERNS = Compiling(_compile_pattern, pattern_bytes)
 
 
 _keep = one_of("disk", "memory", "connection")

@@ -206,3 +206,27 @@ def test_a_long_message_is_charged_while_it_is_checked(monkeypatch):
     chain.call("b", "out", tuple=["long", LONG], host="a", wait=True)
     chain.run(1)
     assert max(charged) > MANY * values.VALUE_BYTES and chain.a.node.budget.links.used == 0
+
+
+def test_a_rest_pattern_that_waits_for_a_tuple_which_an_earlier_taker_gets():
+    chain = Chain(rate=math.inf)
+    chain.call("a", "out", tuple=["long", LONG])
+    lease = chain.call("a", "in", pattern=PATTERN, lease=60)["lease"]
+    peer = Peer(chain.a, 1 << 40)
+    peer.send("in", pattern=["long", {"$any": True, "$as": "v"}], where="v == v")
+    peer.send("release", lease=lease)
+    peer.send("in", pattern=["long", {"$any": "rest"}], timeout=0)
+    chain.run(1)
+    replies = map(cbor2.loads, CborFrames().feed(peer.heard))
+    assert [reply.get("error") for reply in replies] == [None, None, "timeout"]
+
+
+def test_a_long_tuple_that_is_held_for_another_hosts_long_pattern_goes_to_no_later_taker():
+    chain = Chain(rate=math.inf)
+    first = chain.start("b", "in", pattern=["long", LONG], group="/")
+    chain.run(1)
+    second = chain.start("a", "in", pattern=PATTERN)
+    chain.run(1)
+    chain.call("a", "out", tuple=["long", LONG])
+    chain.run(5)
+    assert first.reply and not second.reply

@@ -2,6 +2,8 @@
 
 import pytest
 
+from peerd.api.framing import CborFrames
+from tests.memory.test_sessions import Peer
 from tests.simulation.world import World
 
 ANY = {"$any": True}
@@ -57,3 +59,19 @@ def test_a_tuple_that_the_disk_refuses_is_not_read(world, host, where):
     storing = world.connect("a").ask("out", tuple=["new", 1])
     assert world.run(5, lambda: reading.reply and storing.reply)
     assert (storing.reply["error"], reading.reply["error"]) == ("storage", "storage")
+
+
+@pytest.mark.parametrize(
+    "asked", [{"op": "rd", "pattern": ["new", ANY]}, {"op": "out", "tuple": ["new", 1], "key": "k"}]
+)
+def test_a_reply_waits_for_an_earlier_commit_though_a_set_lets_the_links_go_first(world, asked):
+    peer = Peer(world.machines["a"], 1 << 40)
+    shared = {"op": "set", "tuple": ["door", 1], "keep": "memory"}
+    peer.send(**shared)
+    world.run(5)
+    storing = world.connect("a").ask("out", tuple=["new", 1], key="k")
+    world.run(0.01)
+    peer.heard = b""
+    peer.session.received(b"".join(CborFrames().encode({"id": None, **it}) for it in (asked, shared)))
+    assert world.run(5, lambda: peer.heard)
+    assert storing.reply

@@ -18,8 +18,8 @@ T = TypeVar("T")
 _Path = tuple[int, int | str | None]
 # The patterns with no literal are filed under a position that no list has.
 _NOWHERE = -1
-# The patterns that match tuples of many lengths are filed under a length that no tuple has.
-_ANY_LENGTH = 0
+# The patterns that match many lengths are filed under one that no tuple has. A removed tuple has 0.
+_ANY_LENGTH = -1
 _NO_LITERAL: tuple[_Path, Value] = ((0, _NOWHERE), None)
 
 _age = attrgetter("age")

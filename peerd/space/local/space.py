@@ -11,7 +11,7 @@ from peerd.space.entry import PLAIN, Entry, Fields, Traits
 from peerd.space.local.index import START, TupleIndex
 from peerd.space.local.readable import Readable
 from peerd.space.local.waiters import Waiter, Waiters
-from peerd.work import SEND_STEPS, Steps, Work, emptying
+from peerd.work import SEND_STEPS, Steps, Work, emptying, takes_long
 
 __all__ = ["LocalSpace", "Waiter"]
 
@@ -162,7 +162,8 @@ class LocalSpace:
             if (
                 not waiter.only_holds
                 and entry.traits.ttl(self._clock.now()) != 0
-                and self.work.verdict(waiter.pattern, entry.fields, entry.weight)
+                # It was held because it matched, and a long comparison could not be repeated at once.
+                and (takes_long(waiter.pattern, entry.weight) or waiter.pattern.matches(entry.fields))
             ):
                 waiter.found(entry)
                 return

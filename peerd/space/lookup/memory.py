@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from peerd import limits
-from peerd.data.patterns import Pattern
 from peerd.space.messages import Result
 
 # Where it was asked: a lookup, each host that it has asked or heard, and each tuple that it holds.
@@ -25,15 +23,6 @@ KEPT_BYTES = 384
 # Each item of a `StoredTable`.
 TABLE_ITEM_BYTES = 256
 
-_PATTERN_PART_BYTES = 384
-
 
 def results_bytes(results: Iterable[Result]) -> int:
     return sum(RESULT_BYTES + result.weight for result in results)
-
-
-def pattern_bytes(pattern: Pattern) -> int:
-    """A compiled pattern, with what it was made from."""
-    guard = len(pattern.where) if type(pattern.where) is str else 0
-    parts = min(pattern.cost - guard, limits.PATTERN_PARTS)
-    return 2 * pattern.weight + parts * _PATTERN_PART_BYTES + guard * limits.GUARD_CHAR_BYTES

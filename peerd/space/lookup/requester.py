@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Protocol
 from peerd import limits
 from peerd.budget import Account
 from peerd.data.names import group_holds
-from peerd.data.patterns import Pattern
+from peerd.data.patterns import Pattern, pattern_bytes
 from peerd.data.values import brief
 from peerd.errors import Full, NotFound, PeerdError
 from peerd.limits import Quotas
@@ -23,13 +23,7 @@ from peerd.peer_messages import Handlers
 from peerd.ports import Clock, Host, HostId, Message, Timer
 from peerd.space import messages
 from peerd.space.hosts import NO_REST, Hosts
-from peerd.space.lookup.memory import (
-    ANSWER_BYTES,
-    LOOKUP_BYTES,
-    LOOKUP_HOST_BYTES,
-    pattern_bytes,
-    results_bytes,
-)
+from peerd.space.lookup.memory import ANSWER_BYTES, LOOKUP_BYTES, LOOKUP_HOST_BYTES, results_bytes
 from peerd.space.lookup.responder import LookupResponder
 from peerd.space.messages import CURRENT, OUTSIDE, SEARCHING, Result, write_pattern
 from peerd.work import SEND_STEPS, TRY_STEPS, Steps, Task, Work, unfinished

@@ -15,7 +15,7 @@ from typing import Any, Protocol
 from peerd import limits
 from peerd.budget import Account
 from peerd.data.names import group_holds
-from peerd.data.patterns import Pattern
+from peerd.data.patterns import Pattern, pattern_bytes
 from peerd.data.values import Checked
 from peerd.errors import BadRequest
 from peerd.limits import Quotas
@@ -28,7 +28,7 @@ from peerd.space.hosts import RESULTS, Hosts
 from peerd.space.large.sender import LargeSender
 from peerd.space.local.index import START
 from peerd.space.local.space import LocalSpace
-from peerd.space.lookup.memory import ANSWER_BYTES, QUEUED_BYTES, REPORTED_BYTES, pattern_bytes
+from peerd.space.lookup.memory import ANSWER_BYTES, QUEUED_BYTES, REPORTED_BYTES
 from peerd.space.messages import CURRENT, OUTSIDE, SEARCHING
 from peerd.work import (
     RECORD_STEPS,

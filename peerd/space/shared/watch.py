@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 from peerd import limits
 from peerd.budget import Account
 from peerd.data.long.runs import write_later
-from peerd.data.patterns import Pattern
+from peerd.data.patterns import Pattern, pattern_bytes
 from peerd.ports import Call, Clock, Stop, gets_last_try, stop_error
 from peerd.space.entry import Entry, Fields
 from peerd.space.local.index import START
 from peerd.space.local.pattern_index import Line, PatternIndex, oldest_first
 from peerd.space.local.space import LocalSpace
-from peerd.space.lookup.memory import LOOKUP_BYTES, pattern_bytes
+from peerd.space.lookup.memory import LOOKUP_BYTES
 from peerd.space.shared.replica import Replica
 from peerd.space.shared.writes import CHANGED, EXPIRED, Write
 from peerd.work import RECORD_STEPS, SEND_STEPS, Steps, Task, unfinished

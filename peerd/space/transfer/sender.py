@@ -292,7 +292,8 @@ class Sender:
             longest = limits.FLOW_SMALL_BYTES
         if entry.weight <= longest or not self._hosts.speaks(lane.host, 2):
             return True
-        needs = [entry.weight, entry.traits.keep] if transfer.kind == OUT else None
+        # A `LongWeight` would make the message look long.
+        needs = [int(entry.weight), entry.traits.keep] if transfer.kind == OUT else None
         transfer.progress = transfer.progress or Progress()
         transfer.progress.upload = self._large.start(
             lane.host, entry.fields, partial(self._wake, lane), needs

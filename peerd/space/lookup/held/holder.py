@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from peerd import limits
-from peerd.data.patterns import Pattern
+from peerd.data.patterns import Pattern, pattern_bytes
 from peerd.errors import BadRequest, Full
 from peerd.limits import Quotas
 from peerd.peer_messages import Handlers
@@ -24,7 +24,7 @@ from peerd.space.lookup.held.keeper import SEARCHED, TRACKED
 from peerd.space.lookup.held.kept import Kept, SeriesId, Usage
 from peerd.space.lookup.held.lookup import DELIVERED, HELD, HeldLookup, Parts, name_of
 from peerd.space.lookup.held.passing import Passing
-from peerd.space.lookup.memory import HELD_BYTES, pattern_bytes
+from peerd.space.lookup.memory import HELD_BYTES
 from peerd.space.lookup.responder import Answer, LookupResponder
 from peerd.space.lookup.table import StoredTable, restore_tables
 from peerd.space.messages import Result

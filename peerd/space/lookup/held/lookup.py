@@ -9,7 +9,7 @@ from typing import Any
 from peerd import limits
 from peerd.data import cbor
 from peerd.data.names import group_holds
-from peerd.data.patterns import Pattern
+from peerd.data.patterns import Pattern, pattern_bytes
 from peerd.errors import Full, StorageError
 from peerd.ports import Clock, HostId, Timer
 from peerd.space import messages
@@ -22,7 +22,7 @@ from peerd.space.lookup.held import bounds
 from peerd.space.lookup.held.keeper import Keeper
 from peerd.space.lookup.held.kept import Kept, KeptResults, SeriesId, Usage
 from peerd.space.lookup.held.sending import Sending
-from peerd.space.lookup.memory import HELD_BYTES, pattern_bytes
+from peerd.space.lookup.memory import HELD_BYTES
 from peerd.space.lookup.table import StoredTable
 from peerd.space.messages import Result
 from peerd.work import SEND_STEPS, Steps, Task
