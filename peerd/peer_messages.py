@@ -68,9 +68,13 @@ class MessageSet:
     def is_quick(self, message: Message) -> bool:
         """False for a message with long bytes that its check looks into, such as an encoded pattern."""
         kind = self.kinds.get(message[0]) if type(message[0]) is str else None
-        return kind is None or not any(
-            type(field) is bytes and len(field) > limits.VALUE_FEW_BYTES and check is not payload
-            for check, field in zip(kind.checks, message[1:], strict=False)
+        return (
+            kind is None
+            or bytes not in map(type, message)
+            or not any(
+                type(field) is bytes and len(field) > limits.VALUE_FEW_BYTES and check is not payload
+                for check, field in zip(kind.checks, message[1:], strict=False)
+            )
         )
 
     def receiver(self, *parts: Handlers) -> Callable[[HostId, Message], None]:

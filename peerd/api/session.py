@@ -279,7 +279,8 @@ class Session:
         unsent = output.bytes = output.bytes + len(data)
         if not position:
             self._node.mark(self)
-        if unsent > limits.CLIENT_OWN_BYTES:
+        # A lone short reply is charged only if it cannot be written at once.
+        if unsent > limits.CLIENT_OWN_BYTES and (unsent > SHORT or unsent != len(data)):
             self.intake.charge()
             if (output.bytes if self.buffers.overdrawn else output.behind) > 3 * limits.CLIENT_BEHIND_BYTES:
                 _log.warning("dropped a client that had stopped reading its replies")
@@ -302,7 +303,7 @@ class Session:
         batch = output.open
         chunks = batch.chunks
         # Then no other reply is held or queued.
-        is_lone = len(chunks) == 1 and len(chunks[0]) == output.bytes <= limits.CLIENT_OWN_BYTES
+        is_lone = len(chunks) == 1 and len(chunks[0]) == output.bytes <= SHORT
         if not is_lone or output.sealed or batch.receipts:
             return False
         if self.closed or self.has_ended or self._on_drained or self.intake.charged:

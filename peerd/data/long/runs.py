@@ -176,7 +176,10 @@ def check_tuple(wire: Value, forms: bool = True) -> Checked:
 
 
 def has_many_values(value: Value) -> bool:
-    """True if encoding or checking a plain list takes milliseconds. It is cheap enough for every message."""
+    """True if encoding or checking a plain list takes milliseconds. It is cheap enough for every message.
+
+    An object of another class, such as a named tuple, counts as many.
+    """
     count = len(value)
     # The items of all lists and maps of one level, with no loop in Python.
     while count <= limits.VALUE_MANY_VALUES and (value := get_referents(*value)):

@@ -30,13 +30,17 @@ def not_a_message() -> BadRequest:
 
 def decode_if_quick(service: str, body: bytes) -> Message | None:
     """A message of some length, unless it has to be read in slices."""
-    if len(body) > limits.VALUE_MANY_BYTES or not cbor.has_at_most(body, limits.VALUE_MANY_VALUES):
+    if len(body) > limits.VALUE_MANY_BYTES:
+        return None
+    # A shorter one is quick to decode whatever it holds, and counting first would cost more.
+    if len(body) > limits.VALUE_SHORT_BYTES and not cbor.has_at_most(body, limits.VALUE_MANY_VALUES):
         return None
     message = cbor.decode(body, limits.PEER_MESSAGE_VALUES)
     if type(message) is not list or not message:
         raise not_a_message()
     declared = MessageSet.by_service.get(service)
-    return message if declared is None or declared.is_quick(message) else None
+    is_quick = not has_many_values(message) and (declared is None or declared.is_quick(message))
+    return message if is_quick else None
 
 
 class LongMessages:
