@@ -89,6 +89,7 @@ class Fields:
         "arity",
         "guard_chars",
         "long",
+        "looks_deep",
         "mask",
         "outputs",
         "weight",
@@ -131,6 +132,7 @@ class Fields:
             reader.bytes += self._inputs.weight
             if reader.bytes > limits.TUPLE_BYTES:
                 raise TooLarge(f"the offers of a call hold at most {limits.TUPLE_BYTES // limits.MIB} MiB")
+        self.looks_deep = self._inputs is not None and self._inputs.looks_deep
         self.weight = reader.weight - before
 
     def _read_output(self, position: int, field: Value, reader: OfferReader) -> None:
@@ -150,6 +152,10 @@ class Fields:
             interned = _INTERNED.setdefault(key, _Interned(self.outputs[position]))
             self._interned += (interned,)
             self.outputs[position] = interned.value
+
+    def takes_long(self, values: list[Value]) -> bool:
+        """True if `supplies` or `may_accept` should be run in slices."""
+        return (self.looks_deep or bool(self.long)) and has_many_values(values)
 
     def supplies(self, values: list[Value]) -> int | None:
         """None if the offer refuses `values`. Otherwise a mask of the positions at which it outputs them.
@@ -206,9 +212,17 @@ class _OneField(NamedTuple):
 def _same_form(a: Value, b: Value) -> bool:
     """Tells 1 from 1.0, so that an event carries what one of its parties wrote."""
     kind = type(a)
-    return (
-        kind is type(b) and a == b and ((kind is not list and kind is not dict) or form_of(a) == form_of(b))
-    )
+    if kind is not type(b):
+        return False
+    if kind is not list and kind is not dict:
+        return bool(a == b)
+    return _digest(a) == _digest(b) if is_sliced() else a == b and form_of(a) == form_of(b)
+
+
+def take_long_to_agree(first: Fields, second: Fields) -> bool:
+    if not (first.long or second.long):
+        return False
+    return first.takes_long(list(second.outputs.values())) or second.takes_long(list(first.outputs.values()))
 
 
 def agree(first: Fields, second: Fields) -> list[Value] | None:

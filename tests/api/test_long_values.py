@@ -13,6 +13,7 @@ from peerd.data.patterns import Pattern
 from peerd.peer_messages import MessageSet
 from peerd.send_queue import SendQueue
 from peerd.sync.events import search
+from peerd.sync.offers import Fields
 from tests.memory.test_sessions import Peer
 from tests.space.test_slow_links import ANY, Chain
 
@@ -230,3 +231,25 @@ def test_a_long_tuple_that_is_held_for_another_hosts_long_pattern_goes_to_no_lat
     chain.call("a", "out", tuple=["long", LONG])
     chain.run(5)
     assert first.reply and not second.reply
+
+
+@pytest.mark.parametrize(
+    "other", [[*LONG[:-1], ANY], [*map(float, LONG[:-1]), LONG[-1]]], ids=["input", "floats"]
+)
+def test_offers_are_compared_in_slices(monkeypatch, other):
+    chain, supplies, at_once = Chain(rate=math.inf), Fields.supplies, []
+
+    def noted(fields, given):
+        compares = fields.looks_deep or any(fields.outputs[at] is not given[at] for at in fields.outputs)
+        at_once.append(compares and not slicing.is_sliced())
+        return supplies(fields, given)
+
+    monkeypatch.setattr(Fields, "supplies", noted)
+    advert = chain.start("a", "advertise", agent="a", gates=["g"], fields=[other])
+    assert chain.ask("b", "participate", agent="b", gates=["g"], fields=[LONG[1:]], timeout=1)["error"]
+    assert chain.call("b", "participate", agent="b", gates=["g"], fields=[LONG])["values"] == [LONG]
+    assert chain.finish(advert)["ok"]
+    waiting = chain.start("a", "sync", agent="a", offers=[{"gate": "g", "fields": [other]}])
+    assert chain.ask("b", "sync", agent="b", offers=[{"gate": "g", "fields": [LONG[1:]]}], timeout=1)["error"]
+    assert chain.call("b", "sync", agent="b", offers=[{"gate": "g", "fields": [LONG]}])["values"] == [LONG]
+    assert chain.finish(waiting)["ok"] and at_once and not any(at_once)

@@ -13,11 +13,12 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Generator, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from random import Random
 from typing import Any, NamedTuple
 
 from peerd import limits
+from peerd.data.slicing import in_slices
 from peerd.data.values import Value, form_of
 from peerd.sync.events.offer_index import IndexedCall, Part
 from peerd.sync.offers import EventOffer, Fields, fit_a_tuple
@@ -73,7 +74,8 @@ def plain_event(cluster: Part) -> Event | None:
         return Event(parties, [], weight)
     values, offered = list(map(outputs.get, range(arity))), [offer.fields for _, offer in parties]
     for fields in offered:
-        if fields.supplies(values) is None:
+        # Long values are matched in a search, which can pause.
+        if (weight > limits.VALUE_SHORT_BYTES and fields.looks_deep) or fields.supplies(values) is None:
             return None
     return Event(parties, values, weight) if fit_a_tuple(values, weight, offered) else None
 
@@ -227,11 +229,12 @@ class Search:
                 call, (_, _, fields) = option
                 if fields.arity != len(values) or call.parties > size or fields.mask & goal in ways:
                     continue
-                if whole:
-                    if (mask := fields.supplies(values)) is not None:
-                        ways.setdefault(mask, (1, option))
-                elif fields.may_accept(values, filled):
-                    ways[0] = 1, option
+                if fields.takes_long(values):
+                    mask = yield from in_slices(partial(_try, fields, values, filled, whole))
+                else:
+                    mask = _try(fields, values, filled, whole)
+                if mask is not None:
+                    ways.setdefault(mask, (1, option))
                 self._steps += (
                     1 + fields.arity // 8 + (fields.weight >> 14) + (_GUARD_STEPS if fields.where else 0)
                 )
@@ -268,6 +271,13 @@ class Search:
                 self._steps = 0
                 yield
         return ways
+
+
+def _try(fields: Fields, values: list[Value], filled: int, whole: bool) -> int | None:
+    """None if the offer refuses the values. Otherwise the positions that it supplies, once they are whole."""
+    if whole:
+        return fields.supplies(values)
+    return 0 if fields.may_accept(values, filled) else None
 
 
 def _either(first: _Ways, second: _Ways, largest: bool) -> _Ways:

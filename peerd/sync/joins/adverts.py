@@ -181,7 +181,10 @@ class Matchmaker:
             return
         offer = advert.offer
         suits = side.host == host and (len(side.gates), len(values[0])) == offer.kind[1:]
-        if not suits or offer.fields.supplies(values[0]) is None:
+        # The bidder has compared the values. Long ones would hold the loop if that were checked here.
+        if not suits or not (
+            offer.fields.takes_long(values[0]) or offer.fields.supplies(values[0]) is not None
+        ):
             raise BadRequest("a bid does not suit its advert")
         if host in advert.told:
             advert.bids[host] = side, *values

@@ -9,11 +9,12 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from peerd import limits
+from peerd.data.slicing import in_slices
 from peerd.data.values import Value
 from peerd.errors import BadRequest
 from peerd.ports import HostId
 from peerd.sync import messages
-from peerd.sync.offers import Fields, JoinOffer, Kind, agree
+from peerd.sync.offers import Fields, JoinOffer, Kind, agree, take_long_to_agree
 from peerd.sync.slices import SlicedWork, Steps
 from peerd.sync.state import Agent, PendingCall, SyncState
 
@@ -45,6 +46,8 @@ class Heard:
         # The charge for the bid that its host holds, if it holds one. That may outlast the bidder a little.
         self.standing: int | None = None
         self.losses = 0
+        # An offer that is about to be tried, and what `agree` gave for it in slices.
+        self.agreed: tuple[Fields, list[Value] | None] | None = None
 
 
 class Bids:
@@ -99,7 +102,9 @@ class Bids:
     def bid_overdue(self, pending: PendingCall, offer: JoinOffer) -> bool:
         """Tries one of the adverts that keep losing participants to others. True if a bid was made."""
         heard = self._state.random.choice(list(self.overdue[offer.kind]))
-        if heard.bidder is not None or not self._try_bid(heard, pending, offer) or heard.bidder is None:
+        if heard.bidder is not None or take_long_to_agree(heard.fields, offer.fields):
+            return False
+        if not self._try_bid(heard, pending, offer) or heard.bidder is None:
             return False
         heard.losses = 0
         drop(self.overdue, heard.kind, heard)
@@ -212,14 +217,14 @@ class Bids:
         if heard.bidder and heard.bidder[0].turn and self._try_bid(heard, *heard.bidder):
             return
         for key, (pending, offer) in list(self._participants.get(heard.kind, {}).items()):
-            yield _cost(heard, offer)
+            yield from _prepare(heard, offer)
             if key in self._participants.get(heard.kind, ()) and self._try_bid(heard, pending, offer):
                 return
         self._unbid(heard)
 
     def _find_adverts(self, pending: PendingCall, offer: JoinOffer) -> Steps:
         for heard in list(self._heard_by_kind.get(offer.kind, ())):
-            yield _cost(heard, offer)
+            yield from _prepare(heard, offer)
             is_free = heard.bidder is None and not self.work.has(heard.kind, heard)
             if is_free and heard in self._heard_by_kind.get(offer.kind, ()):
                 self._try_bid(heard, pending, offer)
@@ -227,7 +232,7 @@ class Bids:
     def _find_lapsed(self, heard: Heard) -> Steps:
         for agent, offers in list(self.lapsed.items()):
             for offer in offers:
-                yield _cost(heard, offer) if offer.kind == heard.kind else 1
+                yield from _prepare(heard, offer) if offer.kind == heard.kind else (1,)
                 if heard.bidder is not None:
                     return
                 if offer.kind == heard.kind and self._values(heard, agent, offer) is not None:
@@ -236,9 +241,10 @@ class Bids:
 
     def _values(self, heard: Heard, agent: Agent, offer: JoinOffer) -> list[Value] | None:
         """The values of the join, if the offer suits the advert."""
+        agreed, heard.agreed = heard.agreed, None
         if agent.is_with(heard.host, heard.agent) or self._state.hops(heard.host) > offer.hops:
             return None
-        return agree(heard.fields, offer.fields)
+        return agreed[1] if agreed and agreed[0] is offer.fields else agree(heard.fields, offer.fields)
 
     def _try_bid(self, heard: Heard, pending: PendingCall, offer: JoinOffer) -> bool:
         """False if the offer does not suit. Otherwise the bid is made, or waits for room."""
@@ -284,9 +290,16 @@ class Bids:
                 self._match(parked)
 
 
-def _cost(heard: Heard, offer: JoinOffer) -> int:
+def _prepare(heard: Heard, offer: JoinOffer) -> Steps:
+    """Pays for trying the offer. Long values are compared here, in slices."""
     first, second = heard.fields, offer.fields
-    return 1 + (first.weight + second.weight) // 4096 + (first.guard_chars + second.guard_chars) // 32
+    yield 1 + (first.weight + second.weight) // 4096 + (first.guard_chars + second.guard_chars) // 32
+    if take_long_to_agree(first, second):
+
+        def compare() -> None:
+            heard.agreed = second, agree(first, second)
+
+        yield from (limits.MATCH_SLICE_STEPS for _ in in_slices(compare))
 
 
 def drop(table: dict[_Outer, dict[_Inner, _Item]], outer: _Outer, inner: _Inner) -> None:
