@@ -18,11 +18,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import peerd
-from benchmarks.harness import Crew, compare, free_port, server, verdict
-from benchmarks.stalls import CROWD, MILLION, Bench, Client
+from benchmarks.harness import Crew, free_port, server, verdict
+from benchmarks.stalls import CROWD, MILLION, Bench, Client, N
 from tests.support.daemons import ANY, Daemon, Daemons, wait_for
 
-SAMPLES = 200
+# The contenders take many short turns, so that a slow spell of the machine falls on all.
+TURNS = 41
+SAMPLES = 25
 # Between two samples, so that each finds everything at rest.
 PAUSE_SECONDS = 0.002
 TUPLES = 100_000
@@ -131,12 +133,13 @@ def latency() -> None:
                 ),
                 "Mosquitto, retained QoS 1": _timed(subscriber, publish),
             }
-            found = compare("From set to a neighbour's watch", "microseconds", contenders)
-    for keep in ("disk", "memory"):
+            turns = [[measure() for measure in contenders.values()] for _ in range(TURNS + 1)][1:]
+    print(f"\nFrom set to a neighbour's watch (microseconds; medians of {TURNS} turns of {SAMPLES})")
+    for name, times in zip(contenders, zip(*turns, strict=True), strict=True):
+        print(f"  {name:34} {statistics.median(times):10,.0f}")
+    for place, keep in enumerate(("disk", "memory")):
         verdict(
-            f"{keep}, against Mosquitto",
-            found[f"peerd, {keep}"] / found["Mosquitto, retained QoS 1"],
-            at_most=1,
+            f"{keep}, against Mosquitto", statistics.median(it[place] / it[-1] for it in turns), at_most=1
         )
 
 
@@ -279,18 +282,25 @@ def stalls() -> None:
         with measured("a host fetches them"):
             there.call("join", token=here.call("invite")["token"])
             _rest(here, there)
-        with measured("a watch begins, and all are unset"):
+        with measured("a watch begins"):
             watcher = Client(there)
             watcher.send([{"op": "watch", "pattern": everything}])
             watcher.expect("current", 1)
+        with measured("all are unset under it"):
             here.call("unset", pattern=everything)
             watcher.expect("unset", TUPLES)
+        with measured("a watch hears of 20,000 updates"):
+            client.send({"op": "set", "tuple": ["t", number % 100, number]} for number in range(20_000))
+            there.call("rd", pattern=["t", 99, 19_999])
+            here.call("unset", pattern=everything)
         crowd = Client(there)
-        crowd.send([{"op": "watch", "pattern": ["crowd", ANY]}] * CROWD)
-        with measured("16,384 watches hear of one"):
+        with measured("16,384 watches begin"):
+            crowd.send([{"op": "watch", "pattern": ["crowd", ANY]}] * CROWD)
+        with measured("they hear of one"):
             here.call("set", tuple=["crowd", 1])
             crowd.expect("set", CROWD)
-        with measured("a million numbers are set"):
+        watcher.send([{"op": "watch", "pattern": ["long", N], "where": "-1 in n or n == n"}])
+        with measured("a million numbers, under a guard"):
             client.send([{"op": "set", "tuple": ["long", list(range(MILLION))]}])
             wait_for(lambda: there.status()["shared"] == 2, seconds=120)
     verdict("the longest", max(longest), at_most=50)

@@ -90,7 +90,9 @@ class Stage:
 
     def sent(self, what="bytes"):
         """By all running hosts, about shared tuples."""
-        services = [it.device.mesh.counters()["services"] for it in self.machines.values()]
+        services = [
+            it.device.mesh.counters()["services"] for it in self.machines.values() if it.device.running
+        ]
         return sum(counts["shared"][f"{what}_out"] for counts in services)
 
 

@@ -45,7 +45,8 @@ def test_the_charge_covers_the_memory_and_is_not_far_above_it(ttl):
 
     def remove():
         for number in range(700):
-            replica.write(node.mesh.me, node.shared._random, number.to_bytes(16), None, keep="memory")
+            name = number.to_bytes(16)
+            replica.put_next(replica.new_write(node.mesh.me, node.shared._random, name, None, keep="memory"))
 
     tracemalloc.start()
     try:

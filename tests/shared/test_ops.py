@@ -3,7 +3,11 @@
 import pytest
 
 from peerd import limits
+from peerd.data import cbor
+from peerd.errors import BadRequest
 from peerd.space.local.index import TupleIndex
+from peerd.space.shared.messages import MESSAGES
+from peerd.work import Work
 from tests.shared.stage import ANY, Stage, events
 
 
@@ -118,6 +122,29 @@ def test_a_watch_gives_the_present_and_then_each_change_with_its_reason(stage):
         ("set", "hall", 23),
         ("unset", "hall", 23),
     ]
+
+
+def test_a_watch_matches_a_long_value_in_slices(stage, monkeypatch):
+    watch = stage.watch("a", "t", {"$any": True, "$as": "xs"}, where="7 in xs")
+    sliced, match = [], Work._match
+    monkeypatch.setattr(Work, "_match", lambda *given: sliced.append(given) or match(*given))
+    for value in ([7] * 20_000, [8] * 20_000):
+        stage.set("a", "t", value)
+        stage.run(1)
+    assert [event[0] for event in events(watch)] == ["current", "set", "changed"] and len(sliced) == 2
+
+
+def test_a_message_with_more_writes_than_one_turn_can_merge_is_refused(stage, monkeypatch):
+    sent = []
+    stage.set_many("a", [["t", number, 0] for number in range(32)])
+    monkeypatch.setattr(
+        stage.device("a").mesh, "send", lambda host, service, message, flow: sent.append(message)
+    )
+    stage.unset("a", "t", ANY, ANY)
+    *head, parts = cbor.decode(cbor.encode(sent[0]))
+    MESSAGES.check([*head, parts])
+    with pytest.raises(BadRequest, match="writes"):
+        MESSAGES.check([*head, parts * 200])
 
 
 def test_a_watch_with_no_time_still_gives_all_that_is_present(stage):

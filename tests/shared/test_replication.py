@@ -93,6 +93,64 @@ def test_restarts_leave_a_bounded_number_of_writers(monkeypatch):
     assert stage.sent() == before
 
 
+def _restart_and_write(stage, name, times):
+    for life in range(times):
+        stage.restart(name)
+        stage.set(name, "t", life)
+        stage.run(1)
+
+
+@pytest.mark.parametrize("carrier", ["a", "c"])
+def test_an_old_value_stays_unset_for_a_host_that_missed_few_of_many_restarts(carrier, monkeypatch):
+    monkeypatch.setattr(limits, "SHARED_GROUP_PAST_WRITERS", 4)
+    monkeypatch.setattr(limits, "SHARED_REMOVAL_SECONDS", 0.5)
+    stage = Stage()
+    stage.set("a", "old", 0)
+    _restart_and_write(stage, "a", 8)
+    stage.shows("ab", ["old", 0], ["t", 7])
+    stage.machines["b"].die()
+    stage.unset("a", "old", ANY)
+    _restart_and_write(stage, "a", 2)
+    if carrier == "c":
+        stage.add("c")
+        stage.shows("c", ["t", 1])
+        stage.machines["a"].die()
+    stage.machines["b"].start()
+    stage.shows(["b", carrier], ["t", 1])
+    before = stage.sent()
+    stage.run(30)
+    assert stage.sent() == before
+
+
+@pytest.mark.parametrize("replaced", ["before", "after", "after a restart"])
+def test_a_replaced_value_in_memory_does_not_come_back_after_a_restart(replaced):
+    """`replaced` is when, against the moment at which the others notice that c has gone."""
+    stage = Stage("abc")
+    stage.set("a", "t", 0, keep="memory")
+    stage.set("a", "lasting", 0, keep="memory")
+    stage.meet("abc")
+    stage.network.arrange(lambda a, b: "c" not in (a.name, b.name))
+    if replaced != "before":
+        stage.meet("ab")
+    if replaced == "after a restart":
+        stage.restart("b")
+        stage.meet("ab")
+    stage.set("a", "t", 1, keep="memory")
+    stage.meet("ab")
+    written = [machine.disk.written for machine in stage.machines.values()]
+    # A value that is set while c is known to be away is replaced without the disk.
+    for number in () if replaced == "before" else range(2, 20):
+        stage.set("a", "t", number, keep="memory")
+    stage.run(2)
+    assert written == [machine.disk.written for machine in stage.machines.values()]
+    stage.machines["a"].die()
+    stage.restart("b")
+    watch = stage.watch("b", "t", ANY)
+    stage.meet("bc")
+    stage.shows("bc", ["lasting", 0])
+    assert events(watch) == [("current",)]
+
+
 @pytest.mark.parametrize("later", ["a", "b"])
 @pytest.mark.parametrize("ops", [("set", "set"), ("set", "unset"), ("unset", "set")])
 def test_between_writes_that_did_not_see_each_other_the_later_date_wins(later, ops):
@@ -262,6 +320,21 @@ def test_a_host_that_leaves_keeps_its_writes_until_a_member_has_them():
     assert stage.tuples("b") == [] and "has left the group 'home'" in stage.warnings("b")
     stage.meet("ab")
     stage.shows("a", ["small", 1], ["large", bytes(100_000)])
+    assert stage.warnings("b") == "" and stage.ask("b", "status")["bytes"] == 0
+
+
+def test_a_host_that_leaves_need_not_hand_over_writers_that_the_group_has_forgotten(monkeypatch):
+    monkeypatch.setattr(limits, "SHARED_GROUP_PAST_WRITERS", 2)
+    stage = Stage("ab", a={"group": "home"}, b={"group": "home"})
+    for life in range(8):
+        if life == 3:
+            stage.meet()
+        stage.restart("a")
+        stage.set("a", "t", life, group="home")
+        stage.run(2)
+    stage.ask("b", "chgrp", group="yard")
+    stage.meet("ab")
+    stage.run(5)
     assert stage.warnings("b") == "" and stage.ask("b", "status")["bytes"] == 0
 
 

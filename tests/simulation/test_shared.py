@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from peerd.space.shared import audit, catch_up, receiver, replica
+from peerd.space.shared import audit, catch_up, receiver, replica, service
 from peerd.space.shared.spans import END
 from tests.simulation.rendezvous_checker import Violation
 from tests.simulation.system import Run
@@ -55,6 +55,16 @@ def test_a_host_that_takes_a_write_again_is_caught(monkeypatch):
     monkeypatch.setattr(receiver.Merge, "_merge", forget_what_was_seen)
     monkeypatch.setattr(catch_up.CatchUp, "_unseen", lambda self, id, start: [start, END])
     _caught("came back")
+
+
+def test_a_short_way_that_takes_a_lower_rank_is_caught(monkeypatch):
+    def without_ranks(replica, write):
+        rank, write.rank = write.rank, (END,)
+        is_plain, write.rank = receiver.is_plain_update(replica, write), rank
+        return is_plain
+
+    monkeypatch.setattr(service, "is_plain_update", without_ranks)
+    _caught("do not converge|was lost|came back")
 
 
 def test_ranks_that_are_only_dates_are_caught(monkeypatch):

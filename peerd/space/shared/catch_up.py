@@ -31,6 +31,7 @@ from peerd.space.shared.replica import Replica
 from peerd.space.shared.requests import Lost, Requests, Waiting
 from peerd.space.shared.room import Room, Shortage
 from peerd.space.shared.sender import Sender
+from peerd.space.shared.spans import Spans
 from peerd.space.shared.writes import Rank
 from peerd.work import Steps, Task, Work, unfinished
 
@@ -49,7 +50,7 @@ class _Reason(NamedTuple):
     """Why a host is to be compared with."""
 
     digest: bytes | None = None  # no need, if this host's is the same by then
-    answers: bool = False
+    answers: bool = False  # it is owed this host's digest, if they still differ afterwards
     audits: bool = True
 
 
@@ -69,13 +70,14 @@ class CatchUp:
         self.room = Room(replica, accounting)
         self._due: dict[HostId, _Reason] = {}
         self._running: dict[HostId, Task] = {}
-        self._turn: Task | None = None
+        self._turn: Task | None = None  # ends when the last fetch that was planned is over
         # By writer: the hosts that have large values of it, and the task that is fetching from one.
         self._large_due: dict[bytes, dict[HostId, None]] = {}
         self._loading: dict[bytes, Task] = {}
         self._incomplete: dict[HostId, None] = {}  # they have more than this host could get
         self._leaving: dict[HostId, bytes] = {}  # they wait for `kept`
-        self._has_news = self._has_loaded = False
+        self._has_news = False  # something came that other members may lack
+        self._has_loaded = False  # large values came, so the incomplete hosts are worth another look
         self._sweeping: Task | None = None
         self._sweep_timer: Timer | None = None
         self._room_timer: Timer | None = None
@@ -106,10 +108,11 @@ class CatchUp:
         if self._work.exhausted and sum(len(part.writes) for part in parts) > 1:
             self._compare_with(host, _Reason())
             return
-        for part in parts:
-            self._replica.writer_for(part.origin).is_direct = host in self._sender.members
+        member = self._sender.members.get(host)
+        if member is not None:
+            member.writes_as.update((part.origin.keep, part.origin.id) for part in parts)
         merge = self._merge(host, floor, parts, False)
-        if merge.is_contested or host not in self._sender.members:
+        if merge.is_contested or member is None:
             self._sender.announce()
         if merge.removals:
             self._heard_removal = True
@@ -129,12 +132,14 @@ class CatchUp:
             return
         if kind is messages.FETCHED:
             floor, parts, *more = answer
-            answer = (self._merge(host, floor, parts, request.is_large), *more)
-            writers = self._replica.writers
-            self._has_news |= any(
-                it.origin.id in writers and not writers[it.origin.id].is_direct for it in parts
-            )
-            self._has_news |= answer[0].is_contested
+            merge = self._merge(host, floor, parts, request.is_large)
+            answer = (merge, *more)
+            origins = [part.origin for part in parts if part.origin.id in self._replica.writers]
+            is_second_hand = not all(map(self._sender.is_direct, origins))
+            self._has_news |= is_second_hand or merge.is_contested
+            # A large value that its writer has just announced is as fresh as one that is pushed.
+            if merge.stored and (is_second_hand or not request.is_large):
+                self._replica.may_be_held_away()
         request.answer = answer
 
     def _merge(self, host: HostId, floor: Rank, parts: list[Part], is_large: bool) -> Merge:
@@ -158,6 +163,7 @@ class CatchUp:
         self._advance()
 
     def _advance(self) -> None:
+        """Starts the comparisons and large fetches that are due, or if there are none, the sweep."""
         if self._has_loaded and not self.is_busy:
             self._has_loaded = False
             self._due = dict.fromkeys(self._incomplete, _Reason()) | self._due
@@ -210,13 +216,19 @@ class CatchUp:
             question = replica.digests(buckets), after
             listed, more = yield from self._ask(host, messages.COMPARE, messages.WRITERS, *question)
             yield from self._fetch(host, [it[0] for it in listed if not replica.seen_of(it[0]).covers(it[1])])
-            is_complete &= all(replica.seen_of(id).covers(offered) for id, offered, _ in listed)
+            is_complete &= all(self._has_merged(id, offered) for id, offered, _ in listed)
             if audits and (yield from self._audit.run(host, {id: digest for id, _, digest in listed})):
                 # A dead value may have been replaced since the fetch, so fetch again before it goes.
                 self._due.setdefault(host, _Reason(audits=False))
             if not more or not listed:
                 return is_complete
             after = listed[-1][0]
+
+    def _has_merged(self, id: bytes, offered: Spans) -> bool:
+        """After a fetch. An old writer of which nothing is left may have been forgotten again already."""
+        if id in self._replica.writers:
+            return self._replica.writers[id].seen.covers(offered)
+        return id not in self._large_due and id not in self._loading
 
     def _fetch(self, host: HostId, ids: list[bytes]) -> Waiting:
         start = 0

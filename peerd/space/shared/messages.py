@@ -6,6 +6,7 @@ that its asker chose.
 
 from __future__ import annotations
 
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -60,9 +61,9 @@ def _at_most(most: int, inner: Check, least: int = 0) -> Check:
 
 def _up_to(most: int) -> Check:
     def check(value: Any) -> int:
-        if count(value) > most:
-            raise BadRequest(f"expected a number up to {most}")
-        return int(value)
+        if type(value) is not int or not 0 <= value <= most:
+            raise BadRequest(f"expected a whole number from 0 to {most}")
+        return value
 
     return check
 
@@ -96,6 +97,7 @@ class Part(NamedTuple):
     """What a host knows of one writer. Of the writes in `seen`, those that are not listed are dead."""
 
     origin: Origin
+    last_used: int
     seen: Spans
     writes: list[Arrival]
     has_large: bool  # it has large values too, which are left out of both
@@ -103,10 +105,12 @@ class Part(NamedTuple):
 
 # `content` is a value's tuple, or a removal's name.
 _write = record(counter=_counter, rank=_rank, age_ms=count, ttl=optional(read_seconds), content=unchecked)
+_keep = one_of("disk", "memory")
+_MOST_WRITES = limits.SHARED_BATCH_WRITES
 _part = record(
-    origin=record(id=_id, host=read_host_id, host_name=read_name, keep=one_of("disk", "memory")),
+    writer=record(id=_id, host=read_host_id, host_name=read_name, keep=_keep, last_used=count),
     seen=_spans,
-    writes=_at_most(limits.SHARED_BATCH_WRITES, _write),
+    writes=_at_most(_MOST_WRITES, _write),
     has_large=flag,
 )
 _parts = _at_most(limits.SHARED_BATCH_WRITERS, _part)
@@ -119,9 +123,11 @@ def write_arrival(write: Write, now: float) -> list[Any]:
 
 
 def _read_parts(group: str, checked: list[Any]) -> list[Part]:
+    if sum(len(part[2]) for part in checked) > _MOST_WRITES:
+        raise BadRequest(f"a message has at most {_MOST_WRITES} writes")
     return [
-        Part(Origin(*origin), seen, [_read_arrival(group, *write) for write in writes], has_large)
-        for origin, seen, writes, has_large in checked
+        Part(Origin(*origin), last_used, seen, [_read_arrival(group, *write) for write in writes], has_large)
+        for (*origin, last_used), seen, writes, has_large in checked
     ]
 
 
@@ -137,7 +143,18 @@ def _read_arrival(
 
 # From `sender`
 
-# My newest writes.
+# I have just set this small value, and its rank is one date. Nearly every write travels so.
+SET = _add(
+    "set",
+    group=read_group,
+    writer=_id,
+    keep=_keep,
+    counter=_counter,
+    rank=_up_to(LAST_DATE),
+    ttl=optional(read_seconds),
+    tuple=partial(read_tuple, forms=False),
+)
+# Any other new writes of mine.
 PUSH = _add("push", group=read_group, floor=_rank, parts=_parts)
 PUSH.combine = lambda group, floor, parts: [group, tuple(floor), _read_parts(group, parts)]
 # My replica has this digest, so catch up with me if yours differs. After that, for `FIRST`, send your own if

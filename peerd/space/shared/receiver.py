@@ -11,6 +11,20 @@ from peerd.space.shared.writes import Rank, Write, Writer
 from peerd.work import RECORD_STEPS, Work
 
 
+def is_plain_update(replica: Replica, write: Write) -> bool:
+    """True for a writer's next write, if it replaces a value and there is room. `Merge` would just put it."""
+    writer, counter, held = write.writer, write.counter, replica.writes.get(write.name)
+    if held is None or held.fields is None or write.rank <= held.rank or writer in replica.own.values():
+        return False
+    if counter != writer.seen.end or counter in writer.values or counter in writer.removals:
+        return False
+    try:
+        replica.check_room(write.name, write.weight, writer.origin.keep, write.expires is not None)
+    except (Full, StorageError):
+        return False
+    return True
+
+
 class Merge:
     """The merging of one message, and what came of it."""
 
@@ -31,10 +45,12 @@ class Merge:
             writer = replica.writer_for(part.origin)
             if writer in replica.own.values():
                 continue
+            writer.last_used = max(writer.last_used, part.last_used)
+            # Spent first, so that the watches leave their share for later if the round is used up.
+            self._work.spend(RECORD_STEPS * len(part.seen) + WRITE_STEPS * len(part.writes))
             refused = [arrival.counter for arrival in part.writes if not self._merge(writer, arrival)]
             for start, end in part.seen.without(refused) if refused else part.seen:
                 replica.see(writer, start, end)
-            self._work.spend(RECORD_STEPS * len(part.seen) + WRITE_STEPS * len(part.writes))
         replica.raise_floor(floor)
         replica.save()
 
@@ -48,7 +64,7 @@ class Merge:
         if counter in writer.seen and not (self._is_large and rank > replica.floor):
             return True
         expires = None if ttl is None else self._now + ttl
-        write = Write(writer, counter, name, rank, self._now - age, expires, fields)
+        write = Write(writer, counter, name, rank, self._now - age, expires, fields, weight)
         held = replica.writes.get(name)
         if held is not None and not write.beats(held):
             self.is_contested |= held.fields is None and fields is not None
@@ -66,6 +82,6 @@ class Merge:
                 if held is not None and held.fields is not None:
                     replica.discard(held)
                 return False
-        replica.put(write, weight)
+        replica.put(write)
         self.stored += 1
         return True

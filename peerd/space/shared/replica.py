@@ -22,6 +22,7 @@ from peerd.space.local.space import LocalSpace
 from peerd.space.shared.spans import Spans
 from peerd.space.shared.storage import Storage, Stored
 from peerd.space.shared.writes import (
+    BIRTH_BYTES,
     DIGEST_BYTES,
     EXPIRED,
     LAST_DATE,
@@ -36,9 +37,7 @@ from peerd.space.shared.writes import (
 from peerd.work import SEND_STEPS, Steps
 
 # What changing one name costs, with the index and the store.
-WRITE_STEPS = 2 * SEND_STEPS
-# A writer's id begins with its birth, in seconds.
-_BIRTH_BYTES = 5
+WRITE_STEPS = 4 * SEND_STEPS
 
 # Told of each change to what the space shows: the name, its old and new fields, and why the old ones went.
 OnChange = Callable[["Replica", bytes, Fields | None, Fields | None, str], None]
@@ -67,6 +66,13 @@ class Replica:
         self._removal_timer: Timer | None = None
         self._unsaved: dict[Writer, None] = {}
         self._has_new_writers = False
+        self._newest_birth = 0
+        self._digest: bytes | None = None  # until the next `save`
+        # Values in memory that others in memory have replaced are noted on disk only if a host that is away
+        # may hold them. These are the writers and the greatest rank of those that are not noted yet.
+        self._unnoted: dict[Writer, None] = {}
+        self._unnoted_rank: Rank = ()
+        self._last_row_away = 0  # a host that is away may hold the values whose rows are up to this
 
     @property
     def count(self) -> int:
@@ -78,6 +84,7 @@ class Replica:
         self.writers = stored.writers
         for writer in self.writers.values():
             self._account.charge(_writer_bytes(writer))
+            self._newest_birth = max(self._newest_birth, writer.last_used)
         for write in stored.writes:
             held = self.writes.get(write.name)
             # Only a damaged store has two writes of a name, or one that its writer has not seen.
@@ -89,6 +96,7 @@ class Replica:
                 continue
             if held is not None:
                 self._release(held)
+            self.writes[write.name] = write
             self._hold(write)
         self.save()
 
@@ -107,7 +115,9 @@ class Replica:
         return [it.to_bytes(DIGEST_BYTES) for it in sums]
 
     def digest(self) -> bytes:
-        return self.digests()[0]
+        if self._digest is None:
+            self._digest = self.digests()[0]
+        return self._digest
 
     def check_room(self, name: bytes, weight: int, keep: str, expires: bool) -> None:
         held = self.writes.get(name)
@@ -120,7 +130,7 @@ class Replica:
 
     # This host's writes
 
-    def write(
+    def new_write(
         self,
         me: Host,
         random: Random,
@@ -129,20 +139,22 @@ class Replica:
         weight: int = 0,
         keep: str = "disk",
         ttl: float | None = None,
-    ) -> None:
-        """Sets a name, or with no fields, removes it."""
+    ) -> Write:
+        """A value for a name, or with no fields, its removal. The caller passes it to `put_next` at once."""
         now, date = self._clock.now(), min(max(int(self._clock.date() * 1e6), 0), LAST_DATE)
         if keep not in self.own:
             # A new writer for each life, since a store that was rolled back would repeat its counters.
-            newest = int.from_bytes(max(self.writers, default=b"")[:_BIRTH_BYTES])
-            birth = min(max(date // 10**6, newest + 1), 256**_BIRTH_BYTES - 1).to_bytes(_BIRTH_BYTES)
-            id = birth + random.randbytes(WRITER_ID_BYTES - _BIRTH_BYTES)
+            birth = min(max(date // 10**6, self._newest_birth + 1), 256**BIRTH_BYTES - 1)
+            id = birth.to_bytes(BIRTH_BYTES) + random.randbytes(WRITER_ID_BYTES - BIRTH_BYTES)
             self.own[keep] = self.writer_for(Origin(id, me.id, me.name, keep))
         writer, held = self.own[keep], self.writes.get(name)
         rank = rank_after(self.floor if held is None else max(self.floor, held.rank), date)
-        counter = writer.seen.end
-        self.see(writer, counter, counter + 1)
-        self.put(Write(writer, counter, name, rank, now, None if ttl is None else now + ttl, fields), weight)
+        expires = None if ttl is None else now + ttl
+        return Write(writer, writer.seen.end, name, rank, now, expires, fields, weight)
+
+    def put_next(self, write: Write) -> None:
+        self.see(write.writer, write.counter, write.counter + 1)
+        self.put(write)
 
     # Others' writes
 
@@ -151,6 +163,7 @@ class Replica:
             writer = self.writers[origin.id] = Writer(origin)
             self._account.charge(_writer_bytes(writer))
             self._has_new_writers = True
+            self._newest_birth = max(self._newest_birth, origin.birth)
         return self.writers[origin.id]
 
     def see(self, writer: Writer, start: int, end: int) -> None:
@@ -171,31 +184,59 @@ class Replica:
 
     # Changes
 
-    def put(self, write: Write, weight: int) -> None:
+    def put(self, write: Write) -> None:
         """Holds a write in place of the one that has its name."""
         held = self.writes.get(write.name)
-        gone = order = None
-        if held is not None:
-            gone = held.fields if held.is_shown else None
+        self.begin_put(write, held)
+        self.finish_put(write, held)
+
+    def begin_put(self, write: Write, held: Write | None) -> None:
+        """Tells the watches, which need not wait for the rest. `finish_put` follows in the same handler."""
+        self.writes[write.name] = write
+        gone = held.fields if held is not None and held.is_shown else None
+        if write.fields is not None:
+            write.is_shown = self.is_member
             # It keeps its place, so a search in slices meets the name once, however often it is set.
-            order = None if held.entry is None else held.entry.order
-            self._release(held)
-            if write.writer.origin.keep == "disk":
-                self._unsaved[held.writer] = None
-            elif held.writer.origin.keep == "disk":
-                # A restart will leave nothing in its place.
-                self.raise_floor(held.rank)
-        if write.writer.origin.keep == "disk":
-            self._unsaved[write.writer] = None
-        self._storage.add(write, weight, order)
-        self._hold(write)
+            write.order = None if held is None else held.order
         if gone is not None or write.is_shown:
             reason = UNSET if write.expires is None else EXPIRED
             self._on_change(self, write.name, gone, write.fields if write.is_shown else None, reason)
 
+    def finish_put(self, write: Write, held: Write | None) -> None:
+        is_on_disk = write.writer.origin.keep == "disk"
+        if is_on_disk:
+            self._unsaved[write.writer] = None
+        if held is not None:
+            self._release(held)
+            if is_on_disk:
+                self._unsaved[held.writer] = None
+            elif held.writer.origin.keep == "disk":
+                # A restart will leave nothing in its place.
+                self.raise_floor(held.rank)
+            elif held.entry is not None and held.rank != write.rank:  # An expiry keeps the rank.
+                self._unnoted[held.writer] = None
+                self._unnoted_rank = max(self._unnoted_rank, held.rank)
+                if held.entry.row <= self._last_row_away:
+                    self._note_replaced()
+        self._storage.add(write)
+        self._hold(write)
+
+    def may_be_held_away(self) -> None:
+        """A host that is out of reach may hold any value that is here, or has been."""
+        self._last_row_away = self._accounting.last_id
+        if self._unnoted:
+            self._note_replaced()
+            self.save()
+
+    def _note_replaced(self) -> None:
+        self._unsaved |= self._unnoted
+        self._unnoted.clear()
+        self.raise_floor(self._unnoted_rank)
+
     def discard(self, write: Write, reason: str = UNSET) -> None:
         """Lets a write go with nothing in its place."""
         gone = write.fields if write.is_shown else None
+        del self.writes[write.name]
         self._release(write)
         self._leave_no_trace(write)
         if write.fields is not None and write.expires is None:
@@ -208,12 +249,12 @@ class Replica:
         write.writer.forgotten = max(write.writer.forgotten, write.counter + 1)
 
     def _hold(self, write: Write) -> None:
-        self.writes[write.name] = write
         write.writer.hold(write)
         if write.entry is None:
             self._removals[write] = None
             self._account.charge(limits.SHARED_REMOVAL_BYTES)
             return
+        write.order = write.entry.order
         if write.expires is not None:
             seconds = write.expires - self._clock.now()
             write.entry.timer = self._clock.call_later(seconds, partial(self._expire, write))
@@ -222,8 +263,8 @@ class Replica:
             self._local.enter_replica(write.entry)
 
     def _release(self, write: Write) -> None:
-        del self.writes[write.name]
         write.writer.release(write)
+        write.writer.last_used = max(write.writer.last_used, self._newest_birth)
         if write.writer.origin.keep == "disk":
             self._unsaved[write.writer] = None
         if write.entry is None:
@@ -241,10 +282,11 @@ class Replica:
         """Each host does this by itself, so it takes no message."""
         self._leave_no_trace(write)
         now = self._clock.now()
-        self.put(Write(write.writer, write.counter, write.name, write.rank, now, now, None), 0)
+        self.put(Write(write.writer, write.counter, write.name, write.rank, now, now, None))
         self.save()
 
     def save(self) -> None:
+        self._digest = None
         while len(self._removals) > limits.SHARED_GROUP_REMOVALS:
             self.discard(next(iter(self._removals)))
         if self._removals and self._removal_timer is None:
@@ -271,14 +313,17 @@ class Replica:
         self.save()
 
     def _forget_writers(self) -> None:
-        """The oldest go, so that all hosts keep the same ones."""
+        """Those that are empty for longest go. `last_used` travels, so all hosts keep the same ones."""
         if len(self.writers) > limits.SHARED_GROUP_PAST_WRITERS:
-            past = [id for id, it in self.writers.items() if it.is_empty and it not in self.own.values()]
-            for id in sorted(past)[: -limits.SHARED_GROUP_PAST_WRITERS]:
+            own = self.own.values()
+            past = [(it.last_used, id) for id, it in self.writers.items() if it.is_empty and it not in own]
+            for _, id in sorted(past)[: -limits.SHARED_GROUP_PAST_WRITERS]:
                 self._remove_writer(self.writers[id])
 
     def _remove_writer(self, writer: Writer) -> None:
         del self.writers[writer.origin.id]
+        self._unnoted.pop(writer, None)
+        self._digest = None
         self._account.release(_writer_bytes(writer))
         self._storage.remove_writer(writer)
 
@@ -294,6 +339,7 @@ class Replica:
                 if self.is_member:
                     entry = Entry(old.row, self._accounting.new_id(), fields, old.weight, old.traits)
                     entry.overhead, entry.timer, write.entry = old.overhead, old.timer, entry
+                    write.order = entry.order
                     self._local.enter_replica(entry)
                     self._on_change(self, write.name, None, fields, UNSET)
                 else:
@@ -320,7 +366,7 @@ class Replica:
                 self._remove_writer(writer)
             if self._local.work.spend(WRITE_STEPS):
                 yield None
-        self.floor = self._saved_floor = ()
+        self.floor = self._saved_floor = self._unnoted_rank = ()
         self._storage.save_floor(())
         if self._removal_timer is not None:
             self._removal_timer.cancel()

@@ -60,7 +60,8 @@ class Batch:
         if left_out:
             seen = seen.without(left_out)
         if seen or writes or left_out:
-            self.parts.append([[*writer.origin], seen.bounds, writes, bool(left_out) and self._room is None])
+            has_large = bool(left_out) and self._room is None
+            self.parts.append([[*writer.origin, writer.last_used], seen.bounds, writes, has_large])
         return rest
 
     def _is_full(self, write: Write, size: int) -> bool:

@@ -12,25 +12,30 @@ from peerd.data.names import group_holds
 from peerd.ports import Clock, HostId, Timer
 from peerd.space.hosts import Hosts
 from peerd.space.shared import messages
-from peerd.space.shared.messages import FIRST, JOINED, LEAVING, write_arrival
+from peerd.space.shared.messages import FIRST, JOINED, LEAVING
 from peerd.space.shared.replica import Replica
 from peerd.space.shared.responder import Batch
 from peerd.space.shared.spans import Spans
-from peerd.space.shared.writes import Writer
+from peerd.space.shared.writes import Origin, Write, Writer
 from peerd.work import RECORD_STEPS, SEND_STEPS, Steps, Task, Work, unfinished
 
 # News is gathered for this long for each member, since a larger group has more of it.
 GATHER_SECONDS = 0.004
+# The most writes in a push. The member fetches a longer backlog, at its own pace and in another flow.
+PUSH_WRITES = 32
+# With more members than this, sending to each is work for several slices.
+AT_ONCE_MEMBERS = 64
 
 
 class _Member:
-    __slots__ = ("pushed", "told")
+    __slots__ = ("pushed", "told", "writes_as")
 
     def __init__(self, pushed: dict[Writer, int]) -> None:
         # For each of this host's writers, the first counter that the member was not sent. Nothing is queued
         # for a slow member: when it can take more, it gets what is still held from there on.
         self.pushed = pushed
         self.told: bytes | None = None  # the last digest that it was sent
+        self.writes_as: dict[str, bytes] = {}  # by `keep`, the id of the writer whose writes it pushes
 
 
 class Sender:
@@ -56,10 +61,14 @@ class Sender:
                 self.tell(host)
         elif not is_member and host in self.members:
             del self.members[host]
+            replica.may_be_held_away()
             # Its last writes may have reached only some.
-            for writer in replica.writers.values():
-                writer.is_direct = writer.is_direct and writer.origin.host != host
             self.announce()
+
+    def is_direct(self, origin: Origin) -> bool:
+        """True if the writer's host is up and sends each write to every member, so that none is news."""
+        member = self.members.get(origin.host)
+        return member is not None and member.writes_as.get(origin.keep) == origin.id
 
     def _partners(self) -> list[HostId]:
         """In a small group, everyone. Otherwise those 1, 2, 4, ... places away on a ring, both ways."""
@@ -100,7 +109,26 @@ class Sender:
 
     # Writes
 
+    def send_at_once(self, write: Write, ttl: float | None) -> bool:
+        """Sends a new value ahead of the replica's own work on it. False if some member needs `wrote`."""
+        writer, counter, members = write.writer, write.counter, self.members
+        is_plain = write.weight <= limits.SHARED_SMALL_BYTES and len(write.rank) == 1
+        if not is_plain or len(members) > AT_ONCE_MEMBERS or self._work.exhausted:
+            return False
+        id, _, _, keep = writer.origin
+        message = messages.SET(self._replica.group, id, keep, counter, write.rank[0], ttl, write.fields)
+        has_reached_all = True
+        for host, member in members.items():
+            if member.pushed.get(writer, 0) == counter and not self._hosts.congested(host):
+                self._hosts.send(host, message)
+                member.pushed[writer] = counter + 1
+            else:
+                has_reached_all = False
+        self._work.spend(SEND_STEPS * len(members))
+        return has_reached_all
+
     def wrote(self) -> None:
+        """Sends each member the writes that it has not been sent."""
         self._has_written = True
         if self.members and not unfinished(self._pushing):
             self._pushing = self._work.start(self._push_all())
@@ -125,16 +153,11 @@ class Sender:
             if start == end or self._hosts.congested(host):
                 continue
             pushed[writer] = end
-            # Nearly always there is one small new value.
-            write = writer.values.get(start)
-            if end == start + 1 and write is not None and write.weight <= limits.SHARED_SMALL_BYTES:
-                part = [[*writer.origin], [start, end], [write_arrival(write, self._clock.now())], False]
-                self._hosts.send(host, messages.PUSH(replica.group, replica.floor, [part]))
-                continue
-            batch = Batch(self._clock.now(), limits.SHARED_BATCH_WRITES, self._hosts.streams.window(host))
+            most = min(PUSH_WRITES, limits.SHARED_BATCH_WRITES)
+            batch = Batch(self._clock.now(), most, self._hosts.streams.window(host))
             rest = batch.add(writer, Spans((start, end)))
             self._work.spend(2 * RECORD_STEPS * batch.writes)
             self._hosts.send(host, messages.PUSH(replica.group, replica.floor, batch.parts))
-            # The member fetches a longer backlog in another flow, so the next write need not wait for it.
+            # The digest makes it fetch the rest, and look for values whose removal is forgotten already.
             if rest is not None or writer.forgotten > start:
                 self.tell(host)

@@ -15,7 +15,7 @@ from peerd.peer_messages import Handlers, Kind
 from peerd.ports import Action, Call, Clock, HostId, Streams
 from peerd.send_queue import SendQueue
 from peerd.space.accounting import Accounting
-from peerd.space.entry import Entry
+from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import Hosts
 from peerd.space.large.receiver import LargeReceiver
 from peerd.space.large.sender import LargeSender
@@ -23,12 +23,14 @@ from peerd.space.local.index import START
 from peerd.space.local.space import LocalSpace
 from peerd.space.shared import messages, storage
 from peerd.space.shared.catch_up import CatchUp
+from peerd.space.shared.receiver import is_plain_update
 from peerd.space.shared.replica import WRITE_STEPS, Replica
 from peerd.space.shared.responder import Responder
 from peerd.space.shared.sender import Sender
+from peerd.space.shared.spans import Spans
 from peerd.space.shared.watch import Watches
-from peerd.space.shared.writes import Rank, Write, name_of
-from peerd.work import Steps, Task
+from peerd.space.shared.writes import Origin, Rank, Write, name_of
+from peerd.work import SEND_STEPS, Steps, Task
 
 # Removed by `unset` in one slice.
 _SLICE_TUPLES = 32
@@ -61,6 +63,12 @@ class _Group:
         self.change: Task | None = None  # shows, hides or clears the replica
 
 
+def _finish_update(replica: Replica, write: Write, held: Write | None) -> None:
+    replica.see(write.writer, write.counter, write.counter + 1)
+    replica.finish_put(write, held)
+    replica.save()
+
+
 class SharedTuples:
     def __init__(
         self,
@@ -88,6 +96,7 @@ class SharedTuples:
         accounting.free_spare = lambda size: free_of_space(size) or free_of_mine(size)
         responder = Responder(hosts, self._large, local.work, clock, self._replica_of)
         handlers: Handlers = {
+            messages.SET: self._was_set,
             messages.PUSH: self._pushed,
             messages.DIGEST: self._told,
             messages.KEPT: self._kept,
@@ -116,15 +125,17 @@ class SharedTuples:
                 f"this host is in the group {brief(me.group)}, so it can set tuples there and above, "
                 f"but not in {brief(group)}; `peerctl chgrp` moves it"
             )
-        replica = self._groups[group].replica
+        replica, sender = self._groups[group].replica, self._groups[group].sender
         replica.check_room(name, weight, keep, ttl is not None)
+        write = replica.new_write(me, self._random, name, fields, weight, keep, ttl)
+        has_reached_all = sender.send_at_once(write, ttl)
         call.reply({})
-        replica.write(me, self._random, name, fields, weight, keep, ttl)
+        replica.put_next(write)
         replica.save()
         if keep == "disk":
             self._accounting.commits.promise(call)
-        sender = self._groups[group].sender
-        sender.wrote()
+        if not has_reached_all:
+            sender.wrote()
         if sender.members:
             self._replies.after_links()
 
@@ -141,7 +152,7 @@ class SharedTuples:
             changed: dict[_Group, None] = {}
             for replica, write in [self._write_of(entry) for entry in found if entry.row <= newest]:
                 if replica.is_member:
-                    replica.write(self._streams.me, self._random, write.name, None)
+                    replica.put_next(replica.new_write(self._streams.me, self._random, write.name, None))
                     changed[self._groups[replica.group]] = None
                     count += 1
             for group in changed:
@@ -249,6 +260,39 @@ class SharedTuples:
 
     def _catch_up_of(self, path: str) -> CatchUp | None:
         return self._groups[path].catch_up if path in self._groups else None
+
+    def _was_set(
+        self,
+        host: HostId,
+        path: str,
+        id: bytes,
+        keep: str,
+        counter: int,
+        date: int,
+        ttl: float | None,
+        value: tuple[Fields, int],
+    ) -> None:
+        """An update of a value takes a short way, on which watchers hear of it before it is stored."""
+        fields, weight = value
+        name, group = name_of(path, fields), self._groups.get(path)
+        if group is None or group.catch_up is None:
+            return
+        replica, member = group.replica, group.sender.members.get(host)
+        if member is not None and id in replica.writers and ttl != 0:
+            now, held = self._clock.now(), replica.writes.get(name)
+            expires = None if ttl is None else now + ttl
+            write = Write(replica.writers[id], counter, name, (date,), now, expires, fields, weight)
+            if is_plain_update(replica, write):
+                self._replies.without_commit(partial(replica.begin_put, write, held))
+                self._replies.without_commit(partial(_finish_update, replica, write, held))
+                member.writes_as[keep] = id
+                self._work.spend(SEND_STEPS)
+                return
+        origin = Origin(id, host, self._hosts.name_of(host), keep)
+        arrival = messages.Arrival(counter, (date,), 0, ttl, name, None if ttl == 0 else fields, weight)
+        self._pushed(
+            host, path, (), [messages.Part(origin, 0, Spans((counter, counter + 1)), [arrival], False)]
+        )
 
     def _pushed(self, host: HostId, path: str, floor: Rank, parts: list[messages.Part]) -> None:
         if (catch_up := self._catch_up_of(path)) is not None:

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from peerd import limits
 from peerd.data import cbor
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Traits
@@ -25,13 +26,13 @@ class Storage:
         self._accounting = accounting
         self._store = accounting.store
 
-    def add(self, write: Write, weight: int, order: int | None) -> None:
+    def add(self, write: Write) -> None:
         """Gives a value its entry."""
         origin, born = write.writer.origin, self._accounting.to_stored(write.born)
         if write.fields is not None:
             traits = Traits(origin.keep, write.expires, shared=write.identity, group=self._group)
             state = {"shared": [self._group, origin, write.counter, write.rank, born]}
-            write.entry = self._accounting.create(write.fields, weight, traits, order, state)
+            write.entry = self._accounting.create(write.fields, write.weight, traits, write.order, state)
         elif origin.keep == "disk":
             record = [write.name, write.rank, born, write.expires is not None]
             self._store.set_record(_REMOVAL, self._key(write.identity), cbor.encode(record))
@@ -46,7 +47,9 @@ class Storage:
         origin = writer.origin
         # Values in memory go with the daemon, which must not take them for dead when it starts again.
         seen, rows = (writer.seen, len(writer.values)) if origin.keep == "disk" else (writer.dead(), 0)
-        self._store.set_record(_WRITER, self._key(origin.id), cbor.encode([origin, seen.bounds, rows]))
+        bounds = seen.bounds[: 2 * limits.SHARED_WRITER_SPANS + 2]
+        record = [origin, bounds, rows, writer.last_used]
+        self._store.set_record(_WRITER, self._key(origin.id), cbor.encode(record))
 
     def remove_writer(self, writer: Writer) -> None:
         self._store.set_record(_WRITER, self._key(writer.origin.id), None)
@@ -76,17 +79,17 @@ def load(accounting: Accounting) -> dict[str, Stored]:
 
     missing: dict[Writer, int] = {}
     for key, value in store.records(_WRITER):
-        origin, bounds, rows = cbor.decode_trusted(value)
+        origin, bounds, rows, last_used = cbor.decode_trusted(value)
         writer = writer_of(key.partition(" ")[2], Origin(*origin))
-        writer.seen, missing[writer] = Spans(bounds), rows
+        writer.seen, writer.last_used, missing[writer] = Spans(bounds), last_used, rows
     for entry, (group, origin, counter, rank, born) in _rows(accounting):
         writer, name = writer_of(group, Origin(*origin)), name_of(group, entry.fields)
         born = accounting.from_stored(born)
-        write = Write(writer, counter, name, tuple(rank), born, entry.traits.expires, entry.fields)
-        write.entry, entry.traits = (
-            entry,
-            entry.traits._replace(shared=write.identity, group=sys.intern(group)),
+        write = Write(
+            writer, counter, name, tuple(rank), born, entry.traits.expires, entry.fields, entry.weight
         )
+        write.entry = entry
+        entry.traits = entry.traits._replace(shared=write.identity, group=sys.intern(group))
         groups[group].writes.append(write)
         missing[writer] = missing.get(writer, 0) - 1
     for key, value in list(store.records(_REMOVAL)):

@@ -11,10 +11,10 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from peerd import limits
 from peerd.budget import Account
 from peerd.data.long.runs import write_later
 from peerd.data.patterns import Pattern, pattern_bytes
+from peerd.data.values import LongWeight
 from peerd.ports import Call, Clock, Stop, gets_last_try, stop_error
 from peerd.space.entry import Entry, Fields
 from peerd.space.local.index import START
@@ -23,11 +23,15 @@ from peerd.space.local.space import LocalSpace
 from peerd.space.lookup.memory import LOOKUP_BYTES
 from peerd.space.shared.replica import Replica
 from peerd.space.shared.writes import CHANGED, EXPIRED, Write
-from peerd.work import RECORD_STEPS, SEND_STEPS, Steps, Task, unfinished
+from peerd.work import RECORD_STEPS, SEND_STEPS, Steps, Task, takes_long, unfinished
 
 # What a watch is charged for each name that matches, and for each event or change that waits.
 MATCH_BYTES = 112
 EVENT_BYTES = 512
+# Trying this many watches is as quick as asking the index which of them a change concerns.
+_FEW_WATCHES = 4
+# Present matches that are sent in one slice.
+_SLICE_EVENTS = 64
 
 
 class _Event(NamedTuple):
@@ -43,6 +47,11 @@ class _Event(NamedTuple):
 
 
 class Watch:
+    __slots__ = (
+        *("_call", "_charged", "_cursor", "_ending", "_is_sending", "_matches", "_newest", "_owner"),
+        *("_pattern", "_unsent", "_work"),
+    )
+
     def __init__(self, call: Call, pattern: Pattern, newest: int, owner: Watches) -> None:
         self._call = call
         self._pattern = pattern
@@ -90,15 +99,17 @@ class Watch:
         return True
 
     def review(self, replica: Replica, name: bytes, reason: str) -> None:
-        """Looks at a name that may have changed."""
+        """Looks at a name that may have changed. A long value must have been through `Work.decide`."""
         write, known = replica.writes.get(name), self._matches.get(name)
-        if write is not None and write.is_shown and write.entry is not None:
-            is_ahead = self._cursor is not None and self._cursor < write.entry.order <= self._newest
+        if write is not None and write.is_shown and write.fields is not None:
+            # The search for the present matches has yet to come to it.
+            cursor, order = self._cursor, write.order
+            is_ahead = cursor is not None and order is not None and cursor < order <= self._newest
             if write is known or (known is None and is_ahead):
                 return
             if write.expires is not None and write.expires <= self._owner.clock.now():
                 reason = EXPIRED
-            elif self._work.matches(self._pattern, write.entry.fields, write.weight):
+            elif self._work.matches(self._pattern, write.fields, write.weight):
                 if known is not None or self._charge(MATCH_BYTES):
                     self._matches[name] = write
                     self._tell(name, _Event(replica.group, write, None, known is not None))
@@ -164,9 +175,7 @@ class Watch:
 
     def _search(self, after: int) -> None:
         owner, call = self._owner, self._call
-        found, cursor = owner.local.replicas.search(
-            self._pattern, after, limits.BATCH_TUPLES, owner.clock.now()
-        )
+        found, cursor = owner.local.replicas.search(self._pattern, after, _SLICE_EVENTS, owner.clock.now())
         for entry in found:
             replica, write = owner.write_of(entry)
             if entry.order <= self._newest and write.name not in self._matches:
@@ -220,6 +229,12 @@ class Watches:
     ) -> None:
         if not self.watches.places:
             return
+        work, write = self.local.work, replica.writes.get(name)
+        is_short = write is None or type(write.weight) is not LongWeight
+        if len(self.watches) <= _FEW_WATCHES and is_short and not (work.exhausted or unfinished(self._task)):
+            for watch in list(self.watches.places):
+                watch.review(replica, name, reason)
+            return
         lines = {line: None for fields in (old, new) if fields for line in self.watches.lines(fields)}
         if not lines:
             return
@@ -229,7 +244,7 @@ class Watches:
             self.account.charge(EVENT_BYTES)
         self._changes[name] = _Change(replica, reason, lines)
         if not unfinished(self._task):
-            self._task = self.local.work.start(self._review_all())
+            self._task = work.start(self._review_all())
 
     def _review_all(self) -> Steps:
         while self._changes:
@@ -237,6 +252,17 @@ class Watches:
             self.account.release(EVENT_BYTES)
             for place in oldest_first(list(change.lines), next(self._ages)):
                 if place.item is not None:
+                    yield from self._decide(place.pattern, change.replica, name)
+                # The watch may have ended meanwhile.
+                if place.item is not None:
                     place.item.review(change.replica, name, change.reason)
                 if self.local.work.spend(RECORD_STEPS):
                     yield None
+
+    def _decide(self, pattern: Pattern, replica: Replica, name: bytes) -> Steps:
+        """Matches a long value in slices, and then any that has replaced it meanwhile."""
+        decided = None
+        while (write := replica.writes.get(name)) is not decided and write is not None and write.fields:
+            if takes_long(pattern, write.weight):
+                yield from self.local.work.decide(pattern, write.fields, write.weight)
+            decided = write

@@ -24,6 +24,11 @@ UNSET, EXPIRED, CHANGED = "unset", "expired", "changed"
 NAME_BYTES = 16
 WRITER_ID_BYTES = 12
 DIGEST_BYTES = 8
+# A writer's id begins with its birth: a date in seconds, or more if its host knew of a later birth.
+BIRTH_BYTES = 5
+
+_TEXT = frozenset([str])
+_TEXT_NAME_FIELDS, _TEXT_NAME_CHARS = 16, 1024
 
 # Dates in microseconds. Of two writes of a name, the one with the greater rank wins.
 Rank = tuple[int, ...]
@@ -36,6 +41,8 @@ def rank_after(seen: Rank, date: int) -> Rank:
     With good clocks it is just the date. Later dates that the writer has seen stay in front of it, so the
     write beats those, and two writes that both follow a date in 2099 are still decided by their own dates.
     """
+    if not seen or seen[0] < date:
+        return (date,)
     rank = list(seen)
     while rank and rank[-1] < date:
         rank.pop()
@@ -49,6 +56,11 @@ def name_of(group: str, fields: Fields) -> bytes:
     if len(fields) < 2:
         raise BadRequest('a shared tuple is a name and then a value, such as ["temp", "kitchen", 21.5]')
     name = fields[:-1]
+    # Most names are only text, which is quicker to join than to encode. No CBOR list begins as UTF-8 does.
+    if len(name) <= _TEXT_NAME_FIELDS and _TEXT.issuperset(map(type, name)):
+        text = "\0".join([group, *name])
+        if len(text) <= _TEXT_NAME_CHARS and text.count("\0") == len(name):
+            return blake2b(text.encode(), digest_size=NAME_BYTES).digest()
     if size(name) > SHORT:
         raise TooLarge(
             f"the name of a shared tuple is at most {SHORT // limits.KIB} KiB; put data in its last field"
@@ -79,11 +91,27 @@ class Origin(NamedTuple):
     host_name: str
     keep: str
 
+    @property
+    def birth(self) -> int:
+        return int.from_bytes(self.id[:BIRTH_BYTES])
+
 
 class Write:
     """The write that a replica holds for one name: a value, or with no fields, a removal."""
 
-    __slots__ = ("born", "counter", "entry", "expires", "fields", "is_shown", "name", "rank", "writer")
+    __slots__ = (
+        "born",
+        "counter",
+        "entry",
+        "expires",
+        "fields",
+        "is_shown",
+        "name",
+        "order",
+        "rank",
+        "weight",
+        "writer",
+    )
 
     def __init__(
         self,
@@ -94,6 +122,7 @@ class Write:
         born: float,
         expires: float | None,
         fields: Fields | None,
+        weight: int = 0,
     ) -> None:
         self.writer = writer
         self.counter = counter
@@ -103,12 +132,10 @@ class Write:
         self.born = born
         self.expires = expires
         self.fields = fields
+        self.weight = weight
         self.entry: Entry | None = None  # a value's share of the quotas, and its row
-        self.is_shown = False  # the entry is in the space
-
-    @property
-    def weight(self) -> int:
-        return 0 if self.entry is None else self.entry.weight
+        self.order: int | None = None  # the entry's. Watches need it before there is one.
+        self.is_shown = False  # clients see it
 
     @property
     def identity(self) -> bytes:
@@ -126,7 +153,7 @@ class Writer:
     A write that is in `seen` and is not held has been replaced or removed. So it needs no record of its own.
     """
 
-    __slots__ = ("_hash", "counters", "forgotten", "is_direct", "origin", "removals", "seen", "values")
+    __slots__ = ("_hash", "counters", "forgotten", "last_used", "origin", "removals", "seen", "values")
 
     def __init__(self, origin: Origin) -> None:
         self.origin = origin
@@ -135,7 +162,8 @@ class Writer:
         self.removals: dict[int, Write] = {}
         self.counters = array("q")  # of the values, rising
         self.forgotten = 0  # above every write that went with nothing in its place
-        self.is_direct = False  # its host is up, and sends each write to every member
+        # The newest birth in the group when one of its writes last went. The lowest is forgotten first.
+        self.last_used = origin.birth
         self._hash: int | None = None
 
     @property
