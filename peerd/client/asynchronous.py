@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 from peerd.client.agents import AgentOps
 from peerd.client.channels import ChannelOps, EndOps, Takes
 from peerd.client.connection.core import dial
+from peerd.client.files import FileOps
 from peerd.client.leases import LeaseOps
 from peerd.client.locks import LockOps
 from peerd.client.meeting.pipes import Inbox
@@ -69,7 +70,7 @@ class Entering(Coroutine[Any, Any, T], Generic[T]):
         await self._result.__aexit__(*exception)
 
 
-class AsyncClient(ClientOps, ChannelOps, LockOps, Async):
+class AsyncClient(ClientOps, ChannelOps, FileOps, LockOps, Async):
     """A connection to this host's daemon. Make one with `peerd.connect_async`."""
 
     def __init__(self, runner: TaskRunner) -> None:

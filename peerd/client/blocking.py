@@ -12,6 +12,7 @@ from peerd.client.channels import ChannelOps, EndOps, Takes
 from peerd.client.connection.core import dial
 from peerd.client.connection.runner import Runner
 from peerd.client.connection.threads import BlockingConnection, ThreadRunner
+from peerd.client.files import FileOps
 from peerd.client.leases import LeaseOps
 from peerd.client.locks import LockOps
 from peerd.client.meeting.pipes import Inbox
@@ -35,7 +36,7 @@ def connect(socket: str | os.PathLike[str] | None = None, *, reconnect: bool = F
     return Client(BlockingConnection(dial(socket, reconnect), reconnect))
 
 
-class Client(ClientOps, ChannelOps, LockOps, Blocking):
+class Client(ClientOps, ChannelOps, FileOps, LockOps, Blocking):
     """A connection to this host's daemon. Make one with `peerd.connect`."""
 
     def __init__(self, connection: BlockingConnection) -> None:
