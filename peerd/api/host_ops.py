@@ -77,7 +77,7 @@ class HostOps:
                 "group": me.group,
                 "listen": self._platform.listen,
                 "peers": len(self._mesh.hosts),
-                **{key: stats[key] for key in ("tuples", "outbox", "leases", "bytes")},
+                **{key: stats[key] for key in ("tuples", "outbox", "leases", "acks", "bytes")},
                 "shared": node.shared.stats()["tuples"],
                 "memory": node.budget.report(),
                 "uptime": round(node.clock.now() - self._started, 3),

@@ -59,6 +59,7 @@ class Node:
         self._will_settle = self._links_go_first = False
         self._changes = -1  # the store's count when the present batch of requests began
         self.space = Space(mesh, store, clock, random, quotas)
+        self.jobs = self.space.jobs
         self._commits = self.space.accounting.commits
         self.shared = SharedTuples(mesh, self.space.local, self.space.accounting, clock, random, self)
         self.sync = Rendezvous(mesh, clock, random, quotas)

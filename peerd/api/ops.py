@@ -9,10 +9,12 @@ from peerd import limits
 from peerd.channels.naming import read_end
 from peerd.data import checks
 from peerd.data.channel_types import ENDS
-from peerd.data.names import read_group, read_name, read_seconds
+from peerd.data.names import is_host_id, read_group, read_name, read_seconds
 from peerd.data.values import INT_MAX, INT_MIN, brief
 from peerd.errors import BadRequest, PeerdError
 from peerd.locks.among import read_among
+from peerd.space.job import read_error, read_priority
+from peerd.space.messages import JOB_STATES
 from peerd.sync.offers import read_gates
 
 RequestId = str | int | float | None
@@ -56,6 +58,12 @@ def _text(value: Any) -> str:
     return value
 
 
+def _reply(value: Any) -> bool | str:
+    if type(value) is not bool and not is_host_id(value):
+        raise BadRequest(f"expected true, false or a host id, not {brief(value)}")
+    return value if type(value) is bool else str(value)
+
+
 TUPLE = Kind("tuple")
 TUPLES = Kind("tuples")
 PATTERN = Kind("pattern")
@@ -76,6 +84,10 @@ SECONDS = Kind("seconds", read_seconds)
 LASTING = Kind("positive seconds", _lasting)
 KEEP = Kind("keep", checks.one_of("disk", "memory", "connection"))
 SHARED_KEEP = Kind("shared keep", checks.one_of("disk", "memory"))
+PRIORITY = Kind("integer", read_priority)
+REPLY = Kind("reply", _reply)
+ERROR = Kind("error", read_error)
+JOB_STATE = Kind("job state", checks.one_of(*JOB_STATES))
 END = Kind("end", read_end)
 CHANNEL_TYPE = Kind("channel type", checks.one_of(*ENDS))
 
@@ -117,6 +129,7 @@ class Op:
 
 
 _RETRIEVE = {"where": GUARD, "host": NAME, "group": GROUP, "timeout": SECONDS}
+_JOBS = {"where": GUARD, "group": GROUP, "timeout": SECONDS}
 _JOIN = {"topic": TEXT, "fields": FIELDS, "where": GUARD, "hops": COUNT, "timeout": SECONDS}
 
 OPS: dict[str, Op] = {
@@ -131,12 +144,16 @@ OPS: dict[str, Op] = {
         max_deliveries=POSITIVE,
         wait=FLAG,
         timeout=SECONDS,
+        group=GROUP,
+        reply=REPLY,
+        priority=PRIORITY,
+        delay=SECONDS,
     ),
     "rd": Op("space.retrieve", {"pattern": PATTERN}, **_RETRIEVE),
     "in": Op("space.retrieve", {"pattern": PATTERN}, lease=LASTING, tethered=FLAG, **_RETRIEVE),
-    "ack": Op("space.ack", {"lease": NAME}, out=TUPLES),
-    "release": Op("space.release", {"lease": NAME}, unused=FLAG),
-    "renew": Op("space.renew", {"lease": NAME, "seconds": LASTING}),
+    "ack": Op("space.ack", {"lease": NAME}, out=TUPLES, ttl=LASTING, offline=FLAG),
+    "release": Op("space.release", {"lease": NAME}, unused=FLAG, delay=SECONDS, error=ERROR, dead=FLAG),
+    "renew": Op("space.renew", {"lease": NAME}, seconds=LASTING, offline=FLAG),
     "scan": Op("space.scan", pattern=PATTERN, where=GUARD, limit=COUNT),
     "find": Op(
         "space.find",
@@ -151,8 +168,12 @@ OPS: dict[str, Op] = {
     "chgrp": Op("host.chgrp", {"group": GROUP}),
     "outbox": Op("space.list_outbox", host=NAME),
     "leases": Op("space.list_leases"),
-    "reclaim": Op("space.reclaim", {"host": NAME, "pattern": PATTERN}, where=GUARD, force=FLAG),
+    "reclaim": Op("space.reclaim", {"pattern": PATTERN}, host=NAME, group=GROUP, where=GUARD, force=FLAG),
     "cancel": Op("session.cancel", {"request": ID}),
+    # Jobs
+    "jobs": Op("jobs.survey", pattern=PATTERN, **_JOBS, state=JOB_STATE, limit=COUNT),
+    "jobs.retry": Op("jobs.retry", pattern=PATTERN, **_JOBS),
+    "jobs.cancel": Op("jobs.cancel", {"pattern": PATTERN}, **_JOBS),
     # Locks
     "lock": Op("locks.lock", {"name": NAME, "among": HOSTS}, timeout=SECONDS),
     "locks": Op("locks.list_locks", lock=NAME),

@@ -12,6 +12,7 @@ from peerd import limits
 from peerd.api.ops import OPS, Kind, Op
 from peerd.data.channel_types import ENDS
 from peerd.data.values import INT_MAX, INT_MIN, REST, TYPES
+from peerd.space.messages import JOB_STATES
 
 Schema = dict[str, Any]
 
@@ -71,6 +72,10 @@ _KINDS: dict[str, Schema] = {
     "keep": {"enum": ["disk", "memory", "connection"]},
     "shared keep": {"enum": ["disk", "memory"]},
     "value": _ref("Value"),
+    "integer": {**_COUNT, "minimum": INT_MIN},
+    "reply": {"anyOf": [{"type": "boolean"}, {**_TEXT, "pattern": "^[0-9a-f]{16}$"}]},
+    "error": _ref("Value"),
+    "job state": {"enum": list(JOB_STATES)},
     "end": _TEXT,
     "channel type": {"enum": list(ENDS)},
 }

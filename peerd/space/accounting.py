@@ -1,7 +1,8 @@
 """Accounts for every tuple this host holds: its share of the quotas, and its row in the store.
 
 A row's body is the tuple in CBOR. Its state is null for a plain tuple, and otherwise a CBOR map:
-`order`, `expires`, `copy`, `deliveries`, `max_deliveries`, and `lease`, `transfer`, `internal` or `shared`.
+`order`, `expires`, `copy`, `deliveries`, `max_deliveries`, `job`, and `lease`, `holder`, `ack`,
+`transfer`, `internal` or `shared`.
 Times in it are the store's own.
 """
 
@@ -13,11 +14,13 @@ from typing import Any
 from peerd import limits
 from peerd.budget import Budget
 from peerd.data import cbor
+from peerd.data.patterns import INDEXED_ITEMS
 from peerd.data.values import LongWeight, read_tuple
 from peerd.errors import Full, TooLarge
 from peerd.limits import Quotas
 from peerd.ports import Clock
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
+from peerd.space.job import Job
 from peerd.store.commits import Commits, cannot_write
 from peerd.store.port import Store
 
@@ -33,7 +36,15 @@ def replica_overhead(expires: bool) -> int:
     return plain + limits.TUPLE_TIMER_BYTES if expires else plain
 
 
-def _overhead(traits: Traits, state: State) -> int:
+def _job_overhead(job: Job, fields: Fields) -> int:
+    size = job.memory + (0 if job.due is None else limits.TUPLE_TIMER_BYTES)
+    for field in [0, *fields[:INDEXED_ITEMS]] if job.priority else ():
+        places = min(len(field), INDEXED_ITEMS) if isinstance(field, (list, dict)) else 1
+        size += places * limits.JOB_RANK_BYTES
+    return size
+
+
+def _overhead(fields: Fields, traits: Traits, state: State) -> int:
     if "shared" in state:
         return replica_overhead(traits.expires is not None)
     return (
@@ -41,6 +52,7 @@ def _overhead(traits: Traits, state: State) -> int:
         + limits.TUPLE_TRAITS_BYTES
         + (0 if traits.expires is None else limits.TUPLE_TIMER_BYTES)
         + (limits.TUPLE_TRANSFER_BYTES if "parcel" in state else 0)
+        + (0 if traits.job is None else _job_overhead(traits.job, fields))
     )
 
 
@@ -107,7 +119,7 @@ class Accounting:
         entry = Entry(row, row if order is None else order, fields, weight, traits)
         self.tuples += 1
         if extra or (traits is not _ON_DISK and traits is not _IN_MEMORY):
-            entry.overhead = _overhead(traits, extra)
+            entry.overhead = _overhead(fields, traits, extra)
         self._account.charge(weight + entry.overhead)
         if traits.keep == "disk":
             self.commits.newest_row = row
@@ -122,6 +134,13 @@ class Accounting:
     def save(self, entry: Entry, extra: State = _NO_STATE) -> None:
         if entry.traits.keep == "disk":
             self.store.update(entry.row, self._state(entry, extra))
+
+    def set_job(self, entry: Entry, job: Job) -> None:
+        """For a tuple in the space, whose priority stays as it is. The caller saves it."""
+        entry.traits = entry.traits._replace(job=job)
+        self._account.release(entry.overhead)
+        entry.overhead = _overhead(entry.fields, entry.traits, _NO_STATE)
+        self._account.charge(entry.overhead)
 
     def destroy(self, entry: Entry) -> None:
         self.tuples -= 1
@@ -148,6 +167,7 @@ class Accounting:
             "copy": traits.copy or None,
             "deliveries": traits.deliveries or None,
             "max_deliveries": traits.max_deliveries,
+            "job": traits.job and traits.job.shifted(self.store.time_offset),
             **extra,
         }
         state = {key: value for key, value in state.items() if value is not None}
@@ -173,9 +193,10 @@ class Accounting:
                 copy=state.get("copy", False),
                 deliveries=state.get("deliveries", 0),
                 max_deliveries=state.get("max_deliveries"),
+                job=Job.from_list(state["job"]).shifted(-self.store.time_offset) if "job" in state else None,
             )
             entry = Entry(row, state.get("order", row), fields, weight, traits)
-            entry.overhead = _overhead(traits, state)
+            entry.overhead = _overhead(fields, traits, state)
             self._account.charge(weight + entry.overhead)
             if "shared" in state:
                 self.stored_replicas.append((entry, encoded))

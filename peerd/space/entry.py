@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 from peerd import limits
 from peerd.data.values import Value
 from peerd.ports import Timer
+from peerd.space.job import Job
 
 Fields = list[Value]
 
@@ -23,6 +24,11 @@ class Traits(NamedTuple):
     # Set on a replica of a shared tuple, which nothing may take. It names the write, alike on every host.
     shared: bytes | None = None
     group: str | None = None  # that shares it
+    job: Job | None = None
+
+    @property
+    def priority(self) -> int:
+        return 0 if self.job is None else self.job.priority
 
     def ttl(self, now: float) -> float | None:
         return None if self.expires is None else max(self.expires - now, 0.0)
@@ -31,6 +37,8 @@ class Traits(NamedTuple):
         """What a client needs to put the tuple back as it was."""
         extras = {"ttl": self.ttl(now), "max_deliveries": self.max_deliveries}
         extras = {name: value for name, value in extras.items() if value is not None}
+        if self.job is not None:
+            extras |= self.job.describe(now)
         return extras if self.keep == "disk" else {**extras, "keep": self.keep}
 
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 
 from peerd import limits
+from peerd.data.names import group_holds
 from peerd.data.patterns import Pattern
 from peerd.data.values import brief
-from peerd.errors import AmbiguousHost, PeerdError, from_code
+from peerd.errors import AmbiguousHost, BadRequest, PeerdError, from_code
 from peerd.ports import Action, Host, HostId, Message, Streams
 from peerd.send_queue import SendQueue
 
@@ -106,6 +107,10 @@ class Hosts:
     def everyone(self) -> list[Host]:
         return [self.streams.me, *self.streams.hosts.values()]
 
+    def members(self, group: str) -> list[Host]:
+        """The other hosts of a group that are up."""
+        return [host for host in self.streams.hosts.values() if group_holds(group, host.group)]
+
     def name_of(self, host: HostId) -> str:
         if host == self.me:
             return self.my_name
@@ -134,6 +139,9 @@ class Hosts:
 
     def error_from(self, host: HostId, refusal: list[str]) -> PeerdError:
         return from_code(refusal[0], f"on {self.name_of(host)}: {refusal[1]}")
+
+    def too_old(self, host: HostId, feature: str) -> BadRequest:
+        return BadRequest(f"host {brief(self.name_of(host))} is too old for {feature}; upgrade it")
 
     def silence_of(self, hosts: list[HostId]) -> str:
         names = ", ".join(sorted(brief(self.name_of(host)) for host in hosts[:3]))

@@ -14,11 +14,12 @@ from peerd.data.long import cbor as long_cbor
 from peerd.data.names import read_group, read_host_id, read_name, read_seconds
 from peerd.data.patterns import Pattern, pattern_bytes
 from peerd.data.recent import Compiling
-from peerd.data.values import read_tuple
+from peerd.data.values import Reader, read_tuple
 from peerd.errors import BadRequest
 from peerd.peer_messages import MessageSet
 from peerd.space.entry import Fields, Traits
-from peerd.space.local.leases import dead_form
+from peerd.space.job import DISCONNECTED, EXPIRED, RELEASED, Job, read_encoded_error, read_priority
+from peerd.space.local.dead import dead_form
 
 MESSAGES = MessageSet("space")
 _add = MESSAGES.add
@@ -54,7 +55,7 @@ _RECENT_PATTERNS = Compiling(_compile_pattern, pattern_bytes)
 
 
 _keep = one_of("disk", "memory", "connection")
-_refusal = record(code=one_of("full", "storage", "lease_expired"), message=error_text)
+_refusal = record(code=one_of("full", "storage", "lease_expired", "too_large"), message=error_text)
 
 # `in`, `rd` and lease ops: `remote.requester` asks, and `remote.responder` answers
 
@@ -87,6 +88,25 @@ LEASED = _add("leased", request=count, tuple=plain_tuple, token=read_name, deliv
 ACK = _add("ack", request=count, token=read_name, results=list_of(plain_tuple))
 RELEASE = _add("release", request=count, token=read_name, unused=flag)
 RENEW = _add("renew", request=count, token=read_name, seconds=read_seconds)
+# Protocol 2: the same three with more fields. A `late` one also counts after the lease has run out.
+ACK_WITH = _add(
+    "ack.with",
+    request=count,
+    token=read_name,
+    results=list_of(plain_tuple),
+    ttl=optional(read_seconds),
+    late=flag,
+)
+RELEASE_WITH = _add(
+    "release.with",
+    request=count,
+    token=read_name,
+    unused=flag,
+    delay=optional(read_seconds),
+    error=optional(read_encoded_error),
+    dead=flag,
+)
+RENEW_WITH = _add("renew.with", request=count, token=read_name, seconds=optional(read_seconds), late=flag)
 DONE = _add("done", request=count)
 REFUSED = _add("refused", request=count, refusal=_refusal, in_doubt=flag)
 # No client ever saw this lease, so take it back.
@@ -111,6 +131,42 @@ UNTETHER = _add("untether", client=count)
 DROP = _add("drop", request=count, pattern=read_pattern)
 # With a `refusal`, the tuples that it counts are gone but may come back after a crash.
 DROPPED = _add("dropped", request=count, count=count, refusal=optional(_refusal))
+
+# `jobs`, `jobs.retry` and `jobs.cancel`, both protocol 2: see `jobs.across`
+
+SURVEY, RETRY, CANCEL = "survey", "retry", "cancel"
+JOB_STATES = ("waiting", "delayed", "outbox", "running", "dead")
+_job_state = one_of(*JOB_STATES)
+
+
+def _read_counts(value: Any) -> dict[str, int]:
+    if type(value) is not dict or not value.keys() <= {*JOB_STATES, "count", "unsure"}:
+        raise BadRequest("expected counts of jobs")
+    return {name: count(number) for name, number in value.items()}
+
+
+def _read_listed(value: Any) -> dict[str, Any]:
+    """It goes to the client as it is."""
+    if type(value) is not dict:
+        raise BadRequest("expected a listed job")
+    _job_state(value.get("state"))
+    # The map, and a `$literal` form, lie around a tuple of the greatest depth.
+    Reader().read(value, -2, False)
+    return value
+
+
+JOBS = _add(
+    "jobs",
+    request=count,
+    action=one_of(SURVEY, RETRY, CANCEL),
+    pattern=optional(read_pattern),
+    state=optional(_job_state),
+    limit=count,
+)
+# With no `report`, the host had no room for the question, or could not store what it did.
+JOBS_REPORT = _add(
+    "jobs.report", request=count, report=optional(record(counts=_read_counts, jobs=list_of(_read_listed)))
+)
 
 # `find`: `lookup.requester` asks, and `lookup.responder` answers
 
@@ -213,7 +269,7 @@ LANES = {OUT: "out", TAKEN: "take", BACK: "take", INTERNAL: "out", EXPRESS: "tak
 
 
 class Arrival(NamedTuple):
-    """A transfer as its receiver reads it. The traits' `expires` is still the time that is left."""
+    """A transfer as its receiver reads it. The traits' `expires` and `due` are still the time left."""
 
     number: int
     kind: str
@@ -241,9 +297,28 @@ _read_transfer = record(
 )
 
 
+_read_job = record(
+    priority=read_priority,
+    delay=optional(read_seconds),
+    reply=optional(read_host_id),
+    group=optional(read_group),
+    failure=optional(
+        record(
+            cause=one_of(RELEASED, EXPIRED, DISCONNECTED), host=read_name, error=optional(read_encoded_error)
+        )
+    ),
+    died_at=optional(read_host_id),
+    max_deliveries=optional(count),
+)
+
+
 def read_arrival(wire: Any) -> Arrival:
-    number, kind, request, order, (fields, weight), kept = _read_transfer(wire)
+    """From protocol 2 on, a job's traits follow as a seventh item."""
+    has_job = type(wire) is list and len(wire) == 7
+    number, kind, request, order, (fields, weight), kept = _read_transfer(wire[:6] if has_job else wire)
     traits = Traits(*kept)
+    if has_job:
+        traits = traits._replace(job=Job.from_list(_read_job(wire[6])))
     if (traits.keep == "connection") != (traits.owner is not None) or (
         kind == OUT and traits.owner is not None
     ):

@@ -13,16 +13,21 @@ from peerd.data.patterns import Pattern
 from peerd.data.values import Checked, Value, brief, read_tuple
 from peerd.errors import BadRequest, TooLarge
 from peerd.limits import Quotas
-from peerd.peer_messages import Kind
 from peerd.ports import Call, Client, Clock, HostId, Message, Streams
 from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.entry import PLAIN, Traits
 from peerd.space.hosts import Hosts
 from peerd.space.idempotency import IdempotencyKeys
+from peerd.space.job import NO_JOB, Job
+from peerd.space.jobs.across import JobOps
+from peerd.space.jobs.here import JobsHere
+from peerd.space.jobs.offline import ACK_STATE, OfflineAcks
+from peerd.space.jobs.outcomes import Outcomes
 from peerd.space.large.receiver import LargeReceiver
 from peerd.space.large.sender import LargeSender
-from peerd.space.local.leases import Leases, dead_form, home_of, no_such_lease
+from peerd.space.local.dead import dead_form
+from peerd.space.local.leases import Leases, Release, home_of, no_such_lease
 from peerd.space.local.space import LocalSpace
 from peerd.space.lookup.copying import CopyingLookups
 from peerd.space.lookup.held.holder import LookupHolder
@@ -36,7 +41,7 @@ from peerd.space.ops.in_and_rd import InAndRd, Want
 from peerd.space.ops.out import OutOps
 from peerd.space.ops.scan import Scan
 from peerd.space.remote.drop import DropRequester, DropResponder
-from peerd.space.remote.lease_requester import LeaseRequester
+from peerd.space.remote.lease_requester import Done, LeaseRequester
 from peerd.space.remote.lease_responder import LeaseResponder
 from peerd.space.remote.requester import RemoteRequester
 from peerd.space.remote.responder import RemoteResponder
@@ -55,14 +60,18 @@ class Space:
         accounting = self.accounting = Accounting(store, clock, quotas)
         local = self.local = LocalSpace(accounting, clock)
         keys = self._keys = IdempotencyKeys(accounting, clock, quotas)
-        leases = self._leases = Leases(hosts.me, local, accounting, clock, random)
         outbox = self._outbox = Outbox(hosts, local, accounting, keys, clock)
+        outcomes = Outcomes(hosts.me, local, outbox, accounting)
+        leases = self._leases = Leases(hosts, local, outcomes, accounting, clock, random)
         large = self._large = LargeSender(hosts, accounting, clock, local.work)
         self._arrivals = LargeReceiver(
             hosts, accounting, clock, local.work, lambda *given: self.receive(*given)
         )
         self._lease_requester = LeaseRequester(hosts, large, accounting, local.work)
         self._lease_responder = LeaseResponder(hosts, leases, large, self._arrivals, accounting, local.work)
+        self._offline = OfflineAcks(hosts, self._lease_requester, accounting, clock, local.work)
+        jobs_here = JobsHere(hosts, local, leases, outbox, outcomes, accounting, clock)
+        self.jobs = JobOps(hosts, jobs_here, accounting, clock, local.work)
         self.internal = InternalTuples(outbox, accounting, clock)
         self._out = OutOps(hosts, local, outbox, keys, accounting, clock)
         self._in_and_rd = InAndRd(hosts, local, leases, accounting, clock)
@@ -97,6 +106,7 @@ class Space:
             self._requester,
             self._responder,
             self._drops,
+            self.jobs,
             DropResponder(hosts, local, accounting, quotas),
             self._sender,
             self._receiver,
@@ -119,9 +129,10 @@ class Space:
                 self.internal.stored.append(entry)
             elif KEPT_STATE in state:
                 kept.append((entry, state[KEPT_STATE]))
+            elif ACK_STATE in state:
+                self._offline.restore(entry, state[ACK_STATE])
             elif "deliveries" in state:
-                token, until = state.get("lease", (None, 0.0))
-                self._leases.restore(entry, token, self.accounting.from_stored(until))
+                self._leases.restore(entry, state)
             else:
                 self.local.enter(entry)
         self._sender.restore(transfers)
@@ -140,12 +151,20 @@ class Space:
         key: str | None = None,
         max_deliveries: int | None = None,
         wait: bool = False,
+        **job_fields: Any,
     ) -> None:
         fields, weight = read_tuple(tuple)
         if max_deliveries is not None:
             dead_form(fields, weight)
-        if host is not None and self.hosts.resolve(host) == self.hosts.me:
-            host = None
+        if host is not None:
+            if "group" in job_fields:
+                raise BadRequest("give a host or a group, not both")
+            if self.hosts.resolve(host) == self.hosts.me:
+                host = None
+        job = None
+        if job_fields:
+            job = self._new_job(host, **job_fields)
+            host = job_fields.get("group", host)
         if keep == "connection" and host is not None:
             raise BadRequest(
                 "keep=connection is for this host's own space; others can see it there with find"
@@ -155,16 +174,32 @@ class Space:
             key = f"{self._number(call.client)}\t{key}"
         if key is not None and self._out.repeats(call, key, wait):
             return
-        if ttl is None and max_deliveries is None and keep != "connection":
+        if ttl is None and max_deliveries is None and job is None and keep != "connection":
             traits = PLAIN[keep]
         else:
             expires = None if ttl is None else self._clock.now() + ttl
             owner = self._number(call.client) if keep == "connection" else None
-            traits = Traits(keep, expires, max_deliveries=max_deliveries, owner=owner)
+            traits = Traits(keep, expires, max_deliveries=max_deliveries, owner=owner, job=job)
         if host is None:
             self._out.here(call, fields, weight, traits, key)
         else:
             self._out.away(call, host, fields, weight, traits, key, wait)
+
+    def _new_job(
+        self,
+        host: str | None,
+        group: str | None = None,
+        reply: bool | HostId = False,
+        priority: int = 0,
+        delay: float = 0,
+    ) -> Job | None:
+        hosts, due = self.hosts, self._clock.now() + delay if delay else None
+        job = Job(priority, due, hosts.me if reply is True else reply or None, group)
+        if job == NO_JOB:
+            return None
+        if host is not None and (target := hosts.resolve(host)) is not None and not hosts.speaks(target, 2):
+            raise hosts.too_old(target, "`reply`, `priority` and `delay`")
+        return job
 
     def retrieve(
         self,
@@ -182,7 +217,9 @@ class Space:
         else:
             self._requester.start(call, want, host, group)
 
-    def ack(self, call: Call, lease: str, out: Value = None) -> None:
+    def ack(
+        self, call: Call, lease: str, out: Value = None, ttl: float | None = None, offline: bool = False
+    ) -> None:
         if out is not None and (
             type(out) is not list or any(type(item) not in (list, Checked) for item in out)
         ):
@@ -192,41 +229,48 @@ class Space:
         if len(out or ()) > limits.ACK_OUT_TUPLES:
             raise TooLarge(f"an ack stores at most {limits.ACK_OUT_TUPLES} tuples; put more in one as a list")
         results = [read_tuple(item) for item in out or ()]
-        if self._sent_home(
-            call, messages.ACK, lease, [fields for fields, _ in results], sum(weight for _, weight in results)
-        ):
-            return
-        entering = self._leases.ack(lease, results)
-        if entering is None:
-            self._acked(call, bool(results))
+        if self._is_ours(lease):
+            entering = self._leases.ack(lease, results, ttl, offline)
+            if entering is None:
+                self._acked(call, bool(results))
+            else:
+                call.on_stop = lambda reason: None
+                self.local.work.after(entering, partial(self._acked, call, True))
+        elif offline:
+            self._offline.start(call, lease, results, ttl)
         else:
-            call.on_stop = lambda reason: None
-            self.local.work.after(entering, partial(self._acked, call, True))
+            self._lease_requester.ack(_ending(call), lease, results, ttl)
 
     def _acked(self, call: Call, has_results: bool) -> None:
         call.reply({})
         if has_results:
             self.accounting.commits.promise(call)
 
-    def release(self, call: Call, lease: str, unused: bool = False) -> None:
-        if not self._sent_home(call, messages.RELEASE, lease, unused):
-            self._leases.release(lease, unused)
+    def release(self, call: Call, lease: str, **fields: Any) -> None:
+        how = Release(**fields)
+        if how.unused and (how.dead or how.error is not None):
+            raise BadRequest("an unused lease has not failed, so it takes neither `error` nor `dead`")
+        if self._is_ours(lease):
+            self._leases.release(lease, how)
             call.reply({})
+        else:
+            self._lease_requester.release(_ending(call), lease, how)
 
-    def renew(self, call: Call, lease: str, seconds: float) -> None:
-        if not self._sent_home(call, messages.RENEW, lease, seconds):
-            self._leases.renew(lease, seconds)
+    def renew(self, call: Call, lease: str, seconds: float | None = None, offline: bool = False) -> None:
+        if self._is_ours(lease):
+            self._leases.renew(lease, seconds, self.hosts.me if offline else None)
             call.reply({})
+        else:
+            self._lease_requester.renew(_ending(call), lease, seconds, offline)
 
-    def _sent_home(self, call: Call, kind: Kind, lease: str, argument: Value, weight: int = 0) -> bool:
+    def _is_ours(self, lease: str) -> bool:
         home = home_of(lease)
         # A lease granted before `--reset-identity` bears the old id.
         if home == self.hosts.me or lease in self._leases.by_token:
-            return False
+            return True
         if not is_host_id(home):
             raise no_such_lease()
-        self._lease_requester.settle(call, home, kind, lease, argument, weight)
-        return True
+        return False
 
     def scan(self, call: Call, pattern: Pattern | None = None, limit: int | None = None) -> None:
         Scan(call, self.local, self._clock, pattern, limit, self.accounting.last_id).resume()
@@ -284,8 +328,15 @@ class Space:
         more = len(leases) - len(listed)
         call.reply({"leases": listed, "more": more} if more else {"leases": listed})
 
-    def reclaim(self, call: Call, host: str, pattern: Pattern, force: bool = False) -> None:
-        self._out.reclaim(call, host, pattern, force)
+    def reclaim(
+        self,
+        call: Call,
+        pattern: Pattern,
+        host: str | None = None,
+        group: str | None = None,
+        force: bool = False,
+    ) -> None:
+        self._out.reclaim(call, host, group, pattern, force)
 
     # Clients
 
@@ -318,6 +369,7 @@ class Space:
             "outbox": len(self._outbox.transfers),
             "bytes": self.accounting.bytes,
             "leases": len(self._leases.by_token),
+            "acks": len(self._offline),
             "waiters": self.local.waiters,
             "lookups": len(self._lookups),
             "answers": len(self._answers),
@@ -341,6 +393,9 @@ class Space:
             self.hosts.send(host, message)
 
     def up(self, host: HostId) -> None:
+        # Before any take is sent or served, so that a finished job is not run again.
+        self._leases.up(host)
+        self._offline.up(host)
         self._holder.up(host)
         self.changed(host)
         self._lease_responder.up(host)
@@ -363,6 +418,7 @@ class Space:
         self._lease_requester.down(host)
         self._requester.down(host)
         self._drops.down(host)
+        self.jobs.down(host)
         self._lookups.down(host)
 
     def drained(self, host: HostId) -> None:
@@ -372,7 +428,13 @@ class Space:
 
     def changed(self, host: HostId) -> None:
         if self.hosts.met(host):
-            self._sender.up(host)
+            self._sender.changed(host)
             self._requester.hosts_changed()
             self._drops.hosts_changed()
             self._holder.changed(host)
+
+
+def _ending(call: Call) -> Done:
+    """For an op that goes to a lease's home, and cannot be stopped."""
+    call.on_stop = lambda reason: None
+    return lambda error: call.reply({}) if error is None else call.fail(error)

@@ -6,6 +6,7 @@ from collections import Counter
 from tests.chaos.world import World
 from tests.simulation import lock_checker
 from tests.simulation.copying_workload import CopyingLoad
+from tests.simulation.job_workload import JobLoad
 from tests.simulation.lock_workload import LockLoad
 from tests.simulation.rendezvous_checker import require
 from tests.simulation.shared_workload import SharedLoad
@@ -105,6 +106,8 @@ class Run:
         copying.populate(0.3)
         shared = SharedLoad(self.load)
         shared.populate(0.3, self.world.names)
+        jobs = JobLoad(self.load)
+        jobs.populate(0.4, self.world.names)
         for host in self.world.names:
             self.locks.contend(host, "pump", works=(0.01, 0.3, 2))
             for kind, pause in (
@@ -131,7 +134,7 @@ class Run:
             done.update([kind, "faults", *["faults with heavy loss"] * heavy])
         self.lan.lose(LOSS_PERCENT)
         self.locks.drain(2 * PATIENCE_SECONDS)
-        done += copying.finish() + shared.finish(right_dates=True)
+        done += jobs.finish() + copying.finish() + shared.finish(right_dates=True)
         return self.load.finish() + lock_checker.check(self.locks.attempts) + done
 
 

@@ -46,6 +46,9 @@ _BY_KIND = {
     "positive seconds": [1, 0.01],
     "keep": ["memory", "disk", "connection"],
     "shared keep": ["memory", "disk"],
+    "integer": [1, -1, 0],
+    "reply": [True, False, "0" * 16],
+    "job state": ["dead", "waiting"],
     "end": [SOURCE, SINK],
     "channel type": ["fifo", "sync", "lossy"],
 }

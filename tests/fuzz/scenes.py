@@ -96,6 +96,22 @@ def held_lookups(stage):
         stage.step(a.ask("lookups", stop=lookup["lookup"]))
 
 
+def jobs(stage):
+    """Jobs are spread, fail, die, are listed, retried and cancelled, and one is finished offline."""
+    a, b = map(stage.client, "ab")
+    job, traits = ["job", ANY], {"group": "/", "reply": True, "max_deliveries": 2}
+    stage.step(*[a.ask("out", tuple=["job", n], priority=n - 2, delay=n / 99, **traits) for n in range(6)])
+    for how in ({"delay": 0.05, "error": {"status": 1}}, {"dead": True}):
+        lease = stage.call(a, "in", pattern=job, group="/", lease=3).get("lease", "none")
+        stage.step(a.ask("renew", lease=lease), a.ask("release", lease=lease, **how))
+    stage.step(b.ask("jobs", pattern=job, group="/"), b.ask("jobs.retry", group="/"))
+    stage.step(b.ask("in", pattern=job, host="c"), a.ask("jobs.cancel", pattern=["job", 0], group="/"))
+    lease = stage.call(b, "in", pattern=job, host="c", lease=0.2).get("lease", "none")
+    stage.step(stage.machines["c"].die(), seconds=0.3)
+    stage.step(b.ask("ack", lease=lease, out=[["done", "x" * 5000]], ttl=60, offline=True))
+    stage.step(stage.machines["c"].start(), seconds=1.5)
+
+
 def _gather(stage, first, others):
     """Returns the sid of the last join."""
     for client, agent in others:
@@ -235,6 +251,7 @@ SCENES = [
     lost_answers,
     lookups,
     held_lookups,
+    jobs,
     events,
     joins,
     recovery,

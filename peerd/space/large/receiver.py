@@ -32,6 +32,8 @@ from peerd.work import WORK_SLICE_STEPS, Steps, Task, Work
 # The sending host, the value's digest, and its size.
 _Key = tuple[HostId, bytes, int]
 
+_ACKS = (messages.ACK.name, messages.ACK_WITH.name)
+
 
 class _Arriving:
     def __init__(self, key: _Key, data: io.BytesIO) -> None:
@@ -188,7 +190,7 @@ class LargeReceiver:
         if arriving.fault is not None:
             raise BadRequest(arriving.fault)
         self._in_use = self._end(host, id)
-        checked = arriving.tuples if message[0] == messages.ACK.name else arriving.tuple
+        checked = arriving.tuples if message[0] in _ACKS else arriving.tuple
         place[path[-1]] = checked or arriving.value
         try:
             self._receive(host, message)

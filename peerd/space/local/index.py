@@ -252,7 +252,7 @@ class TupleIndex:
         """
         if pattern is None:
             shelves = [shelf.all.after(after) for shelf in self._shelves.values()]
-            return self._try(heapq.merge(*shelves, key=_order), None, most, now)[:2]
+            return self.try_each(heapq.merge(*shelves, key=_order), None, most, now)[:2]
         if pattern.open:
             return self._search_lengths(pattern, after, most, now)
         shelf = self._shelves.get(pattern.arity)
@@ -269,8 +269,8 @@ class TupleIndex:
         if most == 1 and plain and first.order > after and pattern.matches(first.fields):
             return [first], first.order
         if isinstance(held, Entry):
-            return self._try([held] if held.order > after else [], pattern, most, now)[:2]
-        found, cursor, skipped = self._try(held.after(after), pattern, most, now)
+            return self.try_each([held] if held.order > after else [], pattern, most, now)[:2]
+        found, cursor, skipped = self.try_each(held.after(after), pattern, most, now)
         if skipped >= SEARCH_PRUNE_TUPLES:
             shelf.prune(held, after, cursor)
         return found, cursor
@@ -284,12 +284,12 @@ class TupleIndex:
         buckets = [(shelf, held) for shelf, held in narrowest if type(held) is _Bucket and held.entries]
         singles = [[held] for _, held in narrowest if type(held) is Entry and held.order > after]
         candidates = heapq.merge(*singles, *(bucket.after(after) for _, bucket in buckets), key=_order)
-        found, cursor, skipped = self._try(candidates, pattern, most, now)
+        found, cursor, skipped = self.try_each(candidates, pattern, most, now)
         for shelf, bucket in buckets if skipped >= SEARCH_PRUNE_TUPLES else ():
             shelf.prune(bucket, after, cursor)
         return found, cursor
 
-    def _try(
+    def try_each(
         self, candidates: Iterable[Entry], pattern: Pattern | None, most: int, now: float
     ) -> tuple[list[Entry], int | None, int]:
         """As `search`, and how many candidates were hidden or removed."""

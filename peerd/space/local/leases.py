@@ -2,23 +2,29 @@
 
 A lease's time stands still while the lease is on its way to another host, and while its results are on their
 way back. So a slow link does not use it up.
+
+A token names its home, the lease, and the tuple by its length and order. So a `late` op, from a worker that
+was cut off, finds the tuple even after the lease has run out.
 """
 
 from __future__ import annotations
 
+from collections import OrderedDict
 from functools import partial
 from random import Random
+from typing import NamedTuple, Protocol
 
 from peerd import limits
-from peerd.data.values import LongWeight, read_tuple
 from peerd.errors import LeaseExpired
 from peerd.ports import Clock, HostId, Timer
-from peerd.space.accounting import Accounting
+from peerd.space.accounting import Accounting, State
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
+from peerd.space.hosts import Hosts
+from peerd.space.job import DISCONNECTED, EXPIRED, NO_JOB, RELEASED, Failure
+from peerd.space.local.dead import dead_form
 from peerd.space.local.space import LocalSpace
-from peerd.work import SEND_STEPS, Steps, Task
+from peerd.work import Task
 
-DEAD_TAG = "peerd.dead"
 _UNSTORED_SECONDS = 0.25
 
 # The client that a lease ends with: its host, and its number there.
@@ -33,10 +39,38 @@ def no_such_lease() -> LeaseExpired:
     return LeaseExpired("no such lease: it has expired, or was already acknowledged or released")
 
 
-class Lease:
-    __slots__ = ("began", "entry", "left", "stored_until", "tether", "timer", "token", "until")
+class Holder(NamedTuple):
+    """The host that took a lease. Its name is noted, since it may be gone when the lease runs out."""
 
-    def __init__(self, token: str, entry: Entry, tether: Tether | None, now: float) -> None:
+    id: HostId
+    name: str
+
+
+class Release(NamedTuple):
+    """The fields of a `release`. The error is in CBOR."""
+
+    unused: bool = False
+    delay: float | None = None
+    error: bytes | None = None
+    dead: bool = False
+
+
+_UNUSED, _FAILED = Release(unused=True), Release()
+
+
+class Outcomes(Protocol):
+    """Each removes the tuple, and stores what takes its place."""
+
+    def finish(self, entry: Entry, results: list[tuple[Fields, int]], traits: Traits) -> Task | None: ...
+
+    def bury(self, entry: Entry) -> None: ...
+
+
+class Lease:
+    __slots__ = ("began", "entry", "holder", "left", "stored_until", "tether", "timer", "token", "until")
+
+    def __init__(self, token: str, entry: Entry, tether: Tether | None, holder: Holder, now: float) -> None:
+        self.holder = holder
         self.began = now
         self.token = token
         self.entry = entry
@@ -52,9 +86,17 @@ class Lease:
 
 class Leases:
     def __init__(
-        self, me: HostId, local: LocalSpace, accounting: Accounting, clock: Clock, random: Random
+        self,
+        hosts: Hosts,
+        local: LocalSpace,
+        outcomes: Outcomes,
+        accounting: Accounting,
+        clock: Clock,
+        random: Random,
     ) -> None:
-        self._me = me
+        self._hosts = hosts
+        self._me = hosts.me
+        self._outcomes = outcomes
         self._local = local
         self._accounting = accounting
         self._clock = clock
@@ -64,17 +106,19 @@ class Leases:
         # By token: the leases that may not have reached their host, with that host and its request.
         self.unconfirmed: dict[str, tuple[HostId, int]] = {}
         self._tethered: dict[Tether, dict[Lease, None]] = {}
+        # By token: the latest leases of other hosts that ran out since a host last came up.
+        self._lapsed: OrderedDict[str, HostId] = OrderedDict()
         local.on_leased_removal = lambda entry: self._close(self._by_entry[entry])
 
-    def grant(self, entry: Entry, seconds: float, tether: Tether | None) -> str:
-        lease = self._new(entry, tether)
+    def grant(self, entry: Entry, seconds: float, tether: Tether | None, host: HostId) -> str:
+        lease = self._new(entry, tether, host)
         self._schedule(lease, self._clock.now() + seconds)
         self._save(lease, lease.until)
         return lease.token
 
     def reserve(self, entry: Entry, seconds: float, tether: Tether | None, host: HostId, request: int) -> str:
         """A lease for another host. Its time starts, and it counts as a delivery, only with `confirm`."""
-        lease = self._new(entry, tether)
+        lease = self._new(entry, tether, host)
         lease.left = seconds
         self.unconfirmed[lease.token] = host, request
         return lease.token
@@ -104,20 +148,63 @@ class Leases:
             if lease.until > lease.stored_until + _UNSTORED_SECONDS and lease.tether is None:
                 self._save(lease, lease.until)
 
-    def _new(self, entry: Entry, tether: Tether | None) -> Lease:
+    def _new(self, entry: Entry, tether: Tether | None, host: HostId) -> Lease:
         entry.traits = entry.traits._replace(deliveries=entry.traits.deliveries + 1)
-        return self._open(f"{self._me}.{self._random.getrandbits(64):016x}", entry, tether)
+        token = f"{self._me}.{self._random.getrandbits(64):016x}.{len(entry.fields):x}.{entry.order:x}"
+        return self._open(token, entry, tether, Holder(host, self._hosts.name_of(host)))
 
-    def restore(self, entry: Entry, token: str | None, until: float) -> None:
+    def restore(self, entry: Entry, state: State) -> None:
         """Enters a stored tuple that has been leased. A tethered lease, stored with no token, is over."""
-        if token is not None:
-            self._schedule(self._open(token, entry, None), until)
+        holder = Holder(*state.get("holder", (self._me, self._hosts.my_name)))
+        if "lease" in state:
+            token, until = state["lease"]
+            self._schedule(self._open(token, entry, None, holder), self._accounting.from_stored(until))
+        elif "holder" in state:
+            self._note_failure(entry, DISCONNECTED, holder, _FAILED)
         self._local.enter(entry)
-        if token is None and entry.fields:
-            self._bury_if_spent(entry)
+        if "lease" not in state and entry.fields and _is_spent(entry.traits):
+            self._outcomes.bury(entry)
 
-    def renew(self, token: str, seconds: float) -> None:
+    def up(self, host: HostId) -> None:
+        """If this host was cut off, the workers that went on without it get a moment to say so."""
+        lapsed, self._lapsed = self._lapsed, OrderedDict()
+        if len(self._hosts.streams.hosts) == 1:
+            self._local.work.for_each([it for it in lapsed if lapsed[it] != host], self._keep_for_holder)
+
+    def _keep_for_holder(self, token: str) -> None:
+        entry = self._named_by(token)
+        if entry is not None and not entry.leased:
+            self._local.hold(token, entry, limits.LEASE_RETURN_SECONDS)
+
+    def _named_by(self, token: str) -> Entry | None:
+        try:
+            home, _, length, order = token.split(".")
+            return self._local.index.tuples.get(int(length, 16), int(order, 16)) if home == self._me else None
+        except ValueError:
+            return None
+
+    def _take_up(self, token: str, host: HostId) -> None:
+        """Makes a lease that ran out good again, unless its tuple has gone or is another's."""
+        self.confirm(token)
+        if (lease := self.by_token.get(token)) is None:
+            entry = self._named_by(token)
+            if entry is not None and entry in self._local.held:
+                self._local.unhold(self._local.held[entry])
+            if entry is None or entry.leased:
+                return
+            entry.traits = entry.traits._replace(deliveries=max(entry.traits.deliveries, 1))
+            lease = self._open(token, entry, None, Holder(host, self._hosts.name_of(host)))
+        if lease.left is None and lease.until <= self._clock.now():
+            self._schedule(lease, self._clock.now() + limits.LEASE_RETURN_SECONDS)
+            self._save(lease, lease.until)
+
+    def renew(self, token: str, seconds: float | None, late_from: HostId | None = None) -> None:
+        """Without `seconds` it only raises if the lease is over."""
+        if late_from is not None:
+            self._take_up(token, late_from)
         lease, now = self._current(token), self._clock.now()
+        if seconds is None:
+            return
         is_shorter = seconds < lease.seconds(now)
         if lease.left is None:
             self._schedule(lease, now + seconds)
@@ -127,36 +214,27 @@ class Leases:
             ahead = 0 if is_shorter else min((now - lease.began) / 2, limits.LEASE_STORED_AHEAD_SECONDS)
             self._save(lease, now + seconds + ahead)
 
-    def ack(self, token: str, results: list[tuple[Fields, int]]) -> Task | None:
-        """Removes the tuple and stores the results, or does neither.
-
-        Many results come into view in slices. It then returns the task that does that.
-        """
-        entry, accounting = self._current(token).entry, self._accounting
-        total = sum(weight for _, weight in results) if results else 0
+    def ack(
+        self, token: str, results: list[tuple[Fields, int]], ttl: float | None = None, late: bool = False
+    ) -> Task | None:
+        """Removes the tuple and stores the results, or does neither. It may return a task that shows them."""
+        entry = (self._named_by(token) if late else None) or self._current(token).entry
         if results:
-            accounting.check_room(total - entry.weight, "disk", len(results) - 1)
-        self._local.remove(entry)
-        if total > limits.BATCH_BYTES and len(results) > 1:
-            entries = [accounting.create(*result, PLAIN["disk"], long=True) for result in results]
-            return self._local.work.start(self._enter(entries))
-        for fields, weight in results:
-            self._local.put(fields, weight, PLAIN["disk"])
-        return None
+            total = sum(weight for _, weight in results)
+            self._accounting.check_room(total - entry.weight, "disk", len(results) - 1)
+        traits = PLAIN["disk"] if ttl is None else Traits(expires=self._clock.now() + ttl)
+        return self._outcomes.finish(entry, results, traits)
 
-    def _enter(self, entries: list[Entry]) -> Steps:
-        for entry in entries:
-            self._local.enter(entry)
-            if self._local.work.spend(SEND_STEPS + (entry.weight >> 5)):
-                yield None
-
-    def release(self, token: str, unused: bool) -> None:
-        self._give_back(self._current(token), unused)
+    def release(self, token: str, how: Release) -> None:
+        lease = self._current(token)
+        if how.dead:
+            dead_form(lease.entry.fields, lease.entry.weight)
+        self._give_back(lease, RELEASED, how)
 
     def revoke(self, token: str) -> None:
         """Takes back a lease that its client never saw."""
         if token in self.by_token:
-            self._give_back(self.by_token[token], True)
+            self._give_back(self.by_token[token], RELEASED, _UNUSED)
 
     def untether(self, host: HostId, client: int | None = None) -> None:
         """Releases the leases tethered to one client, or to all the clients of a host."""
@@ -169,7 +247,7 @@ class Leases:
         if lease is None:
             return
         if lease.left is None or token in self.unconfirmed:
-            self._expire(lease)
+            self._expire(lease, DISCONNECTED)
         else:
             # The client sent its `ack` before it went. If that is lost, the lease ends at once.
             lease.left = 0.0
@@ -181,8 +259,9 @@ class Leases:
             raise no_such_lease()
         return lease
 
-    def _open(self, token: str, entry: Entry, tether: Tether | None) -> Lease:
-        lease = self.by_token[token] = self._by_entry[entry] = Lease(token, entry, tether, self._clock.now())
+    def _open(self, token: str, entry: Entry, tether: Tether | None, holder: Holder) -> Lease:
+        lease = Lease(token, entry, tether, holder, self._clock.now())
+        self.by_token[token] = self._by_entry[entry] = lease
         self._accounting.budget.leases.charge(limits.LEASE_BYTES)
         entry.leased = True
         if tether is not None:
@@ -192,7 +271,10 @@ class Leases:
     def _save(self, lease: Lease, until: float) -> None:
         lease.stored_until = until
         stored = None if lease.tether else [lease.token, self._accounting.to_stored(until)]
-        self._accounting.save(lease.entry, {"lease": stored})
+        if lease.tether is None and lease.holder.id == self._me:
+            self._accounting.save(lease.entry, {"lease": stored})
+        else:
+            self._accounting.save(lease.entry, {"lease": stored, "holder": lease.holder})
 
     def _schedule(self, lease: Lease, until: float) -> None:
         if lease.timer is not None:
@@ -200,8 +282,12 @@ class Leases:
         lease.until = until
         lease.timer = self._clock.call_later(until - self._clock.now(), partial(self._expire, lease))
 
-    def _expire(self, lease: Lease) -> None:
-        self._give_back(lease, unused=lease.token in self.unconfirmed)
+    def _expire(self, lease: Lease, cause: str = EXPIRED) -> None:
+        if lease.tether is None and lease.holder.id != self._me:
+            self._lapsed[lease.token] = lease.holder.id
+            if len(self._lapsed) > limits.REMEMBERED_LEASES:
+                self._lapsed.popitem(last=False)
+        self._give_back(lease, cause, _UNUSED if lease.token in self.unconfirmed else _FAILED)
 
     def _close(self, lease: Lease) -> None:
         self._accounting.budget.leases.release(limits.LEASE_BYTES)
@@ -214,29 +300,40 @@ class Leases:
             if not self._tethered[lease.tether]:
                 del self._tethered[lease.tether]
 
-    def _give_back(self, lease: Lease, unused: bool) -> None:
+    def _give_back(self, lease: Lease, cause: str, how: Release) -> None:
         self._close(lease)
-        entry = lease.entry
-        self._local.index.tuples.unhide(entry)
-        if unused:
+        entry, local = lease.entry, self._local
+        local.unhide(entry)
+        if how.unused:
             entry.traits = entry.traits._replace(deliveries=entry.traits.deliveries - 1)
-        if not self._bury_if_spent(entry):
-            self._accounting.save(entry)
-            self._local.show(entry)
-
-    def _bury_if_spent(self, entry: Entry) -> bool:
+        else:
+            self._note_failure(entry, cause, lease.holder, how)
         traits = entry.traits
-        if traits.max_deliveries is None or traits.deliveries < traits.max_deliveries:
-            return False
-        fields, weight = dead_form(entry.fields, entry.weight)
-        self._local.remove(entry)
-        # It has no TTL: it is there for someone to look at.
-        self._local.put(fields, weight, Traits(traits.keep, owner=traits.owner))
-        return True
+        if how.dead or _is_spent(traits):
+            self._outcomes.bury(entry)
+        elif how.delay is None:
+            self._accounting.save(entry)
+            local.show(entry)
+        else:
+            # As a new tuple, which puts it behind its equals.
+            if how.delay:
+                traits = traits._replace(
+                    job=(traits.job or NO_JOB)._replace(due=self._clock.now() + how.delay)
+                )
+            again = self._accounting.create(entry.fields, entry.weight, traits)
+            local.remove(entry)
+            local.enter(again)
+
+    def _note_failure(self, entry: Entry, cause: str, holder: Holder, how: Release) -> None:
+        """A plain tuple that cannot die stays plain. A full host does without the error."""
+        traits, error = entry.traits, how.error
+        if traits.job is None and traits.max_deliveries is None and error is None and not how.dead:
+            return
+        job = traits.job or NO_JOB
+        if error is None or not self._accounting.budget.tuples.fits(len(error)):
+            error = None if job.failure is None else job.failure.error
+        self._accounting.set_job(entry, job._replace(failure=Failure(cause, holder.name, error)))
 
 
-def dead_form(fields: Fields, weight: int) -> tuple[Fields, int]:
-    """Raises `TooLarge` for a tuple so near the limits that it has no dead form."""
-    if type(weight) is LongWeight:
-        return [DEAD_TAG, fields], weight.grown(bytes=len(DEAD_TAG), values=2, levels=1)
-    return read_tuple([DEAD_TAG, fields], False)
+def _is_spent(traits: Traits) -> bool:
+    return traits.max_deliveries is not None and traits.deliveries >= traits.max_deliveries

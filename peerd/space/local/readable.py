@@ -1,6 +1,7 @@
-"""All that a reader sees: this host's own tuples, and its replicas of shared ones.
+"""Several indexes, searched as one.
 
-The two have an index each, so that a taker never walks past replicas.
+Plain tuples, those with a priority and replicas of shared ones have an index each, so that a taker never
+walks past tuples that are not its turn.
 """
 
 from __future__ import annotations
@@ -12,27 +13,24 @@ from peerd.space.entry import Entry
 from peerd.space.local.index import TupleIndex
 
 
-class Readable:
-    """It is searched as one `TupleIndex`."""
+class ByAge:
+    """It is searched as one `TupleIndex`. The second is often empty."""
 
-    def __init__(self, tuples: TupleIndex, replicas: TupleIndex) -> None:
-        self.tuples = tuples
-        self.replicas = replicas
-        self.replica_count = 0
+    def __init__(self, first: Searchable, second: TupleIndex) -> None:
+        self._first = first
+        self._second = second
 
     def get(self, arity: int, order: int) -> Entry | None:
-        return self.tuples.get(arity, order) or self.replicas.get(arity, order)
+        return self._first.get(arity, order) or self._second.get(arity, order)
 
     def get_for(self, pattern: Pattern, order: int) -> Entry | None:
-        return self.tuples.get_for(pattern, order) or self.replicas.get_for(pattern, order)
+        return self._first.get_for(pattern, order) or self._second.get_for(pattern, order)
 
     def search(
         self, pattern: Pattern | None, after: int, most: int, now: float
     ) -> tuple[list[Entry], int | None]:
-        found, cursor = self.tuples.search(pattern, after, most, now)
-        if not self.replica_count:
-            return found, cursor
-        others, other_cursor = self.replicas.search(pattern, after, most, now)
+        found, cursor = self._first.search(pattern, after, most, now)
+        others, other_cursor = self._second.search(pattern, after, most, now)
         if not others and other_cursor is None:
             return found, cursor
         # Only so far have both been searched.
@@ -40,3 +38,14 @@ class Readable:
         found = [entry for entry in (*found, *others) if cursor is None or entry.order <= cursor]
         found.sort(key=attrgetter("order"))
         return (found, cursor) if len(found) <= most else (found[:most], found[most - 1].order)
+
+
+Searchable = TupleIndex | ByAge
+
+
+class Readable(ByAge):
+    """All that a scan or a lookup sees: this host's own `tuples`, and its replicas of shared ones."""
+
+    def __init__(self, tuples: ByAge, replicas: TupleIndex) -> None:
+        super().__init__(tuples, replicas)
+        self.tuples = tuples

@@ -25,7 +25,8 @@ from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields, Follower
 from peerd.space.local.index import START
 from peerd.space.local.pattern_index import Line, PatternIndex, Place, oldest_first
-from peerd.space.local.readable import Readable
+from peerd.space.local.priorities import LOWER, ByPriority, rank_of
+from peerd.space.local.readable import Searchable
 from peerd.work import (
     RECORD_STEPS,
     SEND_STEPS,
@@ -86,14 +87,16 @@ class Offer(NamedTuple):
 class Waiters:
     def __init__(
         self,
-        index: Readable,
+        index: Searchable,
         work: Work,
         accounting: Accounting,
         clock: Clock,
         hold: Callable[[Hashable, Entry, float], None],
         remove: Callable[[Entry], None],
     ) -> None:
-        self._index = index
+        # The space sets these to the cheapest that cover what it has.
+        self.takeable: Searchable | ByPriority = index
+        self.readable: Searchable | ByPriority = index
         self._work = work
         self._accounting = accounting
         self._clock = clock
@@ -127,7 +130,7 @@ class Waiters:
         """
         if self._work.spent >= WORK_ROUND_STEPS:
             return None, START
-        index = self._index.tuples if takes or not self._index.replica_count else self._index
+        index = self.takeable if takes else self.readable
         found, cursor = index.search(pattern, START, 1, self._clock.now())
         if not found:
             return None, cursor
@@ -135,7 +138,7 @@ class Waiters:
         if takes and (
             entry in self.offers or (self._searching.places and self._searching.lines(entry.fields))
         ):
-            return None, entry.order - 1
+            return None, rank_of(entry) - 1
         return entry, None
 
     def add(self, waiter: Waiter, cursor: int | None) -> None:
@@ -155,8 +158,12 @@ class Waiters:
 
     def _search(self, waiter: Waiter, place: Place[Waiter], after: int, newest: int, once: bool) -> Steps:
         cursor: int | None = after
-        index = self._index.tuples if waiter.takes else self._index
-        while cursor is not None and cursor < newest:
+        while cursor is not None:
+            index = self.takeable if waiter.takes else self.readable
+            if newest <= cursor < LOWER:
+                if type(index) is not ByPriority:
+                    break
+                cursor = LOWER
             found, cursor = index.search(waiter.pattern, cursor, 1, self._clock.now())
             for entry in found:
                 if waiter.takes:

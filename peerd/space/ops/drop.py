@@ -1,4 +1,4 @@
-"""`drop` on this host: removes every match that `in` could take, in slices."""
+"""`drop` on this host: removes every match that `in` could take, now or after its delay, in slices."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ from peerd.ports import Call, Stop, gets_last_try, stop_error
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry
 from peerd.space.local.index import START
+from peerd.space.local.priorities import LOWER, rank_of
 from peerd.space.local.space import LocalSpace, Waiter
-from peerd.work import SEND_STEPS, Steps, Task
+from peerd.work import SEND_STEPS, TRY_STEPS, Steps, Task, takes_long
 
 
 class Drop:
@@ -46,6 +47,9 @@ class Drop:
         self._local.work.end(self._task)
 
     def _steps(self) -> Steps:
+        # These first, since one that comes due meanwhile may lie behind the cursor.
+        if self._local.delayed:
+            yield from self._drop_delayed(self._waiter.pattern)
         while self._cursor is not None:
             self._search = Task(iter(()))
             self._local.seek(self._waiter, self._cursor)
@@ -55,14 +59,26 @@ class Drop:
                 yield None
         self._done(self)
 
+    def _drop_delayed(self, pattern: Pattern) -> Steps:
+        local, work = self._local, self._local.work
+        for entry in list(local.delayed):
+            if entry.fields and takes_long(pattern, entry.weight):
+                yield from work.decide(pattern, entry.fields, entry.weight)
+            if entry in local.delayed and work.matches(pattern, entry.fields, entry.weight):
+                self._remove(entry)
+                work.spend(SEND_STEPS)
+            if work.spend(TRY_STEPS):
+                yield None
+
     def _found(self, entry: Entry) -> None:
-        if entry.order > self._newest:
-            self._go_on(None)
-            return
+        if entry.order <= self._newest:
+            self._remove(entry)
+        self._go_on(rank_of(entry) if entry.order <= self._newest or entry.traits.priority else LOWER)
+
+    def _remove(self, entry: Entry) -> None:
         self._local.remove(entry)
         self.count += 1
         self._on_disk = self._on_disk or entry.traits.keep == "disk"
-        self._go_on(entry.order)
 
     def _go_on(self, cursor: int | None) -> None:
         self._cursor = cursor

@@ -80,6 +80,8 @@ class InAndRd:
         if not want.takes:
             if traits.shared is not None:
                 reply["shared"] = True
+            elif traits.job is not None and traits.job.failure is not None:
+                reply["failure"] = traits.job.failure.describe()
             call.reply(reply)
             if self._accounting.is_provisional(entry):
                 self._accounting.commits.hold_replies()
@@ -93,7 +95,7 @@ class InAndRd:
             call.reply(reply, partial(self._local.put, fields, entry.weight, traits, entry.order))
         else:
             tether = None if want.client is None else (self._hosts.me, want.client)
-            token = reply["lease"] = self._leases.grant(entry, want.lease, tether)
+            token = reply["lease"] = self._leases.grant(entry, want.lease, tether, self._hosts.me)
             reply["deliveries"] = entry.traits.deliveries
             if traits is not _ON_DISK:
                 reply.update(traits.extras(self._clock.now()))

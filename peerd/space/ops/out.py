@@ -1,4 +1,4 @@
-"""`out`, here or to another host, and the ops that look into the outbox."""
+"""`out`, here or to another host or a group, and the ops that look into the outbox."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from peerd import limits
 from peerd.data.long.runs import write_later
 from peerd.data.patterns import Pattern
 from peerd.data.values import brief
-from peerd.errors import Busy, NotFound, Unreachable
+from peerd.errors import BadRequest, Busy, NotFound, Unreachable
 from peerd.ports import Call, Clock, Stop, gets_last_try, stop_error
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields, Traits
@@ -77,7 +77,7 @@ class OutOps:
 
     def _unput(self, call: Call, entry: Entry, key: str | None) -> None:
         """The disk refused the tuple. If someone has it already, it happened but may not last."""
-        untouched = bool(entry.fields) and not entry.leased
+        untouched = bool(entry.fields) and (not entry.leased or entry in self._local.delayed)
         if untouched:
             self._local.remove(entry)
             self._keys.forget(key, entry.row)
@@ -126,7 +126,8 @@ class OutOps:
             return
         # One try, which takes as long as the move does.
         give_up = partial(self._give_up, call, transfer, first, reason)
-        if self._hosts.is_present(transfer.address):
+        group = transfer.group
+        if self._hosts.is_present(transfer.address) if group is None else self._hosts.members(group):
             self._clock.call_later(self._hosts.streams.patience(limits.ROUND_TRIP_SECONDS), give_up)
         else:
             give_up()
@@ -136,7 +137,8 @@ class OutOps:
         if call.done:
             return
         transfer.waiting.remove(call)
-        late = f"the tuple has not arrived at {brief(transfer.address)}"
+        place = brief(transfer.address) if transfer.group is None else f"a member of {brief(transfer.group)}"
+        late = f"the tuple has not arrived at {place}"
         if first and not (transfer.sent or transfer.waiting or transfer.promised) and reason != "closed":
             error = stop_error(
                 reason, f"{late}, so it was withdrawn; without `wait` it would stay in the outbox"
@@ -170,25 +172,30 @@ class OutOps:
             if listed and size > limits.LISTING_BYTES:
                 more += 1
             else:
-                name = self._hosts.name_of(transfer.address)
+                name = self._hosts.name_of(transfer.address) if transfer.has_host else ""
                 listed.append(
                     {
                         "tuple": write_later(entry.fields, entry.weight),
                         "host": name,
                         "in_doubt": transfer.sent,
                     }
+                    | ({} if transfer.group is None else {"group": transfer.group})
                     | transfer.describe_progress()
                 )
             if self._local.work.spend(TRY_STEPS if more else RECORD_STEPS + (entry.weight >> 6)):
                 yield None
         call.reply({"tuples": listed, "more": more} if more else {"tuples": listed})
 
-    def reclaim(self, call: Call, host: str, pattern: Pattern, force: bool) -> None:
-        self._in_turn(call, self._reclaim(call, host, pattern, force))
+    def reclaim(self, call: Call, host: str | None, group: str | None, pattern: Pattern, force: bool) -> None:
+        if (host is None) == (group is None):
+            raise BadRequest("reclaim needs the field 'host', or else 'group'")
+        self._in_turn(call, self._reclaim(call, host, group, pattern, force))
 
-    def _reclaim(self, call: Call, host: str, pattern: Pattern, force: bool) -> Steps:
+    def _reclaim(
+        self, call: Call, host: str | None, group: str | None, pattern: Pattern, force: bool
+    ) -> Steps:
         work, matches = self._local.work, []
-        for transfer in () if call.done else self._outbox.bound_for(host):
+        for transfer in () if call.done else self._outbox.bound_for(host, group):
             entry = transfer.entry
             if entry.fields and takes_long(pattern, entry.weight):
                 yield from work.decide(pattern, entry.fields, entry.weight)
@@ -203,7 +210,7 @@ class OutOps:
         # One that was sent may have arrived meanwhile, or have come back.
         found = min((it for it in matches if it.entry.fields), key=lambda it: it.sent, default=None)
         if found is None:
-            reason = f"no tuple in the outbox for {brief(host)} matches; `peerctl outbox` lists them"
+            reason = f"no tuple in the outbox for {brief(host or group)} matches; `peerctl outbox` lists them"
             call.fail(NotFound(reason))
         elif found.sent and not force:
             reason = (

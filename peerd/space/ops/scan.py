@@ -59,6 +59,8 @@ class Scan:
         for entry in found:
             self._count += 1
             match = {"tuple": write_later(entry.fields, entry.weight)}
+            if entry.traits.job is not None and entry.traits.job.failure is not None:
+                match["failure"] = entry.traits.job.failure.describe()
             self._call.event("match", match if entry.traits.shared is None else match | {"shared": True})
             if entry is not found[-1] and self._call.congested:
                 cursor = entry.order

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from peerd import limits
 from peerd.data.patterns import Pattern
 from peerd.data.values import brief
-from peerd.errors import BadRequest, Full, PeerdError, Unreachable, from_code
+from peerd.errors import Full, PeerdError, Unreachable, from_code
 from peerd.limits import Quotas
 from peerd.peer_messages import Handlers
 from peerd.ports import Call, HostId, Stop, gets_last_try, stop_error
@@ -55,7 +55,7 @@ class DropRequester:
             if host is None:
                 return
             if not self._hosts.speaks(host, 2):
-                raise BadRequest(f"host {brief(address)} is too old for `drop`; upgrade it")
+                raise self._hosts.too_old(host, "`drop`")
         except PeerdError as error:
             call.fail(error)
         else:

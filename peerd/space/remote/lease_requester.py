@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from collections import OrderedDict
+from collections.abc import Callable
 from functools import partial
 
 from peerd import limits
 from peerd.data.values import Value
 from peerd.errors import LeaseExpired, PeerdError, Unreachable
 from peerd.peer_messages import Handlers, Kind
-from peerd.ports import Action, Call, HostId
+from peerd.ports import Action, HostId, Message
 from peerd.space import messages
 from peerd.space.accounting import Accounting
+from peerd.space.entry import Fields
 from peerd.space.hosts import VALUES, Hosts
 from peerd.space.large.sender import LargeSender, Upload
+from peerd.space.local.leases import Release, home_of
 from peerd.work import Work
+
+# Hears how an op ended: with None, or with its error. Never from inside the call that starts the op.
+Done = Callable[[PeerdError | None], None]
 
 
 class _LongAck:
@@ -34,8 +40,8 @@ class LeaseRequester:
         self._hosts = hosts
         self._large = large
         self._accounting = accounting
-        # By request: the lease's home, the call, and the lease.
-        self._calls: dict[int, tuple[HostId, Call, str]] = {}
+        # By request: the lease's home, who waits, and the lease.
+        self._calls: dict[int, tuple[HostId, Done, str]] = {}
         self._long_acks: dict[str, _LongAck] = {}
         # The homes that had no room for their latest long `ack`. They keep an upload for the next try.
         self._full: set[HostId] = set()
@@ -44,37 +50,72 @@ class LeaseRequester:
         self._forgotten = accounting.last_id
         self.handlers: Handlers = {messages.DONE: self._answered, messages.RECEIVED_QUERY: self._was_received}
 
-    def settle(self, call: Call, home: HostId, kind: Kind, token: str, argument: Value, weight: int) -> None:
-        """`weight` is that of the argument. Once sent, the op cannot be stopped."""
+    def ack(
+        self, done: Done, token: str, results: list[tuple[Fields, int]], ttl: float | None, late: bool = False
+    ) -> None:
+        tuples, weight = [fields for fields, _ in results], sum(weight for _, weight in results)
+        if not self._has_more_fields(token, "the `ttl` of an `ack`" if ttl is not None else None, late):
+            self.settle(done, messages.ACK, token, [tuples], weight)
+            return
+        if late and weight > limits.FLOW_SMALL_BYTES:
+            # Nobody else is to get the job while the results cross.
+            self.renew(lambda error: None, token, limits.ROUND_TRIP_SECONDS, late)
+        self.settle(done, messages.ACK_WITH, token, [tuples, ttl, late], weight)
+
+    def release(self, done: Done, token: str, how: Release) -> None:
+        is_plain = how == Release(how.unused)
+        if self._has_more_fields(token, None if is_plain else "`release` with `delay`, `error` or `dead`"):
+            self.settle(done, messages.RELEASE_WITH, token, list(how))
+        else:
+            self.settle(done, messages.RELEASE, token, [how.unused])
+
+    def renew(self, done: Done, token: str, seconds: float | None, late: bool) -> None:
+        if self._has_more_fields(token, "`renew` without `seconds`" if seconds is None else None, late):
+            self.settle(done, messages.RENEW_WITH, token, [seconds, late])
+        else:
+            self.settle(done, messages.RENEW, token, [seconds])
+
+    def _has_more_fields(self, token: str, needed: str | None, wanted: bool = False) -> bool:
+        """Whether to send protocol 2's form of an op. A home that lacks a `needed` feature is an error."""
+        if needed is None and not wanted:
+            return False
+        home = home_of(token)
+        if needed is not None and self._hosts.is_up(home) and not self._hosts.speaks(home, 2):
+            raise self._hosts.too_old(home, needed)
+        return self._hosts.speaks(home, 2)
+
+    def settle(self, done: Done, kind: Kind, token: str, arguments: list[Value], weight: int = 0) -> None:
+        """`weight` is that of the first argument. Once sent, the op cannot be stopped."""
+        home = home_of(token)
         if not self._hosts.is_up(home):
             raise Unreachable(
                 f"the lease's home ({home}) is not reachable; try again before the lease expires"
             )
         id = self._accounting.new_id()
-        self._calls[id] = (home, call, token)
-        call.on_stop = lambda reason: None
-        self._send(id, kind, argument, weight)
+        self._calls[id] = (home, done, token)
+        self._send(id, kind, arguments, weight)
 
-    def _send(self, id: int, kind: Kind, argument: Value, weight: int) -> None:
+    def _send(self, id: int, kind: Kind, arguments: list[Value], weight: int) -> None:
         if id not in self._calls:
             return
         hosts, (home, _, token) = self._hosts, self._calls[id]
-        if token in self._long_acks and kind is not messages.RENEW:
-            self._long_acks[token].behind.append(partial(self._send, id, kind, argument, weight))
+        if token in self._long_acks and kind not in (messages.RENEW, messages.RENEW_WITH):
+            self._long_acks[token].behind.append(partial(self._send, id, kind, arguments, weight))
         elif weight <= limits.FLOW_SMALL_BYTES or not hosts.speaks(home, 2):
-            hosts.send(home, kind(id, token, argument))
+            hosts.send(home, kind(id, token, *arguments))
         else:
             ack = self._long_acks[token] = _LongAck(id)
             hosts.send(home, messages.SETTLING(token))
             if home in self._full or self._large.is_large(home, weight):
-                ack.upload = self._large.start(home, argument, partial(self._uploaded, ack, token))
+                uploaded = partial(self._uploaded, ack, kind(id, token, None, *arguments[1:]))
+                ack.upload = self._large.start(home, arguments[0], uploaded)
             else:
-                hosts.send_in(VALUES, home, kind(id, token, argument))
+                hosts.send_in(VALUES, home, kind(id, token, *arguments))
 
-    def _uploaded(self, ack: _LongAck, token: str) -> None:
+    def _uploaded(self, ack: _LongAck, message: Message) -> None:
         upload, ack.upload = ack.upload, None
         assert upload is not None
-        self._large.use(upload, messages.ACK(ack.request, token, None), [3])
+        self._large.use(upload, message, [3])
 
     def refused(self, host: HostId, id: int, error: PeerdError) -> None:
         self._answered(host, id, error)
@@ -82,7 +123,7 @@ class LeaseRequester:
     def _answered(self, host: HostId, id: int, error: PeerdError | None = None) -> None:
         if id not in self._calls or self._calls[id][0] != host:
             return
-        _, call, token = self._calls[id]
+        _, done, token = self._calls[id]
         ack = self._long_acks.get(token)
         is_long = ack is not None and ack.request == id
         if ack is not None and is_long and ack.upload is not None:
@@ -90,7 +131,7 @@ class LeaseRequester:
         del self._calls[id]
         if is_long:
             self._end_long_ack(host, token, error)
-        call.reply({}) if error is None else call.fail(error)
+        done(error)
 
     def _end_long_ack(self, home: HostId, token: str, error: PeerdError | None) -> None:
         if error is None:
@@ -103,22 +144,22 @@ class LeaseRequester:
 
     def down(self, host: HostId) -> None:
         self._full.discard(host)
-        undone: list[Call] = []
-        in_doubt: list[Call] = []
-        for id, (home, call, token) in list(self._calls.items()):
+        undone: list[Done] = []
+        in_doubt: list[Done] = []
+        for id, (home, done, token) in list(self._calls.items()):
             if home != host:
                 continue
             del self._calls[id]
             ack = self._long_acks.get(token)
             if ack is not None and ack.request == id and self._long_acks.pop(token).upload is not None:
-                undone.append(call)
+                undone.append(done)
             else:
-                in_doubt.append(call)
+                in_doubt.append(done)
         gone = "the lease's home went out of reach"
         again = Unreachable(f"{gone}; try again, and the results go on from there")
         unknown = Unreachable(f"{gone} before it answered", in_doubt=True)
-        self._work.for_each(undone, lambda call: call.fail(again))
-        self._work.for_each(in_doubt, lambda call: call.fail(unknown))
+        self._work.for_each(undone, lambda done: done(again))
+        self._work.for_each(in_doubt, lambda done: done(unknown))
 
     # Telling the home which leases arrived
 

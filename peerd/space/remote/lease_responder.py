@@ -9,8 +9,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
-from peerd.errors import Full, LeaseExpired, PeerdError, StorageError
+from peerd.errors import Full, LeaseExpired, PeerdError, StorageError, TooLarge
 from peerd.peer_messages import Handlers
 from peerd.ports import HostId
 from peerd.space import messages
@@ -19,7 +20,7 @@ from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import VALUES, Hosts, flow_for
 from peerd.space.large.receiver import LargeReceiver
 from peerd.space.large.sender import LargeSender, Upload
-from peerd.space.local.leases import Leases
+from peerd.space.local.leases import Leases, Release
 from peerd.store.commits import cannot_write
 from peerd.work import Task, Work
 
@@ -60,6 +61,9 @@ class LeaseResponder:
             messages.ACK: self._ack,
             messages.RELEASE: self._release,
             messages.RENEW: self._renew,
+            messages.ACK_WITH: self._ack,
+            messages.RELEASE_WITH: self._release,
+            messages.RENEW_WITH: self._renew,
             messages.REVOKE: lambda host, token: leases.revoke(token),
             messages.UNTETHER: leases.untether,
         }
@@ -88,7 +92,7 @@ class LeaseResponder:
         if self._hosts.speaks(host, 2):
             token = self._leases.reserve(entry, seconds, tether, host, request)
         else:
-            token = self._leases.grant(entry, seconds, tether)
+            token = self._leases.grant(entry, seconds, tether, host)
         unsent = self._unsent[host, request] = _Unsent(token, entry)
         if self._hosts.is_slow(host, entry.weight, VALUES):
             self._hosts.send(host, messages.COMING(request))
@@ -139,8 +143,17 @@ class LeaseResponder:
             self._settling.setdefault(host, {})[token] = None
             self._leases.pause(token)
 
-    def _ack(self, host: HostId, request: int, token: str, results: list[tuple[Fields, int]]) -> None:
-        self._settle(host, request, partial(self._leases.ack, token, results), needs_disk=bool(results))
+    def _ack(
+        self,
+        host: HostId,
+        request: int,
+        token: str,
+        results: list[tuple[Fields, int]],
+        ttl: float | None = None,
+        late: bool = False,
+    ) -> None:
+        ack = partial(self._leases.ack, token, results, ttl, late)
+        self._settle(host, request, ack, needs_disk=bool(results))
         self._resume(host, token)
 
     def _resume(self, host: HostId, token: str) -> None:
@@ -148,18 +161,20 @@ class LeaseResponder:
             del self._settling[host][token]
             self._leases.resume(token)
 
-    def _release(self, host: HostId, request: int, token: str, unused: bool) -> None:
-        self._settle(host, request, partial(self._leases.release, token, unused))
+    def _release(self, host: HostId, request: int, token: str, *how: Any) -> None:
+        self._settle(host, request, partial(self._leases.release, token, Release(*how)))
 
-    def _renew(self, host: HostId, request: int, token: str, seconds: float) -> None:
-        self._settle(host, request, partial(self._leases.renew, token, seconds))
+    def _renew(
+        self, host: HostId, request: int, token: str, seconds: float | None, late: bool = False
+    ) -> None:
+        self._settle(host, request, partial(self._leases.renew, token, seconds, host if late else None))
 
     def _settle(
         self, host: HostId, request: int, action: Callable[[], Task | None], needs_disk: bool = False
     ) -> None:
         try:
             rest = action()
-        except (LeaseExpired, Full, StorageError) as error:
+        except (LeaseExpired, Full, StorageError, TooLarge) as error:
             if not isinstance(error, LeaseExpired):
                 self._arrivals.expect_again()
             refuse(self._hosts, host, request, error)

@@ -5,7 +5,8 @@ given is then returned: a lease is revoked, and a taken tuple moves back.
 
 For a group, every member is probed, and the tuple is fetched from one of those that have one. So tuples
 are not taken from several hosts only to be sent back. A taker's probe waits in line like any taker, and a
-tuple that comes for it is held for a moment, so that nearer takers cannot starve it.
+tuple that comes for it is held for a moment, so that nearer takers cannot starve it. Members that are
+known to have a match take turns (`turns`): the next of them is fetched from at once.
 """
 
 from __future__ import annotations
@@ -37,6 +38,7 @@ from peerd.space.messages import (
 from peerd.space.ops.in_and_rd import NO_MATCH, InAndRd, Want
 from peerd.space.remote.lease_requester import LeaseRequester
 from peerd.space.remote.responder import cannot_move
+from peerd.space.remote.turns import Turns
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
 from peerd.work import SEND_STEPS, TRY_STEPS, Steps, Task
@@ -46,6 +48,10 @@ _HAS = "has"
 
 
 class _Request:
+    # The member whose turn it is, until it has answered, and what ends its time to do so.
+    turn: HostId | None = None
+    turn_timer: Timer | None = None
+
     def __init__(self, id: int, call: Call, want: Want, address: str | None, group: str | None) -> None:
         self.id = id
         self.call = call
@@ -81,6 +87,7 @@ class RemoteRequester:
         self._clock = clock
         self._requests: dict[int, _Request] = {}
         self._leases = leases
+        self._turns = Turns()
         self._review: Task | None = None
         self.on_tethered: Callable[[int, HostId], None] = lambda client, host: None
         self.handlers: Handlers = {
@@ -97,9 +104,51 @@ class RemoteRequester:
         request = _Request(self._accounting.new_id(), call, want, address, group)
         self._requests[request.id] = request
         call.on_stop = partial(self._stop, request)
-        self._recruit(request)
-        if group is not None or not request.asked:
+        if group is None:
+            self._recruit(request)
+            if not request.asked:
+                self._advance(request)
+        elif not (want.takes and self._take_in_turn(request, group)):
+            self._recruit(request)
             self._advance(request)
+
+    def _take_in_turn(self, request: _Request, group: str) -> bool:
+        """False if no member is known to have a match."""
+        hosts, line = self._hosts, self._turns.line_for(request.id, group, request.want.pattern)
+        members = [host for host in self._members(group) if self._understands(host, request)]
+        for host in list(line):
+            if host not in members or (host != hosts.me and hosts.streams.conditions(host).lagging):
+                del line[host]
+        if not line:
+            return False
+        turn = request.turn = next(iter(line))
+        line[turn] = line.pop(turn)
+        # The others in the line are asked only if this one has no match after all.
+        for host in members:
+            if host != turn and (host not in line or host == hosts.me or request.ending is not None):
+                self._ask(request, host, request.probe)
+        if turn != hosts.me:
+            seconds = limits.GROUP_TURN_SECONDS + 2 * hosts.streams.conditions(turn).round_trip
+            request.turn_timer = self._clock.call_later(seconds, partial(self._end_turn, request))
+        if request.id in self._requests:
+            self._ask(request, turn, request.fetch)
+        return True
+
+    def _end_turn(self, request: _Request) -> None:
+        request.turn_timer = None
+        if request.id in self._requests:
+            if request.ending is None:
+                self._recruit(request)
+            self._advance(request)
+
+    def _pass_turn(self, request: _Request, turn: HostId) -> None:
+        """A member that is late with its turn goes back to being probed, if another has a match."""
+        is_late = request.turn_timer is None and request.coming is None and turn != self._hosts.me
+        if is_late and request.asked.get(turn) == request.fetch and _HAS in request.asked.values():
+            request.turn = None
+            self._turns.has_none(request.id, turn)
+            self._unask(request, turn)
+            self._ask(request, turn, request.probe)
 
     def hosts_changed(self) -> None:
         work = self._local.work
@@ -195,6 +244,8 @@ class RemoteRequester:
 
     def _advance(self, request: _Request) -> None:
         """Fetches from one host at a time, and ends a request that has nobody left to hear from."""
+        if request.turn is not None and request.id in self._requests:
+            self._pass_turn(request, request.turn)
         if request.id not in self._requests or request.fetch in request.asked.values():
             return
         holder = next((host for host, mode in request.asked.items() if mode == _HAS), None)
@@ -204,9 +255,16 @@ class RemoteRequester:
             self._end(request, request.ending)
 
     def _stop(self, request: _Request, reason: Stop) -> None:
+        me = self._hosts.me
         if not gets_last_try(request.call, reason):
-            self._end(request, reason)
+            if reason == "timeout" and request.turn is not None and request.asked.get(me) == _HAS:
+                # It would have had this host's match long ago, but for another's turn.
+                self._ask(request, me, request.fetch)
+            if request.id in self._requests:
+                self._end(request, reason)
             return
+        if request.turn is not None and request.ending is None:
+            self._recruit(request)
         if request.timer is None and request.coming is None:
             request.timer = self._clock.call_later(
                 self._hosts.streams.patience(limits.ROUND_TRIP_SECONDS), partial(self._end, request, reason)
@@ -258,6 +316,8 @@ class RemoteRequester:
         del self._requests[request.id]
         if request.timer is not None:
             request.timer.cancel()
+        if request.turn_timer is not None:
+            request.turn_timer.cancel()
         for host, mode in list(request.asked.items()):
             # After a reconnection an old answer can come first, while the host still holds the new request.
             # From protocol 2 on, that cannot happen to a lease.
@@ -266,6 +326,7 @@ class RemoteRequester:
                 self._unask(request, host)
 
     def _have(self, host: HostId, id: int) -> None:
+        self._turns.has_match(id, host)
         request = self._requests.get(id)
         if request is not None and request.asked.get(host) == request.probe:
             request.asked[host] = _HAS
@@ -281,8 +342,11 @@ class RemoteRequester:
                 request.timer = None
 
     def _miss(self, host: HostId, id: int) -> None:
+        self._turns.has_none(id, host)
         request = self._requests.get(id)
         if request is not None and request.asked.pop(host, None) is not None:
+            if request.turn == host:
+                request.turn = None
             if request.coming == host:
                 request.coming = None
             if host == self._hosts.me:
@@ -337,6 +401,7 @@ class RemoteRequester:
         if in_doubt:
             error.details["in_doubt"] = True
         if id in self._requests:
+            self._turns.has_none(id, host)
             self._fail(self._requests[id], error)
         else:
             self._leases.refused(host, id, error)

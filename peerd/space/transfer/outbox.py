@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 
 from peerd.errors import PeerdError, Timeout, Unreachable
-from peerd.ports import Clock, HostId
+from peerd.ports import Clock, Host, HostId
 from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.entry import REMOVED, Fields, Traits
@@ -17,9 +17,11 @@ from peerd.space.local.space import LocalSpace
 from peerd.space.messages import (
     INTERNAL_KINDS,
     LANES,
+    OUT,
     TAKEN,
 )
-from peerd.space.transfer.transfer import Transfer
+from peerd.space.transfer.old_takers import OldTakers
+from peerd.space.transfer.transfer import GROUP, JOBS, Transfer
 
 
 class Outbox:
@@ -36,11 +38,12 @@ class Outbox:
         # Both by row: the users' tuples, and the daemon's own.
         self.transfers: dict[int, Transfer] = {}
         self.internal: dict[int, Transfer] = {}
-        # By address and lane: those that no host has been chosen for.
+        self.old_takers = OldTakers(accounting)
+        # By address and `Transfer.queue`: those that have no number.
         self._queues: dict[tuple[str, str], OrderedDict[Transfer, None]] = {}
         # Of those, the ones that answer a remote `in`, by host and request.
         self._answers: dict[tuple[str, int], Transfer] = {}
-        self.on_queued: Callable[[str, str], None] = lambda address, lane: None
+        self.on_queued: Callable[[str, str], None] = lambda address, queue: None
         self.on_removed: Callable[[Transfer], None] = lambda transfer: None
         self.on_internal_left: Callable[[Transfer, Fields], None] = lambda transfer, fields: None
 
@@ -54,19 +57,23 @@ class Outbox:
     def adopt(self, transfer: Transfer) -> None:
         entry = transfer.entry
         (self.internal if transfer.kind in INTERNAL_KINDS else self.transfers)[entry.row] = transfer
+        if (job := entry.traits.job) is not None and transfer.kind == OUT:
+            transfer.queue, transfer.group = JOBS, job.group if job.died_at is None else None
+            if transfer.group is not None and transfer.host is None:
+                transfer.address, transfer.queue = transfer.group, GROUP
         if entry.traits.expires is not None:
             ttl = entry.traits.expires - self._clock.now()
             entry.timer = self._clock.call_later(ttl, partial(self._expire, transfer))
 
     def post(self, transfer: Transfer, *, first: bool = False) -> None:
-        key = (transfer.address, LANES[transfer.kind])
+        key = (transfer.address, transfer.queue)
         queue = self._queues.get(key) or self._queues.setdefault(key, OrderedDict())
         queue[transfer] = None
         if transfer.request is not None:
             self._answers[transfer.address, transfer.request] = transfer
         if first:
             queue.move_to_end(transfer, last=False)
-        if len(queue) == 1 or first:
+        if len(queue) == 1 or first or transfer.queue == GROUP:
             self.on_queued(*key)
 
     def queues_for(self, host: HostId, lane: str) -> list[OrderedDict[Transfer, None]]:
@@ -74,7 +81,24 @@ class Outbox:
         for address in {host: None, self._hosts.name_of(host): None} if self._queues else ():
             if (address, lane) in self._queues and self._hosts.answers_to(host, address):
                 queues.append(self._queues[address, lane])
+            if (address, JOBS) in self._queues and lane == LANES[OUT] and self._takes_jobs(host, address):
+                queues.append(self._queues[address, JOBS])
         return queues
+
+    def _takes_jobs(self, host: HostId, address: str) -> bool:
+        return self._hosts.speaks(host, 2) and self._hosts.answers_to(host, address)
+
+    def has_jobs_for(self, host: Host) -> bool:
+        return (host.id, JOBS) in self._queues or (host.name, JOBS) in self._queues
+
+    def for_group(self, group: str) -> Collection[Transfer]:
+        return self._queues.get((group, GROUP), ())
+
+    def deal(self, transfer: Transfer, host: HostId) -> None:
+        """Moves a transfer from its group's queue to that of a member."""
+        self.unqueue(transfer)
+        transfer.address, transfer.queue = host, JOBS
+        self._queues.setdefault((host, JOBS), OrderedDict())[transfer] = None
 
     def recall_taken(self, host: HostId, request: int | None = None) -> None:
         """Brings home what was taken for a host, or for one of its requests, and is still in its queue."""
@@ -89,12 +113,12 @@ class Outbox:
             self.not_delivered(transfer)
 
     def awaited_names(self) -> list[tuple[str, str]]:
-        """Each name of a present host, and lane, that has transfers in its queue."""
+        """Each name of a present host, and each of its queues that has transfers."""
         names = dict.fromkeys(host.name for host in self._hosts.everyone()) if self._queues else ()
-        return [(name, lane) for name in names for lane in ("out", "take") if (name, lane) in self._queues]
+        return [(name, it) for name in names for it in ("out", "take", JOBS) if (name, it) in self._queues]
 
     def unqueue(self, transfer: Transfer) -> None:
-        key = (transfer.address, LANES[transfer.kind])
+        key = (transfer.address, transfer.queue)
         if (
             transfer.request is not None
             and self._answers.get((transfer.address, transfer.request)) is transfer
@@ -141,19 +165,21 @@ class Outbox:
             return
         self.on_removed(transfer)
         transfer.host, transfer.number, transfer.sent = None, None, False
+        if transfer.group is not None:
+            transfer.address, transfer.queue = transfer.group, GROUP
         self._accounting.save(entry, transfer.state())
         self.post(transfer, first=True)
 
     def _expire(self, transfer: Transfer) -> None:
         self.withdraw(transfer, Timeout("the tuple's ttl ran out before it arrived"))
 
-    def bound_for(self, address: str | None) -> Iterator[Transfer]:
-        """The transfers that are now for a host, whichever of its name and id they were given."""
+    def bound_for(self, address: str | None, group: str | None = None) -> Iterator[Transfer]:
+        """The transfers that are now for a host, whichever of its name and id they were given, or a group."""
         transfers = list(self.transfers.values())
         if address is None:
-            return iter(transfers)
+            return (transfer for transfer in transfers if group in (None, transfer.group))
         known = {address}
         for host in self._hosts.everyone():
             if address in (host.id, host.name):
                 known |= {host.id, host.name}
-        return (transfer for transfer in transfers if transfer.address in known or transfer.host in known)
+        return (it for it in transfers if it.has_host and (it.address in known or it.host in known))

@@ -174,6 +174,10 @@ class Receiver:
             if arrival.kind == INTERNAL and not owner.needs(fields):
                 self._accounting.check_room(weight, "disk")
             return partial(owner.arrived, self._internal.keep(fields, weight))
+        if traits.job is not None:
+            traits = traits._replace(job=traits.job.shifted(self._clock.now()))
+        elif arrival.kind == BACK:
+            traits = traits._replace(job=self._outbox.old_takers.recall(arrival.order))
         if traits.expires is not None:
             traits = traits._replace(expires=self._clock.now() + traits.expires)
         elif traits == PLAIN.get(traits.keep):

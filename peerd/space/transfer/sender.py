@@ -43,7 +43,8 @@ from peerd.space.messages import (
     TAKEN,
 )
 from peerd.space.transfer.outbox import Outbox
-from peerd.space.transfer.transfer import Progress, Transfer
+from peerd.space.transfer.spreader import Spreader
+from peerd.space.transfer.transfer import GROUP, JOBS, Progress, Transfer
 from peerd.states import Transitions
 
 _LONGEST_PAUSE_SECONDS = 30.0
@@ -86,6 +87,7 @@ class _Lane:
         self.uploading: Transfer | None = None  # the latest whose upload began
         self.pump_due = False  # `_pump` is scheduled, or follows a sync that is under way
         self.timer: Timer | None = None
+        self.idle_since = 0.0  # if it is open and has a timer
         self.refusal: str | None = None
         self.pause = limits.TRANSFER_RETRY_SECONDS  # before the next try, after a refusal
         self.unsynced = 0  # the last number sent in a `move.unsynced`, until `show` has covered it
@@ -118,6 +120,7 @@ class Sender:
         self._accounting = accounting
         self._clock = clock
         self._lanes: dict[tuple[HostId, str], _Lane] = {}
+        self._spreader = Spreader(hosts, outbox, clock, lambda host: self._wake(self._lane(host, "out")))
         outbox.on_queued = self._queued
         outbox.on_removed = self._removed
         self.handlers: Handlers = {
@@ -142,8 +145,13 @@ class Sender:
             if (host, name) in self._lanes or self._outbox.queues_for(host, name):
                 self._wake(self._lane(host, name))
 
+    def changed(self, host: HostId) -> None:
+        self._spreader.up(host)
+        self.up(host)
+
     def down(self, host: HostId) -> None:
         self._outbox.recall_taken(host)
+        self._spreader.down(host)
         for name in ("out", "take"):
             lane = self._lanes.get((host, name))
             if lane is not None:
@@ -162,6 +170,8 @@ class Sender:
         for lane in self._lanes.values():
             first, name = self._first(lane), self._hosts.name_of(lane.host)
             if first is None:
+                for group in self._spreader.groups_waiting_for(lane.host) if lane.refusal else ():
+                    found.append(f"tuples for the group {group} wait in the outbox; on {name} {lane.refusal}")
                 continue
             if refusal := (first.upload and first.upload.refusal) or lane.refusal:
                 found.append(f"tuples for {name} wait in the outbox, because there {refusal}")
@@ -169,6 +179,11 @@ class Sender:
                 is_old = self._hosts.is_up(lane.host) and not self._hosts.speaks(lane.host, 2)
                 advice = "upgrade peerd there, so that it can resume" if is_old else "check the link"
                 found.append(f"a tuple for {name} makes no progress; {advice}, or raise --link-timeout")
+        for host in self._hosts.streams.hosts.values():
+            if host.protocol < 2 and (
+                self._outbox.has_jobs_for(host) or self._spreader.groups_waiting_for(host.id)
+            ):
+                found.append(f"jobs wait in the outbox, and {self._hosts.too_old(host.id, 'them').message}")
         for address, _ in self._outbox.awaited_names():
             try:
                 self._hosts.resolve(address)
@@ -194,13 +209,16 @@ class Sender:
             self._lanes[host, name] = _Lane(host, name)
         return self._lanes[host, name]
 
-    def _queued(self, address: str, name: str) -> None:
+    def _queued(self, address: str, queue: str) -> None:
+        if queue == GROUP:
+            self._spreader.queued(address)
+            return
         try:
             host = self._hosts.resolve(address)
         except AmbiguousHost:
             return
         if host is not None and host != self._hosts.me:
-            self._wake(self._lane(host, name))
+            self._wake(self._lane(host, "out" if queue == JOBS else queue))
 
     def _marked(self, host: HostId, name: str) -> None:
         # Opening the lane settles it, and then it is forgotten like any idle one.
@@ -221,6 +239,12 @@ class Sender:
             lane.token = self._accounting.new_id()
             self._hosts.send_in(lane.name, lane.host, messages.OPEN(lane.name, lane.token))
         elif lane.is_open and not self._hosts.congested(lane.host, lane.name):
+            if self._spreader.leads and lane.name == "out":
+                is_idle = lane.timer and self._clock.now() > lane.idle_since + limits.SPREAD_IDLE_SECONDS
+                if is_idle and self._spreader.groups_waiting_for(lane.host):
+                    self._retry(lane)
+                    return
+                self._spreader.deal(lane.host)
             batch = self._number(lane)
             if batch:
                 lane.pump_due = True
@@ -234,6 +258,7 @@ class Sender:
                     lane.enter(_Phase.SENDING)
                     self._accounting.store.sync(send)
             elif not lane.numbered and lane.timer is None:
+                lane.idle_since = self._clock.now()
                 lane.set_timer(
                     self._clock.call_later(limits.TRANSFER_IDLE_SECONDS, partial(self._rest, lane))
                 )
@@ -245,6 +270,12 @@ class Sender:
             lane.last = max(lane.last + 1, self._accounting.new_id())
             transfer.host, transfer.number = lane.host, lane.last
             self._accounting.save(transfer.entry, transfer.state())
+            if (
+                (job := transfer.entry.traits.job)
+                and transfer.kind == TAKEN
+                and not self._hosts.speaks(lane.host, 2)
+            ):
+                self._outbox.old_takers.remember(transfer.entry, job)
             self._track(lane, transfer)
         return batch
 
@@ -307,6 +338,8 @@ class Sender:
 
     def _removed(self, transfer: Transfer) -> None:
         """It has left the outbox, or goes back to its queue."""
+        if transfer.group is not None:
+            self._spreader.left(transfer)
         if transfer.progress is not None and (upload := transfer.upload) is not None:
             self._large.drop(upload)
             # Others may wait behind it.
@@ -334,6 +367,8 @@ class Sender:
                     continue
                 # One that was uploaded goes alone.
                 more = most + 1 if transfer.upload else transfer.entry.weight
+                if transfer.entry.traits.job is not None:
+                    more += transfer.entry.traits.job.memory
                 if group and (weight + more > most or len(group) == limits.BATCH_TUPLES):
                     self._move(lane, group)
                     group, weight = [], 0
@@ -352,7 +387,8 @@ class Sender:
             it.entry.traits.keep == "memory" and it.kind == OUT and not it.waiting for it in group
         ) and self._hosts.speaks(lane.host, 2):
             kind, lane.unsynced = messages.MOVE_UNSYNCED, group[-1].number or 0
-        message = kind(lane.name, lane.token, [transfer.wire(now) for transfer in group])
+        is_new = self._hosts.speaks(lane.host, 2)
+        message = kind(lane.name, lane.token, [transfer.wire(now, is_new) for transfer in group])
         if (upload := group[0].upload) is None:
             self._hosts.send_in(lane.name, lane.host, message)
         else:
@@ -365,6 +401,7 @@ class Sender:
             self._give_up(list(lane.numbered))
             lane.enter(_Phase.OPENED)
             lane.last = mark
+            self._spreader.passed_over.pop(host, None)
             self._wake(lane)
 
     def _moved(self, host: HostId, name: str, token: int, mark: int, refused: list[str] | None) -> None:
@@ -376,6 +413,7 @@ class Sender:
             self._hosts.send(host, messages.SHOW(name, token, mark))
             lane.unsynced = lane.unsynced if lane.unsynced > mark else 0
         if refused is None:
+            self._spreader.passed_over.pop(host, None)
             lane.window = min(2 * lane.window, limits.TRANSFER_WINDOW_TUPLES)
             lane.refusal, lane.pause = None, limits.TRANSFER_RETRY_SECONDS
             self._wake(lane)
@@ -386,6 +424,7 @@ class Sender:
         pause, lane.pause = lane.pause, min(2 * lane.pause, limits.TRANSFER_RETRY_MOST_SECONDS)
         if lane.numbered and not self._hosts.speaks(host, 2):
             pause += next(iter(lane.numbered)).entry.weight // limits.TRANSFER_RETRY_SECOND_BYTES
+        self._spreader.refused(host)
         self._give_up(list(lane.numbered))
         # A later tuple cannot pass those, and must not wait in the memory of a host that is full.
         if lane.uploading is not None and (upload := lane.uploading.upload) is not None:
@@ -424,5 +463,5 @@ class Sender:
 
 
 def _oldest_first(queues: list[OrderedDict[Transfer, None]]) -> Iterator[Transfer]:
-    """A host has two queues if some tuples were addressed to its name, and some to its id."""
+    """A host has queues under its name and under its id, and jobs have their own."""
     return iter(queues[0]) if len(queues) == 1 else heapq.merge(*queues, key=lambda it: it.entry.row)

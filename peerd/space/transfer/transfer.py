@@ -9,6 +9,11 @@ from peerd.ports import Call, HostId
 from peerd.space.accounting import State
 from peerd.space.entry import Entry
 from peerd.space.large.sender import Step, Upload
+from peerd.space.messages import LANES
+
+# The outbox's queues beside those of the lanes: jobs for a host, which only protocol 2 can carry, and tuples
+# for a group.
+JOBS, GROUP = "jobs", "group"
 
 
 class Progress:
@@ -41,12 +46,14 @@ class Transfer:
     __slots__ = (
         "address",
         "entry",
+        "group",
         "host",
         "key",
         "kind",
         "number",
         "progress",
         "promised",
+        "queue",
         "request",
         "sent",
         "waiting",
@@ -56,7 +63,9 @@ class Transfer:
 
     def __init__(self, kind: str, address: str, request: int | None = None, key: str | None = None) -> None:
         self.kind = kind
-        self.address = address  # a name or an id, as it was given
+        self.address = address  # a name or an id, as it was given; or a group, until a member is chosen
+        self.queue = LANES[kind]
+        self.group: str | None = None
         self.request = request  # the remote `in` that it answers
         self.key = key
         # Set together. The number is durable before the transfer is sent.
@@ -70,6 +79,10 @@ class Transfer:
     @property
     def upload(self) -> Upload | None:
         return None if self.progress is None else self.progress.live_upload
+
+    @property
+    def has_host(self) -> bool:
+        return self.queue != GROUP
 
     @property
     def is_moving(self) -> bool:
@@ -93,7 +106,7 @@ class Transfer:
             transfer.host, transfer.number, transfer.sent = state[2], state[3], True
         return transfer
 
-    def wire(self, now: float) -> list[Any]:
+    def wire(self, now: float, with_job: bool) -> list[Any]:
         """A tuple that was uploaded is left out."""
         entry = self.entry
         traits = entry.traits
@@ -105,7 +118,7 @@ class Transfer:
             traits.max_deliveries,
             traits.owner,
         ]
-        return [
+        wire = [
             self.number,
             self.kind,
             self.request,
@@ -113,3 +126,4 @@ class Transfer:
             None if self.progress and self.upload else entry.fields,
             kept,
         ]
+        return wire if traits.job is None or not with_job else [*wire, traits.job.wire(now)]

@@ -1,0 +1,85 @@
+"""Where a job's results and its dead form go: into its home's space, or with `reply`, to its submitter.
+
+They are stored in the batch that removes the job, and then move like any tuple. So there is one outcome.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from peerd import limits
+from peerd.ports import Action, HostId
+from peerd.space.accounting import Accounting
+from peerd.space.entry import Entry, Fields, Traits
+from peerd.space.job import NO_JOB, Job
+from peerd.space.local.dead import dead_form
+from peerd.space.local.space import LocalSpace
+from peerd.space.messages import OUT
+from peerd.space.transfer.outbox import Outbox
+from peerd.space.transfer.transfer import Transfer
+from peerd.work import SEND_STEPS, Steps, Task
+
+
+class Outcomes:
+    def __init__(self, me: HostId, local: LocalSpace, outbox: Outbox, accounting: Accounting) -> None:
+        self._me = me
+        self._local = local
+        self._outbox = outbox
+        self._accounting = accounting
+
+    def finish(self, entry: Entry, results: list[tuple[Fields, int]], traits: Traits) -> Task | None:
+        """Many results come into view in slices. It then returns the task that does that."""
+        self._local.remove(entry)
+        if not results:
+            return None
+        job = entry.traits.job
+        store = partial(self._store, job and job.reply, traits)
+        if len(results) > 1 and sum(weight for _, weight in results) > limits.BATCH_BYTES:
+            return self._local.work.start(self._show([(store(*it, True), it[1]) for it in results]))
+        for fields, weight in results:
+            store(fields, weight)()
+        return None
+
+    def _show(self, stored: list[tuple[Action, int]]) -> Steps:
+        for show, weight in stored:
+            show()
+            if self._local.work.spend(SEND_STEPS + (weight >> 5)):
+                yield None
+
+    def bury(self, entry: Entry) -> None:
+        traits = entry.traits
+        job = (traits.job or NO_JOB)._replace(
+            due=None, died_at=self._me, max_deliveries=traits.max_deliveries
+        )
+        # It has no TTL: it is there for someone to look at.
+        dead = Traits(traits.keep, owner=traits.owner, job=job)
+        self._replace(entry, job.reply, dead, *dead_form(entry.fields, entry.weight))
+
+    def retry(self, dead: Entry, fields: Fields, weight: int) -> None:
+        """One that came back to its submitter goes where it was sent the first time."""
+        old = dead.traits.job or NO_JOB
+        job = Job(old.priority, reply=old.reply, group=old.group)
+        traits = dead.traits._replace(
+            expires=None, deliveries=0, max_deliveries=old.max_deliveries, job=None if job == NO_JOB else job
+        )
+        self._replace(dead, old.died_at, traits, fields, weight)
+
+    def _replace(self, old: Entry, host: HostId | None, traits: Traits, fields: Fields, weight: int) -> None:
+        show = self._store(host, traits, fields, weight)
+        self._local.remove(old)
+        show()
+
+    def _store(
+        self, host: HostId | None, traits: Traits, fields: Fields, weight: int, long: bool = False
+    ) -> Callable[[], None]:
+        """Returns what shows the tuple, or sends it on its way. One that goes with a client stays."""
+        if host is None or host == self._me or traits.owner is not None:
+            return partial(self._local.enter, self._accounting.create(fields, weight, traits, long=long))
+        transfer = Transfer(OUT, host)
+        transfer.entry = self._accounting.create(fields, weight, traits, None, transfer.state(), long)
+        return partial(self._send, transfer)
+
+    def _send(self, transfer: Transfer) -> None:
+        self._outbox.adopt(transfer)
+        self._outbox.post(transfer)

@@ -1,0 +1,187 @@
+"""Handing jobs to a group, their traits, and the ops on a group's jobs, on virtual time."""
+
+from random import Random
+
+import pytest
+
+from peerd.limits import Quotas
+from tests.shared.stage import ANY, Stage
+
+JOB = ["job", ANY]
+
+
+def _submit(stage, on, numbers, **fields):
+    records = [stage.start(on, "out", tuple=["job", n], **fields) for n in numbers]
+    assert all(stage.finish(record)["ok"] for record in records)
+
+
+def _lease(stage, on, **fields):
+    return stage.ask(on, "in", **{"pattern": JOB, "lease": 30, **fields})["lease"]
+
+
+def _counts(stage, names):
+    return [len(stage.tuples(name)) for name in names]
+
+
+@pytest.mark.parametrize("burst", [1, 200])
+def test_jobs_spread_evenly(burst):
+    stage = Stage("abc")
+    for first in range(0, 200, burst):
+        _submit(stage, "a", range(first, first + burst), group="/")
+    stage.run(0.5)
+    assert _counts(stage, "abc") == [0, 100, 100] and stage.ask("a", "status")["outbox"] == 0
+
+
+@pytest.mark.parametrize("trouble", ["full", "old", "frozen"])
+def test_a_member_in_trouble_holds_up_nobody(trouble):
+    stage = Stage(
+        "abc", c={"full": {"quotas": Quotas(tuples=1)}, "old": {"protocol": 1}, "frozen": {}}[trouble]
+    )
+    _submit(stage, "a", [-1, -2], group="/")
+    stage.run(0.5)
+    (before,) = _counts(stage, "b")
+    if trouble == "frozen":
+        stage.machines["c"].freeze()
+    _submit(stage, "a", range(200), group="/")
+    stage.run(1.5)
+    assert _counts(stage, "b") == [before + 200]
+
+
+def test_a_job_waits_for_a_member_and_its_result_for_the_submitter():
+    stage = Stage("ab")
+    _submit(stage, "a", [1, 2], group="farm", reply=True)
+    stage.restart("a")
+    assert stage.ask("a", "reclaim", group="farm", pattern=["job", 2])["reply"] == stage.device("a").id
+    assert stage.ask("a", "outbox")["tuples"] == [
+        {"tuple": ["job", 1], "host": "", "in_doubt": False, "group": "farm"}
+    ]
+    stage.ask("b", "chgrp", group="farm/east")
+    lease = _lease(stage, "b")
+    stage.machines["a"].die()
+    assert stage.ask("b", "ack", lease=lease, out=[["done", 1]])["ok"]
+    stage.restart("b")
+    stage.machines["a"].start()
+    stage.shows("a", ["done", 1])
+    stage.shows("b")
+
+
+def test_takers_get_the_highest_priority_and_then_the_oldest(monkeypatch):
+    monkeypatch.setattr("peerd.space.local.priorities._RUN_RANKS", 8)
+    stage, random = Stage("a"), Random(1)
+    jobs = [(random.randint(-3, 3), n) for n in range(300)]
+    for priority, n in jobs:
+        stage.start("a", "out", tuple=["job", n], priority=priority)
+    stage.ask("a", "status")
+    stage.restart("a")
+    expected = [n for _, n in sorted(jobs, key=lambda job: -job[0])]
+    assert stage.ask("a", "rd", pattern=JOB)["tuple"][1] == expected[0]
+    last = stage.ask("a", "rd", pattern=["job", {"$any": "int", "$as": "n"}], where=f"n == {expected[-1]}")
+    assert last["tuple"][1] == expected[-1]
+    for _ in range(2):
+        taken = [stage.start("a", "in", pattern=JOB, lease=5) for _ in jobs]
+        assert [stage.finish(record)["tuple"][1] for record in taken] == expected
+        stage.run(6)
+    assert stage.ask("a", "drop", pattern=JOB)["count"] == 300
+    assert stage.ask("a", "status")["bytes"] == 0
+
+
+def test_a_delay_hides_a_job_through_a_restart_and_puts_a_failed_one_behind():
+    stage = Stage("ab")
+    _submit(stage, "a", [1, 2])
+    _submit(stage, "a", [3], delay=20)
+    stage.ask("b", "release", lease=_lease(stage, "b", host="a"))
+    stage.ask("b", "release", lease=_lease(stage, "b", host="a"), delay=1, error="no")
+    stage.restart("a")
+    assert stage.tuples("a") == [["job", 2]]
+    stage.run(2)
+    taken = [stage.ask("a", "in", pattern=JOB, timeout=0) for _ in range(3)]
+    assert [reply.get("tuple") for reply in taken] == [["job", 2], ["job", 1], None]
+    assert taken[1]["failure"] == {"cause": "released", "host": "b", "error": "no"}
+    assert stage.ask("a", "drop", pattern=JOB)["count"] == 1
+
+
+def test_hosts_take_turns_and_a_silent_one_is_passed_over():
+    stage = Stage("abc")
+    for name in "abc":
+        _submit(stage, name, range(50))
+    hosts = [stage.ask("a", "in", pattern=JOB, group="/", lease=99)["host"] for _ in range(20)]
+    hosts += [
+        stage.run(0.01) or stage.ask("a", "in", pattern=JOB, group="/", lease=99)["host"] for _ in range(20)
+    ]
+    assert all(hosts[-15:].count(name) == 5 for name in "abc"), hosts
+    stage.machines["b"].freeze()
+    start = stage.world.now
+    assert all(stage.ask("a", "in", pattern=JOB, group="/", timeout=0)["ok"] for _ in range(6))
+    assert stage.world.now - start < 1
+
+
+def test_a_dead_job_is_listed_with_its_cause_and_can_be_retried_and_cancelled():
+    stage = Stage("abc", b={"group": "farm"})
+    _submit(stage, "a", [1], group="farm", reply=True, priority=4, max_deliveries=1)
+    _lease(stage, "c", group="farm", lease=1)
+    (running,) = stage.ask("a", "jobs", pattern=JOB, group="farm")["jobs"]
+    assert (running["state"], running["host"], running["holder"]) == ("running", "b", "c")
+    stage.machines["c"].die()
+    stage.shows("a", ["peerd.dead", ["job", 1]])
+    (dead,) = stage.ask("b", "jobs", pattern=JOB, group="/")["jobs"]
+    assert (dead["tuple"], dead["failure"]) == (["job", 1], {"cause": "expired", "host": "c"})
+    assert stage.ask("b", "jobs.retry", group="/")["count"] == 1
+    again = stage.ask("b", "in", pattern=JOB)
+    assert (again["priority"], again["max_deliveries"], again["reply"]) == (4, 1, stage.device("a").id)
+    for n in range(30):
+        _submit(stage, "a", [n], group="farm", delay=n % 2)
+        stage.run(n * 0.0005)
+        assert stage.ask("a", "jobs.cancel", pattern=["job", n], group="farm")["count"] == 1
+    stage.shows("ab")
+
+
+@pytest.mark.parametrize("size", [1, 2_000_000])
+def test_an_offline_ack_waits_for_the_home_and_counts_after_the_lease(size):
+    stage = Stage("abc")
+    _submit(stage, "a", [1])
+    lease = _lease(stage, "b", host="a", lease=2)
+    stage.meet("a", "bc")
+    result = ["done", "x" * size]
+    assert stage.ask("b", "ack", lease=lease, out=[result], offline=True, ttl=100)["queued"]
+    stage.restart("b")
+    rival = stage.start("c", "in", pattern=JOB, group="/", lease=30)
+    stage.meet("abc")
+    stage.shows("a", result)
+    assert rival.reply is None and stage.ask("b", "status")["bytes"] == 0
+    assert stage.ask("b", "ack", lease=lease, out=[result], offline=True)["error"] == "lease_expired"
+    stage.run(100)
+    stage.shows("a")
+
+
+def test_an_old_host_takes_jobs_and_sends_them_back_with_their_traits():
+    stage = Stage("ab", b={"protocol": 1})
+    assert "too old" in stage.ask("a", "out", tuple=["job", 0], host="b", priority=1)["message"]
+    _submit(stage, "a", [1], priority=7, reply=True)
+    order = stage.machines["a"].node.space.accounting.last_id
+    gone = stage.world.connect("b")
+    gone.ask("in", pattern=JOB, host="a")
+    assert stage.run(5, lambda: stage.machines["b"].node.space.accounting.tuples)
+    gone.close()
+    stage.restart("a")
+    stage.run(5)
+    assert stage.machines["a"].node.space.accounting.last_id > order
+    assert stage.ask("a", "in", pattern=JOB, timeout=0)["priority"] == 7
+
+
+@pytest.mark.parametrize(
+    ("op", "fields", "error"),
+    [
+        ("out", {"tuple": [1], "group": "/", "host": "a"}, "bad_request"),
+        ("out", {"tuple": [1], "group": "/", "keep": "connection"}, "bad_request"),
+        ("out", {"tuple": [1], "priority": 1.5}, "bad_request"),
+        ("out", {"tuple": [1], "reply": "nobody"}, "bad_request"),
+        ("release", {"error": "x" * 20_000}, "too_large"),
+        ("release", {"unused": True, "dead": True}, "bad_request"),
+    ],
+)
+def test_a_bad_request_changes_nothing(op, fields, error):
+    stage = Stage("a")
+    _submit(stage, "a", [1])
+    lease = _lease(stage, "a")
+    assert stage.ask("a", op, **fields, **({"lease": lease} if op == "release" else {}))["error"] == error
+    assert stage.ask("a", "renew", lease=lease)["ok"] and stage.tuples("a") == []
