@@ -189,7 +189,7 @@ SHARED_SPAN_BYTES = 80
 SHARED_GROUP_REMOVALS = 1024
 SHARED_REMOVAL_SECONDS = 86400.0
 # Writers that are remembered though nothing of theirs is left: one for each restart of a host that writes.
-# A host that was away for more than that can bring back what one of the forgotten wrote.
+# A host that was away while more than that lost their last tuple can bring one of those tuples back.
 SHARED_GROUP_PAST_WRITERS = 4096
 # Gaps come from large values and full hosts. Past this, a write is held but not noted as seen.
 SHARED_WRITER_SPANS = 128

@@ -130,6 +130,9 @@ class Streams(Protocol):
         """Queues the message, by default in the flow that has the service's name. Does nothing if the host
         is not up. One with many values is encoded later, in slices, so it must not change."""
 
+    def hurry(self) -> None:
+        """What was sent may leave now, ahead of the rest of the handler and of its commit."""
+
     def congested(self, host: HostId, flow: str) -> bool:
         """True while the flow's sender should wait for `drained`."""
 

@@ -56,7 +56,7 @@ class Node:
         self.open_calls = 0
         self.buffers = Buffers(self.budget, clock)
         self._marked: dict[Session, None] = {}
-        self._will_settle = self._links_go_first = False
+        self._will_settle = False
         self._changes = -1  # the store's count when the present batch of requests began
         self.space = Space(mesh, store, clock, random, quotas)
         self.jobs = self.space.jobs
@@ -106,9 +106,6 @@ class Node:
             self._will_settle = True
             self.clock.call_soon(self.settle)
 
-    def after_links(self) -> None:
-        self._links_go_first = True
-
     def without_commit(self, action: Callable[[], object]) -> None:
         if self._marked or self._will_settle:
             action()
@@ -119,14 +116,6 @@ class Node:
         self.settle()
 
     def settle(self) -> None:
-        if self._links_go_first:
-            # The mesh has already asked for the next turn.
-            self._links_go_first = False
-            if self._commits.undos:
-                # Another commit may take them meanwhile, and the replies must still wait for it.
-                self._changes = -1
-            self.clock.call_soon(self.settle)
-            return
         self._will_settle = False
         marked, store, awaited = self._marked, self.store, self._commits.undos
         # Requests that changed nothing need not wait for what others are writing.

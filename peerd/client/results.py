@@ -175,7 +175,8 @@ def stored(event: Message) -> Stored | None:
 
 
 def change(event: Message) -> Change:
-    fields = payload(event)
+    fields = event.copy()
+    fields.pop("id", None)
     if "tuple" in fields:
         fields["tuple"] = tuple(read_fields(fields["tuple"]))
     return Change(**fields)

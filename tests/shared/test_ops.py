@@ -1,5 +1,7 @@
 """`set`, `unset` and `watch`, and what the other ops make of a replica."""
 
+from unittest.mock import Mock
+
 import pytest
 
 from peerd import limits
@@ -7,6 +9,7 @@ from peerd.data import cbor
 from peerd.errors import BadRequest
 from peerd.space.local.index import TupleIndex
 from peerd.space.shared.messages import MESSAGES
+from peerd.space.shared.replica import Replica
 from peerd.work import Work
 from tests.shared.stage import ANY, Stage, events
 
@@ -32,6 +35,19 @@ def test_a_watcher_that_keeps_up_on_another_host_gets_every_value_in_a_message_e
     stage.run(1)
     assert events(watch)[1:] == [("set", "t", number) for number in range(40)]
     assert stage.sent("messages") == 40
+
+
+def test_the_first_set_of_a_burst_leaves_before_it_is_stored_and_the_rest_together(stage, monkeypatch):
+    stage.run(2)
+    mesh, sent, put = stage.device("a").mesh, [], Replica.put_next
+    monkeypatch.setattr(
+        Replica, "put_next", lambda *it: sent.append(mesh.counters()["bytes_out"]) or put(*it)
+    )
+    before = mesh.counters()["bytes_out"]
+    for number in range(3):
+        stage.machines["a"].node.shared.set(Mock(), ["t", number], keep="memory")
+    assert before < sent[0] == sent[1] == sent[2]
+    stage.shows("ab", ["t", 2])
 
 
 def test_names_are_equal_when_their_values_are(stage):

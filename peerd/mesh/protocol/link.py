@@ -41,7 +41,7 @@ class Writes:
         self.clock = clock
         self.memory = memory  # relayed segments are charged to it
         self._links: dict[Link, None] = {}
-        self._planned = False
+        self._planned = self._has_hurried = False
         self.reading = False  # input is being handled, and a flush follows it
         self.bytes_in = self.bytes_out = self.relayed = self.dropped = 0
 
@@ -51,8 +51,14 @@ class Writes:
             self._planned = True
             self.clock.call_soon(self._later)
 
+    def hurry(self) -> None:
+        """Only once in a turn, so that a burst is still gathered."""
+        if self._planned and not self._has_hurried:
+            self._has_hurried = True
+            self.flush()
+
     def _later(self) -> None:
-        self._planned = False
+        self._planned = self._has_hurried = False
         self.flush()
 
     def flush(self) -> None:

@@ -73,6 +73,7 @@ class Mesh:
         # The busiest of the `Streams` port go straight to the table.
         table = self._streams
         self.send, self.congested, self.window = table.send, table.congested, table.window
+        self.hurry = self._writes.hurry
         self.silence = table.silence
         self.hosts: Mapping[HostId, Host] = table.hosts
         self._begin_life()

@@ -24,6 +24,8 @@ from peerd.work import STEPS_PER_SECOND, TRY_STEPS, takes_long
 START = -1
 # A search that passes this many hidden or removed tuples takes them out of its list.
 SEARCH_PRUNE_TUPLES = 16
+# Removed tuples at the front of a list are freed in lots of this many. 50,000 at once take 35 ms.
+_FRONT_TUPLES = 4096
 
 _order = attrgetter("order")
 # The types that may have no place in a column.
@@ -71,11 +73,16 @@ class _Bucket:
             self.entries = [entry for entry in entries[self.head :] if entry.fields]
             self.head = 0
         else:
+            head = self.head
             try:
-                while not entries[self.head].fields:
-                    self.head += 1
+                while not entries[head].fields:
+                    head += 1
             except IndexError:
                 pass  # Those that are left are hidden, and were pruned.
+            if head > _FRONT_TUPLES:
+                del entries[:head]
+                head = 0
+            self.head = head
 
     def prune(self, after: int, last: int) -> list[Entry]:
         """Leaves only the visible entries between two orders. Returns the hidden ones."""

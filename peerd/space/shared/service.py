@@ -37,10 +37,7 @@ _SLICE_TUPLES = 32
 
 
 class Replies(Protocol):
-    """When what clients are sent leaves the host. Both keep the disk out of the way from `set` to `watch`."""
-
-    def after_links(self) -> None:
-        """The present batch is committed and answered only once the links have been written to."""
+    """Keeps the disk out of the way from `set` to `watch`."""
 
     def without_commit(self, action: Action) -> None:
         """What the action sends leaves as soon as it is through, unless earlier replies wait."""
@@ -129,6 +126,7 @@ class SharedTuples:
         replica.check_room(name, weight, keep, ttl is not None)
         write = replica.new_write(me, self._random, name, fields, weight, keep, ttl)
         has_reached_all = sender.send_at_once(write, ttl)
+        self._streams.hurry()
         call.reply({})
         replica.put_next(write)
         replica.save()
@@ -136,8 +134,6 @@ class SharedTuples:
             self._accounting.commits.promise(call)
         if not has_reached_all:
             sender.wrote()
-        if sender.members:
-            self._replies.after_links()
 
     def unset(self, call: Call, pattern: Pattern) -> None:
         # `cancelled` would promise that nothing happened.
