@@ -101,7 +101,7 @@ def test_scan_gives_both_kinds_oldest_first_and_meets_a_busy_name_once(stage):
 def test_a_taker_does_not_look_at_replicas(stage, monkeypatch):
     stage.set_many("a", [["job", number, 0] for number in range(300)])
     stage.ask("a", "out", tuple=["job", "mine", 0])
-    monkeypatch.setattr(TupleIndex, "_try", None)
+    monkeypatch.setattr(TupleIndex, "try_each", None)
     assert stage.ask("a", "in", pattern=["job", ANY, 0])["tuple"][1] == "mine"
 
 
