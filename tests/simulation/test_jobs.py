@@ -5,11 +5,13 @@ from collections import Counter
 import pytest
 
 from peerd.space.job import Job
+from peerd.space.jobs.here import Report
 from peerd.space.jobs.offline import OfflineAcks
 from peerd.space.jobs.outcomes import Outcomes
-from peerd.space.local.leases import Leases
+from peerd.space.local.leases import Leases, no_such_lease
 from peerd.space.local.space import LocalSpace
 from peerd.space.ops.out import OutOps
+from peerd.space.service import Space
 from tests.simulation.job_run import run_jobs
 from tests.simulation.rendezvous_checker import Violation
 
@@ -41,6 +43,18 @@ def _by_age(self):
     self._waiters.takeable = self.index.tuples
 
 
+def _other_results(self, entry, results, traits, finish=Outcomes.finish):
+    return finish(self, entry, [([*fields[:2], -1], weight) for fields, weight in results], traits)
+
+
+def _refuses_after_all(self, call, has_results):
+    call.fail(no_such_lease())
+
+
+def _without_error(self, entry, cause, holder, how, note=Leases._note_failure):
+    note(self, entry, cause, holder, how._replace(error=None))
+
+
 def _forgets(self, call, *_):
     call.reply({"queued": True})
 
@@ -56,6 +70,10 @@ def _forgets(self, call, *_):
         (LocalSpace, "_choose_indexes", _by_age, "a lower priority went first"),
         (Job, "delay", lambda self, now: None, "a job came early"),
         (Leases, "_note_failure", lambda *_: None, "died of no cause"),
+        (Leases, "_note_failure", _without_error, "died of another cause"),
+        (Outcomes, "finish", _other_results, "a result was lost"),
+        (Space, "_acked", _refuses_after_all, "a refused ack stored its result"),
+        (Report, "add", lambda *_, **__: 1, "jobs are miscounted"),
         (OfflineAcks, "_keep", _forgets, "an offline ack was lost"),
     ],
 )

@@ -47,6 +47,32 @@ def test_a_member_in_trouble_holds_up_nobody(trouble):
     assert _counts(stage, "b") == [before + 200]
 
 
+def test_a_large_job_passes_a_member_with_no_room_for_it_and_large_results_come_back():
+    stage = Stage("abc", b={"quotas": Quotas(bytes=1_000_000)})
+    _submit(stage, "a", ["x" * 2_000_000, "y" * 2_000_000], group="/", reply=True)
+    stage.run(4)
+    assert _counts(stage, "bc") == [0, 2]
+    listed = stage.ask("a", "jobs", group="/")["jobs"]
+    assert [(job["tuple"], job["cut"]) for job in listed] == [(["job"], True)] * 2
+    results = [["done", n, "z" * 400_000] for n in range(3)]
+    assert stage.ask("c", "ack", lease=_lease(stage, "c"), out=results)["ok"]
+    stage.shows("a", *results)
+
+
+def test_a_worker_takes_up_a_lease_that_ran_out_unless_another_has_the_job():
+    stage = Stage("ab")
+    _submit(stage, "a", [1])
+    lease = _lease(stage, "b", host="a", lease=1)
+    stage.run(2)
+    assert stage.ask("b", "renew", lease=lease)["error"] == "lease_expired"
+    assert stage.ask("b", "renew", lease=lease, seconds=5, offline=True)["ok"] and stage.tuples("a") == []
+    rival = _lease(stage, "a")
+    assert stage.ask("b", "renew", lease=lease, seconds=5, offline=True)["error"] == "lease_expired"
+    assert stage.ask("b", "ack", lease=lease, out=[["done"]], offline=True)["ok"]
+    assert stage.ask("a", "ack", lease=rival, out=[["done"]])["error"] == "lease_expired"
+    stage.shows("a", ["done"])
+
+
 def test_a_job_waits_for_a_member_and_its_result_for_the_submitter():
     stage = Stage("ab")
     _submit(stage, "a", [1, 2], group="farm", reply=True)

@@ -13,6 +13,7 @@ from peerd.space.accounting import Accounting
 from peerd.space.entry import REMOVED, Fields, Traits
 from peerd.space.hosts import Hosts
 from peerd.space.idempotency import IdempotencyKeys
+from peerd.space.job import Job
 from peerd.space.local.space import LocalSpace
 from peerd.space.messages import (
     INTERNAL_KINDS,
@@ -38,6 +39,7 @@ class Outbox:
         # Both by row: the users' tuples, and the daemon's own.
         self.transfers: dict[int, Transfer] = {}
         self.internal: dict[int, Transfer] = {}
+        self.has_had_jobs = False  # until then, moves skip what only jobs need
         self.old_takers = OldTakers(accounting)
         # By address and `Transfer.queue`: those that have no number.
         self._queues: dict[tuple[str, str], OrderedDict[Transfer, None]] = {}
@@ -57,13 +59,18 @@ class Outbox:
     def adopt(self, transfer: Transfer) -> None:
         entry = transfer.entry
         (self.internal if transfer.kind in INTERNAL_KINDS else self.transfers)[entry.row] = transfer
-        if (job := entry.traits.job) is not None and transfer.kind == OUT:
-            transfer.queue, transfer.group = JOBS, job.group if job.died_at is None else None
-            if transfer.group is not None and transfer.host is None:
-                transfer.address, transfer.queue = transfer.group, GROUP
+        if entry.traits.job is not None:
+            self._adopt_job(transfer, entry.traits.job)
         if entry.traits.expires is not None:
             ttl = entry.traits.expires - self._clock.now()
             entry.timer = self._clock.call_later(ttl, partial(self._expire, transfer))
+
+    def _adopt_job(self, transfer: Transfer, job: Job) -> None:
+        self.has_had_jobs = True
+        if transfer.kind == OUT:
+            transfer.queue, transfer.group = JOBS, job.group if job.died_at is None else None
+            if transfer.group is not None and transfer.host is None:
+                transfer.address, transfer.queue = transfer.group, GROUP
 
     def post(self, transfer: Transfer, *, first: bool = False) -> None:
         key = (transfer.address, transfer.queue)
@@ -81,12 +88,11 @@ class Outbox:
         for address in {host: None, self._hosts.name_of(host): None} if self._queues else ():
             if (address, lane) in self._queues and self._hosts.answers_to(host, address):
                 queues.append(self._queues[address, lane])
-            if (address, JOBS) in self._queues and lane == LANES[OUT] and self._takes_jobs(host, address):
-                queues.append(self._queues[address, JOBS])
+        if self.has_had_jobs and lane == LANES[OUT] and self._hosts.speaks(host, 2):
+            for address in {host: None, self._hosts.name_of(host): None}:
+                if (address, JOBS) in self._queues and self._hosts.answers_to(host, address):
+                    queues.append(self._queues[address, JOBS])
         return queues
-
-    def _takes_jobs(self, host: HostId, address: str) -> bool:
-        return self._hosts.speaks(host, 2) and self._hosts.answers_to(host, address)
 
     def has_jobs_for(self, host: Host) -> bool:
         return (host.id, JOBS) in self._queues or (host.name, JOBS) in self._queues

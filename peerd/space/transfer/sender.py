@@ -387,8 +387,8 @@ class Sender:
             it.entry.traits.keep == "memory" and it.kind == OUT and not it.waiting for it in group
         ) and self._hosts.speaks(lane.host, 2):
             kind, lane.unsynced = messages.MOVE_UNSYNCED, group[-1].number or 0
-        is_new = self._hosts.speaks(lane.host, 2)
-        message = kind(lane.name, lane.token, [transfer.wire(now, is_new) for transfer in group])
+        with_jobs = self._outbox.has_had_jobs and self._hosts.speaks(lane.host, 2)
+        message = kind(lane.name, lane.token, [transfer.wire(now, with_jobs) for transfer in group])
         if (upload := group[0].upload) is None:
             self._hosts.send_in(lane.name, lane.host, message)
         else:
