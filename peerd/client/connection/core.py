@@ -41,8 +41,9 @@ def dial(
 ) -> _socket.socket:
     if not reconnect:
         return open_socket(socket)
+    from peerd.client.connection.buffered import CborFrames
     from peerd.client.reconnect.log import BackgroundLog
-    from peerd.client.reconnect.reconnector import CborFrames, open_reconnecting
+    from peerd.client.reconnect.reconnector import open_reconnecting
 
     return open_reconnecting(socket, CborFrames(), report or BackgroundLog().warn)
 

@@ -28,7 +28,8 @@ class PlainConnection:
         if reconnect is None:
             self._socket = open_socket(socket)
         else:
-            from peerd.client.reconnect.reconnector import JsonLines, open_reconnecting
+            from peerd.client.connection.buffered import JsonLines
+            from peerd.client.reconnect.reconnector import open_reconnecting
 
             self._socket = open_reconnecting(socket, JsonLines(), reconnect)
         self._last_id = 0

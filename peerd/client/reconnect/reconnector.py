@@ -18,10 +18,10 @@ from math import inf
 
 from peerd import limits
 from peerd.client import clock
+from peerd.client.connection.buffered import BufferedSocket, Framing
 from peerd.client.connection.locate import Dialler
 from peerd.client.connection.plain import Message
 from peerd.client.reconnect.resumer import Resumer
-from peerd.data import jsontext
 from peerd.errors import NoDaemon
 
 # The pause between tries to connect doubles, from the first of these to the second.
@@ -32,91 +32,7 @@ RECONNECT_GREETING_SECONDS = 2.0
 # With this much unwritten to one side, the other is not read.
 RECONNECT_BUFFER_BYTES = limits.MIB
 
-_READ_BYTES = 120 * limits.KIB
-_NO_SIGNAL = getattr(_socket, "MSG_NOSIGNAL", 0)
 _GONE = select.POLLHUP | select.POLLERR
-
-
-class JsonLines:
-    def encode(self, message: Message) -> bytes:
-        return jsontext.encode(message).encode() + b"\n"
-
-    def decode(self, frame: bytes) -> Message:
-        message: Message = jsontext.decode(frame.decode(), trusted=True)
-        return message
-
-    def end(self, data: bytearray, start: int, searched: int) -> int:
-        """Where the frame at `start` ends, or 0 if it is not whole. None ends before `searched`."""
-        return data.find(b"\n", max(start, searched)) + 1
-
-
-class CborFrames:
-    def __init__(self) -> None:
-        # Not at the top, since it would slow the start of peerctl.
-        from peerd.data import cbor
-
-        self._cbor = cbor
-
-    def encode(self, message: Message) -> bytes:
-        body = self._cbor.encode(message)
-        return len(body).to_bytes(4) + body
-
-    def decode(self, frame: bytes) -> Message:
-        message: Message = self._cbor.decode_trusted(frame[4:])
-        return message
-
-    def end(self, data: bytearray, start: int, searched: int) -> int:
-        end = start + 4 + int.from_bytes(data[start : start + 4])
-        return end if end <= len(data) else 0
-
-
-Framing = JsonLines | CborFrames
-
-
-class _Side:
-    """One socket, with what is half read from it and what is yet to be written."""
-
-    def __init__(self, sock: _socket.socket, framing: Framing) -> None:
-        sock.setblocking(False)
-        self.socket = sock
-        self.unwritten = bytearray()
-        self.has_ended = False
-        self._framing = framing
-        self._unread = bytearray()
-
-    def send(self, message: Message, frame: bytes | None) -> None:
-        self.unwritten += frame or self._framing.encode(message)
-
-    def flush(self) -> None:
-        try:
-            if self.unwritten:
-                del self.unwritten[: self.socket.send(self.unwritten, _NO_SIGNAL)]
-        except BlockingIOError:
-            pass
-        except OSError:
-            # Reading will show that it has gone.
-            self.unwritten.clear()
-
-    def read(self, handle: Callable[[Message, bytes], None]) -> bool:
-        """False if there was nothing to read."""
-        try:
-            data = self.socket.recv(_READ_BYTES)
-        except BlockingIOError:
-            return False
-        except OSError:
-            data = b""
-        unread, start, searched = self._unread, 0, len(self._unread)
-        unread += data
-        while end := self._framing.end(unread, start, searched):
-            frame, start = bytes(unread[start:end]), end
-            handle(self._framing.decode(frame), frame)
-        del unread[:start]
-        self.has_ended = not data
-        return bool(data)
-
-    def watch(self, poll: select.poll, reads: bool) -> None:
-        wanted = select.POLLIN if reads and not self.has_ended else 0
-        poll.register(self.socket, wanted | (select.POLLOUT if self.unwritten else 0))
 
 
 class _Reconnector:
@@ -126,8 +42,8 @@ class _Reconnector:
         self, client: _socket.socket, dialler: Dialler, framing: Framing, report: Callable[[str], None]
     ) -> None:
         self._dialler, self._framing, self._report = dialler, framing, report
-        self._client = _Side(client, framing)
-        self._daemon: _Side | None = None
+        self._client = BufferedSocket(client, framing)
+        self._daemon: BufferedSocket | None = None
         self._resumer = Resumer(self._to_daemon, self._client.send, clock.now, report)
         self._pause = RECONNECT_PAUSE_SECONDS
         self._dial_at = self._greeted_by = 0.0
@@ -200,7 +116,7 @@ class _Reconnector:
             self._missed(error.message)
 
     def use(self, sock: _socket.socket) -> None:
-        self._daemon = _Side(sock, self._framing)
+        self._daemon = BufferedSocket(sock, self._framing)
         self._greeted_by = clock.now() + RECONNECT_GREETING_SECONDS
         self._resumer.absence = "it accepts connections, but does not answer yet"
         self._resumer.connected()
@@ -216,7 +132,7 @@ class _Reconnector:
             self._has_told = is_away
             self._report(message)
 
-    def _read_daemon(self, daemon: _Side, to_its_end: bool) -> None:
+    def _read_daemon(self, daemon: BufferedSocket, to_its_end: bool) -> None:
         resumer, cause = self._resumer, "it closed the connection"
         try:
             while daemon.read(resumer.from_daemon) and to_its_end:
