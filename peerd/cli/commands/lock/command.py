@@ -16,8 +16,9 @@ from collections.abc import Iterator
 
 from peerd.cli import flags, interrupts, output
 from peerd.cli.client import client_for
-from peerd.cli.commands.lock import keeper, tree
+from peerd.cli.commands.lock import keeper
 from peerd.cli.parser import Parser, text
+from peerd.client import process_tree
 from peerd.client.blocking import Client
 from peerd.client.locks import Lock, take_lock
 from peerd.client.processes import Guarded
@@ -133,8 +134,8 @@ def _supervise(args: Namespace, held: Lock, signals: list[int]) -> tuple[bytes, 
             signal.signal(stopping, lambda number, _: signals.append(number))
     deadline, passed_on = float("inf"), 0
     with _keeper(args, held, at_terminal) as line:
-        while tree.now() < deadline + keeper.LOCK_KILL_SECONDS + _KEEPER_LATE_SECONDS:
-            now = tree.now()
+        while process_tree.now() < deadline + keeper.LOCK_KILL_SECONDS + _KEEPER_LATE_SECONDS:
+            now = process_tree.now()
             deadline = now + left if (left := held.seconds) else min(deadline, now)
             number = signals[passed_on] if passed_on < len(signals) else 0
             with contextlib.suppress(OSError):
@@ -154,11 +155,11 @@ def _keeper(args: Namespace, held: Lock, at_terminal: bool) -> Iterator[socket.s
     env = os.environ | {"PEERD_FENCE": str(held.fence)}
     if args.socket:
         env["PEERD_SOCKET"] = os.path.abspath(args.socket)
-    tree.adopt_orphans()
+    process_tree.adopt_orphans()
     # A shell that replaced itself with peerctl may have left it children.
-    spared = set(tree.descendants())
+    spared = set(process_tree.descendants())
     with contextlib.ExitStack() as stack:
-        stack.callback(tree.end_all, 0, spared)
+        stack.callback(process_tree.end_all, 0, spared)
         line, far_end = map(stack.enter_context, socket.socketpair())
         line.setblocking(False)
         far_end.set_inheritable(True)

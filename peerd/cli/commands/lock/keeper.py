@@ -12,12 +12,12 @@ import signal
 import struct
 import sys
 
-from peerd.cli.commands.lock import tree
+from peerd.client import process_tree
 
 # Between SIGTERM and SIGKILL. The next holder can come 1.8 s after the deadline, with clocks 2% apart.
 LOCK_KILL_SECONDS = 1.0
 
-# From peerctl: the deadline by `tree.now`; a signal that it got, or 0; and whether to pass that on.
+# From peerctl: the deadline by `process_tree.now`; a signal that it got, or 0; and whether to pass that on.
 ORDER = struct.Struct("=di?")
 # To peerctl, once no process is left: what happened, and the exit status or the error number.
 REPORT = struct.Struct("=ci")
@@ -43,9 +43,9 @@ class _Keeper:
                 return False
             self._signal = number or self._signal
             if number and pass_on:
-                tree.signal_all(tree.descendants(), number)
+                process_tree.signal_all(process_tree.descendants(), number)
             seconds = 0
-        return tree.now() < self.deadline
+        return process_tree.now() < self.deadline
 
     def run(self, words: list[str], group: int) -> tuple[bytes, int]:
         if not self._obey(None):
@@ -75,7 +75,7 @@ def main() -> None:
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, lambda *_: None)
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-    tree.adopt_orphans()
+    process_tree.adopt_orphans()
     # The command takes this process's place in its group, so that what hits the group spares the keeper.
     group = os.getpgrp()
     os.setpgid(0, 0)
@@ -83,7 +83,7 @@ def main() -> None:
     try:
         outcome = keeper.run(words, group)
     finally:
-        tree.end_all(min(keeper.deadline, tree.now()) + LOCK_KILL_SECONDS)
+        process_tree.end_all(min(keeper.deadline, process_tree.now()) + LOCK_KILL_SECONDS)
     with contextlib.suppress(OSError):
         os.write(line, REPORT.pack(*outcome))
 
