@@ -32,6 +32,8 @@ __all__ = [
     "End",
     "Event",
     "Full",
+    "JobFailed",
+    "JobFuture",
     "Join",
     "Lease",
     "LeaseExpired",
@@ -56,6 +58,7 @@ __all__ = [
     "Timeout",
     "TooLarge",
     "Unreachable",
+    "Worker",
     "connect",
     "connect_async",
     "named",
@@ -78,6 +81,9 @@ if TYPE_CHECKING:
     )
     from peerd.client.blocking import Agent, Client, End, Lease, Lookup, Pipeline, Room, Stream, connect
     from peerd.client.channels import Channel
+    from peerd.client.jobs.forms import JobFailed
+    from peerd.client.jobs.futures import JobFuture
+    from peerd.client.jobs.worker import Worker
     from peerd.client.locks import AsyncLock, Lock
     from peerd.client.results import (
         Change,
@@ -121,6 +127,9 @@ else:
         "client.locks",
         "client.blocking",
         "client.asynchronous",
+        "client.jobs.forms",
+        "client.jobs.futures",
+        "client.jobs.worker",
     )
 
     def __getattr__(name: str) -> object:

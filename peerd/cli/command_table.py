@@ -18,6 +18,7 @@ COMMANDS = {
     "renew": ("Space", "ack_release_renew:renew", "Extend a lease"),
     "leases": ("Space", "leases:leases", "List this host's leased tuples"),
     "work": ("Space", "work.command:work", "Run a command on each matching tuple, as a job queue's worker"),
+    "jobs": ("Space", "jobs:jobs", "Count waiting, running and dead jobs; retry or cancel them"),
     "scan": ("Space", "scan:scan", "List this host's tuples"),
     "find": ("Space", "find:find", "Look for tuples on every host of a group"),
     "lookups": ("Space", "lookups:lookups", "List this host's open lookups, or stop one"),
@@ -87,6 +88,9 @@ def parser_for(name: str) -> Parser:
     outer, dot, inner = name.partition(".")
     if dot and outer in COMMANDS and inner in (commands := parser_for(outer).commands):
         return commands[inner]
+    if name in ("jobs.retry", "jobs.cancel"):
+        (parser := parser_for(outer)).set_defaults(**{inner: True})
+        return parser
     if name not in COMMANDS:
         from peerd.cli.commands.help import unknown_command
 

@@ -22,6 +22,13 @@ def count(word: str) -> int:
     return int(word)
 
 
+def integer(word: str) -> int:
+    try:
+        return -count(word[1:]) if word.startswith("-") else count(word)
+    except BadRequest:
+        raise BadRequest(f"expected a whole number, not {brief(word)}") from None
+
+
 def read_file(name: str) -> bytes:
     """The bytes of `@FILE`. `@-` is standard input."""
     try:

@@ -96,6 +96,14 @@ def write_error(text: str) -> None:
         return
 
 
+def pass_error(data: bytes) -> None:
+    """Another program's error output, as it would have written it itself."""
+    try:
+        _write_bytes(STDERR, data)
+    except OSError:
+        return
+
+
 def note(message: str) -> None:
     """One line for the person, on standard error."""
     clear = "\r\x1b[K" if _Progress.shown else ""
@@ -125,7 +133,11 @@ def counted(number: int, noun: str) -> str:
 
 
 def _write_all(descriptor: int, text: str) -> None:
-    rest = memoryview(text.encode(encoding(descriptor), "backslashreplace"))
+    _write_bytes(descriptor, text.encode(encoding(descriptor), "backslashreplace"))
+
+
+def _write_bytes(descriptor: int, data: bytes) -> None:
+    rest = memoryview(data)
     while rest:
         try:
             rest = rest[os.write(descriptor, rest) :]

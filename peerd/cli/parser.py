@@ -68,7 +68,7 @@ class Parser(argparse.ArgumentParser):
         self.flags: dict[str, argparse.Action] = {}
         self.places: list[argparse.Action] = []
         self.commands: dict[str, Parser] = {}
-        self._either: dict[str, str] = {}
+        self._either: dict[str, tuple[str, str]] = {}
         self._takes_command = False
 
     def define(self, command: Callable[[Parser], Run]) -> None:
@@ -90,11 +90,14 @@ class Parser(argparse.ArgumentParser):
             self.places.append(action)
         return action
 
-    def add_either(self, name: str, metavar: str, help: str, **options: Any) -> None:
-        """A required field of the op, given either in its place or as the flag `--name`."""
+    def add_either(self, name: str, metavar: str, help: str, *, unless: str = "", **options: Any) -> None:
+        """A field of the op, given either in its place or as the flag `--name`.
+
+        It is required, except where the flag `--unless` is given.
+        """
         self.add_argument(f"placed_{name}", nargs="?", metavar=metavar, help=help, **options)
         self.add_argument(f"--{name}", metavar=metavar, help=f"{metavar}, as a flag", **options)
-        self._either[name] = metavar
+        self._either[name] = metavar, unless or name
 
     def add_command(self) -> None:
         """What follows the first `--` is another program's command line, kept as `command`."""
@@ -135,16 +138,18 @@ class Parser(argparse.ArgumentParser):
     def _read(self, words: list[str]) -> argparse.Namespace:
         flags, operands = self._sort(words)
         # argparse fills places from the left, so a place whose flag was given is kept empty.
-        for place, name in enumerate(self._either):
-            if any(flag.startswith(f"--{name}=") for flag in flags) and place < len(operands):
+        for place, (name, (_, unless)) in enumerate(self._either.items()):
+            if any(flag.startswith((f"--{name}=", f"--{unless}=")) for flag in flags) and place < len(
+                operands
+            ):
                 operands.insert(place, "")
         args, extra = self.parse_known_args(operands + flags)
         if extra:
             self.error(f"unexpected argument {brief(extra[0].removeprefix(_SHIELD))}")
-        for name, metavar in self._either.items():
+        for name, (metavar, unless) in self._either.items():
             if getattr(args, name) is None:
                 setattr(args, name, getattr(args, f"placed_{name}"))
-            if getattr(args, name) is None:
+            if getattr(args, name) is None and getattr(args, unless) is None:
                 self.error(f"{metavar} is missing")
         return args
 

@@ -114,10 +114,19 @@ class Session:
         self._patience_ms = limits.CANCEL_WAIT_SECONDS * 1000
         self._stop_watching()
 
-    def stay(self, *, while_read: bool = False) -> None:
-        """Keeps the connection open until the command is stopped or the daemon goes."""
+    def pause(self, seconds: float, *, while_read: bool = False) -> None:
+        """Waits, unless the daemon goes, or with `while_read` any kind of reader of standard output."""
         if while_read:
             self._poll.register(output.STDOUT, select.POLLHUP)
+        with interrupts.Allowed():
+            ready = dict(self._poll.poll(seconds * 1000))
+        if output.STDOUT in ready:
+            raise output.Closed
+        if ready:
+            self.connection.fill()
+
+    def stay(self) -> None:
+        """Keeps the connection open until the command is stopped or the daemon goes."""
         while True:
             self.receive()
 
@@ -144,9 +153,9 @@ class Session:
 
 
 def asking(op: str, *names: str) -> Callable[[Namespace], None]:
-    """Runs a command that sends the arguments `names` as they are, and prints nothing."""
+    """Runs a command that sends those of the arguments `names` that were given, and prints nothing."""
 
     def run(args: Namespace) -> None:
-        Session(args).call(op, {name: getattr(args, name) for name in names})
+        Session(args).call(op, {name: value for name in names if (value := getattr(args, name)) is not False})
 
     return run

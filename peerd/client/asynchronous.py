@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 from peerd.client.agents import AgentOps
 from peerd.client.channels import ChannelOps, EndOps, Takes
 from peerd.client.connection.core import dial
+from peerd.client.connection.locate import lasting_socket
 from peerd.client.files import FileOps
+from peerd.client.jobs.ops import JobOps
 from peerd.client.leases import LeaseOps
 from peerd.client.locks import LockOps
 from peerd.client.meeting.pipes import Inbox
@@ -38,7 +40,8 @@ def connect_async(
         # Imported here so that a blocking program that only names these classes does not load asyncio.
         from peerd.client.connection.tasks import AsyncConnection, TaskRunner
 
-        return AsyncClient(TaskRunner(AsyncConnection(dial(socket, reconnect), reconnect)))
+        connection = AsyncConnection(dial(socket, reconnect), reconnect)
+        return AsyncClient(TaskRunner(connection), lasting_socket(socket))
 
     return Entering(connecting())
 
@@ -70,10 +73,11 @@ class Entering(Coroutine[Any, Any, T], Generic[T]):
         await self._result.__aexit__(*exception)
 
 
-class AsyncClient(ClientOps, ChannelOps, FileOps, LockOps, Async):
+class AsyncClient(ClientOps, ChannelOps, JobOps, FileOps, LockOps, Async):
     """A connection to this host's daemon. Make one with `peerd.connect_async`."""
 
-    def __init__(self, runner: TaskRunner) -> None:
+    def __init__(self, runner: TaskRunner, socket: str | None = None) -> None:
+        self._socket = socket
         self._runner = runner
         self._takes = Takes(runner)
         self._connection: AsyncConnection = runner.connection
@@ -121,6 +125,7 @@ class AsyncClient(ClientOps, ChannelOps, FileOps, LockOps, Async):
         """Ends the connection. A call that is still waiting raises `Cancelled`."""
         await self._connection.close()
         self._takes.close()
+        self._close_futures()
 
     async def __aenter__(self) -> Self:
         return self
@@ -162,7 +167,9 @@ class AsyncLease(LeaseOps, Async):
     async def __aenter__(self) -> Self:
         return self
 
-    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: BaseException | None = None, *_: object
+    ) -> None:
         if self._ended:
             return
         try:
@@ -171,7 +178,7 @@ class AsyncLease(LeaseOps, Async):
             elif kind is not GeneratorExit:
                 # The lease runs out by itself, and the block's own exception says more.
                 with contextlib.suppress(PeerdError):
-                    await self._abandon()
+                    await self._abandon(error)
         finally:
             self._stop_renewing()
 

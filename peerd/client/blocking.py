@@ -10,9 +10,11 @@ from typing import Any, Self, TypeVar
 from peerd.client.agents import AgentOps
 from peerd.client.channels import ChannelOps, EndOps, Takes
 from peerd.client.connection.core import dial
+from peerd.client.connection.locate import lasting_socket
 from peerd.client.connection.runner import Runner
 from peerd.client.connection.threads import BlockingConnection, ThreadRunner
 from peerd.client.files import FileOps
+from peerd.client.jobs.ops import JobOps
 from peerd.client.leases import LeaseOps
 from peerd.client.locks import LockOps
 from peerd.client.meeting.pipes import Inbox
@@ -33,13 +35,14 @@ def connect(socket: str | os.PathLike[str] | None = None, *, reconnect: bool = F
 
     With `reconnect` the client outlives the daemon: calls wait for it, also if it has not started yet.
     """
-    return Client(BlockingConnection(dial(socket, reconnect), reconnect))
+    return Client(BlockingConnection(dial(socket, reconnect), reconnect), lasting_socket(socket))
 
 
-class Client(ClientOps, ChannelOps, FileOps, LockOps, Blocking):
+class Client(ClientOps, ChannelOps, JobOps, FileOps, LockOps, Blocking):
     """A connection to this host's daemon. Make one with `peerd.connect`."""
 
-    def __init__(self, connection: BlockingConnection) -> None:
+    def __init__(self, connection: BlockingConnection, socket: str | None = None) -> None:
+        self._socket = socket
         self._connection = connection
         self._call = connection.call
         self._runner = ThreadRunner(connection)
@@ -82,6 +85,7 @@ class Client(ClientOps, ChannelOps, FileOps, LockOps, Blocking):
         """Ends the connection. A call that is still waiting raises `Cancelled`."""
         self._connection.close()
         self._takes.close()
+        self._close_futures()
 
     def __enter__(self) -> Self:
         return self
@@ -123,7 +127,9 @@ class Lease(LeaseOps, Blocking):
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None = None, *_: object
+    ) -> None:
         if self._ended:
             return
         try:
@@ -132,7 +138,7 @@ class Lease(LeaseOps, Blocking):
             else:
                 # The lease runs out by itself, and the block's own exception says more.
                 with contextlib.suppress(PeerdError):
-                    self._abandon()
+                    self._runner.run(self._abandon(error))
         finally:
             self._stop_renewing()
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterable
 from math import inf
 from typing import Any
@@ -9,10 +10,10 @@ from typing import Any
 from peerd.client.clock import now
 from peerd.client.connection.core import Call
 from peerd.client.connection.runner import Runner
-from peerd.client.renewal import LEASE_RETRY_SECONDS, Term
+from peerd.client.renewal import LEASE_RETRY_SECONDS, Term, retry_delay
 from peerd.client.results import Match, match, nothing, refusal
 from peerd.client.signatures import Caller, op
-from peerd.client.wire import Message, listed, with_options, write_tuple
+from peerd.client.wire import Message, listed, reason, with_options, write_tuple
 from peerd.data.names import read_seconds
 from peerd.errors import BadRequest, LeaseExpired, NoDaemon, PeerdError, Timeout
 
@@ -140,9 +141,25 @@ class LeaseOps(Match):
     def _end(self, reply: Message) -> None:
         self._ended = True
 
-    def _abandon(self) -> Any:
-        """Releases the lease, unless that means waiting for a daemon that is away."""
-        return self._ask(self._runner.connection.within(0, {"op": "release", "lease": self.id}), self._end)
+    async def _abandon(self, error: BaseException | None) -> None:
+        """Releases the lease, unless that means waiting for a daemon that is away.
+
+        After an error the tuple goes behind its equals. If it fails again, it is also hidden for a while.
+        """
+        plain = self._runner.connection.within(0, {"op": "release", "lease": self.id})
+        call = self._runner.call if self._renewing is None else self._renewing.renewer.call
+        if isinstance(error, Exception):
+            import traceback
+
+            failure = reason(
+                traceback.format_exception_only(error)[0], "".join(traceback.format_exception(error))
+            )
+            # A host of release 0.1.0 refuses these fields.
+            with contextlib.suppress(BadRequest):
+                return await call(
+                    plain | {"delay": retry_delay(self.deliveries - 1), "error": failure}, self._end
+                )
+        return await call(plain, self._end)
 
     def _stop_renewing(self) -> None:
         if self._renewing is not None:
@@ -162,22 +179,39 @@ class LeaseOps(Match):
         return self._runner.run(self._renewing.renewer.wait_lost(seconds))
 
     @op
-    def ack(self, *, out: Iterable[Iterable[object]] = ()) -> None:
-        """Removes the tuple for good, and stores the tuples in `out` at its home in the same step."""
+    def ack(
+        self, *, out: Iterable[Iterable[object]] = (), ttl: float | None = None, offline: bool = False
+    ) -> None:
+        """Removes the tuple for good, and stores the tuples in `out` at its home in the same step.
+
+        They last `ttl` seconds. With `offline` it waits in the daemon for a home that is away, and also
+        counts after the lease has run out.
+        """
         request: Message = {"op": "ack", "lease": self.id}
         if tuples := [write_tuple(listed("each tuple in out", fields)) for fields in listed("out", out)]:
             request["out"] = tuples
+        if offline or ttl is not None:
+            with_options(request, ttl=ttl, offline=offline or None)
         return self._ask(request, self._end)
 
     @op
-    def release(self) -> None:
-        """Lets others have the tuple again."""
-        return self._ask({"op": "release", "lease": self.id}, self._end)
+    def release(self, *, delay: float | None = None, error: object = None, dead: bool = False) -> None:
+        """Lets others have the tuple again: with `delay`, after that time and behind its equals.
+
+        `error` is kept as the reason. With `dead` it becomes a dead tuple now.
+        """
+        request = with_options({"op": "release", "lease": self.id}, delay=delay, dead=dead or None)
+        if error is not None:
+            request["error"] = write_tuple([error])[0]
+        return self._ask(request, self._end)
 
     @op
-    def renew(self, seconds: float) -> None:
-        """Makes the lease last `seconds` from now."""
-        return self._ask(with_options({"op": "renew", "lease": self.id}, seconds=seconds), nothing)
+    def renew(self, seconds: float, *, offline: bool = False) -> None:
+        """Makes the lease last `seconds` from now. With `offline`, also a free one that ran out."""
+        request = {"op": "renew", "lease": self.id}
+        # Without the field the daemon would only look at the lease.
+        seconds = 0 if seconds is None else seconds
+        return self._ask(with_options(request, seconds=seconds, offline=offline or None), nothing)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy for another process is the tuple alone: the lease stays with its client.

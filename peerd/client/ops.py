@@ -43,6 +43,10 @@ class TupleOps:
         self,
         *fields: object,
         host: str | None = None,
+        group: str | None = None,
+        reply: bool = False,
+        priority: int | None = None,
+        delay: float | None = None,
         ttl: float | None = None,
         keep: Literal["disk", "memory", "connection"] | None = None,
         key: str | None = None,
@@ -50,8 +54,10 @@ class TupleOps:
         wait: bool = False,
         timeout: float | None = None,
     ) -> None:
-        """Stores a tuple here, or sends it to `host` through the outbox.
+        """Stores a tuple here, or sends it through the outbox to `host` or to one other member of `group`.
 
+        With `reply` its result or dead form comes back to this host. Higher `priority` is taken first, and
+        nobody sees it for `delay` seconds.
         It lasts `ttl` seconds. A repeated `key` makes the call do nothing, so that it can be retried.
         After `max_deliveries` failed leases it becomes `("peerd.dead", tuple)`.
         `wait` holds the call until the tuple has arrived, for `timeout` seconds at most.
@@ -65,6 +71,8 @@ class TupleOps:
             with_options(
                 request, host=host, key=key, max_deliveries=max_deliveries, wait=wait or None, timeout=timeout
             )
+        if reply or group is not None or priority is not None or delay is not None:
+            with_options(request, group=group, reply=reply or None, priority=priority, delay=delay)
         return self._call(request, nothing)
 
     @op
@@ -92,10 +100,17 @@ class TupleOps:
         return self._call(query("in", pattern, where, host, group, timeout), match)
 
     @op
-    def reclaim(self, *pattern: object, host: str, where: str | None = None, force: bool = False) -> Match:
-        """Takes back a tuple that waits in the outbox for `host`. One that is in doubt needs `force`."""
-        request = _query("reclaim", pattern, host=host, where=where, force=force or None)
-        return self._call(request, lambda reply: match({"host": host} | reply))
+    def reclaim(
+        self,
+        *pattern: object,
+        host: str | None = None,
+        group: str | None = None,
+        where: str | None = None,
+        force: bool = False,
+    ) -> Match:
+        """Takes back a tuple that waits in the outbox for `host` or `group`. One in doubt needs `force`."""
+        request = _query("reclaim", pattern, host=host, group=group, where=where, force=force or None)
+        return self._call(request, lambda reply: match({"host": host or ""} | reply))
 
     @op
     def drop(

@@ -1,4 +1,4 @@
-"""When a lease is renewed, and when it counts as lost. `peerctl work` and the Python clients both use it."""
+"""When a lease is renewed, counts as lost, and is retried. Workers and the Python clients share it."""
 
 from __future__ import annotations
 
@@ -10,6 +10,9 @@ from peerd.errors import LeaseExpired, PeerdError
 LEASE_RENEWALS = 5
 # Between tries, while the daemon or the tuple's home is out of reach.
 LEASE_RETRY_SECONDS = 0.2
+# How long a failed job stays hidden, so that it cannot keep a worker busy. It doubles with each delivery.
+RETRY_DELAY_SECONDS = 0.25
+RETRY_DELAY_MOST_SECONDS = 60.0
 
 
 class Term:
@@ -29,3 +32,12 @@ class Term:
         """Takes note of a renewal that failed. False if the lease is lost."""
         self.renew_at = min(now + LEASE_RETRY_SECONDS, self.until)
         return not isinstance(error, LeaseExpired) and now < self.until
+
+
+def doubled(seconds: float, times: int, most: float) -> float:
+    return min(seconds * (1 << min(times, 32)), most)
+
+
+def retry_delay(failures: int) -> float:
+    """How long a tuple stays hidden after it has failed that often."""
+    return doubled(RETRY_DELAY_SECONDS, failures - 1, RETRY_DELAY_MOST_SECONDS) if failures > 0 else 0.0

@@ -22,9 +22,13 @@ _Fields = tuple[Any, ...]
 
 
 class Stored(tuple[Any, ...]):
-    """A tuple from the space. It unpacks and compares like a plain one, and says whether it is `shared`."""
+    """A tuple from the space. It unpacks and compares like a plain one, and says whether it is `shared`.
+
+    `failure` tells why its last lease failed, where the daemon reports that.
+    """
 
     shared: bool = False
+    failure: dict[str, Any] | None = None
 
 
 class Match(Stored):
@@ -58,6 +62,7 @@ class Status(Record):
     tuples: int
     outbox: int
     leases: int
+    acks: int
     shared: int
     bytes: int
     memory: dict[str, int]
@@ -103,11 +108,13 @@ class OutboxEntry(Record):
     """A tuple on its way to `host`. If `in_doubt`, it was sent and may have arrived.
 
     A large one that has begun to cross has its `size` in bytes, and how many of them are `sent`.
+    One for a `group` has an empty `host` until a member is chosen.
     """
 
     tuple: _Fields
     host: str
     in_doubt: bool
+    group: str | None = None
     sent: int | None = None
     size: int | None = None
 
@@ -162,6 +169,8 @@ def match(message: Message, kind: type[Match] = Match) -> Match:
     found.host = message["host"]
     if "shared" in message:
         found.shared = message["shared"]
+    if "failure" in message:
+        found.failure = read_value(message["failure"])
     return found
 
 
@@ -171,6 +180,8 @@ def stored(event: Message) -> Stored | None:
     found = Stored(read_fields(event["tuple"]))
     if "shared" in event:
         found.shared = event["shared"]
+    if "failure" in event:
+        found.failure = read_value(event["failure"])
     return found
 
 

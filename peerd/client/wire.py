@@ -32,6 +32,10 @@ _TYPE_NAMES: dict[object, str | bool] = {
 # Where the count of levels starts for fields in wire form, which may spend some on `$literal`.
 _WIRE_DEPTH = limits.VALUE_DEPTH_LEVELS - limits.FRAME_DEPTH_LEVELS + 4
 
+# At four bytes each, these fit the 16 KiB that a daemon keeps of a failure.
+_CAUSE_CHARS = 300
+_DETAILS_CHARS = 3700
+
 # Left to itself cbor2 asks Python whether each list is a mapping, and swallows a KeyboardInterrupt that
 # comes then. The other types are here because a miss in this table is slow.
 _ENCODERS: dict[type, Any] = {
@@ -159,6 +163,12 @@ def with_options(request: Message, /, **options: object) -> Message:
         if value is not None:
             request[name] = value if type(value) is str else _convert(value, _WIRE_DEPTH, True, False)
     return request
+
+
+def reason(cause: str, details: str = "") -> str:
+    """The `error` of a failed job: one line, and then the end of a traceback or of the error output."""
+    line = cause.partition("\n")[0][:_CAUSE_CHARS]
+    return f"{line}\n{details[-_DETAILS_CHARS:]}".rstrip().encode(errors="replace").decode()
 
 
 def any_request(op: str, fields: Mapping[str, object]) -> Message:

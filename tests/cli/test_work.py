@@ -8,7 +8,7 @@ import signal
 import pytest
 
 import peerd
-from peerd.cli.commands.work.process import result_of
+from peerd.cli.commands.work.result import result_of
 from tests.cli.shell import PATIENCE, finish
 from tests.client.meeting import chain
 from tests.support.daemons import ANY, wait_for
@@ -115,6 +115,7 @@ def test_unread_input_and_endless_output_do_not_deadlock(ctl, space):
     space.call("out", tuple=["job", "x" * 1_000_000])
     err = ctl.run(*work("head -c 20000000 /dev/zero", "--timeout", "0"))[1]
     assert "past a tuple's 16 MiB" in err
+    space.call("out", tuple=space.call("in", pattern=["peerd.dead", ANY], timeout=0)["tuple"][1])
     ctl.run(*work("yes | head -n 200000", "--timeout", "0"))
     assert [output for _, _, output in space.tuples()] == ["\n".join("y" * 200000)]
 

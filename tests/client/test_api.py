@@ -54,6 +54,9 @@ with peerd.connect() as space:
         assert_type(job.ack(out=[("b", 1)]), None)
     for match in space.find("a"):
         assert_type(match.host, str)
+    assert_type(space.submit("a", 1, group="g").id, str)
+    assert_type(peerd.Worker(space).run(), None)
+    assert_type(peerd.Worker(space).task(len)([]), int)
     assert_type(space.pipeline().take("a"), None)
     space.out("a", keep="forever")  # type: ignore[arg-type]
     space.take("a", timout=1)  # type: ignore[call-arg]
@@ -70,6 +73,8 @@ async def main() -> None:
             await job.renew(1)
         async for event in space.follow_peers():
             assert_type(event, peerd.PeerEvent)
+        assert_type(await space.submit("a"), peerd.JobFuture)
+        await peerd.Worker(space).run()
         assert_type(space.find("a").missed, list[str])
         space.out("a")  # type: ignore[unused-coroutine]
 """

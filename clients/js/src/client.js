@@ -76,7 +76,19 @@ export class Client {
   }
 
   reclaim(host, pattern, options) {
-    return this.call("reclaim", { ...options, host, pattern });
+    return this.call("reclaim", { ...options, ...(typeof host === "object" ? host : { host }), pattern });
+  }
+
+  jobs(pattern, options) {
+    return this.call("jobs", { ...options, pattern });
+  }
+
+  retryJobs(pattern, options) {
+    return this.call("jobs.retry", { ...options, pattern });
+  }
+
+  cancelJobs(pattern, options) {
+    return this.call("jobs.cancel", { ...options, pattern });
   }
 
   status() {

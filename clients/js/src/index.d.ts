@@ -77,6 +77,14 @@ export interface Guarded {
 }
 export interface OutOptions extends Waiting {
   host?: string;
+  /** Hands it to one other member of this group. */
+  group?: string;
+  /** Its result, or its dead form, comes back to this host, or to the one with this id. */
+  reply?: boolean | string;
+  /** Higher ones are taken first. 0 by default. */
+  priority?: number | bigint;
+  /** Nobody sees it for this long. */
+  delay?: number;
   ttl?: number;
   keep?: "disk" | "memory" | "connection";
   key?: string;
@@ -93,6 +101,40 @@ export interface Match {
   host: string;
   /** True for a shared tuple. */
   shared?: true;
+  failure?: Failure;
+}
+/** Why a tuple's last lease failed. `host` is the holder's, and `error` is what a release last gave. */
+export interface Failure {
+  cause: "released" | "expired" | "disconnected";
+  host: string;
+  error?: Value;
+}
+export type JobState = "waiting" | "delayed" | "outbox" | "running" | "dead";
+export interface Job {
+  state: JobState;
+  host: string;
+  /** The job, also of a dead one. If it is large, only its first fields, and `cut` is set. */
+  tuple: Tuple;
+  cut?: true;
+  deliveries: number;
+  priority?: number | bigint;
+  reply?: string;
+  max_deliveries?: number;
+  failure?: Failure;
+  /** What is left of its delay or lease. */
+  seconds?: number;
+  holder?: string;
+  to?: string;
+  group?: string;
+}
+export interface Jobs extends Record<JobState, number> {
+  hosts: ({ host: string } & Record<JobState, number>)[];
+  jobs: Job[];
+  missed: string[];
+}
+/** Jobs are looked for on this host, and on the members of `group`. */
+export interface JobOptions extends Waiting, Guarded {
+  group?: string;
 }
 export type Change =
   | { event: "set"; tuple: Tuple; group: string; host: string; host_id: string; age: number; ttl?: number }
@@ -123,10 +165,15 @@ export interface Lease extends Match {
   deliveries: number;
   /** Aborted once a lease that renews itself could not be kept. Another may have the tuple. */
   readonly signal: AbortSignal;
-  /** Removes the tuple, and stores the tuples in `out` in the same step. */
-  ack(options?: { out?: readonly (readonly Input[])[] }): Promise<void>;
-  release(): Promise<void>;
-  renew(seconds: number): Promise<void>;
+  /**
+   * Removes the tuple, and stores the tuples in `out`, for `ttl`, in the same step. With `offline` it waits in the
+   * daemon for a home that is away, and also counts after the lease has run out.
+   */
+  ack(options?: { out?: readonly (readonly Input[])[]; ttl?: number; offline?: boolean }): Promise<void>;
+  /** With `delay` it is hidden that long, and goes behind its equals. `dead` makes it a dead tuple now. */
+  release(options?: { delay?: number; error?: Input; dead?: boolean; unused?: boolean }): Promise<void>;
+  /** With `offline`, also after it ran out, if nobody else has the tuple. */
+  renew(seconds: number, options?: { offline?: boolean }): Promise<void>;
 }
 
 /** A request's events, for one `for await`. Leaving the loop cancels the request. */
@@ -165,6 +212,7 @@ export interface Status {
   tuples: number;
   outbox: number;
   leases: number;
+  acks: number;
   shared: number;
   bytes: number;
   uptime: number;
@@ -198,7 +246,7 @@ export interface Client {
   scan(
     pattern?: Pattern,
     options?: Abortable & Guarded & { limit?: number },
-  ): Stream<{ event: "match"; tuple: Tuple; shared?: true }, { count: number }>;
+  ): Stream<{ event: "match"; tuple: Tuple; shared?: true; failure?: Failure }, { count: number }>;
   find(
     group: string,
     pattern: Pattern,
@@ -206,8 +254,18 @@ export interface Client {
   ): Stream<Match & { event: "match" | "gone" }, { answered: string[]; missed: string[] }>;
   /** The open lookups that were asked on this host. With `stop`, ends that one, and lists only it. */
   lookups(options?: { stop?: string }): Promise<{ lookups: OpenLookup[]; more?: number }>;
-  outbox(options?: { host?: string }): Promise<{ tuples: (Match & { in_doubt: boolean; sent?: number; size?: number })[]; more?: number }>;
-  reclaim(host: string, pattern: Pattern, options?: Guarded & { force?: boolean }): Promise<{ tuple: Tuple }>;
+  outbox(options?: { host?: string }): Promise<{ tuples: (Match & { in_doubt: boolean; group?: string; sent?: number; size?: number })[]; more?: number }>;
+  reclaim(
+    host: string | { group: string },
+    pattern: Pattern,
+    options?: Guarded & { force?: boolean },
+  ): Promise<{ tuple: Tuple }>;
+  /** Counts the matching jobs in each state, and lists up to `limit` for each state and host. */
+  jobs(pattern?: Pattern, options?: JobOptions & { state?: JobState; limit?: number }): Promise<Jobs>;
+  /** Makes the matching dead jobs wait again. */
+  retryJobs(pattern?: Pattern, options?: JobOptions): Promise<{ count: number; missed: string[] }>;
+  /** Removes the matching jobs that have not begun. */
+  cancelJobs(pattern: Pattern, options?: JobOptions): Promise<{ count: number; unsure: number; missed: string[] }>;
   status(): Promise<Status>;
   peers(): Promise<Peer[]>;
   followPeers(options?: Waiting): Stream<Omit<Peer, "id"> & { event: "up" | "down"; host_id: string }>;

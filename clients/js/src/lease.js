@@ -36,13 +36,15 @@ export class Lease {
     return this.#end("ack", options);
   }
 
-  release() {
-    return this.#end("release");
+  release(options) {
+    return this.#end("release", options);
   }
 
-  async renew(seconds) {
+  async renew(seconds, options) {
+    // Without it the daemon would only look at the lease.
+    if (typeof seconds !== "number") throw new PeerdError("bad_request", "renew needs a number of seconds");
     const asked = now();
-    await this.#call("renew", { seconds });
+    await this.#call("renew", { ...options, seconds });
     this.#renewed(seconds, asked);
     // An automatic renewal, for the old seconds, may have followed this one. The next mends that.
     if (this.#seconds !== null) this.#set("renewal", 0, () => this.#keep());

@@ -32,18 +32,30 @@ def ack(parser: Parser) -> Run:
         type=lambda word: syntax.read_list(word, flags.read_file),
         help="store this tuple, in brackets, at the leased tuple's home in the same step; may be repeated",
     )
-    return asking("ack", "lease", "out")
+    flags.add_time(parser, "--ttl", "remove those tuples after this time")
+    parser.add_argument(
+        "--offline", action="store_true", help="if the home is away, deliver it later, even after the lease"
+    )
+    return asking("ack", "lease", "out", "ttl", "offline")
 
 
 def release(parser: Parser) -> Run:
-    parser.explain("LEASE", "", 'peerctl release "$lease"')
+    parser.explain(
+        "LEASE", "", 'peerctl release "$lease"', 'peerctl release "$lease" --delay 1m --error "no paper"'
+    )
     _add_lease(parser)
     parser.add_argument("--unused", action="store_true", help="do not count this as a failed delivery")
-    return asking("release", "lease", "unused")
+    flags.add_time(parser, "--delay", "hide it for this long, and put it behind its equals")
+    parser.add_argument("--error", metavar="TEXT", help="why it failed; `peerctl jobs` shows this")
+    parser.add_argument("--dead", action="store_true", help="make it a dead tuple now")
+    return asking("release", "lease", "unused", "delay", "error", "dead")
 
 
 def renew(parser: Parser) -> Run:
     parser.explain("LEASE TIME", "", 'peerctl renew "$lease" 5m')
     _add_lease(parser)
     parser.add_either("seconds", "TIME", "how long it lasts from now", type=syntax.read_duration)
-    return asking("renew", "lease", "seconds")
+    parser.add_argument(
+        "--offline", action="store_true", help="also if it ran out, unless another has the tuple"
+    )
+    return asking("renew", "lease", "seconds", "offline")

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import signal
 from argparse import Namespace
+from time import monotonic
 
 from peerd import limits
 from peerd.cli import flags, output
 from peerd.cli.parser import Parser
 from peerd.cli.session import Session
 from peerd.client.connection.plain import Message
-from peerd.errors import BadRequest, PeerdError
+from peerd.errors import BadRequest, LeaseExpired, PeerdError, Unreachable
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from peerd.cli.parser import Run
+
+# How often `--tethered` asks whether its lease still lasts.
+TETHERED_CHECK_SECONDS = 1.0
 
 
 def _add_shared(parser: Parser) -> None:
@@ -82,7 +86,24 @@ def _run_take(args: Namespace) -> None:
     taken = session.deliver("in", session.last(request) if args.tethered else request, output.emit, release)
     output.hint(f"when done: peerctl ack {taken['lease']}")
     if args.tethered:
-        session.stay(while_read=True)
+        _hold(session, taken["lease"], args.lease)
+
+
+def _hold(session: Session, lease: str, seconds: float) -> None:
+    """Ends only with an error: at the latest, when the lease is over."""
+    until = monotonic() + seconds
+    while True:
+        session.pause(TETHERED_CHECK_SECONDS, while_read=True)
+        try:
+            session.call("renew", {"lease": lease})
+        except BadRequest:
+            # A host of release 0.1.0 cannot be asked.
+            if monotonic() > until:
+                raise LeaseExpired("the lease has run out, and another may have the tuple") from None
+        except (LeaseExpired, Unreachable) as error:
+            raise LeaseExpired(
+                f"the lease is over, and another may have the tuple: {error.message}"
+            ) from None
 
 
 def _show(session: Session, taken: Message) -> None:

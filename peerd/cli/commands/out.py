@@ -25,6 +25,7 @@ def out(parser: Parser) -> Run:
         "file's bytes. With --stdin, any FIELDs go before the fields of every line.",
         "peerctl out temp kitchen 21.5 --ttl 5m",
         "peerctl out --host garage door open     # waits in the outbox while garage is away",
+        "peerctl out render 7 --group farm --reply --max-deliveries 3",
         "peerctl out photo @door.jpg",
         "peerctl out --stdin < readings.jsonl",
         "peerctl out temp --stdin --format csv < readings.csv",
@@ -32,6 +33,10 @@ def out(parser: Parser) -> Run:
     add = parser.add_argument
     add("tuple", nargs="*", metavar="FIELD", type=str, help="a value")
     add("--host", help="store it on this host, by name or id")
+    add("--group", help="hand it to one other host of this group")
+    add("--reply", action="store_true", help="its result, or its dead form, comes back to this host")
+    add("--priority", metavar="N", type=flags.integer, help="higher ones are taken first; 0 by default")
+    flags.add_time(parser, "--delay", "hide it for this long at first")
     flags.add_time(parser, "--ttl", "remove it after 500ms, 30s, 5m, 2h, 7d, ...")
     add(
         "--keep",
@@ -41,7 +46,7 @@ def out(parser: Parser) -> Run:
     )
     add("--key", help="a repeat with the same key stores nothing, so retrying is safe")
     add("--max-deliveries", metavar="N", type=flags.count, help="make it a dead tuple after N failed leases")
-    add("--wait", action="store_true", help="return only when it has reached --host")
+    add("--wait", action="store_true", help="return only when it has reached --host or --group")
     flags.add_timeout(parser, "give up on --wait after this time")
     add("--stdin", action="store_true", help="store one tuple for each line of standard input")
     add("--format", choices=("jsonl", "csv", "tsv"), metavar="FORMAT", help="jsonl (default), csv or tsv")
@@ -59,6 +64,7 @@ def _run(args: Namespace) -> None:
     _check_flags(args)
     fields = syntax.read_tuple(args.tuple, flags.read_file)
     options = flags.given(args, "host", "ttl", "keep", "key", "max_deliveries", "wait", "timeout")
+    options |= flags.given(args, "group", "reply", "priority", "delay")
     if not fields and not args.stdin:
         raise BadRequest("the tuple is missing; give one argument for each field, or use --stdin")
     session = Session(args)

@@ -37,7 +37,7 @@ def _state(entry: Message) -> str:
 
 
 def _cells(entry: Message) -> list[str]:
-    return [entry["host"], _state(entry), *map(field_cell, entry["tuple"])]
+    return [entry["host"] or f"group {entry.get('group')}", _state(entry), *map(field_cell, entry["tuple"])]
 
 
 def _run_outbox(args: Namespace) -> None:

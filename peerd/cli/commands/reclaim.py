@@ -22,7 +22,8 @@ def reclaim(parser: Parser) -> Run:
         "peerctl reclaim garage door _",
         "peerctl reclaim --host garage door _ --force",
     )
-    parser.add_either("host", "HOST", "the host that the tuple waits for")
+    parser.add_either("host", "HOST", "the host that the tuple waits for", unless="group")
+    parser.add_argument("--group", help="in place of HOST: the group that it waits for")
     flags.add_pattern(parser)
     parser.add_argument(
         "--force", action="store_true", help="even if it is in doubt: the host may have it too"
@@ -31,13 +32,16 @@ def reclaim(parser: Parser) -> Run:
 
 
 def _run_reclaim(args: Namespace) -> int:
-    request = {"pattern": flags.pattern(args), **flags.given(args, "host", "where", "force")}
+    request = {"pattern": flags.pattern(args), **flags.given(args, "host", "group", "where", "force")}
     session = Session(args, prints=True)
 
     def put_back(taken: Message) -> None:
         # A tuple in doubt may have arrived already, so sending it again could double it.
         try:
-            session.call("out", {**taken, "host": None if args.force else args.host})
+            session.call(
+                "out",
+                {**taken, "failure": None, **({} if args.force else flags.given(args, "host", "group"))},
+            )
         except PeerdError as error:
             output.note(f"the tuple could be neither printed nor put back ({error.message}); here it is:")
             output.write_error(output.json_line(taken["tuple"]))

@@ -103,6 +103,10 @@ class Connection:
         """The request, with how long it may wait for a daemon that is away. None is for ever."""
         return request | {"away": seconds} if self.reconnects else request
 
+    def check_open(self) -> None:
+        if self._refusal is not None:
+            raise NoDaemon(self._refusal)
+
     def start(self, calls: dict[int, Call[Any]], frames: bytes) -> None:
         with self._lock:
             if self._refusal is not None:

@@ -43,6 +43,12 @@ def _named(explicit: str | os.PathLike[str] | None) -> str:
     return os.fspath(explicit or "") or os.environ.get("PEERD_SOCKET", "")
 
 
+def lasting_socket(explicit: str | os.PathLike[str] | None) -> str | None:
+    """What finds the same socket later, whatever becomes of the directory and the environment."""
+    named = _named(explicit)
+    return _lasting(named) if named else None
+
+
 def _is_foreign(path: str) -> bool:
     """Anyone can make a directory in /tmp, and would then receive this user's tuples and tokens."""
     if path != _fallback_socket():

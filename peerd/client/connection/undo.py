@@ -11,6 +11,7 @@ from peerd.data.values import same
 
 _TAKING = frozenset({"in", "reclaim"})
 _MEETING = frozenset({"sync", "advertise", "participate"})
+_TRAITS = ("tuple", "ttl", "keep", "max_deliveries", "priority", "reply", "delay")
 
 # The ops whose reply still matters after their caller has gone.
 MATTERS = _TAKING | _MEETING
@@ -28,9 +29,14 @@ def _reversal(request: Message, reply: Message) -> Message | None:
         return {"op": "release", "lease": reply["lease"], "unused": True}
     if reply.get("ttl", 1) <= 0:
         return None
-    home = reply.get("host_id", request["host"] if request["op"] == "reclaim" else None)
-    same_as_before = {key: reply.get(key) for key in ("tuple", "ttl", "keep", "max_deliveries")}
-    return {"op": "out", "host": home, **same_as_before}
+    same_as_before = {key: reply[key] for key in _TRAITS if key in reply}
+    if request["op"] == "reclaim":
+        return {
+            "op": "out",
+            **same_as_before,
+            **{key: request[key] for key in ("host", "group") if key in request},
+        }
+    return {"op": "out", "host": reply.get("host_id"), **same_as_before}
 
 
 def _essence(request: Message) -> Message:

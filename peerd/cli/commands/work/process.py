@@ -1,4 +1,4 @@
-"""One run of a worker's command: feeding it, reading it, ending it, and what its output stands for."""
+"""One run of a worker's command: feeding it, reading it and ending it."""
 
 from __future__ import annotations
 
@@ -6,147 +6,142 @@ import contextlib
 import os
 import select
 import signal
-import subprocess
-from collections.abc import Callable
+from collections.abc import Iterator
+from math import inf
 from time import monotonic
-from typing import NamedTuple
 
 from peerd import limits
+from peerd.cli import output
+from peerd.client.jobs.job import WORK_CHECK_SECONDS, WORK_STOP_SECONDS, Failed
+from peerd.client.jobs.keeper import Spawner, describe_status
 from peerd.client.processes import Guarded
 from peerd.data import jsontext
-from peerd.data.values import Value, brief, read_tuple, read_value
-from peerd.errors import BadRequest, PeerdError
+from peerd.data.values import Value
 
-# Between SIGTERM and SIGKILL.
-WORK_STOP_SECONDS = 5.0
 # How long a process that the command left behind may go on writing to its output.
 WORK_DRAIN_SECONDS = 1.0
+# The end of a command's error output, which is kept as the reason of a failure.
+WORK_ERROR_BYTES = 2 * limits.KIB
 
-# No descriptor tells of a child's exit on every system, so it is looked for this often.
-_TICK_SECONDS = 0.05
 _CHUNK_BYTES = 64 * limits.KIB
+_STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
-class Failed(Exception):
-    """The command did not do its job."""
+@contextlib.contextmanager
+def launch(words: list[str], env: dict[str, str], descriptors: list[int]) -> Iterator[int]:
+    """In the keeper. The guard is for when that is killed together with the worker."""
+    streams = dict(zip(("stdin", "stderr", "stdout"), descriptors, strict=False))
+    with contextlib.closing(Guarded(words, env=env, **streams)) as group:
+        yield group.process.pid
 
 
 class Command:
-    def __init__(self, words: list[str], env: dict[str, str], job: list[Value], captured: bool) -> None:
+    def __init__(self, spawner: Spawner, folder: str, job: list[Value], captured: bool) -> None:
+        self.status: int | None = None
         self._unfed = memoryview(jsontext.encode(job).encode() + b"\n")
-        self._output = bytearray()
-        self._drained_at = float("inf")
-        stdout = subprocess.PIPE if captured else None
-        try:
-            self._group = Guarded(words, env=env, bufsize=0, stdin=subprocess.PIPE, stdout=stdout)
-        except OSError as error:
-            raise BadRequest(
-                f"cannot run {brief(words[0])}: {error.strerror}; if it is a script, check its #! line"
-            ) from None
-        self._process = process = self._group.process
-        self._writing = [process.stdin] if process.stdin else []
-        self._reading = [process.stdout] if process.stdout else []
-        for pipe in self._writing:
-            os.set_blocking(pipe.fileno(), False)
+        self._output, self._errors = bytearray(), bytearray()
+        self._drained_at = inf
+        self._poll = select.poll()
+        self._pipes: set[int] = set()
+        with contextlib.ExitStack() as far_ends:
+            theirs: list[int] = []
+            far_ends.callback(lambda: list(map(os.close, theirs)))
+            try:
+                self._stdin = self._pipe(theirs, select.POLLOUT)
+                self._stderr = self._pipe(theirs, select.POLLIN)
+                self._stdout = self._pipe(theirs, select.POLLIN) if captured else None
+                self._kept = spawner.start(theirs, folder)
+            except BaseException:
+                self._close_pipes()
+                raise
+        self._poll.register(self._kept, select.POLLIN)
+
+    def _pipe(self, theirs: list[int], event: int) -> int:
+        ours, far_end = os.pipe() if event == select.POLLIN else os.pipe()[::-1]
+        theirs.append(far_end)
+        self._pipes.add(ours)
+        os.set_blocking(ours, False)
+        self._poll.register(ours, event)
+        return ours
+
+    def _close_pipe(self, pipe: int) -> None:
+        self._poll.unregister(pipe)
+        self._pipes.remove(pipe)
+        os.close(pipe)
+
+    def _close_pipes(self) -> None:
+        for pipe in list(self._pipes):
+            self._close_pipe(pipe)
 
     @property
-    def status(self) -> int | None:
-        return self._process.poll()
-
-    @property
-    def signal(self) -> int:
-        """The signal that ended the command, or that its exit status reports as a shell does."""
+    def was_told_to_stop(self) -> bool:
+        """By a signal, or by an exit status that reports one as a shell does."""
         status = self.status or 0
-        return -status if status < 0 else max(status - 128, 0)
+        return -status in _STOPPING or status - 128 in _STOPPING
 
-    def advance(self, seconds: float) -> bool:
-        """Moves input and output along, waiting for about `seconds` at most. True once all is over."""
-        seconds = min(seconds, _TICK_SECONDS)
-        if self._reading or self._writing:
-            readable, writable, _ = select.select(self._reading, self._writing, [], seconds)
-            if readable:
-                self._read()
-            if writable:
+    def advance(self) -> bool:
+        """Moves input and output along for a moment. True once all is over.
+
+        Raises `OSError` if the command could not be started.
+        """
+        for descriptor, _ in self._poll.poll(WORK_CHECK_SECONDS * 1000):
+            if descriptor == self._stdin:
                 self._feed()
-        else:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                self._process.wait(seconds)
-        if self.status is None:
-            return False
-        self._drained_at = min(self._drained_at, monotonic() + WORK_DRAIN_SECONDS)
-        if monotonic() > self._drained_at:
-            # What is already in the pipe is still the command's, however late this process is.
-            self._group.signal(signal.SIGKILL)
-            if self._reading and select.select(self._reading, [], [], 0)[0]:
-                return len(self._output) > limits.TUPLE_BYTES
-            return True
-        return not self._reading
+            elif descriptor in self._pipes:
+                self._read(descriptor)
+            else:
+                self._poll.unregister(self._kept)
+                self.status, self._drained_at = self._kept.status(), monotonic() + WORK_DRAIN_SECONDS
+        return self.status is not None and (self._stdout not in self._pipes or monotonic() > self._drained_at)
 
-    def _read(self) -> None:
-        data = os.read(self._reading[0].fileno(), _CHUNK_BYTES)
+    def _read(self, pipe: int) -> None:
+        data = os.read(pipe, _CHUNK_BYTES)
         if not data:
-            self._reading = []
+            self._close_pipe(pipe)
+        elif pipe == self._stderr:
+            output.pass_error(data)
+            self._errors += data
+            del self._errors[:-WORK_ERROR_BYTES]
         elif len(self._output) <= limits.TUPLE_BYTES:
             self._output += data
 
     def _feed(self) -> None:
         try:
-            self._unfed = self._unfed[os.write(self._writing[0].fileno(), self._unfed) :]
+            self._unfed = self._unfed[os.write(self._stdin, self._unfed) :]
         except BlockingIOError:
             return
         except BrokenPipeError:
             self._unfed = self._unfed[:0]
         if not self._unfed:
-            self._writing.pop().close()
+            self._close_pipe(self._stdin)
 
-    def end(self, meanwhile: Callable[[], None]) -> None:
+    def end(self) -> None:
         """Asks the command to stop, and gives it some time. `close` does the rest."""
-        self._group.signal(signal.SIGTERM)
+        self._kept.terminate()
         deadline = monotonic() + WORK_STOP_SECONDS
-        while not self.advance(_TICK_SECONDS) and monotonic() < deadline:
-            meanwhile()
+        while not self.advance() and monotonic() < deadline:
+            pass
 
     def close(self) -> None:
-        self._group.close()
+        self._kept.close()
+        # What is already in a pipe is still the command's, however late this process is.
+        for pipe in self._pipes - {self._stdin}:
+            with contextlib.suppress(BlockingIOError):
+                for _ in range(limits.MIB // _CHUNK_BYTES + 1):
+                    if pipe in self._pipes:
+                        self._read(pipe)
+        self._close_pipes()
+
+    def failure(self, cause: str, final: bool = False) -> Failed:
+        return Failed(cause, self._errors.decode(errors="replace"), final=final)
 
     def output(self) -> bytes:
-        if status := self.status:
-            raise Failed(f"ended by signal {-status}" if status < 0 else f"exit status {status}")
+        if self.status:
+            raise self.failure(describe_status(self.status))
         if len(self._output) > limits.TUPLE_BYTES:
-            raise Failed(
+            raise self.failure(
                 f"its output is past a tuple's {limits.TUPLE_BYTES // limits.MIB} MiB, "
-                "so write it to a file or use --no-result"
+                "so write it to a file in $PEERD_OUTPUT or use --no-result",
+                final=True,
             )
         return bytes(self._output)
-
-
-class Result(NamedTuple):
-    wire: list[Value]
-    is_wrapped: bool
-
-    @property
-    def values(self) -> list[Value]:
-        return read_tuple(self.wire)[0]
-
-
-def result_of(job: list[Value], printed: bytes, tag: str | None) -> Result | None:
-    if tag is None and not printed.strip():
-        return None
-    field = _field(printed)
-    if tag is None and type(field) is list and field:
-        return Result(field, False)
-    return Result(["result" if tag is None else tag, job, field], True)
-
-
-def _field(printed: bytes) -> Value:
-    """JSON if it is a value, as for an argument. Otherwise text without its last newline, or else bytes."""
-    try:
-        text = printed.decode()
-    except UnicodeDecodeError:
-        return printed
-    try:
-        wire = jsontext.decode(text)
-        read_value(wire)
-    except PeerdError:
-        return text.removesuffix("\n")
-    return wire

@@ -1,0 +1,114 @@
+"""The tuples of Python tasks. A job's id is its sender, a client's random name, and its number there.
+
+    ["peerd.task", SENDER, NUMBER, NAME, ARGS, KWARGS]                the job
+    ["peerd.result", ["peerd.task", SENDER, NUMBER, VALUE]]           what it returned
+    ["peerd.cancelled", ["peerd.task", SENDER, NUMBER]]
+    ["peerd.dead", ["peerd.task", SENDER, NUMBER, NAME, ...]]         as for any job
+    ["peerd.read", [ID, ...]]                                         these outcomes may be removed
+
+The three outcomes begin alike, so that one pattern waits for any of them.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from peerd.client.wire import Message
+from peerd.data.values import Value, brief, read_value
+from peerd.errors import BadRequest, Cancelled
+
+TASK, RESULT, CANCELLED, DEAD, READ = (
+    f"peerd.{word}" for word in ("task", "result", "cancelled", "dead", "read")
+)
+# Set in the reference of an argument that was given as a path, and that the task gets as one.
+AS_PATH = "as_path"
+
+# How long an outcome that nobody has read is kept: a laptop may stay closed over a holiday.
+RESULT_SECONDS = 14 * 86400.0
+# How long one is kept at least after it was read, with its files.
+RESULT_READ_SECONDS = 600.0
+# Nothing is lost with the note that a job was cancelled, so that need not last long.
+CANCELLED_SECONDS = 3600.0
+
+_REST = {"$any": "rest"}
+
+
+class JobFailed(Exception):
+    """A job has failed for the last time. `traceback` is that of the task, and `host` is where it ran."""
+
+    def __init__(self, message: str, traceback: str = "", host: str | None = None) -> None:
+        super().__init__(message, traceback, host)
+        self.message, self.traceback, self.host = message, traceback, host
+
+    def __str__(self) -> str:
+        return f"{self.message}\n\n{self.traceback}".rstrip()
+
+
+def split_id(id: str) -> tuple[str, int]:
+    parts = re.fullmatch(r"([0-9a-f]{16})-([0-9]{1,18})", id) if isinstance(id, str) else None
+    if parts is None:
+        raise BadRequest(f"{brief(id)} is not a job's id; give the `id` of the future that submit returned")
+    return parts[1], int(parts[2])
+
+
+def job_pattern(*identity: Value) -> list[Value]:
+    """For the jobs of a sender, or with a number too, for one."""
+    return [TASK, *identity, _REST]
+
+
+def outcome_pattern(*identity: Value) -> list[Value]:
+    return [{"$any": "str"}, job_pattern(*identity)]
+
+
+def outcome(message: Message) -> Value:
+    """The value of an outcome that was read, or else raises what it stands for."""
+    tag, job = message["tuple"]
+    if tag == RESULT and len(job) == 4:
+        return read_value(job[3])
+    if tag == CANCELLED:
+        raise Cancelled("the job was cancelled")
+    failure = message.get("failure") or {}
+    host, error = failure.get("host"), failure.get("error")
+    cause, _, traceback = error.partition("\n") if type(error) is str else ("", "", "")
+    if failure.get("cause") != "released":
+        cause = "its worker was lost" + (f", and before that: {cause}" if cause else "")
+    name = f" {brief(job[3])}" if len(job) > 3 else ""
+    raise JobFailed(
+        f"task{name} failed{f' on {host}' if host else ''}: {cause or 'no reason'}", traceback, host
+    )
+
+
+def mark_read(ids: list[str]) -> Message:
+    return {"op": "out", "tuple": [READ, ids], "delay": RESULT_READ_SECONDS, "ttl": RESULT_SECONDS}
+
+
+def replaced(value: Any, replace: Callable[[Any], Any], depth: int = 64) -> Any:
+    """A copy in which `replace` has had each map and each path. What it returns unchanged is entered."""
+    if isinstance(value, (Mapping, os.PathLike)) and (new := replace(value)) is not value:
+        return new
+    if depth and isinstance(value, (list, tuple)):
+        return [replaced(item, replace, depth - 1) for item in value]
+    if depth and isinstance(value, Mapping):
+        return {key: replaced(item, replace, depth - 1) for key, item in value.items()}
+    return value
+
+
+def paths_in(value: Any) -> list[os.PathLike[str]]:
+    found: list[os.PathLike[str]] = []
+
+    def note(item: Any) -> Any:
+        if isinstance(item, os.PathLike):
+            found.append(item)
+        return item
+
+    replaced(value, note)
+    return found
+
+
+def with_files(value: Any, references: list[Value]) -> Any:
+    """The value with a reference in the place of each of `paths_in`."""
+    rest = iter(references)
+    return replaced(value, lambda item: next(rest) if isinstance(item, os.PathLike) else item)

@@ -1,0 +1,208 @@
+"""A client's futures. One thread and one lasting `find` serve them all, also through a restart of the daemon.
+
+An outcome is only read, so that it is still there for a later process. Once the program has had it, a delayed
+tuple names it, and whichever client sees that tuple later removes the outcome.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections import deque
+from collections.abc import Generator
+from concurrent.futures import Future
+from functools import partial
+from itertools import count
+from threading import Thread, current_thread
+from typing import Any
+
+from peerd import limits
+from peerd.client.jobs import forms
+from peerd.client.jobs.loop import Loop
+from peerd.client.renewal import LEASE_RETRY_SECONDS
+from peerd.client.wire import Message
+from peerd.data.values import Value
+from peerd.errors import BadRequest, NoDaemon
+
+# Outcomes that were read are noted together, this often and this many in a tuple.
+RESULT_NOTE_SECONDS = 1.0
+RESULT_NOTE_IDS = 256
+
+
+class JobFuture(Future[Any]):
+    """The outcome of a submitted job. It can also be awaited. `id` is for `result` and `cancel_job`."""
+
+    def __init__(self, futures: Futures, number: int) -> None:
+        super().__init__()
+        self.id = f"{futures.sender}-{number}"
+        self._futures, self._number = futures, number
+        self._group: str | None = None
+        self._is_read = False
+
+    def result(self, timeout: float | None = None) -> Any:
+        value = super().result(timeout)
+        if not self._is_read:
+            self._is_read = True
+            self._futures.note_read(self.id)
+        return value
+
+    def cancel(self) -> bool:
+        """Asks the job's hosts to remove it. False if it is running or done, or is out of reach."""
+        if self.done() or not self._futures.cancel(self):
+            return self.cancelled()
+        # The futures' thread may have seen the outcome first, and not have marked it yet.
+        return super().cancel()
+
+    def _set_cancelled(self) -> None:
+        super().cancel()
+        self.set_running_or_notify_cancel()
+
+    def __await__(self) -> Generator[Any, None, Any]:
+        import asyncio
+
+        loop, done = asyncio.get_running_loop(), asyncio.Event()
+
+        def wake(_: object) -> None:
+            with contextlib.suppress(RuntimeError):
+                loop.call_soon_threadsafe(done.set)
+
+        # Unlike with `wrap_future`, a task that stops waiting does not cancel the job.
+        self.add_done_callback(wake)
+        yield from done.wait().__await__()
+        return self.result()
+
+
+class Futures:
+    def __init__(self, socket: str | None) -> None:
+        self.sender = os.urandom(8).hex()
+        self._socket, self._pid = socket, os.getpid()
+        self._numbers = count(1)
+        # Whoever pops a future from here settles it.
+        self._pending: dict[int, JobFuture] = {}
+        self._read: deque[str] = deque()
+        self._will_note = False
+        self._loop = Loop(socket, lambda _: None, waits=True)
+        self._follow()
+        self._await_notes()
+        self._thread = Thread(target=self._run, name="peerd futures", daemon=True)
+        self._thread.start()
+
+    def add(self, group: str | None) -> JobFuture:
+        """`group` holds every host that the job may go to."""
+        future = JobFuture(self, next(self._numbers))
+        future._group = group
+        self._pending[future._number] = future
+        return future
+
+    def job(self, future: JobFuture, call: list[Value]) -> list[Value]:
+        return [forms.TASK, self.sender, future._number, *call]
+
+    def discard(self, future: JobFuture) -> None:
+        self._pending.pop(future._number, None)
+
+    def cancel(self, future: JobFuture) -> bool:
+        """On a connection of its own, since the caller may be a callback on this thread, or an event loop."""
+        from peerd.client.blocking import connect
+
+        with contextlib.suppress(NoDaemon), connect(self._socket) as space:
+            if not space._runner.run(space._cancel_job(future.id, future._group)):
+                return False
+            if self._pending.pop(future._number, None):
+                future._set_cancelled()
+            return True
+        return False
+
+    def close(self, *, wait: bool) -> None:
+        if os.getpid() == self._pid:
+            self._loop.post(self._end)
+            if wait and current_thread() is not self._thread:
+                self._thread.join(limits.CANCEL_WAIT_SECONDS)
+
+    def _end(self) -> None:
+        self._note()
+        self._loop.is_over = True
+
+    def _run(self) -> None:
+        try:
+            self._loop.run()
+        finally:
+            for number in list(self._pending):
+                if future := self._pending.pop(number, None):
+                    message = (
+                        f"the client is closed; the job goes on, and result({future.id!r}) gives its outcome"
+                    )
+                    future.set_exception(NoDaemon(message))
+
+    # Following outcomes
+
+    def _follow(self) -> None:
+        pattern = forms.outcome_pattern(self.sender)
+        request = {"op": "find", "group": "/", "pattern": pattern, "lifetime": limits.DURATION_SECONDS}
+        self._loop.ask(request, self._found)
+
+    def _found(self, message: Message) -> None:
+        if "ok" in message:
+            # A new one reports all that is there again.
+            self._loop.later(LEASE_RETRY_SECONDS, self._follow)
+        elif message["event"] == "match":
+            tag, job = message["tuple"]
+            number = job[2] if len(job) > 2 and type(job[2]) is int else 0
+            if tag != forms.DEAD:
+                self._settle(number, message)
+            elif number in self._pending:
+                # Only `rd` tells why it died.
+                pattern = [forms.DEAD, forms.job_pattern(self.sender, number)]
+                self._loop.ask({"op": "rd", "pattern": pattern, "timeout": 0}, partial(self._died, number))
+
+    def _died(self, number: int, reply: Message) -> None:
+        # Otherwise it has been retried, or the next `find` reports it.
+        if reply["ok"]:
+            self._settle(number, reply)
+
+    def _settle(self, number: int, message: Message) -> None:
+        future = self._pending.pop(number, None)
+        if future is None:
+            return
+        if message["tuple"][0] == forms.CANCELLED:
+            future._set_cancelled()
+            return
+        try:
+            value = forms.outcome(message)
+        except forms.JobFailed as error:
+            future.set_exception(error)
+        else:
+            future.set_result(value)
+
+    # Removing those that were read
+
+    def note_read(self, id: str) -> None:
+        if self._loop.is_over:
+            return
+        self._read.append(id)
+        if not self._will_note:
+            self._will_note = True
+            self._loop.post(partial(self._loop.later, RESULT_NOTE_SECONDS, self._note))
+
+    def _note(self) -> None:
+        self._will_note = False
+        while self._read:
+            ids = [self._read.popleft() for _ in range(min(len(self._read), RESULT_NOTE_IDS))]
+            self._loop.ask(forms.mark_read(ids), partial(self._noted, ids))
+
+    def _noted(self, ids: list[str], reply: Message) -> None:
+        if reply.get("error") == "full":
+            self._remove(ids)
+
+    def _await_notes(self) -> None:
+        self._loop.ask({"op": "in", "pattern": [forms.READ, {"$any": "list"}]}, self._note_came)
+
+    def _note_came(self, reply: Message) -> None:
+        if reply["ok"]:
+            self._remove(reply["tuple"][1])
+        self._loop.later(0 if reply["ok"] else RESULT_NOTE_SECONDS, self._await_notes)
+
+    def _remove(self, ids: list[str]) -> None:
+        for id in ids:
+            with contextlib.suppress(BadRequest):
+                pattern = forms.outcome_pattern(*forms.split_id(id))
+                self._loop.ask({"op": "drop", "pattern": pattern}, lambda reply: None)

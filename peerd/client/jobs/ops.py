@@ -1,0 +1,176 @@
+"""Submitting tasks, and looking after jobs, written once for both clients."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping
+from threading import Lock
+from typing import TYPE_CHECKING, Any, Literal
+
+from peerd.client.connection.runner import Runner
+from peerd.client.files import FileOps
+from peerd.client.results import nothing, payload
+from peerd.client.signatures import Async, Caller, op
+from peerd.client.wire import Message, with_options, write_pattern, write_tuple
+from peerd.data.values import brief
+from peerd.errors import BadRequest, Full, PeerdError, StorageError, Timeout
+
+if TYPE_CHECKING:
+    from peerd.client.jobs.futures import Futures, JobFuture
+
+_STARTING = Lock()
+
+
+def _over(name: str, pattern: tuple[object, ...], **options: object) -> Message:
+    request: Message = {"op": name, "pattern": write_pattern(pattern)} if pattern else {"op": name}
+    return with_options(request, **options)
+
+
+class JobOps(FileOps):
+    _runner: Runner
+    _call: Caller
+    _socket: str | None
+    _futures: Futures | None = None
+
+    @op
+    def submit(
+        self,
+        task: str,
+        /,
+        *args: object,
+        kwargs: Mapping[str, object] | None = None,
+        group: str | None = None,
+        host: str | None = None,
+        priority: int | None = None,
+        delay: float | None = None,
+        max_deliveries: int | None = 3,
+        wait: bool = False,
+        timeout: float | None = None,
+    ) -> JobFuture:
+        """Stores a job for a `Worker` that has this task: here, on `host`, or on another member of `group`.
+
+        An argument is a value, and a path in it stands for that file. The other options are those of `out`.
+        """
+        if not isinstance(task, str):
+            raise BadRequest(f"a task is given by its name, such as 'square', not by {brief(task)}")
+        if kwargs is not None and not isinstance(kwargs, Mapping):
+            raise BadRequest(f"kwargs must be a dict, not {brief(kwargs)}")
+        request = with_options({"op": "out"}, group=group, host=host, max_deliveries=max_deliveries)
+        if group is not None or host is not None:
+            request["reply"] = True
+        if wait or (priority, delay, timeout) != (None, None, None):
+            with_options(request, priority=priority, delay=delay, wait=wait or None, timeout=timeout)
+        return self._runner.run(self._submit(request, [task, args, kwargs or {}]))
+
+    async def _submit(self, request: Message, call: list[Any]) -> JobFuture:
+        try:
+            fields = write_tuple(call)
+        except BadRequest:
+            fields = write_tuple(await self._with_files(call))
+        futures = self._futures or self._start_futures()
+        future = futures.add("/" if "host" in request else request.get("group"))
+        request["tuple"] = futures.job(future, fields)
+        try:
+            await self._runner.call(request, nothing)
+        except BaseException as error:
+            futures.discard(future)
+            if isinstance(error, PeerdError) and error.in_doubt:
+                error.details["id"] = future.id
+            raise
+        return future
+
+    async def _with_files(self, call: list[Any]) -> list[Any]:
+        from peerd.client.jobs import forms
+
+        references = []
+        for path in forms.paths_in(call):
+            stored = self.put_file(path)
+            references.append((await stored if isinstance(self, Async) else stored) | {forms.AS_PATH: True})
+        return list(forms.with_files(call, references))
+
+    def _start_futures(self) -> Futures:
+        from peerd.client.jobs.futures import Futures
+
+        self._runner.connection.check_open()
+        with _STARTING:
+            if self._futures is None:
+                self._futures = Futures(self._socket)
+            return self._futures
+
+    def _close_futures(self) -> None:
+        if self._futures is not None:
+            self._futures.close(wait=not isinstance(self, Async))
+
+    @op
+    def result(self, id: str, /, *, timeout: float | None = None) -> Any:
+        """Waits for the result of a job submitted on this host. Raises `JobFailed` or `Cancelled`."""
+        return self._runner.run(self._result(id, timeout))
+
+    async def _result(self, id: str, timeout: float | None) -> Any:
+        from peerd.client.jobs import forms
+
+        request = {"op": "rd", "pattern": forms.outcome_pattern(*forms.split_id(id))}
+        try:
+            reply = await self._runner.call(with_options(request, timeout=timeout), dict)
+        except Timeout as error:
+            if error.details.get("reconnecting"):
+                raise
+            raise Timeout(f"job {id} has no outcome here: it is not done, or that has been removed") from None
+        value = forms.outcome(reply)
+        (self._futures or self._start_futures()).note_read(id)
+        return value
+
+    @op
+    def cancel_job(self, id: str, /, *, group: str = "/") -> bool:
+        """Removes a job that waits here or in `group`. False if it is running, done or out of reach."""
+        return self._runner.run(self._cancel_job(id, group))
+
+    async def _cancel_job(self, id: str, group: str | None) -> bool:
+        from peerd.client.jobs import forms
+
+        identity = forms.split_id(id)
+        request = with_options({"op": "jobs.cancel", "pattern": forms.job_pattern(*identity)}, group=group)
+        if not (await self._runner.call(request, dict))["count"]:
+            return False
+        cancelled = [forms.CANCELLED, [forms.TASK, *identity]]
+        with contextlib.suppress(Full, StorageError):
+            await self._runner.call(
+                {"op": "out", "tuple": cancelled, "ttl": forms.CANCELLED_SECONDS}, nothing
+            )
+        return True
+
+    @op
+    def jobs(
+        self,
+        *pattern: object,
+        where: str | None = None,
+        group: str | None = None,
+        state: Literal["waiting", "delayed", "outbox", "running", "dead"] | None = None,
+        limit: int | None = None,
+        timeout: float | None = None,
+    ) -> dict[str, Any]:
+        """Counts the matching jobs in each state, here and in `group`, and lists some of them."""
+        request = _over("jobs", pattern, where=where, group=group, state=state, limit=limit, timeout=timeout)
+        return self._call(request, payload)
+
+    @op
+    def retry_jobs(
+        self,
+        *pattern: object,
+        where: str | None = None,
+        group: str | None = None,
+        timeout: float | None = None,
+    ) -> dict[str, Any]:
+        """Makes the matching dead jobs, here and in `group`, jobs again. It gives `count` and `missed`."""
+        return self._call(_over("jobs.retry", pattern, where=where, group=group, timeout=timeout), payload)
+
+    @op
+    def cancel_jobs(
+        self,
+        *pattern: object,
+        where: str | None = None,
+        group: str | None = None,
+        timeout: float | None = None,
+    ) -> dict[str, Any]:
+        """Removes the matching jobs that are not running. It gives `count`, `unsure` and `missed`."""
+        return self._call(_over("jobs.cancel", pattern, where=where, group=group, timeout=timeout), payload)
