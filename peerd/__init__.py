@@ -15,6 +15,7 @@ __all__ = [
     "AsyncAgent",
     "AsyncClient",
     "AsyncEnd",
+    "AsyncFile",
     "AsyncLease",
     "AsyncLock",
     "AsyncLookup",
@@ -81,6 +82,7 @@ if TYPE_CHECKING:
     )
     from peerd.client.blocking import Agent, Client, End, Lease, Lookup, Pipeline, Room, Stream, connect
     from peerd.client.channels import Channel
+    from peerd.client.files import AsyncFile
     from peerd.client.jobs.forms import JobFailed
     from peerd.client.jobs.futures import JobFuture
     from peerd.client.jobs.worker import Worker
@@ -125,6 +127,7 @@ else:
         "client.agents",
         "client.channels",
         "client.locks",
+        "client.files",
         "client.blocking",
         "client.asynchronous",
         "client.jobs.forms",

@@ -144,6 +144,7 @@ class Budget:
         self.channels = Account(
             self, "channels", "end some waiting writes and takes", limits.RESERVE_CHANNELS_BYTES, 2
         )
+        self.files = Account(self, "files", "remove some files", limits.RESERVE_FILES_BYTES)
         self.clients = Account(
             self, "clients", "let clients read their replies", limits.RESERVE_CLIENTS_BYTES, 4
         )

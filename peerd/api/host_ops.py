@@ -79,6 +79,7 @@ class HostOps:
                 "peers": len(self._mesh.hosts),
                 **{key: stats[key] for key in ("tuples", "outbox", "leases", "acks", "bytes")},
                 "shared": node.shared.stats()["tuples"],
+                **node.files.status(),
                 "memory": node.budget.report(),
                 "uptime": round(node.clock.now() - self._started, 3),
                 "version": VERSION,
@@ -91,13 +92,14 @@ class HostOps:
                     "key_seconds": limits.OUT_KEY_SECONDS,
                     "link_timeout": self._mesh.longest_timeout(),
                     **vars(node.quotas),
+                    **node.files.limits(),
                 },
                 "warnings": self.warnings(),
             }
         )
 
     def warnings(self) -> list[str]:
-        parts = self._node.space, self._node.shared, self._mesh, self._platform
+        parts = self._node.space, self._node.shared, self._node.files, self._mesh, self._platform
         found = [warning for part in parts for warning in part.warnings()]
         # A path may hold bytes that are not UTF-8, which no reply can carry.
         return list(dict.fromkeys(map(printable, found)))
@@ -113,6 +115,7 @@ class HostOps:
                 "sync": node.sync.stats(),
                 "channels": node.channels.stats(),
                 "locks": node.locks.stats(),
+                "files": node.files.stats() | node.files.counters(),
                 "clients": {"connections": len(node.sessions), "open_requests": node.open_calls},
                 "requests": {name: count for name, count in node.requests.items() if count},
                 "traffic": mesh.counters(),

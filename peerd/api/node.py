@@ -17,6 +17,8 @@ from peerd.api.session import Session
 from peerd.budget import Budget
 from peerd.channels.service import Channels
 from peerd.errors import Full
+from peerd.files.port import Disk
+from peerd.files.service import Files
 from peerd.limits import Quotas
 from peerd.locks.service import Locks
 from peerd.mesh.protocol.mesh import Mesh
@@ -38,6 +40,7 @@ class Node:
         self,
         mesh: Mesh,
         store: Store,
+        disk: Disk,
         clock: Clock,
         random: Random,
         quotas: Quotas,
@@ -58,7 +61,8 @@ class Node:
         self._marked: dict[Session, None] = {}
         self._will_settle = False
         self._changes = -1  # the store's count when the present batch of requests began
-        self.space = Space(mesh, store, clock, random, quotas)
+        self.files = Files(mesh, store, disk, clock, random, self.budget, self.budget.files)
+        self.space = Space(mesh, store, self.files.pusher, clock, random, quotas)
         self.jobs = self.space.jobs
         self._commits = self.space.accounting.commits
         self.shared = SharedTuples(mesh, self.space.local, self.space.accounting, clock, random, self)

@@ -9,6 +9,7 @@ from peerd import limits
 from peerd.channels.naming import read_end
 from peerd.data import checks
 from peerd.data.channel_types import ENDS
+from peerd.data.files import key_of, read_digest
 from peerd.data.names import is_host_id, read_group, read_name, read_seconds
 from peerd.data.values import INT_MAX, INT_MIN, brief
 from peerd.errors import BadRequest, PeerdError
@@ -89,6 +90,9 @@ REPLY = Kind("reply", _reply)
 ERROR = Kind("error", read_error)
 JOB_STATE = Kind("job state", checks.one_of(*JOB_STATES))
 END = Kind("end", read_end)
+BYTES = Kind("bytes", checks.payload)
+FILE = Kind("file", key_of)
+SHA256 = Kind("sha256", read_digest)
 CHANNEL_TYPE = Kind("channel type", checks.one_of(*ENDS))
 
 
@@ -181,6 +185,13 @@ OPS: dict[str, Op] = {
     "set": Op("shared.set", {"tuple": TUPLE}, group=GROUP, ttl=LASTING, keep=SHARED_KEEP),
     "unset": Op("shared.unset", {"pattern": PATTERN}, where=GUARD),
     "watch": Op("shared.watch", {"pattern": PATTERN}, where=GUARD, timeout=SECONDS),
+    # Files
+    "file.write": Op("files.write", {"data": BYTES}, upload=NAME, offset=COUNT, size=COUNT),
+    "file.put": Op("files.put", {"name": NAME}, data=BYTES, upload=NAME, sha256=SHA256, size=COUNT),
+    "file.get": Op("files.get", {"file": FILE}, wait=FLAG, progress=FLAG, timeout=SECONDS),
+    "file.read": Op("files.read", {"file": FILE}, offset=COUNT, length=POSITIVE, timeout=SECONDS),
+    "file.list": Op("files.list_files"),
+    "file.remove": Op("files.remove", {"file": FILE}),
     # Mesh
     "status": Op("host.status"),
     "inspect": Op("host.inspect"),

@@ -11,6 +11,7 @@ from typing import Any
 from peerd import limits
 from peerd.api.ops import OPS, Kind, Op
 from peerd.data.channel_types import ENDS
+from peerd.data.files import TAG
 from peerd.data.values import INT_MAX, INT_MIN, REST, TYPES
 from peerd.space.messages import JOB_STATES
 
@@ -49,6 +50,7 @@ _SHORT_TEXT = {**_TEXT, "maxLength": limits.NAME_CHARS}
 _NAME = {**_SHORT_TEXT, "minLength": 1}
 _SECONDS = {"type": "number", "minimum": 0, "maximum": limits.DURATION_SECONDS}
 _COUNT = {"type": "integer", "minimum": 0, "maximum": INT_MAX}
+_SHA256 = {**_TEXT, "pattern": "^[0-9a-f]{64}$"}
 
 # By the name of the `Kind`. One that is missing here accepts anything but null.
 _KINDS: dict[str, Schema] = {
@@ -76,6 +78,9 @@ _KINDS: dict[str, Schema] = {
     "reply": {"anyOf": [{"type": "boolean"}, {**_TEXT, "pattern": "^[0-9a-f]{16}$"}]},
     "error": _ref("Value"),
     "job state": {"enum": list(JOB_STATES)},
+    "bytes": _ref("Bytes"),
+    "sha256": _SHA256,
+    "file": {"type": "object", "properties": {TAG: _SHA256, "size": _COUNT}, "required": [TAG, "size"]},
     "end": _TEXT,
     "channel type": {"enum": list(ENDS)},
 }

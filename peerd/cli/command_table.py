@@ -25,6 +25,7 @@ COMMANDS = {
     "drop": ("Space", "drop:drop", "Remove every matching tuple that is not leased"),
     "outbox": ("Space", "outbox:outbox", "List the tuples that wait for other hosts"),
     "reclaim": ("Space", "reclaim:reclaim", "Take a tuple back out of the outbox"),
+    "file": ("Space", "file:file", "Store, fetch, list and remove files of any size"),
     "set": ("Shared tuples", "set:set_shared", "Set the latest value of something, on every host of a group"),
     "unset": ("Shared tuples", "unset:unset", "Remove the matching shared tuples"),
     "watch": ("Shared tuples", "watch:watch", "Print the matching shared tuples, and then each change"),

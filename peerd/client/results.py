@@ -65,6 +65,8 @@ class Status(Record):
     acks: int
     shared: int
     bytes: int
+    files: int
+    file_bytes: int
     memory: dict[str, int]
     uptime: float
     version: str

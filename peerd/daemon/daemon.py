@@ -24,11 +24,12 @@ from peerd.daemon.memory_bound import bound_bytes, misfit
 from peerd.daemon.server import Server
 from peerd.daemon.settings import Settings
 from peerd.daemon.socket_file import SocketFile
-from peerd.daemon.state_directory import USED_KEY_FILE, faults, make_state_directory
+from peerd.daemon.state_directory import FILES_FOLDER, USED_KEY_FILE, faults, make_state_directory
 from peerd.daemon.systemd import Notifier
 from peerd.daemon.web import Web
 from peerd.data.names import printable
 from peerd.errors import PeerdError
+from peerd.files.directory import ThreadedDisk
 from peerd.memory import allowed_bytes
 from peerd.mesh.driver import Network
 from peerd.mesh.identity.keys import Identity, has_identity, read_token_file
@@ -39,7 +40,7 @@ from peerd.version import VERSION
 
 _log = logging.getLogger(__name__)
 
-_RELOADABLE = ("group", "peer", "key_file", "log_level", "config")
+_RELOADABLE = ("group", "peer", "key_file", "log_level", "config", "file_linger")
 # Tuples and requests of this much add only a few milliseconds to a collection of everything.
 _LITTLE_BYTES = 2 * limits.MIB
 
@@ -110,13 +111,16 @@ class Daemon:
             quotas,
             link_timeout=settings.link_timeout,
         )
+        self._disk = ThreadedDisk(settings.state_dir / FILES_FOLDER, loop.call_soon_threadsafe, clock.abort)
+        stack.callback(self._disk.close)
         try:
-            self._node = Node(mesh, self._store, clock, chance, quotas, self, settings.group)
+            self._node = Node(mesh, self._store, self._disk, clock, chance, quotas, self, settings.group)
         except PeerdError:
             raise
         except Exception:
             clock.abort()
         self._check_memory()
+        self._limit_files(settings)
         if settings.accept_agents:
             welcome_guests(self._node)
         stack.push_async_callback(self._network.close)
@@ -137,6 +141,13 @@ class Daemon:
         self._misfit = misfit(self._node.quotas.bytes, allowed_bytes())
         if self._misfit is not None:
             _log.warning("%s", self._misfit)
+
+    def _limit_files(self, settings: Settings) -> None:
+        library = self._node.files.library
+        library.set_linger(settings.file_linger)
+        with contextlib.suppress(OSError):
+            # What files take already counts as free, so that a restart does not shrink their quota.
+            library.quota = settings.max_file_bytes or (self._disk.folder.free_bytes() + library.used) // 2
 
     def _bound_bytes(self) -> int:
         return bound_bytes(self._node.quotas.bytes)
@@ -213,6 +224,8 @@ class Daemon:
             self._node.host.configure_group(new.group)
         vars(self._node.quotas).update(vars(new.quotas()))
         self._check_memory()
+        with self._keepalive_thread:
+            self._limit_files(new)
         logging.getLogger("peerd").setLevel(new.log_level.upper())
         for name in (field.name for field in fields(new)):
             if name in _RELOADABLE or name.startswith("max_"):

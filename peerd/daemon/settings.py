@@ -24,11 +24,12 @@ from peerd.daemon.boot_key import boot_key
 from peerd.daemon.memory_bound import default_quota
 from peerd.daemon.pasted_toml import read_toml
 from peerd.data.checks import one_of
-from peerd.data.names import read_group, read_name
+from peerd.data.names import read_group, read_name, read_seconds
 from peerd.data.syntax import read_duration
 from peerd.data.textfile import decode_text
 from peerd.data.values import brief
 from peerd.errors import BadRequest, PeerdError
+from peerd.files.bounds import FILE_LINGER_SECONDS
 from peerd.limits import Quotas
 from peerd.memory import allowed_bytes
 from peerd.mesh.hostport import check_address, check_listen
@@ -67,6 +68,8 @@ class Settings:
     max_agents: int | None = None
     max_connections: int | None = None
     max_links: int | None = None
+    max_file_bytes: int | None = None
+    file_linger: float = FILE_LINGER_SECONDS
     config: Path | None = None
     reset_identity: bool = False
 
@@ -101,10 +104,10 @@ def _amount(value: object) -> int:
 
 
 def _size(value: object) -> int:
-    found = re.fullmatch(r"([1-9][0-9]{0,14}) ?(?:([KMG])I?)?B?", str(value).upper())
+    found = re.fullmatch(r"([1-9][0-9]{0,14}) ?(?:([KMGT])I?)?B?", str(value).upper())
     if found is None:
         raise BadRequest(f"expected a size such as 500000, 64M or 2G, not {brief(value)}")
-    return min(int(found[1]) << 10 * " KMG".index(found[2] or " "), 2**60)
+    return min(int(found[1]) << 10 * " KMGT".index(found[2] or " "), 2**60)
 
 
 def _link_timeout(value: object) -> float:
@@ -113,6 +116,12 @@ def _link_timeout(value: object) -> float:
     if not least <= seconds <= most:
         raise BadRequest(f"expected from {least:g} to {most:g} seconds, not {brief(value)}")
     return seconds
+
+
+def _linger(value: object) -> float:
+    if (seconds := read_duration(str(value))) < 1:
+        raise BadRequest(f"expected a second or more, not {brief(value)}")
+    return read_seconds(seconds)
 
 
 class _Option(NamedTuple):
@@ -169,6 +178,8 @@ OPTIONS = {
     "max_agents": _quota("agents", _DEFAULTS.agents),
     "max_connections": _quota("clients", _DEFAULTS.connections),
     "max_links": _quota("direct links to other hosts", _DEFAULTS.links),
+    "max_file_bytes": _Option("SIZE", _size, "most disk space for files (default: half of what is free)"),
+    "file_linger": _Option("TIME", _linger, "how long a file stays that no tuple refers to (default: 10m)"),
     "config": _Option(
         "FILE", _path, "a TOML file of settings (default: ~/.config/peerd/peerd.toml, if there)"
     ),

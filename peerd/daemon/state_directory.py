@@ -11,6 +11,7 @@ from peerd.statefile import Obstacle, lack_of_room, obstacle
 from peerd.store.sqlite.files import Files
 
 USED_KEY_FILE = "key-file.used"
+FILES_FOLDER = "files"
 
 # These are never written in place, so their own mode need only let them be read.
 _REPLACED = ("identity.pem", "network.json", USED_KEY_FILE, TOKEN_FILE)
@@ -31,4 +32,5 @@ def faults(directory: Path) -> list[str]:
     if found[0] is None:
         replaced = [directory / name for name in _REPLACED]
         found = [*Files(directory).obstacles(), *(obstacle(path, os.R_OK) for path in replaced)]
+        found.append(obstacle(directory / FILES_FOLDER))
     return [f"the state cannot be saved: {each}" for each in found if each]

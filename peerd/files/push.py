@@ -31,13 +31,14 @@ from peerd.work import RECORD_STEPS, Steps, Task, Work, unfinished
 class Push:
     """The files of one value, for one host. It is tried again after a refusal, until it is ended."""
 
-    __slots__ = ("changed", "host", "missing", "offers", "refusal", "task")
+    __slots__ = ("changed", "host", "is_told", "missing", "offers", "refusal", "task")
 
     def __init__(self, host: HostId, changed: Action) -> None:
         self.host = host
         self.changed: Action | None = changed
         self.offers: list[_Offer] = []
         self.missing = 0
+        self.is_told = False  # of the arrival
         self.refusal: PeerdError | None = None  # the latest
         self.task: Task | None = None  # makes the offers
 
@@ -101,7 +102,7 @@ class Pusher:
     def start(self, host: HostId, found: Found | None, changed: Action) -> Push | None:
         """None if there is nothing to wait for. Otherwise the caller must `end` it, also at `down`.
 
-        `changed` runs, in a later turn, when the files have arrived and when one is refused.
+        `changed` runs, in a later turn, once when the files have arrived, and whenever one is refused.
         """
         if found is None or not self.may_push(host):
             return None
@@ -139,13 +140,16 @@ class Pusher:
             receiver.offers[key] = _Offer(key)
             receiver.unsent[receiver.offers[key]] = None
             self._memory.charge(bounds.FILE_HOLD_BYTES)
-            self._send_offers(receiver)
         offer = receiver.offers[key]
+        if offer in receiver.refused:
+            # There may be room by now.
+            del receiver.refused[offer]
+            receiver.unsent[offer] = None
+        self._send_offers(receiver)
         self.references.hold(key)
         offer.pushes[push] = None
         push.offers.append(offer)
         push.missing += not offer.is_stored
-        push.refusal = offer.refusal or push.refusal
 
     def end(self, push: Push) -> None:
         """The value has arrived, or stays here."""
@@ -237,7 +241,12 @@ class Pusher:
 
     def _tell_if_settled(self, push: Push) -> None:
         def tell() -> None:
-            if push.changed is not None and (push.has_arrived or push.refusal is not None):
+            if (
+                push.changed is not None
+                and not push.is_told
+                and (push.has_arrived or push.refusal is not None)
+            ):
+                push.is_told = push.has_arrived
                 push.changed()
 
         if push.has_arrived or push.refusal is not None:

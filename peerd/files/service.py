@@ -1,4 +1,4 @@
-"""Files as a whole: the parts wired together, the ops, and the service on the streams."""
+"""Files as a whole: the parts wired together, the ops, and the service on the streams. See docs/files.md."""
 
 from __future__ import annotations
 

@@ -17,6 +17,8 @@ from peerd.data import cbor
 from peerd.data.patterns import INDEXED_ITEMS
 from peerd.data.values import LongWeight, read_tuple
 from peerd.errors import Full, TooLarge
+from peerd.files.bounds import FILE_REFERENCE_WEIGHT_BYTES
+from peerd.files.references import References
 from peerd.limits import Quotas
 from peerd.ports import Clock
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
@@ -62,8 +64,9 @@ def _length(weight: int) -> int:
 
 
 class Accounting:
-    def __init__(self, store: Store, clock: Clock, quotas: Quotas) -> None:
+    def __init__(self, store: Store, clock: Clock, quotas: Quotas, references: References) -> None:
         self.store = store
+        self._references = references
         self.commits = Commits(store, clock)
         self._quotas = quotas
         self.budget = Budget.of(quotas, clock)
@@ -121,6 +124,8 @@ class Accounting:
         if extra or (traits is not _ON_DISK and traits is not _IN_MEMORY):
             entry.overhead = _overhead(fields, traits, extra)
         self._account.charge(weight + entry.overhead)
+        if weight >= FILE_REFERENCE_WEIGHT_BYTES:
+            self._references.add(row, fields, weight, "shared" in extra)
         if traits.keep == "disk":
             self.commits.newest_row = row
             plain = traits is _ON_DISK and order is None and not extra
@@ -145,6 +150,8 @@ class Accounting:
     def destroy(self, entry: Entry) -> None:
         self.tuples -= 1
         self._account.release(entry.weight + entry.overhead)
+        if entry.row in self._references.rows:
+            self._references.remove(entry.row)
         if entry.traits.keep == "disk":
             self.store.delete(entry.row)
 
@@ -183,11 +190,13 @@ class Accounting:
                 # An internal tuple can grow on its way, and one row must not keep a host from starting.
                 weight = len(body)
             self.tuples += 1
+            state = _NO_STATE if encoded is None else cbor.decode_trusted(encoded)
+            if weight >= FILE_REFERENCE_WEIGHT_BYTES:
+                self._references.add(row, fields, weight, "shared" in state)
             if encoded is None:
                 self._account.charge(weight + limits.TUPLE_OVERHEAD_BYTES)
                 yield Entry(row, row, fields, weight, _ON_DISK), _NO_STATE
                 continue
-            state = cbor.decode_trusted(encoded)
             traits = Traits(
                 expires=self.from_stored(state["expires"]) if "expires" in state else None,
                 copy=state.get("copy", False),

@@ -12,6 +12,7 @@ from peerd.data.names import is_host_id
 from peerd.data.patterns import Pattern
 from peerd.data.values import Checked, Value, brief, read_tuple
 from peerd.errors import BadRequest, TooLarge
+from peerd.files.push import Pusher
 from peerd.limits import Quotas
 from peerd.ports import Call, Client, Clock, HostId, Message, Streams
 from peerd.space import messages
@@ -54,10 +55,12 @@ from peerd.store.port import Store
 
 
 class Space:
-    def __init__(self, streams: Streams, store: Store, clock: Clock, random: Random, quotas: Quotas) -> None:
+    def __init__(
+        self, streams: Streams, store: Store, files: Pusher, clock: Clock, random: Random, quotas: Quotas
+    ) -> None:
         self._clock = clock
         hosts = self.hosts = Hosts(streams, messages.MESSAGES.service)
-        accounting = self.accounting = Accounting(store, clock, quotas)
+        accounting = self.accounting = Accounting(store, clock, quotas, files.references)
         local = self.local = LocalSpace(accounting, clock)
         keys = self._keys = IdempotencyKeys(accounting, clock, quotas)
         outbox = self._outbox = Outbox(hosts, local, accounting, keys, clock)
@@ -67,8 +70,10 @@ class Space:
         self._arrivals = LargeReceiver(
             hosts, accounting, clock, local.work, lambda *given: self.receive(*given)
         )
-        self._lease_requester = LeaseRequester(hosts, large, accounting, local.work)
-        self._lease_responder = LeaseResponder(hosts, leases, large, self._arrivals, accounting, local.work)
+        self._lease_requester = LeaseRequester(hosts, large, files, accounting, local.work)
+        self._lease_responder = LeaseResponder(
+            hosts, leases, large, files, self._arrivals, accounting, local.work
+        )
         self._offline = OfflineAcks(hosts, self._lease_requester, accounting, clock, local.work)
         jobs_here = JobsHere(hosts, local, leases, outbox, outcomes, accounting, clock)
         self.jobs = JobOps(hosts, jobs_here, accounting, clock, local.work)
@@ -82,7 +87,7 @@ class Space:
             hosts, local, self._lease_responder, large, outbox, accounting, quotas
         )
         self._drops = DropRequester(hosts, accounting, local.work)
-        self._sender = Sender(hosts, outbox, large, accounting, clock)
+        self._sender = Sender(hosts, outbox, large, files, accounting, clock)
         self._receiver = Receiver(
             hosts, local, outbox, self.internal, self._arrivals, accounting, clock, self._requester.give_taken
         )

@@ -10,7 +10,7 @@ from tests.support.networks import OTHER_TOKEN
 from tests.support.servers import Servers
 from tests.support.sites import meet, network, open_site, start, warning
 
-CHECKS = ["socket", "store", "interfaces", "multicast", "keys", "peers"]
+CHECKS = ["socket", "store", "files", "interfaces", "multicast", "keys", "peers"]
 # Root without the right to ignore permissions. Another user might not be able to read the checkout.
 POWERLESS = ["setpriv", "--bounding-set", "-dac_override,-dac_read_search"] if os.geteuid() == 0 else []
 

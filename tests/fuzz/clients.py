@@ -1,5 +1,6 @@
 """Clients that send anything. An input is the bytes of one connection, or choices that make them."""
 
+import hashlib
 import json
 
 import cbor2
@@ -14,6 +15,7 @@ LEASE, SID, SOURCE, SINK = "<lease>", "<sid>", "<source>", "<sink>"
 # The first byte of an input that is choices. No connection starts with it.
 CHOOSE = b"\3"
 
+_EMPTY = hashlib.sha256().hexdigest()
 _NUMBER = {"$any": "int", "$as": "n"}
 _JOIN = {"gates": ["g"], "topic": "t", "fields": [1], "where": "true", "hops": 2}
 # A value for each field of the table of ops, by its name, or else by its kind. So a new op is covered too.
@@ -49,6 +51,9 @@ _BY_KIND = {
     "integer": [1, -1, 0],
     "reply": [True, False, "0" * 16],
     "job state": ["dead", "waiting"],
+    "bytes": [b"", b"data"],
+    "sha256": [_EMPTY],
+    "file": [{"peerd.file": _EMPTY, "size": 0}, {"peerd.file": _EMPTY, "size": 5}],
     "end": [SOURCE, SINK],
     "channel type": ["fifo", "sync", "lossy"],
 }

@@ -2,6 +2,7 @@
 
 import math
 
+from tests.fuzz.file_scene import files
 from tests.fuzz.mutation import ANY
 
 
@@ -260,4 +261,5 @@ SCENES = [
     locks,
     shared_tuples,
     shared_lookups,
+    files,
 ]

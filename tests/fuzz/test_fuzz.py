@@ -51,7 +51,7 @@ def test_hosts_that_lie_crash_nobody(liar, random):
 
 def test_the_scenes_send_most_kinds_of_message_of_every_service():
     sent = {peers.Messages.kind(item) for scene in SCENES for item in peers.Messages.recording(scene)}
-    for service in ("space", "sync", "channel", "lock", "shared"):
+    for service in ("space", "sync", "channel", "lock", "file", "shared"):
         declared = {(service, kind.name) for other, kind in peers.declared_kinds() if other == service}
         assert len(declared & sent) > len(declared) / 2
     rare = ("large.use", "large.drop", "large.declined", "settling", "resume", "received?", "show")

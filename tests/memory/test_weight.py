@@ -11,12 +11,14 @@ from hypothesis import strategies as st
 from peerd.budget import Budget
 from peerd.data import cbor, jsontext
 from peerd.data.values import read_tuple
+from peerd.files.references import References
 from peerd.limits import Quotas
 from peerd.space.accounting import Accounting
 from peerd.space.entry import PLAIN, Traits
 from peerd.space.idempotency import IdempotencyKeys
 from peerd.space.local.space import LocalSpace
 from peerd.timers import Timers
+from peerd.work import Work
 from tests.simulation.clock import Timeline
 from tests.simulation.store import MemoryDisk, MemoryStore
 
@@ -94,7 +96,8 @@ def test_a_tuple_takes_little_more_than_it_is_charged(shape, sharing, count, cod
 
 def _taken_for_each_charged(shape, sharing, count, codec, timed_and_keyed):
     quotas, clock = Quotas(), Clock()
-    accounting = Accounting(MemoryStore(MemoryDisk(Timeline()), clock, Random(0)), clock, quotas)
+    references = References(Work(clock), Budget.of(quotas, clock).files)
+    accounting = Accounting(MemoryStore(MemoryDisk(Timeline()), clock, Random(0)), clock, quotas, references)
     space, keys = LocalSpace(accounting, clock), IdempotencyKeys(accounting, clock, quotas)
     frames = [codec.encode(fill(shape, number // sharing)) for number in range(count + 1)]
     numbers = itertools.count()

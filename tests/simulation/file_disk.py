@@ -18,7 +18,7 @@ class FileDisk:
         self.capacity = 1 << 40  # as `free_bytes` reports it
         self.fails_writes = False  # as when another program fills the disk between the look and the write
         self.bytes_per_second = math.inf
-        self.written = 0
+        self.written = self.fetched_bytes = 0
         self._named = {}  # the names as they were when the folder was last synced
 
     def mount(self, clock, random):
@@ -96,6 +96,7 @@ class FileDisk:
     def rename(self, old, new):
         self.files[new] = self._file(old)
         del self.files[old]
+        self.fetched_bytes += int(new.partition("-")[2]) if old.endswith(".partial") else 0
         self._named = dict(self.files)
 
     def remove(self, name):

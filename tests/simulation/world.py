@@ -5,6 +5,7 @@ from random import Random
 
 from peerd.api.host_ops import starting_group
 from peerd.api.node import Node
+from tests.simulation.file_disk import FileDisk
 from tests.simulation.network import Network
 from tests.simulation.rendezvous_checker import History
 from tests.simulation.sockets import Client, SlowClient
@@ -28,6 +29,7 @@ class Machine:
         self.name = name
         self.fsync = fsync
         self.disk = MemoryDisk(world.network.timeline)
+        self.file_disk = FileDisk()
         self.clients = []
         self._backup = None
         self.full_since = self.frozen_at = self.thawed_at = -math.inf
@@ -37,7 +39,14 @@ class Machine:
         store = self.store = MemoryStore(self.disk, device.clock, device.random, self.fsync)
         device.mesh.set_group(starting_group(store, device.group))
         self.node = Node(
-            device.mesh, store, device.clock, device.random, device.quotas, _Platform(), device.group
+            device.mesh,
+            store,
+            self.file_disk.mount(device.clock, device.random),
+            device.clock,
+            device.random,
+            device.quotas,
+            _Platform(),
+            device.group,
         )
 
     def start(self):
@@ -82,6 +91,7 @@ class Machine:
         world, now, recently = self.world, self.world.now, self._last_second()
         if power_cut:
             self.disk.power_cut(world.random)
+            self.file_disk.power_cut(world.random)
             if self.fsync == "second":
                 world.outages.append(Outage(self.name, now, recently))
         self.disk.crash()

@@ -37,6 +37,7 @@ class Notation:
         """The fields of a request, from `pattern=["job", int], group="/"`."""
         names = {name: {"$any": kind} for name, kind in _WILDCARDS.items()}
         names |= {alias: value for (_, value), alias in self._aliases.items()}
+        names["file"] = lambda digest, size: {"peerd.file": digest, "size": size}
         return eval(f"dict({text})", names)
 
     def message(self, kind, values):
@@ -59,6 +60,10 @@ class Notation:
 
     def _value(self, value, name=None):
         match value:
+            case bytes() if name == "data":
+                return repr(value)
+            case str() if name in ("file", "peerd.file"):
+                return self._alias("sha", value[:64]) + value[64:]
             case bytes():
                 return self._alias("w" if len(value) == WRITER_ID_BYTES else "h", value)
             case Spans():

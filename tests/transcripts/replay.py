@@ -13,6 +13,7 @@ from random import Random
 
 from peerd.channels import messages as channel_messages
 from peerd.data import cbor
+from peerd.files import messages as file_messages
 from peerd.locks import messages as lock_messages
 from peerd.space import messages as space_messages
 from peerd.space.shared import messages as shared_messages
@@ -21,7 +22,7 @@ from tests.simulation.network import Network
 from tests.simulation.world import Machine, World
 from tests.transcripts.notation import Notation, host_id
 
-MODULES = (space_messages, shared_messages, sync_messages, channel_messages, lock_messages)
+MODULES = (space_messages, shared_messages, sync_messages, channel_messages, lock_messages, file_messages)
 _KINDS = {module.MESSAGES.service: module.MESSAGES.kinds for module in MODULES}
 
 # Long enough for a message to arrive and be stored, and far shorter than any of the protocols' timers.

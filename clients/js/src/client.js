@@ -1,5 +1,6 @@
 // The ops as methods. index.d.ts describes them. Options and results keep the protocol's field names.
 
+import { openFile, putFile } from "./files.js";
 import { Lease } from "./lease.js";
 import { Lock } from "./lock.js";
 
@@ -89,6 +90,14 @@ export class Client {
 
   cancelJobs(pattern, options) {
     return this.call("jobs.cancel", { ...options, pattern });
+  }
+
+  putFile(source, options) {
+    return putFile(this.#connection, source, options);
+  }
+
+  openFile(reference, options) {
+    return openFile(this.#connection, reference, options);
   }
 
   status() {

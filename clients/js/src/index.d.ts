@@ -203,6 +203,12 @@ export interface Peer {
   group: string;
   hops: number;
 }
+/** Ordinary data. The file goes wherever a tuple that holds this goes. */
+export type FileReference = { "peerd.file": string; size: number; name: string };
+export interface FileOptions extends Abortable {
+  /** Told the bytes so far, and how many there are in all, if that is known. */
+  onProgress?: (done: number, total: number | undefined) => void;
+}
 export interface Status {
   name: string;
   host_id: string;
@@ -215,6 +221,8 @@ export interface Status {
   acks: number;
   shared: number;
   bytes: number;
+  files: number;
+  file_bytes: number;
   uptime: number;
   version: string;
   protocol: number;
@@ -266,6 +274,16 @@ export interface Client {
   retryJobs(pattern?: Pattern, options?: JobOptions): Promise<{ count: number; missed: string[] }>;
   /** Removes the matching jobs that have not begun. */
   cancelJobs(pattern: Pattern, options?: JobOptions): Promise<{ count: number; unsure: number; missed: string[] }>;
+  /** Stores a file on the daemon's host. */
+  putFile(
+    source: ArrayBuffer | ArrayBufferView | Blob | ReadableStream<Uint8Array> | AsyncIterable<Uint8Array>,
+    options?: FileOptions & { name?: string },
+  ): Promise<FileReference>;
+  /** Fetches a file from any host that has it, and reads it from `start` up to `end`. */
+  openFile(
+    reference: FileReference | Value,
+    options?: FileOptions & Waiting & { wait?: boolean; start?: number; end?: number },
+  ): Promise<ReadableStream<Uint8Array>>;
   status(): Promise<Status>;
   peers(): Promise<Peer[]>;
   followPeers(options?: Waiting): Stream<Omit<Peer, "id"> & { event: "up" | "down"; host_id: string }>;

@@ -120,6 +120,10 @@ def _check_head(request: web.BaseRequest, transport: Transport) -> None:
         raise BadRequest("the fields go in the body as a JSON object, not in the URL")
     if (request.content_length or 0) > limits.FRAME_BYTES:
         raise frame_too_long()
+    invite_body(request, transport)
+
+
+def invite_body(request: web.BaseRequest, transport: Transport) -> None:
     if request.headers.get("Content-Encoding", "identity") != "identity":
         raise BadRequest("send the body without a Content-Encoding")
     if request.headers.get("Expect", "").lower() == "100-continue":

@@ -10,7 +10,7 @@ from typing import cast
 from aiohttp import web
 
 from peerd import limits
-from peerd.api.http import metrics, pages, websocket
+from peerd.api.http import files, metrics, pages, websocket
 from peerd.api.http.access import Access, too_many_clients
 from peerd.api.http.exchange import exchange
 from peerd.api.http.replies import json_response, refusal
@@ -32,8 +32,8 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
 }
 _PREFLIGHT = {
-    "Access-Control-Allow-Headers": "Authorization, Content-Type",
-    "Access-Control-Allow-Methods": "GET, POST",
+    "Access-Control-Allow-Headers": "Authorization, Content-Type, If-None-Match, If-Range, Range",
+    "Access-Control-Allow-Methods": "GET, POST, PUT",
     "Access-Control-Max-Age": "600",
 }
 
@@ -155,10 +155,12 @@ class Gateway:
         self, request: web.BaseRequest, transport: Transport, headers: dict[str, str]
     ) -> web.StreamResponse:
         name = request.path.removeprefix("/v1/")
-        if name not in OPS and name not in ("/metrics", "schema", "ws"):
+        is_file = request.path.startswith(files.PREFIX)
+        if not is_file and name not in OPS and name not in ("/metrics", "schema", "ws"):
             return refusal(unknown_op(name), 404)
-        if request.method != (method := "POST" if name in OPS else "GET"):
-            return _wrong_method(request, method)
+        methods = files.METHODS if is_file else ("POST",) if name in OPS else ("GET",)
+        if request.method not in methods:
+            return _wrong_method(request, ", ".join(methods))
         if name == "/metrics":
             text = metrics.metrics(self._node)
             return web.Response(body=text.encode(), headers={"Content-Type": metrics.CONTENT_TYPE})
@@ -168,6 +170,8 @@ class Gateway:
         most = self._node.quotas.connections
         if len(self._node.sessions) >= most or self._busy > most:
             raise too_many_clients(most)
+        if is_file:
+            return await files.serve(self._node, request, transport, headers)
         if name == "ws":
             return await websocket.converse(self._node, request, transport)
         return await exchange(self._node, name, request, transport, headers)

@@ -28,7 +28,8 @@ def _families(node: Node) -> Iterator[tuple[str, str, Samples | float]]:
     identity = _labels(name=me.name, host_id=me.id, group=me.group, version=VERSION)
     yield "host_info", "This host and its version.", {identity: 1}
     yield "warnings", "Warnings that status reports.", len(node.host.warnings())
-    yield "quota", "The bounds set by the --max flags.", _by("resource", vars(node.quotas))
+    quotas = vars(node.quotas) | {"file_bytes": node.files.library.quota}
+    yield "quota", "The bounds set by the --max flags.", _by("resource", quotas)
     yield "tuples", "Tuples in the space.", space["tuples"]
     shared = node.shared.stats()
     yield "shared_tuples", "Replicas of shared tuples, which also count as tuples.", shared["tuples"]
@@ -39,6 +40,14 @@ def _families(node: Node) -> Iterator[tuple[str, str, Samples | float]]:
     yield "leases", "Leased tuples.", space["leases"]
     yield "waiters", "Takes and reads that wait for a tuple here.", space["waiters"]
     yield "lookups", "Open lookups of this host.", space["lookups"]
+    files, moved = node.files.stats(), node.files.counters()
+    yield "files", "Whole files on this host.", files["files"]
+    yield "file_bytes", "Disk space of files, with that set aside for those that arrive.", files["bytes"]
+    yield "files_damaged", "Files with a piece that fails its check.", files["damaged"]
+    yield "file_fetches", "Files that are being fetched or looked for.", files["fetches"]
+    ways = {"in": moved["received"], "out": moved["sent"]}
+    yield "file_transfer_bytes_total", "Bytes of files between hosts.", _by("direction", ways)
+    yield "file_bad_pieces_total", "Pieces from other hosts that failed their check.", moved["bad_pieces"]
     yield "agents", "Agents on this host.", sync["agents"]
     yield "agent_groups", "Agent groups with an agent on this host.", sync["groups"]
     yield "events_total", "Rendezvous events.", sync["events"]

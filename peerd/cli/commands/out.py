@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 
-from peerd.cli import flags, output
+from peerd.cli import attach, flags, output
 from peerd.cli.parser import Parser
 from peerd.cli.session import Session
 from peerd.data import syntax
@@ -32,6 +32,7 @@ def out(parser: Parser) -> Run:
     )
     add = parser.add_argument
     add("tuple", nargs="*", metavar="FIELD", type=str, help="a value")
+    attach.add_attach(parser)
     add("--host", help="store it on this host, by name or id")
     add("--group", help="hand it to one other host of this group")
     add("--reply", action="store_true", help="its result, or its dead form, comes back to this host")
@@ -62,7 +63,7 @@ def out(parser: Parser) -> Run:
 
 def _run(args: Namespace) -> None:
     _check_flags(args)
-    fields = syntax.read_tuple(args.tuple, flags.read_file)
+    fields = syntax.read_tuple(args.tuple, flags.read_file) + attach.attached(args)
     options = flags.given(args, "host", "ttl", "keep", "key", "max_deliveries", "wait", "timeout")
     options |= flags.given(args, "group", "reply", "priority", "delay")
     if not fields and not args.stdin:

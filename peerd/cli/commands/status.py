@@ -10,6 +10,7 @@ from peerd.cli.hosts import plain_text, with_host_id
 from peerd.cli.parser import Parser
 from peerd.cli.session import Session
 from peerd.cli.tables import show_pairs
+from peerd.data.files import amount
 from peerd.limits import MIB
 
 TYPE_CHECKING = False
@@ -30,6 +31,9 @@ def _run_status(args: Namespace) -> None:
     limits, warnings = reply.pop("limits"), reply.pop("warnings")
     reply["tuples"] = f"{reply['tuples']} of at most {limits['tuples']}"
     reply["bytes"] = f"{reply['bytes'] / MIB:.1f} MiB of at most {limits['bytes'] / MIB:.0f} MiB"
+    if "files" in reply:
+        used, quota = amount(reply.pop("file_bytes")), amount(limits["file_bytes"])
+        reply["files"] = f"{reply['files']}, in {used} of at most {quota}"
     if "memory" in reply:
         held = sorted(reply["memory"].items(), key=lambda account: -account[1])
         reply["memory"] = ", ".join(f"{name} {size / MIB:.1f} MiB" for name, size in held if size) or "none"

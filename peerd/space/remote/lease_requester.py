@@ -9,6 +9,7 @@ from functools import partial
 from peerd import limits
 from peerd.data.values import Value
 from peerd.errors import LeaseExpired, PeerdError, Unreachable
+from peerd.files.push import Push, Pusher
 from peerd.peer_messages import Handlers, Kind
 from peerd.ports import Action, HostId, Message
 from peerd.space import messages
@@ -24,21 +25,26 @@ Done = Callable[[PeerdError | None], None]
 
 
 class _LongAck:
-    """An `ack` whose results are long, so that small messages can overtake it."""
+    """An `ack` whose results are long or have files, so that small messages can overtake it."""
 
     def __init__(self, request: int) -> None:
         self.request = request
-        # While this goes on, the `ack` has certainly not happened.
+        # While this is true, the `ack` has certainly not happened.
+        self.is_unsent = True
+        self.push: Push | None = None
         self.upload: Upload | None = None
         # What sends each later `ack` or `release` of the same lease.
         self.behind: list[Action] = []
 
 
 class LeaseRequester:
-    def __init__(self, hosts: Hosts, large: LargeSender, accounting: Accounting, work: Work) -> None:
+    def __init__(
+        self, hosts: Hosts, large: LargeSender, files: Pusher, accounting: Accounting, work: Work
+    ) -> None:
         self._work = work
         self._hosts = hosts
         self._large = large
+        self._files = files
         self._accounting = accounting
         # By request: the lease's home, who waits, and the lease.
         self._calls: dict[int, tuple[HostId, Done, str]] = {}
@@ -57,7 +63,7 @@ class LeaseRequester:
         if not self._has_more_fields(token, "the `ttl` of an `ack`" if ttl is not None else None, late):
             self.settle(done, messages.ACK, token, [tuples], weight)
             return
-        if late and weight > limits.FLOW_SMALL_BYTES:
+        if late and (weight > limits.FLOW_SMALL_BYTES or self._files.may_push(home_of(token), weight)):
             # Nobody else is to get the job while the results cross.
             self.renew(lambda error: None, token, limits.ROUND_TRIP_SECONDS, late)
         self.settle(done, messages.ACK_WITH, token, [tuples, ttl, late], weight)
@@ -101,21 +107,44 @@ class LeaseRequester:
         hosts, (home, _, token) = self._hosts, self._calls[id]
         if token in self._long_acks and kind not in (messages.RENEW, messages.RENEW_WITH):
             self._long_acks[token].behind.append(partial(self._send, id, kind, arguments, weight))
-        elif weight <= limits.FLOW_SMALL_BYTES or not hosts.speaks(home, 2):
+            return
+        push = None
+        if weight and self._files.may_push(home, weight):
+            pushed = partial(self._pushed, id, kind, arguments, weight)
+            push = self._files.start_for(home, arguments[0], weight, pushed)
+        if push is None and (weight <= limits.FLOW_SMALL_BYTES or not hosts.speaks(home, 2)):
             hosts.send(home, kind(id, token, *arguments))
+            return
+        self._long_acks[token] = _LongAck(id)
+        self._long_acks[token].push = push
+        hosts.send(home, messages.SETTLING(token))
+        if push is None:
+            self._pushed(id, kind, arguments, weight)
+
+    def _pushed(self, id: int, kind: Kind, arguments: list[Value], weight: int) -> None:
+        """The home has the results' files, if there are any, or has refused one."""
+        home, _, token = self._calls[id]
+        ack = self._long_acks[token]
+        if ack.push is not None and ack.push.refusal is not None:
+            ack.is_unsent = False
+            self._answered(home, id, ack.push.refusal)
+        elif home in self._full or self._large.is_large(home, weight):
+            uploaded = partial(self._uploaded, ack, kind(id, token, None, *arguments[1:]))
+            ack.upload = self._large.start(home, arguments[0], uploaded)
         else:
-            ack = self._long_acks[token] = _LongAck(id)
-            hosts.send(home, messages.SETTLING(token))
-            if home in self._full or self._large.is_large(home, weight):
-                uploaded = partial(self._uploaded, ack, kind(id, token, None, *arguments[1:]))
-                ack.upload = self._large.start(home, arguments[0], uploaded)
-            else:
-                hosts.send_in(VALUES, home, kind(id, token, *arguments))
+            ack.is_unsent = False
+            self._hosts.send_in(VALUES, home, kind(id, token, *arguments))
 
     def _uploaded(self, ack: _LongAck, message: Message) -> None:
-        upload, ack.upload = ack.upload, None
+        upload, ack.upload, ack.is_unsent = ack.upload, None, False
         assert upload is not None
         self._large.use(upload, message, [3])
+
+    def _pop_long_ack(self, token: str) -> _LongAck:
+        ack = self._long_acks.pop(token)
+        if ack.push is not None:
+            self._files.end(ack.push)
+        return ack
 
     def refused(self, host: HostId, id: int, error: PeerdError) -> None:
         self._answered(host, id, error)
@@ -126,7 +155,7 @@ class LeaseRequester:
         _, done, token = self._calls[id]
         ack = self._long_acks.get(token)
         is_long = ack is not None and ack.request == id
-        if ack is not None and is_long and ack.upload is not None:
+        if ack is not None and is_long and ack.is_unsent:
             return
         del self._calls[id]
         if is_long:
@@ -139,7 +168,7 @@ class LeaseRequester:
         elif not isinstance(error, LeaseExpired):
             self._full.add(home)
             self._hosts.send(home, messages.RESUME(token))
-        for send in self._long_acks.pop(token).behind:
+        for send in self._pop_long_ack(token).behind:
             send()
 
     def down(self, host: HostId) -> None:
@@ -151,7 +180,7 @@ class LeaseRequester:
                 continue
             del self._calls[id]
             ack = self._long_acks.get(token)
-            if ack is not None and ack.request == id and self._long_acks.pop(token).upload is not None:
+            if ack is not None and ack.request == id and self._pop_long_ack(token).is_unsent:
                 undone.append(done)
             else:
                 in_doubt.append(done)

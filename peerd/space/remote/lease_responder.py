@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 from peerd.errors import Full, LeaseExpired, PeerdError, StorageError, TooLarge
+from peerd.files.push import Push, Pusher
 from peerd.peer_messages import Handlers
 from peerd.ports import HostId
 from peerd.space import messages
@@ -21,17 +22,19 @@ from peerd.space.hosts import VALUES, Hosts, flow_for
 from peerd.space.large.receiver import LargeReceiver
 from peerd.space.large.sender import LargeSender, Upload
 from peerd.space.local.leases import Leases, Release
+from peerd.space.transfer.files import refuse_take
 from peerd.store.commits import cannot_write
 from peerd.work import Task, Work
 
 
 class _Unsent:
-    """A lease that waits for its tuple to be uploaded, or for its commit."""
+    """A lease that waits for its files, for its tuple to be uploaded, or for its commit."""
 
     def __init__(self, token: str, entry: Entry) -> None:
         self.token = token
         self.entry = entry
         self.upload: Upload | None = None
+        self.push: Push | None = None
 
 
 class LeaseResponder:
@@ -40,6 +43,7 @@ class LeaseResponder:
         hosts: Hosts,
         leases: Leases,
         large: LargeSender,
+        files: Pusher,
         arrivals: LargeReceiver,
         accounting: Accounting,
         work: Work,
@@ -47,6 +51,7 @@ class LeaseResponder:
         self._hosts = hosts
         self._leases = leases
         self._large = large
+        self._files = files
         self._arrivals = arrivals
         self._commits = accounting.commits
         self._work = work
@@ -81,7 +86,7 @@ class LeaseResponder:
                 self._hosts.send(host, messages.RECEIVED_QUERY(request, token))
 
     def down(self, host: HostId) -> None:
-        unsent = [self._unsent.pop(key).token for key in list(self._unsent) if key[0] == host]
+        unsent = [self._pop(*key).token for key in list(self._unsent) if key[0] == host]
         self._work.for_each(unsent, self._leases.revoke)
         self._work.for_each([*self._in_doubt(host), *self._settling.pop(host, ())], self._leases.resume)
 
@@ -94,8 +99,38 @@ class LeaseResponder:
         else:
             token = self._leases.grant(entry, seconds, tether, host)
         unsent = self._unsent[host, request] = _Unsent(token, entry)
-        if self._hosts.is_slow(host, entry.weight, VALUES):
+        if (found := self._files.references.rows.get(entry.row)) is not None:
+            unsent.push = self._files.start(host, found, partial(self._pushed, host, request, unsent))
+        if unsent.push is not None or self._hosts.is_slow(host, entry.weight, VALUES):
             self._hosts.send(host, messages.COMING(request))
+        if unsent.push is None:
+            self._upload(host, request, unsent)
+
+    def _pushed(self, host: HostId, request: int, unsent: _Unsent) -> None:
+        assert unsent.push is not None
+        refusal = unsent.push.refusal
+        if unsent.token not in self._leases.by_token:
+            self._send(host, request, unsent)
+        elif refusal is None:
+            self._upload(host, request, unsent)
+        elif refusal.details.get("damaged"):
+            # No host can have that file. So the holder must find that out, and fail the job.
+            self._files.end(unsent.push)
+            unsent.push = None
+            self._upload(host, request, unsent)
+        else:
+            # Behind its equals, so that this host's next take can get one that fits.
+            self._leases.release(self._pop(host, request).token, Release(unused=True, delay=0))
+            refuse_take(self._hosts, host, request, refusal)
+
+    def _pop(self, host: HostId, request: int) -> _Unsent:
+        unsent = self._unsent.pop((host, request))
+        if unsent.push is not None:
+            self._files.end(unsent.push)
+        return unsent
+
+    def _upload(self, host: HostId, request: int, unsent: _Unsent) -> None:
+        entry = unsent.entry
         if self._large.is_large(host, entry.weight):
             unsent.upload = self._large.start(host, entry.fields, partial(self._store, host, request, unsent))
         else:
@@ -103,8 +138,8 @@ class LeaseResponder:
 
     def withdraw(self, host: HostId, request: int) -> None:
         """Takes back a lease that has not left. One that has is sent back by the other host."""
-        unsent = self._unsent.pop((host, request), None)
-        if unsent is not None:
+        if (host, request) in self._unsent:
+            unsent = self._pop(host, request)
             if unsent.upload is not None:
                 self._large.drop(unsent.upload)
             self._leases.revoke(unsent.token)
@@ -125,7 +160,7 @@ class LeaseResponder:
             self.withdraw(host, request)
             self._hosts.send(host, messages.MISS(request))
             return
-        del self._unsent[host, request]
+        self._pop(host, request)
         if unsent.upload is None:
             message = messages.LEASED(request, entry.fields, token, entry.traits.deliveries)
             revoke = partial(self._leases.revoke, token)

@@ -30,6 +30,7 @@ from functools import partial
 from peerd import limits
 from peerd.data.values import Value
 from peerd.errors import AmbiguousHost
+from peerd.files.push import Pusher
 from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId, Timer
 from peerd.space import messages
@@ -42,6 +43,7 @@ from peerd.space.messages import (
     OUT,
     TAKEN,
 )
+from peerd.space.transfer.files import FilesFirst
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.spreader import Spreader
 from peerd.space.transfer.transfer import GROUP, JOBS, Progress, Transfer
@@ -112,7 +114,13 @@ class _Lane:
 
 class Sender:
     def __init__(
-        self, hosts: Hosts, outbox: Outbox, large: LargeSender, accounting: Accounting, clock: Clock
+        self,
+        hosts: Hosts,
+        outbox: Outbox,
+        large: LargeSender,
+        files: Pusher,
+        accounting: Accounting,
+        clock: Clock,
     ) -> None:
         self._hosts = hosts
         self._outbox = outbox
@@ -121,6 +129,7 @@ class Sender:
         self._clock = clock
         self._lanes: dict[tuple[HostId, str], _Lane] = {}
         self._spreader = Spreader(hosts, outbox, clock, lambda host: self._wake(self._lane(host, "out")))
+        self._files = FilesFirst(hosts, outbox, files, clock, lambda *lane: self._wake(self._lane(*lane)))
         outbox.on_queued = self._queued
         outbox.on_removed = self._removed
         self.handlers: Handlers = {
@@ -147,11 +156,13 @@ class Sender:
 
     def changed(self, host: HostId) -> None:
         self._spreader.up(host)
+        self._files.changed(host)
         self.up(host)
 
     def down(self, host: HostId) -> None:
         self._outbox.recall_taken(host)
         self._spreader.down(host)
+        self._files.changed(host)
         for name in ("out", "take"):
             lane = self._lanes.get((host, name))
             if lane is not None:
@@ -165,7 +176,7 @@ class Sender:
             self._queued(address, name)
 
     def warnings(self) -> list[str]:
-        found = []
+        found = self._files.warnings()
         since = self._clock.now() - self._hosts.streams.patience(limits.TRANSFER_STUCK_SECONDS)
         for lane in self._lanes.values():
             first, name = self._first(lane), self._hosts.name_of(lane.host)
@@ -295,7 +306,7 @@ class Sender:
         # Tuples put out keep their order. Those that were taken need not.
         may_pass = limits.TRANSFER_PASSED_TUPLES if lane.name == LANES[TAKEN] else 0
         passed: list[Value] = []  # the subjects of the internal tuples that stay behind
-        for transfer in _oldest_first(queues):
+        for transfer in self._files.ready(lane.host, _oldest_first(queues)):
             if room <= 0 or len(batch) >= places:
                 break
             weight = transfer.entry.weight
@@ -338,6 +349,7 @@ class Sender:
 
     def _removed(self, transfer: Transfer) -> None:
         """It has left the outbox, or goes back to its queue."""
+        self._files.removed(transfer)
         if transfer.group is not None:
             self._spreader.left(transfer)
         if transfer.progress is not None and (upload := transfer.upload) is not None:

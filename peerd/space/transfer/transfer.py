@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from peerd import limits
+from peerd.files.push import Push
 from peerd.ports import Call, HostId
 from peerd.space.accounting import State
 from peerd.space.entry import Entry
@@ -53,6 +54,7 @@ class Transfer:
         "number",
         "progress",
         "promised",
+        "push",
         "queue",
         "request",
         "sent",
@@ -75,6 +77,7 @@ class Transfer:
         self.promised = False  # a retry of its `out` was told that it is in the outbox
         self.waiting: list[Call] = []
         self.progress: Progress | None = None  # only for one that is large, or was interrupted
+        self.push: Push | None = None  # of its files
 
     @property
     def upload(self) -> Upload | None:
@@ -86,10 +89,14 @@ class Transfer:
 
     @property
     def is_moving(self) -> bool:
-        """True if it has a number, or an upload that has not been declined."""
-        return self.host is not None or (self.upload is not None and self.upload.refusal is None)
+        """True if it has a number, an upload that has not been declined, or files on their way."""
+        return self.host is not None or (
+            self.upload.refusal is None if self.upload else self.push is not None
+        )
 
     def describe_progress(self) -> dict[str, int]:
+        if self.push is not None and self.push.missing:
+            return self.push.progress()
         progress = self.progress
         if progress is None or progress.upload is None or not progress.upload.size:
             return {}

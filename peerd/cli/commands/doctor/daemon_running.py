@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from peerd.cli.commands.doctor.findings import NO_NETWORK, NOTE, OK, PROBLEM, Finding, room, secrecy
 from peerd.cli.output import counted
 from peerd.client.connection.plain import Message
+from peerd.data.files import amount
 from peerd.limits import MIB
 from peerd.version import VERSION
 
@@ -21,6 +22,7 @@ DOCTOR_NEARLY_FULL = 0.9
 _SUBJECTS = {
     "settings": r"^--max-bytes",
     "store": r"^the (store|state|disk|date)|^new tuples|^a copying lookup",
+    "files": r"^files",
     "keys": r"another mesh key|the same key",
     "interfaces": r"^--interface|^discovery runs on",
     "multicast": r"^multicast|^discovery",
@@ -32,6 +34,7 @@ def examine(status: Message, facts: Message, peers: list[Message]) -> list[Findi
         *_socket(status),
         *map(_warning, status["warnings"]),
         *_store(status, facts["store"]),
+        *_files(status),
         *_interfaces(facts["network"]),
         *_multicast(facts["network"]),
         Finding("keys", OK, f"this host's id is {status['host_id']}, and no wrong or cloned key was seen"),
@@ -90,6 +93,19 @@ def _store(status: Message, store: Message) -> Iterator[Finding]:
                 f"the space is at {share:.0%} of --max-{quota}, and past it `out` is refused; take tuples "
                 f"out, give new ones a --ttl, or start peerd with a higher --max-{quota}",
             )
+
+
+def _files(status: Message) -> Iterator[Finding]:
+    # A daemon of 0.1.0 has none.
+    if "files" not in status:
+        return
+    used, quota = status["file_bytes"], status["limits"]["file_bytes"]
+    held = f"{counted(status['files'], 'file')}, in {amount(used)} of at most {amount(quota)}"
+    if used < DOCTOR_NEARLY_FULL * quota:
+        yield Finding("files", OK, held)
+    else:
+        advice = "take their tuples, remove some (`peerctl file list`), or raise --max-file-bytes"
+        yield Finding("files", NOTE if used < quota else PROBLEM, f"{held}; {advice}")
 
 
 def _interfaces(network: Message) -> Iterator[Finding]:

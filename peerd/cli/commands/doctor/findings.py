@@ -13,7 +13,7 @@ from peerd.limits import MIB
 DOCTOR_FULL_BYTES = 10 * MIB
 DOCTOR_LOW_BYTES = 64 * MIB
 
-CHECKS = ("socket", "settings", "store", "interfaces", "multicast", "keys", "peers")
+CHECKS = ("socket", "settings", "store", "files", "interfaces", "multicast", "keys", "peers")
 OK, NOTE, PROBLEM = "ok", "note", "problem"
 
 NO_NETWORK = "this machine has no network address; connect a cable or Wi-Fi. `ip address` shows its state"
