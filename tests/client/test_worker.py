@@ -143,12 +143,23 @@ def test_a_task_that_a_worker_lacks_is_left_to_others(daemon, blocking):
 def test_thousands_of_futures_share_one_thread_and_one_request(daemon, blocking):
     blocking.submit("square", 0).cancel()
     before = threading.active_count(), daemon.stats()["waiters"] + 1
-    futures = {blocking.submit("square", n): n for n in range(2000)}
+    futures = dict(zip(blocking.map("square", range(2000)), range(2000), strict=True))
     assert threading.active_count() <= before[0] and daemon.stats()["waiters"] <= before[1]
     with working(daemon.socket, square, jobs=2):
         assert {futures[future]: future.result() for future in as_completed(futures, 120)} == {
             n: n * n for n in range(2000)
         }
+
+
+def test_map_stops_at_a_refusal_and_gives_the_futures_of_what_it_stored(daemons, connect):
+    daemon = daemons.start("small", "--max-tuples", "20")
+    space = connect(daemon.socket)
+    with pytest.raises(peerd.Full) as refused:
+        space.map("echo", range(5000), range(1, 5001))
+    futures = refused.value.details["futures"]
+    assert len(futures) == daemon.status()["tuples"] == 20
+    with working(daemon.socket, echo):
+        assert [future.result(SOON) for future in futures] == [[[n, n + 1], {}] for n in range(20)]
 
 
 def test_jobs_taken_ahead_go_back_uncounted_behind_a_long_one(daemon, blocking):
@@ -215,6 +226,23 @@ def test_a_result_that_was_read_is_removed_later_and_an_unread_one_stays(daemon,
         assert read.result() == 4
     blocking.submit("square", 4, delay=60)
     wait_for(lambda: [fields[1][3] for fields in daemon.tuples(pattern=["peerd.result", ANY])] == [9])
+
+
+def shout(text, extra):
+    loud = text.with_name("loud.txt")
+    loud.write_text(text.read_text().upper())
+    return {"file": loud, "from": text.name, "extra": extra["name"]}
+
+
+def test_paths_travel_as_files(pair, connect, tmp_path):
+    here, there = pair
+    space = connect(here.socket)
+    (tmp_path / "quiet.txt").write_text("hello")
+    with working(there.socket, shout), peerd.connect(here.socket) as reader:
+        extra = reader.put_file(b"", "stays a reference")
+        result = space.submit("shout", tmp_path / "quiet.txt", extra, group="/").result(SOON)
+        with reader.open_file(result.pop("file")) as file:
+            assert (file.read(), result) == (b"HELLO", {"from": "quiet.txt", "extra": "stays a reference"})
 
 
 async def test_async_tasks_run_side_by_side_on_the_callers_loop(aspace):
@@ -319,6 +347,7 @@ def test_tasks_run_in_processes_and_one_that_dies_is_replaced(blocking, program)
     pid = once("getpid").result(SOON)
     assert pid != process.pid and "ZeroDivisionError" in once("fail").exception(SOON).traceback
     assert (once("later").result(SOON), once("getpid").result(SOON)) == ("async", pid)
+    assert once("same", Path(__file__)).result(SOON)["size"] == Path(__file__).stat().st_size
     assert "its process died: exit status 9" in str(once("_exit", 9).exception(SOON))
     assert "still running after 1s" in str(once("hang").exception(SOON))
     assert not is_running(int(process.stdout.readline()))

@@ -53,6 +53,10 @@ class JobFuture(Future[Any]):
         # The futures' thread may have seen the outcome first, and not have marked it yet.
         return super().cancel()
 
+    def _discard(self) -> None:
+        """Its job was not stored."""
+        self._futures.discard(self)
+
     def _set_cancelled(self) -> None:
         super().cancel()
         self.set_running_or_notify_cancel()

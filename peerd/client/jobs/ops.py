@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from threading import Lock
 from typing import TYPE_CHECKING, Any, Literal
 
+from peerd import limits
+from peerd.client.connection.core import Call
 from peerd.client.connection.runner import Runner
 from peerd.client.files import FileOps
-from peerd.client.results import nothing, payload
+from peerd.client.results import nothing, payload, refusal
 from peerd.client.signatures import Async, Caller, op
 from peerd.client.wire import Message, with_options, write_pattern, write_tuple
 from peerd.data.values import brief
@@ -18,7 +20,26 @@ from peerd.errors import BadRequest, Full, PeerdError, StorageError, Timeout
 if TYPE_CHECKING:
     from peerd.client.jobs.futures import Futures, JobFuture
 
+# What `map` sends before it waits for the replies.
+SUBMIT_BATCH_BYTES = 32 * limits.KIB
+
 _STARTING = Lock()
+
+
+def _out(
+    task: str,
+    group: str | None,
+    host: str | None,
+    priority: int | None,
+    delay: float | None,
+    max_deliveries: int | None,
+) -> Message:
+    if not isinstance(task, str):
+        raise BadRequest(f"a task is given by its name, such as 'square', not by {brief(task)}")
+    request: Message = {"op": "out"} if group is None and host is None else {"op": "out", "reply": True}
+    return with_options(
+        request, group=group, host=host, priority=priority, delay=delay, max_deliveries=max_deliveries
+    )
 
 
 def _over(name: str, pattern: tuple[object, ...], **options: object) -> Message:
@@ -51,18 +72,47 @@ class JobOps(FileOps):
 
         An argument is a value, and a path in it stands for that file. The other options are those of `out`.
         """
-        if not isinstance(task, str):
-            raise BadRequest(f"a task is given by its name, such as 'square', not by {brief(task)}")
         if kwargs is not None and not isinstance(kwargs, Mapping):
             raise BadRequest(f"kwargs must be a dict, not {brief(kwargs)}")
-        request = with_options({"op": "out"}, group=group, host=host, max_deliveries=max_deliveries)
-        if group is not None or host is not None:
-            request["reply"] = True
-        if wait or (priority, delay, timeout) != (None, None, None):
-            with_options(request, priority=priority, delay=delay, wait=wait or None, timeout=timeout)
+        request = _out(task, group, host, priority, delay, max_deliveries)
+        if wait or timeout is not None:
+            with_options(request, wait=wait or None, timeout=timeout)
         return self._runner.run(self._submit(request, [task, args, kwargs or {}]))
 
+    @op
+    def map(
+        self,
+        task: str,
+        /,
+        *iterables: Iterable[object],
+        group: str | None = None,
+        host: str | None = None,
+        priority: int | None = None,
+        delay: float | None = None,
+        max_deliveries: int | None = 3,
+    ) -> list[JobFuture]:
+        """Submits a job for each item, or for each set of items of several iterables, many to a round trip.
+
+        If one is refused it stops, and the error's `details["futures"]` has those that were stored.
+        """
+        request = _out(task, group, host, priority, delay, max_deliveries)
+        return self._runner.run(
+            self._map(request, ([task, args, {}] for args in zip(*iterables, strict=False)))
+        )
+
     async def _submit(self, request: Message, call: list[Any]) -> JobFuture:
+        future = await self._prepare(request, call)
+        try:
+            await self._runner.call(request, nothing)
+        except BaseException as error:
+            future._discard()
+            if isinstance(error, PeerdError) and error.in_doubt:
+                error.details["id"] = future.id
+            raise
+        return future
+
+    async def _prepare(self, request: Message, call: list[Any]) -> JobFuture:
+        """Puts the job's tuple into the request."""
         try:
             fields = write_tuple(call)
         except BadRequest:
@@ -70,14 +120,42 @@ class JobOps(FileOps):
         futures = self._futures or self._start_futures()
         future = futures.add("/" if "host" in request else request.get("group"))
         request["tuple"] = futures.job(future, fields)
-        try:
-            await self._runner.call(request, nothing)
-        except BaseException as error:
-            futures.discard(future)
-            if isinstance(error, PeerdError) and error.in_doubt:
-                error.details["id"] = future.id
-            raise
         return future
+
+    async def _map(self, request: Message, calls: Iterable[list[Any]]) -> list[JobFuture]:
+        stored: list[JobFuture] = []
+        batch: dict[JobFuture, Call[None]] = {}
+        size, future = 0, None
+        try:
+            for call in calls:
+                future = await self._prepare(request, call)
+                batch[future] = Call(next(self._runner.connection.ids), request, nothing)
+                size += len(batch[future].frame)
+                if size >= SUBMIT_BATCH_BYTES:
+                    await self._store(batch, stored)
+                    batch, size, future = {}, 0, None
+            await self._store(batch, stored)
+        except BaseException as error:
+            for unstored in {*batch, future}.difference(stored):
+                if unstored is not None:
+                    unstored._discard()
+            if isinstance(error, PeerdError):
+                error.details["futures"] = stored
+            raise
+        return stored
+
+    async def _store(self, batch: dict[JobFuture, Call[None]], stored: list[JobFuture]) -> None:
+        calls = {call.request["id"]: call for call in batch.values()}
+        self._runner.connection.start(calls, b"".join([call.frame for call in calls.values()]))
+        refused = None
+        for future, call in batch.items():
+            await self._runner.wait_for_event(call)
+            if call.reply is not None and call.reply["ok"]:
+                stored.append(future)
+            else:
+                refused = refused or call.reply
+        if refused is not None:
+            raise refusal(refused)
 
     async def _with_files(self, call: list[Any]) -> list[Any]:
         from peerd.client.jobs import forms
