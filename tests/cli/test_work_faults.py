@@ -1,6 +1,7 @@
 """`work` and `in --tethered`, in the situations in which users have seen them fail."""
 
 import signal
+from pathlib import Path
 
 import pytest
 
@@ -166,6 +167,18 @@ def test_a_job_outlasts_its_home_s_absence_and_runs_once(peerctl, daemons, tmp_p
     worker.send_signal(signal.SIGUSR1)
     assert finish(worker) == ("", "")
     assert home.tuples() == [["result", JOB, "ok"]] and (tmp_path / "runs").read_text() == "\n"
+
+
+def test_files_reach_the_command_under_their_names_and_its_own_come_back(peerctl, pair, tmp_path):
+    home, here = pair
+    with peerd.connect(home.socket) as space:
+        space.out("job", [space.put_file(b"one", "a.txt"), space.put_file(b"two", "../../b.txt")])
+        script = 'cd "$PEERD_FILES"; cat a.txt b.txt >"$PEERD_OUTPUT/both"; pwd'
+        peerctl(here.socket).run(*work(script, "--host", "home", "--timeout", "0"))
+        _, _, folder, file = space.take("result", ..., str, dict, timeout=0)
+        with space.open_file(file) as result:
+            assert (file["name"], result.read()) == ("both", b"onetwo")
+    assert not Path(folder).parent.parent.exists()
 
 
 @pytest.mark.parametrize("ending", ["runs out", "is released", "is released at another home"])
