@@ -247,7 +247,7 @@ class _Run(FileWorld):
                 break
         else:
             require(False, "the jobs never ended", {name: self.tuples(name) for name in self.machines})
-        self.is_working = False
+        self.is_working, self.bad_pieces = False, 0
         self._collect()
         self.call("c", "unset", pattern=["latest", ANY])
         self.check_nothing_is_left()
@@ -267,7 +267,8 @@ class _Run(FileWorld):
             require(self.has(taker, fields[2]), "a take is without its file", taker)
 
     def _check_bytes(self, faults):
-        """A fault may cost each transfer what it had on its way, or had not synced."""
+        """A fault may cost what was on its way, or not synced. Failing writes cost each try."""
+        faults += 5 * self.counts["files: failing writes"]
         delivered = sum(machine.file_disk.fetched_bytes for machine in self.machines.values())
         self.counts.update({"file bytes sent": self.sent_bytes, "file bytes delivered": delivered})
         require(

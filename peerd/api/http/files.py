@@ -18,7 +18,7 @@ from peerd.api.node import Node
 from peerd.data.files import is_key, key_of, reference_to, safe_name, size_of
 from peerd.data.names import read_name
 from peerd.errors import BadRequest, NotFound, PeerdError
-from peerd.files.bounds import FILE_PIECE_BYTES
+from peerd.files.bounds import FILE_PIECE_BYTES, FILE_READ_BYTES
 from peerd.ports import Action, Stop
 
 PREFIX = "/v1/files/"
@@ -99,8 +99,9 @@ class _Caller:
 async def serve(
     node: Node, request: web.BaseRequest, transport: Transport, headers: dict[str, str]
 ) -> web.StreamResponse:
+    # Each request may hold a piece, however slow its client. Together they must leave room for a read.
+    node.budget.clients.check(2 * FILE_PIECE_BYTES + 2 * FILE_READ_BYTES)
     rest, caller = request.path.removeprefix(PREFIX), _Caller(node, transport)
-    # Each request may hold a piece, however slow its client.
     node.budget.clients.charge(2 * FILE_PIECE_BYTES)
     try:
         if request.method == "PUT":
