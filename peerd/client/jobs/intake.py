@@ -24,6 +24,8 @@ WORK_SHORT_SECONDS = 0.01
 WORK_AHEAD_JOBS = 128
 # A job that was taken ahead is given back unless it begins within this time. A request for one lasts as long.
 WORK_AHEAD_SECONDS = 0.25
+# Asking all hosts costs as much as ten such jobs, so a worker that is fully ahead does it only this often.
+WORK_TURN_SECONDS = 0.1
 
 
 class Intake:
@@ -41,7 +43,7 @@ class Intake:
         self._take, self._refused = take, refused
         self._open: set[int] = set()
         self._open_ahead: set[int] = set()
-        self._asks_at = 0.0
+        self._asks_at = self._asked_all_at = 0.0
         self._idle_since: float | None = now()
         self._here_at = 0.0  # when a job last came from this host
         self._home: str | None = request.get("host")
@@ -65,9 +67,10 @@ class Intake:
         if self.is_dry or now() < self._asks_at:
             return
         room = free + self.ahead - len(self._open)
-        for _ in range(min(room, (1 if self.ahead else WORK_REQUESTS) - len(self._open))):
-            self._send(self._open, self._with_timeout())
-            room -= 1
+        if self.ahead < WORK_AHEAD_JOBS or now() > self._asked_all_at + WORK_TURN_SECONDS:
+            for _ in range(min(room, (1 if self.ahead else WORK_REQUESTS) - len(self._open))):
+                self._send(self._open, self._with_timeout())
+                self._asked_all_at, room = now(), room - 1
         for _ in range(min(room, self.ahead) - len(self._open_ahead)):
             self._send(self._open_ahead, self._for_home())
 
