@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import os
 import signal
 import subprocess
@@ -216,6 +217,30 @@ def test_the_worker_and_the_futures_outlive_the_daemon(daemons):
         daemon.start()
         assert [future.result(SOON) for future in futures] == [True, True]
     assert gate.runs == [(0,), (1,)]
+
+
+def test_futures_need_no_lookup_and_their_thread_ends_after_a_dropped_client(daemons):
+    daemon = daemons.start("a", "--max-lookups", "1")
+    daemon.connect().start("find", group="/", pattern=["other"], lifetime=60)
+    space = peerd.connect(daemon.socket)
+    future, thread, connection = space.submit("square", 5), space._futures._thread, space._connection
+    del space
+    gc.collect()
+    with working(daemon.socket, square):
+        assert future.result(SOON) == 25
+    thread.join(SOON)
+    connection.close()
+    assert not thread.is_alive()
+
+
+def test_a_job_whose_file_is_nowhere_fails_and_spares_the_worker(pair):
+    here, there = pair
+    missing = {"peerd.file": "0" * 64, "size": 1, "name": "gone", forms.AS_PATH: True}
+    with working(there.socket, echo, host="here"), peerd.connect(here.socket) as space:
+        assert "cannot write its files" in str(
+            space.submit("echo", missing, max_deliveries=1).exception(SOON)
+        )
+        assert space.submit("echo").result(SOON) == [[], {}]
 
 
 def test_a_result_that_was_read_is_removed_later_and_an_unread_one_stays(daemon, blocking, monkeypatch):

@@ -6,6 +6,7 @@ tuple names it, and whichever client sees that tuple later removes the outcome.
 
 from __future__ import annotations
 
+import atexit
 import contextlib
 import os
 from collections import deque
@@ -27,6 +28,8 @@ from peerd.errors import BadRequest, NoDaemon
 # Outcomes that were read are noted together, this often and this many in a tuple.
 RESULT_NOTE_SECONDS = 1.0
 RESULT_NOTE_IDS = 256
+# How often outcomes are looked for while the lookup is refused.
+RESULT_SCAN_SECONDS = 1.0
 
 
 class JobFuture(Future[Any]):
@@ -84,11 +87,12 @@ class Futures:
         # Whoever pops a future from here settles it.
         self._pending: dict[int, JobFuture] = {}
         self._read: deque[str] = deque()
-        self._will_note = False
+        self._will_note = self._ends_when_idle = False
         self._loop = Loop(socket, lambda _: None, waits=True)
         self._follow()
         self._await_notes()
         self._thread = Thread(target=self._run, name="peerd futures", daemon=True)
+        atexit.register(self._at_exit)
         self._thread.start()
 
     def add(self, group: str | None) -> JobFuture:
@@ -122,20 +126,39 @@ class Futures:
             if wait and current_thread() is not self._thread:
                 self._thread.join(limits.CANCEL_WAIT_SECONDS)
 
+    def let_go(self) -> None:
+        """The program has dropped its client, so the thread ends with the last future."""
+        self._loop.post(partial(setattr, self, "_ends_when_idle", True))
+
+    def _at_exit(self) -> None:
+        # No callback should hear of a failure that is none.
+        self._pending.clear()
+        self.close(wait=True)
+
+    def _after_turn(self) -> None:
+        if self._ends_when_idle and not self._pending:
+            self._ends_when_idle = False
+            self._loop.later(RESULT_NOTE_SECONDS, self._end)
+
     def _end(self) -> None:
+        """Once the daemon has the last notes."""
+
+        def stop(*_: object) -> None:
+            self._loop.is_over = True
+
         self._note()
-        self._loop.is_over = True
+        self._loop.ask({"op": "cancel", "request": 0}, stop)
+        self._loop.later(RESULT_NOTE_SECONDS, stop)
 
     def _run(self) -> None:
         try:
-            self._loop.run()
+            self._loop.run(self._after_turn)
         finally:
+            atexit.unregister(self._at_exit)
             for number in list(self._pending):
                 if future := self._pending.pop(number, None):
-                    message = (
-                        f"the client is closed; the job goes on, and result({future.id!r}) gives its outcome"
-                    )
-                    future.set_exception(NoDaemon(message))
+                    advice = f"the job goes on, and result({future.id!r}) gives its outcome"
+                    future.set_exception(NoDaemon(f"the client is closed; {advice}"))
 
     # Following outcomes
 
@@ -146,17 +169,26 @@ class Futures:
 
     def _found(self, message: Message) -> None:
         if "ok" in message:
-            # A new one reports all that is there again.
-            self._loop.later(LEASE_RETRY_SECONDS, self._follow)
+            # Any host that is full can end a lookup, so look here without one before the next.
+            self._loop.ask({"op": "scan", "pattern": forms.outcome_pattern(self.sender)}, self._scanned)
         elif message["event"] == "match":
-            tag, job = message["tuple"]
-            number = job[2] if len(job) > 2 and type(job[2]) is int else 0
-            if tag != forms.DEAD:
-                self._settle(number, message)
-            elif number in self._pending:
-                # Only `rd` tells why it died.
-                pattern = [forms.DEAD, forms.job_pattern(self.sender, number)]
-                self._loop.ask({"op": "rd", "pattern": pattern, "timeout": 0}, partial(self._died, number))
+            self._saw(message)
+
+    def _scanned(self, message: Message) -> None:
+        if "ok" not in message:
+            self._saw(message)
+        else:
+            self._loop.later(RESULT_SCAN_SECONDS if message["ok"] else LEASE_RETRY_SECONDS, self._follow)
+
+    def _saw(self, message: Message) -> None:
+        tag, job = message["tuple"]
+        number = job[2] if len(job) > 2 and type(job[2]) is int else 0
+        if tag != forms.DEAD:
+            self._settle(number, message)
+        elif number in self._pending:
+            # A lookup does not tell why it died.
+            pattern = [forms.DEAD, forms.job_pattern(self.sender, number)]
+            self._loop.ask({"op": "rd", "pattern": pattern, "timeout": 0}, partial(self._died, number))
 
     def _died(self, number: int, reply: Message) -> None:
         # Otherwise it has been retried, or the next `find` reports it.

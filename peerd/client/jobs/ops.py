@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import weakref
 from collections.abc import Iterable, Mapping
 from threading import Lock
 from typing import TYPE_CHECKING, Any, Literal
@@ -173,6 +174,7 @@ class JobOps(FileOps):
         with _STARTING:
             if self._futures is None:
                 self._futures = Futures(self._socket)
+                weakref.finalize(self, self._futures.let_go)
             return self._futures
 
     def _close_futures(self) -> None:
