@@ -2,9 +2,9 @@
 
     worker ---- spawner ---- keeper ---- the job's process ---- ...
 
-The spawner is forked once, before the worker has threads. For each process it forks a keeper, which adopts
-all orphans below it. A keeper kills them all when its line to the worker closes, so also when the worker is
-killed. The spawner then removes the worker's folders.
+The spawner is forked once, before the worker has threads, and forks a keeper whenever none is free. A keeper
+runs one process at a time, and adopts all orphans below it. It kills them all when it is told to, or when
+its line closes, so also when the worker is killed. The spawner then removes the worker's folders.
 """
 
 from __future__ import annotations
@@ -28,10 +28,13 @@ Launch = Callable[[list[int], str], AbstractContextManager[int]]
 
 # What a service manager may send to every process of the worker.
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1)
-_TEXT = struct.Struct("=32s")
-_DESCRIPTORS = 4
-# From a keeper: whether the process started, and its exit status or else the error number.
-_REPORT = struct.Struct("=?i")
+# To a keeper. `_START` comes with descriptors and text.
+_ORDER = struct.Struct("=c31s")
+_START, _TERMINATE, _CLEAR = b"s", b"t", b"c"
+_DESCRIPTORS = 3
+# From a keeper, with the exit status or the error number.
+_REPORT = struct.Struct("=ci")
+_EXITED, _NOT_STARTED, _CLEARED = b"x", b"n", b"c"
 
 _keepers_descriptors: list[int] = []
 
@@ -71,21 +74,38 @@ def leave() -> None:
 class Spawner:
     def __init__(self, launch: Launch, clean_up: Callable[[], None]) -> None:
         self._lines: set[socket.socket] = set()
+        self._free: list[socket.socket] = []
         self._socket, far_end = socket.socketpair()
         with far_end:
             self._pid = fork(partial(self._serve, far_end, launch, clean_up))
 
     def start(self, descriptors: Sequence[int], text: str) -> Kept:
+        order = _ORDER.pack(_START, text.encode())
+        with contextlib.suppress(IndexError):
+            while True:
+                line = self._free.pop()
+                try:
+                    socket.send_fds(line, [order], descriptors)
+                    return Kept(line, self._put_back)
+                except OSError:
+                    self._put_back(line, False)
         line, far_end = socket.socketpair()
-        kept = Kept(line, self._lines)
+        self._lines.add(line)
         with far_end:
             try:
-                socket.send_fds(self._socket, [_TEXT.pack(text.encode())], [far_end.fileno(), *descriptors])
+                socket.send_fds(line, [order], descriptors)
+                socket.send_fds(self._socket, [b"."], [far_end.fileno()])
             except OSError as error:
-                far_end.close()
-                kept.close()
+                self._put_back(line, False)
                 raise PeerdError(f"the process that starts the jobs has gone: {error.strerror}") from None
-        return kept
+        return Kept(line, self._put_back)
+
+    def _put_back(self, line: socket.socket, is_usable: bool) -> None:
+        if is_usable:
+            self._free.append(line)
+        else:
+            self._lines.discard(line)
+            line.close()
 
     def close(self) -> None:
         """Kills all that still runs, and returns when it has gone."""
@@ -95,6 +115,9 @@ class Spawner:
         self._socket.close()
         with contextlib.suppress(ChildProcessError):
             os.waitpid(self._pid, 0)
+        with contextlib.suppress(IndexError):
+            while True:
+                self._put_back(self._free.pop(), False)
 
     def _serve(self, orders: socket.socket, launch: Launch, clean_up: Callable[[], None]) -> None:
         self._socket.close()
@@ -106,99 +129,103 @@ class Spawner:
             if signal.getsignal(number) != signal.SIG_IGN:
                 signal.signal(number, lambda *_: None)
         signal.signal(signal.SIGCHLD, signal.SIG_IGN)
-        while True:
-            text, descriptors, _, _ = socket.recv_fds(orders, _TEXT.size, _DESCRIPTORS)
-            if not text:
-                break
-            with contextlib.suppress(OSError):
-                fork(partial(_keep, orders, launch, descriptors, text.rstrip(b"\0").decode()))
-            for descriptor in descriptors:
-                os.close(descriptor)
+        while lines := socket.recv_fds(orders, 1, 1)[1]:
+            with socket.socket(fileno=lines[0]) as line, contextlib.suppress(OSError):
+                fork(partial(_keep, orders, line, launch))
         # With SIGCHLD ignored, this waits for all children.
         with contextlib.suppress(ChildProcessError):
             os.wait()
         clean_up()
 
 
-def _keep(orders: socket.socket, launch: Launch, received: list[int], text: str) -> None:
+def _keep(orders: socket.socket, line: socket.socket, launch: Launch) -> None:
     orders.close()
-    for descriptor in received:
-        os.set_inheritable(descriptor, False)
-    line, *descriptors = received
     woken, waker = os.pipe()
-    _keepers_descriptors.extend((line, woken, waker))
+    _keepers_descriptors.extend((line.fileno(), woken, waker))
     os.set_blocking(waker, False)
     signal.signal(signal.SIGCHLD, lambda *_: None)
     signal.set_wakeup_fd(waker, warn_on_full_buffer=False)
     process_tree.adopt_orphans()
-    try:
-        with contextlib.ExitStack() as stack, contextlib.suppress(ConnectionError):
-            try:
-                pid = stack.enter_context(launch(descriptors, text))
-            except OSError as error:
-                os.write(line, _REPORT.pack(False, error.errno or 0))
+    with contextlib.suppress(ConnectionError):
+        while True:
+            order, descriptors, _, _ = socket.recv_fds(line, _ORDER.size, _DESCRIPTORS)
+            if not order:
                 return
-            for descriptor in descriptors:
-                os.close(descriptor)
-            _watch(pid, line, woken)
-    finally:
-        # Listing the processes is slow, and usually none is left.
-        with contextlib.suppress(ChildProcessError):
-            while os.waitpid(-1, os.WNOHANG)[0]:
-                pass
-            process_tree.end_all(0)
+            try:
+                _run(line, woken, launch, descriptors, _ORDER.unpack(order)[1].rstrip(b"\0").decode())
+            finally:
+                # Listing the processes is slow, and usually none is left.
+                with contextlib.suppress(ChildProcessError):
+                    while os.waitpid(-1, os.WNOHANG)[0]:
+                        pass
+                    process_tree.end_all(0)
+            line.send(_REPORT.pack(_CLEARED, 0))
 
 
-def _watch(pid: int, line: int, woken: int) -> None:
-    """Until the line closes. A byte on it asks for SIGTERM."""
-    poll = select.poll()
+def _run(line: socket.socket, woken: int, launch: Launch, descriptors: list[int], text: str) -> None:
+    """Starts the process, and obeys until it is told to clear up, or the line closes."""
+    poll, pid = select.poll(), None
     poll.register(line, select.POLLIN)
     poll.register(woken, select.POLLIN)
-    while True:
-        ready = dict(poll.poll())
-        if woken in ready:
-            os.read(woken, 4096)
-            with contextlib.suppress(ChildProcessError):
-                while (ended := os.waitpid(-1, os.WNOHANG))[0]:
-                    if ended[0] == pid:
-                        os.write(line, _REPORT.pack(True, os.waitstatus_to_exitcode(ended[1])))
-        if line in ready:
-            if not os.read(line, 1):
-                return
-            process_tree.signal_all(process_tree.descendants(), signal.SIGTERM)
+    with contextlib.ExitStack() as stack:
+        for descriptor in descriptors:
+            os.set_inheritable(descriptor, False)
+        try:
+            pid = stack.enter_context(launch(descriptors, text))
+        except OSError as error:
+            line.send(_REPORT.pack(_NOT_STARTED, error.errno or 0))
+        for descriptor in descriptors:
+            os.close(descriptor)
+        while True:
+            ready = dict(poll.poll())
+            if woken in ready:
+                os.read(woken, 4096)
+                with contextlib.suppress(ChildProcessError):
+                    while (ended := os.waitpid(-1, os.WNOHANG))[0]:
+                        if ended[0] == pid:
+                            line.send(_REPORT.pack(_EXITED, os.waitstatus_to_exitcode(ended[1])))
+            if line.fileno() in ready:
+                if line.recv(_ORDER.size)[:1] != _TERMINATE:
+                    return
+                process_tree.signal_all(process_tree.descendants(), signal.SIGTERM)
 
 
 class Kept:
-    """The worker's end of a keeper's line. It is readable once the process has ended."""
+    """One process and its keeper. It is readable once the process has ended."""
 
-    def __init__(self, line: socket.socket, lines: set[socket.socket]) -> None:
-        self._line, self._lines = line, lines
-        lines.add(line)
+    def __init__(self, line: socket.socket, put_back: Callable[[socket.socket, bool], None]) -> None:
+        self._line, self._put_back = line, put_back
 
     def fileno(self) -> int:
         return self._line.fileno()
 
+    def _report(self) -> tuple[bytes, int] | None:
+        """None if the keeper has gone."""
+        try:
+            return _REPORT.unpack(self._line.recv(_REPORT.size))
+        except (OSError, struct.error):
+            return None
+
+    def _order(self, kind: bytes) -> None:
+        with contextlib.suppress(OSError):
+            self._line.send(_ORDER.pack(kind, b""))
+
     def status(self) -> int:
         """Waits for the exit status, or minus the signal. Raises `OSError` if the process never started."""
-        try:
-            started, number = _REPORT.unpack(self._line.recv(_REPORT.size))
-        except (ConnectionError, struct.error):
-            return -signal.SIGKILL
-        if not started:
+        kind, number = self._report() or (_CLEARED, 0)
+        if kind == _NOT_STARTED:
             raise OSError(number, os.strerror(number))
-        return int(number)
+        return number if kind == _EXITED else -signal.SIGKILL
 
     def terminate(self) -> None:
-        with contextlib.suppress(OSError):
-            self._line.send(b".")
+        self._order(_TERMINATE)
 
     def close(self) -> None:
         """Kills all that is left, and returns when it has gone."""
-        with self._line, contextlib.suppress(OSError):
-            self._line.shutdown(socket.SHUT_WR)
-            while self._line.recv(_REPORT.size):
-                pass
-        self._lines.discard(self._line)
+        self._order(_CLEAR)
+        while (report := self._report()) is not None and report[0] != _CLEARED:
+            pass
+        self._put_back(self._line, report is not None)
 
 
 def describe_status(status: int) -> str:

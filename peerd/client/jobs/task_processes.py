@@ -55,9 +55,9 @@ class TaskProcesses:
             process.close()
 
     def close(self) -> None:
-        self._spawner.close()
         while self._free:
             self._free.pop().close()
+        self._spawner.close()
 
     # In a keeper, and in its child
 
