@@ -1,6 +1,7 @@
 """10,000 empty tasks, run by two workers, and each result read.
 
 peerd has three daemons, and hands the jobs to a group of two, one call at a time or all with `map`.
+In chunks, several tasks share a job, which the others cannot do.
 huey and RQ have one Redis, which appends to a
 file as peerd does. Each has two worker processes that run one task at a time, in its quickest way: threads
 for huey, and for RQ its worker that does not fork. huey takes a job off the list, so a crash loses it.
@@ -24,6 +25,7 @@ from tests.support.daemons import Daemons, wait_for
 
 TASKS = int(os.environ.get("BENCH_TASKS", 10_000))
 ROUNDS = 3
+CHUNK = 10
 # RQ is slow enough for fewer to show its rate.
 RQ_SHARE = 10
 
@@ -83,8 +85,8 @@ def _submit(space: peerd.Client, count: int) -> list[peerd.JobFuture]:
     return [space.submit("empty", n, group="farm") for n in range(count)]
 
 
-def _map(space: peerd.Client, count: int) -> list[peerd.JobFuture]:
-    return space.map("empty", range(count), group="farm")
+def _map(space: peerd.Client, count: int, chunksize: int = 1) -> list[peerd.JobFuture]:
+    return space.map("empty", range(count), group="farm", chunksize=chunksize)
 
 
 @contextlib.contextmanager
@@ -102,7 +104,11 @@ def peerd_farm() -> Iterator[dict[str, Callable[[], float]]]:
                 return rate
 
         with _workers("peerd", a.socket, b.socket):
-            yield {"peerd, submit": partial(measure, _submit), "peerd, map": partial(measure, _map)}
+            yield {
+                "peerd, submit": partial(measure, _submit),
+                "peerd, map": partial(measure, _map),
+                f"peerd, map in chunks of {CHUNK}": partial(measure, partial(_map, chunksize=CHUNK)),
+            }
 
 
 def main() -> None:

@@ -152,6 +152,21 @@ def test_thousands_of_futures_share_one_thread_and_one_request(daemon, blocking)
         }
 
 
+def test_the_calls_of_a_chunk_share_a_job_and_its_fate(daemon, space):
+    async def inverse(n):
+        await asyncio.sleep(0)
+        return 1 / n
+
+    futures = space.map("inverse", [1, 2, 0, 4, 5, 8, 10], chunksize=2, max_deliveries=1)
+    assert len(daemon.tuples()) == 4
+    assert futures[4].cancel()
+    with working(daemon.socket, inverse):
+        assert not wait(futures, SOON).not_done
+    assert [futures[place].result() for place in (0, 1, 6)] == [1, 0.5, 0.1]
+    assert "ZeroDivisionError" in str(futures[3].exception()) and futures[5].cancelled()
+    assert space.result(futures[1].id) == 0.5
+
+
 def test_map_stops_at_a_refusal_and_gives_the_futures_of_what_it_stored(daemons, connect):
     daemon = daemons.start("small", "--max-tuples", "20")
     space = connect(daemon.socket)

@@ -6,6 +6,9 @@
     ["peerd.dead", ["peerd.task", SENDER, NUMBER, NAME, ...]]         as for any job
     ["peerd.read", [ID, ...]]                                         these outcomes may be removed
 
+A chunk is one job for many calls. Its ARGS are a list for each call, KWARGS is null, and VALUE is a list.
+A call's id is then the job's, a dot, and its place.
+
 The three outcomes begin alike, so that one pattern waits for any of them.
 """
 
@@ -48,7 +51,8 @@ class JobFailed(Exception):
 
 
 def split_id(id: str) -> tuple[str, int]:
-    parts = re.fullmatch(r"([0-9a-f]{16})-([0-9]{1,18})", id) if isinstance(id, str) else None
+    """The job's sender and number."""
+    parts = re.fullmatch(r"([0-9a-f]{16})-([0-9]{1,18})(\.[0-9]{1,9})?", id) if isinstance(id, str) else None
     if parts is None:
         raise BadRequest(f"{brief(id)} is not a job's id; give the `id` of the future that submit returned")
     return parts[1], int(parts[2])

@@ -41,13 +41,17 @@ class JobFuture(Future[Any]):
         self._futures, self._number = futures, number
         self._group: str | None = None
         self._is_read = False
+        self._unread = 0  # of a chunk's calls
 
     def result(self, timeout: float | None = None) -> Any:
         value = super().result(timeout)
         if not self._is_read:
             self._is_read = True
-            self._futures.note_read(self.id)
+            self._note_read()
         return value
+
+    def _note_read(self) -> None:
+        self._futures.note_read(self.id)
 
     def cancel(self) -> bool:
         """Asks the job's hosts to remove it. False if it is running or done, or is out of reach."""
@@ -55,6 +59,14 @@ class JobFuture(Future[Any]):
             return self.cancelled()
         # The futures' thread may have seen the outcome first, and not have marked it yet.
         return super().cancel()
+
+    def _calls(self) -> list[JobFuture]:
+        """Itself, or for a chunk a new future for each of its calls."""
+        if not self._unread:
+            return [self]
+        parts: list[JobFuture] = [_Part(self, place) for place in range(self._unread)]
+        self.add_done_callback(partial(_share, parts))
+        return parts
 
     def _discard(self) -> None:
         """Its job was not stored."""
@@ -77,6 +89,33 @@ class JobFuture(Future[Any]):
         self.add_done_callback(wake)
         yield from done.wait().__await__()
         return self.result()
+
+
+class _Part(JobFuture):
+    """One call of a chunk."""
+
+    def __init__(self, chunk: JobFuture, place: int) -> None:
+        super().__init__(chunk._futures, chunk._number)
+        self.id = f"{chunk.id}.{place}"
+        self._chunk = chunk
+
+    def _note_read(self) -> None:
+        self._chunk._unread -= 1
+        if not self._chunk._unread:
+            self._chunk._note_read()
+
+    def cancel(self) -> bool:
+        return self._chunk.cancel() and Future.cancel(self)
+
+
+def _share(parts: list[JobFuture], chunk: Future[Any]) -> None:
+    for place, part in enumerate(parts):
+        if chunk.cancelled():
+            part._set_cancelled()
+        elif (error := chunk.exception()) is not None:
+            part.set_exception(error)
+        else:
+            part.set_result(Future.result(chunk)[place])
 
 
 class Futures:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import weakref
 from collections.abc import Iterable, Mapping
+from itertools import islice
 from threading import Lock
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -41,6 +42,10 @@ def _out(
     return with_options(
         request, group=group, host=host, priority=priority, delay=delay, max_deliveries=max_deliveries
     )
+
+
+def _of_calls(jobs: list[JobFuture]) -> list[JobFuture]:
+    return [future for job in jobs for future in job._calls()]
 
 
 def _over(name: str, pattern: tuple[object, ...], **options: object) -> Message:
@@ -86,6 +91,7 @@ class JobOps(FileOps):
         task: str,
         /,
         *iterables: Iterable[object],
+        chunksize: int = 1,
         group: str | None = None,
         host: str | None = None,
         priority: int | None = None,
@@ -94,12 +100,17 @@ class JobOps(FileOps):
     ) -> list[JobFuture]:
         """Submits a job for each item, or for each set of items of several iterables, many to a round trip.
 
-        If one is refused it stops, and the error's `details["futures"]` has those that were stored.
+        With `chunksize`, so many calls share a job, and succeed, fail or are cancelled together.
+        If a job is refused it stops, and the error's `details["futures"]` has those that were stored.
         """
         request = _out(task, group, host, priority, delay, max_deliveries)
-        return self._runner.run(
-            self._map(request, ([task, args, {}] for args in zip(*iterables, strict=False)))
-        )
+        if type(chunksize) is not int or chunksize < 1:
+            raise BadRequest(f"chunksize is a whole number from 1, not {brief(chunksize)}")
+        calls = zip(*iterables, strict=False)
+        if chunksize == 1:
+            return self._runner.run(self._map(request, ([task, args, {}] for args in calls)))
+        chunks = iter(lambda: list(islice(calls, chunksize)), [])
+        return self._runner.run(self._map(request, ([task, chunk, None] for chunk in chunks)))
 
     async def _submit(self, request: Message, call: list[Any]) -> JobFuture:
         future = await self._prepare(request, call)
@@ -121,6 +132,8 @@ class JobOps(FileOps):
         futures = self._futures or self._start_futures()
         future = futures.add("/" if "host" in request else request.get("group"))
         request["tuple"] = futures.job(future, fields)
+        if call[2] is None:
+            future._unread = len(call[1])
         return future
 
     async def _map(self, request: Message, calls: Iterable[list[Any]]) -> list[JobFuture]:
@@ -141,9 +154,9 @@ class JobOps(FileOps):
                 if unstored is not None:
                     unstored._discard()
             if isinstance(error, PeerdError):
-                error.details["futures"] = stored
+                error.details["futures"] = _of_calls(stored)
             raise
-        return stored
+        return _of_calls(stored)
 
     async def _store(self, batch: dict[JobFuture, Call[None]], stored: list[JobFuture]) -> None:
         calls = {call.request["id"]: call for call in batch.values()}
@@ -197,8 +210,13 @@ class JobOps(FileOps):
                 raise
             raise Timeout(f"job {id} has no outcome here: it is not done, or that has been removed") from None
         value = forms.outcome(reply)
-        (self._futures or self._start_futures()).note_read(id)
-        return value
+        _, dot, place = id.partition(".")
+        if not dot:
+            (self._futures or self._start_futures()).note_read(id)
+            return value
+        if type(value) is not list or int(place) >= len(value):
+            raise BadRequest(f"{id} names a call that its job does not have")
+        return value[int(place)]
 
     @op
     def cancel_job(self, id: str, /, *, group: str = "/") -> bool:

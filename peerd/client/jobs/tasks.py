@@ -36,7 +36,12 @@ def perform(
         paths = dict(zip(map(id, wanted), attachments.save(wanted, folder), strict=True))
         args, kwargs = forms.replaced([args, kwargs], lambda item: paths.get(id(item), item))
     try:
-        value = function(*args, **kwargs)
+        if job[5] is None:
+            value = []
+            for each in args:
+                value.append(function(*each))
+        else:
+            value = function(*args, **kwargs)
     except _Passed as passed:
         raise passed.args[0] from None
     except BaseException as error:
@@ -73,9 +78,7 @@ def awaited(function: Function, loop: AbstractEventLoop, job: Job) -> Function:
     """An async function as a plain one, which runs it on that loop and cancels it if the job must stop."""
     import asyncio
 
-    ended = Event()
-
-    async def run(*args: Any, **kwargs: Any) -> tuple[Any, Failed | None]:
+    async def run(ended: Event, /, *args: Any, **kwargs: Any) -> tuple[Any, Failed | None]:
         try:
             return await function(*args, **kwargs), None
         except BaseException as error:
@@ -84,7 +87,8 @@ def awaited(function: Function, loop: AbstractEventLoop, job: Job) -> Function:
             ended.set()
 
     def call(*args: Any, **kwargs: Any) -> Any:
-        future = asyncio.run_coroutine_threadsafe(run(*args, **kwargs), loop)
+        ended = Event()
+        future = asyncio.run_coroutine_threadsafe(run(ended, *args, **kwargs), loop)
         try:
             job.check()
             while not ended.wait(WORK_CHECK_SECONDS):

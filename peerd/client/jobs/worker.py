@@ -168,7 +168,7 @@ class Worker(Generic[C]):
         if self._terms.max_time is not None and not can_be_ended:
             raise BadRequest("a thread cannot be ended, so max_time needs processes=True or async tasks")
         name: Value = names[0] if len(names) == 1 else {"$any": "str", "$as": "name"}
-        pattern = [forms.TASK, {"$any": "str"}, {"$any": "int"}, name, {"$any": "list"}, {"$any": "map"}]
+        pattern = [forms.TASK, {"$any": "str"}, {"$any": "int"}, name, {"$any": "list"}, {"$any": True}]
         if len(names) == 1:
             return self._source | {"pattern": pattern}
         if len(guard := f"name in {names!r}") > limits.GUARD_CHARS:
