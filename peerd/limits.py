@@ -156,6 +156,8 @@ JOB_LISTED_TUPLE_BYTES = 16 * KIB
 # the others waiting.
 SPREAD_FIRST_TUPLES = 8
 SPREAD_SECONDS = 1.0
+# How long tuples for a group are gathered while earlier ones are on their way.
+SPREAD_GATHER_SECONDS = 0.02
 # A member that has been idle for longer must answer before it is dealt more, in case it has vanished.
 SPREAD_IDLE_SECONDS = 0.25
 # Jobs taken by hosts of 0.1.0 whose traits are kept, in case they come back: twice what can be in doubt.

@@ -10,7 +10,7 @@ from peerd import limits
 from peerd.data.long.runs import write_later
 from peerd.data.names import is_host_id
 from peerd.data.patterns import Pattern
-from peerd.data.values import Checked, Value, brief, read_tuple
+from peerd.data.values import LIST_BYTES, Checked, Value, brief, read_tuple
 from peerd.errors import BadRequest, TooLarge
 from peerd.files.push import Pusher
 from peerd.limits import Quotas
@@ -159,7 +159,8 @@ class Space:
         **job_fields: Any,
     ) -> None:
         fields, weight = read_tuple(tuple)
-        if max_deliveries is not None:
+        # Each level of nesting weighs more than `LIST_BYTES`, so a light tuple is far from every limit.
+        if max_deliveries is not None and weight >= limits.VALUE_DEPTH_LEVELS * LIST_BYTES:
             dead_form(fields, weight)
         if host is not None:
             if "group" in job_fields:

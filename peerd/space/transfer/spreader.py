@@ -44,13 +44,17 @@ class Spreader:
         self.leads: dict[str, dict[HostId, int]] = {}
         self.passed_over: dict[HostId, None] = {}
         self._hands: dict[HostId, _Hand] = {}
-        self._waking: dict[str, None] = {}
+        self._waking: dict[str, bool] = {}  # by group: whether its tuples are being gathered
         self._timers: dict[str, Timer] = {}
 
     def queued(self, group: str) -> None:
         if group not in self._waking:
-            self._waking[group] = None
-            self._clock.call_soon(partial(self._wake_members, group))
+            # While earlier ones are on their way, more are gathered: each batch costs both ends a sync.
+            gathers = self._waking[group] = bool(self._hands)
+            if gathers:
+                self._clock.call_later(limits.SPREAD_GATHER_SECONDS, partial(self._wake_members, group))
+            else:
+                self._clock.call_soon(partial(self._wake_members, group))
 
     def up(self, host: HostId) -> None:
         """Also for one that has changed its group."""
@@ -115,6 +119,8 @@ class Spreader:
             return
         hand = self._hands.get(host) or _Hand()
         for group in self.groups_waiting_for(host):
+            if self._waking.get(group) and len(self._outbox.for_group(group)) < limits.BATCH_TUPLES:
+                continue
             share, waiting = self._shares(group).get(host, 0), self._outbox.for_group(group)
             while share > 0 and waiting and len(hand.transfers) < hand.window:
                 if hand.bytes >= self._hosts.soon_bytes(host):
