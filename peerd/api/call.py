@@ -61,6 +61,11 @@ class SessionCall:
         self, fields: dict[str, Any], undo: Action | None = None, written: Action | None = None
     ) -> None:
         session = self.client
+        if not (fields or self.done or self.size or session.closed):
+            # The answer to most writes.
+            self.done = True
+            self.slot = session.send({"id": self.id, "ok": True}, undo, written)
+            return
         refusal = None
         if "tuple" in fields and (
             session.output.bytes > SHORT or (self.remote and type(fields["tuple"]) is not list)

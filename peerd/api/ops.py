@@ -104,7 +104,8 @@ class Op:
         self.part, self.method = target.split(".")
         self.required = required or {}
         self.fields = self.required | optional
-        self._is_left_to_handler = all(kind.check is None for kind in self.required.values())
+        self._unchecked = {key for key, kind in self.fields.items() if kind.check is None}
+        self._is_left_to_handler = self._unchecked.issuperset(self.required)
 
     def read(self, name: str, request: dict[Any, Any]) -> dict[str, Any]:
         """The checked fields of a request without its `id` and `op`.
@@ -116,6 +117,9 @@ class Op:
             return request
         fields = {}
         for key, value in request.items():
+            if value is not None and key in self._unchecked:
+                fields[key] = value
+                continue
             kind = self.fields.get(key)
             if kind is None:
                 known = ", ".join(self.fields) or "no fields"

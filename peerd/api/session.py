@@ -130,15 +130,16 @@ class Session:
         frames, output, now = self._frames, self.output, self.clock.now
         read, framing, is_cbor = self._node.reader.read, self._framing, self._is_cbor
         deadline = now() + limits.CLIENT_SLICE_SECONDS
+        own_bytes, short_bytes, start = limits.CLIENT_OWN_BYTES, limits.FRAME_SHORT_BYTES, self._start
         for _ in range(limits.CLIENT_SLICE_REQUESTS):
-            if output.bytes > limits.CLIENT_OWN_BYTES and self.intake.long is None and self._must_read():
+            if output.bytes > own_bytes and self.intake.long is None and self._must_read():
                 if self.work not in self._on_drained:
                     self.when_drained(self.work)
                 return
-            if (length := len(frames[0])) <= limits.FRAME_SHORT_BYTES:
+            if (length := len(frames[0])) <= short_bytes:
                 frame: Any = frames.popleft()
                 id, request = read(framing, frame, is_cbor)
-                self._start(id, request, length)
+                start(id, request, length)
             elif not self._handle_long():
                 return
             if not frames:

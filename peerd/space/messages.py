@@ -17,7 +17,7 @@ from peerd.data.recent import Compiling
 from peerd.data.values import Reader, read_tuple
 from peerd.errors import BadRequest
 from peerd.peer_messages import MessageSet
-from peerd.space.entry import Fields, Traits
+from peerd.space.entry import PLAIN, Fields, Traits
 from peerd.space.job import DISCONNECTED, EXPIRED, RELEASED, Job, read_encoded_error, read_priority
 from peerd.space.local.dead import dead_form
 
@@ -312,8 +312,16 @@ _read_job = record(
 )
 
 
+_PLAIN_TRAITS = [[keep, None, False, 0, None, None] for keep in PLAIN]
+
+
 def read_arrival(wire: Any) -> Arrival:
     """From protocol 2 on, a job's traits follow as a seventh item."""
+    if type(wire) is list and len(wire) == 6 and wire[5] in _PLAIN_TRAITS and wire[1] == OUT:
+        # Nearly every tuple, which is spared the walk over its traits.
+        number, _, request, order, fields, (keep, *_) = wire
+        request = None if request is None else count(request)
+        return Arrival(count(number), OUT, request, count(order), *read_tuple(fields, False), PLAIN[keep])
     has_job = type(wire) is list and len(wire) == 7
     number, kind, request, order, (fields, weight), kept = _read_transfer(wire[:6] if has_job else wire)
     traits = Traits(*kept)
