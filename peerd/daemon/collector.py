@@ -29,8 +29,9 @@ from peerd.timers import Timer
 
 # How often the unfrozen objects are counted: while they grow, and otherwise. Python's own trigger is not
 # enough, since it subtracts the objects that are freed, and so never fires for a long queue that keeps pace.
-COLLECTOR_BUSY_SECONDS = 0.02
-COLLECTOR_IDLE_SECONDS = 0.15
+# Counting takes up to 2 ms.
+COLLECTOR_BUSY_SECONDS = 0.1
+COLLECTOR_IDLE_SECONDS = 0.2
 # New objects at which they are collected. If half of them survive, they are frozen.
 COLLECTOR_NEW_OBJECTS = 10_000
 # A few dead objects can hold large buffers, so they wait no longer than this.
