@@ -59,5 +59,6 @@ fuzz: $(VENV)/ready
 bench: $(VENV)/ready
 	@for tool in redis-server nats-server mosquitto ruby spin; do command -v $$tool >/dev/null || \
 	  { echo "$$tool is missing: apt-get install redis-server nats-server mosquitto ruby spin gcc"; exit 1; }; done
-	$(BIN)/python -m pip install --quiet redis==8.2.1 hiredis==3.5.0 eclipse-zenoh==1.10.2 paho-mqtt==2.2.0
+	$(BIN)/python -m pip install --quiet redis==8.2.1 hiredis==3.5.0 eclipse-zenoh==1.10.2 paho-mqtt==2.2.0 \
+	  huey==3.5.5 rq==3.1.0
 	$(BIN)/python -m benchmarks $(ARGS)
