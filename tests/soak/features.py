@@ -100,6 +100,22 @@ async def group_takes(turn):
     await refused(peerd.Timeout, here.take(name, group="/", timeout=0))
 
 
+async def jobs(turn):
+    name, (here, there, third) = turn.name, turn.clients
+    group = f"jobs/{name}"
+    await there.chgrp(group)
+    for n in range(3):
+        await here.call("out", tuple=[name, n], group=group, reply=True, priority=n, delay=86400 * (n == 0))
+    await (await third.lease(name, 2, seconds=60, group=group)).release(error=name, dead=True)
+    await here.read("peerd.dead", [name, 2])
+    assert (await here.call("jobs.retry", pattern=[name, ANY]))["count"] == 1
+    for n in (1, 2):
+        await (await third.lease(name, n, seconds=60, group=group)).ack(out=[(name, "done")], offline=True)
+        await here.take(name, "done")
+    assert (await here.call("jobs", pattern=[name, ANY], group=group))["delayed"] == 1
+    assert (await here.call("jobs.cancel", pattern=[name, ANY], group=group))["count"] == 1
+
+
 async def lookups(turn):
     name, (here, there, _) = turn.name, turn.clients
     await there.out(name)
@@ -267,6 +283,6 @@ async def restart(turn):
 
 
 FEATURES = (
-    *(local_tuples, ttls_and_keys, leases, remote_tuples, group_takes, lookups, large_tuples),
+    *(local_tuples, ttls_and_keys, leases, remote_tuples, group_takes, jobs, lookups, large_tuples),
     *(shared_tuples, rendezvous, barriers, pipes, rooms, channels, locks, web, dying_clients),
 )
