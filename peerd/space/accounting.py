@@ -31,6 +31,8 @@ Encoded = bytes
 
 _ON_DISK, _IN_MEMORY = PLAIN["disk"], PLAIN["memory"]
 _NO_STATE: State = {}
+# Jobs that move between hosts leave one part in so many of each quota free for results.
+_RESULTS_QUOTA_PARTS = 8
 
 
 def replica_overhead(expires: bool) -> int:
@@ -104,6 +106,16 @@ class Accounting:
             raise self._account.full(more)
         if keep == "disk" and not self.store.writable:
             raise cannot_write()
+
+    def check_room_for_job(self, weight: int, keep: str) -> None:
+        """Hosts that were full of jobs could take no results, and would wait for each other."""
+        self.check_room(weight, keep)
+        quotas = self._quotas
+        places = quotas.tuples - max(quotas.tuples // _RESULTS_QUOTA_PARTS, 1)
+        size = quotas.bytes - quotas.bytes // _RESULTS_QUOTA_PARTS
+        if self.tuples and (self.tuples >= places or self.budget.shared + weight > size):
+            flag = "--max-tuples" if self.tuples >= places else "--max-bytes"
+            raise Full(f"the room that is left is kept for results; let some jobs finish, or raise {flag}")
 
     def create(
         self,

@@ -186,6 +186,8 @@ class Space:
             expires = None if ttl is None else self._clock.now() + ttl
             owner = self._number(call.client) if keep == "connection" else None
             traits = Traits(keep, expires, max_deliveries=max_deliveries, owner=owner, job=job)
+            if job is not None and host is not None and job.reply == self.hosts.me:
+                self.accounting.check_room_for_job(weight, keep)
         if host is None:
             self._out.here(call, fields, weight, traits, key)
         else:

@@ -67,11 +67,23 @@ class Outcomes(Protocol):
 
 
 class Lease:
-    __slots__ = ("began", "entry", "holder", "left", "stored_until", "tether", "timer", "token", "until")
+    __slots__ = (
+        "began",
+        "entry",
+        "goes_on",
+        "holder",
+        "left",
+        "stored_until",
+        "tether",
+        "timer",
+        "token",
+        "until",
+    )
 
     def __init__(self, token: str, entry: Entry, tether: Tether | None, holder: Holder, now: float) -> None:
         self.holder = holder
         self.began = now
+        self.goes_on = False  # it was renewed with `offline`, so its holder works on without this host
         self.token = token
         self.entry = entry
         self.tether = tether
@@ -106,8 +118,11 @@ class Leases:
         # By token: the leases that may not have reached their host, with that host and its request.
         self.unconfirmed: dict[str, tuple[HostId, int]] = {}
         self._tethered: dict[Tether, dict[Lease, None]] = {}
-        # By token: the latest leases of other hosts that ran out since a host last came up.
-        self._lapsed: OrderedDict[str, HostId] = OrderedDict()
+        # By token: the latest leases of other hosts that ran out since a host last came up. Each has its
+        # holder, who may have the tuple again at once, or None if its worker is known to go on.
+        self._lapsed: OrderedDict[str, HostId | None] = OrderedDict()
+        # Those of the first host that this one met again, and until when a second host hides their tuples.
+        self._first_met: tuple[list[str], float] = ([], 0.0)
         local.on_leased_removal = lambda entry: self._close(self._by_entry[entry])
 
     def grant(self, entry: Entry, seconds: float, tether: Tether | None, host: HostId) -> str:
@@ -168,8 +183,12 @@ class Leases:
     def up(self, host: HostId) -> None:
         """If this host was cut off, the workers that went on without it get a moment to say so."""
         lapsed, self._lapsed = self._lapsed, OrderedDict()
+        (tokens, until), now = self._first_met, self._clock.now()
         if len(self._hosts.streams.hosts) == 1:
+            self._first_met = [it for it in lapsed if lapsed[it] == host], now + limits.LEASE_RETURN_SECONDS
             self._local.work.for_each([it for it in lapsed if lapsed[it] != host], self._keep_for_holder)
+        elif now < until:
+            self._local.work.for_each(tokens, self._keep_for_holder)
 
     def _keep_for_holder(self, token: str) -> None:
         entry = self._named_by(token)
@@ -205,6 +224,7 @@ class Leases:
         lease, now = self._current(token), self._clock.now()
         if seconds is None:
             return
+        lease.goes_on = late_from is not None
         is_shorter = seconds < lease.seconds(now)
         if lease.left is None:
             self._schedule(lease, now + seconds)
@@ -284,7 +304,7 @@ class Leases:
 
     def _expire(self, lease: Lease, cause: str = EXPIRED) -> None:
         if lease.tether is None and lease.holder.id != self._me:
-            self._lapsed[lease.token] = lease.holder.id
+            self._lapsed[lease.token] = None if lease.goes_on else lease.holder.id
             if len(self._lapsed) > limits.REMEMBERED_LEASES:
                 self._lapsed.popitem(last=False)
         self._give_back(lease, cause, _UNUSED if lease.token in self.unconfirmed else _FAILED)

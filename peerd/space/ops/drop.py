@@ -12,7 +12,7 @@ from peerd.space.entry import Entry
 from peerd.space.local.index import START
 from peerd.space.local.priorities import LOWER, rank_of
 from peerd.space.local.space import LocalSpace, Waiter
-from peerd.work import SEND_STEPS, TRY_STEPS, Steps, Task, takes_long
+from peerd.work import SEND_STEPS, TRY_STEPS, Steps, Task, emptying, takes_long
 
 
 class Drop:
@@ -61,7 +61,7 @@ class Drop:
 
     def _drop_delayed(self, pattern: Pattern) -> Steps:
         local, work = self._local, self._local.work
-        for entry in list(local.delayed):
+        for entry in emptying(dict.fromkeys(local.delayed)):
             if entry.fields and takes_long(pattern, entry.weight):
                 yield from work.decide(pattern, entry.fields, entry.weight)
             if entry in local.delayed and work.matches(pattern, entry.fields, entry.weight):

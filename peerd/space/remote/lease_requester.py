@@ -65,7 +65,7 @@ class LeaseRequester:
             return
         if late and (weight > limits.FLOW_SMALL_BYTES or self._files.may_push(home_of(token), weight)):
             # Nobody else is to get the job while the results cross.
-            self.renew(lambda error: None, token, limits.ROUND_TRIP_SECONDS, late)
+            self.renew(lambda error: None, token, None, late)
         self.settle(done, messages.ACK_WITH, token, [tuples, ttl, late], weight)
 
     def release(self, done: Done, token: str, how: Release) -> None:

@@ -67,8 +67,9 @@ class Outbox:
 
     def _adopt_job(self, transfer: Transfer, job: Job) -> None:
         self.has_had_jobs = True
-        if transfer.kind == OUT:
-            transfer.queue, transfer.group = JOBS, job.group if job.died_at is None else None
+        # A dead form goes as results do, even to a host that cannot keep its traits.
+        if transfer.kind == OUT and job.died_at is None:
+            transfer.queue, transfer.group = JOBS, job.group
             if transfer.group is not None and transfer.host is None:
                 transfer.address, transfer.queue = transfer.group, GROUP
 
@@ -181,7 +182,9 @@ class Outbox:
 
     def bound_for(self, address: str | None, group: str | None = None) -> Iterator[Transfer]:
         """The transfers that are now for a host, whichever of its name and id they were given, or a group."""
-        transfers = list(self.transfers.values())
+        # Emptied on the way, so that those that have left meanwhile are not all freed at its end.
+        left = list(reversed(self.transfers.values()))
+        transfers = (left.pop() for _ in range(len(left)))
         if address is None:
             return (transfer for transfer in transfers if group in (None, transfer.group))
         known = {address}

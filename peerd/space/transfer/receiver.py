@@ -175,6 +175,8 @@ class Receiver:
                 self._accounting.check_room(weight, "disk")
             return partial(owner.arrived, self._internal.keep(fields, weight))
         if traits.job is not None:
+            if arrival.kind == OUT and traits.job.group is not None and traits.job.died_at is None:
+                self._accounting.check_room_for_job(weight, traits.keep)
             traits = traits._replace(job=traits.job.shifted(self._clock.now()))
         elif arrival.kind == BACK:
             traits = traits._replace(job=self._outbox.old_takers.recall(arrival.order))

@@ -250,7 +250,7 @@ class Sender:
             lane.token = self._accounting.new_id()
             self._hosts.send_in(lane.name, lane.host, messages.OPEN(lane.name, lane.token))
         elif lane.is_open and not self._hosts.congested(lane.host, lane.name):
-            if self._spreader.leads and lane.name == "out":
+            if self._spreader.leads and lane.name == "out" and not self._is_catching_up(lane):
                 is_idle = lane.timer and self._clock.now() > lane.idle_since + limits.SPREAD_IDLE_SECONDS
                 if is_idle and self._spreader.groups_waiting_for(lane.host):
                     self._retry(lane)
@@ -273,6 +273,11 @@ class Sender:
                 lane.set_timer(
                     self._clock.call_later(limits.TRANSFER_IDLE_SECONDS, partial(self._rest, lane))
                 )
+
+    def _is_catching_up(self, lane: _Lane) -> bool:
+        """After a refusal the host's own tuples go first, since a group's may be refused again."""
+        is_narrowed = lane.window < limits.TRANSFER_WINDOW_TUPLES
+        return is_narrowed and bool(self._outbox.queues_for(lane.host, lane.name))
 
     def _number(self, lane: _Lane) -> list[Transfer]:
         batch = self._choose(lane)
@@ -353,6 +358,8 @@ class Sender:
         if transfer.group is not None:
             self._spreader.left(transfer)
         if transfer.progress is not None and (upload := transfer.upload) is not None:
+            if transfer.group is not None and upload.refusal is not None:
+                self._lane(upload.host, LANES[OUT]).window = 1
             self._large.drop(upload)
             # Others may wait behind it.
             self._queued(upload.host, LANES[transfer.kind])
@@ -437,7 +444,9 @@ class Sender:
         if lane.numbered and not self._hosts.speaks(host, 2):
             pause += next(iter(lane.numbered)).entry.weight // limits.TRANSFER_RETRY_SECOND_BYTES
         self._spreader.refused(host)
-        self._give_up(list(lane.numbered))
+        undelivered = list(lane.numbered)
+        self._give_up(undelivered)
+        self._spreader.let_others_pass(undelivered[:1])
         # A later tuple cannot pass those, and must not wait in the memory of a host that is full.
         if lane.uploading is not None and (upload := lane.uploading.upload) is not None:
             self._large.drop(upload)

@@ -144,15 +144,28 @@ class Spreader:
     def _watch(self, host: HostId, hand: _Hand) -> None:
         """Takes back what cannot leave, such as a large tuple that this member has no room for."""
         stuck = [] if hand.has_advanced else [it for it in hand.transfers if not it.is_moving]
-        stuck = [it for it in stuck if len(self._members(it.group or ROOT_GROUP)) > 1]
+        declined = [it for it in stuck if it.upload is not None]
+        if not (declined and self._others_wait_for(host)):
+            stuck = [it for it in stuck if len(self._members(it.group or ROOT_GROUP)) > 1]
         if stuck:
             self.passed_over[host] = None
             self._take_back(stuck)
+            self.let_others_pass(declined)
         hand.has_advanced = False
         if hand.transfers:
             hand.timer = self._clock.call_later(limits.SPREAD_SECONDS, partial(self._watch, host, hand))
         else:
             del self._hands[host]
+
+    def _others_wait_for(self, host: HostId) -> bool:
+        return bool(self.groups_waiting_for(host)) or sum(map(len, self._outbox.queues_for(host, "out"))) > 1
+
+    def let_others_pass(self, refused: list[Transfer]) -> None:
+        """A large tuple that was refused may fit nowhere, so it goes to the end of its group's queue."""
+        for transfer in refused:
+            if not transfer.has_host and transfer.entry.weight > limits.FLOW_SMALL_BYTES:
+                self._outbox.unqueue(transfer)
+                self._outbox.post(transfer)
 
     def recall(self, host: HostId) -> None:
         """Takes back all that has no number."""
