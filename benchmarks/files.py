@@ -86,7 +86,8 @@ def _move(a: Daemon, b: Daemon, file: dict[str, object], times: dict[str, list[f
         assert mover.finish(moving)["ok"]
         seconds = time.perf_counter() - start
         far.take("video", dict)
-    wait_for(lambda: b.ask("file.remove", file=file)["ok"] and not os.listdir(b.state_dir / "files"))
+    wait_for(lambda: b.ask("file.remove", file=file)["ok"])
+    wait_for(lambda: not os.listdir(b.state_dir / "files"))
     return seconds
 
 
