@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 
 from peerd.files import bounds
 from peerd.files.port import Buffer, Folder, Result
-from peerd.statefile import _sync_directory
+from peerd.statefile import sync_directory
 
 _log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ class Directory:
             if not flags & os.O_CREAT:
                 raise
             self.path.mkdir(mode=0o700, exist_ok=True)
-            _sync_directory(self.path.parent)
+            sync_directory(self.path.parent)
             descriptor = os.open(self._prefix + name, flags, 0o600)
         try:
             yield descriptor
@@ -82,7 +82,7 @@ class Directory:
 
     def rename(self, old: str, new: str) -> None:
         os.replace(self._prefix + old, self._prefix + new)
-        _sync_directory(self.path)
+        sync_directory(self.path)
 
     def remove(self, name: str) -> None:
         with contextlib.suppress(FileNotFoundError):

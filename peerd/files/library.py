@@ -10,9 +10,9 @@ import errno
 import logging
 import math
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
-from itertools import islice, takewhile
+from itertools import chain, islice, takewhile
 
 from peerd.budget import Account
 from peerd.data.files import amount, is_key, size_of
@@ -55,8 +55,8 @@ class Library:
         self.damaged: dict[str, str] = {}  # of those, with what is wrong
         self.on_stored: Callable[[str], None] = lambda key: None
         self.on_damaged: Callable[[str], None] = lambda key: None
-        # Gives up one thing that has room set aside and may not need it. Returns whether there was any.
-        self.free_spare: Callable[[], bool] = lambda: False
+        # What has room set aside and may not need it: how much each has, and what gives it up.
+        self.spare: Callable[[], Iterable[tuple[int, Action]]] = tuple
         self._store = store
         self._clock = clock
         self._memory = memory
@@ -97,16 +97,25 @@ class Library:
                 f"a file of {amount(size)} is past the quota for files, {amount(self.quota)}; "
                 "raise --max-file-bytes"
             )
-        while more and self.used + more > self.quota:
-            if self._idle_partials:
-                self._discard_partial(next(iter(self._idle_partials)))
-            elif not self.free_spare():
-                raise Full(
-                    f"there is no room for a file of {amount(size)}: files take {amount(self.used)} of "
-                    f"their quota of {amount(self.quota)}; take their tuples, remove some "
-                    "(`peerctl file list`), or raise --max-file-bytes"
-                )
+        if more and self.used + more > self.quota and not self._free(self.used + more - self.quota):
+            raise Full(
+                f"there is no room for a file of {amount(size)}: files take {amount(self.used)} of "
+                f"their quota of {amount(self.quota)}; take their tuples, remove some "
+                "(`peerctl file list`), or raise --max-file-bytes"
+            )
         self.used += more
+
+    def _free(self, lacking: int) -> bool:
+        """Gives up unfinished files, but only if that frees enough."""
+        starts = ((footprint(size_of(it)), partial(self._discard_partial, it)) for it in self._idle_partials)
+        chosen: list[Action] = []
+        for room, give_up in chain(starts, self.spare()):
+            chosen.append(give_up)
+            if (lacking := lacking - room) <= 0:
+                for action in chosen:
+                    action()
+                return True
+        return False
 
     # Files that arrive
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import OrderedDict
+from collections.abc import Iterator
 from functools import partial
 from random import Random
 
@@ -13,7 +14,7 @@ from peerd.files import bounds
 from peerd.files.library import UPLOAD, Library, cannot_store, label
 from peerd.files.pieces import Writer, footprint, require_room
 from peerd.files.port import Folder
-from peerd.ports import Call, Client, Clock, Timer
+from peerd.ports import Action, Call, Client, Clock, Timer
 
 
 class _Upload:
@@ -23,6 +24,7 @@ class _Upload:
         self.size = size  # if it was declared
         self.accepted = 0
         self.reserved = 0
+        self.written_at = 0.0
         self.client: Client | None = None
         self.failure: PeerdError | None = None
 
@@ -41,7 +43,7 @@ class Uploads:
         self._open: dict[str, _Upload] = {}
         self._by_client: dict[Client, dict[_Upload, None]] = {}
         self._orphans: OrderedDict[_Upload, Timer] = OrderedDict()  # their client has gone
-        library.free_spare = self._drop_orphan
+        library.spare = self._spare
 
     def __len__(self) -> int:
         return len(self._open)
@@ -111,7 +113,7 @@ class Uploads:
 
     def _append(self, upload: _Upload, data: bytes, call: Call, reply: dict[str, object] | None) -> None:
         """Any refusal ends the upload, since a later write would leave a hole."""
-        total = upload.accepted + len(data)
+        upload.written_at, total = self._clock.now(), upload.accepted + len(data)
         more = max(footprint(max(total, upload.size or 0)) - upload.reserved, 0)
         try:
             if upload.size is not None and total > upload.size:
@@ -187,11 +189,12 @@ class Uploads:
                 bounds.FILE_UPLOAD_SECONDS, partial(self._end, upload)
             )
 
-    def _drop_orphan(self) -> bool:
-        if not self._orphans:
-            return False
-        self._end(next(iter(self._orphans)))
-        return True
+    def _spare(self) -> Iterator[tuple[int, Action]]:
+        """A client may stay and give an upload up. One with no size may be a pipe, which can pause."""
+        since = self._clock.now() - bounds.FILE_UPLOAD_SECONDS
+        for upload in self._open.values():
+            if upload in self._orphans or (upload.size is not None and upload.written_at < since):
+                yield upload.reserved, partial(self._end, upload)
 
 
 def _named(call: Call, key: str, name: str, error: PeerdError | None) -> None:

@@ -175,3 +175,31 @@ def test_a_full_disk_and_a_damaged_piece_get_clear_errors(daemons, peerctl, tmp_
             assert space.open_file(file).read() == DATA and space.status().warnings == []
             assert os.listdir(disk / "state" / "files") == [key_of(file)]
         daemon.stop()
+
+
+def test_files_can_be_removed_to_make_room_on_a_disk_that_refuses_tuples(daemons, tmp_path):
+    with small_disk(tmp_path / "disk", 80 * MIB) as disk:
+        daemon = daemons.start("a", "--state-dir", disk / "state")
+        with peerd.connect(daemon.socket) as space:
+            space.out("kept", file := space.put_file(DATA))
+            with pytest.raises(OSError, match="No space"):
+                (disk / "filler").write_bytes(bytes(80 * MIB))
+            wait_for(lambda: not daemon.ask("out", tuple=["x" * 100_000])["ok"])
+            space.take("kept", dict)
+            daemon.call("file.remove", file=file)
+            wait_for(lambda: not os.listdir(disk / "state" / "files"))
+        daemon.stop()
+
+
+def test_a_job_whose_file_is_damaged_everywhere_fails_with_the_reason(pair, clients, peerctl):  # noqa: F811
+    a, _ = clients
+    file = a.put_file(DATA[2:])
+    overwrite(pair[0].state_dir / "files" / key_of(file), MIB + 1000, b"rot")
+    a.out("spoilt", file)
+    worker = peerctl(pair[1].socket).start("work", "--host", "a", "spoilt", "_", "--", "true")
+    said = read_screen(worker.stderr.fileno(), until=b"sound copy").decode()
+    assert "cannot write its files" in said and "is damaged on a" in said
+    worker.terminate()
+    worker.communicate()
+    assert "files are damaged" in a.status().warnings[0]
+    a.put_file(DATA[2:])
