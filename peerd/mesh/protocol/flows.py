@@ -121,33 +121,56 @@ class Outgoing:
 class Reader:
     """Cuts bytes into messages, and keeps the start of one that is not yet whole."""
 
-    __slots__ = ("_awaited", "_parts", "held")
+    __slots__ = ("_awaited", "_name", "_parts", "held")
 
     def __init__(self) -> None:
-        self._parts: list[bytes] = []
+        # Once a message's name is known, the parts are of its body alone, which so is copied only once.
+        self._name: bytes | None = None
+        self._parts: list[bytes | memoryview] = []
         self.held = self._awaited = 0
 
-    def feed(self, data: bytes) -> Iterator[tuple[bytes, bytes]]:
-        """Yields each message's service and CBOR."""
+    def feed(self, data: bytes, start: int = 0) -> Iterator[tuple[bytes, bytes]]:
+        """Yields the service and CBOR of each message that ends in `data[start:]`."""
+        size = len(data)
         if self.held:
-            self._parts.append(data)
-            self.held += len(data)
-            if self.held < self._awaited:
+            end = start + self._awaited - self.held
+            if end > size:
+                self._parts.append(_rest(data, start))
+                self.held += size - start
                 return
-            data, self._parts, self.held = b"".join(self._parts), [], 0
-        start, size = 0, len(data)
+            parts, service = self._parts, self._name
+            self._parts, self._name, self.held = [], None, 0
+            if service is None:
+                data = b"".join((*parts, data[start:]))
+                start, size = 0, len(data)
+            else:
+                body = b"".join((*parts, memoryview(data)[start:end]))
+                del parts
+                yield service, body
+                start = end
         while start < size:
-            end = name = start + _HEAD_BYTES
+            end = name = body_start = start + _HEAD_BYTES
             if name <= size:
                 length, name_length = MESSAGE_HEAD.unpack_from(data, start)
                 if length > limits.PEER_MESSAGE_BYTES:
                     raise TooLarge(f"a message between hosts has at most {limits.PEER_MESSAGE_BYTES} bytes")
-                end = name + name_length + length
+                body_start = name + name_length
+                end = body_start + length
             if end > size:
-                self._parts, self.held, self._awaited = [data[start:]], size - start, end - start
+                self.held = size - start
+                if body_start > size:
+                    self._parts, self._awaited = [data[start:]], body_start - start
+                else:
+                    self._name = data[name:body_start]
+                    self._parts, self._awaited = [_rest(data, body_start)], end - start
                 return
-            yield data[name : name + name_length], data[name + name_length : end]
+            yield data[name:body_start], data[body_start:end]
             start = end
+
+
+def _rest(data: bytes, start: int) -> bytes | memoryview:
+    """A view keeps all of `data`, so it is used only for nearly all of something long."""
+    return memoryview(data)[start:] if 16 * start < len(data) > limits.FLOW_SMALL_BYTES else data[start:]
 
 
 class Incoming:
@@ -193,20 +216,26 @@ class Incoming:
         if not self._outer.held and len(data) > _HEAD_BYTES:
             length, name_length = MESSAGE_HEAD.unpack_from(data)
             body = _HEAD_BYTES + name_length
-            if body + length == len(data) and data[_HEAD_BYTES] not in _MARKS:
-                # A lone message is spared the readers.
-                return iter(((data[_HEAD_BYTES:body], data[body:]),))
+            if body + length == len(data):
+                # A lone message is spared the readers, and a lone piece the outer one.
+                if data[_HEAD_BYTES] not in _MARKS:
+                    return iter(((data[_HEAD_BYTES:body], data[body:]),))
+                if name_length and self._marks:
+                    return self._reader_for(data[_HEAD_BYTES:body]).feed(data, body)
         return self._read(data)
 
     def _read(self, data: bytes) -> Iterator[tuple[bytes, bytes]]:
         for name, body in self._outer.feed(data):
-            if name[:1] not in self._marks:
+            if name[:1] in self._marks:
+                yield from self._reader_for(name).feed(body)
+            else:
                 yield name, body
-                continue
-            self.timed |= name[:1] == TIMED_PIECE
-            reader = self._flows.get(name[1:])
-            if reader is None:
-                if len(self._flows) >= limits.STREAM_FLOWS:
-                    raise BadRequest(f"a stream has at most {limits.STREAM_FLOWS} flows")
-                reader = self._flows[name[1:]] = Reader()
-            yield from reader.feed(body)
+
+    def _reader_for(self, piece: bytes) -> Reader:
+        self.timed |= piece[:1] == TIMED_PIECE
+        reader = self._flows.get(piece[1:])
+        if reader is None:
+            if len(self._flows) >= limits.STREAM_FLOWS:
+                raise BadRequest(f"a stream has at most {limits.STREAM_FLOWS} flows")
+            reader = self._flows[piece[1:]] = Reader()
+        return reader

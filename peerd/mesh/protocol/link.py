@@ -106,10 +106,10 @@ class Link:
         self.bytes_in += size
         writes.bytes_in += size
         if self._partial:
-            self._partial += data
-            if len(self._partial) < self._awaited:
+            if len(self._partial) + size < self._awaited:
+                self._partial += data
                 return
-            data = bytes(self._partial)
+            data = b"".join((self._partial, data))
             self._partial.clear()
         writes.reading = True
         # `entry_point` written out, since every message comes this way.
