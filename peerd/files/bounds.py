@@ -14,6 +14,9 @@ FILE_QUOTA_BYTES = 1024 * MIB
 FILE_BLOCK_BYTES = 4 * KIB
 # Files leave this much of the disk to tuples and logs.
 FILE_DISK_SPARE_BYTES = 64 * MIB
+# A file goes to the device in steps of this much. Gigabytes that were left for its last sync would hold up
+# the syncs of tuples too.
+FILE_FLUSH_BYTES = 2 * MIB
 # So that a slow sync holds up no read.
 FILE_DISK_THREADS = 3
 
@@ -30,7 +33,10 @@ FILE_TRUST_SECONDS = 600.0
 # Fetches that receive at once. Files of up to FILE_READ_BYTES have as many places again, to pass large ones.
 FILE_FETCHES = 4
 # Asked for and not yet written, in one fetch.
-FILE_WINDOW_BYTES = 3 * MIB
+FILE_WINDOW_BYTES = 4 * MIB
+# On a fast link so much is written in one job. What has come waits no longer than this for the rest.
+FILE_WRITE_BYTES = MIB
+FILE_WRITE_SECONDS = 0.05
 # Tries at one piece from one host, before that host's copy counts as damaged.
 FILE_PIECE_TRIES = 3
 # How long a host may take to say whether it has a file.

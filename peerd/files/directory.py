@@ -69,11 +69,11 @@ class Directory:
                     count -= len(rest.pop(0))
                 if count:
                     rest[0] = memoryview(rest[0])[count:]
-            # On Linux this starts the write to the device. Gigabytes that are left for the last sync would
-            # hold up the syncs of tuples too.
-            if end - position >= bounds.FILE_PIECE_BYTES and hasattr(os, "posix_fadvise"):
+            start, end = (it - it % bounds.FILE_FLUSH_BYTES for it in (position, end))
+            if start < end and hasattr(os, "posix_fadvise"):
                 with contextlib.suppress(OSError):
-                    os.posix_fadvise(descriptor, position, end - position, os.POSIX_FADV_DONTNEED)
+                    # On Linux this starts the write to the device.
+                    os.posix_fadvise(descriptor, start, end - start, os.POSIX_FADV_DONTNEED)
 
     def sync(self, name: str, length: int) -> None:
         with self._open(name, os.O_WRONLY) as descriptor:

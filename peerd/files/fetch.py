@@ -109,6 +109,7 @@ class Fetch:
         self.received = self._limit = 0
         self._chunks: list[Chunk] = []
         self._is_writing = False
+        self._write_timer: Timer | None = None
 
     def _enter(self, phase: _Phase) -> None:
         self._phase = _PHASES.step(self._phase, phase)
@@ -302,13 +303,28 @@ class Fetch:
         )
         self.received, self._lost_until = end, None
         self._owner.buffers.charge(len(data))
-        if not self._is_writing and (check is not None or len(self._chunks) >= _GATHERED_CHUNKS):
-            self._write()
+        self._plan_write()
         for want in self.wants:
             if want.progress is not None:
                 want.progress(end)
 
+    def _plan_write(self) -> None:
+        chunks = self._chunks
+        if self._is_writing or not chunks:
+            return
+        if (
+            self.received == self.size
+            or self.received - chunks[0].offset >= bounds.FILE_WRITE_BYTES
+            or len(chunks) >= _GATHERED_CHUNKS
+        ):
+            self._write()
+        elif self._write_timer is None and any(chunk.check for chunk in chunks):
+            self._write_timer = self._clock.call_later(bounds.FILE_WRITE_SECONDS, self._write)
+
     def _write(self) -> None:
+        if self._write_timer is not None:
+            self._write_timer.cancel()
+            self._write_timer = None
         chunks, self._chunks, writer = self._chunks, [], self._writer
         assert writer is not None
         self._is_writing = True
@@ -334,8 +350,7 @@ class Fetch:
             if self._limit < self.size and (limit := _limit_from(writer.size)) >= self._limit + _CREDIT_BYTES:
                 self._limit = limit
                 self._owner.send(self._source, messages.MORE(request, limit))
-            if self._chunks:
-                self._write()
+            self._plan_write()
 
     def _leave_source(self) -> None:
         """What has come is still written, so that it need not come again."""

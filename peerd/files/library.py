@@ -107,7 +107,9 @@ class Library:
 
     def _free(self, lacking: int) -> bool:
         """Gives up unfinished files, but only if that frees enough."""
-        starts = ((footprint(size_of(it)), partial(self._discard_partial, it)) for it in self._idle_partials)
+        starts: Iterable[tuple[int, Action]] = (
+            (footprint(size_of(it)), partial(self._discard_partial, it)) for it in self._idle_partials
+        )
         chosen: list[Action] = []
         for room, give_up in chain(starts, self.spare()):
             chosen.append(give_up)
@@ -176,7 +178,13 @@ class Library:
     # Reading
 
     def read(
-        self, key: str, start: int, end: int, done: Callable[[tuple[bytes, list[Piece]] | OSError], object]
+        self,
+        key: str,
+        start: int,
+        end: int,
+        done: Callable[[tuple[bytes, list[Piece]] | OSError], object],
+        *,
+        check: bool = True,
     ) -> None:
         """As `read_pieces`. It notes damage."""
 
@@ -185,7 +193,7 @@ class Library:
                 self._mark(key, str(outcome.strerror))
             done(outcome)
 
-        self.jobs.run(key, partial(read_pieces, key=key, start=start, end=end), finished)
+        self.jobs.run(key, partial(read_pieces, key=key, start=start, end=end, check=check), finished)
 
     def _mark(self, key: str, fault: str) -> None:
         """It stays on the disk, since its other pieces may be the only ones."""

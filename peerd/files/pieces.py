@@ -60,10 +60,13 @@ def _seed(offset: int) -> int:
     return (offset // PIECE + 1) & 0xFFFFFFFF
 
 
-def read_pieces(folder: Folder, key: str, start: int, end: int) -> tuple[bytes, list[Piece]]:
+def read_pieces(
+    folder: Folder, key: str, start: int, end: int, check: bool = True
+) -> tuple[bytes, list[Piece]]:
     """The check before the piece that holds `start`, and the pieces from there to `end`.
 
-    They stop before one that is damaged. If that is the first, it raises `Damaged`.
+    They stop before one that is damaged. If that is the first, it raises `Damaged`. Without `check`, only a
+    piece that is cut short counts as damaged.
     """
     first, size = start // PIECE, size_of(key)
     lead = _TRAILER_BYTES if first else 0
@@ -78,8 +81,9 @@ def read_pieces(folder: Folder, key: str, start: int, end: int) -> tuple[bytes, 
     for at, offset in enumerate(range(first * PIECE, end, PIECE)):
         length = min(PIECE, size - offset)
         whole = stored[lead + at * _STRIDE :][: length + _TRAILER_BYTES]
-        crc = zlib.crc32(whole[:-4], _seed(offset))
-        if len(whole) < length + _TRAILER_BYTES or crc != int.from_bytes(whole[-4:]):
+        if len(whole) < length + _TRAILER_BYTES:
+            break
+        if check and zlib.crc32(whole[:-4], _seed(offset)) != int.from_bytes(whole[-4:]):
             break
         pieces.append(Piece(offset, whole[:length], bytes(whole[length:-4])))
     if not pieces:

@@ -118,7 +118,10 @@ class Source:
         def start() -> None:
             sending.room = None
             self._memory.charge(ahead)
-            self._library.read(sending.key, sending.read, end, partial(self._has_read, sending, ahead))
+            # The receiver checks every piece, and asks again from one that fails. So checking the first
+            # read here is enough to find out that this copy is at fault.
+            done = partial(self._has_read, sending, ahead)
+            self._library.read(sending.key, sending.read, end, done, check=sending.check is not None)
 
         sending.is_reading = True
         if self._memory.admits(ahead):
@@ -147,7 +150,10 @@ class Source:
         self.drained(sending.host)
 
     def drained(self, host: HostId) -> None:
-        while not self._streams.congested(host, messages.DATA_FLOW):
+        """A fast route gets several pieces at once, since each wait for it wakes every service."""
+        room = 0
+        while room >= PIECE or not self._streams.congested(host, messages.DATA_FLOW):
+            room = (room if room >= PIECE else self._streams.window(host)) - PIECE
             sendings = self._sendings.get(host, {})
             sending = next((it for it in sendings.values() if it.pieces and it.sent < it.limit), None)
             if sending is None:

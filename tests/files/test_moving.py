@@ -288,3 +288,11 @@ def test_an_upload_is_checked_and_one_that_is_abandoned_gives_way():
     world.call("a", "file.remove", file=file)
     assert world.call("a", "file.list")["files"] == []
     world.check_nothing_is_left()
+
+
+def test_a_source_finds_out_that_a_late_piece_of_its_copy_is_damaged():
+    world = FileWorld(names="ab", linger=600)
+    file = world.put("a", 12 * PIECE)
+    world.machines["a"].file_disk.damage(key_of(file), 9 * PIECE + 1000)
+    assert "damaged on a" in world.ask("b", "file.get", file=file)["message"]
+    assert f"byte {9 * PIECE}" in warnings(world, "a") and not world.has("b", file)
