@@ -10,7 +10,7 @@ from typing import Any
 from peerd.client.clock import now
 from peerd.client.connection.core import Call
 from peerd.client.connection.runner import Runner
-from peerd.client.renewal import LEASE_RETRY_SECONDS, Term, retry_delay
+from peerd.client.renewal import LEASE_RETRY_SECONDS, Term
 from peerd.client.results import Match, match, nothing, refusal
 from peerd.client.signatures import Caller, op
 from peerd.client.wire import Message, listed, reason, with_options, write_tuple
@@ -144,7 +144,7 @@ class LeaseOps(Match):
     async def _abandon(self, error: BaseException | None) -> None:
         """Releases the lease, unless that means waiting for a daemon that is away.
 
-        After an error the tuple goes behind its equals. If it fails again, it is also hidden for a while.
+        After an error the tuple goes behind its equals.
         """
         plain = self._runner.connection.within(0, {"op": "release", "lease": self.id})
         call = self._runner.call if self._renewing is None else self._renewing.renewer.call
@@ -156,9 +156,7 @@ class LeaseOps(Match):
             )
             # A host of release 0.1.0 refuses these fields.
             with contextlib.suppress(BadRequest):
-                return await call(
-                    plain | {"delay": retry_delay(self.deliveries - 1), "error": failure}, self._end
-                )
+                return await call(plain | {"delay": 0, "error": failure}, self._end)
         return await call(plain, self._end)
 
     def _stop_renewing(self) -> None:

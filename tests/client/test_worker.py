@@ -8,7 +8,6 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from concurrent.futures import Future, as_completed, wait
 from pathlib import Path
 
@@ -420,15 +419,15 @@ def test_a_second_signal_gives_the_running_job_back(daemon, blocking, program, p
     assert daemon.call("jobs")["jobs"][0]["deliveries"] == 0
 
 
-def test_a_lease_block_that_keeps_failing_backs_off_behind_the_others(space):
+def test_a_lease_block_that_keeps_failing_goes_behind_the_others_and_is_never_hidden(space):
     space.out("job", "bad")
     space.out("job", "good")
-    runs, began = [], time.monotonic()
+    runs = []
     while len(runs) < 5:
-        with contextlib.suppress(KeyError), space.lease("job", str, seconds=30) as job:
+        with contextlib.suppress(KeyError), space.lease("job", str, seconds=30, timeout=0) as job:
             runs.append(tuple(job)[1])
             {"good": 1}[runs[-1]]
-    assert runs == ["bad", "good", "bad", "bad", "bad"] and time.monotonic() - began >= 0.25 + 0.5
+    assert runs == ["bad", "good", "bad", "bad", "bad"]
     (job,) = space.jobs("job", str)["jobs"]
     assert job["failure"]["error"].startswith("KeyError: 'bad'\nTraceback")
 
