@@ -132,6 +132,41 @@ def test_a_command_past_its_time_is_ended_and_has_failed(ctl, space, life):  # n
     assert dead(space)["failure"]["error"] == "still running after 1s\nstuck"
 
 
+def test_the_wait_for_its_files_is_not_the_command_s_time(peerctl, pair):
+    home, here = pair
+    with peerd.connect(home.socket) as space:
+        job = ["job", space.put_file(b"far away", "a.txt")]
+    home.freeze()
+    try:
+        here.call("out", tuple=job, max_deliveries=1)
+        worker = peerctl(here.socket).start(*work("echo ok", "--max-time", "1s", "--timeout", "0"))
+        wait_for(lambda: here.stats()["leases"])
+        assert not here.ask("rd", pattern=["peerd.dead", ANY], timeout=1.1)["ok"]
+    finally:
+        home.thaw()
+    assert finish(worker) == ("", "")
+    here.call("in", pattern=["result", job, "ok"], timeout=0)
+
+
+def test_a_job_that_cannot_die_shares_the_worker_s_standard_error(ctl, space):
+    space.call("out", tuple=JOB)
+    script = "test -t 2 && echo terminal >&2"
+    assert ctl.at_terminal(*work(script, "--timeout", "0"), stream="stderr") == b"terminal\n"
+
+
+@pytest.mark.parametrize(("fields", "state"), [({}, "waiting"), ({"reply": True}, "delayed")])
+def test_a_stopped_worker_frees_its_failed_jobs_unless_they_have_newer_traits(ctl, space, fields, state):
+    space.call("out", tuple=JOB, **fields)
+    for _ in range(8):
+        space.call("release", lease=space.call("in", pattern=JOB, lease=60)["lease"])
+    worker = ctl.start(*work("false"))
+    assert b"releasing it in 60s" in worker.stderr.readline()
+    worker.terminate()
+    finish(worker, -signal.SIGTERM)
+    assert [job["state"] for job in space.call("jobs", pattern=JOB)["jobs"]] == [state]
+    space.call("drop", pattern=JOB)
+
+
 def test_sigusr1_lets_the_running_job_finish_and_takes_no_other(ctl, space, tmp_path):
     space.call("out", tuple=JOB)
     worker = ctl.start(*work(gated(tmp_path), "-j2"))

@@ -65,7 +65,8 @@ class Attachments:
 
     def put(self, folder: str) -> list[Value]:
         """Stores the files in the folder, and gives their references."""
-        if not os.path.isdir(folder) or not os.listdir(folder):
+        # One that cannot be read fails the job below.
+        if not os.path.isdir(folder) or (os.access(folder, os.R_OK) and not os.listdir(folder)):
             return []
         from peerd.client.files import put_all
 

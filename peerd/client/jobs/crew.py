@@ -136,7 +136,11 @@ class Crew:
         job = Job(self._owner, reply)
         self._held.add(job)
         is_ahead = len(self._unfinished) >= self._shift.slots
-        if self._is_ending or (is_ahead and self._unfinished_bytes + job.bytes > WORK_AHEAD_BYTES):
+        is_too_much = is_ahead and self._unfinished_bytes + job.bytes > WORK_AHEAD_BYTES
+        # It may have killed its last worker, so those that were lost with it must not be held beside it.
+        if job.was_lost and self._shift.takes_ahead:
+            is_too_much = self._intake.hold_back() or is_ahead or len(self._held) > self._shift.slots
+        if self._is_ending or is_too_much:
             self._intake.ahead = 0
             job.give_back()
             return

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import shutil
 from itertools import count
@@ -30,7 +31,21 @@ class Folders:
         return os.path.join(self._root, name, *inner)
 
     def remove(self, name: str) -> None:
-        shutil.rmtree(self.path(name), ignore_errors=True)
+        path = self.path(name)
+        shutil.rmtree(path, ignore_errors=True)
+        if os.path.isdir(path):
+            # A job may leave folders that are read-only, as unpacking an archive does.
+            _make_writable(path)
+            for parent, folders, _ in os.walk(path):
+                for folder in folders:
+                    _make_writable(os.path.join(parent, folder))
+            shutil.rmtree(path, ignore_errors=True)
 
     def close(self) -> None:
         self.remove("")
+
+
+def _make_writable(folder: str) -> None:
+    if not os.path.islink(folder):
+        with contextlib.suppress(OSError):
+            os.chmod(folder, 0o700)

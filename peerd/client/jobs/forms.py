@@ -19,9 +19,10 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from peerd import limits
 from peerd.client.wire import Message
 from peerd.data.values import Value, brief, read_value
-from peerd.errors import BadRequest, Cancelled
+from peerd.errors import BadRequest, Cancelled, TooLarge
 
 TASK, RESULT, CANCELLED, DEAD, READ = (
     f"peerd.{word}" for word in ("task", "result", "cancelled", "dead", "read")
@@ -89,14 +90,17 @@ def mark_read(ids: list[str]) -> Message:
     return {"op": "out", "tuple": [READ, ids], "delay": RESULT_READ_SECONDS, "ttl": RESULT_SECONDS}
 
 
-def replaced(value: Any, replace: Callable[[Any], Any], depth: int = 64) -> Any:
+def replaced(value: Any, replace: Callable[[Any], Any], depth: int = 0) -> Any:
     """A copy in which `replace` has had each map and each path. What it returns unchanged is entered."""
     if isinstance(value, (Mapping, os.PathLike)) and (new := replace(value)) is not value:
         return new
-    if depth and isinstance(value, (list, tuple)):
-        return [replaced(item, replace, depth - 1) for item in value]
-    if depth and isinstance(value, Mapping):
-        return {key: replaced(item, replace, depth - 1) for key, item in value.items()}
+    if depth > limits.VALUE_DEPTH_LEVELS:
+        # It may contain itself, and then going on with its other branches would never end.
+        raise TooLarge(f"lists and maps are nested more than {limits.VALUE_DEPTH_LEVELS} deep")
+    if isinstance(value, (list, tuple)):
+        return [replaced(item, replace, depth + 1) for item in value]
+    if isinstance(value, Mapping):
+        return {key: replaced(item, replace, depth + 1) for key, item in value.items()}
     return value
 
 

@@ -10,7 +10,7 @@ import atexit
 import contextlib
 import os
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from concurrent.futures import Future
 from functools import partial
 from itertools import count
@@ -18,6 +18,7 @@ from threading import Thread, current_thread
 from typing import Any
 
 from peerd import limits
+from peerd.client.clock import now
 from peerd.client.jobs import forms
 from peerd.client.jobs.loop import Loop
 from peerd.client.renewal import LEASE_RETRY_SECONDS
@@ -28,6 +29,8 @@ from peerd.errors import BadRequest, NoDaemon
 # Outcomes that were read are noted together, this often and this many in a tuple.
 RESULT_NOTE_SECONDS = 1.0
 RESULT_NOTE_IDS = 256
+# Beyond this many that wait for their removal, one that is read goes at once. They must not fill the space.
+RESULT_READ_KEPT = 16_384
 # How often outcomes are looked for while the lookup is refused.
 RESULT_SCAN_SECONDS = 1.0
 
@@ -49,6 +52,9 @@ class JobFuture(Future[Any]):
             self._is_read = True
             self._note_read()
         return value
+
+    def add_done_callback(self, fn: Callable[[Future[Any]], object]) -> None:
+        super().add_done_callback(partial(self._futures.call_back, fn))
 
     def _note_read(self) -> None:
         self._futures.note_read(self.id)
@@ -114,8 +120,10 @@ def _share(parts: list[JobFuture], chunk: Future[Any]) -> None:
             part._set_cancelled()
         elif (error := chunk.exception()) is not None:
             part.set_exception(error)
+        elif type(values := Future.result(chunk)) is not list or len(values) != len(parts):
+            part.set_exception(forms.JobFailed("the chunk's worker did not give one result for each call"))
         else:
-            part.set_result(Future.result(chunk)[place])
+            part.set_result(values[place])
 
 
 class Futures:
@@ -126,6 +134,7 @@ class Futures:
         # Whoever pops a future from here settles it.
         self._pending: dict[int, JobFuture] = {}
         self._read: deque[str] = deque()
+        self._kept_until: deque[float] = deque()  # for each that was noted
         self._will_note = self._ends_when_idle = False
         self._loop = Loop(socket, lambda _: None, waits=True)
         self._follow()
@@ -146,6 +155,15 @@ class Futures:
 
     def discard(self, future: JobFuture) -> None:
         self._pending.pop(future._number, None)
+
+    def call_back(self, callback: Callable[[Future[Any]], object], future: Future[Any]) -> None:
+        """A future logs only an `Exception`. Any other, such as `SystemExit`, would end the thread."""
+        try:
+            callback(future)
+        except BaseException as error:
+            if isinstance(error, Exception) or current_thread() is not self._thread:
+                raise
+            raise RuntimeError("a future's callback cannot end the program") from error
 
     def cancel(self, future: JobFuture) -> bool:
         """On a connection of its own, since the caller may be a callback on this thread, or an event loop."""
@@ -260,9 +278,17 @@ class Futures:
 
     def _note(self) -> None:
         self._will_note = False
+        moment, kept = now(), self._kept_until
+        while kept and kept[0] < moment:
+            kept.popleft()
         while self._read:
-            ids = [self._read.popleft() for _ in range(min(len(self._read), RESULT_NOTE_IDS))]
-            self._loop.ask(forms.mark_read(ids), partial(self._noted, ids))
+            room = RESULT_READ_KEPT - len(kept)
+            ids = [self._read.popleft() for _ in range(min(len(self._read), RESULT_NOTE_IDS, room or 1))]
+            if room:
+                kept += [moment + forms.RESULT_READ_SECONDS] * len(ids)
+                self._loop.ask(forms.mark_read(ids), partial(self._noted, ids))
+            else:
+                self._remove(ids)
 
     def _noted(self, ids: list[str], reply: Message) -> None:
         if reply.get("error") == "full":

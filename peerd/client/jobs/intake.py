@@ -43,7 +43,7 @@ class Intake:
         self._take, self._refused = take, refused
         self._open: set[int] = set()
         self._open_ahead: set[int] = set()
-        self._asks_at = self._asked_all_at = 0.0
+        self._asks_at = self._asked_all_at = self._ahead_at = 0.0
         self._idle_since: float | None = now()
         self._here_at = 0.0  # when a job last came from this host
         self._home: str | None = request.get("host")
@@ -74,7 +74,17 @@ class Intake:
         for _ in range(min(room, self.ahead) - len(self._open_ahead)):
             self._send(self._open_ahead, self._for_home())
 
+    def hold_back(self) -> bool:
+        """Takes none ahead for a while. True if some may still come."""
+        if now() >= self._ahead_at:
+            for id in self._open_ahead:
+                self._loop.cancel(id)
+        self.ahead, self._ahead_at = 0, now() + WORK_AHEAD_SECONDS
+        return bool(self._open_ahead)
+
     def ran(self, seconds: float) -> None:
+        if now() < self._ahead_at:
+            return
         self.ahead = min(self.ahead + 1, WORK_AHEAD_JOBS) if seconds < WORK_SHORT_SECONDS else self.ahead // 2
 
     def close(self) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from math import inf
 from threading import Lock
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from peerd.client.clock import now
 from peerd.client.jobs.loop import Loop
@@ -54,8 +54,9 @@ class Terms(NamedTuple):
     max_time: float | None
     result_ttl: float | None
     finish_offline: bool
-    # A failed job is kept leased until its retry, so that it is free as soon as the worker ends.
-    keeps_failed: bool = False
+    # Which failed jobs are kept leased until their retry, so that they are free as soon as the worker ends.
+    # A plain one is not known to have `reply` or `priority`, so its program may be older than delays.
+    keeps_failed: Literal["none", "plain", "all"] = "none"
 
 
 class Owner(NamedTuple):
@@ -86,6 +87,11 @@ class Job:
     def __init__(self, owner: Owner, reply: Message) -> None:
         self.fields: list[Value] = reply["tuple"]
         self.deliveries: int = reply["deliveries"]
+        # Another host's lease tells none of the tuple's traits.
+        self.can_die = "max_deliveries" in reply or "host_id" in reply
+        self.was_lost = self.deliveries > 1 and reply.get("failure", {}).get("cause") != "released"
+        self._is_last_try = self.deliveries >= reply.get("max_deliveries", inf)
+        self._is_plain = "reply" not in reply and "priority" not in reply
         self.bytes = owner.loop.message_bytes
         self._owner, self._loop, self._lease = owner, owner.loop, reply["lease"]
         self._claim = Lock()
@@ -101,12 +107,15 @@ class Job:
 
     def begin(self) -> bool:
         """False if it has been given back, or lost."""
-        if self._owner.terms.max_time is not None:
-            self._deadline = now() + self._owner.terms.max_time
         return self._claim.acquire(blocking=False) and not self.is_stopped
 
     def check(self) -> None:
-        """Raises if the job must not go on. Whoever has called this once must go on calling it."""
+        """Raises if the job must not go on. Whoever has called this once must go on calling it.
+
+        Its time runs from the first call, so that waiting for its files need not count.
+        """
+        if not self.can_stop and self._owner.terms.max_time is not None:
+            self._deadline = now() + self._owner.terms.max_time
         self.can_stop = True
         if self.is_stopped:
             raise Stopped
@@ -206,9 +215,10 @@ class Job:
         self._owner.report(f"job {self.label} failed on delivery {self.deliveries}: {failure.cause}; {plan}")
         self.fields = []
         request = self._request("release", error=reason(failure.cause, failure.details))
+        keeps = self._owner.terms.keeps_failed
         if failure.final:
             request["dead"] = True
-        elif self._owner.terms.keeps_failed:
+        elif keeps == "all" or (keeps == "plain" and self._is_plain and not self._is_last_try):
             self._release_after(seconds, request | {"delay": 0})
             return
         else:
@@ -276,7 +286,7 @@ class Job:
             self._owner.report(f"job {self.label} is acknowledged plainly: {message}")
             self._ack(self._request("ack", out=request["out"]), pause, in_doubt)
         elif code not in _AWAY and code not in _NO_ROOM:
-            self._fail(_too_large(message) if code == "too_large" else Failed(message))
+            self._fail(_too_large(message) if code in ("too_large", "bad_request") else Failed(message))
         elif self._is_abandoned or is_too_late:
             self._give_up(_unsettled(message, in_doubt))
         else:

@@ -13,7 +13,7 @@ from peerd.client.jobs.job import WORK_CHECK_SECONDS, WORK_STOP_SECONDS, Failed,
 from peerd.client.wire import write_tuple
 from peerd.data.files import references
 from peerd.data.values import Value, read_value
-from peerd.errors import BadRequest, PeerdError
+from peerd.errors import BadRequest
 
 if TYPE_CHECKING:
     from asyncio import AbstractEventLoop
@@ -33,7 +33,9 @@ def perform(
     args, kwargs = read_value(job[4]) if job[4] else (), read_value(job[5]) if job[5] else {}
     if folder is not None:
         wanted = path_arguments([*job[:4], args, kwargs])
-        paths = dict(zip(map(id, wanted), attachments.save(wanted, folder), strict=True))
+        # A reference may hold others.
+        paths = dict(zip(map(id, references(wanted)), attachments.save(wanted, folder), strict=True))
+        paths = {id(reference): paths[id(reference)] for reference in wanted}
         args, kwargs = forms.replaced([args, kwargs], lambda item: paths.get(id(item), item))
     try:
         if job[5] is None:
@@ -48,8 +50,11 @@ def perform(
         raise _failure(error) from None
     try:
         return _result(job, value, attachments)
-    except PeerdError as error:
-        raise Failed(f"what it returned cannot be stored: {error.message}", final=True) from None
+    except Failed:
+        raise
+    except Exception as error:
+        # Reading the value can run the task's own code, and that must not end the worker.
+        raise Failed(f"what it returned cannot be stored: {error}", final=True) from None
 
 
 def _result(job: list[Value], value: Any, attachments: Attachments) -> list[Value]:

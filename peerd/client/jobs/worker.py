@@ -147,7 +147,8 @@ class Worker(Generic[C]):
             raise Busy("this worker is running already")
         seconds = None if timeout is None else read_seconds(timeout, "timeout")
         shift = Shift(self._request(), self._jobs, seconds, WORKER_PAUSE_SECONDS, True, True)
-        socket, terms = self._space._socket, self._terms._replace(keeps_failed=timeout is not None)
+        socket = self._space._socket
+        terms = self._terms._replace(keeps_failed="none" if timeout is None else "all")
         try:
             with contextlib.closing(_Handler(self._tasks, socket, self._processes, loop)) as handler:
                 crew = self._crew = Crew(Loop(socket, warn, waits=True), shift, terms, handler, warn)

@@ -79,7 +79,9 @@ def _run(args: Namespace) -> None:
     request = {"pattern": flags.pattern(args), **flags.given(args, "where", "host", "group")}
     shift = Shift(request, args.jobs, args.timeout, WORK_PAUSE_SECONDS, waits_for_daemon=args.reconnect)
     lease = WORK_LEASE_SECONDS if args.lease is None else args.lease
-    terms = Terms(lease, args.max_time, args.result_ttl, args.finish_offline, args.timeout is not None)
+    terms = Terms(
+        lease, args.max_time, args.result_ttl, args.finish_offline, "plain" if args.timeout is None else "all"
+    )
     with contextlib.closing(CommandHandler(args, Pattern(request["pattern"], args.where))) as handler:
         crew = Crew(Loop(args.socket, output.note, waits=args.reconnect), shift, terms, handler, output.note)
         signal.signal(signal.SIGUSR1, lambda *_: crew.finish())

@@ -78,7 +78,7 @@ class CommandHandler:
         job.check()
         words, cause = self._args.command, None
         try:
-            command = Command(self._spawner, folder, job.fields, captured=not self._args.no_result)
+            command = Command(self._spawner, folder, job, captured=not self._args.no_result)
             with contextlib.closing(command):
                 cause = _follow(job, command)
         except OSError as error:

@@ -12,11 +12,10 @@ from time import monotonic
 
 from peerd import limits
 from peerd.cli import output
-from peerd.client.jobs.job import WORK_CHECK_SECONDS, WORK_STOP_SECONDS, Failed
+from peerd.client.jobs.job import WORK_CHECK_SECONDS, WORK_STOP_SECONDS, Failed, Job
 from peerd.client.jobs.keeper import Spawner, describe_status
 from peerd.client.processes import Guarded
 from peerd.data import jsontext
-from peerd.data.values import Value
 
 # How long a process that the command left behind may go on writing to its output.
 WORK_DRAIN_SECONDS = 1.0
@@ -36,9 +35,9 @@ def launch(words: list[str], env: dict[str, str], descriptors: list[int]) -> Ite
 
 
 class Command:
-    def __init__(self, spawner: Spawner, folder: str, job: list[Value], captured: bool) -> None:
+    def __init__(self, spawner: Spawner, folder: str, job: Job, captured: bool) -> None:
         self.status: int | None = None
-        self._unfed = memoryview(jsontext.encode(job).encode() + b"\n")
+        self._unfed = memoryview(jsontext.encode(job.fields).encode() + b"\n")
         self._output, self._errors = bytearray(), bytearray()
         self._drained_at = inf
         self._poll = select.poll()
@@ -48,7 +47,10 @@ class Command:
             far_ends.callback(lambda: list(map(os.close, theirs)))
             try:
                 self._stdin = self._pipe(theirs, select.POLLOUT)
-                self._stderr = self._pipe(theirs, select.POLLIN)
+                # Only a dead job's error output is looked at later. Others get the worker's own descriptor.
+                self._stderr = self._pipe(theirs, select.POLLIN) if job.can_die else None
+                if self._stderr is None:
+                    theirs.append(os.dup(output.STDERR))
                 self._stdout = self._pipe(theirs, select.POLLIN) if captured else None
                 self._kept = spawner.start(theirs, folder)
             except BaseException:
