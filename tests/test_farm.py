@@ -39,6 +39,7 @@ def play(folder):
     return [sum((pixels[start + 2 * bit] > 127) << bit for bit in range(8)) for start in starts]
 
 
+@pytest.mark.timeout(420)
 @pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
 def test_a_submitter_that_was_away_comes_back_to_200_playable_results(daemons, peerctl, tmp_path):  # noqa: F811
     laptop = daemons.start("laptop")

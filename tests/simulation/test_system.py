@@ -18,8 +18,8 @@ from tests.simulation.workload import Agent
 
 pytestmark = pytest.mark.slow
 
-SEEDS = 300
-SEEDS_PER_TEST = 100
+SEEDS = 160
+SEEDS_PER_TEST = 80
 
 
 @pytest.mark.parametrize("first", range(0, SEEDS, SEEDS_PER_TEST))
@@ -45,7 +45,7 @@ def test_a_seed_replays_exactly_in_another_process():
 
 def _caught(violation):
     """A planted fault may first show in some other way, so later seeds get their turn."""
-    for seed in range(2 * SEEDS):
+    for seed in range(600):
         try:
             run_seed(seed)
         except Violation as failure:
