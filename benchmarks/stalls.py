@@ -167,6 +167,15 @@ def owner_goes(bench: Bench) -> None:
     wait_for(lambda: not bench.a.status()["tuples"], PATIENCE_SECONDS)
 
 
+def drop_behind(bench: Bench) -> None:
+    """An older tuple stays, so the others leave from the middle of the index."""
+    bench.client.send([{"op": "out", "tuple": ["old", 0], "keep": "memory", "ttl": 1800}])
+    bench.client.out(3 * TUPLES, ttl=3600)
+    bench.begin()
+    bench.client.send([{"op": "drop", "id": "dropped", "pattern": ["t", ANY]}])
+    bench.client.expect("dropped", 1)
+
+
 def waiter_goes(bench: Bench) -> None:
     bench.client.send([{"op": "in", "pattern": ["t", ANY]}] * CROWD)
     bench.begin()
@@ -382,6 +391,7 @@ SCENARIOS: dict[str, tuple[str, Callable[[Bench], None]]] = {
     "wake-readers": ("a tuple wakes 16,384 readers", wake_readers),
     "wake-lookups": ("a tuple passes 16,384 lookups", wake_lookups),
     "owner-goes": ("a client with 100,000 tuples goes", owner_goes),
+    "drop": ("300,000 tuples with a ttl are dropped", drop_behind),
     "waiter-goes": ("a client with 16,384 takes goes", waiter_goes),
     "host-comes": ("a host comes to 16,384 lookups", partial(host_comes, False)),
     "holder-comes": ("or to as many copying ones", partial(host_comes, True)),

@@ -5,6 +5,9 @@ from __future__ import annotations
 import heapq
 from collections.abc import Callable
 
+# The most cancelled timers that one call drops.
+_STEP_TIMERS = 64
+
 
 class Timer:
     __slots__ = ("_owner", "action")
@@ -24,6 +27,8 @@ class Timers:
 
     def __init__(self) -> None:
         self._heap: list[tuple[float, int, Timer]] = []
+        # An earlier heap, whose live timers move over a few at a time. There may be a million.
+        self._old: list[tuple[float, int, Timer]] = []
         self._serial = 0
         self._cancelled = 0
 
@@ -34,10 +39,18 @@ class Timers:
         return timer
 
     def next_deadline(self) -> float | None:
-        heap = self._heap
-        while heap and heap[0][2].action is None:
+        """Behind many cancelled timers it may be that of one of them."""
+        heap, old = self._heap, self._old
+        if heap and not old and heap[0][2].action is not None:
+            return heap[0][0]
+        self._sweep()
+        for left in range(_STEP_TIMERS, -1, -1):
+            if old and (not heap or old[0] < heap[0]):
+                heapq.heappush(heap, heapq.heappop(old))
+            if not (left and heap) or heap[0][2].action is not None:
+                break
             heapq.heappop(heap)
-            self._cancelled -= 1
+            self._cancelled = max(self._cancelled - 1, 0)
         return heap[0][0] if heap else None
 
     def pop_due(self, now: float) -> Callable[[], object] | None:
@@ -47,12 +60,22 @@ class Timers:
             return None
         timer = heapq.heappop(self._heap)[2]
         action, timer.action = timer.action, None
-        return action
+        return action or _nothing
 
     def note_cancelled(self) -> None:
         # Long timeouts that are nearly always cancelled must not pile up.
         self._cancelled += 1
-        if self._cancelled > 64 and self._cancelled * 2 > len(self._heap):
-            self._heap = [item for item in self._heap if item[2].action is not None]
-            heapq.heapify(self._heap)
-            self._cancelled = 0
+        if not self._old and self._cancelled > _STEP_TIMERS and self._cancelled * 2 > len(self._heap):
+            self._old, self._heap, self._cancelled = self._heap, [], 0
+        if self._old:
+            self._sweep()
+
+    def _sweep(self) -> None:
+        """From its end, so that what is left of the old heap is still a heap."""
+        for _ in range(min(len(self._old), _STEP_TIMERS)):
+            if (item := self._old.pop())[2].action is not None:
+                heapq.heappush(self._heap, item)
+
+
+def _nothing() -> None:
+    """In the place of a cancelled timer."""

@@ -151,3 +151,16 @@ def test_a_lease_and_its_release_cost_the_same_among_many_leases(ahead):
         return sum(steps)
 
     assert 0 < steps_among(10_000) < 1.5 * steps_among(200)
+
+
+def test_tuples_that_go_from_behind_an_old_one_are_freed_in_lots():
+    index, entries = TupleIndex(), [_entry(n, ["t", n]) for n in range(40_000)]
+    for entry in entries:
+        index.add(entry)
+    bucket, most = index._shelves[2].all, 0
+    for entry in Random(1).sample(entries[1:], len(entries) - 4):
+        before = len(bucket.entries)
+        index.remove(entry)
+        most = max(most, before - len(bucket.entries))
+    assert 0 < most <= 4096 and len(bucket.entries) < 100
+    assert _search(index, Pattern(["t", ANY])) == [entry.order for entry in entries if entry.fields]

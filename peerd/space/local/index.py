@@ -24,8 +24,8 @@ from peerd.work import STEPS_PER_SECOND, TRY_STEPS, takes_long
 START = -1
 # A search that passes this many hidden or removed tuples takes them out of its list.
 SEARCH_PRUNE_TUPLES = 16
-# Removed tuples at the front of a list are freed in lots of this many. 50,000 at once take 35 ms.
-_FRONT_TUPLES = 4096
+# Removed tuples are freed in lots of this many. 50,000 at once take 35 ms.
+_FREED_TUPLES = 4096
 
 _order = attrgetter("order")
 # The types that may have no place in a column.
@@ -35,11 +35,11 @@ _SPECIAL = frozenset((list, dict, bytes))
 class _Bucket:
     """Entries by age, from `head` on. Removed ones are skipped until they are half of the list."""
 
-    __slots__ = ("entries", "head", "live")
+    __slots__ = ("entries", "head", "live", "swept")
 
     def __init__(self, entries: list[Entry]) -> None:
         self.entries = entries
-        self.head = 0
+        self.head = self.swept = 0
         self.live = len(entries)  # with the hidden ones that `prune` took out
 
     def add(self, entry: Entry) -> None:
@@ -70,19 +70,28 @@ class _Bucket:
             entries.clear()
             self.head = 0
         elif len(entries) > 2 * live + 32:
-            self.entries = [entry for entry in entries[self.head :] if entry.fields]
-            self.head = 0
+            self._sweep()
         else:
             head = self.head
             try:
-                while not entries[head].fields:
+                while head <= _FREED_TUPLES and not entries[head].fields:
                     head += 1
             except IndexError:
                 pass  # Those that are left are hidden, and were pruned.
-            if head > _FRONT_TUPLES:
+            if head > _FREED_TUPLES:
                 del entries[:head]
                 head = 0
             self.head = head
+
+    def _sweep(self) -> None:
+        """Drops the removed entries of one stretch. The next call goes on behind it."""
+        entries = self.entries
+        del entries[: self.head]
+        start = self.swept if self.swept < len(entries) and len(entries) > _FREED_TUPLES else 0
+        kept = [entry for entry in entries[start : start + _FREED_TUPLES] if entry.fields]
+        entries[start : start + _FREED_TUPLES] = kept
+        self.swept = start + len(kept)
+        self.head = 0
 
     def prune(self, after: int, last: int) -> list[Entry]:
         """Leaves only the visible entries between two orders. Returns the hidden ones."""
