@@ -29,6 +29,7 @@ def test_a_phone_shows_every_view_of_a_mesh_and_users_text_stays_text(browser):
         a, b, c = daemons.chain("a", "b", MARKUP)
         a.call("out", tuple=[MARKUP, "\u202eflipped", 2**63 - 1, "w" * 300])
         a.call("out", tuple=[MARKUP], host="away" + "y" * 200)
+        a.call("out", tuple=["work"], group="farm")
         a.call("out", tuple=["job", MARKUP])
         a.call("in", pattern=["job", ANY], lease=600)
         c.call("out", tuple=["far", 1])

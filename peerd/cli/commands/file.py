@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-import select
 from argparse import Namespace
 from collections.abc import Callable
 
 from peerd.cli import attach, flags, output
+from peerd.cli.following import write_bytes
 from peerd.cli.parser import Parser, path
 from peerd.cli.progress import Bar
 from peerd.cli.session import Session
@@ -21,7 +21,8 @@ from peerd.limits import FRAME_BYTES
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from peerd.cli.parser import Run
+    from peerd.cli.following import write_bytes
+from peerd.cli.parser import Run
 
 _REFERENCE = """\
 REFERENCE is what `file put` printed, or any JSON that holds references, such as a tuple
@@ -179,22 +180,9 @@ def _print(
 ) -> None:
     done = 0
     while chunk := read(1 << 20):
-        _write_bytes(chunk)
+        write_bytes(chunk)
         done += len(chunk)
         progress(done, int(reference["size"]))
-
-
-def _write_bytes(data: bytes) -> None:
-    rest = memoryview(data)
-    while rest:
-        try:
-            rest = rest[os.write(output.STDOUT, rest) :]
-        except BlockingIOError:
-            select.select([], [output.STDOUT], [])
-        except BrokenPipeError:
-            raise output.Closed from None
-        except OSError as error:
-            raise PeerdError(f"cannot write to standard output: {error.strerror}") from None
 
 
 def _read(parser: Parser) -> Run:
@@ -214,7 +202,7 @@ def _run_read(args: Namespace) -> None:
     while at < end and (
         data := session.call("file.read", fields | {"offset": at, "length": end - at})["data"]
     ):
-        output.emit(data) if args.json or os.isatty(output.STDOUT) else _write_bytes(data)
+        output.emit(data) if args.json or os.isatty(output.STDOUT) else write_bytes(data)
         at += len(data)
 
 

@@ -2,9 +2,9 @@ import { badge, card, empty, h, table } from "../lib/dom.js";
 import { tupleText } from "../lib/format.js";
 import { howMany, polledView, TABLE_ROWS } from "../lib/view.js";
 
-const row = ({ tuple, host, in_doubt, sent, size }) => [
+const row = ({ tuple, host, group, in_doubt, sent, size }) => [
   tupleText(tuple),
-  host,
+  host || `group ${group}`,
   in_doubt ? badge("in doubt", "warn") : badge(sent ? `${Math.floor((100 * sent) / size)}% sent` : "not sent"),
 ];
 
