@@ -14,7 +14,7 @@ from collections.abc import Callable, Generator, Iterator
 from typing import Any, Protocol
 
 from peerd import limits
-from peerd.api.frames import Frame, PartialFrame, frame_too_long
+from peerd.api.partial_frames import Frame, PartialFrame, frame_too_long
 from peerd.data import cbor, jsontext
 from peerd.data.long import cbor as long_cbor
 from peerd.data.long import jsontext as long_json

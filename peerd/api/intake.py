@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from peerd import limits
 from peerd.api.buffers import Pin
-from peerd.api.frames import Frame, LongFrame, RefusedFrame
 from peerd.api.framing import Framing
 from peerd.api.output import Connection
+from peerd.api.partial_frames import Frame, LongFrame, RefusedFrame
 from peerd.api.requests import LongRequest, Read
 from peerd.data.values import VALUE_BYTES
 from peerd.errors import Full

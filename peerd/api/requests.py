@@ -8,9 +8,9 @@ from functools import partial
 from typing import Any
 
 from peerd import limits
-from peerd.api.frames import HEAD_BYTES, LongFrame, RefusedFrame
 from peerd.api.framing import Framing
 from peerd.api.ops import OPS, RequestId, read_id, unknown_op
+from peerd.api.partial_frames import HEAD_BYTES, LongFrame, RefusedFrame
 from peerd.channels.messages import largest_carrier
 from peerd.data.long.runs import Steps, check_tuple, measure
 from peerd.data.long.source import Tally

@@ -9,11 +9,11 @@ from typing import Any
 from aiohttp import web
 
 from peerd import limits
-from peerd.api.frames import Frame, PartialFrame, frame_too_long
 from peerd.api.framing import JsonLines, measured
 from peerd.api.http.replies import STATUSES
 from peerd.api.http.transport import Outlet, Transport
 from peerd.api.node import Node
+from peerd.api.partial_frames import Frame, PartialFrame, frame_too_long
 from peerd.api.session import Session
 from peerd.data.long.runs import Piece, Steps
 from peerd.data.long.source import Tally

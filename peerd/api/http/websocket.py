@@ -15,11 +15,11 @@ from wsproto.frame_protocol import CloseReason, FrameProtocol, Opcode, ParseFail
 from wsproto.utilities import generate_accept_token
 
 from peerd import limits
-from peerd.api.frames import Frame, PartialFrame
 from peerd.api.framing import CborFrames, Framing, JsonLines, gathered
 from peerd.api.http.transport import Outlet, Transport
 from peerd.api.node import Node
 from peerd.api.ops import RequestId, read_id
+from peerd.api.partial_frames import Frame, PartialFrame
 from peerd.data import cbor, jsontext
 from peerd.data.long import cbor as long_cbor
 from peerd.data.long import jsontext as long_json

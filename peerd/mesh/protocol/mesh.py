@@ -25,7 +25,7 @@ from peerd.mesh.protocol.frames import SEGMENT_HEAD
 from peerd.mesh.protocol.link import Link, Writes
 from peerd.mesh.protocol.neighbours import Neighbours
 from peerd.mesh.protocol.routing import Routing
-from peerd.mesh.protocol.streams import StreamTable
+from peerd.mesh.protocol.stream_table import StreamTable
 from peerd.mesh.protocol.tunnel import Dialer, Tunnel, TunnelReader
 from peerd.mesh.protocol.warnings import Warnings
 from peerd.ports import Clock, Conditions, Host, HostId, Service, entry_point
