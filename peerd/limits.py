@@ -152,6 +152,8 @@ JOB_ERROR_VALUES = 256
 JOB_LISTING_DEFAULT_TUPLES = 100
 JOB_LISTING_BYTES = 512 * KIB
 JOB_LISTED_TUPLE_BYTES = 16 * KIB
+# How long the note that a task was cancelled waits for a submitter that is away.
+JOB_CANCELLED_SECONDS = 14 * 86400.0
 # Tuples for a group that a member is dealt before it has acknowledged any, and how long a slow one may keep
 # the others waiting.
 SPREAD_FIRST_TUPLES = 8

@@ -14,7 +14,7 @@ from peerd.data.long import cbor as long_cbor
 from peerd.data.names import read_group, read_host_id, read_name, read_seconds
 from peerd.data.patterns import Pattern, pattern_bytes
 from peerd.data.recent import Compiling
-from peerd.data.values import Reader, read_tuple
+from peerd.data.values import LIST_BYTES, Reader, read_tuple
 from peerd.errors import BadRequest
 from peerd.peer_messages import MessageSet
 from peerd.space.entry import PLAIN, Fields, Traits
@@ -333,7 +333,7 @@ def read_arrival(wire: Any) -> Arrival:
         raise BadRequest("a transfer's owner does not fit how it is kept")
     if kind in INTERNAL_KINDS and traits.keep != "disk":
         raise BadRequest("internal tuples are kept on disk")
-    if traits.max_deliveries is not None:
+    if traits.max_deliveries is not None and weight >= limits.VALUE_DEPTH_LEVELS * LIST_BYTES:
         dead_form(fields, weight)
     return Arrival(number, kind, request, order, fields, weight, traits)
 

@@ -67,6 +67,17 @@ def test_jobs_whose_worker_was_lost_are_not_leased_together_again(daemon, blocki
         assert [future.result(SOON) for future in lost] == [1] * 5
 
 
+def test_cancelling_many_jobs_ends_their_futures(pair):
+    here, _ = pair
+    with peerd.connect(here.socket) as space:
+        places = ({}, {"delay": 60}, {"group": "nobody"}, {"group": "/", "wait": True})
+        calls = [space.submit("square", 2, **place) for place in places]
+        assert space.cancel_jobs("peerd.task", peerd.REST, group="/")["count"] == 4
+        assert not wait(calls, SOON).not_done and all(call.cancelled() for call in calls)
+        with pytest.raises(peerd.Cancelled):
+            space.result(calls[-1].id, timeout=0)
+
+
 def test_a_callback_that_exits_leaves_the_other_futures_going(daemon, blocking):
     first, second = blocking.map("square", [2, 3], chunksize=2)
     first.add_done_callback(lambda _: sys.exit())

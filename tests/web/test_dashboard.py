@@ -44,7 +44,7 @@ def test_a_phone_shows_every_view_of_a_mesh_and_users_text_stays_text(browser):
         page.reload()
         for title, shown in {
             "Tuples": f'("{MARKUP}", "\\u202eflipped", 9223372036854775807, "www',
-            "Outbox": f'("{MARKUP}")away',
+            "Outbox": f'("{MARKUP}")away{"y" * 200}not sent("work")group farm',
             "Leases": f'("job", "{MARKUP}")',
             "Rendezvous": f"Waiting for {MARKUP}@b",
             "Mesh": f"{MARKUP}{c.id}/2 hops",

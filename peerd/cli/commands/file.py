@@ -21,8 +21,7 @@ from peerd.limits import FRAME_BYTES
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from peerd.cli.following import write_bytes
-from peerd.cli.parser import Run
+    from peerd.cli.parser import Run
 
 _REFERENCE = """\
 REFERENCE is what `file put` printed, or any JSON that holds references, such as a tuple

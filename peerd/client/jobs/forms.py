@@ -34,8 +34,6 @@ AS_PATH = "as_path"
 RESULT_SECONDS = 14 * 86400.0
 # How long one is kept at least after it was read, with its files.
 RESULT_READ_SECONDS = 600.0
-# Nothing is lost with the note that a job was cancelled, so that need not last long.
-CANCELLED_SECONDS = 3600.0
 
 _REST = {"$any": "rest"}
 

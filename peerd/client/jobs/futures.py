@@ -81,6 +81,8 @@ class JobFuture(Future[Any]):
     def _set_cancelled(self) -> None:
         super().cancel()
         self.set_running_or_notify_cancel()
+        if not isinstance(self, _Part):
+            self._note_read()
 
     def __await__(self) -> Generator[Any, None, Any]:
         import asyncio

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import weakref
 from collections.abc import Iterable, Mapping
 from itertools import islice
@@ -17,7 +16,7 @@ from peerd.client.results import nothing, payload, refusal
 from peerd.client.signatures import Async, Caller, op
 from peerd.client.wire import Message, with_options, write_pattern, write_tuple
 from peerd.data.values import brief
-from peerd.errors import BadRequest, Full, PeerdError, StorageError, Timeout
+from peerd.errors import BadRequest, PeerdError, Timeout
 
 if TYPE_CHECKING:
     from peerd.client.jobs.futures import Futures, JobFuture
@@ -228,14 +227,7 @@ class JobOps(FileOps):
 
         identity = forms.split_id(id)
         request = with_options({"op": "jobs.cancel", "pattern": forms.job_pattern(*identity)}, group=group)
-        if not (await self._runner.call(request, dict))["count"]:
-            return False
-        cancelled = [forms.CANCELLED, [forms.TASK, *identity]]
-        with contextlib.suppress(Full, StorageError):
-            await self._runner.call(
-                {"op": "out", "tuple": cancelled, "ttl": forms.CANCELLED_SECONDS}, nothing
-            )
-        return True
+        return bool((await self._runner.call(request, dict))["count"])
 
     @op
     def jobs(

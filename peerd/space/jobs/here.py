@@ -154,7 +154,7 @@ class JobsHere:
             if (yield from self._matches(pattern, transfer.entry)) and not is_dead(transfer.entry.fields):
                 crossing += self._withdraw(transfer, report)
         ended = Task(iter(()))
-        drop = Drop(self._local, self._accounting, pattern, lambda drop: self._work.end(ended))
+        drop = Drop(self._local, self._accounting, pattern, lambda drop: self._work.end(ended), self._remove)
         drop.start()
         yield ended
         report.counts["count"] += drop.count
@@ -166,10 +166,16 @@ class JobsHere:
             crossing = [left for transfer in crossing for left in self._withdraw(transfer, report)]
         report.counts["unsure"] = len(crossing)
 
+    def _remove(self, entry: Entry) -> None:
+        fields = entry.fields
+        self._local.remove(entry)
+        self._outcomes.note_cancelled(fields, entry.traits, self._clock.now())
+
     def _withdraw(self, transfer: Transfer, report: Report) -> list[Transfer]:
         """Returns it if it was sent, and is not known to have arrived."""
-        if transfer.entry.fields and not transfer.sent:
+        if (fields := transfer.entry.fields) and not transfer.sent:
             self._outbox.withdraw(transfer, NotFound("the job was cancelled"), reclaimed=True)
+            self._outcomes.note_cancelled(fields, transfer.entry.traits, self._clock.now())
             self._work.spend(SEND_STEPS)
             report.counts["count"] += 1
         return [transfer] if transfer.entry.fields else []

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 
 from peerd import limits
+from peerd.data.values import read_tuple
 from peerd.ports import Action, HostId
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields, Traits
@@ -19,6 +20,9 @@ from peerd.space.messages import OUT
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
 from peerd.work import SEND_STEPS, Steps, Task
+
+# As in `client.jobs.forms`.
+_TASK_TAG, _CANCELLED_TAG, _SENDER_CHARS = "peerd.task", "peerd.cancelled", 16
 
 
 class Outcomes:
@@ -55,6 +59,14 @@ class Outcomes:
         # It has no TTL: it is there for someone to look at.
         dead = Traits(traits.keep, owner=traits.owner, job=job)
         self._replace(entry, job.reply, dead, *dead_form(entry.fields, entry.weight))
+
+    def note_cancelled(self, fields: Fields, traits: Traits, now: float) -> None:
+        """The future of a task that was removed would otherwise wait for ever."""
+        is_task = len(fields) > 3 and fields[0] == _TASK_TAG and type(fields[2]) is int
+        if is_task and type(fields[1]) is str and len(fields[1]) == _SENDER_CHARS:
+            note = read_tuple([_CANCELLED_TAG, fields[:3]], False)
+            lasting = Traits(expires=now + limits.JOB_CANCELLED_SECONDS)
+            self._store(traits.job and traits.job.reply, lasting, *note)()
 
     def retry(self, dead: Entry, fields: Fields, weight: int) -> None:
         """One that came back to its submitter goes where it was sent the first time."""

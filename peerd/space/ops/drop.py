@@ -22,8 +22,14 @@ class Drop:
     """
 
     def __init__(
-        self, local: LocalSpace, accounting: Accounting, pattern: Pattern, done: Callable[[Drop], None]
+        self,
+        local: LocalSpace,
+        accounting: Accounting,
+        pattern: Pattern,
+        done: Callable[[Drop], None],
+        remove: Callable[[Entry], None] | None = None,
     ) -> None:
+        self._remove_entry = remove or local.remove
         self._local = local
         self._store = accounting.store
         self._newest = accounting.last_id
@@ -76,7 +82,7 @@ class Drop:
         self._go_on(rank_of(entry) if entry.order <= self._newest or entry.traits.priority else LOWER)
 
     def _remove(self, entry: Entry) -> None:
-        self._local.remove(entry)
+        self._remove_entry(entry)
         self.count += 1
         self._on_disk = self._on_disk or entry.traits.keep == "disk"
 
