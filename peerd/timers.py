@@ -55,11 +55,15 @@ class Timers:
 
     def pop_due(self, now: float) -> Callable[[], object] | None:
         """The action of the earliest timer that is due, if any."""
-        deadline = self.next_deadline()
-        if deadline is None or deadline > now:
+        heap, old = self._heap, self._old
+        if old and (not heap or old[0] < heap[0]):
+            heapq.heappush(heap, heapq.heappop(old))
+        if not heap or heap[0][0] > now:
             return None
-        timer = heapq.heappop(self._heap)[2]
+        timer = heapq.heappop(heap)[2]
         action, timer.action = timer.action, None
+        if action is None:
+            self._cancelled = max(self._cancelled - 1, 0)
         return action or _nothing
 
     def note_cancelled(self) -> None:
