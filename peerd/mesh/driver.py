@@ -18,7 +18,7 @@ from peerd.mesh.hostport import DEFAULT_PORT, Url, check_address, check_listen, 
 from peerd.mesh.identity.keys import Identity
 from peerd.mesh.interfaces import InterfaceWatcher, reachable_ips
 from peerd.mesh.protocol.tunnel import TunnelReader
-from peerd.mesh.transports import Carrier, tcp, web
+from peerd.mesh.transports import Carrier, tcp
 from peerd.mesh.transports.nats.servers import NatsServers
 from peerd.mesh.transports.refusals import JOIN_HERE, JOIN_THERE, QuietLog, Refusals, dial_reason, listed
 from peerd.mesh.transports.tls import Cause, TlsTunnel, make_context
@@ -178,7 +178,12 @@ class Network:
         if address.startswith("nats://"):
             return self._nats.dial(address)
         checked = check_address(address)
-        return await (web.dial(checked) if isinstance(checked, Url) else tcp.dial(checked))
+        if not isinstance(checked, Url):
+            return await tcp.dial(checked)
+        # WebSocket's libraries would take a tenth of every start.
+        from peerd.mesh.transports import web
+
+        return await web.dial(checked)
 
     def _shake_hands(self, tunnel: TlsTunnel) -> None:
         self._handshakes[tunnel] = None

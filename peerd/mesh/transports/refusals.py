@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import logging
+import ssl
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -130,3 +131,10 @@ def _wrong_key(where: str, dialled: bool) -> str:
     if dialled:
         return f"cannot link to {where}: it has another mesh key. To join its mesh, {JOIN_THERE}"
     return f"refused {where}: it has another mesh key. To let it into this mesh, {JOIN_HERE}"
+
+
+def untrusted(error: ssl.SSLCertVerificationError) -> str:
+    return (
+        f"its certificate is not trusted ({printable(error.verify_message)}); check the name and this "
+        "host's date, or name a private authority's file in SSL_CERT_FILE"
+    )

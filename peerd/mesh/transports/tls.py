@@ -16,7 +16,6 @@ from peerd.errors import StorageError
 from peerd.mesh.identity.keys import Identity, certified_id
 from peerd.mesh.protocol.tunnel import TunnelReader
 from peerd.mesh.transports import Carrier
-from peerd.mesh.transports.websocket import AcceptedWebSocket, WebSocket
 
 # Why a connection did not become a tunnel.
 Cause = Literal["wrong_key", "not_peerd", "timeout", "closed", "crowded", "key_changed"]
@@ -102,7 +101,7 @@ class TlsTunnel:
     @property
     def maybe_proxied(self) -> bool:
         """True if `remote` may be a proxy, and so says nothing of where the host is."""
-        return isinstance(self._carrier, WebSocket)
+        return getattr(self._carrier, "maybe_proxied", False)
 
     def write(self, data: bytes) -> None:
         if not self._open or not data:
@@ -165,6 +164,9 @@ class TlsTunnel:
             reader.closed()
 
     def _upgrade(self, data: bytes | memoryview) -> None:
+        # Its libraries would take a tenth of every start.
+        from peerd.mesh.transports.websocket import AcceptedWebSocket
+
         self._carrier = websocket = AcceptedWebSocket(
             self._carrier, lambda: bool(self.peer), lambda: self.refuse("not_peerd")
         )

@@ -22,6 +22,7 @@ from peerd.errors import BadRequest, Unreachable
 from peerd.mesh.hostport import Url, join_address, read_url
 from peerd.mesh.transports import Carrier, tcp
 from peerd.mesh.transports.layer import Layer
+from peerd.mesh.transports.refusals import untrusted
 from peerd.mesh.transports.websocket import WebSocket
 
 _STATUS = re.compile(rb"HTTP/1\.[01] (\d{3})\b")
@@ -207,10 +208,3 @@ class _Https(Layer):
             self._reader.received(b"".join(parts))
         if over:
             self.closed()
-
-
-def untrusted(error: ssl.SSLCertVerificationError) -> str:
-    return (
-        f"its certificate is not trusted ({printable(error.verify_message)}); check the name and this "
-        "host's date, or name a private authority's file in SSL_CERT_FILE"
-    )

@@ -23,6 +23,8 @@ _UPGRADE_REQUIRED = (
 
 
 class WebSocket(Layer):
+    maybe_proxied = True
+
     def __init__(self, under: Carrier, connection: WSConnection) -> None:
         super().__init__(under)
         self._connection = connection

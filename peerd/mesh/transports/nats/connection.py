@@ -20,8 +20,8 @@ from typing import TYPE_CHECKING, Any
 from peerd import limits
 from peerd.data.names import printable
 from peerd.mesh.hostport import Url, join_address
+from peerd.mesh.transports.refusals import untrusted
 from peerd.mesh.transports.resolver import resolve
-from peerd.mesh.transports.web import untrusted
 
 if TYPE_CHECKING:
     from nats.aio.client import Client
