@@ -35,7 +35,7 @@ quick: $(VENV)/quick
 
 # Many tests wait for links to time out, so more workers than cores pay off.
 test: $(VENV)/ready
-	PATH="$(CURDIR)/$(BIN):$$PATH" PEERD_WHEELHOUSE="$(CURDIR)/$(WHEELS)" $(BIN)/pytest -q -n 6 --dist loadfile $(ARGS)
+	PATH="$(CURDIR)/$(BIN):$$PATH" PEERD_WHEELHOUSE="$(CURDIR)/$(WHEELS)" $(BIN)/pytest -q -n 5 --dist loadfile $(ARGS)
 
 lint: $(VENV)/ready
 	$(BIN)/ruff check .

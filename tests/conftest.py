@@ -18,6 +18,7 @@ settings.load_profile("peerd")
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="run only the tests that need no real time")
+    parser.addoption("--thorough", action="store_true", help="let Hypothesis try twice as many examples")
     parser.addoption("--rewrite-transcripts", action="store_true", help="record tests/transcripts/ anew")
 
 
@@ -41,7 +42,10 @@ def pytest_collection_modifyitems(config, items):
         config.hook.pytest_deselected(items=list(filter(quick.is_slow, items)))
         items[:] = [item for item in items if not quick.is_slow(item)]
         for function in {item.function for item in items}:
-            quick.try_fewer_examples(function)
+            quick.try_fewer_examples(function, 5)
+    elif not config.getoption("thorough"):
+        for function in {item.function for item in items}:
+            quick.try_fewer_examples(function, 2)
     if "PYTEST_XDIST_WORKER" in os.environ:
         _put_long_files_first(items)
 

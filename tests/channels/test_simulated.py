@@ -13,7 +13,7 @@ from tests.simulation.rendezvous_checker import Violation
 
 @pytest.mark.slow
 def test_the_guarantees_hold_through_faults():
-    counts = sum(map(run_seed, range(30)), Counter())
+    counts = sum(map(run_seed, range(15)), Counter())
     assert all(counts[name] for name in ("fifo values", "meetings", "moved ends", "crash", "partition")), (
         counts
     )

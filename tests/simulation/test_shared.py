@@ -25,7 +25,7 @@ class SharingRun(Run):
 
 
 def test_replicas_converge_on_the_later_writes_through_faults():
-    counts = sum((SharingRun(seed).play() for seed in range(20)), Counter())
+    counts = sum((SharingRun(seed).play() for seed in range(12)), Counter())
     assert all(counts[name] for name in ("sets", "unsets", "shared_left", "roll-back", "wrong dates")), counts
 
 

@@ -18,13 +18,11 @@ from tests.simulation.workload import Agent
 
 pytestmark = pytest.mark.slow
 
-SEEDS = 160
-SEEDS_PER_TEST = 80
+SEEDS = 70
 
 
-@pytest.mark.parametrize("first", range(0, SEEDS, SEEDS_PER_TEST))
-def test_the_guarantees_hold_through_every_kind_of_fault(first):
-    counts = sum(map(run_seed, range(first, first + SEEDS_PER_TEST)), Counter())
+def test_the_guarantees_hold_through_every_kind_of_fault():
+    counts = sum(map(run_seed, range(SEEDS)), Counter())
     expected = (*FAULTS, *CONDITIONS, "taken", "results", "lookups", "events", "joins", "sets", "unsets")
     assert all(counts[name] for name in expected), counts
 

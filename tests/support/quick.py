@@ -38,11 +38,11 @@ def is_slow(item):
     )
 
 
-def try_fewer_examples(function):
+def try_fewer_examples(function, divisor):
     """A profile of Hypothesis does not reach a test that has its own `@settings`."""
     asked = getattr(function, "_hypothesis_internal_use_settings", None)
     if asked is not None and asked.max_examples > EXAMPLES:
-        fewer = max(EXAMPLES, asked.max_examples // 5)
+        fewer = max(EXAMPLES, asked.max_examples // divisor)
         function._hypothesis_internal_use_settings = settings(asked, max_examples=fewer)
 
 

@@ -85,10 +85,10 @@ export const scenarios = {
 
   async "a lease renews itself, and tells when it is lost"(client) {
     await client.out(["job"]);
-    const kept = await client.lease(["job"], 0.5, { renew: true });
-    equal((await failure(client.read(["job"], { timeout: 0.7 }))).code, "timeout");
+    const kept = await client.lease(["job"], 2, { renew: true });
+    equal((await failure(client.read(["job"], { timeout: 2.2 }))).code, "timeout");
     await kept.release();
-    const lease = await client.lease(["job"], 0.5, { renew: true });
+    const lease = await client.lease(["job"], 2, { renew: true });
     await client.call("ack", { lease: lease.lease });
     await new Promise((resolve) => lease.signal.addEventListener("abort", resolve));
     equal([lease.signal.reason.code, kept.signal.aborted], ["lease_expired", false]);
