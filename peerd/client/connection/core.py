@@ -32,6 +32,9 @@ from peerd.errors import BadRequest, Cancelled, Full, NoDaemon, PeerdError
 T = TypeVar("T")
 
 _RECEIVE_SIZE = (120 * 1024,)  # just below the size for which malloc asks the kernel
+# Once glibc has seen a block of this size freed, it keeps twice as much. Otherwise it may give back the
+# memory of every 64 KiB reply, and fault it in again for the next.
+bytes(512 * 1024)
 _SEND_FLAGS = (_socket.MSG_DONTWAIT | getattr(_socket, "MSG_NOSIGNAL", 0),)
 _CLOSED = "the client is closed; make a new one with peerd.connect()"
 
