@@ -253,3 +253,12 @@ def test_offers_are_compared_in_slices(monkeypatch, other):
     assert chain.ask("b", "sync", agent="b", offers=[{"gate": "g", "fields": [LONG[1:]]}], timeout=1)["error"]
     assert chain.call("b", "sync", agent="b", offers=[{"gate": "g", "fields": [LONG]}])["values"] == [LONG]
     assert chain.finish(waiting)["ok"] and at_once and not any(at_once)
+
+
+def test_long_text_is_sent_in_slices_too(monkeypatch):
+    chain, text, lengths = Chain(rate=math.inf, protocol=1), "é" * (limits.VALUE_MANY_BYTES + 1), []
+    encode = cbor.encode
+    monkeypatch.setattr(cbor, "encode", lambda value: lengths.append(len(body := encode(value))) or body)
+    chain.call("a", "out", tuple=["long", text], keep="memory")
+    assert chain.call("b", "rd", pattern=PATTERN, host="a")["tuple"] == ["long", text]
+    assert max(lengths) < limits.MIB

@@ -24,6 +24,7 @@ SHORT = limits.VALUE_SHORT_BYTES
 TEXT_STEP = SHORT // 4
 # The values that `least_length` looks at.
 _SAMPLE_VALUES = 256
+_is_text = str.__instancecheck__
 
 
 class LongItem(NamedTuple):
@@ -178,10 +179,12 @@ def check_tuple(wire: Value, forms: bool = True) -> Checked:
 def has_many_values(value: Value) -> bool:
     """True if encoding or checking a plain list takes milliseconds. It is cheap enough for every message.
 
-    An object of another class, such as a named tuple, counts as many.
+    Megabytes of text count as many values. An object of another class, such as a named tuple, counts as many.
     """
-    count = len(value)
+    items = value[: limits.VALUE_MANY_VALUES + 1]
     # The items of all lists and maps of one level, with no loop in Python.
-    while count <= limits.VALUE_MANY_VALUES and (value := get_referents(*value)):
-        count += len(value)
-    return count > limits.VALUE_MANY_VALUES
+    while len(items) <= limits.VALUE_MANY_VALUES:
+        if not (value := get_referents(*value)):
+            return sum(map(len, filter(_is_text, items))) > limits.VALUE_MANY_BYTES
+        items += value
+    return True

@@ -73,10 +73,12 @@ class Outgoing:
 
     def add(self, name: str, service: bytes, body: bytes) -> Flow:
         flow = self.flows.get(name) or self.flow(name)
-        data = MESSAGE_HEAD.pack(len(body), len(service)) + service + body
-        flow.chunks.append(data)
-        flow.backlog += len(data)
-        self.backlog += len(data)
+        head = MESSAGE_HEAD.pack(len(body), len(service)) + service
+        # Copying 16 MiB takes 10 ms.
+        flow.chunks += (head + body,) if len(body) <= limits.MIB else (head, body)
+        size = len(head) + len(body)
+        flow.backlog += size
+        self.backlog += size
         if flow.is_bulk:
             return flow
         if self._pieces and flow.backlog > limits.FLOW_SMALL_BYTES:
