@@ -23,6 +23,10 @@ def test_each_job_has_one_outcome_through_faults():
     assert all(counts[name] for name in ("jobs done", "jobs dead", "offline acks")), counts
 
 
+def test_an_offline_ack_that_was_sent_and_then_finds_no_room_is_in_doubt():
+    assert run_jobs(20040)["jobs done"]
+
+
 def _twice(self, entry, results, traits, finish=Outcomes.finish):
     return finish(self, entry, results * 2, traits)
 

@@ -64,7 +64,7 @@ class OfflineAcks:
 
         def answered(error: PeerdError | None) -> None:
             if isinstance(error, Unreachable):
-                self._keep(call, token, results, ttl)
+                self._keep(call, token, results, ttl, error.in_doubt)
             else:
                 call.reply({}) if error is None else call.fail(error)
 
@@ -74,7 +74,9 @@ class OfflineAcks:
             call.on_stop = lambda reason: None
             self._leases.ack(answered, token, results, ttl, late=True)
 
-    def _keep(self, call: Call, token: str, results: list[tuple[Fields, int]], ttl: float | None) -> None:
+    def _keep(
+        self, call: Call, token: str, results: list[tuple[Fields, int]], ttl: float | None, sent: bool = False
+    ) -> None:
         accounting = self._accounting
         if token not in self._acks:
             total = sum(weight for _, weight in results)
@@ -82,6 +84,9 @@ class OfflineAcks:
                 accounting.budget.leases.check(limits.LEASE_BYTES)
                 accounting.check_room(total, "disk", len(results))
             except PeerdError as error:
+                if sent:
+                    # The home may have stored the results before it went.
+                    error.details["in_doubt"] = True
                 call.fail(error)
                 return
             ack, state, long = self._open(token, ttl), {ACK_STATE: token}, total > limits.BATCH_BYTES
