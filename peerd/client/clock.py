@@ -1,4 +1,7 @@
-"""The clock by which the daemon counts leases and keys. Unlike `monotonic`, it runs while a device sleeps."""
+"""The clock by which the daemon counts leases, locks and keys.
+
+It is the same in every process, and unlike `monotonic` it runs while a device sleeps.
+"""
 
 import time
 from collections.abc import Callable

@@ -7,11 +7,10 @@ from before it asked. A late answer can only shorten the time.
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
+from peerd.client.clock import now
 from peerd.client.connection.core import Call
 from peerd.client.connection.runner import Runner
 from peerd.client.results import refusal
@@ -28,9 +27,6 @@ _ASK_SECONDS = 0.5
 # The same in the last second before the deadline, so that a renewal that comes late is not missed.
 _HURRY_SECONDS = 0.1
 _TOO_LATE = "it was not renewed in time, because too few of its hosts answered or this one was held up"
-
-# Linux's monotonic clock stops during suspend; elsewhere it goes on.
-_now: Callable[[], float] = partial(time.clock_gettime, getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
 
 
 class _Held:
@@ -59,7 +55,7 @@ class _Held:
                     raise refusal(call.reply)
                 await self._runner.wait_for_event(call)
             self.fence, self._id, self.warnings = event["fence"], event["lock"], event.get("warnings", [])
-            while self._deadline <= _now():
+            while self._deadline <= now():
                 self._deadline = await self._ask()
             self._runner.spawn(self._keep_asking())
         except BaseException:
@@ -68,7 +64,7 @@ class _Held:
         return self
 
     async def _ask(self) -> float:
-        request, asked = self._runner.connection.within(0, {"op": "locks", "lock": self._id}), _now()
+        request, asked = self._runner.connection.within(0, {"op": "locks", "lock": self._id}), now()
         for found in await self._runner.call(request, lambda reply: reply["locks"]):
             return asked + float(found["seconds"])
         raise LeaseExpired(self._told() or self._lost_because("the daemon no longer holds it"))
@@ -99,7 +95,7 @@ class _Held:
         """The first reason for which the lock can no longer be relied on."""
         if self._loss is None:
             self._loss = self._told()
-        if self._loss is None and _now() >= self._deadline:
+        if self._loss is None and now() >= self._deadline:
             self._loss = self._lost_because(_TOO_LATE)
         return self._loss
 
@@ -111,7 +107,7 @@ class _Held:
     @property
     def seconds(self) -> float:
         """How much longer the lock is certain to be held."""
-        return 0.0 if self.lost else max(self._deadline - _now(), 0.0)
+        return 0.0 if self.lost else max(self._deadline - now(), 0.0)
 
     def check(self) -> None:
         """Raises `LeaseExpired` if the lock is lost."""
@@ -121,10 +117,10 @@ class _Held:
     @op
     def wait_lost(self, timeout: float | None = None) -> bool:
         """Waits until the lock is lost, or for `timeout` seconds. Returns `lost`."""
-        return self._runner.run(self._wait_lost(float("inf") if timeout is None else _now() + timeout))
+        return self._runner.run(self._wait_lost(float("inf") if timeout is None else now() + timeout))
 
     async def _wait_lost(self, end: float) -> bool:
-        while not self.lost and (left := end - _now()) > 0:
+        while not self.lost and (left := end - now()) > 0:
             await self._bell.until(lambda: self.lost, min(left, self.seconds, _ASK_SECONDS))
         return self.lost
 

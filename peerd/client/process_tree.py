@@ -9,15 +9,12 @@ import sys
 import time
 from collections.abc import Collection, Iterable, Iterator
 
+from peerd.client.clock import now
+
 _PR_SET_CHILD_SUBREAPER = 36
 _LOOK_SECONDS = 0.01
 # For a process that cannot be killed, because it is stuck in the kernel or is another user's.
 _STUCK_SECONDS = 0.5
-
-
-def now() -> float:
-    """The same in every process, and it counts a suspend."""
-    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
 
 
 def adopt_orphans() -> None:

@@ -12,7 +12,7 @@ import sys
 import pytest
 
 from peerd.cli.commands.lock import keeper
-from peerd.client import process_tree
+from peerd.client import clock, process_tree
 from tests.cli.shell import PEERCTL, finish, next_value, read_screen
 from tests.support.daemons import wait_for
 from tests.web.callers import Caller
@@ -183,7 +183,7 @@ def test_a_waiter_takes_over_from_a_killed_host_and_grants_outlast_a_restart(tri
 def test_the_keeper_does_not_start_the_command(seconds, number, report):
     line, far_end = socket.socketpair()
     with line, far_end:
-        line.send(keeper.ORDER.pack(process_tree.now() + seconds, number, True))
+        line.send(keeper.ORDER.pack(clock.now() + seconds, number, True))
         words = [sys.executable, "-m", keeper.__name__, str(far_end.fileno()), "echo", "started"]
         assert subprocess.check_output(words, pass_fds=[far_end.fileno()], timeout=30) == b""
         assert keeper.REPORT.unpack(line.recv(keeper.REPORT.size)) == report

@@ -18,7 +18,7 @@ from peerd.cli import flags, interrupts, output
 from peerd.cli.client import client_for
 from peerd.cli.commands.lock import keeper
 from peerd.cli.parser import Parser, text
-from peerd.client import process_tree
+from peerd.client import clock, process_tree
 from peerd.client.blocking import Client
 from peerd.client.locks import Lock, take_lock
 from peerd.client.processes import Guarded
@@ -134,8 +134,8 @@ def _supervise(args: Namespace, held: Lock, signals: list[int]) -> tuple[bytes, 
             signal.signal(stopping, lambda number, _: signals.append(number))
     deadline, passed_on = float("inf"), 0
     with _keeper(args, held, at_terminal) as line:
-        while process_tree.now() < deadline + keeper.LOCK_KILL_SECONDS + _KEEPER_LATE_SECONDS:
-            now = process_tree.now()
+        while clock.now() < deadline + keeper.LOCK_KILL_SECONDS + _KEEPER_LATE_SECONDS:
+            now = clock.now()
             deadline = now + left if (left := held.seconds) else min(deadline, now)
             number = signals[passed_on] if passed_on < len(signals) else 0
             with contextlib.suppress(OSError):

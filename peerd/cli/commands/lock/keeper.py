@@ -12,12 +12,12 @@ import signal
 import struct
 import sys
 
-from peerd.client import process_tree
+from peerd.client import clock, process_tree
 
 # Between SIGTERM and SIGKILL. The next holder can come 1.8 s after the deadline, with clocks 2% apart.
 LOCK_KILL_SECONDS = 1.0
 
-# From peerctl: the deadline by `process_tree.now`; a signal that it got, or 0; and whether to pass that on.
+# From peerctl: the deadline by `clock.now`; a signal that it got, or 0; and whether to pass that on.
 ORDER = struct.Struct("=di?")
 # To peerctl, once no process is left: what happened, and the exit status or the error number.
 REPORT = struct.Struct("=ci")
@@ -45,7 +45,7 @@ class _Keeper:
             if number and pass_on:
                 process_tree.signal_all(process_tree.descendants(), number)
             seconds = 0
-        return process_tree.now() < self.deadline
+        return clock.now() < self.deadline
 
     def run(self, words: list[str], group: int) -> tuple[bytes, int]:
         if not self._obey(None):
@@ -83,7 +83,7 @@ def main() -> None:
     try:
         outcome = keeper.run(words, group)
     finally:
-        process_tree.end_all(min(keeper.deadline, process_tree.now()) + LOCK_KILL_SECONDS)
+        process_tree.end_all(min(keeper.deadline, clock.now()) + LOCK_KILL_SECONDS)
     with contextlib.suppress(OSError):
         os.write(line, REPORT.pack(*outcome))
 
