@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 from peerd import limits
 from peerd.data.checks import Check, payload
 from peerd.errors import BadRequest
-from peerd.ports import HostId, Message
+from peerd.ports import CheckedMessage, HostId, Message
 
 
 class Kind:
@@ -34,10 +34,6 @@ class Kind:
 
 # Each is called with the sending host, and then the checked fields.
 Handlers = Mapping[Kind, Callable[..., None]]
-
-
-class CheckedMessage(list[Any]):
-    """A long message whose fields have been checked in slices."""
 
 
 class MessageSet:

@@ -20,6 +20,10 @@ Message = list[Any]
 Action = Callable[[], object]
 
 
+class CheckedMessage(list[Any]):
+    """A long message whose fields have been checked in slices."""
+
+
 class Timer(Protocol):
     def cancel(self) -> None:
         """Does nothing once the timer has fired or was cancelled."""

@@ -18,7 +18,8 @@ from peerd import limits
 from peerd.budget import Account
 from peerd.data.patterns import Pattern
 from peerd.data.slicing import in_slices
-from peerd.data.values import LongWeight, Value
+from peerd.data.values import Value
+from peerd.data.weights import LongWeight, Weight
 from peerd.ports import Clock
 
 # What one task does before the next has its turn: about a millisecond.
@@ -62,11 +63,11 @@ def unfinished(task: Task | None) -> bool:
     return task is not None and task.steps is not None
 
 
-def takes_long(pattern: Pattern, weight: int) -> bool:
+def takes_long(pattern: Pattern, weight: Weight) -> bool:
     return type(weight) is LongWeight and pattern.looks_deep and weight.values > limits.VALUE_MANY_VALUES
 
 
-def _known(pattern: Pattern, weight: int) -> bool | None:
+def _known(pattern: Pattern, weight: Weight) -> bool | None:
     """A long tuple's weight is an object of its own, so it can stand for the tuple without keeping it."""
     return next((matched for tried, matched in pattern.verdicts if tried is weight), None)
 
@@ -103,7 +104,7 @@ class Work:
             self._plan()
         return spent >= self._pause_at
 
-    def matches(self, pattern: Pattern, fields: list[Value], weight: int) -> bool:
+    def matches(self, pattern: Pattern, fields: list[Value], weight: Weight) -> bool:
         """Tries a pattern, and counts what that cost. It is quick after `decide`."""
         if pattern.verdicts and fields and (known := _known(pattern, weight)) is not None:
             return known
@@ -116,7 +117,7 @@ class Work:
         self.spent += max(steps, int((self._now() - start) * STEPS_PER_SECOND))
         return matched
 
-    def verdict(self, pattern: Pattern, fields: list[Value], weight: int) -> bool | None:
+    def verdict(self, pattern: Pattern, fields: list[Value], weight: Weight) -> bool | None:
         """As `matches`, but if that would take long it is done in slices. None says to ask again later."""
         if not takes_long(pattern, weight):
             return self.matches(pattern, fields, weight)
@@ -126,11 +127,11 @@ class Work:
             self._long_match = self.start_later(self._match(pattern, fields, weight))
         return known
 
-    def _match(self, pattern: Pattern, fields: list[Value], weight: int) -> Steps:
+    def _match(self, pattern: Pattern, fields: list[Value], weight: Weight) -> Steps:
         matched = yield from self.drive(in_slices(partial(pattern.matches, fields)))
         pattern.verdicts = ((weight, matched), *pattern.verdicts[:_VERDICTS])
 
-    def decide(self, pattern: Pattern, fields: list[Value], weight: int) -> Steps:
+    def decide(self, pattern: Pattern, fields: list[Value], weight: Weight) -> Steps:
         """For a task to `yield from` before `matches`, if that `takes_long`."""
         while self.verdict(pattern, fields, weight) is None:
             # It asks in every round, as a search does. Searches would always be ahead of one that slept.

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from peerd import limits
 from peerd.channels.naming import Ref
 from peerd.data.values import Value
+from peerd.data.weights import Weight
 from peerd.errors import PeerdError
 from peerd.ports import Action, Client, Clock, HostId, Stop, Streams, Timer
 
@@ -28,7 +29,7 @@ class Place(NamedTuple):
 
 class Done(NamedTuple):
     value: Value = None
-    weight: int = 0
+    weight: Weight = 0
 
 
 # A `Place` says to ask there instead. A `Timeout` says that the op was stopped, and did not happen.

@@ -22,6 +22,7 @@ from peerd.channels.registry import Channel, End, Registry
 from peerd.channels.requester import DAEMON, Requester
 from peerd.data.long.runs import write_later
 from peerd.data.values import Value
+from peerd.data.weights import Weight
 from peerd.errors import Cancelled, PeerdError, Timeout
 from peerd.ports import Call, Clock, HostId
 from peerd.space.accounting import Accounting
@@ -72,7 +73,7 @@ class Fifo:
             self._accept(end, *op.ask.argument)
             op.finish(Done())
 
-    def write_now(self, call: Call, client: int, ref: Ref, value: Value, weight: int) -> bool:
+    def write_now(self, call: Call, client: int, ref: Ref, value: Value, weight: Weight) -> bool:
         """The usual case, which needs no op: the source is here, free, and has room."""
         end = self._requester.free_end(client, ref)
         if end is None or end.count - end.freed >= (end.channel.capacity or math.inf):
@@ -82,7 +83,7 @@ class Fifo:
         self._accounting.commits.promise(call)
         return True
 
-    def _accept(self, end: End, value: Value, weight: int) -> None:
+    def _accept(self, end: End, value: Value, weight: Weight) -> None:
         self._accounting.check_room(weight, "disk")
         channel, number = end.channel, end.count
         end.count += 1
@@ -220,7 +221,7 @@ class Fifo:
         if end.current or end.watchers:
             self._queues.serve(end)
 
-    def _restore(self, end: End, number: int, value: Value, weight: int) -> None:
+    def _restore(self, end: End, number: int, value: Value, weight: Weight) -> None:
         channel = end.channel
         if number < end.count and number not in channel.buffer:
             bisect.insort(end.back, number)
@@ -282,7 +283,7 @@ class Fifo:
             self._queues.serve(sink)
 
 
-def _reply(call: Call, value: Value, weight: int, settled: Callable[[bool], None]) -> None:
+def _reply(call: Call, value: Value, weight: Weight, settled: Callable[[bool], None]) -> None:
     """Later calls `settled(True)` if the client got the value, and `settled(False)` if it never will."""
     call.reply({"value": write_later(value, weight)}, partial(settled, False), partial(settled, True))
 

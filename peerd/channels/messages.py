@@ -14,7 +14,8 @@ from peerd.channels.end_op import Place
 from peerd.channels.naming import read_end, read_id, type_of
 from peerd.data.checks import Check, count, error_text, flag, list_of, one_of, optional, record, unchecked
 from peerd.data.names import read_host_id, read_name
-from peerd.data.values import Checked, LongWeight, Reader, Value, read_tuple
+from peerd.data.values import Checked, Reader, Value, read_tuple
+from peerd.data.weights import LongWeight, Weight
 from peerd.errors import BadRequest
 from peerd.peer_messages import MessageSet
 from peerd.space.entry import Fields
@@ -184,7 +185,7 @@ _kind = one_of(*_FIELDS)
 _CHECKS = {kind: record(kind=_kind, channel=read_id, **fields) for kind, fields in _FIELDS.items()}
 
 
-def check_internal(fields: Fields, weight: int) -> None:
+def check_internal(fields: Fields, weight: Weight) -> None:
     if fields[0] == VALUE and len(fields) == 4:
         # Nearly all internal tuples are values, so they are spared the walk over the table.
         read_id(fields[1])

@@ -23,6 +23,7 @@ from peerd.channels.end_op import (
 from peerd.channels.end_queue import EndQueues
 from peerd.channels.naming import SINK, Ref
 from peerd.data.values import Value
+from peerd.data.weights import Weight
 from peerd.errors import BadRequest, Full, PeerdError
 from peerd.limits import Quotas
 from peerd.peer_messages import Handlers
@@ -94,7 +95,7 @@ class Responder:
         if (host, id) in self.ops:
             self.ops[host, id].stop(abort)
 
-    def _answer(self, ask: Ask, weight: int, outcome: Outcome | None) -> None:
+    def _answer(self, ask: Ask, weight: Weight, outcome: Outcome | None) -> None:
         del self.ops[ask.who[0], ask.id]
         self._account.release(weight)
         if isinstance(outcome, Done) and is_stored(ask):

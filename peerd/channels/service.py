@@ -25,6 +25,7 @@ from peerd.channels.requester import Requester
 from peerd.channels.responder import Responder, check_kind
 from peerd.channels.unbuffered import Unbuffered
 from peerd.data.values import Value
+from peerd.data.weights import Weight
 from peerd.errors import BadRequest, Unreachable
 from peerd.limits import Quotas
 from peerd.ports import Call, Clock, HostId, Streams
@@ -155,7 +156,7 @@ class Channels:
 
     # Internal tuples
 
-    def check(self, fields: Fields, weight: int) -> None:
+    def check(self, fields: Fields, weight: Weight) -> None:
         messages.check_internal(fields, weight)
 
     def needs(self, fields: Fields) -> bool:

@@ -14,7 +14,8 @@ from peerd.channels.messages import without_carrier
 from peerd.channels.naming import SOURCE
 from peerd.channels.registry import End
 from peerd.data.long.runs import SHORT, Unwritten
-from peerd.data.values import Checked, LongWeight, Value, read_value
+from peerd.data.values import Checked, Value, read_value
+from peerd.data.weights import LongWeight, Weight
 from peerd.errors import Cancelled, Disconnected, PeerdError, Timeout, Unreachable
 from peerd.ports import Clock
 from peerd.sync.offers import read_lone_join
@@ -81,7 +82,7 @@ class Unbuffered:
             self._clock.call_soon(op.on_change)
 
 
-def _output(value: Value, weight: int) -> Value:
+def _output(value: Value, weight: Weight) -> Value:
     """The value as an offer's field. A long one is not checked again."""
     return Checked([value], without_carrier(weight)) if type(weight) is LongWeight else {"$literal": value}
 

@@ -12,6 +12,7 @@ from peerd import limits
 from peerd.data.guards import read_guard
 from peerd.data.slicing import paced
 from peerd.data.values import REST, TYPES, Reader, Value, brief, check_scalar, same
+from peerd.data.weights import INDEXED_ITEMS
 from peerd.errors import BadRequest, TooLarge
 
 Bindings = dict[str, Value]
@@ -20,8 +21,6 @@ _Test = Callable[[Value, Bindings], bool]
 # A scalar's place in a tuple: its field's position, then the position or key inside that field.
 Path = int | tuple[int, int | str]
 
-# Only this many fields of a tuple, and items of a field, are indexed.
-INDEXED_ITEMS = 32
 # Longer bytes are a payload. Nobody looks them up, and hashing them costs as much as sending them.
 INDEXED_BYTES = 1024
 # The memory of one compiled wildcard, list or map, at most.

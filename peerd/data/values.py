@@ -10,7 +10,17 @@ import marshal
 
 from peerd import limits
 from peerd.data.slicing import SLICE_VALUES, is_sliced, paced, spend
-from peerd.errors import BadRequest, TooLarge
+from peerd.data.weights import (
+    INDEX_FIELD_BYTES,
+    INDEX_INNER_BYTES,
+    INDEXED_ITEMS,
+    LongWeight,
+    Weight,
+    too_deep,
+    too_many_bytes,
+    too_many_values,
+)
+from peerd.errors import BadRequest
 
 # `typing` is slow to import, and every peerctl command loads this module.
 TYPE_CHECKING = False
@@ -33,14 +43,8 @@ STRING_BYTES = 24
 LIST_BYTES = 80
 MAP_BYTES = 152
 MAP_ITEM_BYTES = 26
-# A place in the space's index: a slot in a table that has just grown, or half a bucket. A scalar inside a
-# field also has a key made for it.
-_INDEX_FIELD_BYTES = 112
-_INDEX_INNER_BYTES = _INDEX_FIELD_BYTES + 128
-# As `patterns.INDEXED_ITEMS`.
-_INDEXED_ITEMS = 32
 _TUPLE_BYTES = VALUE_BYTES + LIST_BYTES
-_FIELD_BYTES = VALUE_BYTES + _INDEX_FIELD_BYTES
+_FIELD_BYTES = VALUE_BYTES + INDEX_FIELD_BYTES
 
 _CONTAINERS = frozenset((list, dict))
 # The types whose equality needs no second look.
@@ -151,33 +155,10 @@ def _long_text_bytes(text: str) -> int:
     return size
 
 
-class LongWeight(int):
-    """The weight of a tuple that takes long to check, with what the check counted. So once is enough."""
-
-    bytes: int
-    values: int
-    levels: int
-
-    @classmethod
-    def of(cls, weight: int, size: int, values: int, levels: int) -> LongWeight:
-        long = cls(weight)
-        long.bytes, long.values, long.levels = size, values, levels
-        return long
-
-    def grown(self, *, bytes: int, values: int, levels: int = 0) -> LongWeight:
-        """The weight of a tuple that has a few short values more. Raises `TooLarge` past the limits."""
-        if self.levels + levels > limits.VALUE_DEPTH_LEVELS:
-            raise _too_deep()
-        check_size(self.bytes + bytes, self.values + values)
-        # Its fields may move into a list, where each takes more of the index.
-        weight = self + bytes + (values + _INDEXED_ITEMS) * _INDEX_INNER_BYTES
-        return self.of(weight, self.bytes + bytes, self.values + values, self.levels + levels)
-
-
 class Checked:
     """Stands for a long tuple, once `read_tuple`'s work has been done in slices."""
 
-    def __init__(self, fields: list[Value], weight: int) -> None:
+    def __init__(self, fields: list[Value], weight: Weight) -> None:
         self.fields = fields
         self.weight = weight
 
@@ -237,12 +218,12 @@ class Reader:
         # Other text than ASCII takes up to four bytes for each character, and keeps its UTF-8 once encoded.
         self._objects += STRING_BYTES if size == len(string) else string.__sizeof__()
         if self.bytes > limits.TUPLE_BYTES:
-            raise _too_many_bytes()
+            raise too_many_bytes()
 
     def enter(self, container: Value, depth: int) -> None:
         if depth >= self.levels:
             if depth >= limits.VALUE_DEPTH_LEVELS:
-                raise _too_deep()
+                raise too_deep()
             self.levels = depth + 1
         self.values += len(container)
         if type(container) is dict:
@@ -255,7 +236,7 @@ class Reader:
         else:
             self._objects += LIST_BYTES
         if self.values > limits.TUPLE_VALUES:
-            raise _too_many_values()
+            raise too_many_values()
 
     def add(self, weight: LongWeight) -> None:
         """Counts a tuple that has been checked."""
@@ -263,17 +244,17 @@ class Reader:
         self.values += weight.values
         self._objects += weight - weight.bytes - weight.values * VALUE_BYTES
 
-    def tuple_weight(self, fields: list[Value]) -> int:
+    def tuple_weight(self, fields: list[Value]) -> Weight:
         """The weight of the tuple that it has read."""
         weight = VALUE_BYTES + self.memory
-        for field in fields[:_INDEXED_ITEMS]:
+        for field in fields[:INDEXED_ITEMS]:
             kind = type(field)
             if kind is list:
-                weight += _INDEX_INNER_BYTES * min(len(field), _INDEXED_ITEMS)
+                weight += INDEX_INNER_BYTES * min(len(field), INDEXED_ITEMS)
             elif kind is not dict:
-                weight += _INDEX_FIELD_BYTES
-            elif len(field) <= _INDEXED_ITEMS:
-                weight += _INDEX_INNER_BYTES * len(field)
+                weight += INDEX_FIELD_BYTES
+            elif len(field) <= INDEXED_ITEMS:
+                weight += INDEX_INNER_BYTES * len(field)
         if self.values <= SLICE_VALUES and self.bytes <= limits.MIB:
             return weight
         return LongWeight.of(weight, self.bytes, self.values, self.levels)
@@ -290,25 +271,6 @@ def is_literal(wire: dict[str, Value]) -> bool:
     return False
 
 
-def check_size(size: int, values: int) -> None:
-    if size > limits.TUPLE_BYTES:
-        raise _too_many_bytes()
-    if values > limits.TUPLE_VALUES:
-        raise _too_many_values()
-
-
-def _too_deep() -> TooLarge:
-    return TooLarge(f"lists and maps are nested more than {limits.VALUE_DEPTH_LEVELS} deep")
-
-
-def _too_many_values() -> TooLarge:
-    return TooLarge(f"a tuple holds at most {limits.TUPLE_VALUES} values; pack long arrays as bytes")
-
-
-def _too_many_bytes() -> TooLarge:
-    return TooLarge(f"a tuple holds at most {limits.TUPLE_BYTES // limits.MIB} MiB of text and bytes")
-
-
 def read_value(wire: Value) -> Value:
     """The value that a client's wire form stands for. It is checked as one field of a tuple."""
     return Reader().read(wire, 1, True)
@@ -319,7 +281,7 @@ def check_value(value: Value) -> None:
     Reader().read(value, 1, False)
 
 
-def read_tuple(wire: Value, forms: bool = True) -> tuple[list[Value], int]:
+def read_tuple(wire: Value, forms: bool = True) -> tuple[list[Value], Weight]:
     """A checked tuple and its weight: an upper estimate of its memory, with its places in the index.
 
     Without `forms` it is a plain value.
@@ -330,7 +292,7 @@ def read_tuple(wire: Value, forms: bool = True) -> tuple[list[Value], int]:
         found = "an empty list" if wire == [] else brief(wire)
         raise BadRequest(f'a tuple is a non-empty list such as ["temp", 21.5], not {found}')
     # Most tuples are flat and small.
-    if len(wire) <= _INDEXED_ITEMS:
+    if len(wire) <= INDEXED_ITEMS:
         weight = _TUPLE_BYTES + len(wire) * _FIELD_BYTES
         for field in wire:
             kind = type(field)

@@ -19,6 +19,7 @@ from functools import partial
 from peerd.budget import Account
 from peerd.data.files import size_of
 from peerd.data.values import Value
+from peerd.data.weights import Weight
 from peerd.errors import PeerdError, from_code
 from peerd.files import bounds, messages
 from peerd.files.library import Library
@@ -92,7 +93,7 @@ class Pusher:
     def __len__(self) -> int:
         return sum(len(receiver.offers) for receiver in self._receivers.values())
 
-    def may_push(self, host: HostId, weight: int = bounds.FILE_REFERENCE_WEIGHT_BYTES) -> bool:
+    def may_push(self, host: HostId, weight: Weight = bounds.FILE_REFERENCE_WEIGHT_BYTES) -> bool:
         """False if a value of this weight surely has no file for that host."""
         if weight < bounds.FILE_REFERENCE_WEIGHT_BYTES or not self._library.checked:
             return False
@@ -118,7 +119,7 @@ class Pusher:
         self._memory.charge(bounds.FILE_HOLD_BYTES)
         return push
 
-    def start_for(self, host: HostId, value: list[Value], weight: int, changed: Action) -> Push | None:
+    def start_for(self, host: HostId, value: list[Value], weight: Weight, changed: Action) -> Push | None:
         """As `start`, for a value that is no stored tuple."""
         found = self.references.find(value, weight) if self.may_push(host, weight) else None
         push = self.start(host, found, changed)

@@ -10,7 +10,8 @@ from collections.abc import Callable
 from peerd.budget import Account
 from peerd.data.files import collect, key_of, search
 from peerd.data.slicing import SLICE_VALUES
-from peerd.data.values import VALUE_BYTES, LongWeight, Value
+from peerd.data.values import VALUE_BYTES, Value
+from peerd.data.weights import LongWeight, Weight
 from peerd.files import bounds
 from peerd.work import RECORD_STEPS, WORK_SLICE_STEPS, Steps, Task, Work, unfinished
 
@@ -53,7 +54,7 @@ class References:
         if _count_down(self.holds, key):
             self.on_released(key)
 
-    def find(self, fields: list[Value], weight: int, is_shared: bool = False) -> Found | None:
+    def find(self, fields: list[Value], weight: Weight, is_shared: bool = False) -> Found | None:
         """Holds the files that the fields refer to, until `let_go`. None if there are none."""
         if weight <= _SHORT_BYTES or (type(weight) is LongWeight and weight.values <= SLICE_VALUES):
             references: list[Value] = []
@@ -97,7 +98,7 @@ class References:
             if self._work.spend(RECORD_STEPS):
                 yield None
 
-    def add(self, row: int, fields: list[Value], weight: int, is_shared: bool) -> None:
+    def add(self, row: int, fields: list[Value], weight: Weight, is_shared: bool) -> None:
         if (found := self.find(fields, weight, is_shared)) is not None:
             self.rows[row] = found
 

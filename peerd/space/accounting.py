@@ -14,8 +14,8 @@ from typing import Any
 from peerd import limits
 from peerd.budget import Budget
 from peerd.data import cbor
-from peerd.data.patterns import INDEXED_ITEMS
-from peerd.data.values import LongWeight, read_tuple
+from peerd.data.values import read_tuple
+from peerd.data.weights import INDEXED_ITEMS, LongWeight, Weight
 from peerd.errors import Full, TooLarge
 from peerd.files.bounds import FILE_REFERENCE_WEIGHT_BYTES
 from peerd.files.references import References
@@ -60,7 +60,7 @@ def _overhead(fields: Fields, traits: Traits, state: State) -> int:
     )
 
 
-def _length(weight: int) -> int:
+def _length(weight: Weight) -> int:
     """About the length of a tuple in CBOR."""
     return weight.bytes + 4 * weight.values if type(weight) is LongWeight else weight // 4
 
@@ -93,7 +93,7 @@ class Accounting:
         self.last_id += 1
         return self.last_id
 
-    def check_room(self, weight: int, keep: str, tuples: int = 1) -> None:
+    def check_room(self, weight: Weight, keep: str, tuples: int = 1) -> None:
         quotas, budget = self._quotas, self.budget
         if self.tuples + tuples > quotas.tuples and tuples > 0:
             raise Full(
@@ -107,7 +107,7 @@ class Accounting:
         if keep == "disk" and not self.store.writable:
             raise cannot_write()
 
-    def check_room_for_job(self, weight: int, keep: str) -> None:
+    def check_room_for_job(self, weight: Weight, keep: str) -> None:
         """Hosts that were full of jobs could take no results, and would wait for each other."""
         self.check_room(weight, keep)
         quotas = self._quotas
@@ -120,7 +120,7 @@ class Accounting:
     def create(
         self,
         fields: Fields,
-        weight: int,
+        weight: Weight,
         traits: Traits,
         order: int | None = None,
         extra: State = _NO_STATE,

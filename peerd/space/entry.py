@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from peerd import limits
 from peerd.data.values import Value
+from peerd.data.weights import Weight
 from peerd.ports import Timer
 from peerd.space.job import Job
 
@@ -58,7 +59,7 @@ class Entry:
 
     __slots__ = ("fields", "followers", "leased", "order", "overhead", "row", "timer", "traits", "weight")
 
-    def __init__(self, row: int, order: int, fields: Fields, weight: int, traits: Traits) -> None:
+    def __init__(self, row: int, order: int, fields: Fields, weight: Weight, traits: Traits) -> None:
         self.row = row  # its id in the store
         self.order = order  # its age, which it keeps when it is put back
         self.fields = fields  # empty once removed

@@ -8,6 +8,7 @@ from peerd import limits
 from peerd.data.names import group_holds
 from peerd.data.patterns import Pattern
 from peerd.data.values import brief
+from peerd.data.weights import Weight
 from peerd.errors import AmbiguousHost, BadRequest, PeerdError, from_code
 from peerd.ports import Action, Host, HostId, Message, Streams
 from peerd.send_queue import SendQueue
@@ -67,7 +68,7 @@ class Hosts:
     def congested(self, host: HostId, flow: str | None = None) -> bool:
         return self._queue(host, flow).congested(host)
 
-    def is_slow(self, host: HostId, weight: int, flow: str) -> bool:
+    def is_slow(self, host: HostId, weight: Weight, flow: str) -> bool:
         """True if small messages would get to the host well before one of this weight."""
         return (
             weight > limits.FLOW_SMALL_BYTES
@@ -152,6 +153,6 @@ class Hosts:
         return f"host {brief(address)} is not reachable; `peerctl peers` lists those that are"
 
 
-def flow_for(weight: int) -> str | None:
+def flow_for(weight: Weight) -> str | None:
     """The flow for a message with values of this weight, if its order does not matter."""
     return VALUES if weight > limits.FLOW_SMALL_BYTES else None

@@ -15,6 +15,7 @@ from peerd.data.names import read_group, read_host_id, read_name, read_seconds
 from peerd.data.patterns import Pattern, pattern_bytes
 from peerd.data.recent import Compiling
 from peerd.data.values import LIST_BYTES, Reader, read_tuple
+from peerd.data.weights import Weight
 from peerd.errors import BadRequest
 from peerd.peer_messages import MessageSet
 from peerd.space.entry import PLAIN, Fields, Traits
@@ -27,7 +28,7 @@ _add = MESSAGES.add
 # Fields that several messages have
 
 
-def plain_tuple(value: Any) -> tuple[Fields, int]:
+def plain_tuple(value: Any) -> tuple[Fields, Weight]:
     return read_tuple(value, False)
 
 
@@ -180,7 +181,7 @@ class Result(NamedTuple):
 
     order: int
     fields: Fields | None = None
-    weight: int = 0
+    weight: Weight = 0
     ttl: float | None = None
     on_disk: bool = False
     number: int = 0  # in its series, if it was kept
@@ -276,7 +277,7 @@ class Arrival(NamedTuple):
     request: int | None
     order: int
     fields: Fields
-    weight: int
+    weight: Weight
     traits: Traits
 
 

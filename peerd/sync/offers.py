@@ -18,16 +18,15 @@ from peerd.data.slicing import SLICE_VALUES, is_sliced, spend
 from peerd.data.values import (
     VALUE_WEIGHT,
     Checked,
-    LongWeight,
     Reader,
     Value,
     brief,
     check_scalar,
-    check_size,
     form_of,
     read_tuple,
     same,
 )
+from peerd.data.weights import LongWeight, Weight, check_size
 from peerd.errors import BadRequest, PeerdError, TooLarge
 
 _ANY = {"$any": True}
@@ -250,7 +249,7 @@ def fit_a_tuple(values: list[Value], most_weight: int, offers: Iterable[Fields])
     return True
 
 
-def read_values(values: Value) -> tuple[list[Value], int]:
+def read_values(values: Value) -> tuple[list[Value], Weight]:
     """The plain values of an event or a join, and their weight."""
     if values == []:
         return [], 0

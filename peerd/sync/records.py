@@ -13,6 +13,7 @@ from typing import NamedTuple
 from peerd.data import checks
 from peerd.data.names import read_host_id, read_name
 from peerd.data.values import INT_MAX, Value, brief
+from peerd.data.weights import Weight
 from peerd.errors import BadRequest
 from peerd.ports import HostId
 from peerd.sync.offers import read_gates, read_values
@@ -99,7 +100,7 @@ class Commit(NamedTuple):
     seq: int
     parties: list[int]  # three numbers for each: its leaf, its call, and the place of its offer
     values: list[Value]
-    weight: int
+    weight: Weight
 
     def hosts(self, tree: Tree) -> dict[HostId, None]:
         return {tree.leaves[leaf].host: None for leaf in self.parties[::3]}
@@ -147,7 +148,7 @@ class Join(NamedTuple):
     advertiser: Side
     participant: Side
     values: list[Value]
-    weight: int
+    weight: Weight
 
     def by_rank(self) -> tuple[Side, Side]:
         """The side whose coordinator proposes the join, and the side whose coordinator decides it."""

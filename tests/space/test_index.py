@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from peerd.data.patterns import INDEXED_BYTES, INDEXED_ITEMS, Pattern
+from peerd.data.patterns import INDEXED_BYTES, Pattern
+from peerd.data.weights import INDEXED_ITEMS
 from peerd.space.entry import Entry, Traits
 from peerd.space.local.index import START, TupleIndex
 from peerd.space.local.pattern_index import PatternIndex, oldest_first

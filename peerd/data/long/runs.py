@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from peerd import limits
 from peerd.data import values
-from peerd.data.patterns import INDEXED_ITEMS
 from peerd.data.slicing import SLICE_VALUES, spend
 from peerd.data.values import VALUE_WEIGHT, Checked, Value, read_tuple
+from peerd.data.weights import INDEXED_ITEMS, Weight
 
 _Result = TypeVar("_Result")
 Steps: TypeAlias = Generator[None, None, _Result]
@@ -39,7 +39,7 @@ class Unwritten:
         self.value = value
 
 
-def write_later(value: Value, weight: int) -> Value:
+def write_later(value: Value, weight: Weight) -> Value:
     """As `write_value`, for a field of a reply to a client."""
     return values.write_value(value) if weight <= SHORT else Unwritten(value)
 

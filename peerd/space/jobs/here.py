@@ -12,7 +12,8 @@ from peerd import limits
 from peerd.data.long.runs import check_tuple
 from peerd.data.patterns import Pattern
 from peerd.data.slicing import in_slices
-from peerd.data.values import LongWeight, write_value
+from peerd.data.values import write_value
+from peerd.data.weights import LongWeight
 from peerd.errors import NotFound
 from peerd.ports import Clock
 from peerd.space.accounting import Accounting

@@ -10,6 +10,7 @@ from functools import partial
 
 from peerd import limits
 from peerd.data.values import read_tuple
+from peerd.data.weights import Weight
 from peerd.ports import Action, HostId
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields, Traits
@@ -68,7 +69,7 @@ class Outcomes:
             lasting = Traits(expires=now + limits.JOB_CANCELLED_SECONDS)
             self._store(traits.job and traits.job.reply, lasting, *note)()
 
-    def retry(self, dead: Entry, fields: Fields, weight: int) -> None:
+    def retry(self, dead: Entry, fields: Fields, weight: Weight) -> None:
         """One that came back to its submitter goes where it was sent the first time."""
         old = dead.traits.job or NO_JOB
         job = Job(old.priority, reply=old.reply, group=old.group)
@@ -77,13 +78,15 @@ class Outcomes:
         )
         self._replace(dead, old.died_at, traits, fields, weight)
 
-    def _replace(self, old: Entry, host: HostId | None, traits: Traits, fields: Fields, weight: int) -> None:
+    def _replace(
+        self, old: Entry, host: HostId | None, traits: Traits, fields: Fields, weight: Weight
+    ) -> None:
         show = self._store(host, traits, fields, weight)
         self._local.remove(old)
         show()
 
     def _store(
-        self, host: HostId | None, traits: Traits, fields: Fields, weight: int, long: bool = False
+        self, host: HostId | None, traits: Traits, fields: Fields, weight: Weight, long: bool = False
     ) -> Callable[[], None]:
         """Returns what shows the tuple, or sends it on its way. One that goes with a client stays."""
         if host is None or host == self._me or traits.owner is not None:

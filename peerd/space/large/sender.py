@@ -24,6 +24,7 @@ from peerd import limits
 from peerd.data.long import cbor as long_cbor
 from peerd.data.long.runs import Piece
 from peerd.data.values import Value
+from peerd.data.weights import Weight
 from peerd.errors import BadRequest
 from peerd.peer_messages import Handlers
 from peerd.ports import Action, Clock, HostId, Message, Timer
@@ -118,13 +119,13 @@ class LargeSender:
     def __len__(self) -> int:
         return sum(map(len, self._uploads.values()))
 
-    def is_large(self, host: HostId, weight: int) -> bool:
+    def is_large(self, host: HostId, weight: Weight) -> bool:
         """True for what would take the route more than about a second, if the host knows uploads."""
         hosts = self._hosts
         return weight > limits.FLOW_SMALL_BYTES and hosts.speaks(host, 2) and weight > hosts.soon_bytes(host)
 
     def answer(
-        self, host: HostId, key: Hashable, message: Message, path: list[int], weight: int, flow: str
+        self, host: HostId, key: Hashable, message: Message, path: list[int], weight: Weight, flow: str
     ) -> None:
         """Sends a message that has a value of this weight at `path`. It replaces any under the same key."""
         self.take_back(host, key)

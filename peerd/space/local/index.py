@@ -15,8 +15,9 @@ from collections.abc import Callable, Iterable, Iterator
 from operator import attrgetter
 
 from peerd import limits
-from peerd.data.patterns import INDEXED_ITEMS, Pattern, inner_scalars, is_indexed
+from peerd.data.patterns import Pattern, inner_scalars, is_indexed
 from peerd.data.values import Value
+from peerd.data.weights import INDEXED_ITEMS
 from peerd.space.entry import REMOVED, Entry, Fields
 from peerd.work import STEPS_PER_SECOND, TRY_STEPS, takes_long
 

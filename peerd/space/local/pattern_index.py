@@ -7,8 +7,9 @@ from collections.abc import Iterable, Iterator
 from operator import attrgetter
 from typing import Generic, TypeVar
 
-from peerd.data.patterns import INDEXED_ITEMS, Pattern, is_indexed
+from peerd.data.patterns import Pattern, is_indexed
 from peerd.data.values import Value
+from peerd.data.weights import INDEXED_ITEMS
 from peerd.space.entry import Fields
 from peerd.work import Task
 

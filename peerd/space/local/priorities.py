@@ -11,7 +11,8 @@ from bisect import bisect_left, bisect_right, insort
 from collections.abc import Hashable, Iterable, Iterator
 from operator import itemgetter
 
-from peerd.data.patterns import INDEXED_ITEMS, Pattern, inner_scalars, is_indexed
+from peerd.data.patterns import Pattern, inner_scalars, is_indexed
+from peerd.data.weights import INDEXED_ITEMS
 from peerd.space.entry import Entry, Fields
 from peerd.space.local.index import START, TupleIndex
 from peerd.space.local.readable import Searchable

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from functools import partial
 
+from peerd.data.weights import Weight
 from peerd.ports import Clock, Timer
 from peerd.space.accounting import Accounting
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
@@ -44,7 +45,7 @@ class LocalSpace:
     def waiters(self) -> int:
         return len(self._waiters)
 
-    def put(self, fields: Fields, weight: int, traits: Traits, order: int | None = None) -> Entry:
+    def put(self, fields: Fields, weight: Weight, traits: Traits, order: int | None = None) -> Entry:
         entry = self._accounting.create(fields, weight, traits, order)
         self.enter(entry)
         return entry

@@ -17,6 +17,7 @@ from peerd.budget import Account
 from peerd.data.names import group_holds
 from peerd.data.patterns import Pattern, pattern_bytes
 from peerd.data.values import Checked
+from peerd.data.weights import Weight
 from peerd.errors import BadRequest
 from peerd.limits import Quotas
 from peerd.peer_messages import Handlers
@@ -314,7 +315,7 @@ class LookupResponder:
     def _refuse(self, host: HostId, key: int, reason: str) -> None:
         self._say(host, key, messages.UNANSWERED(key, ["full", reason]), 0)
 
-    def _say(self, host: HostId, key: int, message: Message, weight: int) -> None:
+    def _say(self, host: HostId, key: int, message: Message, weight: Weight) -> None:
         """A lookup has one batch on its way at a time, which only its end replaces."""
         if host == self._hosts.me:
             self._send(host, message)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from peerd.data.long.runs import write_later
 from peerd.data.patterns import Pattern
+from peerd.data.weights import Weight
 from peerd.errors import Cancelled, PeerdError
 from peerd.ports import Call, Host, HostId, Stop, gets_last_try, stop_error
 from peerd.space.entry import Fields
@@ -101,7 +102,7 @@ class StreamingLookup:
             self._account.release(known[1])
             self._report("gone", *known)
 
-    def _report(self, event: str, fields: Fields, weight: int, marks: _Marks) -> None:
+    def _report(self, event: str, fields: Fields, weight: Weight, marks: _Marks) -> None:
         self._work.spend(SEND_STEPS + (weight >> 6))
         self._call.event(event, {"tuple": write_later(fields, weight), **marks})
 

@@ -9,6 +9,7 @@ from peerd import limits
 from peerd.data.long.runs import write_later
 from peerd.data.patterns import Pattern
 from peerd.data.values import brief
+from peerd.data.weights import Weight
 from peerd.errors import BadRequest, Busy, NotFound, Unreachable
 from peerd.ports import Call, Clock, Stop, gets_last_try, stop_error
 from peerd.space.accounting import Accounting
@@ -64,7 +65,7 @@ class OutOps:
         if written and self._keys.row_of(key) != row:
             call.retract(cannot_write(in_doubt=True))
 
-    def here(self, call: Call, fields: Fields, weight: int, traits: Traits, key: str | None) -> None:
+    def here(self, call: Call, fields: Fields, weight: Weight, traits: Traits, key: str | None) -> None:
         accounting = self._accounting
         accounting.check_room(weight, traits.keep)
         entry = accounting.create(fields, weight, traits)
@@ -88,7 +89,7 @@ class OutOps:
         call: Call,
         address: str,
         fields: Fields,
-        weight: int,
+        weight: Weight,
         traits: Traits,
         key: str | None,
         wait: bool,

@@ -8,6 +8,7 @@ from functools import partial
 
 from peerd import limits
 from peerd.data.values import Value
+from peerd.data.weights import Weight
 from peerd.errors import LeaseExpired, PeerdError, Unreachable
 from peerd.files.push import Push, Pusher
 from peerd.peer_messages import Handlers, Kind
@@ -90,7 +91,7 @@ class LeaseRequester:
             raise self._hosts.too_old(home, needed)
         return self._hosts.speaks(home, 2)
 
-    def settle(self, done: Done, kind: Kind, token: str, arguments: list[Value], weight: int = 0) -> None:
+    def settle(self, done: Done, kind: Kind, token: str, arguments: list[Value], weight: Weight = 0) -> None:
         """`weight` is that of the first argument. Once sent, the op cannot be stopped."""
         home = home_of(token)
         if not self._hosts.is_up(home):
@@ -101,7 +102,7 @@ class LeaseRequester:
         self._calls[id] = (home, done, token)
         self._send(id, kind, arguments, weight)
 
-    def _send(self, id: int, kind: Kind, arguments: list[Value], weight: int) -> None:
+    def _send(self, id: int, kind: Kind, arguments: list[Value], weight: Weight) -> None:
         if id not in self._calls:
             return
         hosts, (home, _, token) = self._hosts, self._calls[id]
@@ -121,7 +122,7 @@ class LeaseRequester:
         if push is None:
             self._pushed(id, kind, arguments, weight)
 
-    def _pushed(self, id: int, kind: Kind, arguments: list[Value], weight: int) -> None:
+    def _pushed(self, id: int, kind: Kind, arguments: list[Value], weight: Weight) -> None:
         """The home has the results' files, if there are any, or has refused one."""
         home, _, token = self._calls[id]
         ack = self._long_acks[token]

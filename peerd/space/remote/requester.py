@@ -19,6 +19,7 @@ from peerd import limits
 from peerd.data.long.runs import write_later
 from peerd.data.names import group_holds
 from peerd.data.values import brief
+from peerd.data.weights import Weight
 from peerd.errors import AmbiguousHost, PeerdError
 from peerd.peer_messages import Handlers
 from peerd.ports import Call, Clock, HostId, Stop, Timer, gets_last_try, stop_error
@@ -355,7 +356,7 @@ class RemoteRequester:
                 self._recruit(request)
             self._advance(request)
 
-    def _answer(self, host: HostId, request: _Request, fields: Fields, weight: int) -> dict[str, Any]:
+    def _answer(self, host: HostId, request: _Request, fields: Fields, weight: Weight) -> dict[str, Any]:
         self._finish(request, host)
         return {"tuple": write_later(fields, weight), "host": self._hosts.name_of(host), "host_id": host}
 

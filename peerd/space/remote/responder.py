@@ -6,6 +6,7 @@ from functools import partial
 
 from peerd import limits
 from peerd.data.patterns import Pattern
+from peerd.data.weights import Weight
 from peerd.errors import Full, StorageError
 from peerd.limits import Quotas
 from peerd.peer_messages import Handlers
@@ -169,7 +170,7 @@ class RemoteResponder:
         else:
             self._send_read(host, request, answer, entry.weight, True)
 
-    def _send_read(self, host: HostId, request: int, answer: Message, weight: int, stored: bool) -> None:
+    def _send_read(self, host: HostId, request: int, answer: Message, weight: Weight, stored: bool) -> None:
         if not stored:
             refuse(self._hosts, host, request, cannot_write())
         elif weight <= limits.FLOW_SMALL_BYTES:
@@ -178,7 +179,7 @@ class RemoteResponder:
             self._announce(host, request, weight, VALUES)
             self._large.answer(host, (READ, request), answer, [2], weight, VALUES)
 
-    def _announce(self, host: HostId, request: int, weight: int, flow: str) -> None:
+    def _announce(self, host: HostId, request: int, weight: Weight, flow: str) -> None:
         if self._hosts.is_slow(host, weight, flow):
             self._hosts.send(host, messages.COMING(request))
 

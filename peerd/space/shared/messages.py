@@ -14,6 +14,7 @@ from peerd import limits
 from peerd.data.checks import Check, count, flag, list_of, one_of, optional, record, unchecked
 from peerd.data.names import read_group, read_host_id, read_name, read_seconds
 from peerd.data.values import read_tuple
+from peerd.data.weights import Weight
 from peerd.errors import BadRequest
 from peerd.peer_messages import MessageSet
 from peerd.space import messages as space
@@ -90,7 +91,7 @@ class Arrival(NamedTuple):
     ttl: float | None
     name: bytes
     fields: Fields | None
-    weight: int
+    weight: Weight
 
 
 class Part(NamedTuple):

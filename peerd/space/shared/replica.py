@@ -15,6 +15,7 @@ from functools import partial
 from random import Random
 
 from peerd import limits
+from peerd.data.weights import Weight
 from peerd.ports import Clock, Host, Timer
 from peerd.space.accounting import Accounting, replica_overhead
 from peerd.space.entry import Entry, Fields
@@ -119,7 +120,7 @@ class Replica:
             self._digest = self.digests()[0]
         return self._digest
 
-    def check_room(self, name: bytes, weight: int, keep: str, expires: bool) -> None:
+    def check_room(self, name: bytes, weight: Weight, keep: str, expires: bool) -> None:
         held = self.writes.get(name)
         entry = None if held is None else held.entry
         needed = weight + replica_overhead(expires)
@@ -136,7 +137,7 @@ class Replica:
         random: Random,
         name: bytes,
         fields: Fields | None,
-        weight: int = 0,
+        weight: Weight = 0,
         keep: str = "disk",
         ttl: float | None = None,
     ) -> Write:

@@ -6,6 +6,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from peerd import limits
+from peerd.data.weights import Weight
 from peerd.errors import Full, StorageError
 from peerd.space.accounting import Accounting, replica_overhead
 from peerd.space.shared.replica import Replica
@@ -15,7 +16,7 @@ class Shortage(NamedTuple):
     """A value for which there was no room."""
 
     name: bytes
-    weight: int
+    weight: Weight
     keep: str
     expires: bool
     reason: str
@@ -38,7 +39,7 @@ class Room:
             self.shortage = shortage
         self.refusals += 1
 
-    def shortage_of(self, id: bytes, weight: int) -> Shortage:
+    def shortage_of(self, id: bytes, weight: Weight) -> Shortage:
         """For a large value of this writer that was not sent."""
         shortage = Shortage(b"", weight, self._keep_of(id), True, "there was no room for a large value")
         return shortage._replace(reason=self._refusal(shortage) or shortage.reason)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from peerd.budget import Account
 from peerd.data.long.runs import write_later
 from peerd.data.patterns import Pattern, pattern_bytes
-from peerd.data.values import LongWeight
+from peerd.data.weights import LongWeight
 from peerd.ports import Call, Clock, Stop, gets_last_try, stop_error
 from peerd.space.entry import Entry, Fields
 from peerd.space.local.index import START

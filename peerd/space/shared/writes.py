@@ -13,6 +13,7 @@ from peerd import limits
 from peerd.data import cbor
 from peerd.data.long.runs import SHORT, size
 from peerd.data.values import INT_MAX, INT_MIN, Value
+from peerd.data.weights import Weight
 from peerd.errors import BadRequest, TooLarge
 from peerd.ports import HostId
 from peerd.space.entry import Entry, Fields
@@ -122,7 +123,7 @@ class Write:
         born: float,
         expires: float | None,
         fields: Fields | None,
-        weight: int = 0,
+        weight: Weight = 0,
     ) -> None:
         self.writer = writer
         self.counter = counter

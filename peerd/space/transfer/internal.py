@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Protocol
 
+from peerd.data.weights import Weight
 from peerd.ports import Clock, HostId
 from peerd.space.accounting import Accounting, State
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
@@ -24,7 +25,7 @@ _AT_REST: State = {"mail": True}
 
 
 class InternalOwner(Protocol):
-    def check(self, fields: Fields, weight: int) -> None:
+    def check(self, fields: Fields, weight: Weight) -> None:
         """Raises `PeerdError` for a malformed internal tuple from another host."""
 
     def needs(self, fields: Fields) -> bool:
@@ -57,14 +58,14 @@ class InternalTuples:
     def outgoing(self) -> Iterator[Transfer]:
         return iter(self._outbox.internal.values())
 
-    def keep(self, fields: Fields, weight: int) -> Entry:
+    def keep(self, fields: Fields, weight: Weight) -> Entry:
         return self._accounting.create(fields, weight, PLAIN["disk"], None, _AT_REST)
 
     def drop(self, entry: Entry) -> None:
         self._accounting.destroy(entry)
 
     def send(
-        self, host: HostId, fields: Fields, weight: int, *, express: bool = False, ttl: float | None = None
+        self, host: HostId, fields: Fields, weight: Weight, *, express: bool = False, ttl: float | None = None
     ) -> Transfer:
         """A full host refuses it until there is room, unless it is `express`: those have their own lane."""
         transfer = Transfer(EXPRESS if express else INTERNAL, host)

@@ -6,6 +6,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
 
+from peerd.data.weights import Weight
 from peerd.errors import PeerdError, Timeout, Unreachable
 from peerd.ports import Clock, Host, HostId
 from peerd.space import messages
@@ -50,7 +51,7 @@ class Outbox:
         self.on_internal_left: Callable[[Transfer, Fields], None] = lambda transfer, fields: None
 
     def hold(
-        self, transfer: Transfer, fields: Fields, weight: int, traits: Traits, order: int | None = None
+        self, transfer: Transfer, fields: Fields, weight: Weight, traits: Traits, order: int | None = None
     ) -> None:
         """Stores a new transfer. It goes nowhere until `post`."""
         transfer.entry = self._accounting.create(fields, weight, traits, order, transfer.state())

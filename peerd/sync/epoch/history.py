@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from peerd import limits
+from peerd.data.weights import Weight
 from peerd.ports import Clock, Timer
 from peerd.sync.records import Change, Commit, View
 from peerd.sync.tree import Tree
@@ -14,7 +15,7 @@ class Ended(NamedTuple):
     view: View
     commits: list[Commit]
     change: Change | None
-    weight: int
+    weight: Weight
     expires: float
 
 

@@ -9,6 +9,7 @@ from enum import StrEnum, auto
 from peerd import limits
 from peerd.data.long.runs import write_later
 from peerd.data.values import Value
+from peerd.data.weights import Weight
 from peerd.errors import BadRequest, Full, TooLarge
 from peerd.peer_messages import Kind
 from peerd.ports import HostId
@@ -176,7 +177,9 @@ class Member:
     def poll(self, number: int) -> None:
         self.tell(messages.POLLED, number, self.seen)
 
-    def _filled(self, values: list[Value], weight: int, holes: list[list[int]]) -> tuple[list[Value], int]:
+    def _filled(
+        self, values: list[Value], weight: Weight, holes: list[list[int]]
+    ) -> tuple[list[Value], Weight]:
         """Puts back the large values that the coordinator left out because this host had offered them."""
         filled, offers = list(values), set()
         for position, number, place in holes:

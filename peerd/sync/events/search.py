@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 from peerd import limits
 from peerd.data.slicing import in_slices
 from peerd.data.values import Value, form_of
+from peerd.data.weights import Weight
 from peerd.sync.events.offer_index import IndexedCall, Part
 from peerd.sync.offers import EventOffer, Fields, fit_a_tuple
 
@@ -38,7 +39,7 @@ _Ways = dict[int, tuple[int, Any]]
 class Event(NamedTuple):
     parties: list[Party]
     values: list[Value]
-    weight: int
+    weight: Weight
 
 
 def plain_event(cluster: Part) -> Event | None:

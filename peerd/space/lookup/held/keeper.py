@@ -18,6 +18,7 @@ from collections.abc import Callable
 
 from peerd.data import cbor
 from peerd.data.patterns import Pattern
+from peerd.data.weights import Weight
 from peerd.errors import Full, PeerdError, StorageError
 from peerd.ports import Clock, HostId, Timer
 from peerd.space.accounting import Accounting
@@ -200,7 +201,7 @@ class Keeper:
             return error if self._answer or self._results.ever_fits(entry.weight) else None
         return None
 
-    def _add(self, order: int, fields: Fields | None, weight: int, traits: Traits) -> None:
+    def _add(self, order: int, fields: Fields | None, weight: Weight, traits: Traits) -> None:
         self._results.add(self._series, self._accounting.new_id(), order, fields, weight, traits)
         if traits.keep == "disk":
             self._note_progress()

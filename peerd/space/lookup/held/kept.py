@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
+from peerd.data.weights import Weight
 from peerd.errors import Full
 from peerd.ports import Clock, HostId
 from peerd.space.accounting import Accounting
@@ -93,10 +94,10 @@ class KeptResults:
     def newest(self, id: SeriesId) -> int:
         return self.series[id].numbers[-1] if id in self.series else 0
 
-    def ever_fits(self, weight: int) -> bool:
+    def ever_fits(self, weight: Weight) -> bool:
         return weight + KEPT_BYTES <= _allowance(self._accounting.budget.quotas.bytes, 0)
 
-    def _check_room(self, weight: int, keep: str) -> None:
+    def _check_room(self, weight: Weight, keep: str) -> None:
         quotas, own, total = self._accounting.budget.quotas, self.usage, self._total
         if own.count >= _allowance(quotas.tuples, total.count - own.count):
             raise Full(f"results for absent hosts have used up their share of --max-tuples; {_ADVICE}")
@@ -105,7 +106,7 @@ class KeptResults:
         self._accounting.check_room(weight + KEPT_BYTES, keep)
 
     def add(
-        self, id: SeriesId, number: int, order: int, fields: Fields | None, weight: int, traits: Traits
+        self, id: SeriesId, number: int, order: int, fields: Fields | None, weight: Weight, traits: Traits
     ) -> None:
         """With no fields, it is the news that the tuple has gone. Raises `Full` or `StorageError`."""
         gone, weight = fields is None, weight or _NO_TUPLE_WEIGHT
