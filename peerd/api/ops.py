@@ -162,7 +162,7 @@ OPS: dict[str, Op] = {
     "ack": Op("space.ack", {"lease": NAME}, out=TUPLES, ttl=LASTING, offline=FLAG),
     "release": Op("space.release", {"lease": NAME}, unused=FLAG, delay=SECONDS, error=ERROR, dead=FLAG),
     "renew": Op("space.renew", {"lease": NAME}, seconds=LASTING, offline=FLAG),
-    "scan": Op("space.scan", pattern=PATTERN, where=GUARD, limit=COUNT),
+    "scan": Op("space.scan", pattern=PATTERN, where=GUARD, limit=COUNT, counts=FLAG),
     "find": Op(
         "space.find",
         {"group": GROUP, "pattern": PATTERN},

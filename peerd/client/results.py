@@ -104,6 +104,7 @@ class Change(Record):
     age: float | None = None
     ttl: float | None = None
     reason: Literal["unset", "expired", "changed", "missed"] | None = None
+    keep: Literal["memory"] | None = None
 
 
 class OutboxEntry(Record):

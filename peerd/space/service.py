@@ -37,6 +37,7 @@ from peerd.space.lookup.requester import LookupRequester
 from peerd.space.lookup.responder import LookupResponder
 from peerd.space.lookup.shared import SharedLookups
 from peerd.space.lookup.streaming import StreamingLookup
+from peerd.space.ops.counts import Counts
 from peerd.space.ops.drop import drop_here
 from peerd.space.ops.in_and_rd import InAndRd, Want
 from peerd.space.ops.out import OutOps
@@ -280,8 +281,13 @@ class Space:
             raise no_such_lease()
         return False
 
-    def scan(self, call: Call, pattern: Pattern | None = None, limit: int | None = None) -> None:
-        Scan(call, self.local, self._clock, pattern, limit, self.accounting.last_id).resume()
+    def scan(
+        self, call: Call, pattern: Pattern | None = None, limit: int | None = None, counts: bool = False
+    ) -> None:
+        if counts:
+            Counts(call, self.local, self.accounting, self._clock, pattern, limit).start()
+        else:
+            Scan(call, self.local, self._clock, pattern, limit, self.accounting.last_id).resume()
 
     def drop(self, call: Call, pattern: Pattern, host: str | None = None) -> None:
         if host is None or self.hosts.resolve(host) == self.hosts.me:

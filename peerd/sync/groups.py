@@ -13,6 +13,8 @@ from peerd.sync import messages
 from peerd.sync.epoch.dispatch import Dispatch
 from peerd.sync.epoch.member import Member
 from peerd.sync.epoch.table import Epochs
+from peerd.sync.joins.barriers import waiting_barriers
+from peerd.sync.joins.bids import Bids
 from peerd.sync.state import SyncState
 
 # Between two questions to a group that is changing.
@@ -35,7 +37,8 @@ class _Survey:
 class Surveys:
     """Asks the coordinator of each of this host's agent groups who is waiting, and answers such questions."""
 
-    def __init__(self, state: SyncState, epochs: Epochs, dispatch: Dispatch) -> None:
+    def __init__(self, state: SyncState, epochs: Epochs, dispatch: Dispatch, bids: Bids) -> None:
+        self._bids = bids
         self._members = epochs.members
         self._dispatch = dispatch
         self._state = state
@@ -71,7 +74,10 @@ class Surveys:
             survey.timer = state.clock.call_later(SURVEY_RETRY_SECONDS, lambda: self._advance(number))
         else:
             del self.open[number]
-            survey.call.reply({"groups": [_describe(m, survey.answers.get(m.epoch)) for m in members]})
+            reply = {"groups": [_describe(m, survey.answers.get(m.epoch)) for m in members]}
+            adverts = (heard for its in self._bids.heard.values() for heard in its.values())
+            barriers = waiting_barriers(state, adverts)
+            survey.call.reply(reply | {"barriers": barriers} if barriers else reply)
 
     def _asked(self, host: HostId, epoch: str, number: int) -> None:
         if self._dispatch.serving(host, epoch):

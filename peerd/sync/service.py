@@ -27,7 +27,7 @@ class Rendezvous:
         dispatch = Dispatch(state, epochs)
         self._matchmaker = calls.matchmaker
         self._agents = Agents(state, calls, epochs)
-        self._surveys = Surveys(state, epochs, dispatch)
+        self._surveys = Surveys(state, epochs, dispatch, calls.matchmaker.bidding)
         self.receive = messages.MESSAGES.receiver(
             dispatch.handlers, calls.matchmaker.handlers, self._surveys.handlers
         )

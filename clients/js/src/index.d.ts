@@ -137,7 +137,16 @@ export interface JobOptions extends Waiting, Guarded {
   group?: string;
 }
 export type Change =
-  | { event: "set"; tuple: Tuple; group: string; host: string; host_id: string; age: number; ttl?: number }
+  | {
+      event: "set";
+      tuple: Tuple;
+      group: string;
+      host: string;
+      host_id: string;
+      age: number;
+      ttl?: number;
+      keep?: "memory";
+    }
   /** `missed` means that it went while the daemon was away. */
   | { event: "unset"; tuple: Tuple; group: string; reason: "unset" | "expired" | "changed" | "missed" }
   /** Every present match has been reported. */

@@ -152,6 +152,8 @@ class Watch:
         }
         if write.expires is not None:
             fields["ttl"] = round(max(write.expires - now, 0), 3)
+        if origin.keep != "disk":
+            fields["keep"] = origin.keep
         self._call.event("set", fields)
 
     def _resume(self) -> None:
