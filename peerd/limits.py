@@ -422,6 +422,36 @@ DETOUR_SLOW_LINK_BYTES = 2 * KIB
 # Hosts whose last copy is remembered. Forgetting one only lets a copy through twice.
 DETOUR_SOURCE_HOSTS = 256
 
+# Members
+
+# Hosts on the member list: twice as many as one mesh serves well. Past it the longest away is forgotten.
+LISTED_HOSTS = 512
+# Hosts that one mesh can ever expel. Every revocation names them all.
+EXPELLED_HOSTS = 1024
+# One that peerd makes has about 300.
+CERTIFICATE_BYTES = 512
+# A certificate and a sealed secret for each listed host, and the ids of all that were expelled.
+REVOCATION_BYTES = 384 * KIB
+# Earlier changes of the token that are kept for hosts that were away. Any admin that such a host knew can
+# also bring it straight to the latest.
+EARLIER_REVOCATIONS = 8
+# With those, and the ones that admins made at the same time.
+HELD_REVOCATIONS = 24
+# Revocations and certificates that wait to be checked: from members, and again as many from anyone else.
+WAITING_CHECKS = 16
+# Tokens that a host knows to be replaced, so that no key file takes it back to one.
+FORMER_TOKENS = 32
+# Long enough to walk to the other device and type it.
+PAIRING_CODE_SECONDS = 600.0
+PAIRING_CODES = 8
+# Plain exchanges that others have open with this host, and what each may send before it has proved anything.
+EXCHANGE_CONNECTIONS = 16
+EXCHANGE_STRANGER_BYTES = 512
+# Once it has. A small board takes seconds to start the process that does the cryptography.
+EXCHANGE_SECONDS = 60.0
+# A guest only asks, and its longest message is a revocation or a pattern.
+GUEST_MESSAGE_BYTES = 512 * KIB
+
 # Rendezvous
 
 # A host silent for longer is polled before an event counts its agents.

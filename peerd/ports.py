@@ -109,6 +109,21 @@ class Service(Protocol):
         """The name, group or hops of a host that is up changed."""
 
 
+class Directory(Protocol):
+    """What the member list knows of hosts, also of those that are away. An `address` is a name or an id."""
+
+    def namesakes(self, name: str) -> list[HostId]:
+        """The hosts of this name that were seen together, and so are not one device with a new key."""
+
+    def aliases(self, address: str) -> list[str]:
+        """The names and ids of the hosts that it may mean."""
+
+    def is_guest(self, address: str) -> bool: ...
+
+    def doubt(self, address: str) -> str | None:
+        """Why that host may never come, unless it is only away."""
+
+
 class Streams(Protocol):
     """One stream to each reachable host, which carries several ordered flows.
 
@@ -126,7 +141,17 @@ class Streams(Protocol):
 
     @property
     def hosts(self) -> Mapping[HostId, Host]:
-        """The other hosts that are up. It is current before any service hears of a change."""
+        """The other hosts that are up. It is current before any service hears of a change.
+
+        Guests are not among them, so nothing is asked of a guest or handed to one.
+        """
+
+    @property
+    def guests(self) -> Mapping[HostId, Host]:
+        """The guests that are up. Only a service that `peerd.api.guests` names hears of them."""
+
+    @property
+    def directory(self) -> Directory: ...
 
     def register(self, name: str, service: Service) -> None: ...
 

@@ -20,6 +20,12 @@ VALUES, PIECES, RESULTS = "values", "pieces", "results"
 NO_REST = ["bad_request", "its peerd is too old for the rest wildcard; upgrade it"]
 
 
+class _Guest(AmbiguousHost):
+    """As with a name that several hosts have, there is no one host to send to, and waiting will not help."""
+
+    code = "denied"
+
+
 class Hosts:
     def __init__(self, streams: Streams, service: str) -> None:
         self.streams = streams
@@ -36,14 +42,17 @@ class Hosts:
 
     def speaks(self, host: HostId, protocol: int) -> bool:
         """False too if the host is not up."""
-        known = self.streams.hosts.get(host)
+        known = self.streams.hosts.get(host) or self.streams.guests.get(host)
         return known is not None and known.protocol >= protocol
 
     def understands(self, host: HostId, pattern: Pattern) -> bool:
         return not pattern.has_rest or host == self.me or self.speaks(host, 2)
 
     def _queue(self, host: HostId, flow: str | None) -> SendQueue:
-        if flow is None or (known := self.streams.hosts.get(host)) is None or known.protocol < 2:
+        if flow is None:
+            return self._main
+        known = self.streams.hosts.get(host) or self.streams.guests.get(host)
+        if known is None or known.protocol < 2:
             return self._main
         if flow not in self._flows:
             self._flows[flow] = SendQueue(self.streams, self._service, flow)
@@ -86,9 +95,14 @@ class Hosts:
 
     # Who is there
 
+    def reader(self, host: HostId) -> Host | None:
+        """A host that is up, even if it is a guest, which may only read."""
+        return self.streams.hosts.get(host) or self.streams.guests.get(host)
+
     def met(self, host: HostId) -> bool:
         """Notes a host that came up or changed. False if only its distance did."""
-        known = self.streams.hosts[host]
+        known = self.reader(host)
+        assert known is not None
         before, self._known[host] = self._known.get(host), (known.name, known.group)
         self._resolved.clear()
         return before != self._known[host]
@@ -100,7 +114,7 @@ class Hosts:
         return [undo for queue in (self._main, *self._flows.values()) for undo in queue.down(host)]
 
     def is_up(self, host: HostId) -> bool:
-        return host in self.streams.hosts
+        return host in self.streams.hosts or host in self.streams.guests
 
     def is_present(self, address: str) -> bool:
         return any(address in (host.id, host.name) for host in self.everyone())
@@ -115,7 +129,7 @@ class Hosts:
     def name_of(self, host: HostId) -> str:
         if host == self.me:
             return self.my_name
-        known = self.streams.hosts.get(host)
+        known = self.reader(host)
         return host if known is None else known.name
 
     def resolve(self, address: str) -> HostId | None:
@@ -125,8 +139,11 @@ class Hosts:
         if address in self._resolved:
             return self._resolved[address]
         ids = [host.id for host in self.everyone() if host.name == address]
+        directory = self.streams.directory
+        ids = sorted({*ids, *directory.namesakes(address)})
+        if not ids and directory.is_guest(address):
+            raise _Guest(f"host {brief(address)} is a guest: it can read other hosts, and serves none")
         if len(ids) > 1:
-            ids.sort()
             message = f"{len(ids)} hosts are named {brief(address)}; use an id: {', '.join(ids)}"
             raise AmbiguousHost(message, ids=ids)
         return self._resolved.setdefault(address, ids[0]) if ids else None
@@ -150,7 +167,8 @@ class Hosts:
         return f"host {names}{more} did not answer in time; the link may be slow or stalled"
 
     def absence(self, address: str) -> str:
-        return f"host {brief(address)} is not reachable; `peerctl peers` lists those that are"
+        doubt = self.streams.directory.doubt(address) or "`peerctl peers` lists those that are"
+        return f"host {brief(address)} is not reachable; {doubt}"
 
 
 def flow_for(weight: Weight) -> str | None:

@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from peerd.data import cbor
+from peerd.mesh.identity.credentials import ADMIN, Credential
 from peerd.mesh.protocol import frames, records
 from peerd.mesh.protocol.flows import MESSAGE_HEAD
 from tests.simulation.talkers import chain
@@ -21,6 +22,7 @@ class Faulty:
         self.network, (self.node, self.other) = chain(2)
         self.node.talker.receive = self._receive
         self.open, self.written, self.messages = True, [], []
+        self.credential = Credential(self.peer, b"", ADMIN, "key", b"")
         self.reader = self.node.mesh.attach(self)
         self.life = bytes.fromhex(self.node.id) + frames.read_hello(self.written[0][4:]).incarnation
         if steps >= 1:

@@ -11,8 +11,10 @@ infinitely fast until `Network.bandwidth` or `Network.set_rate` says otherwise; 
 
 import math
 import random
+from itertools import permutations
 
 from peerd.limits import LINK_SILENCE_SECONDS, Quotas
+from peerd.mesh.identity.credentials import ADMIN, GUEST, Credential
 from peerd.mesh.protocol.mesh import Mesh
 from peerd.version import PEER_PROTOCOL
 from tests.simulation.clock import Timeline, VirtualClock
@@ -172,6 +174,7 @@ class Node:
         group="/",
         quotas=None,
         key="key",
+        role=ADMIN,
         direct_links=True,
         protocol=PEER_PROTOCOL,
     ):
@@ -182,6 +185,7 @@ class Node:
         self.group = group
         self.quotas = quotas or Quotas()
         self.key = key  # hosts link only if their keys are equal
+        self.credential = Credential(self.id, b"", role, key, b"")
         self.direct_links = direct_links
         self.link_timeout = LINK_SILENCE_SECONDS
         self.protocol = protocol  # the newest that it speaks, from its next start
@@ -215,6 +219,7 @@ class Node:
             self.quotas,
             self.protocol,
             self.link_timeout,
+            self.credential.role == GUEST,
         )
         self.mesh.direct_links = self.direct_links
         self.mesh.set_addresses(self.addresses)
@@ -306,6 +311,8 @@ class _Dial:
                 self.fail("the handshake timed out")
         elif target.key != self.node.key:
             self.fail("it has another mesh key")
+        elif any(a.credential.role == GUEST and b.protocol < 2 for a, b in permutations((self.node, target))):
+            self.fail("one of the two is a guest, and the other too old for that")
         else:
             near, far = Tunnel(self.node, target, self.address), Tunnel(target, self.node, None)
             near.other, far.other = far, near

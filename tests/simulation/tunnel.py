@@ -61,6 +61,7 @@ class Tunnel:
 
     def __init__(self, node, target, address):
         self.node, self.peer, self.address = node, target.id, address
+        self.credential = target.credential
         self.network, self.clock = node.network, node.clock
         self.wire = self.network.wire(node, target)
         self.other = self.reader = None

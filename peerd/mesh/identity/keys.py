@@ -20,6 +20,7 @@ from typing import NamedTuple
 from peerd import limits
 from peerd.data.names import printable
 from peerd.errors import PeerdError, StorageError
+from peerd.mesh.identity.credentials import certified_id
 from peerd.mesh.identity.tokens import SECRET_BYTES, read_token, read_token_file, write_token
 from peerd.ports import HostId
 from peerd.statefile import lack_of_room, obstacle, replace_file
@@ -31,8 +32,6 @@ _FILE_NAME = "identity.pem"
 _FORMAT = 1
 _HEAD = re.compile(rb"peerd identity (\d{1,9})\n")
 _PEM_BLOCK = re.compile(r"-----BEGIN [A-Z ]+-----\n[^-]+-----END [A-Z ]+-----\n")
-# How an Ed25519 key starts in a certificate (RFC 8410). Its 32 bytes follow.
-_ED25519_PREFIX = bytes.fromhex("302a300506032b6570032100")
 
 
 class _Keys(NamedTuple):
@@ -98,37 +97,6 @@ def reset_identity(state_dir: Path) -> HostId:
     path = Path(state_dir) / _FILE_NAME
     old = _load(path)
     return _create(path, old.secret if old else os.urandom(SECRET_BYTES), "").id
-
-
-def certified_id(certificate: bytes) -> HostId:
-    """The id of the key in a DER certificate. Raises `ValueError` unless it is an Ed25519 key.
-
-    Any member can sign any certificate, so its names prove nothing, and may even hold another host's key.
-    Only the field that TLS checked counts, and it is found by position.
-    """
-    try:
-        position = _der_item(certificate, _der_item(certificate, 0)[0])[0]
-        # Before the key: an optional version, the serial number, algorithm, issuer, validity and subject.
-        for _ in range(6 if certificate[position] == 0xA0 else 5):
-            position = _der_item(certificate, position)[1]
-        field = certificate[position : _der_item(certificate, position)[1]]
-    except IndexError:
-        raise ValueError("the certificate is cut short") from None
-    key = field.removeprefix(_ED25519_PREFIX)
-    if len(key) != 32 or key == field:
-        raise ValueError("the certificate holds no Ed25519 key")
-    return hashlib.sha256(key).hexdigest()[:16]
-
-
-def _der_item(data: bytes, position: int) -> tuple[int, int]:
-    """Where the content of the item at `position` starts and ends."""
-    length, start = data[position + 1], position + 2
-    if length == 0x80:
-        raise ValueError("the certificate is not DER")
-    if length > 0x80:
-        start += length - 0x80
-        length = int.from_bytes(data[position + 2 : start])
-    return start, start + length
 
 
 def _load(path: Path) -> _Keys | None:

@@ -30,7 +30,7 @@ def has_way_round(routing: Routing, target: Life, above: int = -1) -> bool:
     """True if the neighbour `target` can be reached without its link, over links ranked above `above`."""
     seen, queue = {routing.life: None}, [routing.life]
     for life in queue:
-        for other in routing.neighbours(life):
+        for other in routing.onward(life):
             if other not in seen and _rank(life, other) > above and (life, other) != (routing.life, target):
                 if other == target:
                     return True

@@ -127,6 +127,8 @@ class Detours:
 
     def follow(self) -> None:
         """Watches each link that may come to have a way round it. Call it when the routes change."""
+        if frames.is_guest(self._routing.life):
+            return  # No neighbour takes a guest's word for where a copy came from.
         for life, link in self._links.items():
             if link.on_segments is None and len(self._links) > 1 and self._routing.protocol(life) >= 2:
                 watch = self._watch(link)
@@ -176,7 +178,7 @@ class Detours:
         seen = {routing.life, *(life for way in watch.ways for life in way[:-1])}
         queue: list[list[Life]] = [[]]
         for way in queue:
-            for life in routing.neighbours(way[-1]) if way else (link.life for link in links):
+            for life in routing.onward(way[-1]) if way else (link.life for link in links):
                 if life == target:
                     return [*way, life]
                 if life not in seen and len(way) + 1 < DETOUR_HOPS and routing.protocol(life) >= 2:

@@ -39,6 +39,7 @@ LINK_SETTLED_SECONDS = 2.0
 
 # A dialer's reason has these words when the other end belongs to another mesh.
 WRONG_KEY = "another mesh key"
+UNLISTED = "it was expelled, or is not on the member list"
 
 _REASONS = {
     frames.LEAVING: "it said goodbye",
@@ -49,6 +50,7 @@ _REASONS = {
     neighbours.MALFORMED: "it sent a bad frame",
     neighbours.VERSION: "it runs a version of peerd that speaks another protocol",
     neighbours.SELF: "it is this host's own address",
+    neighbours.UNLISTED: UNLISTED,
 }
 
 
@@ -71,6 +73,7 @@ class Dialing:
         dialer: Dialer,
         quotas: Quotas,
         on_known: Callable[[], None],
+        on_refused: Callable[[str], None],
     ) -> None:
         self.known = Known()
         self.pinned: dict[str, Address] = {}
@@ -79,6 +82,7 @@ class Dialing:
         self._dialer = dialer
         self._quotas = quotas
         self._on_known = on_known
+        self._on_refused = on_refused
         self._routing: Routing | None = None
         self._links: Mapping[Life, Link] = {}
         self._wishes: dict[HostId, _Wish] = {}
@@ -214,7 +218,7 @@ class Dialing:
         attempt = self._attempts.pop(text, None)
         if attempt is not None:
             attempt.address.reason = reason
-            if WRONG_KEY in reason:
+            if WRONG_KEY in reason or reason == UNLISTED:
                 self._refused(attempt)
             self.review()
 
@@ -223,6 +227,7 @@ class Dialing:
         if attempt.purpose != PINNED:
             address.due = self._clock.now() + min(2.0 ** min(address.refusals, 8), DIAL_REFUSED_SECONDS)
             address.refusals += 1
+        self._on_refused(address.text)
 
     def linked(self, link: Link) -> None:
         attempt = self._answered(link)

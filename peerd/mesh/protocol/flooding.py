@@ -63,6 +63,8 @@ class _Feed:
             record = flooding.records[next(iter(owed))]
             held, history = owed.pop(record.life), flooding.deltas.get(record.life, ())
             behind = record.serial - held
+            if not flooding.passes_on(record.life, self.protocol):
+                continue
             if self.protocol < 2 or not held or behind > len(history):
                 pieces.append(record.frame)
                 size += len(record.frame)
@@ -102,6 +104,7 @@ class Flooding:
         self.deltas: dict[Life, tuple[bytes, ...]] = {}  # those that led to each record, the latest last
         self.overflowed = False
         self._life = life
+        self._is_guest = frames.is_guest(life)
         self._protocol = protocol
         self._clock = clock
         self._links = links
@@ -163,7 +166,7 @@ class Flooding:
         ranks = {
             life: _rank(self._life, life)
             for life, link in self._links.items()
-            if life in self.records and link.heard > recently
+            if life in self.records and link.heard > recently and not frames.is_guest(life)
         }
         highest = sorted(ranks, key=ranks.__getitem__)[-FLOOD_LEAST_LINKS:]
         for link, feed in self._feeds.items():
@@ -213,13 +216,17 @@ class Flooding:
         known = self.records.get(life)
         if known is None or self._is_newer(feed, known, serial):
             record = frames.read_record(data[start:end])
-            if life != self._life and (known or self._make_room()):
+            # A guest must not choose its life so that its deltas are taken for those of another.
+            is_usurper = frames.is_guest(life) and self._lives.get(records.key_of(life), life) != life
+            if life != self._life and not is_usurper and (known or self._make_room()):
                 self._accept(feed, record, known and records.write_delta(known, record))
 
     def _version(self, feed: _Feed, key: int, serial: int, delta: bytes | None) -> None:
         known = self.records.get(self._lives.get(key, b""))
         if known is None:
             self._want(feed, key, 0)
+        elif frames.is_guest(feed.link.life) and known.life != feed.link.life:
+            return
         elif self._is_newer(feed, known, serial) and known.life != self._life:
             if delta is None or serial > known.serial + 1:
                 self._want(feed, key, known.serial)
@@ -300,6 +307,12 @@ class Flooding:
             feed.owed.pop(life, None)
 
     # Output
+
+    def passes_on(self, life: Life, protocol: int) -> bool:
+        """A guest passes on nothing. A host of protocol 1 knows no roles, so it never hears of a guest."""
+        if life == self._life:
+            return True
+        return not self._is_guest and (protocol >= 2 or not frames.is_guest(life))
 
     def _spread(self, record: Record, held: int) -> None:
         feeds: Iterable[_Feed] = self._feeds.values()

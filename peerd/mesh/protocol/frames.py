@@ -15,6 +15,8 @@ from peerd.ports import HostId
 # streams join lives, so nothing from an earlier start or from a clone can be taken for this one.
 Life = bytes
 LIFE_BYTES = 16
+# How the incarnation of a guest begins.
+GUEST_MARK = b"gues"
 
 # The kind of frame in the first byte, and the length of the rest in the other three.
 HEAD = struct.Struct(">I")
@@ -46,6 +48,10 @@ LEAVING, FULL, DUPLICATE = "leaving", "full", "duplicate"
 
 def host_of(life: Life) -> HostId:
     return life[:8].hex()
+
+
+def is_guest(life: Life) -> bool:
+    return life[8:12] == GUEST_MARK
 
 
 def frame(kind: int, body: bytes = b"") -> bytes:

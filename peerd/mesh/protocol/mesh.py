@@ -9,29 +9,47 @@ from __future__ import annotations
 
 import logging
 import random
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any
 
 from peerd import limits
 from peerd.budget import Budget
 from peerd.data.names import printable
 from peerd.errors import BadRequest
+from peerd.mesh.identity.credentials import Credential
 from peerd.mesh.protocol import cap, frames, neighbours
 from peerd.mesh.protocol.addresses import Address, usable
 from peerd.mesh.protocol.alarm import Alarm
 from peerd.mesh.protocol.detours import Detours
-from peerd.mesh.protocol.dialing import Dialing
+from peerd.mesh.protocol.dialing import UNLISTED, Dialing
 from peerd.mesh.protocol.frames import SEGMENT_HEAD
+from peerd.mesh.protocol.guests import GuestRules
 from peerd.mesh.protocol.link import Link, Writes
 from peerd.mesh.protocol.neighbours import Neighbours
 from peerd.mesh.protocol.routing import Routing
 from peerd.mesh.protocol.stream_table import StreamTable
 from peerd.mesh.protocol.tunnel import Dialer, Tunnel, TunnelReader
 from peerd.mesh.protocol.warnings import Warnings
-from peerd.ports import Clock, Conditions, Host, HostId, Service, entry_point
+from peerd.ports import Clock, Conditions, Directory, Host, HostId, Service, entry_point
 from peerd.version import PEER_PROTOCOL
 
 log = logging.getLogger(__name__)
+
+
+class _NoDirectory:
+    """Until the member list has started, nothing is known of hosts that are away."""
+
+    def namesakes(self, name: str) -> list[HostId]:
+        return []
+
+    def aliases(self, address: str) -> list[str]:
+        return []
+
+    def is_guest(self, address: str) -> bool:
+        return False
+
+    def doubt(self, address: str) -> str | None:
+        return None
 
 
 class Mesh:
@@ -48,7 +66,13 @@ class Mesh:
         quotas: limits.Quotas,
         protocol: int = PEER_PROTOCOL,
         link_timeout: float = limits.LINK_SILENCE_SECONDS,
+        is_guest: bool = False,
     ) -> None:
+        self.is_guest = is_guest  # from its next life on
+        # The member list sets these three: who may link, what to do when a dial is refused, and who is away.
+        self.may_link: Callable[[Credential], bool] = lambda credential: True
+        self.on_refused: Callable[[str], None] = lambda address: None
+        self.directory: Directory = _NoDirectory()
         self.direct_links = True  # whether addresses learned from records may be dialled
         self.on_remembered: Callable[[], None] | None = None
         self._me = Host(id, name, group, 0, protocol)
@@ -66,7 +90,7 @@ class Mesh:
         memory = Budget.of(quotas, clock).links
         self._writes = Writes(clock, memory)
         self._warnings = Warnings(self._me, clock)
-        self._dialing = Dialing(clock, random, dialer, quotas, self._known_changed)
+        self._dialing = Dialing(clock, random, dialer, quotas, self._known_changed, self._refused)
         self._poll = Alarm(clock, self._tick)
         self._remember = Alarm(clock, self._tell_remembered)
         self._streams = StreamTable(b"", clock, memory)
@@ -76,10 +100,13 @@ class Mesh:
         self.hurry = self._writes.hurry
         self.silence = table.silence
         self.hosts: Mapping[HostId, Host] = table.hosts
+        self.guests: Mapping[HostId, Host] = table.guests
         self._begin_life()
 
     def _begin_life(self) -> None:
-        self._life = self._streams.life = bytes.fromhex(self._me.id) + self._random.randbytes(8)
+        mark = frames.GUEST_MARK if self.is_guest else b""
+        self._life = bytes.fromhex(self._me.id) + mark + self._random.randbytes(8 - len(mark))
+        self._streams.begin(self._life)
         self._neighbours = Neighbours(
             self._life, self._me.name, self.clock, self._writes, self, self._link_timeout
         )
@@ -186,6 +213,35 @@ class Mesh:
         elif life in self._routing.routes and self._running:
             self._dialing.want(host, self._routing.records[life].addresses if self.direct_links else [])
 
+    # Members
+
+    def serve_guests(self, rules: GuestRules) -> None:
+        self._streams.from_guests.rules = rules
+
+    def bar(self, hosts: Container[HostId]) -> None:
+        """Ends the streams to these hosts soon, and opens none again."""
+        self._streams.barred = hosts
+        self._announce()
+
+    def review_links(self, keeps: Callable[[Credential, int], bool]) -> None:
+        """Drops each link but those that it `keeps`, given the other end's credential and protocol."""
+        self._neighbours.drop_unless(
+            lambda link: keeps(link.tunnel.credential, link.protocol or self._me.protocol)
+        )
+
+    def credential(self, host: HostId) -> Credential | None:
+        """What a neighbour has proved."""
+        link = self._links.get(self._routing.lives.get(host, b""))
+        return None if link is None else link.tunnel.credential
+
+    def addresses(self, host: HostId) -> list[str]:
+        """Those that this host, or one that it can reach, says that it has."""
+        record = self._routing.records.get(self._routing.lives.get(host, b""))
+        return [] if record is None else record.addresses
+
+    def _refused(self, address: str) -> None:
+        self.on_refused(address)
+
     # Addresses
 
     @entry_point
@@ -204,7 +260,7 @@ class Mesh:
     @entry_point
     def discovered(self, host_id: HostId, addresses: Sequence[str]) -> None:
         self._dialing.known.announced(host_id, addresses)
-        if host_id in self.hosts:
+        if host_id in self.hosts or host_id in self.guests:
             self._dialing.known.vouch(host_id)
         self._known_changed()
         self._dialing.review()
@@ -232,6 +288,10 @@ class Mesh:
     def attach(self, tunnel: Tunnel) -> TunnelReader:
         purpose = None if tunnel.address is None else self._dialing.purpose(tunnel.address)
         welcome = not self._stopped and (tunnel.address is None or purpose is not None)
+        if not self.may_link(tunnel.credential):
+            welcome = False
+            if tunnel.address is not None:
+                self._dialing.failed(tunnel.address, UNLISTED)
         link = self._neighbours.attach(tunnel, purpose, welcome)
         self._dialing.attached(link)
         return link
@@ -280,7 +340,7 @@ class Mesh:
         hops_left, target, source = head[1:4]
         route = self._routing.routes.get(target)
         onward = self._links.get(route[0]) if route and hops_left else None
-        if onward is None:
+        if onward is None or self.is_guest:
             self._writes.dropped += 1
         else:
             segment = bytearray(memoryview(data)[start:end])
@@ -392,5 +452,6 @@ class Mesh:
             "bytes_out": self._writes.bytes_out,
             "segments_relayed": self._writes.relayed,
             "segments_dropped": self._writes.dropped,
+            "guest_messages_denied": self._streams.from_guests.denied,
             "services": services,
         }

@@ -7,27 +7,30 @@ word. It numbers the links it accepts, and both keep the highest number, so they
 from __future__ import annotations
 
 import logging
-from collections.abc import Container
+from collections.abc import Callable, Container
 from typing import Protocol
 
 from peerd import limits
 from peerd.data.names import printable
 from peerd.errors import BadRequest, PeerdError
+from peerd.mesh.identity.credentials import GUEST
 from peerd.mesh.protocol import frames
 from peerd.mesh.protocol.alarm import Alarm
 from peerd.mesh.protocol.frames import Life
-from peerd.mesh.protocol.link import Link, Writes
+from peerd.mesh.protocol.guests import GuestLinks
+from peerd.mesh.protocol.link import Link, LinkOwner, Writes
 from peerd.mesh.protocol.tunnel import Tunnel
 from peerd.ports import Clock, HostId
 
 # Why a link ended, besides the reasons that a goodbye gives.
-CLOSED, REFUSED, SILENT, MALFORMED, VERSION, SELF = (
+CLOSED, REFUSED, SILENT, MALFORMED, VERSION, SELF, UNLISTED = (
     "closed",
     "refused",
     "silent",
     "malformed",
     "version",
     "self",
+    "unlisted",
 )
 
 log = logging.getLogger(__name__)
@@ -69,7 +72,8 @@ class Neighbours:
         self._silent: list[Link] = []
 
     def attach(self, tunnel: Tunnel, purpose: str | None, welcome: bool) -> Link:
-        link = Link(tunnel, self._clock, self._writes, self)
+        owner: LinkOwner = GuestLinks(self) if tunnel.credential.role == GUEST else self
+        link = Link(tunnel, self._clock, self._writes, owner)
         link.purpose = purpose
         link.timeout = max(link.timeout, self._timeout)
         holds_another = any(other.peer == link.peer for other in self._open)
@@ -171,6 +175,10 @@ class Neighbours:
         elif kept and link.purpose == frames.PINNED:
             kept.purpose = frames.PINNED
         self._listener.unlinked(link, reason)
+
+    def drop_unless(self, keeps: Callable[[Link], bool]) -> None:
+        for link in [link for link in self._open if not keeps(link)]:
+            self.drop(link, UNLISTED)
 
     def drop_all(self, reason: str) -> None:
         for link in [*self._open, *self._parting]:

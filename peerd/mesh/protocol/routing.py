@@ -12,13 +12,16 @@ from peerd import limits
 from peerd.mesh.protocol import frames
 from peerd.mesh.protocol.alarm import Alarm
 from peerd.mesh.protocol.flooding import Flooding
-from peerd.mesh.protocol.frames import Life
+from peerd.mesh.protocol.frames import Life, Record
 from peerd.mesh.protocol.link import Link
 from peerd.ports import Clock, HostId
 
 # The time between two route computations grows with the mesh, up to this.
 ROUTE_BATCH_SECONDS = 0.2
 ROUTE_BATCH_HOSTS = 250
+
+# For each other reachable life: the neighbour to send through, and the hops.
+Routes = dict[Life, tuple[Life, int]]
 
 
 class Routing:
@@ -34,8 +37,7 @@ class Routing:
         self.life = life
         self.flooding = Flooding(life, protocol, clock, links, self._recompute_soon)
         self.records = self.flooding.records
-        # For each other reachable life: the neighbour to send through, and the hops.
-        self.routes: dict[Life, tuple[Life, int]] = {}
+        self.routes: Routes = {}
         # One reachable life for each host, this one included.
         self.lives: dict[HostId, Life] = {}
         # The hosts with more than one reachable life, and since when; and those that proved to be clones.
@@ -81,19 +83,30 @@ class Routing:
             self._outdated = False
             self.serial += 1
             self.flooding.publish(frames.read_record(self._describe(self.serial)))
-        self.routes = self._shortest_paths()
-        self.flooding.follow(self.routes)
+        reachable = self._shortest_paths(self.records)
+        self.flooding.follow(reachable)
+        self.routes = self._for_guests(reachable)
         self._note_doubles(self._clock.now())
         self._on_routes()
 
-    def _shortest_paths(self) -> dict[Life, tuple[Life, int]]:
-        records = self.records
+    def _for_guests(self, routes: Routes) -> Routes:
+        """A host of protocol 1 knows no guests, so their ways avoid it. Guests do not meet each other."""
+        is_guest = frames.is_guest(self.life)
+        if not is_guest and not any(map(frames.is_guest, routes)):
+            return routes
+        newer = self._shortest_paths({life: it for life, it in self.records.items() if it.protocol >= 2})
+        if is_guest:
+            return {life: route for life, route in newer.items() if not frames.is_guest(life)}
+        others = {life: route for life, route in routes.items() if not frames.is_guest(life)}
+        return others | {life: route for life, route in newer.items() if frames.is_guest(life)}
+
+    def _shortest_paths(self, records: Mapping[Life, Record]) -> Routes:
         routes = {life: (life, 1) for life in self._links if life in records and not records[life].gone}
         queue = list(routes)
         routes[self.life] = (self.life, 0)
         for life in queue:
             first, hops = routes[life]
-            for other in records[life].neighbours:
+            for other in () if frames.is_guest(life) else records[life].neighbours:
                 if other not in routes and other in records and life in records[other].neighbours:
                     routes[other] = (first, hops + 1)
                     queue.append(other)
@@ -110,6 +123,10 @@ class Routing:
         self.clones = {
             host: None for host, since in self.doubled.items() if now - since > limits.CLONE_PROOF_SECONDS
         }
+
+    def onward(self, life: Life) -> Iterator[Life]:
+        """Where a way that has come to `life` can go on. None leads through a guest."""
+        return iter(()) if life != self.life and frames.is_guest(life) else self.neighbours(life)
 
     def neighbours(self, life: Life) -> Iterator[Life]:
         """The lives that list `life` and are listed by it."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from functools import partial
 from typing import Any
 
@@ -16,11 +16,12 @@ from peerd.data.long.runs import has_many_values
 from peerd.data.names import printable
 from peerd.errors import BadRequest, PeerdError
 from peerd.mesh.protocol.alarm import Alarm
-from peerd.mesh.protocol.frames import Life
+from peerd.mesh.protocol.frames import Life, is_guest
+from peerd.mesh.protocol.guests import GuestStreams
 from peerd.mesh.protocol.link import Link
 from peerd.mesh.protocol.long_messages import LongMessages, decode_if_quick, not_a_message
 from peerd.mesh.protocol.routing import Routing
-from peerd.mesh.protocol.stream import Stream
+from peerd.mesh.protocol.stream import Stream, StreamOwner
 from peerd.ports import Clock, Conditions, Host, HostId, Message, Service
 
 # How often streams that owe or await an acknowledgement are looked at.
@@ -51,6 +52,8 @@ class StreamTable:
         self._memory = memory
         self.life = life
         self.hosts: dict[HostId, Host] = {}
+        self.guests: dict[HostId, Host] = {}
+        self.barred: Container[HostId] = ()  # they get no stream, whoever relays for them
         self.counts: dict[str, Counts] = defaultdict(Counts)
         self.streams: dict[Life, Stream] = {}
         self.clock = clock
@@ -61,6 +64,10 @@ class StreamTable:
         self._watched: dict[Stream, None] = {}
         self._alarm = Alarm(clock, self._tick)
         self._long = LongMessages(clock, self.recount)
+        self.from_guests = GuestStreams(self)
+
+    def begin(self, life: Life) -> None:
+        self.life = self.from_guests.life = life
 
     # The port
 
@@ -139,12 +146,16 @@ class StreamTable:
 
     def follow(self, routing: Routing, links: Mapping[Life, Link]) -> None:
         """Opens, moves and closes streams to match the routes."""
+        for stream in [stream for stream in self.streams.values() if stream.host in self.barred]:
+            self._close(stream)
         for stream in [stream for life, stream in self.streams.items() if life not in routing.routes]:
             self._strand(stream, routing)
         own = routing.records[self.life]
         doubled, me = routing.doubled, own.host
         for life, (first, hops) in routing.routes.items():
             record, known = routing.records[life], self.streams.get(life)
+            if record.host in self.barred:
+                continue
             if doubled and (record.host in doubled or me in doubled):
                 # Until it is clear which life is over, no stream begins. One that has begun goes on, even
                 # if it is not up yet, because the other end may be.
@@ -154,7 +165,7 @@ class StreamTable:
                     self._close(known)
                     continue
             protocol = min(record.protocol, own.protocol)
-            stream = known or self.streams.setdefault(life, Stream(self, life, protocol))
+            stream = known or self._open(life, protocol)
             stream.lost_at = None
             if stream.link is not links[first] or stream.hops != hops:
                 stream.route(links[first], hops)
@@ -162,8 +173,16 @@ class StreamTable:
             if self._described.get(life) != host:
                 self._described[life] = Host(*host)
                 if stream.up:
-                    self.hosts[stream.host] = self._described[life]
+                    self._table_of(stream)[stream.host] = self._described[life]
                     self._tell(stream, lambda service: service.changed)
+
+    def _open(self, life: Life, protocol: int) -> Stream:
+        owner: StreamOwner = self.from_guests if is_guest(life) else self
+        stream = self.streams[life] = Stream(owner, life, protocol)
+        return stream
+
+    def _table_of(self, stream: Stream) -> dict[HostId, Host]:
+        return self.guests if is_guest(stream.life) else self.hosts
 
     def _strand(self, stream: Stream, routing: Routing) -> None:
         record = routing.records.get(stream.life)
@@ -222,7 +241,10 @@ class StreamTable:
         self.clock.call_soon(lambda: self._reset(stream, reason) if stream.broken else None)
 
     def _tell(self, stream: Stream, pick: Callable[[Service], Callable[[HostId], None]]) -> None:
-        for service, _ in list(self._services.values()):
+        from_guest = is_guest(stream.life)
+        for name, (service, _) in list(self._services.items()):
+            if from_guest and name.decode() not in self.from_guests.rules:
+                continue
             try:
                 pick(service)(stream.host)
             except PeerdError as error:
@@ -271,11 +293,11 @@ class StreamTable:
 
     def went_up(self, stream: Stream) -> None:
         self._up[stream.host] = stream
-        self.hosts[stream.host] = self._described[stream.life]
+        self._table_of(stream)[stream.host] = self._described[stream.life]
         self._tell(stream, lambda service: service.up)
 
     def went_down(self, stream: Stream) -> None:
-        del self._up[stream.host], self.hosts[stream.host]
+        del self._up[stream.host], self._table_of(stream)[stream.host]
         self._tell(stream, lambda service: service.down)
 
     def relieved(self, stream: Stream) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Protocol
 
+from peerd.mesh.identity.credentials import Credential
 from peerd.ports import HostId
 
 
@@ -12,6 +13,10 @@ class Tunnel(Protocol):
 
     @property
     def peer(self) -> HostId: ...
+
+    @property
+    def credential(self) -> Credential:
+        """The certificate that the other end proved."""
 
     @property
     def address(self) -> str | None:

@@ -13,7 +13,8 @@ from typing import Literal, Protocol
 from peerd import limits
 from peerd.data.names import printable
 from peerd.errors import StorageError
-from peerd.mesh.identity.keys import Identity, certified_id
+from peerd.mesh.identity.credentials import Credential, read_credential
+from peerd.mesh.identity.keys import Identity
 from peerd.mesh.protocol.tunnel import TunnelReader
 from peerd.mesh.transports import Carrier
 
@@ -64,6 +65,8 @@ class TlsTunnel:
 
     If it is `upgradable`, the other end may open with HTTP, and then speak TLS inside a WebSocket.
     """
+
+    credential: Credential
 
     def __init__(
         self,
@@ -202,7 +205,7 @@ class TlsTunnel:
         """What followed the welcome if the other end is a member, why not, or None if more must come."""
         try:
             self._tls.do_handshake()
-            peer = certified_id(self._tls.getpeercert(binary_form=True) or b"")
+            credential = read_credential(self._tls.getpeercert(binary_form=True))
             if self.address is None:
                 self._tls.write(first := _WELCOME)
             else:
@@ -215,5 +218,5 @@ class TlsTunnel:
             return "not_peerd"
         if not first.startswith(_WELCOME):
             return "not_peerd"
-        self.peer = peer
+        self.peer, self.credential = credential.host, credential
         return first[1:]
