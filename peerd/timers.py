@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Callable
+from typing import Protocol
 
 # The most cancelled timers that one call drops.
 _STEP_TIMERS = 64
@@ -79,6 +80,29 @@ class Timers:
         for _ in range(min(len(self._old), _STEP_TIMERS)):
             if (item := self._old.pop())[2].action is not None:
                 heapq.heappush(self._heap, item)
+
+
+class Cancellable(Protocol):
+    def cancel(self) -> None: ...
+
+
+class Deadline:
+    """At most one pending action. Setting it again replaces the one before."""
+
+    __slots__ = ("_call_later", "_timer")
+
+    def __init__(self, call_later: Callable[[float, Callable[[], object]], Cancellable]) -> None:
+        self._call_later = call_later
+        self._timer: Cancellable | None = None
+
+    def set(self, seconds: float, action: Callable[[], object]) -> None:
+        self.cancel()
+        self._timer = self._call_later(seconds, action)
+
+    def cancel(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
 
 
 def _nothing() -> None:

@@ -1,7 +1,7 @@
 from functools import partial
 from random import Random
 
-from peerd.timers import Timers
+from peerd.timers import Deadline, Timers
 
 
 def test_timers_fire_in_order_while_cancelled_ones_are_dropped_a_few_at_a_time():
@@ -17,3 +17,15 @@ def test_timers_fire_in_order_while_cancelled_ones_are_dropped_a_few_at_a_time()
     while (action := timers.pop_due(1000)) is not None:
         action()
     assert fired == sorted(live) and timers.next_deadline() is None
+
+
+def test_a_deadline_that_is_set_again_runs_only_its_latest_action():
+    timers, fired = Timers(), []
+    replaced, cancelled = Deadline(timers.add), Deadline(timers.add)
+    replaced.set(1, partial(fired.append, "first"))
+    replaced.set(2, partial(fired.append, "second"))
+    cancelled.set(1, partial(fired.append, "cancelled"))
+    cancelled.cancel()
+    while (action := timers.pop_due(2)) is not None:
+        action()
+    assert fired == ["second"]

@@ -25,8 +25,9 @@ from peerd.files import bounds, messages
 from peerd.files.library import cannot_store, label
 from peerd.files.pieces import PIECE, Chunk, Writer, require_room
 from peerd.files.port import Folder
-from peerd.ports import Action, HostId, Timer
+from peerd.ports import HostId, Timer
 from peerd.states import Transitions
+from peerd.timers import Deadline
 
 if TYPE_CHECKING:
     from peerd.files.fetcher import Fetcher
@@ -94,7 +95,7 @@ class Fetch:
         self.wants: dict[Want, None] = {}
         self._phase = _Phase.SEEKING
         self._places = owner.large if self.size > bounds.FILE_READ_BYTES else owner.small
-        self._timer: Timer | None = None
+        self._timer = Deadline(self._clock.call_later)
         # Finding a source
         self._ask = owner.new_request(self)
         self._answers: dict[HostId, _Answer] = {}
@@ -113,12 +114,7 @@ class Fetch:
 
     def _enter(self, phase: _Phase) -> None:
         self._phase = _PHASES.step(self._phase, phase)
-        self._after(None)
-
-    def _after(self, seconds: float | None, action: Action = bool) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-        self._timer = None if seconds is None else self._clock.call_later(seconds, action)
+        self._timer.cancel()
 
     # Those who wait
 
@@ -184,7 +180,7 @@ class Fetch:
             return
         hosts = self._streams.hosts
         if sources := self._with(_Answer.HAVE):
-            self._after(None)
+            self._timer.cancel()
             if self._places.take(self, self.seek):
                 self._open(min(sources, key=lambda host: (host != self._source, hosts[host].hops)))
             return
@@ -196,7 +192,7 @@ class Fetch:
             self._answers[host] = _Answer.AWAITED
             self._owner.send(host, messages.ASK(self._ask, self.key))
         if new:
-            self._after(self._streams.patience(bounds.FILE_ANSWER_SECONDS), self._stop_awaiting)
+            self._timer.set(self._streams.patience(bounds.FILE_ANSWER_SECONDS), self._stop_awaiting)
         elif not self._with(_Answer.AWAITED):
             self._go_without()
 
@@ -220,7 +216,7 @@ class Fetch:
             self._lost_until = self._clock.now() + self._streams.patience(bounds.FILE_ANSWER_SECONDS)
         pause, self._pause = self._pause, min(2 * self._pause, bounds.FILE_RETRY_MOST_SECONDS)
         left = 0 if self._lost_until is None else self._lost_until - self._clock.now()
-        self._after(min(pause, left) if left > 0 else pause, self._ask_again)
+        self._timer.set(min(pause, left) if left > 0 else pause, self._ask_again)
         if left <= 0:
             self._restarted_for.clear()
             self._tell([want for want in self.wants if not want.patient], self._why_not())
@@ -285,7 +281,7 @@ class Fetch:
             self._give_up_source(_Answer.MISSING)
         else:
             seconds = self._streams.patience(bounds.FILE_SOURCE_SECONDS)
-            self._after(seconds, partial(self._watch, self.received))
+            self._timer.set(seconds, partial(self._watch, self.received))
 
     def _is_receiving(self, host: HostId, request: int) -> bool:
         return self._phase is _Phase.RECEIVING and host == self._source and request == self._get
