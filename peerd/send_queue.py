@@ -52,7 +52,7 @@ class SendQueue:
     def drained(self, host: HostId) -> None:
         if host not in self.waiting:
             return
-        is_shared = self._streams.hosts[host].protocol == 1
+        is_shared = (self._streams.hosts.get(host) or self._streams.guests[host]).protocol == 1
         share = (
             limits.SEND_QUEUE_SHARE_BYTES if is_shared and self._streams.congested(host, self._flow) else 0
         )

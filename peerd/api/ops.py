@@ -174,7 +174,7 @@ OPS: dict[str, Op] = {
     "drop": Op("space.drop", {"pattern": PATTERN}, where=GUARD, host=NAME, timeout=SECONDS),
     "lookups": Op("space.lookups", stop=NAME),
     "chgrp": Op("host.chgrp", {"group": GROUP}),
-    "outbox": Op("space.list_outbox", host=NAME),
+    "outbox": Op("space.list_outbox", host=NAME, shorten=FLAG),
     "leases": Op("space.list_leases"),
     "reclaim": Op("space.reclaim", {"pattern": PATTERN}, host=NAME, group=GROUP, where=GUARD, force=FLAG),
     "cancel": Op("session.cancel", {"request": ID}),

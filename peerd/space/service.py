@@ -318,8 +318,8 @@ class Space:
         else:
             call.reply(self._holder.stop(stop) or self._lookups.stop(stop))
 
-    def list_outbox(self, call: Call, host: str | None = None) -> None:
-        self._out.list_outbox(call, host)
+    def list_outbox(self, call: Call, host: str | None = None, shorten: bool = False) -> None:
+        self._out.list_outbox(call, host, shorten)
 
     def list_leases(self, call: Call) -> None:
         now = self._clock.now()

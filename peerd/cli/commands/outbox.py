@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from argparse import Namespace
 
 from peerd.cli import flags, output
@@ -9,6 +10,7 @@ from peerd.cli.parser import Parser
 from peerd.cli.session import Session
 from peerd.cli.tables import Results, field_cell, show_list
 from peerd.client.connection.plain import Message
+from peerd.errors import BadRequest
 from peerd.limits import MIB
 
 TYPE_CHECKING = False
@@ -25,6 +27,9 @@ def outbox(parser: Parser) -> Run:
         "peerctl outbox --host garage",
     )
     parser.add_argument("--host", help="only the tuples for this host")
+    parser.add_argument(
+        "--shorten", action="store_true", help="cut large tuples short, even if all would fit"
+    )
     return _run_outbox
 
 
@@ -41,7 +46,15 @@ def _cells(entry: Message) -> list[str]:
 
 
 def _run_outbox(args: Namespace) -> None:
-    reply = Session(args).call("outbox", flags.given(args, "host"))
+    session, request = Session(args), flags.given(args, "host", "shorten")
+    reply = session.call("outbox", request)
+    if reply.get("more") and not args.shorten:
+        # A daemon of 0.1.0 cannot shorten.
+        with contextlib.suppress(BadRequest):
+            reply = session.call("outbox", request | {"shorten": True})
+        if any("shortened" in entry for entry in reply["tuples"]):
+            output.note("the tuples are too large to list whole, so the large ones are cut short")
     show_list(Results(args, ("HOST", "STATE", "TUPLE"), _cells), reply["tuples"], "no tuple is waiting")
     if reply.get("more"):
-        output.note(f"{reply['more']} more are not listed; narrow the list with --host")
+        advice = "" if args.host else "; narrow the list with --host"
+        output.note(f"{reply['more']} more are not listed{advice}")

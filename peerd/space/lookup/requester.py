@@ -151,6 +151,7 @@ class LookupRequester:
         send: Callable[[HostId, Message], None],
     ) -> None:
         self._hosts = hosts
+        self.answers_to = hosts.answers_to
         self._answers = answers
         self._clock = clock
         self._quotas = quotas

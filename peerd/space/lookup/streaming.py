@@ -66,6 +66,8 @@ class StreamingLookup:
         marks: _Marks = (
             {"host": batch.host.name, "shared": True} if batch.shared else {"host": batch.host.name}
         )
+        if batch.results and not batch.shared and not self._lookups.answers_to(host, batch.host.name):
+            marks["host_id"] = host
         doubted = self._doubted.get(host, {})
         for result in batch.results:
             if self._call.done:

@@ -8,7 +8,7 @@ from typing import Any
 from peerd import limits
 from peerd.data.long.runs import write_later
 from peerd.data.patterns import Pattern
-from peerd.data.values import brief
+from peerd.data.values import Value, brief, write_value
 from peerd.data.weights import Weight
 from peerd.errors import BadRequest, Busy, NotFound, Unreachable
 from peerd.ports import Call, Clock, Stop, gets_last_try, stop_error
@@ -24,6 +24,21 @@ from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
 from peerd.store.commits import cannot_write
 from peerd.work import RECORD_STEPS, TRY_STEPS, Steps, Task, takes_long
+
+# A shortened tuple keeps this many fields, and this much of each, which together weigh about so much.
+_SHORTENED_FIELDS, _SHORTENED_CHARS, _SHORTENED_BYTES = 8, 60, limits.KIB
+
+
+def _shortened(fields: Fields) -> list[Value]:
+    return [_shortened_field(field) for field in fields[:_SHORTENED_FIELDS]]
+
+
+def _shortened_field(field: Value) -> Value:
+    if type(field) is str:
+        return field if len(field) <= _SHORTENED_CHARS else field[:_SHORTENED_CHARS] + "..."
+    if type(field) is bytes:
+        return f"<{len(field)} bytes>"
+    return f"<{brief(field)} of {len(field)}>" if isinstance(field, (list, dict)) else write_value(field)
 
 
 class OutOps:
@@ -159,31 +174,34 @@ class OutOps:
         call.on_stop = stop
         self._walk = self._local.work.start(steps, (self._walk,))
 
-    def list_outbox(self, call: Call, host: str | None) -> None:
-        self._in_turn(call, self._list(call, host))
+    def list_outbox(self, call: Call, host: str | None, shorten: bool) -> None:
+        self._in_turn(call, self._list(call, host, shorten))
 
-    def _list(self, call: Call, host: str | None) -> Steps:
+    def _list(self, call: Call, host: str | None, shorten: bool) -> Steps:
         listed: list[dict[str, Any]] = []
         size = more = 0
         for transfer in () if call.done else self._outbox.bound_for(host):
             entry = transfer.entry
             if not entry.fields:
                 continue
-            size += entry.weight + limits.TUPLE_OVERHEAD_BYTES
+            is_cut = shorten and entry.weight > _SHORTENED_BYTES
+            weight = _SHORTENED_BYTES if is_cut else entry.weight
+            size += weight + limits.TUPLE_OVERHEAD_BYTES
             if listed and size > limits.LISTING_BYTES:
                 more += 1
             else:
                 name = self._hosts.name_of(transfer.address) if transfer.has_host else ""
                 listed.append(
                     {
-                        "tuple": write_later(entry.fields, entry.weight),
+                        "tuple": _shortened(entry.fields) if is_cut else write_later(entry.fields, weight),
                         "host": name,
                         "in_doubt": transfer.sent,
                     }
                     | ({} if transfer.group is None else {"group": transfer.group})
+                    | ({"shortened": True} if is_cut else {})
                     | transfer.describe_progress()
                 )
-            if self._local.work.spend(TRY_STEPS if more else RECORD_STEPS + (entry.weight >> 6)):
+            if self._local.work.spend(TRY_STEPS if more else RECORD_STEPS + (weight >> 6)):
                 yield None
         call.reply({"tuples": listed, "more": more} if more else {"tuples": listed})
 

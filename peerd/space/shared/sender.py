@@ -53,7 +53,7 @@ class Sender:
 
     def review(self, host: HostId) -> None:
         """The host came, went or changed."""
-        replica, known = self._replica, self._hosts.streams.hosts.get(host)
+        replica, known = self._replica, self._hosts.reader(host)
         is_member = known is not None and known.protocol >= 2 and group_holds(replica.group, known.group)
         if is_member and host not in self.members:
             self.members[host] = _Member({writer: writer.seen.end for writer in replica.own.values()})

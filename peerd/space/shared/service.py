@@ -175,7 +175,7 @@ class SharedTuples:
     def _add(self, path: str) -> _Group:
         replica = Replica(path, self._local, self._accounting, self._clock, self._watches.changed)
         group = self._groups[path] = _Group(replica, Sender(replica, self._hosts, self._work, self._clock))
-        for host in self._streams.hosts:
+        for host in (*self._streams.hosts, *self._streams.guests):
             group.sender.review(host)
         return group
 

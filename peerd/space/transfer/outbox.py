@@ -125,6 +125,10 @@ class Outbox:
         names = dict.fromkeys(host.name for host in self._hosts.everyone()) if self._queues else ()
         return [(name, it) for name in names for it in ("out", "take", JOBS) if (name, it) in self._queues]
 
+    def awaited_addresses(self) -> Iterator[str]:
+        """The names and ids for which tuples of users may wait."""
+        return (address for address, queue in self._queues if queue in (LANES[OUT], JOBS))
+
     def unqueue(self, transfer: Transfer) -> None:
         key = (transfer.address, transfer.queue)
         if (
@@ -188,7 +192,7 @@ class Outbox:
         transfers = (left.pop() for _ in range(len(left)))
         if address is None:
             return (transfer for transfer in transfers if group in (None, transfer.group))
-        known = {address}
+        known = {address, *self._hosts.streams.directory.aliases(address)}
         for host in self._hosts.everyone():
             if address in (host.id, host.name):
                 known |= {host.id, host.name}

@@ -26,9 +26,10 @@ from collections import OrderedDict
 from collections.abc import Iterator
 from enum import StrEnum, auto
 from functools import partial
+from itertools import chain, islice
 
 from peerd import limits
-from peerd.data.values import Value
+from peerd.data.values import Value, brief
 from peerd.errors import AmbiguousHost
 from peerd.files.push import Pusher
 from peerd.peer_messages import Handlers
@@ -50,6 +51,8 @@ from peerd.space.transfer.transfer import GROUP, JOBS, Progress, Transfer
 from peerd.states import Transitions
 
 _LONGEST_PAUSE_SECONDS = 30.0
+# Addresses that are looked at for a warning. Each may be compared with every host's name.
+_WARNED_ADDRESSES = 32
 
 
 class _Phase(StrEnum):
@@ -200,6 +203,10 @@ class Sender:
                 self._hosts.resolve(address)
             except AmbiguousHost as error:
                 found.append(f"tuples wait in the outbox until one host is renamed: {error.message}")
+        absent = chain((host for host, _ in self._lanes), self._outbox.awaited_addresses())
+        for address in dict.fromkeys(islice(absent, _WARNED_ADDRESSES)):
+            if not self._hosts.is_up(address) and (doubt := self._hosts.streams.directory.doubt(address)):
+                found.append(f"tuples wait in the outbox for {brief(address)}, but {doubt}")
         return found
 
     def _first(self, lane: _Lane) -> Transfer | None:
