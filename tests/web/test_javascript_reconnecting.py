@@ -149,3 +149,8 @@ def test_a_page_outlives_a_daemon_that_is_killed_or_falls_silent(daemon, browser
     finally:
         daemon.thaw()
     wait_for(lambda: is_restored(3))
+
+
+def test_calls_end_in_time_while_the_daemon_is_frozen(daemons):
+    daemon = daemons.start("a")
+    play("frozen", {"socket": str(daemon.socket)}, {"freeze": daemon.freeze, "thaw": daemon.thaw})

@@ -10,8 +10,10 @@ import { after, now } from "./time.js";
 const PAUSE_SECONDS = 0.02;
 const LOCAL_PAUSE_MOST_SECONDS = 0.25;
 const REMOTE_PAUSE_MOST_SECONDS = 2;
-// How long connecting may take before the daemon counts as away.
+// How long connecting may take before the daemon counts as away, and answering before it counts as frozen.
 const GREETING_SECONDS = 2;
+// When a reply on the socket is this much overdue, the daemon is asked for a sign of life.
+const OVERDUE_SECONDS = 0.25;
 // A network connection can end with no word to this side. So the daemon is asked something this often, and
 // the connection is given up if nothing at all has come by the next time.
 const PROBE_SECONDS = 15;
@@ -28,6 +30,7 @@ export class Reconnector {
   #pause = PAUSE_SECONDS;
   #dialAt = 0;
   #greetedBy = 0;
+  #isProbing = false; // for a freeze
   #silence = PROBE_SECONDS;
   #cancelTimer = () => {};
   #cancelProbe = () => {};
@@ -142,11 +145,17 @@ export class Reconnector {
     if (message?.id == null && !this.#resumer.isReady) {
       return this.#lost(`it refused the connection: ${message?.message}`);
     }
+    if (this.#resumer.isFrozen) this.#resumer.thawed();
+    if (this.#isProbing) {
+      this.#isProbing = false;
+      this.#plan();
+    }
     this.#resumer.fromDaemon(message, bytes);
   }
 
   #lost(cause) {
     const wasReady = this.#resumer.isReady;
+    this.#isProbing = false;
     this.#attempt.done();
     this.#hangUp();
     this.#resumer.absence = cause;
@@ -161,15 +170,36 @@ export class Reconnector {
 
   /** Sets the timer for what is due next. No request gives up without a last try to connect. */
   #plan() {
-    this.#cancelTimer();
     const resumer = this.#resumer;
-    if (this.#isClosed || resumer.isReady) return;
+    if (this.#isProbing && !resumer.isFrozen) return;
+    this.#cancelTimer();
+    if (this.#isClosed) return;
+    if (resumer.isReady && !resumer.isFrozen) return this.#planProbe();
     let [due, action] = [Math.min(this.#dialAt, resumer.givesUp), () => this.#dial()];
     if (this.#attempt) [due, action] = [Math.max(resumer.givesUp, this.#greetedBy), () => resumer.expire()];
     if (due === Infinity) return;
     this.#cancelTimer = after(due - now(), () => {
       action();
       this.#plan();
+    });
+  }
+
+  /** A late reply alone proves nothing: a link may hold it up. */
+  #planProbe() {
+    const resumer = this.#resumer;
+    if (!this.#isLocal || resumer.givesUp === Infinity) return;
+    this.#cancelTimer = after(Math.max(resumer.givesUp - now(), 0) + OVERDUE_SECONDS, () => {
+      resumer.noteDeadlines();
+      if (resumer.givesUp + OVERDUE_SECONDS > now()) return this.#plan();
+      this.#isProbing = true;
+      resumer.ask({ op: "cancel", request: "nothing" });
+      // In two steps, so that a program that has blocked its event loop first reads what came meanwhile.
+      this.#cancelTimer = after(GREETING_SECONDS - OVERDUE_SECONDS, () => {
+        this.#cancelTimer = after(OVERDUE_SECONDS, () => {
+          resumer.froze();
+          this.#plan();
+        });
+      });
     });
   }
 }

@@ -2,7 +2,11 @@
 //
 // A connection is used once the daemon has answered `status` on it. The client's holdings are then set up
 // again, and its open requests sent in their order, each with the time that it has left. A request's field
-// `away` says how long it waits for a daemon that is away, in place of `timeout`.
+// `away` says how long it waits for a daemon that is away, in place of `timeout`. With 0 the request is of use
+// only on this connection, so it does wait for a frozen daemon.
+//
+// A frozen daemon keeps its connection. A request whose time runs out is then abandoned: it ends for the
+// client, and what the daemon later makes of it is undone or dropped.
 
 import { Holdings } from "./holdings.js";
 import { Keys } from "./keys.js";
@@ -22,14 +26,19 @@ const EMPTY_NOTICE = { sid: "", members: [], epoch: "", tree: [] };
 const NOT_STORED = ["timeout", "cancelled"];
 // After an `ack` that ends with one of these, a take asks again.
 const NOT_TAKEN = ["lease_expired", "unreachable"];
+// An abandoned request leaves nothing behind if it has one of these rules, and is not one of these ops.
+const UNDONE_RULES = ["safe", "take", "stream", "lock"];
+const LASTING_OPS = ["out", "channel.connect", "channel.disconnect", "file.write", "file.put"];
 
 /** Anything but a time is for the daemon to refuse. */
 const seconds = (it) => (typeof it === "number" && it >= 0 && it <= DURATION_SECONDS ? it : Infinity);
 
 export class Resumer {
   isReady = false;
+  /** It is ready, but has fallen silent. New requests are held back. */
+  isFrozen = false;
   absence = "it has not answered";
-  /** The earliest time at which a request gives up, unless the daemon is ready by then. */
+  /** The earliest time at which a request gives up, unless the daemon answers by then. */
   givesUp = Infinity;
   #toDaemon;
   #toClient;
@@ -50,20 +59,24 @@ export class Resumer {
 
   greeted(status) {
     this.#keys.connected(status);
-    [this.isReady, this.givesUp] = [true, Infinity];
+    this.isReady = true;
     this.#holdings.restore();
     for (const call of [...this.#open.values()]) {
       const why = call.age && this.#keys.whyUnknown(call.request, call.age(), call.hostId);
       if (why) this.#doubt(call, `${LOST}, and out cannot be repeated: ${why}`);
       else this.#send(call);
     }
+    this.noteDeadlines();
   }
 
   lost() {
-    this.isReady = false;
+    this.isReady = this.isFrozen = false;
     this.forgetOwnRequests();
-    for (const call of [...this.#open.values()]) if (call.isSent) this.#interrupt(call);
-    this.#noteDeadlines();
+    for (const call of [...this.#open.values()]) {
+      if (call.isAbandoned) this.#end(call);
+      else if (call.isSent) this.#interrupt(call);
+    }
+    this.noteDeadlines();
   }
 
   forgetOwnRequests() {
@@ -97,18 +110,52 @@ export class Resumer {
     return op === "cancel" || (op === "channel.disconnect" && this.#holdings.forgetEnd(end));
   }
 
-  /** Ends the requests whose time has run out while the daemon is away. */
+  /** Ends the requests whose time has run out while the daemon is away or frozen. */
   expire() {
+    const message = `the time ran out while waiting for the daemon: ${this.absence}`;
     for (const call of [...this.#open.values()]) {
-      if (call.givesUp > now()) continue;
-      this.#giveUp(call, "timeout", `the time ran out while waiting for the daemon: ${this.absence}`);
+      if (this.#deadline(call) > now()) continue;
+      if (!call.isSent) this.#giveUp(call, "timeout", message);
+      else if (call.isCancelled) this.#abandon(call, "cancelled", "cancelled");
+      else this.#abandon(call, "timeout", message);
     }
-    this.#noteDeadlines();
+    this.noteDeadlines();
   }
 
-  #noteDeadlines() {
+  noteDeadlines() {
     this.givesUp = Infinity;
-    for (const call of this.#open.values()) this.givesUp = Math.min(this.givesUp, call.givesUp);
+    for (const call of this.#open.values()) this.givesUp = Math.min(this.givesUp, this.#deadline(call));
+  }
+
+  #deadline(call) {
+    if (!this.isReady) return call.givesUp;
+    if (call.isAbandoned) return Infinity;
+    if (call.isCancelled || call.request.op === "cancel") return call.began;
+    // A lock's timeout is for the wait, not for the holding.
+    return call.outlastsFreeze || (call.rule === "lock" && call.hasEvents) ? Infinity : call.givesUp;
+  }
+
+  // A frozen daemon
+
+  froze() {
+    [this.isFrozen, this.absence] = [true, "it has stopped answering"];
+    this.expire();
+  }
+
+  thawed() {
+    this.isFrozen = false;
+    for (const call of [...this.#open.values()]) if (!call.isSent) this.#send(call);
+  }
+
+  #abandon(call, code, message) {
+    const [{ id, op }, silent] = [call.request, "the daemon has stopped answering"];
+    if (op === "cancel") this.#end(call, { id, ok: true });
+    else if (call.leased) this.#doubtTake(call, call.leased, "no_daemon", silent);
+    else if (UNDONE_RULES.includes(call.rule) && !LASTING_OPS.includes(op)) this.#fail(call, code, message);
+    else this.#doubt(call, `${silent}, and may yet carry out ${op}`);
+    this.#open.set(id, call);
+    call.isAbandoned = call.isCancelled = true;
+    this.ask({ op: "cancel", request: id });
   }
 
   // From the client
@@ -116,15 +163,23 @@ export class Resumer {
   fromClient({ away, ...request }, bytes) {
     const [id, rule, began] = [request.id, ruleOf(request), now()];
     const givesUp = began + Math.min(seconds(away ?? request.timeout), seconds(request.lifetime || null));
-    const call = { id, rule, request, size: bytes.length, began, givesUp };
+    const call = { id, rule, request, size: bytes.length, began, givesUp, outlastsFreeze: away === 0 };
     if (rule === "stream") call.reported = reportedBy(request);
     const cancelled = request.op === "cancel" && this.#open.get(request.request);
-    if (cancelled) cancelled.isCancelled = true;
-    if (cancelled && !cancelled.isSent) this.#giveUp(cancelled, "cancelled", "cancelled");
+    if (cancelled && !cancelled.isAbandoned) this.#cancel(cancelled);
     this.#open.set(id, call);
-    if (this.isReady) this.#send(call, away === undefined ? bytes : undefined);
-    else if (this.#isDoneByLoss(request)) this.#end(call, { id, ok: true });
-    else this.givesUp = Math.min(this.givesUp, givesUp);
+    if (this.isReady && !this.isFrozen) {
+      this.#send(call, away === undefined ? bytes : undefined);
+    } else if (request.op === "cancel" || (!this.isReady && this.#isDoneByLoss(request))) {
+      return this.#end(call, { id, ok: true });
+    }
+    this.givesUp = Math.min(this.givesUp, this.#deadline(call));
+  }
+
+  #cancel(call) {
+    call.isCancelled = true;
+    if (!call.isSent) this.#giveUp(call, "cancelled", "cancelled");
+    else if (this.isFrozen) this.#abandon(call, "cancelled", "cancelled");
   }
 
   /** `bytes` is the request as it has just come. */
@@ -165,6 +220,7 @@ export class Resumer {
     if (message.ok) return this.#succeeded(call, message, bytes);
     if (message.ok === false) return this.#refused(call, message);
     call.hasEvents = true;
+    if (call.isAbandoned) return;
     for (const event of call.reported?.event(message, bytes) ?? [message]) {
       this.#toClient(event, event === message ? bytes : undefined);
     }
@@ -172,6 +228,10 @@ export class Resumer {
 
   #succeeded(call, reply, bytes) {
     this.#holdings.succeeded(call.request, call.size, reply);
+    if (call.isAbandoned && call.request.op === "in") {
+      this.ask({ op: "release", lease: reply.lease, unused: true });
+      return this.#end(call);
+    }
     if (call.rule !== "take") {
       const mended = call.reported?.reply(reply) ?? reply;
       return this.#end(call, mended, mended === reply ? bytes : undefined);
@@ -223,13 +283,13 @@ export class Resumer {
   }
 
   #fail(call, error, message, details) {
-    const reconnecting = !this.isReady || error === "no_daemon" || undefined;
+    const reconnecting = !this.isReady || this.isFrozen || error === "no_daemon" || undefined;
     this.#end(call, { id: call.id, ok: false, error, message, ...details, reconnecting });
   }
 
   #end(call, reply, bytes) {
     this.#open.delete(call.id);
     if (call === this.#lastOut) this.#lastOut = null;
-    this.#toClient(reply, bytes);
+    if (!call.isAbandoned) this.#toClient(reply, bytes);
   }
 }

@@ -135,3 +135,19 @@ export async function changed({ connect, any }, where, outside) {
   deepEqual([await tuples(client), warnings.length], [[["here"]], 1]);
   await client.close();
 }
+
+export async function frozen({ connect }, where, outside) {
+  const client = await connect({ ...where, reconnect: true });
+  await client.out(["job"]);
+  await outside("freeze");
+  const patient = client.read(["held back"]);
+  const calls = [client.take(["job"], { timeout: 0 }), client.out(["sent"], { timeout: 0 })];
+  const [taken, sent] = await Promise.all(calls.map(failure));
+  deepEqual([taken.code, taken.details, sent.inDoubt], ["timeout", { reconnecting: true }, true]);
+  equal((await failure(client.out(["never"], { timeout: 0 }))).code, "timeout");
+  const heldBack = client.out(["held back"]);
+  await outside("thaw");
+  await Promise.all([heldBack, patient, client.read(["job"], { timeout: 30 })]);
+  deepEqual(await tuples(client), [["job"], ["sent"], ["held back"]]);
+  await client.close();
+}
