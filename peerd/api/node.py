@@ -61,7 +61,7 @@ class Node:
         self._marked: dict[Session, None] = {}
         self._will_settle = False
         self._changes = -1  # the store's count when the present batch of requests began
-        self.files = Files(mesh, store, disk, clock, random, self.budget, self.budget.files)
+        self.files = Files(mesh, store, disk, clock, random, self.budget)
         self.space = Space(mesh, store, self.files.pusher, clock, random, quotas)
         self.jobs = self.space.jobs
         self._commits = self.space.accounting.commits

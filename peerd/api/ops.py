@@ -10,12 +10,12 @@ from peerd.channels.naming import read_end
 from peerd.data import checks
 from peerd.data.channel_types import ENDS
 from peerd.data.files import key_of, read_digest
+from peerd.data.jobs import ACK_ALSO_LEASES, JOB_STATES
 from peerd.data.names import is_host_id, read_group, read_name, read_seconds
 from peerd.data.values import INT_MAX, INT_MIN, brief
 from peerd.errors import BadRequest, PeerdError
 from peerd.locks.among import read_among
 from peerd.space.job import read_error, read_priority
-from peerd.space.messages import JOB_STATES
 from peerd.sync.offers import read_gates
 
 RequestId = str | int | float | None
@@ -59,6 +59,12 @@ def _text(value: Any) -> str:
     return value
 
 
+def _leases(value: Any) -> list[str]:
+    if type(value) is not list or len(value) > ACK_ALSO_LEASES:
+        raise BadRequest(f"expected a list of at most {ACK_ALSO_LEASES} leases")
+    return [read_name(lease, "a lease") for lease in value]
+
+
 def _reply(value: Any) -> bool | str:
     if type(value) is not bool and not is_host_id(value):
         raise BadRequest(f"expected true, false or a host id, not {brief(value)}")
@@ -75,6 +81,7 @@ OFFERS = Kind("offers")
 ID = Kind("id", read_id)
 TEXT = Kind("text", _text)
 NAME = Kind("name", read_name)
+LEASES = Kind("leases", _leases)
 GATES = Kind("gates", read_gates)
 HOSTS = Kind("hosts", read_among)
 GROUP = Kind("group", read_group)
@@ -158,8 +165,8 @@ OPS: dict[str, Op] = {
         delay=SECONDS,
     ),
     "rd": Op("space.retrieve", {"pattern": PATTERN}, **_RETRIEVE),
-    "in": Op("space.retrieve", {"pattern": PATTERN}, lease=LASTING, tethered=FLAG, **_RETRIEVE),
-    "ack": Op("space.ack", {"lease": NAME}, out=TUPLES, ttl=LASTING, offline=FLAG),
+    "in": Op("space.retrieve", {"pattern": PATTERN}, lease=LASTING, tethered=FLAG, more=COUNT, **_RETRIEVE),
+    "ack": Op("space.ack", {"lease": NAME}, out=TUPLES, ttl=LASTING, offline=FLAG, also=LEASES),
     "release": Op("space.release", {"lease": NAME}, unused=FLAG, delay=SECONDS, error=ERROR, dead=FLAG),
     "renew": Op("space.renew", {"lease": NAME}, seconds=LASTING, offline=FLAG),
     "scan": Op("space.scan", pattern=PATTERN, where=GUARD, limit=COUNT, counts=FLAG),

@@ -12,8 +12,8 @@ from peerd import limits
 from peerd.api.ops import OPS, Kind, Op
 from peerd.data.channel_types import ENDS
 from peerd.data.files import TAG
+from peerd.data.jobs import ACK_ALSO_LEASES, JOB_STATES
 from peerd.data.values import INT_MAX, INT_MIN, REST, TYPES
-from peerd.space.messages import JOB_STATES
 
 Schema = dict[str, Any]
 
@@ -63,6 +63,7 @@ _KINDS: dict[str, Schema] = {
     "id": {"anyOf": [_SHORT_TEXT, {"type": "number", "minimum": INT_MIN, "maximum": INT_MAX}]},
     "text": _TEXT,
     "name": _NAME,
+    "leases": _list(_NAME, maxItems=ACK_ALSO_LEASES),
     "gates": _list(_NAME, uniqueItems=True, maxItems=limits.AGENT_GATES),
     "hosts": _list(_NAME, uniqueItems=True, minItems=1),
     "group": _SHORT_TEXT,

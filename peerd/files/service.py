@@ -6,7 +6,7 @@ from itertools import islice
 from random import Random
 from typing import Any
 
-from peerd.budget import Account, Budget
+from peerd.budget import Budget
 from peerd.data.files import reference_to
 from peerd.errors import Busy, NotFound
 from peerd.files import bounds, messages
@@ -26,19 +26,12 @@ from peerd.work import Work
 
 
 class Files:
-    """`memory` is charged for records. Bytes in transit count for links and clients, as others do."""
+    """`budget.files` is charged for records. Bytes in transit count for links and clients, as others do."""
 
     def __init__(
-        self,
-        streams: Streams,
-        store: Store,
-        disk: Disk,
-        clock: Clock,
-        random: Random,
-        budget: Budget,
-        memory: Account,
+        self, streams: Streams, store: Store, disk: Disk, clock: Clock, random: Random, budget: Budget
     ) -> None:
-        work = Work(clock)
+        work, memory = Work(clock), budget.files
         self.references = References(work, memory)
         library = self.library = Library(disk, store, self.references, clock, memory)
         fetcher = self._fetcher = Fetcher(streams, library, clock, work, memory, budget.links)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from peerd import limits
 from peerd.data.checks import count, error_text, flag, list_of, one_of, optional, payload, record, unchecked
+from peerd.data.jobs import JOB_STATES
 from peerd.data.long import cbor as long_cbor
 from peerd.data.names import read_group, read_host_id, read_name, read_seconds
 from peerd.data.patterns import Pattern, pattern_bytes
@@ -136,7 +137,6 @@ DROPPED = _add("dropped", request=count, count=count, refusal=optional(_refusal)
 # `jobs`, `jobs.retry` and `jobs.cancel`, both protocol 2: see `jobs.across`
 
 SURVEY, RETRY, CANCEL = "survey", "retry", "cancel"
-JOB_STATES = ("waiting", "delayed", "outbox", "running", "dead")
 _job_state = one_of(*JOB_STATES)
 
 

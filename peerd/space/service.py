@@ -22,6 +22,7 @@ from peerd.space.hosts import Hosts
 from peerd.space.idempotency import IdempotencyKeys
 from peerd.space.job import NO_JOB, Job
 from peerd.space.jobs.across import JobOps
+from peerd.space.jobs.batches import TakeMore, ack_together
 from peerd.space.jobs.here import JobsHere
 from peerd.space.jobs.offline import ACK_STATE, OfflineAcks
 from peerd.space.jobs.outcomes import Outcomes
@@ -65,7 +66,7 @@ class Space:
         local = self.local = LocalSpace(accounting, clock)
         keys = self._keys = IdempotencyKeys(accounting, clock, quotas)
         outbox = self._outbox = Outbox(hosts, local, accounting, keys, clock)
-        outcomes = Outcomes(hosts.me, local, outbox, accounting)
+        outcomes = self._outcomes = Outcomes(hosts.me, local, outbox, accounting, clock)
         leases = self._leases = Leases(hosts, local, outcomes, accounting, clock, random)
         large = self._large = LargeSender(hosts, accounting, clock, local.work)
         self._arrivals = LargeReceiver(
@@ -76,7 +77,7 @@ class Space:
             hosts, leases, large, files, self._arrivals, accounting, local.work
         )
         self._offline = OfflineAcks(hosts, self._lease_requester, accounting, clock, local.work)
-        jobs_here = JobsHere(hosts, local, leases, outbox, outcomes, accounting, clock)
+        jobs_here = JobsHere(hosts, local, leases, outbox, outcomes, self._offline, accounting, clock)
         self.jobs = JobOps(hosts, jobs_here, accounting, clock, local.work)
         self.internal = InternalTuples(outbox, accounting, clock)
         self._out = OutOps(hosts, local, outbox, keys, accounting, clock)
@@ -113,7 +114,7 @@ class Space:
             self._responder,
             self._drops,
             self.jobs,
-            DropResponder(hosts, local, accounting, quotas),
+            DropResponder(hosts, local, accounting, quotas, outcomes.cancel),
             self._sender,
             self._receiver,
             self._answers,
@@ -217,17 +218,30 @@ class Space:
         host: str | None = None,
         group: str | None = None,
         tethered: bool = False,
+        more: int = 0,
     ) -> None:
         """`in` and `rd`, with the fields that `in_and_rd.prepare` made."""
         if tethered:
             want = want._replace(client=self._number(call.client))
-        if group is None and (host is None or self.hosts.resolve(host) == self.hosts.me):
+        if more:
+            if want.lease is None or host is not None or group is not None:
+                raise BadRequest("more needs a lease, and is only for this host: give no host or group")
+            TakeMore(self.hosts, self.local, self._leases, self.accounting, self._clock, more).start(
+                call, want
+            )
+        elif group is None and (host is None or self.hosts.resolve(host) == self.hosts.me):
             self._in_and_rd.start(call, want)
         else:
             self._requester.start(call, want, host, group)
 
     def ack(
-        self, call: Call, lease: str, out: Value = None, ttl: float | None = None, offline: bool = False
+        self,
+        call: Call,
+        lease: str,
+        out: Value = None,
+        ttl: float | None = None,
+        offline: bool = False,
+        also: list[str] | None = None,
     ) -> None:
         if out is not None and (
             type(out) is not list or any(type(item) not in (list, Checked) for item in out)
@@ -238,8 +252,13 @@ class Space:
         if len(out or ()) > limits.ACK_OUT_TUPLES:
             raise TooLarge(f"an ack stores at most {limits.ACK_OUT_TUPLES} tuples; put more in one as a list")
         results = [read_tuple(item) for item in out or ()]
+        if also and (offline or not all(map(self._is_ours, [lease, *also]))):
+            raise BadRequest("also is only for leases of this host's tuples, and not with offline")
         if self._is_ours(lease):
-            entering = self._leases.ack(lease, results, ttl, offline)
+            if also:
+                entering = ack_together(self._leases, self.local, [lease, *also], results, ttl)
+            else:
+                entering = self._leases.ack(lease, results, ttl, offline)
             if entering is None:
                 self._acked(call, bool(results))
             else:
@@ -291,7 +310,7 @@ class Space:
 
     def drop(self, call: Call, pattern: Pattern, host: str | None = None) -> None:
         if host is None or self.hosts.resolve(host) == self.hosts.me:
-            drop_here(call, self.local, self.accounting, pattern)
+            drop_here(call, self.local, self.accounting, pattern, self._outcomes.cancel)
         else:
             self._drops.start(call, host, pattern)
 

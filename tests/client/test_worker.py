@@ -260,9 +260,8 @@ def test_a_job_whose_file_is_nowhere_fails_and_spares_the_worker(pair):
 def test_a_result_that_was_read_is_removed_later_and_an_unread_one_stays(daemon, blocking, monkeypatch):
     monkeypatch.setattr(forms, "RESULT_READ_SECONDS", 0.1)
     with working(daemon.socket, square), peerd.connect(daemon.socket) as space:
-        read, unread = space.submit("square", 2), space.submit("square", 3)
-        wait([read, unread], SOON)
-        assert read.result() == 4
+        assert space.submit("square", 2).result(SOON) == 4
+        wait([space.submit("square", 3)], SOON)
     blocking.submit("square", 4, delay=60)
     wait_for(lambda: [fields[1][3] for fields in daemon.tuples(pattern=["peerd.result", ANY])] == [9])
 

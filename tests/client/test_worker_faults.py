@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import peerd
-from peerd.client.jobs import futures
+from peerd.client.jobs import forms, removal
 from peerd.client.jobs.folders import Folders
 from tests.client.test_worker import SOON, square, working
 from tests.support.daemons import ANY, wait_for
@@ -93,13 +93,67 @@ def test_a_chunk_with_too_few_results_fails_all_its_calls(blocking):
 
 
 def test_results_that_were_read_do_not_fill_the_space(daemon, blocking, monkeypatch):
-    monkeypatch.setattr(futures, "RESULT_READ_KEPT", 3)
-    monkeypatch.setattr(futures, "RESULT_NOTE_SECONDS", 0.01)
+    monkeypatch.setattr(removal, "RESULT_READ_KEPT", 3)
+    monkeypatch.setattr(removal, "RESULT_NOTE_SECONDS", 0.01)
     with working(daemon.socket, square):
-        calls = blocking.map("square", range(10))
+        calls = blocking.map("square", range(40))
         assert not wait(calls, SOON).not_done
-    assert [call.result() for call in calls] == [n * n for n in range(10)]
-    wait_for(lambda: len(daemon.tuples(pattern=["peerd.result", ANY])) == 3)
+    assert [call.result() for call in calls] == [n * n for n in range(40)]
+    wait_for(lambda: 0 < sum(map(len, stored_results(daemon))) <= 3)
+
+
+def stored_results(daemon):
+    return list(map(forms.values_in, daemon.tuples(pattern=["peerd.result", ANY])))
+
+
+def test_short_tasks_share_a_result_which_stays_until_all_are_read(daemon, blocking, monkeypatch):
+    monkeypatch.setattr(forms, "RESULT_READ_SECONDS", 0.01)
+    monkeypatch.setattr(removal, "RESULT_NOTE_SECONDS", 0.01)
+    file = blocking.put_file(b"content")
+    odd = {50: {"$any": [b"small"]}, 51: "long" * 1000, 52: [file]}
+
+    def task(n):
+        return float("nan") if n == 53 else odd.get(n, n)
+
+    calls = blocking.map("task", range(100))
+    with working(daemon.socket, task):
+        assert not wait(calls, SOON).not_done
+    assert "cannot be stored" in str(calls[53].exception())
+    results = stored_results(daemon)
+    assert sum(map(len, results)) == 99 and {52: odd[51]} in results and {53: odd[52]} in results
+    joint = max(results, key=len)
+    assert len(joint) > 2
+    last = max(joint) - 1
+    with peerd.connect(daemon.socket) as later:
+        for n in set(range(100)) - {53, last}:
+            assert later.result(calls[n].id, timeout=0) == odd.get(n, n)
+        wait_for(lambda: stored_results(daemon) == [joint])
+        assert later.result(calls[last].id, timeout=0) == calls[last].result() == odd.get(last, last)
+        wait_for(lambda: not stored_results(daemon))
+
+
+def test_a_lost_lease_costs_the_tasks_beside_it_nothing(daemon, blocking):
+    runs = []
+
+    def task(n):
+        runs.append(n)
+        if n == 40 and runs.count(n) == 1:
+            (own,) = (it for it in daemon.call("leases")["leases"] if it["tuple"][4] == [n])
+            daemon.call("release", lease=own["lease"])
+        return n
+
+    calls = blocking.map("task", range(60))
+    with working(daemon.socket, task):
+        assert [call.result(SOON) for call in calls] == list(range(60))
+    assert sorted(runs) == sorted([*range(60), 40]) and sum(map(len, stored_results(daemon))) == 60
+
+
+def test_dropping_a_task_cancels_its_future(pair):
+    here, _ = pair
+    with peerd.connect(here.socket) as space:
+        calls = [space.submit("square", 2, **place) for place in ({}, {"host": "there", "wait": True})]
+        assert [space.drop("peerd.task", peerd.REST, host=host) for host in (None, "there")] == [1, 1]
+        assert not wait(calls, SOON).not_done and all(call.cancelled() for call in calls)
 
 
 def test_a_folder_is_removed_though_the_job_made_it_read_only(monkeypatch):

@@ -38,6 +38,7 @@ _BY_KIND = {
     "id": [0, 1, 2],
     "text": ["text"],
     "name": ["c"],
+    "leases": [[], [LEASE]],
     "gates": [["g"]],
     "hosts": [["a", "b"], ["b"], ["a", "b", "away"]],
     "group": ["/", "a/b"],

@@ -1,7 +1,9 @@
 """Checks what the clients of `job_workload` saw, and what was left, against the promises about jobs."""
 
+import copy
 import math
 from collections import Counter, defaultdict
+from itertools import chain
 
 from tests.simulation.rendezvous_checker import require
 
@@ -80,9 +82,27 @@ class _Job:
                     require(event["failure"] == told, "a job died of another cause", event, release)
 
 
+def leased(reply):
+    return [(reply["lease"], reply["tuple"]), *reply.get("more", ())]
+
+
+def _one_for_each_job(record):
+    """A call with `more` or `also` must keep the promises of as many plain ones."""
+    request, parts = record.request, []
+    if "also" in request:
+        for lease, result in zip([request["lease"], *request["also"]], request["out"], strict=True):
+            parts.append(copy.copy(record))
+            parts[-1].request = request | {"lease": lease, "out": [result]}
+    elif _succeeded(record) and "more" in record.reply:
+        for lease, fields in leased(record.reply):
+            parts.append(copy.copy(record))
+            parts[-1].reply = record.reply | {"lease": lease, "tuple": fields}
+    return parts or [record]
+
+
 def _gather(records, found, outages):
     jobs, leases = defaultdict(lambda: _Job(outages)), {}
-    for record in records:
+    for record in chain.from_iterable(map(_one_for_each_job, records)):
         request = record.request
         if request["op"] != "in":
             named = request.get("tuple") or request.get("pattern")
@@ -122,4 +142,5 @@ def check(records, found, drained, counted, new_hosts, world):
     )
     queued = sum("queued" in ack.reply for job in jobs.values() for ack in job.done("ack"))
     counts = {"jobs": len(jobs), "jobs done": tags["done"], "jobs dead": tags["peerd.dead"]}
-    return Counter(counts | {"offline acks": queued})
+    joint = sum("also" in it.request and _succeeded(it) for it in records)
+    return Counter(counts | {"offline acks": queued, "joint acks": joint})

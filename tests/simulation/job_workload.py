@@ -29,12 +29,13 @@ class Submitter(_JobActor):
             serial = random.choice(list(outs)[-8:] if op == "jobs.cancel" else list(outs))
             self.ask(op, pattern=["task", serial, ANY, ANY], group="/", timeout=1)
             return
+        fields, are_alike = self._traits(), random.random() < 0.5
         for _ in range(random.choice([0, 0, 3])):
-            self._submit(lambda reply: None)
-        self._submit(self.rest)
+            self._submit(lambda reply: None, fields if are_alike else self._traits())
+        self._submit(self.rest, fields)
 
-    def _submit(self, then):
-        random, serial = self.random, next(self.load.serials)
+    def _traits(self):
+        random = self.random
         fields = random.choice([{"group": "/"}] * 3 + [{"host": random.choice(self.jobs.hosts)}, {}]).copy()
         for chance, name, value in (
             (0.7, "reply", True),
@@ -44,7 +45,11 @@ class Submitter(_JobActor):
         ):
             if random.random() < chance:
                 fields[name] = value
-        job = ["task", serial, random.randrange(3), self.load.large_value()]
+        return fields
+
+    def _submit(self, then, fields):
+        serial = next(self.load.serials)
+        job = ["task", serial, self.random.randrange(3), self.load.large_value()]
         self.jobs.outs[serial] = self.ask("out", then, tuple=job, **fields)
 
 
@@ -58,6 +63,8 @@ class Worker(_JobActor):
             self.world.after(random.choice([0.002, 0.01, 0.1]) * random.random(), lambda: client.cancel(take))
         else:
             lease = {"lease": random.choice([0.05, 2]), "tethered": random.random() < 0.2}
+            if self.host in self.jobs.hosts and random.random() < 0.3:
+                fields = {"timeout": fields["timeout"], "more": random.choice([1, 5])}
             self.ask("in", self._leased, pattern=["task", ANY, ANY, ANY], **fields, **lease)
 
     def _leased(self, reply):
@@ -75,7 +82,10 @@ class Worker(_JobActor):
             return
         random, serial, lease = self.random, reply["tuple"][1], reply["lease"]
         is_new, roll = self.host in self.jobs.hosts, random.random()
-        if roll < 0.6:
+        if "more" in reply and roll < 0.8:
+            out = [["done", it[1], next(self.load.serials)] for _, it in job_checker.leased(reply)]
+            self.ask("ack", then, lease=lease, also=[token for token, _ in reply["more"]], out=out)
+        elif roll < 0.6:
             offline = is_new and roll < 0.4
             if offline and roll < 0.1:
                 self.ask("renew", lambda reply: None, lease=lease, seconds=0.5, offline=True)

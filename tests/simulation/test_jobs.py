@@ -20,7 +20,7 @@ pytestmark = pytest.mark.slow
 
 def test_each_job_has_one_outcome_through_faults():
     counts = sum(map(run_jobs, range(15)), Counter())
-    assert all(counts[name] for name in ("jobs done", "jobs dead", "offline acks")), counts
+    assert all(counts[name] for name in ("jobs done", "jobs dead", "offline acks", "joint acks")), counts
 
 
 def test_an_offline_ack_that_was_sent_and_then_finds_no_room_is_in_doubt():

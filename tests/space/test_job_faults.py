@@ -76,7 +76,7 @@ def test_an_offline_ack_that_is_refused_leaves_the_lease_as_it_was():
 )
 def test_a_home_that_returns_keeps_a_job_for_its_worker_whoever_it_meets_first(first, rival, renewed):
     stage = Stage("abc")
-    stage.ask("a", "out", tuple=["job", 1])
+    stage.ask("a", "out", tuple=["job", 1], reply=not renewed)
     lease = _lease(stage, "b", host="a", lease=2)
     if renewed:
         stage.ask("b", "renew", lease=lease, seconds=2, offline=True)
@@ -87,6 +87,43 @@ def test_a_home_that_returns_keeps_a_job_for_its_worker_whoever_it_meets_first(f
         assert stage.run(60, lambda met=met: len(stage.device("a").mesh.hosts) == len(met) - 1)
     stage.run(0.5)
     assert stage.ask("b", "renew", lease=lease, seconds=5, offline=True)["ok"]
+
+
+def test_a_home_that_returns_hides_no_plain_tuple():
+    stage = Stage("abc")
+    stage.ask("a", "out", tuple=["job", 1], max_deliveries=5)
+    _lease(stage, "b", host="a", lease=2)
+    stage.meet("a", "bc")
+    stage.network.arrange(lambda x, y: True)
+    assert stage.run(60, lambda: len(stage.device("a").mesh.hosts) == 2)
+    assert stage.tuples("a") == [["job", 1]]
+
+
+@pytest.mark.parametrize("out", [[], [["done"]]])
+def test_an_offline_ack_for_a_home_that_never_returns_can_be_cancelled(out):
+    stage = Stage("ab")
+    stage.ask("a", "out", tuple=["job", 1])
+    lease, acks = _lease(stage, "b", host="a", lease=2), ["peerd.ack", stage.device("a").id, ANY]
+    stage.meet("a", "b")
+    assert stage.ask("b", "ack", lease=lease, out=out, offline=True)["queued"]
+    (listed,) = stage.ask("b", "jobs", pattern=acks)["jobs"]
+    assert (listed["state"], listed["tuple"][2]) == ("outbox", lease)
+    assert [stage.ask("b", "jobs.cancel", pattern=it)["count"] for it in (JOB, acks, acks)] == [0, 1, 0]
+    stage.restart("b")
+    status = stage.ask("b", "status")
+    assert status["acks"] == status["bytes"] == 0
+    stage.meet("ab")
+    stage.shows("a", ["job", 1])
+
+
+def test_a_copy_of_a_dead_form_is_not_retried():
+    stage = Stage("ab")
+    stage.ask("a", "out", tuple=["job", 1])
+    stage.ask("a", "release", lease=_lease(stage, "a"), dead=True)
+    stage.ask("b", "find", group="/", pattern=["peerd.dead", ANY], copy=True)
+    stage.shows("ab", ["peerd.dead", ["job", 1]])
+    assert stage.ask("b", "jobs", group="/")["dead"] == stage.ask("b", "jobs.retry", group="/")["count"] == 1
+    assert (stage.tuples("a"), stage.tuples("b")) == ([["job", 1]], [["peerd.dead", ["job", 1]]])
 
 
 def test_the_deepest_job_and_error_are_listed_from_another_host():

@@ -164,7 +164,7 @@ def test_a_dead_job_is_listed_with_its_cause_and_can_be_retried_and_cancelled():
 @pytest.mark.parametrize("size", [1, 2_000_000])
 def test_an_offline_ack_waits_for_the_home_and_counts_after_the_lease(size):
     stage = Stage("abc")
-    _submit(stage, "a", [1])
+    _submit(stage, "a", [1], reply=True)
     lease = _lease(stage, "b", host="a", lease=2)
     stage.meet("a", "bc")
     result = ["done", "x" * size]

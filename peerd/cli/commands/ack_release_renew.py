@@ -36,7 +36,10 @@ def ack(parser: Parser) -> Run:
     parser.add_argument(
         "--offline", action="store_true", help="if the home is away, deliver it later, even after the lease"
     )
-    return asking("ack", "lease", "out", "ttl", "offline")
+    parser.add_argument(
+        "--also", action="append", metavar="LEASE", help="end this lease in the same step; may be repeated"
+    )
+    return asking("ack", "lease", "out", "ttl", "offline", "also")
 
 
 def release(parser: Parser) -> Run:

@@ -63,18 +63,24 @@ def take(parser: Parser) -> Run:
         action="store_true",
         help="with --lease: keep running, and end the lease when stopped or no longer read",
     )
+    parser.add_argument(
+        "--more", metavar="N", type=flags.count, help="with --lease: also lease up to N more that are here"
+    )
     return _run_take
 
 
 def _run_take(args: Namespace) -> None:
     if args.tethered and args.lease is None:
         raise BadRequest("--tethered describes a lease; add --lease TIME")
+    if args.more and args.lease is None:
+        raise BadRequest("--more leases further tuples; add --lease TIME")
     request = _request(args)
     session = Session(args, prints=True)
 
     def release(taken: Message) -> None:
         try:
-            session.call("release", {"lease": taken["lease"], "unused": True})
+            for lease in (taken["lease"], *(further[0] for further in taken.get("more", ()))):
+                session.call("release", {"lease": lease, "unused": True})
         except PeerdError as error:
             output.note(f"the tuple returns when its lease ends, since releasing it failed: {error.message}")
 
@@ -82,7 +88,7 @@ def _run_take(args: Namespace) -> None:
         request = session.last(request | {"lease": limits.OUTPUT_LEASE_SECONDS, "tethered": True})
         _acknowledge(session, session.deliver("in", request, lambda taken: _show(session, taken), release))
         return
-    request |= flags.given(args, "lease", "tethered")
+    request |= flags.given(args, "lease", "tethered", "more")
     taken = session.deliver("in", session.last(request) if args.tethered else request, output.emit, release)
     output.hint(f"when done: peerctl ack {taken['lease']}")
     if args.tethered:

@@ -12,7 +12,8 @@ from peerd.cli.parser import Parser
 from peerd.cli.session import Session
 from peerd.cli.tables import Results, field_cell, show_list
 from peerd.client.connection.plain import Message
-from peerd.data import jsontext
+from peerd.data import files, jsontext
+from peerd.data.jobs import JOB_STATES
 from peerd.data.names import printable
 from peerd.errors import BadRequest
 
@@ -26,7 +27,6 @@ JOBS_RATE_COUNTS = 60
 # How many jobs of each state and host the overview lists.
 JOBS_OVERVIEW_JOBS = 10
 
-_STATES = ("waiting", "delayed", "outbox", "running", "dead")
 _MODES = ("follow", "dead", "state", "retry", "cancel")
 
 
@@ -39,13 +39,19 @@ def jobs(parser: Parser) -> Run:
         "peerctl jobs encode _ --group farm --follow",
         "peerctl jobs encode _ --group farm --dead      # with each one's error output",
         "peerctl jobs encode _ --group farm --retry",
+        "peerctl jobs peerd.ack _ _ --cancel            # results that wait for a host that is gone",
     )
     flags.add_pattern(parser)
     add = parser.add_argument
     add("--group", help="also look on every host of this group; / is all hosts")
     add("--follow", action="store_true", help="keep showing the counts as they change")
     add("--dead", action="store_true", help="list the dead jobs, and why they died")
-    add("--state", choices=_STATES, metavar="STATE", help=f"list the jobs in one of: {', '.join(_STATES)}")
+    add(
+        "--state",
+        choices=JOB_STATES,
+        metavar="STATE",
+        help=f"list the jobs in one of: {', '.join(JOB_STATES)}",
+    )
     add("--limit", metavar="N", type=flags.count, help="list at most N for each state and host")
     add("--retry", action="store_true", help="make the dead jobs wait again")
     add("--cancel", action="store_true", help="remove the jobs that have not begun")
@@ -96,8 +102,10 @@ def _show_overview(args: Namespace, reply: Message) -> None:
         output.emit(reply)
         return
     rows = [*reply["hosts"], reply | {"host": "in all"}] if len(reply["hosts"]) > 1 else reply["hosts"]
-    headings = ("HOST", *map(str.upper, _STATES))
-    show_list(Results(args, headings, lambda row: [row["host"], *(str(row[s]) for s in _STATES)]), rows, "")
+    headings = ("HOST", *map(str.upper, JOB_STATES))
+    show_list(
+        Results(args, headings, lambda row: [row["host"], *(str(row[s]) for s in JOB_STATES)]), rows, ""
+    )
     if listed := [job for state in ("running", "dead") for job in reply["jobs"] if job["state"] == state]:
         output.write("\n")
         show_list(_job_table(args), listed, "")
@@ -131,7 +139,7 @@ def _place(job: Message) -> str:
 
 def _fields(job: Message) -> str:
     """A file is shown by its name."""
-    is_file = [type(field) is dict and "peerd.file" in field and "name" in field for field in job["tuple"]]
+    is_file = [type(field) is dict and files.TAG in field and "name" in field for field in job["tuple"]]
     shown = [field["name"] if named else field for field, named in zip(job["tuple"], is_file, strict=True)]
     return " ".join(map(field_cell, shown)) + (" ..." if job.get("cut") else "")
 
@@ -161,7 +169,7 @@ def _follow(args: Namespace, request: Message) -> None:
     shown: object = None
     while True:
         reply = session.call("jobs", request | {"limit": 0})
-        counts = {name: reply[name] for name in (*_STATES, "hosts", "missed")}
+        counts = {name: reply[name] for name in (*JOB_STATES, "hosts", "missed")}
         if output.wants_table(args.json):
             if (line := _progress(reply, history)) != shown:
                 output.write(f"\r{printable(line)[: (output.terminal_columns() or 80) - 1]}\x1b[K")
@@ -172,7 +180,7 @@ def _follow(args: Namespace, request: Message) -> None:
 
 
 def _progress(reply: Message, history: deque[tuple[float, int]]) -> str:
-    left = sum(reply[state] for state in _STATES if state != "dead")
+    left = sum(reply[state] for state in JOB_STATES if state != "dead")
     line = f"{left - reply['running']} waiting, {reply['running']} running, {reply['dead']} dead"
     history.append((monotonic(), left))
     if reply["missed"]:

@@ -10,6 +10,7 @@ from time import perf_counter
 from typing import NamedTuple
 
 from peerd import limits
+from peerd.client.jobs.acks import Acks
 from peerd.client.jobs.intake import WORK_AHEAD_SECONDS, Intake
 from peerd.client.jobs.job import WORK_STOP_SECONDS, Failed, Job, Owner, Stopped, Terms
 from peerd.client.jobs.loop import Loop
@@ -35,6 +36,7 @@ class Shift(NamedTuple):
     # The first and the longest pause of a slot after a failure. It doubles while failures go on, so that a
     # broken worker cannot spoil every job.
     pauses: tuple[float, float]
+    # Its jobs are Python tasks, which may be so short that many are taken and acknowledged together.
     takes_ahead: bool = False
     waits_for_daemon: bool = False
 
@@ -53,6 +55,7 @@ class Crew:
         self._owner = Owner(loop, terms, report, self._set_aside, self._ended)
         request = shift.request | {"op": "in", "lease": terms.lease}
         self._intake = Intake(loop, request, shift.timeout, self._take, self._refused)
+        self._acks = Acks(loop)
         self._queue: SimpleQueue[Job | None] = SimpleQueue()
         self._threads = 0
         # A job is in `_held` or `_aside` until its lease ends, and in `_unfinished` until its thread is free.
@@ -100,6 +103,7 @@ class Crew:
         if not self._is_stopping:
             self._is_stopping = True
             self._finish()
+            self._acks.send()
             for job in self._held | self._aside:
                 job.stop()
             self._loop.later(WORK_STOP_SECONDS + 2 * limits.CANCEL_WAIT_SECONDS, self._end)
@@ -109,6 +113,8 @@ class Crew:
 
     def _after_turn(self) -> None:
         intake = self._intake
+        if not self._unfinished:
+            self._acks.send()
         if not self._is_ending and intake.is_dry and not intake.is_asking:
             self._finish()
         if not self._is_ending:
@@ -133,7 +139,12 @@ class Crew:
             self._stop(NoDaemon(error.message) if isinstance(error, NoDaemon) else error)
 
     def _take(self, reply: Message) -> None:
-        job = Job(self._owner, reply)
+        leased = [(reply["lease"], reply["tuple"]), *reply.get("more", ())]
+        size = self._loop.message_bytes // len(leased)
+        for lease, fields in leased:
+            self._admit(Job(self._owner, reply, lease, fields, size))
+
+    def _admit(self, job: Job) -> None:
         self._held.add(job)
         is_ahead = len(self._unfinished) >= self._shift.slots
         is_too_much = is_ahead and self._unfinished_bytes + job.bytes > WORK_AHEAD_BYTES
@@ -149,7 +160,9 @@ class Crew:
         self._unfinished_bytes += job.bytes
         if is_ahead:
             job.unless_begun(WORK_AHEAD_SECONDS, self._overdue)
-        elif self._threads < len(self._unfinished):
+        else:
+            job.keep()
+        if self._threads < min(len(self._unfinished), self._shift.slots):
             self._threads += 1
             Thread(target=self._serve, name="peerd job", daemon=True).start()
         self._queue.put(job)
@@ -175,7 +188,10 @@ class Crew:
             # A job that comes again may kill the worker, and would cost those taken ahead a delivery too.
             if self._shift.takes_ahead and job.deliveries == 1:
                 self._intake.ran(seconds)
-            job.ack(outcome)
+            if self._intake.ahead and self._intake.takes_more:
+                self._acks.add(job, outcome[0])
+            else:
+                job.ack(outcome)
         elif isinstance(outcome, Failed):
             job.fail(outcome)
             self._pause_slot()

@@ -2,6 +2,7 @@
 
     ["peerd.task", SENDER, NUMBER, NAME, ARGS, KWARGS]                the job
     ["peerd.result", ["peerd.task", SENDER, NUMBER, VALUE]]           what it returned
+    ["peerd.result", ["peerd.task", SENDER, NUMBER, NUMBERS, VALUES]] a joint result, of several jobs
     ["peerd.cancelled", ["peerd.task", SENDER, NUMBER]]
     ["peerd.dead", ["peerd.task", SENDER, NUMBER, NAME, ...]]         as for any job
     ["peerd.read", [ID, ...]]                                         these outcomes may be removed
@@ -9,7 +10,8 @@
 A chunk is one job for many calls. Its ARGS are a list for each call, KWARGS is null, and VALUE is a list.
 A call's id is then the job's, a dot, and its place.
 
-The three outcomes begin alike, so that one pattern waits for any of them.
+In a joint result the NUMBERS rise, and NUMBER is the first of them. All outcomes begin alike, so that one
+pattern waits for any of them.
 """
 
 from __future__ import annotations
@@ -17,16 +19,15 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from peerd import limits
 from peerd.client.wire import Message
-from peerd.data.values import Value, brief, read_value
+from peerd.data.jobs import CANCELLED_TAG, TASK_TAG
+from peerd.data.values import Value, brief
 from peerd.errors import BadRequest, Cancelled, TooLarge
 
-TASK, RESULT, CANCELLED, DEAD, READ = (
-    f"peerd.{word}" for word in ("task", "result", "cancelled", "dead", "read")
-)
+TASK, RESULT, CANCELLED, DEAD, READ = TASK_TAG, "peerd.result", CANCELLED_TAG, "peerd.dead", "peerd.read"
 # Set in the reference of an argument that was given as a path, and that the task gets as one.
 AS_PATH = "as_path"
 
@@ -66,20 +67,52 @@ def outcome_pattern(*identity: Value) -> list[Value]:
     return [{"$any": "str"}, job_pattern(*identity)]
 
 
-def outcome(message: Message) -> Value:
-    """The value of an outcome that was read, or else raises what it stands for."""
+def outcome_query(sender: str, number: int) -> Message:
+    """Unlike `outcome_pattern` it also finds a joint result, but it has to try all the sender's outcomes."""
+    job = [TASK, sender, {"$any": "int", "$as": "n"}, _REST | {"$as": "r"}]
+    guard = f"n == {number} or len(r) == 2 and n < {number} <= r[0][-1] and {number} in r[0]"
+    return {"pattern": [{"$any": "str"}, job], "where": guard}
+
+
+def joint_result(results: list[list[Value]]) -> list[Value]:
+    """One tuple for the results of several jobs of one sender."""
+    jobs = sorted((job for _, job in results), key=lambda job: job[2])
+    return [RESULT, [*jobs[0][:3], [job[2] for job in jobs], [job[3] for job in jobs]]]
+
+
+def values_in(outcome: list[Value]) -> dict[int, Value]:
+    """By their jobs' numbers, in wire form. It is empty unless the outcome is a result."""
+    tag, job = outcome
+    if tag == RESULT and len(job) == 4 and type(job[2]) is int:
+        return {job[2]: job[3]}
+    if tag == RESULT and len(job) == 5 and type(job[3]) is type(job[4]) is list:
+        return {number: value for number, value in zip(job[3], job[4], strict=False) if type(number) is int}
+    return {}
+
+
+class Stored(NamedTuple):
+    """An outcome's tuple: the id that `outcome_pattern` finds it by, and the number of jobs that share it."""
+
+    id: str
+    jobs: int = 1
+
+
+def stored(outcome: list[Value], values: dict[int, Value]) -> Stored:
+    return Stored(f"{outcome[1][1]}-{outcome[1][2]}", len(values))
+
+
+def error_in(message: Message) -> Cancelled | JobFailed:
+    """What an outcome stands for that has no value."""
     tag, job = message["tuple"]
-    if tag == RESULT and len(job) == 4:
-        return read_value(job[3])
     if tag == CANCELLED:
-        raise Cancelled("the job was cancelled")
+        return Cancelled("the job was cancelled")
     failure = message.get("failure") or {}
     host, error = failure.get("host"), failure.get("error")
     cause, _, traceback = error.partition("\n") if type(error) is str else ("", "", "")
     if failure.get("cause") != "released":
         cause = "its worker was lost" + (f", and before that: {cause}" if cause else "")
     name = f" {brief(job[3])}" if len(job) > 3 else ""
-    raise JobFailed(
+    return JobFailed(
         f"task{name} failed{f' on {host}' if host else ''}: {cause or 'no reason'}", traceback, host
     )
 

@@ -1,7 +1,6 @@
 """A client's futures. One thread and one lasting `find` serve them all, also through a restart of the daemon.
 
-An outcome is only read, so that it is still there for a later process. Once the program has had it, a delayed
-tuple names it, and whichever client sees that tuple later removes the outcome.
+An outcome is only read, so that it is still there for a later process. `removal` removes it in the end.
 """
 
 from __future__ import annotations
@@ -9,7 +8,6 @@ from __future__ import annotations
 import atexit
 import contextlib
 import os
-from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Future
 from functools import partial
@@ -18,19 +16,15 @@ from threading import Thread, current_thread
 from typing import Any
 
 from peerd import limits
-from peerd.client.clock import now
 from peerd.client.jobs import forms
 from peerd.client.jobs.loop import Loop
+from peerd.client.jobs.removal import RESULT_NOTE_SECONDS, Removal
 from peerd.client.renewal import LEASE_RETRY_SECONDS
 from peerd.client.wire import Message
-from peerd.data.values import Value
-from peerd.errors import BadRequest, NoDaemon
+from peerd.data.jobs import SENDER_CHARS
+from peerd.data.values import Value, read_value
+from peerd.errors import NoDaemon
 
-# Outcomes that were read are noted together, this often and this many in a tuple.
-RESULT_NOTE_SECONDS = 1.0
-RESULT_NOTE_IDS = 256
-# Beyond this many that wait for their removal, one that is read goes at once. They must not fill the space.
-RESULT_READ_KEPT = 16_384
 # How often outcomes are looked for while the lookup is refused.
 RESULT_SCAN_SECONDS = 1.0
 
@@ -43,6 +37,7 @@ class JobFuture(Future[Any]):
         self.id = f"{futures.sender}-{number}"
         self._futures, self._number = futures, number
         self._group: str | None = None
+        self._stored: forms.Stored | None = None  # its result's tuple
         self._is_read = False
         self._unread = 0  # of a chunk's calls
 
@@ -57,7 +52,7 @@ class JobFuture(Future[Any]):
         super().add_done_callback(partial(self._futures.call_back, fn))
 
     def _note_read(self) -> None:
-        self._futures.note_read(self.id)
+        self._futures.note_read(self._stored or forms.Stored(self.id), self.id)
 
     def cancel(self) -> bool:
         """Asks the job's hosts to remove it. False if it is running or done, or is out of reach."""
@@ -130,17 +125,16 @@ def _share(parts: list[JobFuture], chunk: Future[Any]) -> None:
 
 class Futures:
     def __init__(self, socket: str | None) -> None:
-        self.sender = os.urandom(8).hex()
+        self.sender = os.urandom(SENDER_CHARS // 2).hex()
         self._socket, self._pid = socket, os.getpid()
         self._numbers = count(1)
         # Whoever pops a future from here settles it.
         self._pending: dict[int, JobFuture] = {}
-        self._read: deque[str] = deque()
-        self._kept_until: deque[float] = deque()  # for each that was noted
-        self._will_note = self._ends_when_idle = False
+        self._ends_when_idle = False
         self._loop = Loop(socket, lambda _: None, waits=True)
         self._follow()
-        self._await_notes()
+        self._removal = Removal(self._loop)
+        self.note_read = self._removal.note_read
         self._thread = Thread(target=self._run, name="peerd futures", daemon=True)
         atexit.register(self._at_exit)
         self._thread.start()
@@ -205,7 +199,7 @@ class Futures:
         def stop(*_: object) -> None:
             self._loop.is_over = True
 
-        self._note()
+        self._removal.note()
         self._loop.ask({"op": "cancel", "request": 0}, stop)
         self._loop.later(RESULT_NOTE_SECONDS, stop)
 
@@ -242,8 +236,10 @@ class Futures:
     def _saw(self, message: Message) -> None:
         tag, job = message["tuple"]
         number = job[2] if len(job) > 2 and type(job[2]) is int else 0
-        if tag != forms.DEAD:
-            self._settle(number, message)
+        if values := forms.values_in(message["tuple"]):
+            self._set_results(forms.stored(message["tuple"], values), values)
+        elif tag != forms.DEAD:
+            self._set_error(number, message)
         elif number in self._pending:
             # A lookup does not tell why it died.
             pattern = [forms.DEAD, forms.job_pattern(self.sender, number)]
@@ -252,60 +248,17 @@ class Futures:
     def _died(self, number: int, reply: Message) -> None:
         # Otherwise it has been retried, or the next `find` reports it.
         if reply["ok"]:
-            self._settle(number, reply)
+            self._set_error(number, reply)
 
-    def _settle(self, number: int, message: Message) -> None:
-        future = self._pending.pop(number, None)
-        if future is None:
-            return
-        if message["tuple"][0] == forms.CANCELLED:
-            future._set_cancelled()
-            return
-        try:
-            value = forms.outcome(message)
-        except forms.JobFailed as error:
-            future.set_exception(error)
-        else:
-            future.set_result(value)
+    def _set_results(self, stored: forms.Stored, values: dict[int, Value]) -> None:
+        for number, value in values.items():
+            if future := self._pending.pop(number, None):
+                future._stored = stored
+                future.set_result(read_value(value) if type(value) in (list, dict) else value)
 
-    # Removing those that were read
-
-    def note_read(self, id: str) -> None:
-        if self._loop.is_over:
-            return
-        self._read.append(id)
-        if not self._will_note:
-            self._will_note = True
-            self._loop.post(partial(self._loop.later, RESULT_NOTE_SECONDS, self._note))
-
-    def _note(self) -> None:
-        self._will_note = False
-        moment, kept = now(), self._kept_until
-        while kept and kept[0] < moment:
-            kept.popleft()
-        while self._read:
-            room = RESULT_READ_KEPT - len(kept)
-            ids = [self._read.popleft() for _ in range(min(len(self._read), RESULT_NOTE_IDS, room or 1))]
-            if room:
-                kept += [moment + forms.RESULT_READ_SECONDS] * len(ids)
-                self._loop.ask(forms.mark_read(ids), partial(self._noted, ids))
+    def _set_error(self, number: int, message: Message) -> None:
+        if future := self._pending.pop(number, None):
+            if message["tuple"][0] == forms.CANCELLED:
+                future._set_cancelled()
             else:
-                self._remove(ids)
-
-    def _noted(self, ids: list[str], reply: Message) -> None:
-        if reply.get("error") == "full":
-            self._remove(ids)
-
-    def _await_notes(self) -> None:
-        self._loop.ask({"op": "in", "pattern": [forms.READ, {"$any": "list"}]}, self._note_came)
-
-    def _note_came(self, reply: Message) -> None:
-        if reply["ok"]:
-            self._remove(reply["tuple"][1])
-        self._loop.later(0 if reply["ok"] else RESULT_NOTE_SECONDS, self._await_notes)
-
-    def _remove(self, ids: list[str]) -> None:
-        for id in ids:
-            with contextlib.suppress(BadRequest):
-                pattern = forms.outcome_pattern(*forms.split_id(id))
-                self._loop.ask({"op": "drop", "pattern": pattern}, lambda reply: None)
+                future.set_exception(forms.error_in(message))

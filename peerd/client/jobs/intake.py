@@ -1,7 +1,8 @@
 """A worker's requests for jobs: how many are open, and when the worker has waited long enough.
 
 A free slot asks all the hosts that the worker serves. While jobs are short, a round trip for each would take
-longer than the job, so the worker also takes some ahead, straight from a host that has just had one.
+longer than the job, so the worker also takes some ahead, straight from a host that has just had one. From
+its own host it takes many with one request.
 """
 
 from __future__ import annotations
@@ -39,10 +40,12 @@ class Intake:
     ) -> None:
         self.ahead = 0
         self.is_dry = False  # no job has come for `timeout`
+        self.takes_more = True  # false for a daemon of release 0.1.0
         self._loop, self._request, self._timeout = loop, request, timeout
         self._take, self._refused = take, refused
-        self._open: set[int] = set()
-        self._open_ahead: set[int] = set()
+        # By request: how many jobs it may bring.
+        self._open: dict[int, int] = {}
+        self._open_ahead: dict[int, int] = {}
         self._asks_at = self._asked_all_at = self._ahead_at = 0.0
         self._idle_since: float | None = now()
         self._here_at = 0.0  # when a job last came from this host
@@ -71,8 +74,16 @@ class Intake:
             for _ in range(min(room, (1 if self.ahead else WORK_REQUESTS) - len(self._open))):
                 self._send(self._open, self._with_timeout())
                 self._asked_all_at, room = now(), room - 1
-        for _ in range(min(room, self.ahead) - len(self._open_ahead)):
-            self._send(self._open_ahead, self._for_home())
+        if not self.ahead:
+            return
+        room = min(room, self.ahead) - sum(self._open_ahead.values())
+        if self._home is not None or not self.takes_more:
+            for _ in range(room):
+                self._send(self._open_ahead, self._for_home())
+        elif 2 * room >= self.ahead and not self._open_ahead:
+            # A power of two, so that the daemon has seen the same request before.
+            count = 1 << (room.bit_length() - 1)
+            self._send(self._open_ahead, self._for_home() | {"more": count - 1}, count)
 
     def hold_back(self) -> bool:
         """Takes none ahead for a while. True if some may still come."""
@@ -106,20 +117,21 @@ class Intake:
             self._ahead_request = Repeated(request | {"host": self._home, "timeout": WORK_AHEAD_SECONDS})
         return self._ahead_request
 
-    def _send(self, among: set[int], request: Message) -> None:
+    def _send(self, among: dict[int, int], request: Message, count: int = 1) -> None:
         idle_since = self._idle_since
 
         def answered(reply: Message) -> None:
-            among.discard(id)
+            among.pop(asked, 0)
             if reply["ok"]:
                 self._came(reply)
             elif among is self._open_ahead:
                 self.ahead = 0
+                self.takes_more &= reply["error"] != "bad_request"
             else:
                 self._missed(refusal(reply), idle_since)
 
-        id = self._loop.ask(request, answered)
-        among.add(id)
+        asked: int = self._loop.ask(request, answered)
+        among[asked] = count
 
     def _came(self, reply: Message) -> None:
         self.is_dry, self._idle_since = False, None

@@ -16,7 +16,7 @@ from peerd.client.wire import Message, reason
 from peerd.data import jsontext
 from peerd.data.values import Value
 from peerd.errors import PeerdError, Timeout
-from peerd.timers import Timer
+from peerd.timers import Deadline
 
 # How long a killed worker hides its jobs, and about how long a running job survives being cut off.
 WORK_LEASE_SECONDS = 15.0
@@ -80,23 +80,27 @@ class Job:
     _is_settling = False
     _is_over = False
     _is_abandoned = False
-    _timer: Timer | None = None
     _renewal: int | None = None
     _kept_release: Message | None = None
 
-    def __init__(self, owner: Owner, reply: Message) -> None:
-        self.fields: list[Value] = reply["tuple"]
+    def __init__(self, owner: Owner, reply: Message, lease: str, fields: list[Value], size: int) -> None:
+        """The jobs of one `reply` share its traits. Call `keep` or `unless_begun` next, or give it back."""
+        self.lease, self.fields, self.bytes = lease, fields, size
         self.deliveries: int = reply["deliveries"]
+        self.is_local = "host_id" not in reply
+        self.reply_to: str | None = reply.get("reply")
         # Another host's lease tells none of the tuple's traits.
-        self.can_die = "max_deliveries" in reply or "host_id" in reply
+        self.can_die = "max_deliveries" in reply or not self.is_local
         self.was_lost = self.deliveries > 1 and reply.get("failure", {}).get("cause") != "released"
         self._is_last_try = self.deliveries >= reply.get("max_deliveries", inf)
         self._is_plain = "reply" not in reply and "priority" not in reply
-        self.bytes = owner.loop.message_bytes
-        self._owner, self._loop, self._lease = owner, owner.loop, reply["lease"]
+        self._owner, self._loop = owner, owner.loop
+        self._timer = Deadline(owner.loop.later)
         self._claim = Lock()
         self._term = Term(owner.terms.lease, now())
-        self._keep()
+        if owner.terms.finish_offline and not self.is_local:
+            # So that its home keeps it for this worker, however soon the two lose each other.
+            self._loop.ask(self._request("renew", seconds=self._term.seconds, offline=True), lambda _: None)
 
     @property
     def label(self) -> str:
@@ -124,17 +128,12 @@ class Job:
 
     # Renewing
 
-    def _set_timer(self, seconds: float | None, action: Callable[[], object] = lambda: None) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-        self._timer = None if seconds is None else self._loop.later(seconds, action)
-
-    def _keep(self) -> None:
-        self._set_timer(self._term.renew_at - now(), self._renew)
+    def keep(self) -> None:
+        self._timer.set(self._term.renew_at - now(), self._renew)
 
     def _stop_renewing(self) -> None:
         self._renewal = None
-        self._set_timer(None)
+        self._timer.cancel()
 
     def _renew(self) -> None:
         asked = now()
@@ -144,7 +143,7 @@ class Job:
                 return
             if reply["ok"]:
                 self._term.renewed(self._term.seconds, asked)
-                self._keep()
+                self.keep()
             else:
                 self._not_renewed(refusal(reply))
 
@@ -153,24 +152,24 @@ class Job:
             renewal["offline"] = True
         request = self._renewal = self._loop.ask(renewal, answered)
         silence = Timeout("the daemon did not answer in time")
-        self._set_timer(
+        self._timer.set(
             max(self._term.until - asked, LEASE_RETRY_SECONDS), partial(self._not_renewed, silence)
         )
 
     def _not_renewed(self, error: PeerdError) -> None:
         self._stop_renewing()
         if self._term.survives(error, now()):
-            self._keep()
+            self.keep()
         elif self._is_settling:
             return
         elif not self._owner.terms.finish_offline:
             self.is_stopped = True
             self._give_up(f"its lease was lost, so it is left to another worker ({error.message})")
         else:
-            self._set_timer(WORK_OFFLINE_SECONDS, self._renew)
+            self._timer.set(WORK_OFFLINE_SECONDS, self._renew)
 
     def _request(self, op: str, **fields: Value) -> Message:
-        return {"op": op, "lease": self._lease, **fields}
+        return {"op": op, "lease": self.lease, **fields}
 
     # Ending it
 
@@ -184,7 +183,7 @@ class Job:
     def unless_begun(self, seconds: float, then: Callable[[], None]) -> None:
         """Gives it back, and calls `then`, unless it begins within this time."""
         wait = min(seconds, self._term.renew_at - now())
-        self._set_timer(wait, lambda: then() if self.give_back() else self._keep())
+        self._timer.set(wait, lambda: then() if self.give_back() else self.keep())
 
     def stop(self) -> None:
         """The worker is ending, and waits for no home."""
@@ -193,7 +192,7 @@ class Job:
         if not self.can_stop:
             self.release()
 
-    def _settle(self) -> bool:
+    def settle(self) -> bool:
         """False if it is lost, or something else has been decided."""
         if self._is_settling or self._is_over:
             return False
@@ -202,11 +201,11 @@ class Job:
 
     def release(self) -> None:
         """Counts no delivery."""
-        if self._settle():
+        if self.settle():
             self._release(self._request("release", unused=True))
 
     def fail(self, failure: Failed) -> None:
-        if self._settle():
+        if self.settle():
             self._fail(failure)
 
     def _fail(self, failure: Failed) -> None:
@@ -228,7 +227,7 @@ class Job:
     def _release_after(self, seconds: float, request: Message) -> None:
         self._kept_release = request
         self._owner.set_aside(self)
-        self._keep()
+        self.keep()
         self._loop.later(0 if self._is_abandoned else seconds, self.end_delay)
 
     def end_delay(self) -> None:
@@ -249,22 +248,24 @@ class Job:
                 self._owner.report(
                     f"a job returns when its lease ends, since releasing it failed: {reply['message']}"
                 )
-            self._end()
+            self.end()
 
         self._stop_renewing()
         self._loop.ask(request, answered)
 
     def ack(self, results: list[list[Value]]) -> None:
-        if not self._settle():
-            return
+        if self.settle():
+            self.send_ack(self.ack_request(results), 0, False)
+
+    def ack_request(self, results: list[list[Value]]) -> Message:
         terms, request = self._owner.terms, self._request("ack", out=results)
         if terms.result_ttl is not None and results:
             request["ttl"] = terms.result_ttl
         if terms.finish_offline:
             request["offline"] = True
-        self._ack(request, 0, False)
+        return request
 
-    def _ack(self, request: Message, pause: float, in_doubt: bool) -> None:
+    def send_ack(self, request: Message, pause: float, in_doubt: bool) -> None:
         # The lease's time stands still while results are on their way.
         self._stop_renewing()
         try:
@@ -274,7 +275,7 @@ class Job:
 
     def _acked(self, request: Message, pause: float, in_doubt: bool, asked: float, reply: Message) -> None:
         if reply["ok"]:
-            self._end()
+            self.end()
             return
         code, message, term = reply["error"], reply["message"], self._term
         in_doubt |= reply.get("in_doubt", False)
@@ -284,7 +285,7 @@ class Job:
             self._give_up(_unsettled("its lease was over", in_doubt))
         elif code == "bad_request" and ("ttl" in request or "offline" in request):
             self._owner.report(f"job {self.label} is acknowledged plainly: {message}")
-            self._ack(self._request("ack", out=request["out"]), pause, in_doubt)
+            self.send_ack(self._request("ack", out=request["out"]), pause, in_doubt)
         elif code not in _AWAY and code not in _NO_ROOM:
             self._fail(_too_large(message) if code in ("too_large", "bad_request") else Failed(message))
         elif self._is_abandoned or is_too_late:
@@ -293,16 +294,16 @@ class Job:
             if not pause:
                 self._owner.report(f"job {self.label} is done; trying again to acknowledge it: {message}")
             # A home that is full may have room later, and the work need not be done twice.
-            self._keep()
+            self.keep()
             grows = pause and code in _NO_ROOM
             pause = min(2 * pause, WORK_RETRY_MOST_SECONDS) if grows else LEASE_RETRY_SECONDS
-            self._loop.later(pause, partial(self._ack, request, pause, in_doubt))
+            self._loop.later(pause, partial(self.send_ack, request, pause, in_doubt))
 
     def _give_up(self, message: str) -> None:
         self._owner.report(f"job {self.label}: {message}")
-        self._end()
+        self.end()
 
-    def _end(self) -> None:
+    def end(self) -> None:
         self._is_over = True
         self._stop_renewing()
         self._owner.ended(self)

@@ -15,7 +15,7 @@ from peerd.client.files import FileOps
 from peerd.client.results import nothing, payload, refusal
 from peerd.client.signatures import Async, Caller, op
 from peerd.client.wire import Message, with_options, write_pattern, write_tuple
-from peerd.data.values import brief
+from peerd.data.values import brief, read_value
 from peerd.errors import BadRequest, PeerdError, Timeout
 
 if TYPE_CHECKING:
@@ -201,21 +201,36 @@ class JobOps(FileOps):
     async def _result(self, id: str, timeout: float | None) -> Any:
         from peerd.client.jobs import forms
 
-        request = {"op": "rd", "pattern": forms.outcome_pattern(*forms.split_id(id))}
+        sender, number = forms.split_id(id)
+        waiting = with_options({"op": "rd", **forms.outcome_query(sender, number)}, timeout=timeout)
         try:
-            reply = await self._runner.call(with_options(request, timeout=timeout), dict)
+            own = await self._own_outcome(sender, number)
+            reply: Message = await self._runner.call(waiting, dict) if own is None else own
         except Timeout as error:
             if error.details.get("reconnecting"):
                 raise
             raise Timeout(f"job {id} has no outcome here: it is not done, or that has been removed") from None
-        value = forms.outcome(reply)
+        values = forms.values_in(reply["tuple"])
+        if number not in values:
+            raise forms.error_in(reply)
+        value = read_value(values[number])
         _, dot, place = id.partition(".")
         if not dot:
-            (self._futures or self._start_futures()).note_read(id)
+            (self._futures or self._start_futures()).note_read(forms.stored(reply["tuple"], values), id)
             return value
         if type(value) is not list or int(place) >= len(value):
             raise BadRequest(f"{id} names a call that its job does not have")
         return value[int(place)]
+
+    async def _own_outcome(self, sender: str, number: int) -> Message | None:
+        """The index finds this at once, however many there are."""
+        from peerd.client.jobs import forms
+
+        request = {"op": "rd", "pattern": forms.outcome_pattern(sender, number), "timeout": 0}
+        try:
+            return await self._runner.call(request, dict)
+        except Timeout:
+            return None
 
     @op
     def cancel_job(self, id: str, /, *, group: str = "/") -> bool:

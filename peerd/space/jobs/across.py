@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from peerd import limits
+from peerd.data.jobs import JOB_STATES
 from peerd.data.patterns import Pattern, pattern_bytes
 from peerd.errors import PeerdError
 from peerd.peer_messages import Handlers
@@ -16,7 +17,7 @@ from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import VALUES, Hosts
 from peerd.space.jobs.here import JobsHere, Report
-from peerd.space.messages import CANCEL, JOB_STATES, RETRY, SURVEY
+from peerd.space.messages import CANCEL, RETRY, SURVEY
 from peerd.work import Steps, Task, Work
 
 

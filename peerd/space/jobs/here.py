@@ -20,10 +20,11 @@ from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import Hosts
 from peerd.space.job import NO_JOB
+from peerd.space.jobs.offline import OfflineAcks, as_tuple
 from peerd.space.jobs.outcomes import Outcomes
 from peerd.space.local.dead import DEAD_TAG, is_dead
 from peerd.space.local.index import START
-from peerd.space.local.leases import Leases
+from peerd.space.local.leases import Leases, home_of
 from peerd.space.local.space import LocalSpace
 from peerd.space.messages import OUT
 from peerd.space.ops.drop import Drop
@@ -92,6 +93,7 @@ class JobsHere:
         leases: Leases,
         outbox: Outbox,
         outcomes: Outcomes,
+        offline: OfflineAcks,
         accounting: Accounting,
         clock: Clock,
     ) -> None:
@@ -101,6 +103,7 @@ class JobsHere:
         self._leases = leases
         self._outbox = outbox
         self._outcomes = outcomes
+        self._offline = offline
         self._accounting = accounting
         self._clock = clock
 
@@ -114,7 +117,7 @@ class JobsHere:
             yield from ()
 
         def dead(entry: Entry) -> Steps:
-            if (yield from self._matches(pattern, entry)) and is_dead(entry.fields):
+            if (yield from self._is_dead_match(pattern, entry)):
                 add("dead", entry)
 
         for lease in list(self._leases.by_token.values()):
@@ -132,11 +135,14 @@ class JobsHere:
                 state = "dead" if is_dead(transfer.entry.fields) else "outbox"
                 to = self._hosts.name_of(transfer.address) if transfer.has_host else None
                 add(state, transfer.entry, to=to, group=transfer.group)
+        for token in self._offline.tokens():
+            if (yield from self._matches(pattern, entry := as_tuple(token))):
+                add("outbox", entry, to=self._hosts.name_of(home_of(token)))
         yield from self._visible(_DEAD, dead)
 
     def retry(self, pattern: Pattern | None, report: Report) -> Steps:
         def retry(entry: Entry) -> Steps:
-            if not ((yield from self._matches(pattern, entry)) and is_dead(entry.fields)):
+            if not (yield from self._is_dead_match(pattern, entry)):
                 return
             check = partial(check_tuple, entry.fields[1], False)
             is_long = type(entry.weight) is LongWeight
@@ -154,8 +160,14 @@ class JobsHere:
         for transfer in self._outgoing():
             if (yield from self._matches(pattern, transfer.entry)) and not is_dead(transfer.entry.fields):
                 crossing += self._withdraw(transfer, report)
+        for token in self._offline.tokens():
+            if (yield from self._matches(pattern, as_tuple(token))):
+                report.counts["count"] += self._offline.withdraw(token)
+                self._work.spend(SEND_STEPS)
         ended = Task(iter(()))
-        drop = Drop(self._local, self._accounting, pattern, lambda drop: self._work.end(ended), self._remove)
+        drop = Drop(
+            self._local, self._accounting, pattern, lambda drop: self._work.end(ended), self._outcomes.cancel
+        )
         drop.start()
         yield ended
         report.counts["count"] += drop.count
@@ -167,16 +179,11 @@ class JobsHere:
             crossing = [left for transfer in crossing for left in self._withdraw(transfer, report)]
         report.counts["unsure"] = len(crossing)
 
-    def _remove(self, entry: Entry) -> None:
-        fields = entry.fields
-        self._local.remove(entry)
-        self._outcomes.note_cancelled(fields, entry.traits, self._clock.now())
-
     def _withdraw(self, transfer: Transfer, report: Report) -> list[Transfer]:
         """Returns it if it was sent, and is not known to have arrived."""
         if (fields := transfer.entry.fields) and not transfer.sent:
             self._outbox.withdraw(transfer, NotFound("the job was cancelled"), reclaimed=True)
-            self._outcomes.note_cancelled(fields, transfer.entry.traits, self._clock.now())
+            self._outcomes.note_cancelled(fields, transfer.entry.traits)
             self._work.spend(SEND_STEPS)
             report.counts["count"] += 1
         return [transfer] if transfer.entry.fields else []
@@ -195,6 +202,10 @@ class JobsHere:
                     yield from visit(entry)
             if self._work.spend(RECORD_STEPS):
                 yield None
+
+    def _is_dead_match(self, pattern: Pattern | None, entry: Entry) -> Generator[Task | None, None, bool]:
+        """A lookup's copy of a dead form is no job: reviving it too would give the job two results."""
+        return (yield from self._matches(pattern, entry)) and is_dead(entry.fields) and not entry.traits.copy
 
     def _matches(self, pattern: Pattern | None, entry: Entry) -> Generator[Task | None, None, bool]:
         """False too if the tuple has gone meanwhile."""

@@ -11,6 +11,7 @@ from functools import partial
 
 from peerd import limits
 from peerd.data import cbor
+from peerd.data.values import read_tuple
 from peerd.errors import LeaseExpired, PeerdError, Unreachable
 from peerd.ports import Call, Clock, HostId
 from peerd.space.accounting import Accounting
@@ -24,6 +25,12 @@ _log = logging.getLogger(__name__)
 
 # The kind of an ack's record, and the key in the state of each of its results.
 ACK_STATE = "ack"
+ACK_TAG = "peerd.ack"
+
+
+def as_tuple(token: str) -> Entry:
+    """What `jobs` and `jobs.cancel` see of a waiting ack. It is in no space."""
+    return Entry(0, 0, *read_tuple([ACK_TAG, home_of(token), token], False), PLAIN["disk"])
 
 
 class _Ack:
@@ -49,6 +56,17 @@ class OfflineAcks:
 
     def __len__(self) -> int:
         return len(self._acks)
+
+    def tokens(self) -> list[str]:
+        return list(self._acks)
+
+    def withdraw(self, token: str) -> bool:
+        """Gives up an ack and its results. False if it has gone, or its home is about to answer."""
+        ack = self._acks.get(token)
+        if ack is None or ack.is_sent:
+            return False
+        self._close(ack)
+        return True
 
     def restore(self, entry: Entry, token: str) -> None:
         # A damaged store may have lost the record.
@@ -116,8 +134,11 @@ class OfflineAcks:
         else:
             if error is not None:
                 _log.info("dropped an offline ack of %s: its job is finished, dead or gone", ack.token)
-            del self._acks[ack.token]
-            self._accounting.budget.leases.release(limits.LEASE_BYTES)
-            self._accounting.store.set_record(ACK_STATE, ack.token, None)
-            for entry in ack.results:
-                self._accounting.destroy(entry)
+            self._close(ack)
+
+    def _close(self, ack: _Ack) -> None:
+        del self._acks[ack.token]
+        self._accounting.budget.leases.release(limits.LEASE_BYTES)
+        self._accounting.store.set_record(ACK_STATE, ack.token, None)
+        for entry in ack.results:
+            self._accounting.destroy(entry)

@@ -9,9 +9,10 @@ from collections.abc import Callable
 from functools import partial
 
 from peerd import limits
+from peerd.data.jobs import CANCELLED_TAG, SENDER_CHARS, TASK_TAG
 from peerd.data.values import read_tuple
 from peerd.data.weights import Weight
-from peerd.ports import Action, HostId
+from peerd.ports import Action, Clock, HostId
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields, Traits
 from peerd.space.job import NO_JOB, Job
@@ -22,12 +23,12 @@ from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
 from peerd.work import SEND_STEPS, Steps, Task
 
-# As in `client.jobs.forms`.
-_TASK_TAG, _CANCELLED_TAG, _SENDER_CHARS = "peerd.task", "peerd.cancelled", 16
-
 
 class Outcomes:
-    def __init__(self, me: HostId, local: LocalSpace, outbox: Outbox, accounting: Accounting) -> None:
+    def __init__(
+        self, me: HostId, local: LocalSpace, outbox: Outbox, accounting: Accounting, clock: Clock
+    ) -> None:
+        self._clock = clock
         self._me = me
         self._local = local
         self._outbox = outbox
@@ -61,12 +62,18 @@ class Outcomes:
         dead = Traits(traits.keep, owner=traits.owner, job=job)
         self._replace(entry, job.reply, dead, *dead_form(entry.fields, entry.weight))
 
-    def note_cancelled(self, fields: Fields, traits: Traits, now: float) -> None:
+    def cancel(self, entry: Entry) -> None:
+        """Removes a tuple from the space, for `drop` and `jobs.cancel`."""
+        fields = entry.fields
+        self._local.remove(entry)
+        self.note_cancelled(fields, entry.traits)
+
+    def note_cancelled(self, fields: Fields, traits: Traits) -> None:
         """The future of a task that was removed would otherwise wait for ever."""
-        is_task = len(fields) > 3 and fields[0] == _TASK_TAG and type(fields[2]) is int
-        if is_task and type(fields[1]) is str and len(fields[1]) == _SENDER_CHARS:
-            note = read_tuple([_CANCELLED_TAG, fields[:3]], False)
-            lasting = Traits(expires=now + limits.JOB_CANCELLED_SECONDS)
+        is_task = len(fields) > 3 and fields[0] == TASK_TAG and type(fields[2]) is int and not traits.copy
+        if is_task and type(fields[1]) is str and len(fields[1]) == SENDER_CHARS:
+            note = read_tuple([CANCELLED_TAG, fields[:3]], False)
+            lasting = Traits(expires=self._clock.now() + limits.JOB_CANCELLED_SECONDS)
             self._store(traits.job and traits.job.reply, lasting, *note)()
 
     def retry(self, dead: Entry, fields: Fields, weight: Weight) -> None:

@@ -303,7 +303,10 @@ class Leases:
         lease.timer = self._clock.call_later(until - self._clock.now(), partial(self._expire, lease))
 
     def _expire(self, lease: Lease, cause: str = EXPIRED) -> None:
-        if lease.tether is None and lease.holder.id != self._me:
+        # Any other tuple may be that of a program written for 0.1.0, which counts on its return.
+        job = lease.entry.traits.job or NO_JOB
+        is_awaited = lease.goes_on or job.reply is not None or job.group is not None
+        if is_awaited and lease.tether is None and lease.holder.id != self._me:
             self._lapsed[lease.token] = None if lease.goes_on else lease.holder.id
             if len(self._lapsed) > limits.REMEMBERED_LEASES:
                 self._lapsed.popitem(last=False)

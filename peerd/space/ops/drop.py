@@ -14,6 +14,9 @@ from peerd.space.local.priorities import LOWER, rank_of
 from peerd.space.local.space import LocalSpace, Waiter
 from peerd.work import SEND_STEPS, TRY_STEPS, Steps, Task, emptying, takes_long
 
+# Takes a tuple out of the space, and tells whoever waits for its outcome.
+Remove = Callable[[Entry], None]
+
 
 class Drop:
     """It takes one tuple after another as a taker would, so it gives way to those that came before it.
@@ -27,9 +30,9 @@ class Drop:
         accounting: Accounting,
         pattern: Pattern,
         done: Callable[[Drop], None],
-        remove: Callable[[Entry], None] | None = None,
+        remove: Remove,
     ) -> None:
-        self._remove_entry = remove or local.remove
+        self._remove_entry = remove
         self._local = local
         self._store = accounting.store
         self._newest = accounting.last_id
@@ -91,7 +94,9 @@ class Drop:
         self._local.work.end(self._search)
 
 
-def drop_here(call: Call, local: LocalSpace, accounting: Accounting, pattern: Pattern) -> None:
+def drop_here(
+    call: Call, local: LocalSpace, accounting: Accounting, pattern: Pattern, remove: Remove
+) -> None:
     def done(drop: Drop) -> None:
         call.reply({"count": drop.count})
         if drop.needs_commit:
@@ -103,6 +108,6 @@ def drop_here(call: Call, local: LocalSpace, accounting: Accounting, pattern: Pa
             drop.abandon()
             call.fail(stop_error(reason, "the search had not ended, and nothing was dropped"))
 
-    drop = Drop(local, accounting, pattern, done)
+    drop = Drop(local, accounting, pattern, done, remove)
     call.on_stop = stop
     drop.start()

@@ -16,7 +16,7 @@ from peerd.space import messages
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts
 from peerd.space.local.space import LocalSpace
-from peerd.space.ops.drop import Drop
+from peerd.space.ops.drop import Drop, Remove
 from peerd.store.commits import cannot_write
 from peerd.work import Work
 
@@ -86,7 +86,10 @@ class DropRequester:
 
 
 class DropResponder:
-    def __init__(self, hosts: Hosts, local: LocalSpace, accounting: Accounting, quotas: Quotas) -> None:
+    def __init__(
+        self, hosts: Hosts, local: LocalSpace, accounting: Accounting, quotas: Quotas, remove: Remove
+    ) -> None:
+        self._remove = remove
         self._hosts = hosts
         self._local = local
         self._accounting = accounting
@@ -105,7 +108,9 @@ class DropResponder:
         else:
             self._running += 1
             self._memory.charge(size)
-            Drop(self._local, self._accounting, pattern, partial(self._done, host, id, size)).start()
+            Drop(
+                self._local, self._accounting, pattern, partial(self._done, host, id, size), self._remove
+            ).start()
 
     def _done(self, host: HostId, id: int, size: int, drop: Drop) -> None:
         self._running -= 1
