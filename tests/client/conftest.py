@@ -6,6 +6,7 @@ import pytest
 import peerd
 from tests.client.driven import async_connect
 from tests.client.meeting import chain
+from tests.support.cutter import Cutter
 from tests.support.daemons import Daemons
 
 
@@ -82,3 +83,24 @@ def threads():
     pool = ThreadPoolExecutor(8)
     yield pool
     pool.shutdown(wait=False)
+
+
+@pytest.fixture
+def cutter(daemon):
+    with Cutter(daemon) as started:
+        yield started
+
+
+@pytest.fixture
+def cut_off(cutter):
+    """Both clients share the reconnector, so most of its rules are tried with one."""
+    with peerd.connect(cutter.socket, reconnect=True) as space:
+        space.status()
+        yield space
+
+
+@pytest.fixture(scope="module")
+def mortal():
+    """A daemon that each test leaves running."""
+    with Daemons() as daemons:
+        yield daemons.start("mortal")

@@ -18,9 +18,9 @@ from peerd.api.ops import OPS
 from peerd.client.reconnect import holdings, keys, reported
 from peerd.client.reconnect.rules import RULES
 from tests.client.driven import async_connect
-from tests.client.waiting import in_flight
+from tests.client.waiting import failure, in_flight
 from tests.support.cutter import Cutter
-from tests.support.daemons import ANY, Daemons, wait_for
+from tests.support.daemons import ANY, wait_for
 
 ROOT = Path(__file__).parents[2]
 
@@ -32,36 +32,9 @@ def reconnect(request):
         yield lambda socket: stack.enter_context(connect(socket, reconnect=True))
 
 
-@pytest.fixture
-def cutter(daemon):
-    with Cutter(daemon) as started:
-        yield started
-
-
-@pytest.fixture
-def cut_off(cutter):
-    """Both clients share the reconnector, so most of its rules are tried with one."""
-    with peerd.connect(cutter.socket, reconnect=True) as space:
-        space.status()
-        yield space
-
-
-@pytest.fixture(scope="module")
-def mortal():
-    """A daemon that each test leaves running."""
-    with Daemons() as daemons:
-        yield daemons.start("mortal")
-
-
 def restart(daemon):
     daemon.kill()
     daemon.start()
-
-
-def failure(kind, function, *args, **options):
-    with pytest.raises(kind) as raised:
-        function(*args, **options)
-    return raised.value
 
 
 def test_every_op_has_a_rule_and_a_row_and_javascript_agrees():
@@ -479,79 +452,6 @@ def test_a_forked_child_does_not_keep_its_parents_connection_open(daemon):
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as parent:
         assert json.loads(parent.stdout.readline()) == 1
         wait_for(lambda: not daemon.tuples())
-
-
-# Leases that renew themselves
-
-
-def test_a_lease_renews_itself_until_it_is_ended(space, daemon):
-    space.out("job")
-    with space.lease("job", seconds=0.5, renew=True) as job:
-        assert daemon.ask("rd", pattern=["job"], timeout=0.8)["error"] == "timeout"
-    assert not job.wait_lost() and not job.lost
-    assert daemon.tuples() == []
-
-
-def test_a_lease_that_is_taken_away_tells_its_holder(space, daemon):
-    space.out("job")
-    job = space.lease("job", seconds=1, renew=True)
-    assert not job.wait_lost(0)
-    daemon.call("release", lease=job.id)
-    assert job.wait_lost() and job.lost
-    failure(peerd.BadRequest, space.lease("job", seconds=1).wait_lost)
-    daemon.call("ack", lease=daemon.call("leases")["leases"][0]["lease"])
-
-
-def test_a_lease_that_its_program_drops_runs_out(blocking):
-    blocking.out("job")
-    blocking.lease("job", seconds=0.1, renew=True)
-    assert blocking.take("job", timeout=30) == ("job",)
-
-
-def test_a_lease_is_lost_in_time_while_its_daemon_is_frozen(space, daemon):
-    space.out("job")
-    job = space.lease("job", seconds=0.3, renew=True)
-    daemon.freeze()
-    try:
-        assert job.wait_lost(30)
-    finally:
-        daemon.thaw()
-    daemon.call("in", pattern=[ANY])
-
-
-async def test_a_lease_is_lost_even_if_its_holder_keeps_the_loop_from_running(aspace, daemon):
-    await aspace.out("job")
-    job = await aspace.lease("job", seconds=0.1, renew=True)
-    daemon.call("in", pattern=["job"])
-    wait_for(lambda: job.lost, 5)
-    assert await job.wait_lost()
-
-
-def test_a_renewal_by_the_holder_is_not_undone_by_one_that_crosses_it(cut_off, cutter, daemon, threads):
-    cut_off.out("job")
-    with cut_off.lease("job", seconds=3, renew=True) as job:
-        daemon.freeze()
-        try:
-            renewing = threads.submit(job.renew, 600)
-            wait_for(lambda: sum(request["op"] == "renew" for request in cutter.requests) == 2)
-        finally:
-            daemon.thaw()
-        renewing.result()
-        wait_for(lambda: daemon.call("leases")["leases"][0]["seconds"] > 500)
-
-
-def test_a_lease_outlasts_a_kill_unless_it_is_tethered(mortal):
-    with peerd.connect(mortal.socket, reconnect=True) as space:
-        space.out("job", 1)
-        space.out("job", 2)
-        tethered = space.lease("job", 1, seconds=600, renew=True, tethered=True)
-        with space.lease("job", 2, seconds=10, renew=True) as job:
-            began = time.monotonic()
-            mortal.kill()
-            assert tethered.wait_lost(30)
-            mortal.start()
-            wait_for(lambda: mortal.call("leases")["leases"][0]["seconds"] > 11 - (time.monotonic() - began))
-        assert not job.lost and space.take("job", int, timeout=0) == ("job", 1)
 
 
 def test_a_room_remembers_only_the_requests_that_are_under_way(blocking):

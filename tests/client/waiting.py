@@ -1,3 +1,5 @@
+import pytest
+
 from tests.support.daemons import wait_for
 
 
@@ -7,3 +9,9 @@ def in_flight(space, count):
     wait_for(lambda: len(connection._calls) == count)
     with connection._lock:
         pass
+
+
+def failure(kind, function, *args, **options):
+    with pytest.raises(kind) as raised:
+        function(*args, **options)
+    return raised.value
