@@ -27,8 +27,10 @@ from peerd.errors import NoDaemon
 # The pause between tries to connect doubles, from the first of these to the second.
 RECONNECT_PAUSE_SECONDS = 0.02
 RECONNECT_PAUSE_MOST_SECONDS = 0.25
-# How long a daemon that has accepted the connection may take to answer, before it counts as away.
+# How long a daemon that has accepted the connection may take to answer, before it counts as away or frozen.
 RECONNECT_GREETING_SECONDS = 2.0
+# When a reply is this much overdue, the daemon is asked for a sign of life, and then this often.
+RECONNECT_OVERDUE_SECONDS = 0.25
 # With this much unwritten to one side, the other is not read.
 RECONNECT_BUFFER_BYTES = limits.MIB
 
@@ -47,6 +49,8 @@ class _Reconnector:
         self._resumer = Resumer(self._to_daemon, self._client.send, clock.now, report)
         self._pause = RECONNECT_PAUSE_SECONDS
         self._dial_at = self._greeted_by = 0.0
+        self._probe_at = 0.0  # at the earliest
+        self._frozen_at = inf  # unless the daemon shows life by then
         self._has_told = False  # that the daemon is away
         self._is_over = False
 
@@ -83,17 +87,23 @@ class _Reconnector:
                 with contextlib.suppress(OSError):
                     daemon.socket.shutdown(_socket.SHUT_WR)
             daemon.watch(poll, len(client.unwritten) < RECONNECT_BUFFER_BYTES or not resumer.is_ready)
-        has_room = daemon is None or len(daemon.unwritten) < RECONNECT_BUFFER_BYTES
-        client.watch(poll, has_room and not self._is_over)
+        client.watch(poll, (resumer.is_frozen or not self._is_blocked()) and not self._is_over)
         happened = dict(poll.poll(None if due == inf else min(max(due - clock.now(), 0), 3600) * 1000))
         # The daemon first, so that no request is put in doubt by being sent to one that has gone.
-        if daemon is not None and (events := happened.get(daemon.socket.fileno(), 0) & ~select.POLLOUT):
-            self._read_daemon(daemon, to_its_end=bool(events & _GONE))
+        if daemon is not None and (events := happened.get(daemon.socket.fileno(), 0)):
+            self._frozen_at = inf
+            if resumer.is_frozen and not events & _GONE:
+                resumer.thawed()
+            if events & ~select.POLLOUT:
+                self._read_daemon(daemon, to_its_end=bool(events & _GONE))
         events = happened.get(client.socket.fileno(), 0)
         if events & select.POLLIN and not self._is_over:
             client.read(resumer.from_client)
-            self._is_over |= client.has_ended and not resumer.is_ready
+            self._is_over |= client.has_ended and (resumer.is_frozen or not resumer.is_ready)
         return not events & _GONE
+
+    def _is_blocked(self) -> bool:
+        return self._daemon is not None and len(self._daemon.unwritten) >= RECONNECT_BUFFER_BYTES
 
     def _keep_time(self) -> float:
         """Does what is due, and returns when the next thing is."""
@@ -101,13 +111,41 @@ class _Reconnector:
         if resumer.is_ready:
             if now >= resumer.holdings.check_at:
                 resumer.holdings.check()
-            return resumer.holdings.check_at
+            return min(resumer.holdings.check_at, self._look_for_life(now))
         # No request gives up without a last try.
         if self._daemon is None and now >= min(self._dial_at, resumer.gives_up):
             self._dial()
         if now >= max(resumer.gives_up, self._greeted_by):
             resumer.expire()
         return min(max(resumer.gives_up, self._greeted_by), inf if self._daemon else self._dial_at)
+
+    def _look_for_life(self, now: float) -> float:
+        """As `_keep_time`, on a connection. A late reply alone proves nothing: a link may hold it up."""
+        resumer = self._resumer
+        if len(self._client.unwritten) >= RECONNECT_BUFFER_BYTES:
+            # The daemon is not being read.
+            self._frozen_at = inf
+            return inf
+        if now >= self._frozen_at:
+            self._frozen_at = inf
+            self._tell(True, "waiting for the daemon: it has stopped answering")
+            resumer.froze()
+        if resumer.is_frozen:
+            if now >= resumer.gives_up:
+                resumer.expire()
+            return resumer.gives_up
+        if self._frozen_at == inf and now >= self._next_probe():
+            resumer.note_deadlines()
+            if now >= self._next_probe():
+                resumer.probe()
+                self._frozen_at = now + RECONNECT_GREETING_SECONDS
+            self._probe_at = now + RECONNECT_OVERDUE_SECONDS
+        return self._next_probe() if self._frozen_at == inf else self._frozen_at
+
+    def _next_probe(self) -> float:
+        # While the client is not read, any of its requests may be overdue.
+        overdue = 0.0 if self._is_blocked() else self._resumer.gives_up + RECONNECT_OVERDUE_SECONDS
+        return max(overdue, self._probe_at)
 
     def _dial(self) -> None:
         try:

@@ -3,9 +3,13 @@
 A connection is used once the daemon has answered `status` on it. The client's holdings are then set up
 again, and its open requests sent in their order, each with the time that it has left.
 
+A frozen daemon keeps its connection, and so its client's locks, leases and agents. A request whose time runs
+out is then abandoned: it ends for the client, and what the daemon later makes of it is undone or dropped.
+
 Two fields of a request are for the resumer, and never reach the daemon:
 
-    away    how long to wait for a daemon that is away, in place of `timeout`
+    away    how long to wait for a daemon that is away, in place of `timeout`. With 0 the request is of use
+            only on this connection, so it does wait for a frozen daemon.
     last    once this request has succeeded, a lost connection ends the client's too
 """
 
@@ -28,10 +32,14 @@ from peerd.data.values import Value
 Send = Callable[[Message, bytes | None], None]
 
 _LOST = "the connection to the daemon was lost"
+_SILENT = "it has stopped answering"
 _EMPTY_NOTICE: Message = {"sid": "", "members": [], "epoch": "", "tree": []}
 # The daemon looks up the key before it can end an `out` with one of these. Not so with `full`, which can
 # also mean that it had no room to read the request.
 _NOT_STORED = ("timeout", "cancelled")
+# An abandoned request leaves nothing behind if it has one of these rules, and is not one of these ops.
+_UNDONE_RULES = (Rule.SAFE, Rule.TAKE, Rule.STREAM, Rule.LOCK)
+_LASTING_OPS = ("out", "channel.connect", "channel.disconnect", "file.write", "file.put")
 
 
 def _seconds(value: Value) -> float:
@@ -44,6 +52,7 @@ class _Open:
 
     has_own_key = False
     is_cancelled = False
+    is_abandoned = False  # the client has had its reply
     is_sent = False  # on this connection
     first_sent: float | None = None
     may_have_happened = False  # on an earlier connection
@@ -56,6 +65,7 @@ class _Open:
         self.rule = rule_of(request)
         self.reported = reported_by(request) if self.rule is Rule.STREAM else Reported()
         self.is_last = bool(request.pop("last", False))
+        self.outlasts_freeze = request.get("away") == 0
         times = (request.pop("away", request.get("timeout")), request.get("lifetime") or None)
         self.gives_up = now + min(map(_seconds, times))
 
@@ -67,9 +77,10 @@ class Resumer:
         self, to_daemon: Send, to_client: Send, clock: Callable[[], float], report: Callable[[str], None]
     ) -> None:
         self.is_ready = False
+        self.is_frozen = False  # it is ready, but has fallen silent. New requests are held back.
         self.goes_on = True  # False once a request marked `last` has succeeded
         self.absence = "it has not answered"
-        # The earliest time at which a request gives up, unless the daemon is ready by then.
+        # The earliest time at which a request gives up, unless the daemon answers by then.
         self.gives_up = inf
         self.holdings = Holdings(self._ask, clock, report)
         self._to_daemon, self._to_client, self._clock = to_daemon, to_client, clock
@@ -89,7 +100,7 @@ class Resumer:
         if not status["ok"]:
             raise ConnectionRefusedError(status["message"])
         now = self._clock()
-        self.is_ready, self.gives_up = True, inf
+        self.is_ready = True
         self._keys.connected(status, now)
         self.holdings.restore()
         for call in list(self._open.values()):
@@ -98,15 +109,18 @@ class Resumer:
                 self._fail(call, "no_daemon", f"{_LOST}, and out cannot be repeated: {why}", in_doubt=True)
             else:
                 self._send(call)
+        self.note_deadlines()
 
     def lost(self) -> None:
-        self.is_ready = False
+        self.is_ready = self.is_frozen = False
         self._asked.clear()
         self.holdings.lost()
         for call in list(self._open.values()):
-            if call.is_sent:
+            if call.is_abandoned:
+                self._end(call, {})
+            elif call.is_sent:
                 self._interrupt(call)
-        self._note_deadlines()
+        self.note_deadlines()
 
     def _interrupt(self, call: _Open) -> None:
         call.is_sent = False
@@ -137,14 +151,60 @@ class Resumer:
         return bool(request["op"] == "cancel")
 
     def expire(self) -> None:
-        """Ends the requests whose time has run out while the daemon is away."""
-        now = self._clock()
-        for call in [call for call in self._open.values() if call.gives_up <= now]:
-            self._give_up(call, "timeout", f"the time ran out while waiting for the daemon: {self.absence}")
-        self._note_deadlines()
+        """Ends the requests whose time has run out while the daemon is away or frozen."""
+        now, message = self._clock(), f"the time ran out while waiting for the daemon: {self.absence}"
+        for call in [call for call in self._open.values() if self._deadline(call) <= now]:
+            if not call.is_sent:
+                self._give_up(call, "timeout", message)
+            elif call.is_cancelled:
+                self._abandon(call, "cancelled", "cancelled")
+            else:
+                self._abandon(call, "timeout", message)
+        self.note_deadlines()
 
-    def _note_deadlines(self) -> None:
-        self.gives_up = min((call.gives_up for call in self._open.values()), default=inf)
+    def note_deadlines(self) -> None:
+        self.gives_up = min(map(self._deadline, self._open.values()), default=inf)
+
+    def _deadline(self, call: _Open) -> float:
+        if not self.is_ready:
+            return call.gives_up
+        if call.is_abandoned:
+            return inf
+        if call.is_cancelled or call.request["op"] == "cancel":
+            return call.began
+        # A lock's timeout is for the wait, not for the holding.
+        return inf if call.outlasts_freeze or (call.rule is Rule.LOCK and call.has_events) else call.gives_up
+
+    # A frozen daemon
+
+    def probe(self) -> None:
+        """Asks for a sign of life."""
+        self._ask({"op": "cancel", "request": "nothing"}, lambda reply: None)
+
+    def froze(self) -> None:
+        self.is_frozen, self.absence = True, _SILENT
+        self.expire()
+
+    def thawed(self) -> None:
+        self.is_frozen = False
+        for call in list(self._open.values()):
+            if not call.is_sent:
+                self._send(call)
+
+    def _abandon(self, call: _Open, code: str, message: str) -> None:
+        op = call.request["op"]
+        if op == "cancel":
+            self._end(call, {"id": call.id, "ok": True})
+        elif call.leased is not None:
+            self._doubt_take(call, call.leased, "no_daemon", "the daemon has stopped answering")
+        elif call.rule in _UNDONE_RULES and op not in _LASTING_OPS:
+            self._fail(call, code, message)
+        else:
+            message = f"the daemon has stopped answering, and may yet carry out {op}"
+            self._fail(call, "no_daemon", message, in_doubt=True)
+        self._open[call.id] = call
+        call.is_abandoned = call.is_cancelled = True
+        self._ask({"op": "cancel", "request": call.id}, lambda reply: None)
 
     # From the client
 
@@ -153,19 +213,21 @@ class Resumer:
         call = self._open[request["id"]] = _Open(request, len(frame), self._clock())
         if request["op"] == "cancel":
             self._cancel(request.get("request"))
-        if self.is_ready:
+        if self.is_ready and not self.is_frozen:
             self._send(call, frame if is_plain else None)
-        elif self._is_done_by_loss(request):
+        elif request["op"] == "cancel" or (not self.is_ready and self._is_done_by_loss(request)):
             self._end(call, {"id": call.id, "ok": True})
-        else:
-            self.gives_up = min(self.gives_up, call.gives_up)
+            return
+        self.gives_up = min(self.gives_up, self._deadline(call))
 
     def _cancel(self, request_id: Value) -> None:
         call = self._open.get(request_id) if type(request_id) is int else None
-        if call is not None and call.request["op"] != "cancel":
+        if call is not None and call.request["op"] != "cancel" and not call.is_abandoned:
             call.is_cancelled = True
             if not call.is_sent:
                 self._give_up(call, "cancelled", "cancelled")
+            elif self.is_frozen:
+                self._abandon(call, "cancelled", "cancelled")
 
     def _send(self, call: _Open, frame: bytes | None = None) -> None:
         """`frame` is the request as it has just come."""
@@ -206,7 +268,7 @@ class Resumer:
                 self._asked.pop(request_id)(message)
         elif "ok" not in message:
             call.has_events = True
-            for event in call.reported.event(message, frame):
+            for event in () if call.is_abandoned else call.reported.event(message, frame):
                 self._to_client(event, frame if event is message else None)
         elif message["ok"]:
             self._succeeded(call, message, frame)
@@ -215,7 +277,7 @@ class Resumer:
 
     def _succeeded(self, call: _Open, reply: Message, frame: bytes) -> None:
         self.holdings.succeeded(call.request, call.size, reply)
-        if call.rule is not Rule.TAKE:
+        if call.rule is not Rule.TAKE and not (call.is_abandoned and call.request["op"] == "in"):
             self.goes_on &= not call.is_last
             mended = call.reported.reply(reply)
             self._end(call, mended, frame if mended is reply else None)
@@ -269,7 +331,7 @@ class Resumer:
             self._fail(call, code, message)
 
     def _fail(self, call: _Open, code: str, message: str, **details: Value) -> None:
-        if not self.is_ready or code == "no_daemon":
+        if not self.is_ready or self.is_frozen or code == "no_daemon":
             details["reconnecting"] = True
         self._end(call, {"id": call.id, "ok": False, "error": code, "message": message, **details})
 
@@ -277,4 +339,5 @@ class Resumer:
         del self._open[call.id]
         if call is self._last_out:
             self._last_out = None
-        self._to_client(reply, frame)
+        if not call.is_abandoned:
+            self._to_client(reply, frame)
