@@ -1,4 +1,5 @@
-"""What the space needs of a store. `sqlite` is the real one."""
+"""What the space needs of a store. `sqlite` is the real one, and tests/space/test_store_contract.py says what
+any must pass."""
 
 from __future__ import annotations
 
@@ -6,6 +7,9 @@ from collections.abc import Callable, Iterator
 from typing import Protocol
 
 from peerd.data.values import Value
+
+# Its id, its body and its state.
+Row = tuple[int, bytes, bytes | None]
 
 
 class Store(Protocol):
@@ -42,9 +46,9 @@ class Store(Protocol):
 
     @property
     def buffered_bytes(self) -> int:
-        """The memory of the changes not yet written. If it grows large, `commit` blocks."""
+        """The memory of the changes that it still holds. If it grows large, `commit` blocks."""
 
-    def rows(self) -> Iterator[tuple[int, bytes, bytes | None]]:
+    def rows(self) -> Iterator[Row]:
         """Each row's id, body and state, by rising id. For start-up only."""
 
     def records(self, kind: str) -> Iterator[tuple[str, bytes]]:

@@ -45,7 +45,7 @@ PLACES = {
     "peer": (by_peer, "mesh/protocol/link.py"),
     "timer": (by_request, "daemon/clock.py"),
     "commit": (by_request, "store/commits.py"),
-    "sync": (by_request, "store/sqlite/answers.py"),
+    "sync": (by_request, "store/answers.py"),
 }
 
 

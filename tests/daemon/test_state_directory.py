@@ -19,7 +19,7 @@ from tests.support.stores import SqliteRig
 
 # Root without the right to ignore permissions. Another user might not be able to read the checkout.
 POWERLESS = ["setpriv", "--bounding-set", "-dac_override,-dac_read_search,-fowner"]
-STORE_FILES = ["space.db", "space.db-wal", "space.bookmark", "space.reserve"]
+STORE_FILES = ["space.db", "space.db-wal", "space.journal-0", "space.bookmark", "space.reserve"]
 OTHER_FILES = ["identity.pem", "network.json", "key-file.used", "http-token"]
 
 pytestmark = pytest.mark.skipif(
@@ -112,7 +112,7 @@ def test_a_store_that_turns_read_only_while_it_runs_says_why(tmp_path):
         rig = SqliteRig(disk / "state")
         store = rig.start()
         with marked(rig.log, "i"):
-            store.insert(1, b"one", None)
+            store.insert(1, bytes(2 * MIB), None)
             assert not rig.commit()
             assert "space.db-wal is marked immutable" in store.warnings()[0]
         assert rig.run(3, lambda: store.writable)

@@ -120,13 +120,13 @@ def test_writers_wait_for_a_stalled_disk_and_reads_go_on(writers, size, count):
                 writer.send("out", tuple=[bytes(size)])
         world.run(seconds)
 
-    store._held = True
+    machine.disk.stall()
     for _ in range(3):
         write(limits.CLIENT_READING_STALL_SECONDS)
     assert 7 * MIB < store.buffered_bytes < 17 * MIB
     assert reader.ask(world, "rd", pattern=["old"])["ok"]
-    assert not any(writer.heard for writer in left)
-    store._release()
+    assert size * sum(len(replies(writer)) for writer in left) <= 4 * MIB, "what the journal has room for"
+    machine.disk.resume()
     for _ in range(50):
         write(1)
     assert [reply["ok"] for writer in left for reply in replies(writer)] == [True] * writers * count

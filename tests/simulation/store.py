@@ -1,77 +1,128 @@
-"""A store in memory, on virtual time, with a disk that can crash, lose power and fill."""
+"""The real store's scheduling on virtual time, over a disk that can crash, lose power, fill and fail."""
 
 from collections import deque
+from functools import partial
 
 import cbor2
 
+from peerd.store import journal
+from peerd.store.backend import Job, Outcome
+from peerd.store.batch import Batch, join
 from peerd.store.ids import first_id_after, generation_of
-from peerd.store.sqlite.batch import Batch
+from peerd.store.journaled import Bounds, JournaledStore
 
-COMMIT_SECONDS = 0.05
-SYNC_SECONDS = 0.7
-RETRY_SECONDS = 1.0
-# How often a commit has to wait, as it does during a checkpoint.
-DEFERRED_SHARE = 0.05
+# A short run never fills a real journal. With these, files change over, and some batches bypass them.
+SMALL_BOUNDS = (Bounds(1000, 2000, 4000), Bounds(4000, 8000, 32_000))
 
 
 class MemoryDisk:
-    """One host's disk, for all its lives. While `full` is true, no batch that adds a row fits."""
+    """One host's disk, for all its lives.
+
+    While `full` is true the journal takes nothing, and the database no row but those that the journal holds,
+    for which there is the reserve. `failures` gives the chance that each "append", "sync" or "job" fails, or
+    the "job's sync" after its changes were written.
+    """
 
     def __init__(self, timeline):
         self.timeline = timeline
         self.born = timeline.now
         self.full = False
+        self.failures = {}
+        self.held = None  # while it stalls, the ends of its syncs and jobs
         self.generation = 0
         self.store = None
-        self._rows = {}
-        self._records = {}
-        self._unsynced = deque()  # (when it was written, batch)
         self.written = 0  # batches, ever
+        # The database.
+        self._rows, self._records, self._position = {}, {}, journal.NOWHERE
+        # The journal's files as they read now and as a power cut would leave them, and the writes between.
+        self._cached, self._durable = [bytearray(), bytearray()], [bytearray(), bytearray()]
+        self._unsynced = deque()
+
+    def stall(self):
+        self.held = []
+
+    def resume(self):
+        held, self.held = self.held, None
+        for action in held:
+            action()
 
     def crash(self):
         """As `kill -9`: what was committed stays, and the store does nothing more."""
+        if self.store is not None:
+            self.store._answers.due.clear()
         self.store = None
 
     def power_cut(self, random):
-        """Keeps what was synced and some first part of the rest.
-
-        Returns when the earliest lost batch was written, on the timeline, or None if none was lost.
-        """
-        self.store = None
-        for _ in range(random.randint(0, len(self._unsynced))):
-            _apply(self._unsynced.popleft()[1], self._rows, self._records)
-        lost = self._unsynced[0][0] if self._unsynced else None
+        """Keeps some first part of the unsynced writes. Each of the others is kept, torn or lost."""
+        self.crash()
+        whole = random.randint(0, len(self._unsynced))
+        for index, (file, offset, data) in enumerate(self._unsynced):
+            kept = len(data) if index < whole else random.choice([0, random.randrange(len(data)), len(data)])
+            _overwrite(self._durable[file], offset, data[:kept])
         self._unsynced.clear()
-        return lost
+        self._cached = [file.copy() for file in self._durable]
 
     def backup(self):
         """A copy of the state directory, as a snapshot of the file system would make it."""
-        return self.generation, *self.contents()
+        files = list(map(bytes, self._cached))
+        return self.generation, dict(self._rows), dict(self._records), self._position, files
 
     def restore(self, backup):
-        self.store = None
-        self.generation, self._rows, self._records = backup[0], dict(backup[1]), dict(backup[2])
+        self.crash()
+        self.generation, rows, records, self._position, files = backup
+        self._rows, self._records = dict(rows), dict(records)
+        self._cached, self._durable = list(map(bytearray, files)), list(map(bytearray, files))
         self._unsynced.clear()
+
+    def replay(self):
+        return journal.replay(map(bytes, self._cached), self._position).batch
 
     def contents(self):
         """What a restart would find now: `{id: (body, state)}` and `{(kind, key): value}`."""
         rows, records = dict(self._rows), dict(self._records)
-        for _, batch in self._unsynced:
-            _apply(batch, rows, records)
+        _apply(self.replay(), rows, records)
         return rows, records
 
     @property
     def synced(self):
-        return not self._unsynced
+        """Whether a power cut would take nothing."""
+        files = map(bytes, self._durable)
+        rows, records = dict(self._rows), dict(self._records)
+        _apply(journal.replay(files, self._position).batch, rows, records)
+        return (rows, records) == self.contents()
 
     def write(self, batch):
-        self._unsynced.append((self.timeline.now, batch))
+        """Hears of each batch that the journal takes, or that bypasses it."""
         self.written += 1
 
-    def sync(self, written):
-        """Makes the first `written` batches durable."""
-        while self._unsynced and self.written - len(self._unsynced) < written:
-            _apply(self._unsynced.popleft()[1], self._rows, self._records)
+    def append(self, file, offset, data):
+        if data:
+            _overwrite(self._cached[file], offset, data)
+            self._unsynced.append((file, offset, data))
+
+    def unsynced(self, files):
+        return [write for write in self._unsynced if write[0] in files]
+
+    def end_sync(self, writes, succeeded):
+        """After a failure the writes can still be read, but no later sync takes them to the disk."""
+        ended = set(map(id, writes))
+        for write in self._unsynced if succeeded else ():
+            if id(write) in ended:
+                _overwrite(self._durable[write[0]], *write[1:])
+        self._unsynced = deque(write for write in self._unsynced if id(write) not in ended)
+
+    def has_room_for(self, batch):
+        return not self.full or not batch.inserts or batch.inserts.keys() <= self.contents()[0].keys()
+
+    def apply(self, batch, position):
+        _apply(batch, self._rows, self._records)
+        self._position = position
+
+
+def _overwrite(file, offset, data):
+    if offset > len(file):
+        file += bytes(offset - len(file))
+    file[offset : offset + len(data)] = data
 
 
 def _apply(batch, rows, records):
@@ -88,36 +139,105 @@ def _apply(batch, rows, records):
             records[name] = value
 
 
-class MemoryStore:
-    """The `Store` port. It sets no timer while it is idle."""
+class MemoryBackend:
+    """The `Backend` port. Its threads are timers."""
 
-    def __init__(self, disk, clock, random, fsync="second"):
+    def __init__(self, disk, clock, random, store):
         self._disk = disk
         self._clock = clock
         self._random = random
-        self.syncs_commits = fsync == "always"
-        self.changes = 0
-        self._batch = Batch()
-        self._commits = deque()
-        self._syncs = deque()
-        self._waiting = {}  # the names of the steps that have a timer
-        self._held = False
-        self._syncing = self._sync_again = False
+        self._store = store
+
+    def _fails(self, what):
+        return what in self._disk.failures and self._random.random() < self._disk.failures[what]
+
+    def _later(self, action):
+        def end():
+            if self._disk.held is not None:
+                self._disk.held.append(end)
+            elif self._disk.store is self._store:
+                action()
+
+        self._clock.call_later(self._store._latency(), end)
+
+    def append(self, file, offset, entry):
+        if self._disk.store is not self._store:
+            return False
+        if self._disk.full or self._fails("append"):
+            # Any later byte might be the one that the file has there already.
+            self._disk.append(file, offset, entry[: self._random.randrange(journal.HEAD_BYTES - 4)])
+            return False
+        self._disk.append(file, offset, entry)
+        batch = Batch()
+        if journal.decode(memoryview(entry)[journal.HEAD_BYTES :], batch) is None:
+            self._disk.write(batch)
+        return True
+
+    def stamp(self):
+        return b"the time"
+
+    def sync(self, files, done):
+        writes = self._disk.unsynced(files)
+
+        def end():
+            succeeded = not self._fails("sync")
+            self._disk.end_sync(writes, succeeded)
+            done(succeeded)
+
+        self._later(end)
+
+    def apply(self, job, done):
+        # A crash in the middle finds the transaction whole, or not begun.
+        if self._random.random() < 0.5:
+            self._later(partial(done, self.do(job)))
+        else:
+            self._later(lambda: done(self.do(job)))
+
+    def do(self, job):
+        disk, bypassing = self._disk, Batch()
+        if len(job.spent_files) == 2:
+            bypassing.extend(job.batches[-1])
+        batch = join(job.batches)
+        batch.encode(cbor2.dumps)
+        if not disk.has_room_for(batch) or self._fails("job"):
+            return Outcome(stored=False, writable=False)
+        disk.apply(batch, job.position)
+        if bypassing.size:
+            disk.write(bypassing)
+        if self._fails("job's sync"):
+            batch.in_doubt = True
+            return Outcome(stored=False, writable=False)
+        batch.clear()
+        return Outcome(stored=True, writable=not disk.full)
+
+    def wait(self):
+        """Virtual time cannot pass inside a handler."""
+
+    def close(self, job):
+        stored = self._disk.store is self._store and self.do(job).stored
+        if self._disk.store is self._store:
+            self._disk.end_sync(self._disk.unsynced((0, 1)), True)
+            self._disk.store = None
+        return stored
+
+
+class MemoryStore(JournaledStore):
+    """The `Store` port. It sets no timer while it is idle."""
+
+    def __init__(self, disk, clock, random, fsync="second", bounds=None):
+        self._disk = disk
+        self._random = random
         disk.store = self
-        disk.sync(disk.written)
         self.first_id = first_id_after(disk.generation, random)
         disk.generation = generation_of(self.first_id)
         self.time_offset = disk.timeline.now - disk.born - clock.now()
-        self.writable = True
-        if disk.full:
-            self._stop_writing()
-
-    def close(self):
-        if self._disk.store is self:
-            written = self._write()
-            self._disk.sync(self._disk.written)
-            self._disk.store = None
-            self._answer(written, len(self._commits), len(self._syncs))
+        backend = MemoryBackend(disk, clock, random, self)
+        disk.end_sync(disk.unsynced((0, 1)), True)
+        first = Job(
+            [disk.replay(), Batch()], journal.Position(random.randbytes(journal.SALT_BYTES), 0), (0, 1)
+        )
+        bounds = bounds or random.choice([Bounds(), Bounds(), *SMALL_BOUNDS])
+        super().__init__(backend, clock, fsync == "always", first, backend.do(first), bounds)
 
     def rows(self):
         return iter([(id, *row) for id, row in sorted(self._disk.contents()[0].items())])
@@ -129,133 +249,11 @@ class MemoryStore:
     def warnings(self):
         return [] if self.writable else ["new tuples are refused, because the disk is full; make room"]
 
-    def insert(self, id, body, state):
-        self.changes += 1
-        self._batch.insert(id, body, state)
-        self._after(COMMIT_SECONDS, self._flush)
-
-    def insert_long(self, id, value, size, state):
-        self.insert(id, cbor2.dumps(value), state)
-
-    def update(self, id, state):
-        self.changes += 1
-        self._batch.update(id, state)
-        self._after(COMMIT_SECONDS, self._flush)
-
-    def delete(self, id):
-        self.changes += 1
-        self._batch.delete(id)
-        self._after(COMMIT_SECONDS, self._flush)
-
-    def set_record(self, kind, key, value):
-        self.changes += 1
-        self._batch.set_record(kind, key, value)
-        self._after(COMMIT_SECONDS, self._flush)
-
-    @property
-    def buffered_bytes(self):
-        return self._batch.size
-
-    @property
-    def dirty(self):
-        return bool(self._batch.size or self._commits or (self.syncs_commits and not self._disk.synced))
-
     def commit(self, done):
-        if self._disk.store is not self:
-            return
-        if not self.dirty:
-            done(True)
-        elif self.syncs_commits:
-            self._commits.append(done)
-            self._after(0, self._start_sync)
-        elif self._commits or self._held or self._disk.full or self._random.random() < DEFERRED_SHARE:
-            self._commits.append(done)
-            if not self._held:
-                self._held = True
-                self._after(self._latency(), self._release)
-        else:
-            done(self._write())
-
-    def sync(self, done):
-        self._syncs.append(done)
-        self._after(0, self._start_sync)
+        if self._disk.store is self:
+            super().commit(done)
 
     def _latency(self):
         """Mostly a good disk's, and now and then an SD card's."""
         slow = self._random.random() < 0.05
         return self._random.uniform(0.01, 0.1) if slow else self._random.uniform(0.0002, 0.005)
-
-    def _after(self, seconds, step):
-        name = step.__name__
-        if name in self._waiting:
-            return
-
-        def fire():
-            del self._waiting[name]
-            if self._disk.store is self:
-                step()
-
-        self._waiting[name] = self._clock.call_later(seconds, fire)
-
-    def _write(self):
-        if not self._batch.size:
-            return True
-        if self._disk.full:
-            self._stop_writing()
-            if self._batch.inserts:
-                return False
-        self._disk.write(self._batch)
-        self._batch = Batch()
-        self._after(SYNC_SECONDS, self._sync_on_time)
-        return True
-
-    def _stop_writing(self):
-        self.writable = False
-        self._after(RETRY_SECONDS, self._retry)
-
-    def _retry(self):
-        if self._disk.full:
-            self._after(RETRY_SECONDS, self._retry)
-        else:
-            self.writable = True
-        self._start_sync()
-
-    def _flush(self):
-        if not self._held:
-            self._write()
-
-    def _release(self):
-        self._held = False
-        self._answer(self._write(), len(self._commits), 0)
-
-    def _sync_on_time(self):
-        self._start_sync()
-
-    def _start_sync(self):
-        if self._syncing:
-            self._sync_again = True
-            return
-        self._syncing, self._sync_again = True, False
-        written = self._write()
-        upto, commits, syncs = (
-            self._disk.written,
-            len(self._commits) if self.syncs_commits else 0,
-            len(self._syncs),
-        )
-
-        def finish_sync():
-            self._disk.sync(upto)
-            self._answer(written, commits, syncs)
-            self._syncing = False
-            if self._sync_again:
-                self._start_sync()
-
-        self._after(self._latency(), finish_sync)
-
-    def _answer(self, written, commits, syncs):
-        owner = self._disk.store
-        calls = [(self._commits, (written,))] * commits + [(self._syncs, ())] * (syncs if written else 0)
-        for queue, arguments in calls:
-            # A caller may crash the host.
-            if self._disk.store is owner:
-                queue.popleft()(*arguments)

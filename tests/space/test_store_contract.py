@@ -1,9 +1,13 @@
-"""What `Store` promises, asked of the real store and of the simulator's."""
+"""What `Store` promises, asked of the real store and of the simulator's.
+
+Another kind of store joins with a `Rig` of its own, in the fixture below. These tests use only the port.
+"""
 
 import random
 
 import pytest
 
+from peerd.data import cbor
 from tests.support.stores import MemoryRig, SqliteRig
 
 
@@ -34,6 +38,19 @@ def test_what_was_committed_survives_a_crash_and_the_rest_goes_together(rig):
     assert list(store.records("kind")) == [("k\0\ud800é", b"")]
     assert list(store.records("other")) == []
     assert store.warnings() == []
+
+
+def test_a_long_value_is_encoded_by_the_store_and_keeps_its_place_among_changes(rig):
+    value = ["long", list(range(5000))]
+    rig.put({1: (b"one", None)})
+    rig.store.insert_long(2, value, 15_000, b"state")
+    rig.store.delete(1)
+    rig.store.commit(lambda ok: None)
+    rig.store.update(2, b"later")
+    rig.put({3: (b"three", None)})
+    rig.crash()
+    rig.start()
+    assert rig.rows() == {2: (cbor.encode(value), b"later"), 3: (b"three", None)}
 
 
 def test_ids_rise_after_a_stop_and_after_a_crash(rig):
@@ -87,7 +104,7 @@ def test_answers_come_in_the_order_asked_even_when_asked_from_an_answer(rig):
     def ask(depth):
         number = len(asked)
         asked.append(number)
-        rig.store.insert(number, bytes(700_000 if number % 17 == 3 else 10), None)
+        rig.store.insert(number, bytes(1_100_000 if number % 17 == 3 else 10), None)
         rig.store.sync(lambda: syncs.append(number))
         rig.store.commit(lambda ok: answered(ok, number, depth))
 

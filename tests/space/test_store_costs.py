@@ -5,13 +5,14 @@ import os
 import subprocess
 import sys
 import threading
-import time
 
 import pytest
 
-from peerd.store.sqlite import batch, database
+from peerd.store import batch
+from peerd.store.journaled import TIDY_SECONDS
+from peerd.store.sqlite import database
 from tests.support.daemons import wait_for
-from tests.support.disks import MIB
+from tests.support.disks import MIB, snapshot
 from tests.support.stores import SqliteRig
 
 
@@ -19,15 +20,16 @@ from tests.support.stores import SqliteRig
 def rig(tmp_path):
     rig = SqliteRig(tmp_path / "state")
     rig.start()
+    rig.run(TIDY_SECONDS + 1)
     yield rig
     rig.stop()
 
 
 @pytest.fixture
 def syncs(rig, monkeypatch):
-    """The log's contents at each sync."""
+    """The journal's contents at each sync."""
     found = []
-    monkeypatch.setattr(os, "fdatasync", lambda _: found.append(rig.log.read_bytes()))
+    monkeypatch.setattr(os, "fdatasync", lambda _: found.append(rig.journal_bytes()))
     return found
 
 
@@ -36,18 +38,34 @@ def test_a_change_that_is_synced_at_once_is_not_followed_by_another_write(rig, s
         rig.store.set_record("mark", "host", bytes([second]))
         rig.sync()
         rig.run(1)
-        assert len(syncs) == second + 1 and syncs[-1] == rig.log.read_bytes()
+        assert len(syncs) == second + 1 and syncs[-1] == rig.journal_bytes()
 
 
 def test_a_sync_with_nothing_to_write_and_a_change_that_is_undone_leave_the_disk_alone(rig, syncs):
-    before = rig.log.read_bytes()
+    before = snapshot(rig.directory)
     rig.sync()
     rig.store.insert(1, b"brief", None)
     rig.store.update(1, b"state")
     rig.store.delete(1)
     rig.sync()
     rig.run(60)
-    assert syncs == [] and rig.log.read_bytes() == before
+    assert syncs == [] and snapshot(rig.directory) == before
+
+
+def test_a_tuple_that_comes_and_goes_between_two_jobs_never_reaches_the_database(rig, syncs):
+    before = rig.file.read_bytes(), rig.log.read_bytes()
+    for id in range(60):
+        rig.put({id: (b"passing", None)})
+        rig.run(1)
+        rig.store.delete(id)
+    assert (rig.file.read_bytes(), rig.log.read_bytes()) == before and len(syncs) == 60
+    rig.apply()
+    assert b"passing" not in rig.file.read_bytes() + rig.log.read_bytes()
+
+
+def test_a_long_body_is_not_written_to_the_journal_too(rig):
+    rig.put({1: (b"long" * MIB, None), 2: (b"beside it", None)})
+    assert not rig.journal_bytes().strip(b"\0")
 
 
 def test_a_sync_still_waits_for_what_an_earlier_commit_wrote(rig, syncs):
@@ -72,6 +90,8 @@ def test_buffered_bytes_counts_what_the_worker_holds_and_what_waits_behind_it(ri
     finally:
         go_on.set()
     assert rig.commit()
+    assert store.buffered_bytes < 1000, "the journal's changes are also held until they are applied"
+    rig.apply()
     assert store.buffered_bytes == 0
 
 
@@ -115,8 +135,9 @@ def test_much_that_gathered_behind_a_failed_write_is_joined_to_it_off_the_loop(r
             store.insert(id, b"later", None)
         go_on.set()
         assert rig.run(1, lambda: answers)
-    assert answers == [False] and joiners == [(False, 5000), (True, 0)]
+    assert answers == [False]
     assert rig.run(3, lambda: store.writable)
+    assert (False, 5000) in joiners and not any(on_loop for on_loop, _ in joiners)
     rig.restart()
     assert list(rig.rows()) == list(range(1, 5002))
 
@@ -129,7 +150,7 @@ def test_other_work_gets_turns_while_many_callers_are_answered_in_order(rig):
             rig.clock.call_soon(lambda: events.append("other"))
             rig.clock.call_soon(lambda: rig.store.commit(lambda _: events.append("later")))
         events.append(number)
-        time.sleep(0.002)  # An answer's work.
+        rig.timeline.now += 0.002  # An answer's work.
 
     rig.store.insert(1, bytes(MIB), None)
     for number in range(20):

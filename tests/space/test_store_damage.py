@@ -1,12 +1,15 @@
 """Real files, really damaged."""
 
 import random
+import shutil
 import sqlite3
 from contextlib import closing
 
 import pytest
 
+from peerd.store.batch import Batch
 from peerd.store.sqlite import files
+from peerd.store.sqlite.database import Database
 from tests.support.disks import overwrite
 from tests.support.stores import SqliteRig
 
@@ -145,19 +148,27 @@ def test_damage_met_while_running_is_salvaged_and_the_commit_goes_through(rig):
     store.delete(1234)
     store.insert(9000, b"new", None)
     assert rig.commit()
+    rig.apply()
     assert store.writable and "damaged-1" in store.warnings()[0]
     rig.crash()
     assert len(salvaged(rig, {**ROWS, **many, 9000: (b"new", None)}) - set(range(1210, 1260))) == 0
 
 
 def crash_with_a_log(rig, *, synced):
-    rig.start()
+    """As release 0.1.0 leaves it: each commit is in SQLite's log, and a bookmark goes with each sync."""
     rows = {id: row(id) for id in range(3001, 3041)}
-    for id in rows:
-        rig.put({id: rows[id]})
-        if synced and id % 10 == 0:
-            rig.run(1)
-    rig.crash()
+    with closing(Database(rig.file)) as database:
+        bookmark = database.read_bookmark()
+        database.write_bookmark(bookmark)
+        for id in rows:
+            batch = Batch()
+            batch.insert(id, *rows[id])
+            database.write(batch)
+            if synced and id % 10 == 0:
+                database.write_bookmark(bookmark._replace(time=bookmark.time + id))
+        left = rig.file.read_bytes(), rig.log.read_bytes()
+    rig.file.write_bytes(left[0])
+    rig.log.write_bytes(left[1])
     return {**ROWS, **rows}
 
 
@@ -180,6 +191,96 @@ def test_a_torn_last_commit_is_no_damage(rig):
     rig.log.write_bytes(rig.log.read_bytes()[: rig.log.read_bytes().index(b"<003040>")])
     assert rig.start().warnings() == []
     assert rows.keys() - rig.rows().keys() == {3040}
+
+
+def crash_with_a_journal(rig, *, synced):
+    """Forty commits, each of which also takes an older row. Returns the file that has them."""
+    rig.start()
+    for id in range(3001, 3041):
+        rig.store.delete(id - 3000)
+        rig.put({id: row(id)})
+        if synced and id % 10 == 0:
+            rig.run(1)
+    rig.crash()
+    return rig.journal[0]
+
+
+def after_commits(numbers):
+    rows = {id: kept for id, kept in ROWS.items() if id not in numbers}
+    return rows | {3000 + number: row(3000 + number) for number in numbers}
+
+
+@pytest.mark.parametrize("bad", [1, 5, 30])
+def test_a_bad_spot_in_a_synced_journal_costs_one_commit_and_gives_a_warning(rig, bad):
+    journal = crash_with_a_journal(rig, synced=True)
+    overwrite(journal, journal.read_bytes().index(b"<%06d>" % (3000 + bad)) - 40, bytes(48))
+    [warning] = rig.start().warnings()
+    assert rig.rows() == after_commits(set(range(1, 41)) - {bad})
+    aside = rig.directory / "space.journal.damaged"
+    assert str(aside) in warning and b"<003040>" in aside.read_bytes()
+    aside.unlink()
+    assert rig.restart().warnings() == []
+
+
+def test_a_gap_among_unsynced_entries_keeps_those_before_it_and_the_rest_never_returns(rig):
+    journal = crash_with_a_journal(rig, synced=False)
+    overwrite(journal, journal.read_bytes().index(b"<003020>"), bytes(8))
+    assert "space.journal.damaged" in rig.start().warnings()[0]
+    assert rig.rows() == after_commits(range(1, 20))
+    # These take the places and the numbers of the first twenty, so the others would seem to follow them.
+    for id in range(3001, 3021):
+        rig.store.delete(id)
+        rig.put({id: row(id)})
+    rig.crash()
+    rig.start()
+    assert rig.rows() == after_commits(range(1, 20)) | {3020: row(3020)}
+
+
+def test_a_torn_last_entry_is_no_damage(rig):
+    journal = crash_with_a_journal(rig, synced=False)
+    journal.write_bytes(journal.read_bytes()[: journal.read_bytes().index(b"<003040>")])
+    assert rig.start().warnings() == []
+    assert rig.rows() == after_commits(range(1, 40))
+
+
+def test_the_journal_is_replayed_on_a_database_that_has_lost_its_bookmark(rig):
+    crash_with_a_journal(rig, synced=True)
+    rig.log.unlink()
+    overwrite(rig.file, 0, bytes(6 * PAGE))
+    assert salvaged(rig, after_commits(range(1, 41))) == set()
+
+
+def test_replaying_what_the_database_has_already_changes_nothing(rig):
+    rig.start()
+    spare = rig.directory / "space.bookmark"
+    stale = spare.read_bytes()
+    rig.put({3001: row(3001), 3002: row(3002)})
+    rig.apply()
+    rig.store.delete(3001)
+    assert rig.commit()
+    rig.crash()
+    rig.log.unlink()
+    spare.write_bytes(stale)
+    overwrite(rig.file, 2 * PAGE, bytes(PAGE))
+    assert salvaged(rig, {**ROWS, 3002: row(3002)}) == set()
+
+
+def test_an_old_journal_beside_a_newer_database_is_ignored(rig):
+    rig.start()
+    rig.put({3001: row(3001)})
+    old = rig.journal[0].read_bytes()
+    rig.store.delete(3001)
+    rig.stop()
+    rig.journal[0].write_bytes(old)
+    assert rig.start().warnings() == [] and rig.rows() == ROWS
+
+
+def test_a_newer_journal_beside_a_restored_database_is_ignored(rig, tmp_path):
+    shutil.copy(rig.file, tmp_path / "backup")
+    crash_with_a_journal(rig, synced=True)
+    rig.log.unlink()
+    shutil.copy(tmp_path / "backup", rig.file)
+    assert rig.start().warnings() == [] and rig.rows() == ROWS
 
 
 @pytest.mark.parametrize("step", range(1, 4))

@@ -8,7 +8,8 @@ from contextlib import ExitStack
 import pytest
 
 from peerd.errors import StorageError
-from peerd.store.sqlite.files import Files
+from peerd.store.sqlite import database
+from peerd.store.sqlite.files import JOURNAL_OWNED_BYTES, Files
 from tests.support.disks import MIB, ext4_disk, fill, small_disk
 from tests.support.stores import SqliteRig
 
@@ -46,15 +47,16 @@ def insert_until_refused(rig, size):
 
 def test_on_a_disk_that_another_program_keeps_full_deletes_go_on_and_writing_resumes(small):
     store = small.start()
-    small.put(dict.fromkeys(range(1500), (b"x" * 50, None)))
+    small.put(dict.fromkeys(range(40_000), (b"x" * 50, None)))
     filler = fill(small.disk)
     rows = insert_until_refused(small, 20_000)
     assert "the disk is full" in store.warnings()[0]
     small.run(2)
     fill(small.disk)
-    for id in range(1500):
+    # More than the journal has room for.
+    for id in range(40_000):
         store.delete(id)
-        assert small.commit()
+        assert id % 2 == 0 or small.commit()
     small.sync()
     assert not store.writable
     filler.unlink()
@@ -90,11 +92,35 @@ def test_failed_changes_stay_buffered_and_their_sync_waits_for_room(small):
     store.update(2, b"later")
     small.run(5)
     assert store.dirty and not synced and not store.writable
-    assert list(small.rows()) == [1]
     filler.unlink()
     assert small.run(3, lambda: synced and store.writable)
     small.restart()
     assert small.rows() == {2: (bytes(9 * MIB), b"later")}
+
+
+def test_what_the_database_has_no_room_for_is_served_from_the_journal_and_kept_there(small):
+    store = small.start()
+    store.set_record("kind", "gone", b"")
+    small.put({1: (b"one", None), 2: (b"two", None), 4: (b"four", None)})
+    small.apply()
+    store.delete(1)
+    store.update(2, b"state")
+    store.set_record("kind", "gone", None)
+    store.set_record("kind", "new", b"value")
+    large = dict.fromkeys((3, 5, 6), (bytes(500_000), None))
+    for id in large:
+        small.put({id: large[id]})
+    small.crash()
+    filler = fill(small.disk)
+    for has_room in (False, False, True):
+        store = small.restart()
+        assert small.rows() == {2: (b"two", b"state"), 4: (b"four", None), **large}
+        assert list(store.records("kind")) == [("new", b"value")] and not store.writable
+        if has_room:
+            filler.unlink()
+    assert small.run(2, lambda: store.writable)
+    small.restart()
+    assert list(small.rows()) == [2, 3, 4, 5, 6]
 
 
 def test_the_store_starts_on_a_full_disk_again_and_again(small):
@@ -134,31 +160,55 @@ def test_a_first_start_on_a_full_disk_says_what_to_do(small):
     assert small.start().warnings() == []
 
 
-@pytest.mark.parametrize("fsync", ["second", "always"])
-def test_after_a_failed_sync_nothing_counts_as_synced_until_it_is_written_afresh(rig, monkeypatch, fsync):
-    def fail_once(descriptor):
-        monkeypatch.undo()
+def fail_one_sync(monkeypatch):
+    real = os.fdatasync
+
+    def fail(descriptor):
+        monkeypatch.setattr(os, "fdatasync", real)
         raise OSError(errno.EIO, "Input/output error")
 
-    rig.fsync = fsync
+    monkeypatch.setattr(os, "fdatasync", fail)
+
+
+@pytest.mark.parametrize("fsync", ["second", "always"])
+@pytest.mark.parametrize("size", [0, 2 * MIB], ids=["journal", "log"])
+def test_after_a_failed_sync_nothing_counts_as_synced_until_it_is_written_afresh(
+    rig, monkeypatch, fsync, size
+):
+    def answered(*_):
+        in_database.append(b"precious" in rig.file.read_bytes())
+
+    rig.fsync, in_database = fsync, []
     store = rig.restart()
-    monkeypatch.setattr(os, "fdatasync", fail_once)
-    in_database = []
-    store.insert(1, b"precious", None)
-    store.sync(lambda: in_database.append(b"precious" in rig.file.read_bytes()))
-    assert rig.commit() == (fsync == "second")
-    assert rig.run(1, lambda: not store.writable)
-    assert not in_database
+    fail_one_sync(monkeypatch)
+    store.insert(1, b"precious" + bytes(size), None)
+    store.sync(answered)
+    store.commit(answered if fsync == "always" else lambda _: None)
     with monkeypatch.context() as patch:
-        # With no room to resume writing, nothing else would cause a checkpoint.
-        patch.setattr(Files, "free_bytes", lambda _: 0)
-        assert rig.run(3, lambda: in_database)
-    assert in_database == [True]
+        # With no room to resume writing, that cannot be what causes a checkpoint.
+        patch.setattr(Files, "room_bytes", lambda _: 0)
+        assert rig.run(1, lambda: not store.writable)
+        assert rig.run(3, lambda: len(in_database) == (2 if fsync == "always" else 1))
+    assert all(in_database)
     assert rig.run(3, lambda: store.writable)
     assert "failed to sync" in store.warnings()[0]
 
 
-def test_a_stalled_sync_holds_up_no_commit_until_the_log_is_at_its_bound(rig, monkeypatch):
+def test_a_row_that_was_written_but_never_synced_can_still_be_taken_back(rig, monkeypatch):
+    def fail(_):
+        raise OSError(errno.EIO, "Input/output error")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fdatasync", fail)
+        rig.store.insert(1, bytes(2 * MIB), None)
+        assert not rig.commit()
+    rig.store.delete(1)
+    assert rig.commit()
+    rig.restart()
+    assert rig.rows() == {}
+
+
+def test_a_stalled_sync_holds_up_no_commit_until_the_journal_is_at_its_bound(rig, monkeypatch):
     go_on, real = threading.Event(), os.fdatasync
     monkeypatch.setattr(os, "fdatasync", lambda descriptor: go_on.wait(60) and real(descriptor))
     answers, synced = [], []
@@ -170,16 +220,32 @@ def test_a_stalled_sync_holds_up_no_commit_until_the_log_is_at_its_bound(rig, mo
             rig.store.insert(id, bytes(10_000), None)
             rig.store.commit(answers.append)
         assert 200 < len(answers) < 1000 and not synced
-        assert rig.log.stat().st_size < 7 * MIB
+        assert len(rig.journal_bytes()) < 7 * MIB
     finally:
         go_on.set()
     assert rig.run(1, lambda: synced and len(answers) == 1000)
     assert all(answers)
 
 
+def test_commits_and_their_syncs_go_on_while_the_database_is_stuck(rig, monkeypatch):
+    go_on, write, done = threading.Event(), database.Writer.write, []
+    monkeypatch.setattr(database.Writer, "write", lambda *arguments: go_on.wait(60) and write(*arguments))
+    try:
+        rig.put({1: (b"one", None)})
+        rig.store.tidy()
+        rig.store.insert(2, b"two", None)
+        rig.store.commit(done.append)
+        rig.store.sync(lambda: done.append("synced"))
+        rig.timeline.run(0.01)
+        rig.posted.get(timeout=60)()
+        assert done == [True, "synced"]
+    finally:
+        go_on.set()
+
+
 def test_a_change_is_synced_within_a_second_and_many_callers_share_a_sync(rig, monkeypatch):
     syncs, answers = [], []
-    monkeypatch.setattr(os, "fdatasync", lambda _: syncs.append(b"precious" in rig.log.read_bytes()))
+    monkeypatch.setattr(os, "fdatasync", lambda _: syncs.append(b"precious" in rig.journal_bytes()))
     rig.store.insert(1, b"precious", None)
     rig.run(0.9)
     assert syncs == [True]
@@ -190,26 +256,31 @@ def test_a_change_is_synced_within_a_second_and_many_callers_share_a_sync(rig, m
     assert (len(syncs), len(answers)) == (2, 100)
 
 
-def test_the_log_stays_bounded_under_constant_load(rig):
+def test_the_journal_stays_bounded_under_constant_load_and_is_cut_back_afterwards(rig):
     longest = 0
-    for id in range(15_000):
-        rig.put({id: (b"x" * 40, None)})
+    for id in range(4000):
+        rig.put({id: (b"x" * 10_000, None)})
         rig.store.delete(id)
         assert rig.commit()
         if id % 50 == 0:
             rig.run(0.001)
-            longest = max(longest, rig.log.stat().st_size)
-    assert 4 * MIB <= longest < 5 * MIB
+            longest = max(longest, sum(path.stat().st_size for path in rig.journal))
+    assert 12 * MIB <= longest <= 16 * MIB
+    rig.run(30)
+    assert [path.stat().st_size for path in rig.journal] == [JOURNAL_OWNED_BYTES] * 2
 
 
 def test_a_change_of_state_does_not_write_a_long_body_again(rig):
-    rig.put({1: (bytes(26 * MIB), None)})
+    body = b"x" * (26 * MIB)
+    rig.put({1: (body, None)})
     store = rig.restart()
     for count in range(1, 101):
         store.update(1, b"s" * count)
         assert rig.commit()
-    assert len(rig.log.read_bytes().rstrip(b"\0")) < 200_000
-    assert rig.rows() == {1: (bytes(26 * MIB), b"s" * 100)}
+        if count % 20 == 0:
+            rig.apply()
+    assert len((rig.log.read_bytes() + rig.journal_bytes()).replace(b"\0", b"")) < 200_000
+    assert rig.rows() == {1: (body, b"s" * 100)}
 
 
 def test_space_is_given_back_and_then_an_idle_store_writes_nothing(rig, monkeypatch):
@@ -221,7 +292,7 @@ def test_space_is_given_back_and_then_an_idle_store_writes_nothing(rig, monkeypa
     assert rig.file.stat().st_size < MIB // 8
 
     def stamps():
-        return {path.name: path.stat().st_mtime_ns for path in rig.directory.iterdir()}, rig.log.read_bytes()
+        return {path.name: path.stat().st_mtime_ns for path in rig.directory.iterdir()}, rig.journal_bytes()
 
     before, syncs = stamps(), []
     monkeypatch.setattr(os, "fdatasync", syncs.append)

@@ -38,13 +38,13 @@ def assert_refused_untouched(rig, message):
 
 
 def test_a_migration_runs_once_and_keeps_the_rows(rig, monkeypatch):
-    assert (query(rig, "PRAGMA application_id"), query(rig, "PRAGMA user_version")) == (0x70656572, 1)
+    assert (query(rig, "PRAGMA application_id"), query(rig, "PRAGMA user_version")) == (0x70656572, 2)
     monkeypatch.setattr(schema, "MIGRATIONS", NEXT)
     rig.start()
     assert rig.restart().warnings() == []
     assert rig.rows() == ROWS
     rig.stop()
-    assert (query(rig, "PRAGMA user_version"), query(rig, "SELECT sum(x) FROM later")) == (2, 2)
+    assert (query(rig, "PRAGMA user_version"), query(rig, "SELECT sum(x) FROM later")) == (3, 2)
 
 
 def test_a_migration_that_fails_leaves_the_old_format_whole(rig, monkeypatch):
@@ -68,7 +68,7 @@ def test_a_store_from_a_newer_version_is_refused_untouched(rig, monkeypatch, how
 
 def test_a_newer_format_that_is_only_in_the_log_is_refused_untouched(rig):
     with closing(sqlite3.connect(rig.file)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
         files = rig.file.read_bytes(), rig.log.read_bytes()
     rig.file.write_bytes(files[0])
     rig.log.write_bytes(files[1])
@@ -102,6 +102,6 @@ def test_the_report_describes_the_file(rig):
     rig.start().insert(1, b"one", None)
     rig.sync()
     report = rig.store.report()
-    assert (report["path"], report["format"], report["writable"]) == (str(rig.file), 1, True)
-    assert report["bytes"] == rig.file.stat().st_size + rig.log.stat().st_size
+    assert (report["path"], report["format"], report["writable"]) == (str(rig.file), 2, True)
+    assert report["bytes"] == sum(path.stat().st_size for path in (rig.file, rig.log, *rig.journal))
     assert report["free_bytes"] > 0 and report["sync_seconds"] > 0

@@ -25,7 +25,7 @@ async def main(directory, fsync, count):
     first = max((id for id, _, _ in store.rows()), default=0) + 1
     for id in range(first, first + int(count)):
         store.delete(id - 1)
-        store.insert(id, b"%08d" % id * (100_000 if id % 97 == 0 else 3000 if id % 2 else 3), None)
+        store.insert(id, b"%08d" % id * (140_000 if id % 97 == 0 else 3000 if id % 2 else 3), None)
         store.set_record("token", "at", b"%d" % id)
         committed = loop.create_future()
         store.commit(committed.set_result)
@@ -60,16 +60,18 @@ def test_kill_9_in_mid_write_loses_no_commit_and_splits_no_batch(tmp_path, fsync
 
 
 @pytest.mark.parametrize("fsync", ["second", "always"])
-def test_the_loop_never_syncs_and_so_never_checkpoints(tmp_path, fsync):
+def test_the_loop_never_syncs_and_writes_only_the_journal(tmp_path, fsync):
     if shutil.which("strace") is None:
         pytest.skip("needs strace")
     trace = tmp_path / "trace"
-    strace = ["strace", "-f", "-y", "--seccomp-bpf", "-e", "trace=fsync,fdatasync", "-o", trace]
-    command = [*strace, sys.executable, "-c", WRITER, tmp_path / "state", fsync, "600"]
+    strace = ["strace", "-f", "-y", "--seccomp-bpf", "-e", "trace=fsync,fdatasync,pwrite64", "-o", trace]
+    command = [*strace, sys.executable, "-c", WRITER, tmp_path / "state", fsync, "300"]
     result = subprocess.run(command, capture_output=True, text=True)
     if "ptrace" in result.stderr.lower():
         pytest.skip("tracing is not allowed here")
     assert result.returncode == 0, result.stderr
-    syncs = re.findall(r"^(\d+) +f\w+\(\d+<.*/(.*)>", trace.read_text(), re.MULTILINE)
-    assert [name for _, name in syncs].count("space.db") > 3, "the load must cause checkpoints"
-    assert result.stderr.strip() not in {thread for thread, _ in syncs}
+    calls = re.findall(r"^(\d+) +(\w+)\(\d+<[^>]*/([^>]*)>", trace.read_text(), re.MULTILINE)
+    synced = [name for _, call, name in calls if call != "pwrite64"]
+    assert synced.count("space.db") > 3, "the load must cause checkpoints"
+    on_loop = {(call, name[:-2]) for thread, call, name in calls if thread == result.stderr.strip()}
+    assert on_loop == {("pwrite64", "space.journal")}

@@ -73,13 +73,14 @@ class Rig:
 
 
 class MemoryRig(Rig):
-    def __init__(self, fsync="second", seed=1):
+    def __init__(self, fsync="second", seed=1, bounds=None):
         super().__init__(fsync)
+        self.bounds = bounds
         self.disk = MemoryDisk(self.timeline)
         self.random = random.Random(seed)
 
     def _open(self):
-        return MemoryStore(self.disk, self.clock, self.random, self.fsync)
+        return MemoryStore(self.disk, self.clock, self.random, self.fsync, self.bounds)
 
     def run(self, seconds, until=None):
         return self.timeline.run(seconds, until)
@@ -96,6 +97,15 @@ class SqliteRig(Rig):
         self.directory = directory
         self.file = directory / "space.db"
         self.log = directory / "space.db-wal"
+        self.journal = [directory / f"space.journal-{n}" for n in range(2)]
+
+    def journal_bytes(self):
+        return b"".join(path.read_bytes() for path in self.journal)
+
+    def apply(self):
+        """Takes what the journal holds to the database."""
+        self.store.tidy()
+        self.run(0)
 
     def _open(self):
         self.posted = queue.SimpleQueue()
@@ -106,7 +116,7 @@ class SqliteRig(Rig):
     def run(self, seconds, until=lambda: False):
         """Virtual time stands still while the store's thread works."""
         end = self.timeline.now + seconds
-        while self.timeline.run(end - self.timeline.now, lambda: until() or self.store._running):
+        while self.timeline.run(end - self.timeline.now, lambda: until() or self.store.backend.outstanding):
             if until():
                 return True
             self.posted.get(timeout=60)()

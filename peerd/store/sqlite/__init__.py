@@ -1,1 +1,1 @@
-"""The store in SQLite. `store` runs on the loop, and `worker` on a thread."""
+"""The store in files: a journal in front of SQLite. Only `worker`'s thread uses SQLite."""

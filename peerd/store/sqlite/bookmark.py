@@ -1,4 +1,4 @@
-"""What one start leaves for the next: the generation, and the store's time beside the system's clocks."""
+"""What one start leaves for the next: the generation, the time, and how far the journal has been applied."""
 
 from __future__ import annotations
 
@@ -9,10 +9,13 @@ from typing import NamedTuple
 from zlib import crc32
 
 from peerd import limits
+from peerd.store.journal import NOWHERE, Position
 
-# Every version must be able to read the first field, the format.
-_LAYOUT = struct.Struct(">IQddd40s")
-BOOKMARK_BYTES = _LAYOUT.size + 4
+# Each part is followed by its checksum. Every version must be able to read the first, which has the format.
+_FIRST_PART = struct.Struct(">IQddd40s")
+_POSITION = struct.Struct(">8sQ")
+_FIRST_PART_BYTES = _FIRST_PART.size + 4
+BOOKMARK_BYTES = _FIRST_PART_BYTES + _POSITION.size + 4
 
 
 class Moment(NamedTuple):
@@ -28,19 +31,28 @@ class Bookmark(NamedTuple):
     generation: int
     time: float
     moment: Moment
+    position: Position
 
     def encode(self) -> bytes:
-        data = _LAYOUT.pack(self.format, self.generation, self.time, *self.moment)
-        return data + crc32(data).to_bytes(4)
+        parts = [_FIRST_PART.pack(self.format, self.generation, self.time, *self.moment)]
+        if self.position != NOWHERE:
+            parts.append(_POSITION.pack(*self.position))
+        return b"".join(part + crc32(part).to_bytes(4) for part in parts)
+
+
+def _is_sound(part: bytes, layout: struct.Struct) -> bool:
+    return len(part) == layout.size + 4 and crc32(part[:-4]).to_bytes(4) == part[-4:]
 
 
 def decode_bookmark(data: object) -> Bookmark | None:
-    if not isinstance(data, bytes) or len(data) != BOOKMARK_BYTES:
+    if not isinstance(data, bytes):
         return None
-    if crc32(data[:-4]).to_bytes(4) != data[-4:]:
+    first, rest = data[:_FIRST_PART_BYTES], data[_FIRST_PART_BYTES:]
+    if not _is_sound(first, _FIRST_PART):
         return None
-    format, generation, store_time, date, uptime, boot = _LAYOUT.unpack(data[:-4])
-    return Bookmark(format, generation, store_time, Moment(date, uptime, boot.rstrip(b"\0")))
+    format, generation, store_time, date, uptime, boot = _FIRST_PART.unpack_from(first)
+    position = Position(*_POSITION.unpack_from(rest)) if _is_sound(rest, _POSITION) else NOWHERE
+    return Bookmark(format, generation, store_time, Moment(date, uptime, boot.rstrip(b"\0")), position)
 
 
 def read_boot() -> bytes:

@@ -1,4 +1,4 @@
-"""One SQLite connection and every statement run on it. One thread uses it at a time."""
+"""One SQLite connection and every statement run on it. Only the worker's thread uses it."""
 
 from __future__ import annotations
 
@@ -6,34 +6,37 @@ import os
 import sqlite3
 from collections.abc import Iterable
 from contextlib import closing, suppress
+from itertools import chain, islice
 from pathlib import Path
 from zlib import crc32
 
 from peerd import limits
-from peerd.limits import MIB
+from peerd.limits import KIB, MIB
+from peerd.store.batch import Batch, decode_name, encode_name
+from peerd.store.port import Row
 from peerd.store.sqlite import schema
-from peerd.store.sqlite.batch import Batch
 from peerd.store.sqlite.bookmark import Bookmark, decode_bookmark
 from peerd.store.sqlite.files import allocate, log_of, open_private, sync_descriptor
-from peerd.store.sqlite.schema import PAGE_BYTES, ROW_BODY_BYTES, Damage, encode_name
+from peerd.store.sqlite.schema import PAGE_BYTES, ROW_BODY_BYTES, Damage, body_sum, record_sum, state_sum
 
 # One read at start-up. Both keep its memory small.
 LOAD_ROWS = 2048
 LOAD_BYTES = MIB
-# Rows prepared at once, so that a large batch is not held twice.
-INSERT_ROWS = 2048
-# A longer body is streamed. A statement would make two copies of it, and keep one until its next use.
+# After each statement the thread must win the interpreter back from a busy loop. So one has many rows.
+STATEMENT_ROWS = 256
+# A longer body has a statement to itself, since a statement copies its values.
+BATCHED_BODY_BYTES = 8 * KIB
+# A longer body is streamed. A statement would make two copies of it.
 STREAMED_BODY_BYTES = 2 * MIB
-
-Row = tuple[int, bytes, bytes | None]
 
 # What a failing disk or a damaged file can raise. SQLite may quote garbled text in its message.
 FAULTS = (sqlite3.DatabaseError, OSError, Damage, UnicodeDecodeError)
 
-_INSERT_PLAIN = "INSERT OR REPLACE INTO rows VALUES (?, ?, NULL, NULL, ?)"
-_INSERT = "INSERT OR REPLACE INTO rows VALUES (?, ?, ?, ?, ?)"
-_UPDATE = "UPDATE rows SET state_sum = ?, state = ? WHERE id = ?"
-_DELETE = "DELETE FROM rows WHERE id = ?"
+_INSERT_PLAIN = "INSERT OR REPLACE INTO rows (id, body_sum, body) VALUES {}"
+_INSERT = "INSERT OR REPLACE INTO rows VALUES {}"
+_INSERT_BODIES = "INSERT OR REPLACE INTO bodies VALUES {}"
+_UPDATE = "UPDATE rows SET state_sum = column2, state = column3 FROM (VALUES {}) WHERE id = column1"
+_DELETE_RECORDS = "DELETE FROM records WHERE (kind, key) IN (SELECT * FROM (VALUES {}))"
 
 
 def is_damage(fault: Exception) -> bool:
@@ -46,7 +49,8 @@ def is_damage(fault: Exception) -> bool:
 
 
 def _connect(path: Path) -> sqlite3.Connection:
-    connection = sqlite3.connect(path, timeout=0, isolation_level=None, check_same_thread=False)
+    # A cached statement would keep a copy of its last values.
+    connection = sqlite3.connect(path, timeout=0, isolation_level=None, cached_statements=0)
     connection.text_factory = bytes
     return connection
 
@@ -56,105 +60,79 @@ class Writer:
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
-        self._cursor = connection.cursor()
         # Freed pages are zeroed, so that salvage cannot bring back a tuple that was taken.
         connection.execute("PRAGMA secure_delete = ON")
-        self.long_bodies: dict[int, int] = {}  # the length of each body that is stored apart
 
-    def write(self, batch: Batch) -> None:
-        """All of the batch or none of it."""
-        inserts, deletes = batch.inserts, batch.deletes
-        if len(inserts) + len(deletes) + len(batch.updates) == 1 and not batch.records:
-            # One statement is its own transaction, at half the cost.
-            for id, (body, state) in inserts.items():
-                if len(body) <= ROW_BODY_BYTES:
-                    if state is None:
-                        self._cursor.execute(_INSERT_PLAIN, (id, crc32(body) ^ id, body))
-                    else:
-                        self._cursor.execute(_INSERT, (id, crc32(body) ^ id, crc32(state), state, body))
-                    return
-            for id in deletes:
-                if id not in self.long_bodies:
-                    self._cursor.execute(_DELETE, (id,))
-                    return
-            for id, state in batch.updates.items():
-                self._cursor.execute(_UPDATE, (schema.state_sum(state), state, id))
-                return
-        self._write_many(batch)
-
-    def _write_many(self, batch: Batch) -> None:
-        gone = [id for id in batch.deletes if id in self.long_bodies]
+    def write(self, batch: Batch, bookmark: Bookmark | None = None) -> None:
+        """All of it or none. Writing a batch again changes nothing."""
         try:
-            self._cursor.execute("BEGIN")
-            self._delete(batch.deletes, gone)
-            added = self._insert(batch.inserts)
-            if batch.updates:
-                updates = ((schema.state_sum(state), state, id) for id, state in batch.updates.items())
-                self._cursor.executemany(_UPDATE, updates)
-            for (kind, key), value in batch.records.items():
-                self._set_record(encode_name(kind), encode_name(key), value)
-            self._cursor.execute("COMMIT")
+            self._connection.execute("BEGIN")
+            self._delete(batch.deletes)
+            self._insert(batch.inserts)
+            self._run(_UPDATE, ((id, state_sum(state), state) for id, state in batch.updates.items()))
+            self._set_records(batch.records)
+            if bookmark is not None:
+                self.write_bookmark(bookmark)
+            self._connection.execute("COMMIT")
         except BaseException:
             self._connection.rollback()
             raise
-        for id in gone:
-            del self.long_bodies[id]
-        self.long_bodies.update(added)
 
-    def _delete(self, ids: dict[int, None], long_ids: list[int]) -> None:
-        if ids:
-            self._cursor.executemany(_DELETE, zip(ids))
-        if long_ids:
+    def _run(self, statement: str, rows: Iterable[tuple[object, ...]]) -> None:
+        rows = iter(rows)
+        while some := list(islice(rows, STATEMENT_ROWS)):
+            places = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
+            self._connection.execute(statement.format(places), list(chain.from_iterable(some)))
+
+    def _delete(self, ids: dict[int, None]) -> None:
+        self._run("DELETE FROM rows WHERE id IN ({})", zip(ids))
+        if ids and self._connection.execute("SELECT 1 FROM bodies LIMIT 1").fetchall():
             # A body is nothing without its row, and zeroing it would need as much room as writing it did.
-            self._cursor.execute("PRAGMA secure_delete = OFF")
+            self._connection.execute("PRAGMA secure_delete = OFF")
             try:
-                self._cursor.executemany("DELETE FROM bodies WHERE id = ?", zip(long_ids))
+                self._run("DELETE FROM bodies WHERE id IN ({})", zip(ids))
             finally:
-                self._cursor.execute("PRAGMA secure_delete = ON")
+                self._connection.execute("PRAGMA secure_delete = ON")
 
-    def _insert(self, inserts: dict[int, tuple[bytes, bytes | None]]) -> dict[int, int]:
-        plain, added = [], {}
-        others: list[tuple[object, ...]] = []
-        for id, (body, state) in inserts.items():
-            if len(body) > ROW_BODY_BYTES:
-                self._insert_body(id, body)
-                added[id] = len(body)
-                others.append((id, crc32(body) ^ id, schema.state_sum(state), state, None))
-            elif state is None:
-                plain.append((id, crc32(body) ^ id, body))
-            else:
-                others.append((id, crc32(body) ^ id, crc32(state), state, body))
-            if len(plain) + len(others) == INSERT_ROWS:
-                self._insert_rows(plain, others)
-                plain, others = [], []
-        self._insert_rows(plain, others)
-        return added
-
-    def _insert_rows(self, plain: list[tuple[int, int, bytes]], others: list[tuple[object, ...]]) -> None:
-        if plain:
-            self._cursor.executemany(_INSERT_PLAIN, plain)
-        if others:
-            self._cursor.executemany(_INSERT, others)
+    def _insert(self, inserts: dict[int, tuple[bytes, bytes | None]]) -> None:
+        rows = iter(inserts.items())
+        while some := list(islice(rows, STATEMENT_ROWS)):
+            plain, bodies = [], []
+            others: list[tuple[object, ...]] = []
+            for id, (body, state) in some:
+                if len(body) > ROW_BODY_BYTES:
+                    others.append((id, body_sum(id, body), state_sum(state), state, None))
+                    if len(body) > BATCHED_BODY_BYTES:
+                        self._insert_body(id, body)
+                    else:
+                        bodies.append((id, body))
+                elif state is None:
+                    plain.append((id, crc32(body) ^ id, body))
+                else:
+                    others.append((id, crc32(body) ^ id, crc32(state), state, body))
+            self._run(_INSERT_BODIES, bodies)
+            self._run(_INSERT_PLAIN, plain)
+            self._run(_INSERT, others)
 
     def _insert_body(self, id: int, body: bytes) -> None:
         if len(body) <= STREAMED_BODY_BYTES:
-            self._cursor.execute("INSERT OR REPLACE INTO bodies VALUES (?, ?)", (id, body))
+            self._run(_INSERT_BODIES, [(id, body)])
             return
-        self._cursor.execute("INSERT OR REPLACE INTO bodies VALUES (?, zeroblob(?))", (id, len(body)))
+        self._connection.execute(_INSERT_BODIES.format("(?, zeroblob(?))"), (id, len(body)))
         with self._connection.blobopen("bodies", "body", id) as blob:
             blob.write(body)
 
-    def _set_record(self, kind: bytes, key: bytes, value: bytes | None) -> None:
-        if value is None:
-            self._cursor.execute("DELETE FROM records WHERE kind = ? AND key = ?", (kind, key))
-        else:
-            record = (kind, key, schema.record_sum(kind, key, value), value)
-            self._cursor.execute("INSERT OR REPLACE INTO records VALUES (?, ?, ?, ?)", record)
+    def _set_records(self, records: dict[tuple[str, str], bytes | None]) -> None:
+        gone = (name for name, value in records.items() if value is None)
+        self._run(_DELETE_RECORDS, ((encode_name(kind), encode_name(key)) for kind, key in gone))
+        kept = ((*map(encode_name, name), value) for name, value in records.items() if value is not None)
+        rows = ((kind, key, record_sum(kind, key, value), value) for kind, key, value in kept)
+        self._run("INSERT OR REPLACE INTO records VALUES {}", rows)
 
     def write_bookmark(self, bookmark: Bookmark) -> None:
         # Counting makes it a real write even if the value is the same, which `checkpoint` relies on.
         statement = "INSERT OR REPLACE INTO bookmark SELECT 1, total(writes) + 1, ? FROM bookmark"
-        self._cursor.execute(statement, (bookmark.encode(),))
+        self._connection.execute(statement, (bookmark.encode(),))
 
 
 def build(path: Path, batches: Iterable[Batch], bookmark: Bookmark | None) -> None:
@@ -195,7 +173,6 @@ class Database(Writer):
             self.check()
             schema.migrate(connection, schema.current_format())
             self._check_records()
-            self.long_bodies = dict(connection.execute("SELECT id, length(body) FROM bodies"))
             self._log = os.open(log_of(path), os.O_RDWR)
         except BaseException:
             connection.close()
@@ -236,16 +213,14 @@ class Database(Writer):
         query = "SELECT id, body_sum, state_sum, state, body FROM rows WHERE id > ? ORDER BY id LIMIT ?"
         rows, size = [], 0
         with closing(self._connection.execute(query, (after, LOAD_ROWS))) as found:
-            for id, body_sum, state_sum, state, body in found:
+            for id, its_body_sum, its_state_sum, state, body in found:
                 try:
                     if body is None:
-                        body = self._cursor.execute("SELECT body FROM bodies WHERE id = ?", (id,)).fetchone()[
-                            0
-                        ]
+                        [body] = self._connection.execute(
+                            "SELECT body FROM bodies WHERE id = ?", (id,)
+                        ).fetchone()
                         size += len(body)
-                    sound = crc32(body) ^ id == body_sum and state_sum == (
-                        state if state is None else crc32(state)
-                    )
+                    sound = body_sum(id, body) == its_body_sum and state_sum(state) == its_state_sum
                 except TypeError:
                     sound = False
                 if not sound:
@@ -258,7 +233,7 @@ class Database(Writer):
     def _check_records(self) -> None:
         """All at once, because a garbled kind would hide a record from `read_records`."""
         for kind, key, sum, value in self._connection.execute("SELECT kind, key, sum, value FROM records"):
-            if {type(kind), type(key), type(value)} != {bytes} or schema.record_sum(kind, key, value) != sum:
+            if {type(kind), type(key), type(value)} != {bytes} or record_sum(kind, key, value) != sum:
                 raise Damage("a record does not match its checksum")
 
     def read_records(self, kind: str, after: str | None) -> list[tuple[str, bytes]]:
@@ -266,14 +241,13 @@ class Database(Writer):
         query = "SELECT key, value FROM records WHERE kind = ? AND key >= ? ORDER BY key LIMIT ?"
         least = b"" if after is None else encode_name(after) + b"\0"
         found = self._connection.execute(query, (encode_name(kind), least, LOAD_ROWS))
-        return [(schema.decode_name(key), value) for key, value in found]
+        return [(decode_name(key), value) for key, value in found]
 
     def log_bytes(self) -> int:
-        """The log's file is cut back to STORE_LOG_BYTES and used again, so only a larger size counts."""
+        """The room that the log's file has. It is cut back to STORE_LOG_BYTES, and used again."""
         return os.fstat(self._log).st_size
 
     def sync(self) -> None:
-        """Does not use the connection, so another thread may write meanwhile."""
         sync_descriptor(self._log)
 
     def checkpoint(self, bookmark: Bookmark) -> None:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import errno
 import fcntl
 import os
 import sys
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,6 +14,11 @@ from peerd import limits
 from peerd.errors import StorageError
 from peerd.statefile import Obstacle, obstacle
 from peerd.store.sqlite.bookmark import BOOKMARK_BYTES, Bookmark, decode_bookmark
+
+# Each journal file always owns this much, so that deletes can go round in it while the disk is full.
+JOURNAL_OWNED_BYTES = 512 * limits.KIB
+# What one unreadable spot costs.
+_BLOCK_BYTES = 4 * limits.KIB
 
 
 def log_of(database: Path) -> Path:
@@ -23,6 +30,20 @@ def size_of(path: Path) -> int:
         return path.stat().st_size
     except OSError:
         return 0
+
+
+def full_disk() -> OSError:
+    return OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+def read_or_zeros(descriptor: int, size: int, offset: int) -> bytes:
+    """What is missing or unreadable reads as zeros."""
+    try:
+        return os.pread(descriptor, size, offset).ljust(size, b"\0")
+    except OSError as error:
+        if error.errno not in (errno.EIO, errno.EBADMSG):
+            raise
+        return bytes(size)
 
 
 def sync_descriptor(descriptor: int) -> None:
@@ -55,6 +76,9 @@ class Files:
         self._replacement = directory / "space.db.new"
         self._reserve = directory / "space.reserve"
         self._bookmark = directory / "space.bookmark"
+        self.journal = [directory / "space.journal-0", directory / "space.journal-1"]
+        self.journal_descriptors: list[int] = []
+        self._damaged_journal = directory / "space.journal.damaged"
         self._lock: int | None = None
 
     def lock(self) -> None:
@@ -69,6 +93,8 @@ class Files:
             ) from None
 
     def unlock(self) -> None:
+        while self.journal_descriptors:
+            os.close(self.journal_descriptors.pop())
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None
@@ -81,9 +107,42 @@ class Files:
         """What keeps this user from writing the store."""
         if whole := obstacle(self.directory):
             return [whole]
-        files = (self.database, log_of(self.database), self._reserve, self._bookmark)
+        files = (self.database, log_of(self.database), *self.journal, self._reserve, self._bookmark)
         leftovers = (obstacle(path, os.F_OK) for path in (self.partial, self._replacement))
         return [found for found in (*map(obstacle, files), *leftovers) if found]
+
+    def open_journal(self) -> list[bytes]:
+        """What its files hold."""
+        contents = []
+        for path in self.journal:
+            descriptor = open_private(path)
+            self.journal_descriptors.append(descriptor)
+            offsets = range(0, os.fstat(descriptor).st_size, _BLOCK_BYTES)
+            contents.append(b"".join(read_or_zeros(descriptor, _BLOCK_BYTES, at) for at in offsets))
+        return contents
+
+    def sync_journal(self, files: Iterable[int]) -> None:
+        for file in files:
+            sync_descriptor(self.journal_descriptors[file])
+
+    def trim_journal(self, files: Iterable[int]) -> None:
+        """Cuts spent files back to the size that they own."""
+        for file in files:
+            if size_of(self.journal[file]) > JOURNAL_OWNED_BYTES:
+                os.ftruncate(self.journal_descriptors[file], JOURNAL_OWNED_BYTES)
+
+    def allocate_journal(self, files: Iterable[int]) -> None:
+        for file in files:
+            allocate(self.journal_descriptors[file], JOURNAL_OWNED_BYTES)
+
+    def journal_has_grown(self) -> bool:
+        return max(map(size_of, self.journal)) > JOURNAL_OWNED_BYTES
+
+    def set_journal_aside(self, contents: list[bytes]) -> None:
+        """As much as there is room for. Even an empty file gives the warning."""
+        with suppress(OSError), open(open_private(self._damaged_journal), "wb") as copy:
+            copy.truncate()
+            copy.writelines(contents)
 
     def free_bytes(self) -> int:
         disk = os.statvfs(self.directory)
@@ -127,13 +186,13 @@ class Files:
         """In place, which needs no room on most file systems."""
         descriptor = open_private(self._bookmark)
         try:
-            os.pwrite(descriptor, bookmark.encode(), 0)
+            os.pwrite(descriptor, bookmark.encode().ljust(BOOKMARK_BYTES, b"\0"), 0)
             sync_descriptor(descriptor)
         finally:
             os.close(descriptor)
 
     def damaged(self) -> list[Path]:
-        return [path for path in self._damaged_names() if os.path.exists(path)]
+        return [path for path in (*self._damaged_names(), self._damaged_journal) if os.path.exists(path)]
 
     def _damaged_names(self) -> list[Path]:
         return [self.directory / f"space.db.damaged-{n + 1}" for n in range(limits.STORE_DAMAGED_COPIES)]

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import logging
-from contextlib import closing
+from contextlib import closing, suppress
+from typing import NamedTuple
 
 from peerd.errors import StorageError
+from peerd.store.batch import Batch
 from peerd.store.ids import generation_of
+from peerd.store.journal import NOWHERE, Position, replay
 from peerd.store.sqlite import schema
-from peerd.store.sqlite.bookmark import Bookmark
+from peerd.store.sqlite.bookmark import Bookmark, decode_bookmark
 from peerd.store.sqlite.database import FAULTS, Database, build, is_damage
 from peerd.store.sqlite.files import Files
 from peerd.store.sqlite.pages import Image
@@ -59,9 +62,30 @@ def _inspect(files: Files) -> None:
         raise schema.Damage("its log has a gap")
 
 
-def last_start(files: Files, database: Database) -> tuple[int, Bookmark | None]:
-    """The highest generation that may have been used, and the latest bookmark."""
+class LastStart(NamedTuple):
+    generation: int  # the highest that may have been used
+    bookmark: Bookmark | None  # the latest
+    position: Position  # how far the database has applied the journal
+    replayed: Batch  # the rest of the journal
+
+
+def last_start(files: Files, database: Database) -> LastStart:
     found = [bookmark for bookmark in (database.read_bookmark(), files.read_bookmark()) if bookmark]
+    # The database's own word comes first, since it may be older or newer than the files beside it.
+    position = found[0].position if found else NOWHERE
+    if position == NOWHERE and found and found[0].format > 1:
+        position = found[-1].position
+    contents = files.open_journal()
+    batch, stamp, has_gap = replay(contents, position)
+    if has_gap:
+        log.error("the journal of %s has a gap; keeping what can be read", files.database)
+        files.set_journal_aside(contents)
+    if batch.size:
+        # The database may have no room for it, and it is about to be shown.
+        with suppress(OSError):
+            files.sync_journal((0, 1))
+    found += filter(None, [decode_bookmark(stamp)])
     last = max(found, key=lambda bookmark: (bookmark.generation, bookmark.time), default=None)
-    # With both copies lost, the rows still give the order, and the rest is as after a roll-back.
-    return max(last.generation if last else 0, generation_of(database.last_id())), last
+    # With every copy lost, the rows still give the order, and the rest is as after a roll-back.
+    generation = max(last.generation if last else 0, generation_of(database.last_id()))
+    return LastStart(generation, last, position, batch)

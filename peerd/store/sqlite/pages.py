@@ -5,7 +5,6 @@ The layout is that of SQLite's "Database File Format". Nothing here writes.
 
 from __future__ import annotations
 
-import errno
 import os
 import struct
 from collections.abc import Iterator
@@ -13,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from peerd.store.sqlite.files import log_of
+from peerd.store.sqlite.files import log_of, read_or_zeros
 from peerd.store.sqlite.schema import PAGE_BYTES
 
 _PAGE_SIZES = [1 << n for n in range(9, 17)]
@@ -57,7 +56,7 @@ class Image:
         size = os.fstat(self._log).st_size
         if size <= _LOG_HEADER.size:
             return
-        head = _read(self._log, _LOG_HEADER.size, 0)
+        head = read_or_zeros(self._log, _LOG_HEADER.size, 0)
         magic, page_bytes, salt, *sums = _LOG_HEADER.unpack(head)
         order = ">" if magic == _LOG_MAGIC + 1 else "<"
         if magic & ~1 != _LOG_MAGIC or _checksum(order, head[:24], [0, 0]) != sums:
@@ -68,7 +67,7 @@ class Image:
         frames = self.stranded if self.log_headless else sound
         step = _FRAME_HEADER.size + page_bytes
         for offset in range(_LOG_HEADER.size, size - step + 1, step):
-            data = _read(self._log, step, offset)
+            data = read_or_zeros(self._log, step, offset)
             number, pages_after, frame_salt, *frame_sums = _FRAME_HEADER.unpack_from(data)
             ours = number and salt in (None, frame_salt)
             if ours and _checksum(order, data[:8] + data[_FRAME_HEADER.size :], sums) == frame_sums:
@@ -88,17 +87,17 @@ class Image:
             self.pages = frame.pages_after or self.pages
 
     def frame(self, frame: Frame) -> bytes:
-        return _read(self._log, PAGE_BYTES, frame.offset)
+        return read_or_zeros(self._log, PAGE_BYTES, frame.offset)
 
     def page(self, number: int) -> bytes:
         if number in self._frames:
             return self.frame(self._frames[number])
-        return _read(self._file, PAGE_BYTES, (number - 1) * PAGE_BYTES)
+        return read_or_zeros(self._file, PAGE_BYTES, (number - 1) * PAGE_BYTES)
 
     def header(self) -> Header | None:
         """None unless both the file and its latest first page begin as a database does."""
         page = self.page(1)
-        for start in (_read(self._file, 24, 0), page):
+        for start in (read_or_zeros(self._file, 24, 0), page):
             size = int.from_bytes(start[16:18])
             if start[:16] != b"SQLite format 3\0" or (size not in _PAGE_SIZES and size != 1):
                 return None
@@ -135,16 +134,6 @@ class Image:
             link = overflow[:4]
             payload += overflow[4 : 4 + size - len(payload)]
         return bytes(payload)
-
-
-def _read(descriptor: int, size: int, offset: int) -> bytes:
-    """What is missing or unreadable reads as zeros."""
-    try:
-        return os.pread(descriptor, size, offset).ljust(size, b"\0")
-    except OSError as error:
-        if error.errno not in (errno.EIO, errno.EBADMSG):
-            raise
-        return bytes(size)
 
 
 def _checksum(order: str, data: bytes, sums: list[int]) -> list[int]:

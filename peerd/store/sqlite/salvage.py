@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from contextlib import closing
 
 from peerd.limits import MIB
+from peerd.store.batch import Batch, decode_name
 from peerd.store.sqlite import schema
-from peerd.store.sqlite.batch import Batch
 from peerd.store.sqlite.bookmark import Bookmark, decode_bookmark
 from peerd.store.sqlite.database import build
 from peerd.store.sqlite.files import Files
@@ -60,7 +60,7 @@ def _batches(image: Image) -> Iterator[Batch]:
     for id, columns in _cells(image):
         match columns:
             case [bytes(kind), bytes(key), sum, bytes(value)] if sum == schema.record_sum(kind, key, value):
-                batch.set_record(schema.decode_name(kind), schema.decode_name(key), value)
+                batch.set_record(decode_name(kind), decode_name(key), value)
             case [None, int(sum), state_sum, bytes() | None as state, body]:
                 if state_sum != schema.state_sum(state):
                     continue

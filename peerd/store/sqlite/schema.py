@@ -7,7 +7,7 @@ from contextlib import closing
 from zlib import crc32
 
 APPLICATION_ID = int.from_bytes(b"peer")
-# A commit writes whole pages, and most tuples are small.
+# A bad page costs the tuples that are on it.
 PAGE_BYTES = 1024
 # A longer body has a table of its own, so that a change of state does not write it again.
 ROW_BODY_BYTES = 768
@@ -25,6 +25,8 @@ MIGRATIONS = [
     CREATE TABLE rows (id INTEGER PRIMARY KEY, body_sum INTEGER, state_sum INTEGER, state BLOB, body BLOB);
     INSERT INTO bookmark VALUES (1, 0, x'');
     """,
+    # The tables are the same. But a peerd that knows no journal must not open a database that has one.
+    "",
 ]
 
 
@@ -72,11 +74,3 @@ def state_sum(state: bytes | None) -> int | None:
 
 def record_sum(kind: bytes, key: bytes, value: bytes) -> int:
     return crc32(value, crc32(kind + b"\0" + key))
-
-
-def encode_name(name: str) -> bytes:
-    return name.encode("utf-8", "surrogatepass")
-
-
-def decode_name(name: bytes) -> str:
-    return name.decode("utf-8", "surrogatepass")

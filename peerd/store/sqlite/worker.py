@@ -1,28 +1,25 @@
-"""The background thread's work: syncs, checkpoints, large writes, and getting over faults."""
+"""The thread that owns SQLite: it stores each job, gives back room, and gets over faults."""
 
 from __future__ import annotations
 
 import errno
-import io
 import logging
-import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from contextlib import suppress
-from dataclasses import dataclass
-from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from peerd import limits
 from peerd.data.long import cbor as long_cbor
-from peerd.data.values import Value
 from peerd.errors import StorageError
 from peerd.limits import MIB
 from peerd.statefile import lack_of_inodes, lack_of_room
-from peerd.store.sqlite.batch import Batch
-from peerd.store.sqlite.bookmark import Bookmark
+from peerd.store.backend import Job, Outcome
+from peerd.store.batch import Batch, join
+from peerd.store.journal import NOWHERE
+from peerd.store.sqlite.bookmark import Bookmark, date_jumped
 from peerd.store.sqlite.database import FAULTS, Database, is_damage
-from peerd.store.sqlite.files import Files
+from peerd.store.sqlite.files import Files, full_disk
 from peerd.store.sqlite.opening import last_start, open_database, replace_database
 
 log = logging.getLogger("peerd.store")
@@ -35,40 +32,22 @@ SALVAGE_RETRY_SECONDS = 10.0
 T = TypeVar("T")
 
 
-@dataclass
-class Job:
-    """With no batch it only syncs, and leaves the connection to the loop."""
-
-    bookmark: Bookmark
-    batch: Batch | None = None
-    fault: Exception | None = None  # what a write on the loop ran into
-    note: bool = False
-    sync: bool = False
-    shrink: bool = False
-
-
-class Outcome(NamedTuple):
-    written: bool
-    synced: bool
-    shrinkable: bool = False
-    seconds: float = 0.0
-
-
 class Worker:
-    def __init__(self, directory: Path) -> None:
-        self.files = Files(directory)
+    def __init__(self, files: Files) -> None:
+        self.files = files
         self.trouble: str | None = None  # why the store is not writable
-        self.failed_syncs = 0
-        self.sync_seconds: float | None = None
+        self.has_failed_sync = False
+        self._position = NOWHERE  # how far the database has applied the journal
         self._damage: Exception | None = None
         self._salvage_after = 0.0
-        self._distrusted = False
+        self._distrusted = False  # a sync of the database or its log has failed
         self._shrinking = False
         self._open = False
 
     # Starting and stopping
 
-    def open(self) -> tuple[int, Bookmark | None]:
+    def open(self) -> tuple[int, Bookmark | None, Batch]:
+        """The last generation, the last bookmark, and what the journal holds that the database lacks."""
         try:
             self.files.lock()
             try:
@@ -77,35 +56,38 @@ class Worker:
                 self.files.give_up_reserve()
                 self.database = open_database(self.files)
             self._open = True
-            return last_start(self.files, self.database)
+            generation, bookmark, self._position, replayed = last_start(self.files, self.database)
         except FAULTS as fault:
             raise self._refusal(fault) from fault
+        return generation, bookmark, replayed
 
-    def begin(self, bookmark: Bookmark) -> None:
+    def begin(self, job: Job, now: Bookmark) -> Outcome:
         """Makes the generation durable. One of its two copies is enough, so a full disk can still start."""
-
-        def save() -> None:
-            self._checkpoint(bookmark)
-            self.database.sync()
-
-        saved = self._try(save) or self._try(save)
+        self._bookmark = now._replace(position=self._position)
+        stored = self.apply(job, now).stored
         try:
-            self.files.write_bookmark(bookmark)
+            if not stored:
+                self.files.write_bookmark(self._bookmark)
             self.files.sync_names()
         except OSError as fault:
-            if not saved:
-                raise self._refusal(fault) from fault
+            raise self._refusal(fault) from fault
+        self._try(lambda: self.files.allocate_journal(job.spent_files))
         self._keep_reserve()
+        return Outcome(stored, stored and self.trouble is None)
 
-    def end(self, job: Job) -> Outcome:
-        outcome = self.work(job)
+    def end(self, job: Job, now: Bookmark) -> bool:
+        stored = self.apply(job, now).stored
         with suppress(OSError):
-            self.files.write_bookmark(job.bookmark)
+            if stored:
+                self.files.trim_journal(job.spent_files)
+            else:
+                self.files.sync_journal(job.spent_files)
+                self.files.write_bookmark(now._replace(position=self._bookmark.position))
         self._close_database()
         if self.trouble is not None:
             # Closing deleted the log. Its room is kept for the next start.
             self.files.keep_some_reserve(limits.STORE_LOG_OWNED_BYTES + limits.STORE_LAST_RESERVE_BYTES)
-        return outcome
+        return stored
 
     def release(self) -> None:
         self._close_database()
@@ -142,72 +124,66 @@ class Worker:
 
     # Jobs
 
-    def work(self, job: Job) -> Outcome:
-        if job.batch is None:
-            return Outcome(written=True, synced=self._try(self._sync))
-        return self._work_with_connection(job, job.batch)
-
-    def _work_with_connection(self, job: Job, batch: Batch) -> Outcome:
-        started = time.monotonic()
-
-        def checkpoint() -> None:
-            self._checkpoint(job.bookmark)
-
-        def write(action: Callable[[], None]) -> bool:
-            if self._try(action):
-                return True
-            # The reserve is free by now, and after a checkpoint the log's own room can be used again.
-            if self._mend():
-                self._try(checkpoint)
-            return self._try(action)
-
-        if job.fault is not None:
-            self._note(job.fault)
-        self._mend()
-        written = not batch.size or write(lambda: self._write(batch))
-        if job.note:
-            write(lambda: self.database.write_bookmark(job.bookmark))
-        if not self._mend():
-            return Outcome(written, synced=False)
-        if job.shrink:
-            write(lambda: self._shrink(job.bookmark))
-        # On a full disk, new rows get their place in the database while the reserve's room is still there.
-        crowded = self.trouble is not None and written and bool(job.fault or batch.inserts)
-        if written:
+    def apply(self, job: Job, now: Bookmark, fault: Exception | None = None) -> Outcome:
+        """`fault` is what an append to the journal ran into."""
+        started, batch = time.monotonic(), join(job.batches)
+        if fault is not None:
+            self._note(fault)
+        is_news = job.position != self._position or date_jumped(self._bookmark.moment, now.moment)
+        if self._mend() and is_news:
+            if not self._insist(lambda: self._store(batch, now._replace(position=job.position))):
+                return Outcome(stored=False, writable=False)
+            self._position = job.position
             batch.clear()
-        if (crowded or self._distrusted or self._log_is_long()) and not self._try(checkpoint):
-            self._try(checkpoint)
-        synced = job.sync and not self._distrusted and self._try(self._sync)
-        if self.trouble is not None and written and self._mend():
-            self._try(lambda: self._resume(job.bookmark))
-        return Outcome(written, synced, self._shrinking, time.monotonic() - started)
+            with suppress(OSError):
+                self.files.write_bookmark(self._bookmark)
+            # The log is left empty, so that the reserve need only make room for what the journal holds.
+            if not self._try(self._checkpoint):
+                self._try(self._checkpoint)
+        stored = job.position == self._position
+        if stored and (job.tidy or self.trouble is not None):
+            self._try(lambda: self.files.trim_journal(job.spent_files))
+        if stored and job.tidy:
+            self._insist(self._shrink)
+        if stored and self.trouble is not None and self._mend():
+            self._try(lambda: self._resume(job))
+        is_untidy = job.tidy and self.trouble is None and self.files.journal_has_grown()
+        # Giving room back may take a fifth of the worker's time.
+        tidy_in = 4 * (time.monotonic() - started) if self._shrinking or is_untidy else None
+        return Outcome(stored, stored and self.trouble is None, tidy_in)
 
-    def _log_is_long(self) -> bool:
-        return self._open and self.database.log_bytes() > limits.STORE_LOG_BYTES
+    def _insist(self, write: Callable[[], None]) -> bool:
+        if self._try(write):
+            return True
+        # The reserve is free by now, and after a checkpoint the log's own room can be used again.
+        if self._mend():
+            self._try(self._checkpoint)
+        return self._mend() and self._try(write)
 
-    def _write(self, batch: Batch) -> None:
-        batch.encode(_encode)
+    def _store(self, batch: Batch, bookmark: Bookmark) -> None:
+        batch.encode(lambda value: _run_gently(long_cbor.encode(value)))
         # A batch that fits in the log but not in the database too would keep the log from starting again.
         if batch.size > MIB:
             size = sum(len(body) for body, _ in batch.inserts.values()) * 1.05
             log_growth = max(0.0, size - self.database.log_bytes())
             if log_growth + max(0.0, size - self.database.unused_bytes()) > self.files.free_bytes():
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        self.database.write(batch)
+                raise full_disk()
+        self.database.write(batch, bookmark)
+        self._bookmark, batch.in_doubt = bookmark, True
+        if self._distrusted:
+            self._checkpoint()
+        self._sync()
 
     def _sync(self) -> None:
-        started = time.monotonic()
         try:
             self.database.sync()
         except OSError:
             # The system may drop the pages it could not write, and call a second sync a success.
-            self._distrusted = True
-            self.failed_syncs += 1
+            self._distrusted = self.has_failed_sync = True
             raise
-        self.sync_seconds = time.monotonic() - started
 
-    def _checkpoint(self, bookmark: Bookmark) -> None:
-        self.database.checkpoint(bookmark)
+    def _checkpoint(self) -> None:
+        self.database.checkpoint(self._bookmark)
         if self._distrusted:
             # Everything in the log has now been written afresh.
             self.database.check()
@@ -215,7 +191,7 @@ class Worker:
         if self.trouble is not None:
             self.files.keep_some_reserve(limits.STORE_LAST_RESERVE_BYTES)
 
-    def _shrink(self, bookmark: Bookmark) -> None:
+    def _shrink(self) -> None:
         unused = self.database.unused_bytes()
         if self._shrinking:
             least = 1
@@ -226,7 +202,7 @@ class Worker:
         self._shrinking = False
         if unused >= least:
             self.database.shrink(SHRINK_BYTES if self.trouble is None else limits.STORE_LOG_OWNED_BYTES // 4)
-            self._checkpoint(bookmark)
+            self._checkpoint()
             self._shrinking = self.database.unused_bytes() > 0
 
     # Faults
@@ -244,9 +220,8 @@ class Worker:
     def _note(self, fault: Exception) -> None:
         if is_damage(fault):
             self._damage = fault
-        elif getattr(fault, "sqlite_errorname", "") == "SQLITE_IOERR_FSYNC" and not self._distrusted:
-            self._distrusted = True
-            self.failed_syncs += 1
+        elif getattr(fault, "sqlite_errorname", "") == "SQLITE_IOERR_FSYNC":
+            self._distrusted = self.has_failed_sync = True
         earlier, self.trouble = self.trouble, _explain(fault, self.files)
         if earlier is None:
             log.error("cannot write to %s: %s", self.files.database, self.trouble)
@@ -266,27 +241,27 @@ class Worker:
         self._close_database()
         self.database = replace_database(self.files, damage)
         self._open, self._damage, self._distrusted = True, None, False
-        # The first write to a log syncs its header, and must not be left to the loop.
-        bookmark = self.database.read_bookmark() or self.files.read_bookmark()
-        if bookmark is not None:
-            self.database.checkpoint(bookmark)
+        self.database.checkpoint(self._bookmark)
 
-    def _resume(self, bookmark: Bookmark) -> None:
+    def _resume(self, job: Job) -> None:
         if self.files.room_bytes() >= limits.STORE_RESERVE_BYTES + limits.STORE_RESUME_ROOM_BYTES:
-            self._checkpoint(bookmark)
+            self.files.allocate_journal(job.spent_files)
+            self._checkpoint()
             self._sync()
             self.files.keep_reserve(limits.STORE_RESERVE_BYTES)
             self.trouble = None
             log.warning("%s can be written again", self.files.database)
 
 
-def _encode(value: Value) -> bytes:
-    body = io.BytesIO()
-    for piece in long_cbor.pieces(value):
-        body.write(piece)
-        # The loop's thread would otherwise wait milliseconds for the interpreter after every system call.
-        time.sleep(0)
-    return body.getvalue()
+def _run_gently(steps: Generator[None, None, T]) -> T:
+    try:
+        while True:
+            next(steps)
+            # The loop's thread would otherwise wait milliseconds for the interpreter after every system call.
+            time.sleep(0)
+    except StopIteration as end:
+        result: T = end.value
+        return result
 
 
 def _explain(fault: Exception, files: Files) -> str:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import heapq
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from peerd.data.values import Value
+from peerd.store.port import Row
 
 # What a change counts for beside its own bytes, so `size` follows its memory and the work of writing it.
 CHANGE_BYTES = 256
@@ -25,7 +27,7 @@ class LongBody:
 class Batch:
     """Written in the order deletes, inserts, updates. An id may be both deleted and inserted."""
 
-    __slots__ = ("deletes", "has_long", "inserts", "records", "size", "updates")
+    __slots__ = ("deletes", "has_long", "in_doubt", "inserts", "records", "size", "updates")
 
     def __init__(self) -> None:
         self.deletes: dict[int, None] = {}
@@ -35,6 +37,8 @@ class Batch:
         self.updates: dict[int, bytes | None] = {}
         self.records: dict[tuple[str, str], bytes | None] = {}
         self.size = 0  # zero only when there is nothing to write
+        # The database may have these changes already, so a delete must do more than cancel an insert.
+        self.in_doubt = False
 
     @property
     def added_bytes(self) -> int:
@@ -43,7 +47,7 @@ class Batch:
 
     def insert(self, id: int, body: bytes | LongBody, state: bytes | None) -> None:
         self.inserts[id] = (body, state)
-        self.size += CHANGE_BYTES + len(body) + len(state or b"")
+        self.size += CHANGE_BYTES + len(body) + (len(state) if state else 0)
 
     def update(self, id: int, state: bytes | None) -> None:
         row = self.inserts.get(id)
@@ -63,9 +67,10 @@ class Batch:
     def delete(self, id: int) -> None:
         row = self.inserts.pop(id, None)
         if row is not None:
-            self.size -= CHANGE_BYTES + len(row[0]) + len(row[1] or b"")
-            return
-        if self.updates:
+            self.size -= CHANGE_BYTES + len(row[0]) + (len(row[1]) if row[1] else 0)
+            if not self.in_doubt or id in self.deletes:
+                return
+        elif self.updates:
             self._drop_update(id)
         self.deletes[id] = None
         self.size += CHANGE_BYTES
@@ -86,18 +91,57 @@ class Batch:
         self.has_long = False
 
     def clear(self) -> None:
-        """Lets go of what was written. `size` stays, as a record of the work done."""
+        changes: dict[Any, Any]
         for changes in (self.deletes, self.inserts, self.updates, self.records):
             while changes:
                 changes.popitem()  # One at a time, so that another thread can run.
+        self.size = 0
+        self.has_long = self.in_doubt = False
 
     def extend(self, later: Batch) -> None:
-        self.has_long |= later.has_long
-        for id in later.deletes:
-            self.delete(id)
-        for id, (body, state) in later.inserts.items():
-            self.insert(id, body, state)
-        for id, state in later.updates.items():
-            self.update(id, state)
-        for (kind, key), value in later.records.items():
-            self.set_record(kind, key, value)
+        if later.deletes:
+            for id in later.deletes:
+                self.delete(id)
+        if later.updates or later.records:
+            for id, (body, state) in later.inserts.items():
+                self.insert(id, body, state)
+            for id, state in later.updates.items():
+                self.update(id, state)
+            for (kind, key), value in later.records.items():
+                self.set_record(kind, key, value)
+        elif later.inserts:
+            self.inserts.update(later.inserts)
+            self.size += later.size - CHANGE_BYTES * len(later.deletes)
+        if later.has_long:
+            self.has_long = True
+
+    def rows_over(self, stored: Iterable[Row]) -> Iterator[Row]:
+        """The rows, by rising id, as they would be with this batch written."""
+        kept = (
+            (id, body, self.updates.get(id, state))
+            for id, body, state in stored
+            if id not in self.deletes and id not in self.inserts
+        )
+        return heapq.merge(kept, sorted((id, *row) for id, row in self.inserts.items()))
+
+    def records_over(self, kind: str, stored: Iterable[tuple[str, bytes]]) -> Iterator[tuple[str, bytes]]:
+        """The records of one kind, by key, as they would be with this batch written."""
+        changed = {key: value for (its_kind, key), value in self.records.items() if its_kind == kind}
+        added = sorted((key, value) for key, value in changed.items() if value is not None)
+        return heapq.merge((record for record in stored if record[0] not in changed), added)
+
+
+def join(batches: list[Batch]) -> Batch:
+    """Moves all their changes into the first."""
+    for later in batches[1:]:
+        batches[0].extend(later)
+        later.clear()
+    return batches[0]
+
+
+def encode_name(name: str) -> bytes:
+    return name.encode("utf-8", "surrogatepass")
+
+
+def decode_name(name: bytes) -> str:
+    return name.decode("utf-8", "surrogatepass")

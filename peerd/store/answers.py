@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections import deque
 from collections.abc import Callable
 
@@ -20,25 +19,28 @@ class Answers:
         self.giving = False  # true inside an answer
         self._planned = False
 
-    def give(self, seconds: float = ANSWER_SLICE_SECONDS) -> None:
-        """Runs what is `due` for about this long, and leaves the rest for later turns."""
-        deadline = time.perf_counter() + seconds
+    def give(self) -> None:
+        """Runs one slice of what is `due`, unless one is planned, and leaves the rest for later turns."""
+        if self.due and not self._planned:
+            self._give_until(self._clock.now() + ANSWER_SLICE_SECONDS)
+            if self.due:
+                self._planned = True
+                self._clock.call_soon(self._go_on)
+
+    def give_all(self) -> None:
+        self._give_until(math.inf)
+
+    def _go_on(self) -> None:
+        self._planned = False
+        self.give()
+
+    def _give_until(self, deadline: float) -> None:
         self.giving = True
         while self.due:
             try:
                 self.due.popleft()()
             except Exception:
                 self._clock.abort()
-            if time.perf_counter() > deadline:
+            if self._clock.now() > deadline:
                 break
         self.giving = False
-        if self.due and not self._planned:
-            self._planned = True
-            self._clock.call_soon(self._go_on)
-
-    def give_all(self) -> None:
-        self.give(math.inf)
-
-    def _go_on(self) -> None:
-        self._planned = False
-        self.give()
