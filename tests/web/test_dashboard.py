@@ -13,6 +13,8 @@ MARKUP = "<img src=x onerror=alert(1)>"
 
 
 def go(page, title):
+    if title == "Leases":
+        page.get_by_text("More").click()
     page.get_by_role("navigation").get_by_role("link", name=title).click()
     expect(page.locator("main h1")).to_have_text(title)
     return page.locator("main")
@@ -44,7 +46,8 @@ def test_a_phone_shows_every_view_of_a_mesh_and_users_text_stays_text(browser):
         page.reload()
         for title, shown in {
             "Tuples": f'("{MARKUP}", "\\u202eflipped", 9223372036854775807, "www',
-            "Outbox": f'("{MARKUP}")away{"y" * 200}not sent("work")group farm',
+            "Transfers": f'("{MARKUP}")away{"y" * 200}waiting',
+            "Jobs": f'("job", "{MARKUP}")running',
             "Leases": f'("job", "{MARKUP}")',
             "Rendezvous": f"Waiting for {MARKUP}@b",
             "Mesh": f"{MARKUP}{c.id}/2 hops",
@@ -56,7 +59,7 @@ def test_a_phone_shows_every_view_of_a_mesh_and_users_text_stays_text(browser):
 
         go(page, "Tuples")
         search(page, "far _", group="/")
-        expect(page.locator("tbody td")).to_have_text(['("far", 1)', MARKUP])
+        expect(page.locator("tbody td")).to_have_text(['("far", 1)', MARKUP, "Delete"])
 
         go(page, "Rendezvous")
         expect(page.locator(".tree .agent")).to_have_text([f"ann@aoffers {MARKUP}", f"{MARKUP}@bawaited"])
@@ -76,7 +79,7 @@ def test_the_pattern_box_filters_and_explains_mistakes(host, browser):
     rows = go(page, "Tuples").locator("tbody tr")
     expect(rows).to_have_count(3)
     search(page, "temp _ ?t:float", "t > 30")
-    expect(rows).to_have_text(['("temp", "attic", 31)'])
+    expect(rows).to_have_text(['("temp", "attic", 31)Delete'])
     host.call("out", tuple=["temp", "oven", 200])
     expect(rows).to_have_count(2)
     for pattern, where, words in [
@@ -117,12 +120,22 @@ def test_a_large_space_shows_its_start_and_the_page_survives_a_restart(daemon, b
     page = browser.open(daemon)
     main = go(page, "Tuples")
     expect(main).to_contain_text("First 200; narrow the pattern")
-    assert len(main.inner_text()) < 5000
+    assert len(main.inner_text()) < 8000
+    search(page, "n")
+    main.get_by_role("button", name="Delete all").click()
+    expect(page.get_by_role("dialog")).to_contain_text("up to 5,000 tuples")
+    page.keyboard.press("Escape")
     search(page, "n 4999")
     expect(main.locator("tbody tr")).to_have_count(1)
 
+    expect(main.locator(".chip")).to_have_text(["n 5,000"])
+    main.get_by_role("button", name="Delete all").click()
+
     daemon.kill()
     expect(page.get_by_role("status")).to_have_text("Reconnecting")
+    page.get_by_role("dialog").get_by_role("button", name="Delete all").click()
+    expect(page.get_by_role("dialog")).to_contain_text("nothing was done")
+    page.keyboard.press("Escape")
     # A damaged store is a warning that is easy to bring about.
     for file in daemon.state_dir.glob("*.db*"):
         file.write_bytes(b"damaged" * 1000)
@@ -130,6 +143,16 @@ def test_a_large_space_shows_its_start_and_the_page_survives_a_restart(daemon, b
     daemon.call("out", tuple=["n", 4999])
     expect(main.locator("tbody tr")).to_have_count(2)
     expect(page.get_by_role("alert").first).to_have_text(daemon.status()["warnings"][0])
+
+    # This view's code has not been fetched yet, and now cannot be.
+    daemon.kill()
+    expect(page.get_by_role("status")).to_have_text("Reconnecting")
+    page.get_by_role("link", name="Shared").click()
+    daemon.start().call("set", tuple=["temp", 1])
+    expect(main.locator(".value")).to_have_text("1")
+    daemon.stop()
+    daemon.start().call("set", tuple=["temp", 2])
+    expect(main.locator(".value")).to_have_text("2")
 
 
 def test_the_page_asks_for_the_token_keeps_it_and_follows_the_colour_scheme(host, browser):

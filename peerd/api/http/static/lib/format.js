@@ -1,6 +1,7 @@
 // Values, sizes and times, as people read them.
 
 import { h } from "./dom.js";
+import { writeWord } from "./pattern.js";
 
 // How much of one tuple is shown. It may hold 16 MiB, or a million values.
 const TUPLE_CHARS = 600;
@@ -23,7 +24,7 @@ export function duration(seconds) {
     ["h", 3600],
     ["min", 60],
   ].find(([, it]) => seconds >= 2 * it) ?? ["s", 1];
-  return `${Math.floor(seconds / length)} ${unit}`;
+  return `${Math.max(Math.floor(seconds / length), 0)}\u00a0${unit}`;
 }
 
 function quoted(text) {
@@ -32,10 +33,17 @@ function quoted(text) {
   return JSON.stringify(text.slice(0, TUPLE_CHARS)).replace(UNSEEN, (char) => escape(char).join(""));
 }
 
+const isFile = (value) =>
+  typeof value?.["peerd.file"] === "string" &&
+  typeof value.name === "string" &&
+  Number.isInteger(value.size) &&
+  value.size >= 0;
+
 /** The kind and text of each piece. It is lazy, so only the start of a large value is walked. */
 function* pieces(value, brackets = "[]") {
   if (typeof value === "string") yield ["text", quoted(value)];
   else if (value instanceof Uint8Array) yield ["bytes", `‹${size(value.length)}›`];
+  else if (isFile(value)) yield ["bytes", `‹${quoted(value.name).slice(1, -1)}, ${size(value.size)}›`];
   else if (value === null || typeof value !== "object") yield ["scalar", String(value)];
   else {
     const isList = Array.isArray(value);
@@ -50,10 +58,10 @@ function* pieces(value, brackets = "[]") {
   }
 }
 
-export function tupleText(tuple) {
+function shorten(all) {
   const parts = [];
   let room = TUPLE_CHARS;
-  for (const [kind, text] of pieces(tuple, "()")) {
+  for (const [kind, text] of all) {
     const shown = text.slice(0, room);
     // Right-to-left text must not change the order of the fields around it.
     parts.push(kind ? h("bdi", { class: kind }, shown) : shown);
@@ -62,5 +70,20 @@ export function tupleText(tuple) {
       break;
     }
   }
-  return h("code", { class: "tuple" }, parts);
+  return parts;
 }
+
+export const tupleText = (tuple) => h("code", { class: "tuple" }, shorten(pieces(tuple, "()")));
+
+export const valueText = (value) => h("code", { class: "tuple" }, shorten(pieces(value)));
+
+function* words(fields) {
+  for (const [at, field] of fields.entries()) {
+    if (at) yield ["", " "];
+    if (typeof field === "string" && writeWord(field) === field) yield ["text", field];
+    else yield* pieces(field);
+  }
+}
+
+/** Fields as they are typed: a plain word has no quotes. */
+export const nameText = (fields) => h("span", { class: "words" }, shorten(words(fields)));

@@ -1,35 +1,23 @@
 // The top of every page: the host, the navigation, the state of the connection, and warnings.
 
-import { currentView, VIEWS } from "../views/index.js";
-import { h, update } from "./dom.js";
+import { badge, h, update } from "./dom.js";
 import { link, onConnect, useToken } from "./link.js";
+import { drawNav, followPlugins, nav } from "./nav.js";
 import { poll } from "./poll.js";
 
 const STATES = { connecting: "Connecting", live: "Live", away: "Reconnecting", denied: "Locked" };
 
 const host = h("span", { class: "host" });
-const nav = h("nav", { "aria-label": "Pages" });
 const state = h("span", { class: "state", role: "status" });
 const notices = h("div", { class: "notices" });
 const pageTitle = document.title;
-let plugins = [];
 let warnings = [];
-
-function drawNav() {
-  const here = decodeURIComponent(location.pathname.match(/^\/plugins\/([^/]+)/)?.[1] ?? "");
-  const item = (href, title, current) => h("a", { href, "aria-current": current && "page" }, title);
-  update(
-    nav,
-    VIEWS.map((view) => item(`/#${view.name}`, view.title, !here && view === currentView())),
-    plugins.map((name) => item(`/plugins/${encodeURIComponent(name)}/`, name, name === here)),
-  );
-}
 
 function tokenForm() {
   const input = h("input", { type: "password", "aria-label": "Token", autocomplete: "off", required: true });
   function onsubmit(event) {
     event.preventDefault();
-    useToken(input.value.trim().replace(/^.*#token=/, ""));
+    useToken(event.target.elements[0].value.trim().replace(/^.*#token=/, ""));
   }
   return h(
     "form",
@@ -65,17 +53,12 @@ function follow(client, signal) {
   };
   async function step() {
     const status = await client.status();
-    update(host, status.name);
+    update(host, status.name, status.role && status.role !== "admin" && [" ", badge(status.role)]);
     document.title = `${status.name} · ${pageTitle || "peerd"}`;
     show(status.warnings);
   }
   poll(signal, step, (error) => show([error.message]));
-  fetch("/plugins.json")
-    .then(async (response) => {
-      if (response.ok) plugins = await response.json();
-      drawNav();
-    })
-    .catch(() => {}); // The next connection asks again.
+  followPlugins(client, signal);
 }
 
 export function addHeader() {
@@ -83,7 +66,6 @@ export function addHeader() {
   document.body.prepend(h("header", { class: "top" }, h("div", null, brand, host, nav, state)), notices);
   if (!document.querySelector("link[rel=icon]"))
     document.head.append(h("link", { rel: "icon", href: "/icon.svg" }));
-  addEventListener("hashchange", drawNav);
   link.addEventListener("change", drawState);
   onConnect(follow);
   drawNav();

@@ -1,6 +1,6 @@
 // The page's connection to its daemon: the token, and connecting again when it is lost.
 
-import { connect } from "../client/index.js";
+import { connect, PeerdError } from "../client/index.js";
 
 const RETRY_SECONDS = 0.5;
 // Not a cookie: those go to every port of a host, and so to other programs.
@@ -31,8 +31,26 @@ export function useToken(given) {
   link.dispatchEvent(new Event("token"));
 }
 
-const post = (path, secret) =>
-  fetch(path, { method: "POST", headers: { Authorization: `Bearer ${encodeURIComponent(secret ?? "")}` } });
+const post = (path, secret, body) =>
+  fetch(path, {
+    method: "POST",
+    body,
+    headers: { Authorization: `Bearer ${encodeURIComponent(secret ?? "")}` },
+  });
+
+/** One request whose fields are JSON text. Returns the lines of the answer, as text too. */
+export async function postJson(op, fields) {
+  let response, lines;
+  try {
+    response = await post(`/v1/${op}`, token, fields);
+    lines = (await response.text()).split("\n").filter(Boolean);
+  } catch {
+    throw new PeerdError("no_daemon", "The connection to the daemon was lost", { in_doubt: true });
+  }
+  if (response.ok) return lines;
+  const { error, message, ...details } = JSON.parse(lines[0]);
+  throw new PeerdError(error, message, details);
+}
 
 async function readAddress() {
   const given = new URLSearchParams(location.hash.slice(1));

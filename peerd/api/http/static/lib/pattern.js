@@ -2,6 +2,7 @@
 // peerd/data/syntax.py. Two things differ: JSON needs no shell quotes around it, and @FILE is text.
 
 import { any, literal } from "../client/index.js";
+import { toJson } from "./values.js";
 
 const TYPES = ["bool", "int", "float", "str", "bytes", "list", "map", "null"];
 const CLOSERS = { "(": ")", "[": "]", "{": "}" };
@@ -118,6 +119,12 @@ class Scanner {
     return new Scanner(word).value();
   }
 }
+
+/** What to type for a value: text as it is where that is plain, and otherwise JSON. */
+export const writeWord = (value) =>
+  typeof value === "string" && /^\p{L}[\p{L}\p{N}_./-]*$/u.test(value) && !CONSTANTS.has(value)
+    ? value
+    : toJson(value);
 
 /** Undefined for an empty box, which stands for every tuple. */
 export function readPattern(text) {

@@ -22,15 +22,15 @@ const row = (channel) => [
 ];
 
 export const create = () =>
-  polledView(async (client) => {
-    const { channels } = await client.call("channel.list");
+  polledView(async (call) => {
+    const { channels } = await call("channel.list");
     const shown = channels.slice(0, TABLE_ROWS);
     return [
       card(
         "Channels",
         howMany(shown.length, channels.length),
         shown.length
-          ? table(["Channel", "First end", "Second end", "Values"], shown.map(row))
+          ? table(["Channel", "First end", "Second end", "Values"], shown.map(row), "stacked channels")
           : empty("No host in reach has a channel. Make one with ", "peerctl channel create fifo"),
       ),
       shown.some((it) => it.states.includes("away")) &&

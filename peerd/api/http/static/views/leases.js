@@ -9,8 +9,8 @@ const row = ({ tuple, lease, seconds, deliveries }) => [
 ];
 
 export const create = () =>
-  polledView(async (client) => {
-    const { leases, more = 0 } = await client.call("leases");
+  polledView(async (call) => {
+    const { leases, more = 0 } = await call("leases");
     const shown = leases.slice(0, TABLE_ROWS);
     return card(
       "Leases",

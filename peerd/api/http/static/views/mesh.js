@@ -9,12 +9,10 @@ const LABEL_CHARS = 16;
 const MARGIN = { x: 58, top: 54, bottom: 62 };
 
 export const create = () =>
-  polledView(async (client, width) => {
-    const [status, peers, report] = await Promise.all([
-      client.status(),
-      client.peers(),
-      client.call("inspect"),
-    ]);
+  polledView(async (call, width) => {
+    const [status, { peers }, report] = await Promise.all(
+      ["status", "peers", "inspect"].map((op) => call(op)),
+    );
     const hosts = [{ name: status.name, id: status.host_id, group: status.group, hops: 0 }, ...peers];
     const drawn = hosts.slice(0, GRAPH_HOSTS);
     const rows = hosts.slice(0, TABLE_ROWS);
@@ -25,7 +23,10 @@ export const create = () =>
         drawn.length < hosts.length ? `The nearest ${drawn.length} hosts` : counted(hosts.length, "host"),
         graph(drawn, report.topology, width - 2),
         !peers.length &&
-          empty("No other host is in reach. To get the token with which one joins:", "peerctl invite"),
+          empty([
+            "No other host is in reach. ",
+            status.role === "admin" && h("a", { href: "#members" }, "Pair a device"),
+          ]),
       ),
       card(
         "Hosts",
@@ -42,7 +43,7 @@ function tiles(status, report) {
   const tile = (view, label, count, note) =>
     h(
       "a",
-      { class: "card tile", href: `#${view}` },
+      { class: "card tile", "data-key": label, href: `#${view}` },
       label,
       h("b", null, number(count)),
       h("small", null, note),
@@ -51,14 +52,14 @@ function tiles(status, report) {
     "div",
     { class: "tiles" },
     tile(
-      "mesh",
+      "members",
       "Peers",
       status.peers,
       `${counted(report.links.length, "link")}, up ${duration(status.uptime)}`,
     ),
+    tile("shared", "Shared tuples", status.shared, "latest values"),
     tile("tuples", "Tuples", status.tuples, `${number(status.leases)} leased, ${size(status.bytes)}`),
     tile("outbox", "Outbox", status.outbox, "waiting for other hosts"),
-    tile("rendezvous", "Agents", report.sync.agents, counted(report.sync.events, "event")),
   );
 }
 

@@ -1,25 +1,25 @@
-import { badge, card, empty, h, svg } from "../lib/dom.js";
+import { badge, card, empty, h, progress, svg } from "../lib/dom.js";
 import { counted, number } from "../lib/format.js";
-import { polledView } from "../lib/view.js";
+import { howMany, polledView, some } from "../lib/view.js";
 
 const GROUPS_SHOWN = 24;
 // A larger group shows only who is being waited for.
 const TREE_AGENTS = 64;
-const NAMES_SHOWN = 12;
 const ROW_PIXELS = 24;
 
 export const create = () =>
-  polledView(async (client, width) => {
-    const groups = await client.groups();
+  polledView(async (call, width) => {
+    const { groups: all, barriers = [] } = await call("groups");
+    // The agents of a barrier have random names, and their tree says nothing that its count does not.
+    const parties = new Set(barriers.flatMap((it) => it.waiting.map(key)));
+    const groups = all.filter(({ members }) => !members.some((it) => parties.has(key(it))));
     const rest = groups.length - GROUPS_SHOWN;
-    if (!groups.length) {
-      return card(
-        "Rendezvous",
-        null,
-        empty("No agent of this host has joined another. To begin:", "peerctl advertise --agent a g"),
-      );
+    if (!groups.length && !barriers.length) {
+      const hint = "No party waits at a barrier, and no agent of this host has joined another. To begin:";
+      return card("Rendezvous", null, empty(hint, "peerctl barrier start --parties 2"));
     }
     return [
+      barriers.length > 0 && drawBarriers(barriers),
       groups.slice(0, GROUPS_SHOWN).map((group) => drawGroup(group, width)),
       rest > 0 && h("p", { class: "muted" }, `peerctl groups lists ${counted(rest, "more agent group")}.`),
     ];
@@ -27,10 +27,32 @@ export const create = () =>
 
 const label = ({ agent, host }) => `${agent}@${host}`;
 const key = ({ agent, host }) => `${agent}\n${host}`;
+const names = (members) => some(members.map(label));
 
-function names(members) {
-  const rest = members.length - NAMES_SHOWN;
-  return members.slice(0, NAMES_SHOWN).map(label).join(", ") + (rest > 0 ? ` and ${number(rest)} more` : "");
+function drawBarriers(barriers) {
+  function barrier({ name, parties, waiting }) {
+    const byHost = new Map();
+    for (const { host } of waiting) byHost.set(host, (byHost.get(host) ?? 0) + 1);
+    const hosts = [...byHost].map(([host, count]) => (count > 1 ? `${host} (${count})` : host)).sort();
+    return h(
+      "li",
+      { "data-key": `${parties} ${name}` },
+      h(
+        "div",
+        { class: "row spread" },
+        h("h3", null, name),
+        h("strong", null, `${number(waiting.length)} of ${number(parties)} waiting`),
+      ),
+      progress(name, { good: waiting.length }, Math.max(Number(parties), waiting.length)),
+      h("small", null, `On ${some(hosts)}`),
+    );
+  }
+  const shown = barriers.slice(0, GROUPS_SHOWN);
+  return card(
+    "Barriers",
+    howMany(shown.length, barriers.length),
+    h("ul", { class: "barriers" }, shown.map(barrier)),
+  );
 }
 
 function drawGroup({ members, tree, coordinator, waiting }, width) {
