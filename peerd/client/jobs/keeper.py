@@ -124,10 +124,7 @@ class Spawner:
         # Out of reach of Ctrl-C.
         os.setpgid(0, 0)
         signal.set_wakeup_fd(-1)
-        for number in _SIGNALS:
-            # Unlike an ignored signal, one with a handler is back to normal in a command.
-            if signal.getsignal(number) != signal.SIG_IGN:
-                signal.signal(number, lambda *_: None)
+        process_tree.outlast(_SIGNALS)
         signal.signal(signal.SIGCHLD, signal.SIG_IGN)
         while lines := socket.recv_fds(orders, 1, 1)[1]:
             with socket.socket(fileno=lines[0]) as line, contextlib.suppress(OSError):
@@ -154,10 +151,10 @@ def _keep(orders: socket.socket, line: socket.socket, launch: Launch) -> None:
             try:
                 _run(line, woken, launch, descriptors, _ORDER.unpack(order)[1].rstrip(b"\0").decode())
             finally:
-                # Listing the processes is slow, and usually none is left.
+                process_tree.reap()
+                # Listing the processes is slow, and usually none is left. Then this wait raises.
                 with contextlib.suppress(ChildProcessError):
-                    while os.waitpid(-1, os.WNOHANG)[0]:
-                        pass
+                    os.waitpid(-1, os.WNOHANG)
                     process_tree.end_all(0)
             line.send(_REPORT.pack(_CLEARED, 0))
 
@@ -180,10 +177,8 @@ def _run(line: socket.socket, woken: int, launch: Launch, descriptors: list[int]
             ready = dict(poll.poll())
             if woken in ready:
                 os.read(woken, 4096)
-                with contextlib.suppress(ChildProcessError):
-                    while (ended := os.waitpid(-1, os.WNOHANG))[0]:
-                        if ended[0] == pid:
-                            line.send(_REPORT.pack(_EXITED, os.waitstatus_to_exitcode(ended[1])))
+                if pid in (statuses := process_tree.reap()):
+                    line.send(_REPORT.pack(_EXITED, statuses[pid]))
             if line.fileno() in ready:
                 if line.recv(_ORDER.size)[:1] != _TERMINATE:
                     return

@@ -60,9 +60,8 @@ class _Keeper:
             return NOT_STARTED, error.errno or 0
         while True:
             may_go_on = self._obey(_TICK_SECONDS)
-            while (ended := os.waitpid(-1, os.WNOHANG))[0]:
-                if ended[0] == command:
-                    return EXITED, os.waitstatus_to_exitcode(ended[1])
+            if (status := process_tree.reap().get(command)) is not None:
+                return EXITED, status
             if not may_go_on:
                 return ENDED, 0
 
@@ -70,10 +69,7 @@ class _Keeper:
 def main() -> None:
     line, words = int(sys.argv[1]), sys.argv[2:]
     os.set_inheritable(line, False)
-    for number in STOPPING:
-        # Unlike an ignored signal, one with a handler is back to normal in the command.
-        if signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, lambda *_: None)
+    process_tree.outlast(STOPPING)
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     process_tree.adopt_orphans()
     # The command takes this process's place in its group, so that what hits the group spares the keeper.
