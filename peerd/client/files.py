@@ -91,12 +91,12 @@ class FileOps:
         timeout: float | None = None,
         progress: Progress | None = None,
     ) -> None:
-        """Fetches as `open_file` does, and writes the file to `path`, whole or not at all."""
+        """Fetches as `open_file` does, and writes the file to `path`, whole or not at all, and synced."""
         files = _Files(self)
 
         async def saving() -> None:
             await files.get(file, wait, timeout, progress)
-            await files.save(file, path, progress)
+            await files.save(file, path, progress, lasting=True)
 
         return self._runner.run(saving())
 
@@ -105,6 +105,7 @@ def save_all(space: FileOps, value: Any, folder: PathLike) -> Any:
     """Writes a value's files into a folder, under safe names that are new there.
 
     Returns each reference with its path, or on the async client a coroutine. Equal references share a path.
+    They are a job's scratch files, and are not synced.
     """
     return space._runner.run(_Files(space).save_all(value, folder))
 
@@ -229,7 +230,9 @@ class _Files:
                 "what the daemon read does not have the file's hash; put it again", damaged=True
             )
 
-    async def save(self, file: Reference, path: PathLike, progress: Progress | None) -> None:
+    async def save(
+        self, file: Reference, path: PathLike, progress: Progress | None, *, lasting: bool
+    ) -> None:
         target = os.path.realpath(path)
         if os.path.exists(path) and not os.path.isfile(path):
             # A device or a pipe cannot be replaced.
@@ -242,6 +245,9 @@ class _Files:
                 with contextlib.suppress(FileNotFoundError):
                     os.chmod(draft, stat.S_IMODE(os.stat(target).st_mode))
                 await self.copy(file, output.write, progress)
+                if lasting:
+                    await self._local(output.flush)
+                    await self._local(os.fsync, output.fileno())
             await self._local(os.replace, draft, target)
         except BaseException as error:
             with contextlib.suppress(OSError):
@@ -249,6 +255,14 @@ class _Files:
             if isinstance(error, OSError) and error.filename == draft:
                 error.filename = os.fspath(path)
             raise
+        if lasting:
+            from pathlib import Path
+
+            from peerd.statefile import sync_directory
+
+            # A folder may be written and yet not read.
+            with contextlib.suppress(PermissionError):
+                await self._local(sync_directory, Path(target).parent)
 
     async def save_all(self, value: Any, folder: PathLike) -> list[tuple[Reference, Path]]:
         from pathlib import Path
@@ -259,7 +273,7 @@ class _Files:
             if identity not in paths:
                 await self.get(file, False, None, None)
                 paths[identity] = Path(unused_path(folder, file))
-                await self.save(file, paths[identity], None)
+                await self.save(file, paths[identity], None, lasting=False)
         return [(file, paths[key_of(file), safe_name(file)]) for file in found]
 
 

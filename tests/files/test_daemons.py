@@ -52,6 +52,21 @@ def test_a_file_goes_with_its_tuple_and_can_be_read_anywhere(clients, tmp_path):
     assert (tmp_path / "copy").read_bytes() == DATA and len(os.listdir(tmp_path)) == 2
 
 
+def test_a_saved_file_is_synced_whole_before_it_gets_its_name(clients, tmp_path, monkeypatch):
+    path, synced, fsync = tmp_path / "copy", [], os.fsync
+
+    def noting(descriptor):
+        facts = os.fstat(descriptor)
+        synced.append((facts.st_ino, facts.st_size, path.exists()))
+        fsync(descriptor)
+
+    file = clients[0].put_file(b"short enough for a buffer")
+    monkeypatch.setattr(os, "fsync", noting)
+    clients[0].save_file(file, path)
+    folder = tmp_path.stat()
+    assert synced == [(path.stat().st_ino, file["size"], False), (folder.st_ino, folder.st_size, True)]
+
+
 async def test_the_async_client_puts_and_opens(pair):
     async with peerd.connect_async(pair[0].socket) as a, peerd.connect_async(pair[1].socket) as b:
         seen = []
