@@ -148,10 +148,17 @@ def test_the_wait_for_its_files_is_not_the_command_s_time(peerctl, pair):
     here.call("in", pattern=["result", job, "ok"], timeout=0)
 
 
-def test_a_job_that_cannot_die_shares_the_worker_s_standard_error(ctl, space):
-    space.call("out", tuple=JOB)
-    script = "test -t 2 && echo terminal >&2"
-    assert ctl.at_terminal(*work(script, "--timeout", "0"), stream="stderr") == b"terminal\n"
+@pytest.mark.parametrize("fields", [{}, {"max_deliveries": 1}])
+def test_a_command_s_standard_error_is_a_terminal_if_the_worker_s_is(ctl, space, fields):
+    space.call("out", tuple=JOB, **fields)
+    script = "stty size <&2 >&2"
+    assert ctl.at_terminal(*work(script, "--timeout", "0"), stream="stderr", columns=71) == b"24 71\n"
+
+
+def test_a_dead_job_keeps_what_it_wrote_to_a_terminal(ctl, space):
+    space.call("out", tuple=JOB, max_deliveries=1)
+    ctl.at_terminal(*work("printf 'no\\npaper' >&2; exit 3", "--timeout", "0"), stream="stderr")
+    assert dead(space)["failure"]["error"] == "exit status 3\nno\npaper"
 
 
 @pytest.mark.parametrize(("fields", "state"), [({}, "waiting"), ({"reply": True}, "delayed")])

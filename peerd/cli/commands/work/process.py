@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import select
 import signal
+import termios
+import tty
 from collections.abc import Iterator
 from math import inf
 from time import monotonic
@@ -34,6 +37,20 @@ def launch(words: list[str], env: dict[str, str], descriptors: list[int]) -> Ite
         yield group.process.pid
 
 
+def _error_pipe() -> tuple[int, int]:
+    """A terminal if the worker's error output is one, since commands show colours and progress only there."""
+    if not os.isatty(output.STDERR):
+        return os.pipe()
+    try:
+        ours, far_end = os.openpty()
+    except OSError:
+        return os.pipe()
+    with contextlib.suppress(termios.error):
+        tty.setraw(far_end)
+        termios.tcsetwinsize(far_end, termios.tcgetwinsize(output.STDERR))
+    return ours, far_end
+
+
 class Command:
     def __init__(self, spawner: Spawner, folder: str, job: Job, captured: bool) -> None:
         self.status: int | None = None
@@ -46,20 +63,20 @@ class Command:
             theirs: list[int] = []
             far_ends.callback(lambda: list(map(os.close, theirs)))
             try:
-                self._stdin = self._pipe(theirs, select.POLLOUT)
+                self._stdin = self._watch(theirs, os.pipe()[::-1], select.POLLOUT)
                 # Only a dead job's error output is looked at later. Others get the worker's own descriptor.
-                self._stderr = self._pipe(theirs, select.POLLIN) if job.can_die else None
+                self._stderr = self._watch(theirs, _error_pipe(), select.POLLIN) if job.can_die else None
                 if self._stderr is None:
                     theirs.append(os.dup(output.STDERR))
-                self._stdout = self._pipe(theirs, select.POLLIN) if captured else None
+                self._stdout = self._watch(theirs, os.pipe(), select.POLLIN) if captured else None
                 self._kept = spawner.start(theirs, folder)
             except BaseException:
                 self._close_pipes()
                 raise
         self._poll.register(self._kept, select.POLLIN)
 
-    def _pipe(self, theirs: list[int], event: int) -> int:
-        ours, far_end = os.pipe() if event == select.POLLIN else os.pipe()[::-1]
+    def _watch(self, theirs: list[int], ends: tuple[int, int], event: int) -> int:
+        ours, far_end = ends
         theirs.append(far_end)
         self._pipes.add(ours)
         os.set_blocking(ours, False)
@@ -97,7 +114,13 @@ class Command:
         return self.status is not None and (self._stdout not in self._pipes or monotonic() > self._drained_at)
 
     def _read(self, pipe: int) -> None:
-        data = os.read(pipe, _CHUNK_BYTES)
+        try:
+            data = os.read(pipe, _CHUNK_BYTES)
+        except OSError as error:
+            # That is how a terminal ends.
+            if error.errno != errno.EIO:
+                raise
+            data = b""
         if not data:
             self._close_pipe(pipe)
         elif pipe == self._stderr:
