@@ -3,6 +3,7 @@
 import itertools
 from collections import Counter
 
+from tests.chaos.files import FileLoad
 from tests.chaos.world import World
 from tests.simulation import lock_checker
 from tests.simulation.copying_workload import CopyingLoad
@@ -108,6 +109,8 @@ class Run:
         shared.populate(0.3, self.world.names)
         jobs = JobLoad(self.load)
         jobs.populate(0.4, self.world.names)
+        files = FileLoad(self.load)
+        files.populate(2)
         for host in self.world.names:
             self.locks.contend(host, "pump", works=(0.01, 0.3, 2))
             for kind, pause in (
@@ -134,7 +137,7 @@ class Run:
             done.update([kind, "faults", *["faults with heavy loss"] * heavy])
         self.lan.lose(LOSS_PERCENT)
         self.locks.drain(2 * PATIENCE_SECONDS)
-        done += jobs.finish() + copying.finish() + shared.finish(right_dates=True)
+        done += files.finish() + jobs.finish() + copying.finish() + shared.finish(right_dates=True)
         return self.load.finish() + lock_checker.check(self.locks.attempts) + done
 
 

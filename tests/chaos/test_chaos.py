@@ -10,7 +10,7 @@ def test_real_daemons_lose_and_double_nothing_through_each_kind_of_fault():
     lengths = dict.fromkeys(FAULTS, 0.3) | {"partition": 4, "stall": 4, "SIGSTOP": 1.5}
     counts = run(seed=1, hosts=3, tuples=500, events=100, faults=len(FAULTS), seconds=200, lengths=lengths)
     expected = (*FAULTS, "taken", "results", "events", "locks released", "readings promised", "sets")
-    expected += ("jobs done",)
+    expected += ("jobs done", "results with files")
     assert all(counts[name] for name in expected), counts
 
 

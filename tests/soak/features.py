@@ -4,8 +4,10 @@ Every name is new in each turn, so that anything kept by name or by value grows.
 """
 
 import asyncio
+import contextlib
 import os
 from asyncio import gather
+from concurrent.futures import Future, wait
 from typing import NamedTuple
 
 import aiohttp
@@ -14,6 +16,8 @@ import peerd
 from peerd import Offer
 from tests.support.daemons import ANY, Wire, wait_for
 from tests.web.callers import Caller
+
+FEATURE_SECONDS = 60
 
 
 class Turn(NamedTuple):
@@ -114,6 +118,44 @@ async def jobs(turn):
         await here.take(name, "done")
     assert (await here.call("jobs", pattern=[name, ANY], group=group))["delayed"] == 1
     assert (await here.call("jobs.cancel", pattern=[name, ANY], group=group))["count"] == 1
+
+
+async def tasks(turn):
+    """So many that they are taken and acknowledged together."""
+    name, (here, there, _) = turn.name, turn.clients
+    await there.chgrp(f"tasks/{name}")
+    with peerd.connect(turn.hosts[0].socket) as space:
+        futures = space.map(name, range(40), group=f"tasks/{name}")
+        worker = peerd.Worker(there)
+        worker.task(name=name)(abs)
+        working = asyncio.create_task(worker.run())
+        try:
+            # Unlike `await`, this does not count as reading, which would leave a note for ten minutes.
+            await asyncio.to_thread(wait, futures, FEATURE_SECONDS)
+            assert [Future.result(future, 0) for future in futures] == [*range(40)]
+        finally:
+            worker.stop()
+            await working
+    assert await here.drop("peerd.result", list)
+
+
+async def files(turn):
+    """A job's file goes to a group, its result's comes back, and a third host fetches that."""
+    name, (here, there, third) = turn.name, turn.clients
+    content = os.urandom(2**18 * (1 + turn.number % 6) + turn.number % 1000)
+    await there.chgrp(f"files/{name}")
+    await here.out(name, await here.put_file(content, name), group=f"files/{name}", reply=True)
+    async with there.lease(name, dict, seconds=60) as job, there.open_file(job[1]) as file:
+        await job.ack(out=[(name, "done", await there.put_file((await file.read())[::-1]))])
+    _, _, result = await here.read(name, "done", dict)
+    async with third.open_file(result) as file:
+        assert await file.read() == content[::-1]
+    await here.take(name, "done", dict)
+    # Otherwise they would linger for ten minutes. A sender holds its file until it hears of the arrival.
+    for space in turn.clients:
+        while listed := (await space.call("file.list"))["files"]:
+            with contextlib.suppress(peerd.Busy):
+                await space.call("file.remove", file=listed[0]["file"])
 
 
 async def lookups(turn):
@@ -285,4 +327,5 @@ async def restart(turn):
 FEATURES = (
     *(local_tuples, ttls_and_keys, leases, remote_tuples, group_takes, jobs, lookups, large_tuples),
     *(shared_tuples, rendezvous, barriers, pipes, rooms, channels, locks, web, dying_clients),
+    *(tasks, files),
 )

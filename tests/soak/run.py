@@ -15,13 +15,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import peerd
-from tests.soak.features import FEATURES, Turn, restart
+from tests.soak.features import FEATURE_SECONDS, FEATURES, Turn, restart
 from tests.support.daemons import Daemons
 
 ROUND_SECONDS = 2.0
 # Starts are costly. This is odd and no multiple of 3, so that each host meets both a stop and a kill.
 RESTART_ROUNDS = 11
-FEATURE_SECONDS = 60
 MOST_FAILURES = 5
 
 
@@ -44,6 +43,7 @@ def sample(daemon):
     counts += [facts["sync"]["agents"], facts["sync"]["groups"], facts["clients"]["open_requests"]]
     counts += [facts["shared"][name] for name in ("watches", "large_values")]
     counts += facts["locks"].values()
+    counts += [facts["files"][name] for name in ("files", "partial", "held", "fetches", "sending", "offers")]
     return {
         "RSS KiB": int(status["VmRSS"].split()[0]),
         "descriptors": descriptors,
