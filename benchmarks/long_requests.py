@@ -1,6 +1,7 @@
 """How long the largest values hold a daemon's loop, on each way that they can take.
 
 `python -m benchmarks.long_requests [VALUE [WAY...]]` runs only those ways, for values with that word.
+With `--why` it also shows what the longest turns did.
 """
 
 from __future__ import annotations
@@ -118,7 +119,7 @@ WAYS: dict[str, Callable[[Bench, Any], None]] = {
 }
 
 
-def main(only: str = "", *chosen: str) -> None:
+def main(only: str = "", *chosen: str, why: bool = False) -> None:
     ways = {name: way for name, way in WAYS.items() if name in chosen or not chosen}
     print("\nthe longest turn of a loop (CPU milliseconds; in brackets, without garbage collections)")
     print(" " * 26 + "".join(f"{name:>10}" for name in ways))
@@ -127,17 +128,18 @@ def main(only: str = "", *chosen: str) -> None:
         if only not in name:
             continue
         print(f"  {name:24}", end="")
-        value = make()
-        for way in ways.values():
+        value, turns = make(), ""
+        for way_name, way in ways.items():
             with Daemons() as daemons:
-                bench = Bench(daemons, sys.executable)
+                bench = Bench(daemons, sys.executable, why)
                 way(bench, value)
                 turn, own, _ = (1000 * seconds for seconds in bench.figures())
+                turns += f"    {way_name}\n{bench.longest_turns()}" if why else ""
             print(f"{f'{turn:.0f} ({own:.0f})':>10}", end="", flush=True)
             longest.append(turn)
-        print()
+        print(f"\n{turns}", end="", flush=True)
     verdict("the longest", max(longest), at_most=50)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(*(word for word in sys.argv[1:] if word != "--why"), why="--why" in sys.argv)

@@ -2,6 +2,7 @@
 
 Times are the loop thread's CPU time, so other load on the machine does not count. To measure another
 version, or only some scenarios: `python -m benchmarks.stalls [--python ITS_PYTHON] [SCENARIO...]`.
+With `--why` it also shows what the longest turns did.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ import mmap
 import signal
 import socket
 import sys
+import textwrap
 import threading
 import time
 from collections import Counter
@@ -70,8 +72,9 @@ class Client:
 
 
 class Bench:
-    def __init__(self, daemons: Daemons, python: str) -> None:
+    def __init__(self, daemons: Daemons, python: str, why: bool = False) -> None:
         self.daemons = daemons
+        self._why = why
         self._python = python
         self._figures: list[memoryview] = []
         self.a = self.start("a")
@@ -80,6 +83,8 @@ class Bench:
     def start(self, name: str, *peers: Daemon) -> Daemon:
         path = self.daemons.directory / f"figures{len(self._figures)}"
         path.write_bytes(bytes(24))
+        if self._why:
+            path.with_suffix(".why").touch()
         with path.open("r+b") as file:
             self._figures.append(memoryview(mmap.mmap(file.fileno(), 0)).cast("d"))
         probe = [self._python, "-P", Path(__file__).parent / "probes" / "longest_turn.py", path]
@@ -104,6 +109,14 @@ class Bench:
         self.settle()
         for figures in self._figures:
             figures[0] = figures[1] = figures[2] = 0.0
+        for path in self.daemons.directory.glob("*.why"):
+            path.write_text("")
+
+    def longest_turns(self) -> str:
+        """The probes' descriptions of the three longest, if they were asked for."""
+        turns = "".join(path.read_text() for path in self.daemons.directory.glob("*.why")).split("\n\n")[:-1]
+        turns.sort(key=lambda turn: -float(turn.split()[0]))
+        return "".join(textwrap.indent(turn, "      ") + "\n" for turn in turns[:3])
 
     def figures(self) -> list[float]:
         """The longest turn on any host, the longest without collections, and the busiest loop's time."""
@@ -439,15 +452,18 @@ def lease_microseconds(bench: Bench, leases: int, rounds: int = 200) -> float:
     return bench.figures()[2] / rounds * 1e6
 
 
-def main(python: str = sys.executable, names: Iterable[str] = (*SCENARIOS, "leases")) -> None:
+def main(
+    python: str = sys.executable, names: Iterable[str] = (*SCENARIOS, "leases"), why: bool = False
+) -> None:
     print("\nthe longest turn of a loop (CPU milliseconds; without garbage collections; all turns)")
     longest = []
     for title, scenario in (SCENARIOS[name] for name in names if name != "leases"):
         with Daemons() as daemons:
-            bench = Bench(daemons, python)
+            bench = Bench(daemons, python, why)
             scenario(bench)
             turn, own, total = (1000 * seconds for seconds in bench.figures())
-        print(f"  {title:38} {turn:8.1f} {own:8.1f} {total:8.0f}", flush=True)
+            print(f"  {title:38} {turn:8.1f} {own:8.1f} {total:8.0f}")
+            print(bench.longest_turns(), end="", flush=True)
         longest.append(turn)
     if longest:
         verdict("the longest", max(longest), at_most=50)
@@ -464,6 +480,7 @@ def main(python: str = sys.executable, names: Iterable[str] = (*SCENARIOS, "leas
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--python", default=sys.executable)
+    parser.add_argument("--why", action="store_true", help="show what the longest turns did")
     parser.add_argument("names", nargs="*", metavar="SCENARIO", help=", ".join([*SCENARIOS, "leases"]))
     options = parser.parse_args()
-    main(options.python, options.names or [*SCENARIOS, "leases"])
+    main(options.python, options.names or [*SCENARIOS, "leases"], options.why)
