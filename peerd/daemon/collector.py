@@ -7,6 +7,9 @@ enough objects have survived, they are frozen, which hides them from later colle
 `gc.freeze` takes everything, and a frozen cycle is never freed. So the objects that may yet die in one, such
 as a client's session, are thawed again at once. If there are too many of those, they stay frozen too, and a
 collection of everything is owed. It is made when the host holds little, or else when memory runs short.
+
+A collection also visits each item of a list or map, so those count too. The longest are hidden from it
+altogether, and freed in slices.
 """
 
 from __future__ import annotations
@@ -21,31 +24,40 @@ from operator import is_not
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
+from peerd import timers
+from peerd.data.long.freeing import Freer
+from peerd.data.weights import LongWeight
 from peerd.limits import MIB
 from peerd.memory import resident_bytes
-from peerd.ports import Clock
+from peerd.ports import Clock, Timer
 from peerd.space.entry import Entry
-from peerd.timers import Timer
 
 # How often the unfrozen objects are counted: while they grow, and otherwise. Python's own trigger is not
 # enough, since it subtracts the objects that are freed, and so never fires for a long queue that keeps pace.
-# Counting takes up to 2 ms.
-COLLECTOR_BUSY_SECONDS = 0.1
+# Counting takes up to 1 ms.
+COLLECTOR_BUSY_SECONDS = 0.03
 COLLECTOR_IDLE_SECONDS = 0.2
 # New objects at which they are collected. If half of them survive, they are frozen.
-COLLECTOR_NEW_OBJECTS = 10_000
+COLLECTOR_NEW_OBJECTS = 5000
+# So many items of a container cost a collection as much as one object.
+COLLECTOR_OBJECT_ITEMS = 16
 # A few dead objects can hold large buffers, so they wait no longer than this.
 COLLECTOR_GARBAGE_SECONDS = 5.0
 # The most that are thawed again. Every collection and every freeze visits them all.
-COLLECTOR_THAWED_OBJECTS = 10_000
+COLLECTOR_THAWED_OBJECTS = 8000
 # A longer container stays frozen, since it may be as long as the space is large.
 COLLECTOR_CONTAINER_ITEMS = 4096
 # After a collection of everything, memory must grow by this much before it is the reason for another.
 COLLECTOR_REGROWTH_BYTES = 64 * MIB
+# While there are long values: how often they are looked at, and for how long in a turn they are freed. Their
+# memory is no longer charged, so they must go about as fast as new tuples can come.
+COLLECTOR_LONG_VALUES_SECONDS = 0.05
+COLLECTOR_FREEING_SECONDS = 0.006
 
 _CONTAINERS = (list, dict, tuple, set, frozenset, deque)
+_is_container = frozenset(_CONTAINERS).__contains__
 # These are in a cycle only by way of some other object.
-_PASSIVE = (*_CONTAINERS, partial, MethodType, FunctionType, Timer)
+_PASSIVE = (*_CONTAINERS, partial, MethodType, FunctionType, timers.Timer)
 # These, and what only they lead to, are frozen even if an object that is thawed refers to them.
 _ALWAYS_FROZEN = (Entry, type, ModuleType)
 
@@ -68,11 +80,17 @@ class Collector:
         self._post = post
         self._holds_little = holds_little
         self._bound_bytes = bound_bytes
-        self._thaw = _load_thaw()
+        self._thaw, untrack = _load_tracking()
+        self._freer = Freer(untrack)
+        self._freeing: Timer | None = None
+        # What the store has loaded.
+        for entry in () if holds_little() else filter(Entry.__instancecheck__, gc.get_objects()):
+            if type(entry.weight) is LongWeight:
+                self._freer.hold(entry.fields)
         self._owed = self._posted = False
         self._freeze_all()
         # Python's own collections stay on for the young, since one handler can make much garbage.
-        gc.set_threshold(5000, 2, 2**30)
+        gc.set_threshold(COLLECTOR_NEW_OBJECTS // 2, 2, 2**30)
         gc.callbacks.append(self._python_collects)
         gc.enable()
         self._plan(COLLECTOR_IDLE_SECONDS, self._look)
@@ -80,6 +98,18 @@ class Collector:
     def close(self) -> None:
         gc.callbacks.remove(self._python_collects)
         self._timer.cancel()
+        self._freer.close()
+        if self._freeing is not None:
+            self._freeing.cancel()
+
+    def _free(self) -> None:
+        deadline = self._clock.now() + COLLECTOR_FREEING_SECONDS
+        while (goes_on := self._freer.step()) and self._clock.now() < deadline:
+            pass
+        self._freeing = None
+        if goes_on or self._freer.held:
+            pause = 0 if goes_on else COLLECTOR_LONG_VALUES_SECONDS
+            self._freeing = self._clock.call_later(pause, self._free)
 
     def _plan(self, seconds: float, step: Callable[[], None]) -> None:
         self._next, self._timer = step, self._clock.call_later(seconds, step)
@@ -103,8 +133,9 @@ class Collector:
         self._tolerated_bytes = resident_bytes() + COLLECTOR_REGROWTH_BYTES
 
     def _look(self) -> None:
-        # The list must be gone before another thread can run: see `_unfrozen`.
-        count = sum(map(len, map(gc.get_objects, [None])))
+        if self._freer.held and self._freeing is None:
+            self._freeing = self._clock.call_later(0, self._free)
+        count = _count_unfrozen()
         busy, self._counted = count - self._counted > COLLECTOR_NEW_OBJECTS // 100, count
         overdue = self._clock.now() >= self._collect_at
         if overdue:
@@ -112,7 +143,8 @@ class Collector:
         if overdue and self._owed and self._full_collection_is_due():
             self._collect_all()
         elif overdue or count > self._survivors + COLLECTOR_NEW_OBJECTS:
-            self._survivors = self._counted = count - gc.collect()
+            gc.collect()
+            self._survivors = self._counted = _count_unfrozen()
         if self._survivors > self._thawed + COLLECTOR_NEW_OBJECTS // 2:
             self._plan(0, self._freeze)
         else:
@@ -121,10 +153,14 @@ class Collector:
     def _freeze(self) -> None:
         kept, whole = _may_die_in_cycles(*_unfrozen()) if self._thaw else ([], False)
         gc.freeze()
+        self._owed = self._owed or not whole
+        self._plan(0, partial(self._thaw_again, kept))
+
+    def _thaw_again(self, kept: list[Any]) -> None:
         if self._thaw:
             self._thaw(kept)
-        self._owed = self._owed or not whole
-        self._thawed = self._survivors = self._counted = len(kept)
+        kept.clear()
+        self._thawed = self._survivors = self._counted = _count_unfrozen()
         self._plan(COLLECTOR_BUSY_SECONDS, self._look)
 
     def _full_collection_is_due(self) -> bool:
@@ -141,6 +177,19 @@ def _is_active(kind: type) -> bool:
     """False for what tuples are made of. The space's records for each tuple are its classes with slots."""
     record = str(kind.__module__).startswith(("peerd.space.", "peerd.work")) and "__slots__" in vars(kind)
     return not record and not issubclass(kind, _PASSIVE + _ALWAYS_FROZEN)
+
+
+def _count_unfrozen() -> int:
+    """What a collection would cost, in objects. It is one step for the same reason as `_unfrozen`."""
+    everything: list[Any] = []
+    containers = compress(everything, map(_is_container, map(type, everything)))
+    _, objects, items, _ = chain[Any](
+        map(everything.extend, map(gc.get_objects, [None])),
+        map(len, [everything]),
+        map(sum, [map(len, containers)]),
+        map(list.clear, [everything]),
+    )
+    return int(objects + items // COLLECTOR_OBJECT_ITEMS)
 
 
 def _unfrozen() -> tuple[list[Any], set[int]]:
@@ -176,24 +225,29 @@ def _may_die_in_cycles(objects: list[Any], unseen: set[int]) -> tuple[list[Any],
     # Every function leads to its module's globals.
     unseen.difference_update(map(id, gc.get_referents(*sys.modules.values())))
     kept: list[Any] = []
-    whole = True
+    whole, room = True, COLLECTOR_THAWED_OBJECTS - len(level)
     while level:
         kept += level
         referents, level = gc.get_referents(*level), []
         for item in compress(referents, map(unseen.__contains__, map(id, referents))):
             unseen.remove(id(item))
-            if issubclass(type(item), _CONTAINERS) and len(item) > COLLECTOR_CONTAINER_ITEMS:
+            items = len(item) if issubclass(type(item), _CONTAINERS) else 0
+            if items > COLLECTOR_CONTAINER_ITEMS:
                 whole = False
             # A tuple may have died meanwhile, and left its id to something that cannot be thawed.
             elif gc.is_tracked(item) and not issubclass(type(item), _ALWAYS_FROZEN):
                 level.append(item)
-        if len(kept) + len(level) > COLLECTOR_THAWED_OBJECTS:
-            return [], False
+                room -= 1 + items // COLLECTOR_OBJECT_ITEMS
+                if room < 0:
+                    return [], False
     return kept, whole
 
 
-def _load_thaw() -> Callable[[list[Any]], None] | None:
-    """`gc` can only thaw everything. In the C API, an object that is tracked anew is young again."""
+def _load_tracking() -> tuple[Callable[[list[Any]], None] | None, Callable[[Any], object]]:
+    """What thaws some objects, and what hides a list or map for good.
+
+    `gc` can only thaw everything. In the C API, an object that is tracked anew is young again.
+    """
     try:
         import ctypes
 
@@ -201,10 +255,10 @@ def _load_thaw() -> Callable[[list[Any]], None] | None:
         untrack = function(("PyObject_GC_UnTrack", ctypes.pythonapi))
         track = function(("PyObject_GC_Track", ctypes.pythonapi))
     except (AttributeError, ImportError):
-        return None
+        return None, lambda container: None
 
     def thaw(objects: list[Any]) -> None:
         # With no Python code between the two calls, no other thread can run there.
         deque(zip(map(untrack, map(id, objects)), map(track, map(id, objects)), strict=True), maxlen=0)
 
-    return thaw
+    return thaw, lambda container: untrack(id(container))

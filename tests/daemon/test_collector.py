@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from peerd.daemon import collector
+from peerd.data.long.runs import free_in_steps
 from peerd.limits import MIB
 from peerd.space.entry import PLAIN, Entry
 from tests.simulation.clock import Timeline, VirtualClock
@@ -100,6 +101,27 @@ def test_a_long_queue_that_keeps_pace_does_not_gather_for_one_long_collection(ho
             host.store(1)
         host.timeline.run(collector.COLLECTOR_IDLE_SECONDS)
         assert len(gc.get_objects()) < 2 * collector.COLLECTOR_NEW_OBJECTS
+
+
+def test_a_few_tuples_with_thousands_of_values_are_frozen_too(host):
+    for _ in range(100):
+        host.entries.append(Entry(0, 0, [0.5] * 4000, 0, PLAIN["disk"]))
+        host.timeline.run(collector.COLLECTOR_IDLE_SECONDS)
+        assert sum(len(it) for it in gc.get_objects() if type(it) is list) < 40 * 4000
+
+
+def test_no_collection_visits_a_long_value_and_it_is_freed_once_it_is_unused(host):
+    witness = Session()
+    dead, values = weakref.ref(witness), [witness, *range(100_000)]
+    free_in_steps(values)
+    del witness
+    host.wait()
+    assert not gc.is_tracked(values) and len(values) == 100_001
+    del values
+    assert dead() is not None
+    host.little = True
+    host.wait()
+    assert dead() is None
 
 
 @pytest.mark.parametrize("reason", ["holds little", "memory is short"])

@@ -1,6 +1,8 @@
 """Work in steps gives what the ordinary codecs and checks give, wherever the cuts fall."""
 
 import json
+import sys
+import tracemalloc
 
 import pytest
 from hypothesis import given, settings
@@ -10,7 +12,7 @@ from peerd import limits
 from peerd.data import cbor, jsontext, slicing
 from peerd.data.long import cbor as long_cbor
 from peerd.data.long import jsontext as long_json
-from peerd.data.long import runs
+from peerd.data.long import runs, text
 from peerd.data.long.source import Tally
 from peerd.data.values import read_tuple, write_value
 from peerd.errors import PeerdError, TooLarge
@@ -132,3 +134,31 @@ def test_too_many_values_are_refused_before_the_rest_is_built(monkeypatch, codec
         finish(codec.decode(iter([encode([[[]] * 20] * 20)]), tally))
     assert tally.values < 120
     finish(codec.decode(iter([encode([{"k": [0] * 97}])]), Tally()))
+
+
+@pytest.mark.parametrize("wide", ["x", "é", "€", "😀"])
+@pytest.mark.parametrize("place", [0, 4, 8])
+def test_long_text_is_filled_a_part_at_a_time_and_is_like_any_other(monkeypatch, wide, place):
+    monkeypatch.setattr(text, "TEXT_JOIN_BYTES", 0)
+    parts = ["abc"] * 8
+    parts.insert(place, wide)
+    whole, steps = "".join(parts), text.join(parts, finish(text.widest(parts)))
+    for left in reversed(range(9)):
+        next(steps)
+        assert len(parts) == left
+    joined = finish(steps)
+    assert joined == whole and hash(joined) == hash(whole) and sys.getsizeof(joined) == sys.getsizeof(whole)
+
+
+def test_telling_a_long_value_from_a_short_one_does_not_go_through_it():
+    message = ["move", [[0.5] * 1_000_000]]
+    tracemalloc.start()
+    assert runs.has_many_values(message)
+    assert tracemalloc.get_traced_memory()[1] < 10_000
+    tracemalloc.stop()
+
+
+@pytest.mark.parametrize("long", [bytes, "x".__mul__, lambda size: {"k" * size: 1}])
+def test_megabytes_count_as_many_values_wherever_they_are(long):
+    assert runs.has_many_values([[long(limits.VALUE_MANY_BYTES + 1)]])
+    assert not runs.has_many_values([[long(limits.VALUE_MANY_BYTES)]])

@@ -45,8 +45,9 @@ def encode(value: Value) -> Steps[bytes]:
     """As `cbor.encode`."""
     data = io.BytesIO()  # it grows in place, where joining pieces would hold the bytes twice
     for piece in pieces(value):
-        data.write(piece)
-        yield
+        for start in range(0, len(piece) or 1, _STEP_BYTES):
+            data.write(piece[start : start + _STEP_BYTES])
+            yield
     return data.getvalue()
 
 
@@ -94,8 +95,7 @@ def _container(
     source: Source[bytes], tally: Tally, depth: int, is_map: bool, length: int | None
 ) -> Steps[Value]:
     container: Any = {} if is_map else []
-    if not depth:
-        tally.outermost = container
+    tally.enter(container)
     width = 2 if is_map else 1
     while len(container) != length and not (length is None and _closes(source)):
         most = limits.VALUE_WINDOW_BYTES if length is None else (length - len(container)) * width
@@ -116,6 +116,7 @@ def _container(
             if key in container:
                 raise BadRequest(f"malformed CBOR: the key {brief(key)} appears twice in one map")
             container[key] = item
+    tally.leave()
     return container
 
 

@@ -91,8 +91,7 @@ def _item(source: Source[str], tally: Tally, depth: int) -> Steps[Value]:
 def _container(source: Source[str], tally: Tally, depth: int, opener: str) -> Steps[Value]:
     is_map = opener == "{"
     container: Any = {} if is_map else []
-    if not depth:
-        tally.outermost = container
+    tally.enter(container)
     closer, mark = "}" if is_map else "]", ","
     if (yield from _next_mark(source)) == closer:
         mark = yield from _expect(source, closer)
@@ -116,6 +115,7 @@ def _container(source: Source[str], tally: Tally, depth: int, opener: str) -> St
             if key in container:
                 raise BadRequest(f"malformed JSON: the key {brief(key)} appears twice in one object")
             container[key] = item
+    tally.leave()
     return container
 
 

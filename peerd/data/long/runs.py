@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterator
-from gc import get_referents
 from itertools import islice
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -24,7 +23,10 @@ SHORT = limits.VALUE_SHORT_BYTES
 TEXT_STEP = SHORT // 4
 # The values that `least_length` looks at.
 _SAMPLE_VALUES = 256
-_is_text = str.__instancecheck__
+_SIZED = frozenset((str, bytes, list, dict))
+
+# `Freer.hold`, in a process that has one.
+freers: list[Callable[[Value], object]] = []
 
 
 class LongItem(NamedTuple):
@@ -165,9 +167,18 @@ def weigh(value: Value) -> Iterator[int]:
             yield measure(run)[1]
 
 
+def free_in_steps(container: Value) -> None:
+    """For a list or map with many values: see `freeing`."""
+    for hold in freers[-1:]:
+        hold(container)
+
+
 def check_tuple(wire: Value, forms: bool = True) -> Checked:
     """`read_tuple`, to be run with `in_slices`."""
     fields, weight = read_tuple(wire, forms)
+    if fields is not wire and has_many_values(fields):
+        # Taking the forms out has copied the lists around them.
+        free_in_steps(fields)
     for field in fields[:INDEXED_ITEMS]:
         if type(field) is str and len(field) > SHORT:
             spend(SLICE_VALUES)
@@ -177,14 +188,22 @@ def check_tuple(wire: Value, forms: bool = True) -> Checked:
 
 
 def has_many_values(value: Value) -> bool:
-    """True if encoding or checking a plain list takes milliseconds. It is cheap enough for every message.
+    """True if encoding, checking or freeing a plain list takes milliseconds.
 
-    Megabytes of text count as many values. An object of another class, such as a named tuple, counts as many.
+    Megabytes of text or bytes count as many values. It looks at no more than the most that are not many.
     """
-    items = value[: limits.VALUE_MANY_VALUES + 1]
-    # The items of all lists and maps of one level, with no loop in Python.
-    while len(items) <= limits.VALUE_MANY_VALUES:
-        if not (value := get_referents(*value)):
-            return sum(map(len, filter(_is_text, items))) > limits.VALUE_MANY_BYTES
-        items += value
-    return True
+    count = length = 0
+    containers = [value]
+    for container in containers:
+        count += len(container)
+        if count > limits.VALUE_MANY_VALUES:
+            return True
+        if type(container) is dict:
+            container = [*container, *container.values()]
+        for item in container:
+            if type(item) in _SIZED:
+                if type(item) is list or type(item) is dict:
+                    containers.append(item)
+                else:
+                    length += len(item)
+    return length > limits.VALUE_MANY_BYTES

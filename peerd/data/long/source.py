@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from typing import AnyStr, Generic
 
 from peerd import limits
-from peerd.data.long.runs import Steps, measure
+from peerd.data.long import text
+from peerd.data.long.runs import Steps, free_in_steps, measure
 from peerd.data.values import Value
 from peerd.errors import TooLarge
-
-_PAST_ONE_BYTE = re.compile("[^\0-\xff]")
-_PAST_TWO_BYTES = re.compile("[\U00010000-\U0010ffff]")
 
 
 class Source(Generic[AnyStr]):
@@ -49,28 +46,44 @@ class Tally:
         self.values = 0
         self.memory = 0
         self.outermost: Value = None  # the list or map around all the rest, as far as it has come
+        # The lists and maps that have not ended, outermost first. None of them holds the next one yet.
+        self.open: list[Value] = []
+        self._values_before: list[int] = []
+        self._long = 0  # how many of those have many values
+
+    def enter(self, container: Value) -> None:
+        """A list or map has begun that is read piece by piece."""
+        if not self.open:
+            self.outermost = container
+        self.open.append(container)
+        self._values_before.append(self.values)
+
+    def leave(self) -> None:
+        self.open.pop()
+        self._values_before.pop()
+        self._long = min(self._long, len(self.open))
 
     def add(self, value: Value) -> None:
         """Counts the memory of a value, and the values inside it."""
         values, memory = measure(value)
         self.values += values
         self.memory += memory
+        for at in range(self._long, len(self.open)):
+            if self.values - self._values_before[at] <= limits.VALUE_MANY_VALUES:
+                break
+            free_in_steps(self.open[at])
+            self._long += 1
         if self.values > self._most_values:
             raise TooLarge(f"a message holds at most {limits.TUPLE_VALUES} values; pack long arrays as bytes")
 
     def join(self, parts: list[str]) -> Steps[str]:
         """Counts text before it is made, since one wide character makes every character wide."""
-        width = 1
-        for part in parts:
-            if width < 4 and not part.isascii():
-                width = 4 if _PAST_TWO_BYTES.search(part) else 2 if _PAST_ONE_BYTE.search(part) else width
-                yield
-        self.memory += width * sum(map(len, parts))
+        highest = yield from text.widest(parts)
+        self.memory += text.joined_bytes(parts, highest)
         yield
-        text = "".join(parts)
-        parts.clear()
+        joined = yield from text.join(parts, highest)
         yield
-        return text
+        return joined
 
 
 def check_depth(depth: int) -> None:
