@@ -7,7 +7,6 @@ from random import Random
 from typing import Any
 
 from peerd import limits
-from peerd.data.long.runs import write_later
 from peerd.data.names import is_host_id
 from peerd.data.patterns import Pattern
 from peerd.data.values import LIST_BYTES, Checked, Value, brief, read_tuple
@@ -341,25 +340,7 @@ class Space:
         self._out.list_outbox(call, host, shorten)
 
     def list_leases(self, call: Call) -> None:
-        now = self._clock.now()
-        leases = self._leases.by_token.values()
-        listed: list[dict[str, Any]] = []
-        size = 0
-        for lease in leases:
-            entry = lease.entry
-            size += entry.weight + 2 * limits.TUPLE_OVERHEAD_BYTES
-            if listed and size > limits.LISTING_BYTES:
-                break
-            listed.append(
-                {
-                    "lease": lease.token,
-                    "tuple": write_later(entry.fields, entry.weight),
-                    "seconds": lease.seconds(now),
-                    "deliveries": entry.traits.deliveries,
-                }
-            )
-        more = len(leases) - len(listed)
-        call.reply({"leases": listed, "more": more} if more else {"leases": listed})
+        self._leases.start_listing(call)
 
     def reclaim(
         self,

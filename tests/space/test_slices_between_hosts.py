@@ -1,5 +1,6 @@
 """What comes from other hosts, or goes to them, is also handled in slices."""
 
+import gc
 import hashlib
 
 import pytest
@@ -10,8 +11,15 @@ from peerd.data.patterns import Pattern
 from peerd.data.values import Reader
 from peerd.errors import BadRequest
 from peerd.mesh.protocol.stream import Stream
+from peerd.space.entry import PLAIN
+from peerd.space.local.leases import Lease
+from peerd.space.local.pattern_index import PatternIndex
 from peerd.space.local.space import LocalSpace
 from peerd.space.local.waiters import Waiters
+from peerd.space.lookup.held import bounds
+from peerd.space.lookup.held.lookup import HeldLookup
+from peerd.space.lookup.requester import Lookup
+from peerd.space.lookup.responder import Answer
 from tests.space.test_races import ANY, Stage
 from tests.space.test_slices import Crowd, N
 
@@ -41,6 +49,46 @@ def test_tuples_on_their_way_to_a_host_that_goes_come_home_in_slices(crowd, leas
     crowd.fill("a", MANY)
     crowd.check(total=MANY, most=300)
     assert [event["tuple"][1] for _, event in _scan(crowd, "a")] == list(range(MANY))
+
+
+@pytest.mark.parametrize("where", [{"host": "a"}, {"host": "a", "lease": 600}, {"group": "/"}])
+def test_the_takers_of_a_host_that_goes_are_dropped_in_slices_and_get_nothing_meanwhile(crowd, where):
+    crowd.many("b", "in", MANY, pattern=["t", ANY], **where)
+    crowd.count(PatternIndex, "discard")
+    crowd.b.die()
+    assert crowd.world.run(60, lambda: not crowd.a.device.mesh.hosts)
+    local = crowd.a.node.space.local
+    assert local.waiters > MANY // 2
+    local.put(["t", 1], 512, PLAIN["memory"])
+    crowd.check(total=MANY, most=300)
+    assert crowd.ask("a", "in", pattern=["t", ANY], timeout=0)["tuple"] == ["t", 1]
+    assert local.waiters == crowd.a.node.budget.waiters.used == 0
+
+
+def test_leases_are_listed_in_slices(crowd):
+    crowd.fill("a", MANY)
+    crowd.many("a", "in", MANY, pattern=["t", ANY], lease=600)
+    crowd.count(Lease, "seconds")
+    listing = crowd.ask("a", "leases")
+    crowd.check(total=MANY, most=300)
+    assert [lease["tuple"][1] for lease in listing["leases"]] == list(range(MANY)) and "more" not in listing
+
+
+@pytest.mark.parametrize("copy", [False, True])
+def test_lookups_that_have_ended_need_no_garbage_collection(crowd, copy, monkeypatch):
+    monkeypatch.setattr(bounds, "LOOKUP_LATE_SECONDS", 1)
+    crowd.fill("b", 1)
+    gc.collect()
+    gc.disable()
+    try:
+        crowd.many("a", "find", 20, group="/", pattern=["t", ANY], lifetime=2, copy=copy)
+        crowd.world.run(1)
+        kinds = (Lookup, Answer, HeldLookup)
+        held = sum(isinstance(it, kinds) for it in gc.get_objects())
+        crowd.world.run(10)
+        assert sum(isinstance(it, kinds) for it in gc.get_objects()) == held - 20 * (3 + copy)
+    finally:
+        gc.enable()
 
 
 def _scan(stage, on):

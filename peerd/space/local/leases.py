@@ -11,19 +11,21 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from functools import partial
+from itertools import islice
 from random import Random
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from peerd import limits
+from peerd.data.long.runs import write_later
 from peerd.errors import LeaseExpired
-from peerd.ports import Clock, HostId, Timer
+from peerd.ports import Call, Clock, HostId, Timer
 from peerd.space.accounting import Accounting, State
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
 from peerd.space.hosts import Hosts
 from peerd.space.job import DISCONNECTED, EXPIRED, NO_JOB, RELEASED, Failure
 from peerd.space.local.dead import dead_form
 from peerd.space.local.space import LocalSpace
-from peerd.work import Task
+from peerd.work import RECORD_STEPS, Steps, Task
 
 _UNSTORED_SECONDS = 0.25
 
@@ -123,6 +125,7 @@ class Leases:
         self._lapsed: OrderedDict[str, HostId | None] = OrderedDict()
         # Those of the first host that this one met again, and until when a second host hides their tuples.
         self._first_met: tuple[list[str], float] = ([], 0.0)
+        self._listing: Task | None = None
         local.on_leased_removal = lambda entry: self._close(self._by_entry[entry])
 
     def grant(self, entry: Entry, seconds: float, tether: Tether | None, host: HostId) -> str:
@@ -259,18 +262,48 @@ class Leases:
     def untether(self, host: HostId, client: int | None = None) -> None:
         """Releases the leases tethered to one client, or to all the clients of a host."""
         tethers = [key for key in self._tethered if key[0] == host] if client is None else [(host, client)]
-        tokens = [lease.token for tether in tethers for lease in self._tethered.get(tether, ())]
-        self._local.work.for_each(tokens, self._untether)
+        leases: list[Lease] = []
+        for tether in tethers:
+            leases += self._tethered.get(tether, ())
+        self._local.work.for_each(leases, self._untether)
 
-    def _untether(self, token: str) -> None:
-        lease = self.by_token.get(token)
-        if lease is None:
+    def _untether(self, lease: Lease) -> None:
+        token = lease.token
+        if self.by_token.get(token) is not lease:
             return
         if lease.left is None or token in self.unconfirmed:
             self._expire(lease, DISCONNECTED)
         else:
             # The client sent its `ack` before it went. If that is lost, the lease ends at once.
             lease.left = 0.0
+
+    def start_listing(self, call: Call) -> None:
+        """The op `leases`. One at a time, since each holds what it has listed."""
+        call.on_stop = lambda reason: None
+        self._listing = self._local.work.start(self._list(call), (self._listing,))
+
+    def _list(self, call: Call) -> Steps:
+        listed: list[dict[str, Any]] = []
+        each, size, more = 2 * limits.TUPLE_OVERHEAD_BYTES, 0, len(self.by_token)
+        most = 0 if call.client.closed else limits.LISTING_BYTES // each + 1
+        for lease in list(islice(self.by_token.values(), most)):
+            entry = lease.entry
+            if self.by_token.get(lease.token) is lease:
+                size += entry.weight + each
+                if listed and size > limits.LISTING_BYTES:
+                    break
+                listed.append(
+                    {
+                        "lease": lease.token,
+                        "tuple": write_later(entry.fields, entry.weight),
+                        "seconds": lease.seconds(self._clock.now()),
+                        "deliveries": entry.traits.deliveries,
+                    }
+                )
+            more -= 1
+            if self._local.work.spend(RECORD_STEPS + (entry.weight >> 6)):
+                yield None
+        call.reply({"leases": listed, "more": more} if more else {"leases": listed})
 
     def _current(self, token: str) -> Lease:
         self.confirm(token)

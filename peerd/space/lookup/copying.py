@@ -29,7 +29,7 @@ from peerd.space.lookup.held import bounds
 from peerd.space.lookup.held.kept import SeriesId
 from peerd.space.lookup.memory import HOST_NOTES_BYTES, NOTE_BYTES, results_bytes
 from peerd.space.lookup.notes import COPIED, Notes
-from peerd.space.lookup.requester import Batch, Lookup, LookupRequester
+from peerd.space.lookup.requester import Batch, Lookup, LookupRequester, Sink
 from peerd.space.lookup.table import StoredTable, restore_tables
 from peerd.space.messages import Result
 from peerd.work import SEND_STEPS, Steps
@@ -136,10 +136,8 @@ class _Job(NamedTuple):
     finish: Callable[[], Steps]
 
 
-class _Copier:
+class _Copier(Sink):
     """One copying lookup: the `Sink` of its answers, and the receiver of the results that holders kept."""
-
-    copies = True
 
     def __init__(
         self, owner: CopyingLookups, key: int, group: str, pattern: Pattern, until: float | None
@@ -159,6 +157,10 @@ class _Copier:
         self._waiting: dict[_Source, tuple[_Job, int, Timer]] = {}
         self.lookup = Lookup(key, group, pattern, until, self)
         owner.copiers[key] = self
+
+    @property
+    def copies(self) -> bool:
+        return True
 
     @property
     def left(self) -> float:
@@ -324,10 +326,7 @@ class _Copier:
         if self.lookup.until is not None:
             self.held_up.pop((host.id, False), None)
         if host.id in self._notes:
-            self._notes[host.id].doubt_all()
-        yield from ()
-
-    doubt = lost
+            yield from self._notes[host.id].doubt_all()
 
     def refused(self, host: Host, error: PeerdError) -> Steps:
         yield from self.lost(host)

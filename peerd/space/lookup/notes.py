@@ -10,7 +10,7 @@ from peerd import limits
 from peerd.budget import Account
 from peerd.space.lookup.memory import NOTE_BYTES
 from peerd.store.port import Store
-from peerd.work import SEND_STEPS, Steps, Work, emptying
+from peerd.work import SEND_STEPS, TRY_STEPS, Steps, Work, emptying
 
 # The kind of the stored notes. Each has the key "lookup/host/order".
 COPIED = "copied"
@@ -82,9 +82,14 @@ class Notes:
                 if (expired := heapq.heappop(self._expiring)[1]) in self.unseen:
                     self.went(expired)
 
-    def doubt_all(self) -> None:
+    def doubt_all(self) -> Steps:
         """The host is no longer answering. When it does again, it reports what it has."""
-        self.unseen.update(self._seen)
+        if not self.unseen:
+            self.unseen, self._seen = self._seen, {}
+        for order in emptying(self._seen):
+            self.unseen[order] = self._seen[order]
+            if self._work.spend(TRY_STEPS):
+                yield None
         self._seen = {}
 
     def take_unseen(self, most: int) -> list[int]:
@@ -99,8 +104,13 @@ class Notes:
     def forget_unseen(self) -> Steps:
         """For a host that cannot be asked about single tuples. The oldest notes go."""
         if len(self.unseen) > limits.LOOKUP_UNSEEN_NOTES:
-            for order in sorted(self.unseen)[: -limits.LOOKUP_UNSEEN_NOTES]:
-                if self._forget(order, self.unseen.pop(order)):
+            newest: list[int] = []
+            for order in list(self.unseen):
+                heapq.heappush(newest, order)
+                if len(newest) > limits.LOOKUP_UNSEEN_NOTES:
+                    oldest = heapq.heappop(newest)
+                    self._forget(oldest, self.unseen.pop(oldest))
+                if self._work.spend(TRY_STEPS):
                     yield None
             # A dict does not shrink by itself.
             self.unseen = dict(self.unseen)

@@ -45,25 +45,32 @@ class Batch(NamedTuple):
     shared: bool = False  # they are one group's shared tuples, and `host` stands for that group
 
 
-class Sink(Protocol):
-    """Where a lookup's results go. The steps that its methods return run in order."""
+class Sink:
+    """Where a lookup's results go: here, nowhere. The steps that its methods return run in order."""
 
-    copies: bool
+    @property
+    def copies(self) -> bool:
+        return False
 
     def asking(self, host: Host) -> None:
         """The lookup is about to be sent to this host."""
 
-    def results(self, batch: Batch) -> Steps: ...
+    def results(self, batch: Batch) -> Steps:
+        yield from ()
 
     def lost(self, host: Host) -> Steps:
         """The host went down or left the group."""
+        yield from ()
 
     def doubt(self, host: Host) -> Steps:
         """The host reports all that it has again. What it does not report by `current` has gone."""
+        return self.lost(host)
 
-    def refused(self, host: Host, error: PeerdError) -> Steps: ...
+    def refused(self, host: Host, error: PeerdError) -> Steps:
+        yield from ()
 
-    def ended(self, answered: list[str], missed: list[str]) -> Steps: ...
+    def ended(self, answered: list[str], missed: list[str]) -> Steps:
+        yield from ()
 
     def stop(self) -> None:
         """Ends the lookup, because a client said so with `lookups`."""
@@ -212,6 +219,8 @@ class LookupRequester:
         answered = sorted(name for name, complete in lookup.members.values() if complete)
         missed = sorted(name for name, complete in lookup.members.values() if not complete)
         yield from lookup.sink.ended(answered, missed)
+        # In a cycle, thousands of ended lookups would wait for one long garbage collection.
+        lookup.sink = Sink()
 
     def in_turn(self, lookup: Lookup, steps: Steps, size: int = 0) -> None:
         """Runs steps of the lookup's sink after its earlier ones. They hold `size` bytes meanwhile."""
@@ -244,8 +253,9 @@ class LookupRequester:
             lookup = self._lookups[int(id, 16)]
         except (KeyError, ValueError):
             raise NotFound(f"no lookup has the id {brief(id)}; `peerctl lookups` lists them") from None
+        stopped = lookup.describe(self._clock.now())
         lookup.sink.stop()
-        return {"lookups": [lookup.describe(self._clock.now())]}
+        return {"lookups": [stopped]}
 
     # Hosts
 

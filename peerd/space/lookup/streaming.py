@@ -9,7 +9,7 @@ from peerd.errors import Cancelled, PeerdError
 from peerd.ports import Call, Host, HostId, Stop, gets_last_try, stop_error
 from peerd.space.entry import Fields
 from peerd.space.lookup.memory import RESULT_BYTES
-from peerd.space.lookup.requester import Batch, Lookup, LookupRequester
+from peerd.space.lookup.requester import Batch, Lookup, LookupRequester, Sink
 from peerd.space.messages import Result
 from peerd.work import SEND_STEPS, TRY_STEPS, Steps
 
@@ -17,9 +17,7 @@ from peerd.work import SEND_STEPS, TRY_STEPS, Steps
 _Marks = dict[str, str | bool]
 
 
-class StreamingLookup:
-    copies = False
-
+class StreamingLookup(Sink):
     def __init__(
         self,
         call: Call,
@@ -57,9 +55,6 @@ class StreamingLookup:
     def _abort(self, error: PeerdError) -> None:
         self._call.fail(error)
         self._lookups.end(self.lookup)
-
-    def asking(self, host: Host) -> None:
-        """Its client is here only while this host is, so no other host needs to hold it."""
 
     def results(self, batch: Batch) -> Steps:
         host = batch.host.id
@@ -123,8 +118,11 @@ class StreamingLookup:
             self._present.pop(host.id, None)
 
     def doubt(self, host: Host) -> Steps:
-        self._doubted[host.id] = dict.fromkeys(self._present.get(host.id, ()))
-        yield from ()
+        doubted = self._doubted[host.id] = {}
+        for order in self._present.get(host.id, ()):
+            doubted[order] = None
+            if self._work.spend(TRY_STEPS):
+                yield None
 
     def refused(self, host: Host, error: PeerdError) -> Steps:
         # A single answer names the host in `missed`; a continuous one would go on with a hole in it.

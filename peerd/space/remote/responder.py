@@ -56,7 +56,9 @@ class RemoteResponder:
         self._outbox = outbox
         self._accounting = accounting
         self._quotas = quotas
-        self._waiters: dict[tuple[HostId, int], Waiter] = {}
+        # By host and request. Those of a host that has gone are no longer here, but wait a little longer.
+        self._waiters: dict[HostId, dict[int, Waiter]] = {}
+        self._count = 0
         self.handlers: Handlers = {
             messages.WANT: self._want,
             messages.HURRY: self._hurry,
@@ -64,8 +66,9 @@ class RemoteResponder:
         }
 
     def down(self, host: HostId) -> None:
-        for key in [key for key in self._waiters if key[0] == host]:
-            self._forget(*key)
+        waiting = self._waiters.pop(host, {})
+        self._count -= len(waiting)
+        self._local.work.for_each(list(waiting), partial(self._drop, waiting))
 
     def _want(
         self,
@@ -77,7 +80,7 @@ class RemoteResponder:
         lease: float | None,
         client: int | None,
     ) -> None:
-        if mode == READ and (host, request) not in self._waiters:
+        if mode == READ and request not in self._waiters.get(host, ()):
             # A read that can be answered at once needs no waiter.
             match, _ = self._local.find_now(pattern, False)
             if match is not None:
@@ -89,18 +92,20 @@ class RemoteResponder:
         if lease is not None and not leases.fits(limits.LEASE_BYTES):
             refuse(self._hosts, host, request, leases.full(limits.LEASE_BYTES))
             return
-        found = partial(self._found, host, request, mode, lease, client)
-        waiter = Waiter(pattern, mode in (HOLD, TAKE), once, found, partial(self._missed, host, request))
+        waiting = self._waiters.setdefault(host, {})
+        found = partial(self._found, waiting, host, request, mode, lease, client)
+        missed = partial(self._missed, waiting, host, request)
+        waiter = waiting[request] = Waiter(pattern, mode in (HOLD, TAKE), once, found, missed)
         waiter.hold_key, waiter.only_holds = (host, request), mode == HOLD
-        self._waiters[host, request] = waiter
+        self._count += 1
         if mode == HOLD:
             waiter.hold_seconds = self._hold_seconds(host)
         fits = self._memory.fits(_cost(pattern))
         self._memory.charge(_cost(pattern))
         self._local.seek(waiter)
-        if (host, request) not in self._waiters:
+        if request not in waiting:
             return
-        if len(self._waiters) > self._quotas.waiters:
+        if self._count > self._quotas.waiters:
             self._forget(host, request)
             refuse(
                 self._hosts,
@@ -119,15 +124,20 @@ class RemoteResponder:
         return min(seconds, streams.patience(limits.ROUND_TRIP_SECONDS))
 
     def _forget(self, host: HostId, request: int) -> bool:
-        waiter = self._waiters.pop((host, request), None)
-        if waiter is not None:
-            self._memory.release(_cost(waiter.pattern))
-            self._local.drop(waiter)
-        return waiter is not None
+        if request not in self._waiters.get(host, ()):
+            return False
+        self._count -= 1
+        self._drop(self._waiters[host], request)
+        return True
+
+    def _drop(self, waiting: dict[int, Waiter], request: int) -> None:
+        waiter = waiting.pop(request)
+        self._memory.release(_cost(waiter.pattern))
+        self._local.drop(waiter)
 
     def _hurry(self, host: HostId, request: int) -> None:
-        if (host, request) in self._waiters:
-            self._local.hurry(self._waiters[host, request])
+        if request in self._waiters.get(host, ()):
+            self._local.hurry(self._waiters[host][request])
 
     def _withdraw(self, host: HostId, request: int) -> None:
         if not self._forget(host, request):
@@ -136,13 +146,26 @@ class RemoteResponder:
             self._leases.withdraw(host, request)
             self._large.take_back(host, (READ, request))
 
-    def _missed(self, host: HostId, request: int) -> None:
-        self._forget(host, request)
-        self._hosts.send(host, messages.MISS(request))
+    def _missed(self, waiting: dict[int, Waiter], host: HostId, request: int) -> None:
+        if self._waiters.get(host) is waiting:
+            self._forget(host, request)
+            self._hosts.send(host, messages.MISS(request))
 
     def _found(
-        self, host: HostId, request: int, mode: str, lease: float | None, client: int | None, entry: Entry
+        self,
+        waiting: dict[int, Waiter],
+        host: HostId,
+        request: int,
+        mode: str,
+        lease: float | None,
+        client: int | None,
+        entry: Entry,
     ) -> None:
+        if self._waiters.get(host) is not waiting:
+            # Its host has gone. The tuple is offered again in the next turn.
+            if mode in (HOLD, TAKE):
+                self._local.hold((host, request), entry, 0)
+            return
         self._forget(host, request)
         fields, weight = entry.fields, entry.weight
         if mode in (PROBE, HOLD):

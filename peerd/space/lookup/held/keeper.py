@@ -113,6 +113,7 @@ class Keeper:
         if self._answer is not None:
             self.detach(self._answer)
         self._accounting.store.set_record(SEARCHED, self._name, None)
+        self._wake = lambda: None
 
     # The answer
 

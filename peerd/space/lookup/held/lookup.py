@@ -146,6 +146,8 @@ class HeldLookup:
         yield from self.delivered.clear(self._work)
         yield from self.keeper.tracked.clear(self._work)
         self._parts.accounting.budget.lookups.release(HELD_BYTES + pattern_bytes(self.pattern))
+        # In a cycle, thousands of closed lookups would wait for one long garbage collection.
+        self.results.on_added = self.results.on_removed = lambda kept: None
 
     def _added(self, kept: Kept) -> None:
         self.keeper.added(kept)
