@@ -18,6 +18,9 @@ from peerd.timers import Timer, Timers
 # Linux's monotonic clock stops during suspend; elsewhere it goes on.
 _CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 
+# Due actions go on in the next turn once they have taken this long, since each may be a slice of long work.
+CLOCK_SLICE_SECONDS = 0.004
+
 _log = logging.getLogger(__name__)
 
 
@@ -42,13 +45,16 @@ class LoopClock:
 
     def _run_soon(self) -> None:
         """A few rounds at once: an input leads to a short chain of steps, each cheaper than a turn."""
-        soon = self._soon
+        soon, now = self._soon, self.now
+        deadline, rounds, left = now() + CLOCK_SLICE_SECONDS, limits.CLOCK_SLICE_ROUNDS, len(soon)
         try:
-            for _ in range(limits.CLOCK_SLICE_ROUNDS):
-                for _ in range(len(soon)):
-                    soon.popleft()()
-                if not soon:
+            while rounds:
+                soon.popleft()()
+                if not soon or now() > deadline:
                     break
+                left -= 1
+                if not left:
+                    rounds, left = rounds - 1, len(soon)
         except Exception:
             self.abort()
         self._planned = bool(soon)
@@ -79,6 +85,8 @@ class LoopClock:
                 if action is None:
                     break
                 action()
+                if self.now() > now + CLOCK_SLICE_SECONDS:
+                    break
         except Exception:
             self.abort()
         deadline = self._timers.next_deadline()

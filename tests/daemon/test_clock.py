@@ -1,0 +1,33 @@
+"""However many slices of long work are due together, a turn of the loop runs only a few."""
+
+import asyncio
+from collections import Counter
+from functools import partial
+
+import pytest
+
+from peerd.daemon.clock import CLOCK_SLICE_SECONDS, LoopClock
+
+
+@pytest.mark.parametrize("way", ["soon", "later"])
+@pytest.mark.parametrize(("seconds", "most"), [(0.0, 20), (0.6 * CLOCK_SLICE_SECONDS, 2)])
+def test_slow_actions_go_on_in_the_next_turn_and_keep_their_order(way, seconds, most):
+    loop = asyncio.new_event_loop()
+    clock, turns, ran = LoopClock(loop), [], []
+    clock.now = lambda: len(ran) * seconds
+
+    def turn():
+        turns.append(None)
+        loop.call_soon(turn if len(ran) < 20 else loop.stop)
+
+    def act(number):
+        ran.append((len(turns), number))
+
+    plan = clock.call_soon if way == "soon" else partial(clock.call_later, 0)
+    for number in range(20):
+        plan(partial(act, number))
+    loop.call_soon(turn)
+    loop.run_forever()
+    loop.close()
+    assert [number for _, number in ran] == list(range(20))
+    assert max(Counter(turn for turn, _ in ran).values()) == most
