@@ -47,6 +47,7 @@ class Account:
         self._divisor = divisor  # it may take only one part in so many of the shared bytes
         self.used = 0
         self.queue: deque[RoomRequest] = deque()
+        budget.accounts.append(self)
 
     def room(self) -> int:
         """How much more may be charged now."""
@@ -125,6 +126,7 @@ class Budget:
         self.awaited = False  # some account may have a queue
         self.refusals = 0
         self._waking = False
+        self.accounts: list[Account] = []
         minutes = round(limits.OUT_KEY_SECONDS / 60)
         self.tuples = Account(self, "tuples", "take some tuples")
         self.keys = Account(
@@ -153,7 +155,6 @@ class Budget:
         # The daemon measures its heap again before the shared bytes grow past the mark.
         self.growth_mark = sys.maxsize
         self.on_growth: Callable[[int], object] | None = None
-        self.accounts = [value for value in vars(self).values() if isinstance(value, Account)]
 
     @staticmethod
     def of(quotas: Quotas, clock: Clock) -> Budget:

@@ -46,10 +46,10 @@ class MessageSet:
         self.kinds: dict[str, Kind] = {}
         self.by_service[service] = self
 
-    def add(self, name: str, /, **fields: Check) -> Kind:
-        assert name not in self.kinds, name
-        self.kinds[name] = Kind(name, fields)
-        return self.kinds[name]
+    def add(self, wire_name: str, /, **fields: Check) -> Kind:
+        assert wire_name not in self.kinds, wire_name
+        self.kinds[wire_name] = Kind(wire_name, fields)
+        return self.kinds[wire_name]
 
     def check(self, message: Message) -> CheckedMessage:
         name = message[0] if type(message) is list and message else None

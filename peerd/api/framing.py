@@ -80,10 +80,13 @@ def measured(encode: Callable[[], Iterator[Piece]]) -> Generator[Piece, None, tu
     return length, iter(kept) if copied <= SHORT else encode()
 
 
-class JsonLines:
-    _ID = re.compile(rb'\{(?:\s*"op"\s*:\s*"[\w.]*"\s*,)?\s*"id"\s*:\s*(-?\d{1,18}|"[\w .:-]{0,255}")\s*[,}]')
-    _LAST_ID = re.compile(rb',\s*"id"\s*:\s*(-?\d{1,18}|"[\w .:-]{0,255}")\s*}\s*$')
+_FIRST_ID = re.compile(
+    rb'\{(?:\s*"op"\s*:\s*"[\w.]*"\s*,)?\s*"id"\s*:\s*(-?\d{1,18}|"[\w .:-]{0,255}")\s*[,}]'
+)
+_LAST_ID = re.compile(rb',\s*"id"\s*:\s*(-?\d{1,18}|"[\w .:-]{0,255}")\s*}\s*$')
 
+
+class JsonLines:
     def __init__(self) -> None:
         self.partial = PartialFrame()
 
@@ -122,10 +125,11 @@ class JsonLines:
             return False
         return len(frame) - len(frame.translate(None, b",[{")) <= limits.FRAME_FEW_VALUES
 
-    decode_long = staticmethod(long_json.decode)
+    def decode_long(self, chunks: Iterator[bytes], tally: Tally) -> Steps[Any]:
+        return long_json.decode(chunks, tally)
 
     def guess_id(self, frame: bytes, tail: bytes) -> Any:
-        found = self._ID.match(frame.removeprefix(codecs.BOM_UTF8).lstrip()) or self._LAST_ID.search(tail)
+        found = _FIRST_ID.match(frame.removeprefix(codecs.BOM_UTF8).lstrip()) or _LAST_ID.search(tail)
         try:
             return None if found is None else jsontext.decode(found[1].decode())
         except PeerdError:
@@ -188,7 +192,8 @@ class CborFrames:
     def is_quick(self, frame: bytes) -> bool:
         return cbor.has_at_most(frame, limits.FRAME_FEW_VALUES)
 
-    decode_long = staticmethod(long_cbor.decode)
+    def decode_long(self, chunks: Iterator[bytes], tally: Tally) -> Steps[Any]:
+        return long_cbor.decode(chunks, tally)
 
     def guess_id(self, frame: bytes, tail: bytes) -> Any:
         # A map whose first key is "id", followed by an integer or short text.

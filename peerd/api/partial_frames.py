@@ -20,7 +20,7 @@ class LongFrame:
     def __init__(self, chunks: deque[bytes]) -> None:
         self._chunks = chunks
         self.head = chunks[0][:HEAD_BYTES]
-        self.tail = b"".join(chunk[-HEAD_BYTES:] for chunk in list(chunks)[-2:])
+        self.tail = b"".join([chunk[-HEAD_BYTES:] for chunk in list(chunks)[-2:]])
         self._length = self.left = sum(map(len, chunks))
 
     def __len__(self) -> int:

@@ -215,7 +215,7 @@ class Session:
 
     def _stop_calls(self, reason: Stop) -> bool:
         """False if some are left for a later turn. A tuple that goes to one of those comes back."""
-        running = (call for call in self._calls if reason not in call.stops and call.on_stop is not None)
+        running = filter(lambda call: reason not in call.stops and call.on_stop is not None, self._calls)
         calls = list(itertools.islice(running, limits.CLIENT_SLICE_STOPS))
         for call in calls:
             call.stop(reason)

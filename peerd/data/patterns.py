@@ -200,7 +200,7 @@ class _Compiler(Reader):
         length = len(wire) - is_open
         tests = self._tests(enumerate(wire[start:length], start), length - start, depth)
         # The stretches of scalars between them, each compared at once.
-        ends = [start - 1, *(at for at, _ in tests), length]
+        ends = [start - 1, *[at for at, _ in tests], length]
         scalars = [slice(a + 1, b) for a, b in itertools.pairwise(ends) if a + 1 < b]
         rest = self._rest(wire[-1], length) if is_open else None
         return lambda value, bindings: (

@@ -69,8 +69,8 @@ class Job(NamedTuple):
 
     @classmethod
     def from_list(cls, items: list[Any]) -> Job:
-        job = cls(*items)
-        return job if job.failure is None else job._replace(failure=Failure(*job.failure))
+        priority, due, reply, group, failure, *rest = items
+        return cls(priority, due, reply, group, failure and Failure(*failure), *rest)
 
 
 NO_JOB = Job()

@@ -122,7 +122,7 @@ class Space:
             self._copies,
             self._holder,
         )
-        self.receive = messages.MESSAGES.receiver(*(part.handlers for part in parts))
+        self.receive = messages.MESSAGES.receiver(*[part.handlers for part in parts])
         streams.register(messages.MESSAGES.service, self)
         self._load()
 

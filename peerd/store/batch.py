@@ -117,18 +117,18 @@ class Batch:
 
     def rows_over(self, stored: Iterable[Row]) -> Iterator[Row]:
         """The rows, by rising id, as they would be with this batch written."""
-        kept = (
-            (id, body, self.updates.get(id, state))
-            for id, body, state in stored
-            if id not in self.deletes and id not in self.inserts
-        )
-        return heapq.merge(kept, sorted((id, *row) for id, row in self.inserts.items()))
+        return heapq.merge(self._kept(stored), sorted((id, *row) for id, row in self.inserts.items()))
+
+    def _kept(self, stored: Iterable[Row]) -> Iterator[Row]:
+        for id, body, state in stored:
+            if id not in self.deletes and id not in self.inserts:
+                yield id, body, self.updates.get(id, state)
 
     def records_over(self, kind: str, stored: Iterable[tuple[str, bytes]]) -> Iterator[tuple[str, bytes]]:
         """The records of one kind, by key, as they would be with this batch written."""
         changed = {key: value for (its_kind, key), value in self.records.items() if its_kind == kind}
         added = sorted((key, value) for key, value in changed.items() if value is not None)
-        return heapq.merge((record for record in stored if record[0] not in changed), added)
+        return heapq.merge(filter(lambda record: record[0] not in changed, stored), added)
 
 
 def join(batches: list[Batch]) -> Batch:

@@ -22,6 +22,7 @@ from functools import partial
 from typing import NamedTuple
 
 from peerd import limits
+from peerd.compiling import mypyc_attr
 from peerd.data.values import Value
 from peerd.limits import MIB
 from peerd.ports import Clock, Timer
@@ -81,6 +82,7 @@ WORKER_STATES = Transitions(
 )
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class JournaledStore:
     """The writing half of a `Store`. `first` is the job that began this start, which had `outcome`."""
 

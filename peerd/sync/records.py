@@ -206,7 +206,7 @@ _change_fields = checks.record(
 def read_change(wire: Value) -> Change:
     tallies, seq, views, join = _change_fields(wire)
     change = Change(dict(tallies), seq, views, join)
-    epochs = dict.fromkeys([*change.tallies, *(view.epoch for view in views)])
+    epochs = dict.fromkeys([*change.tallies, *[view.epoch for view in views]])
     agents = [agent for view in views for agent in view.tree.places]
     if len(epochs) != len(tallies) + len(views) or len(dict.fromkeys(agents)) != len(agents):
         raise BadRequest("a change names each epoch and agent once")

@@ -441,10 +441,7 @@ class Mesh:
 
     def counters(self) -> dict[str, Any]:
         """Totals since the start. A service's bytes are its messages; the others are whole frames."""
-        services = {
-            name: {field: getattr(counts, field) for field in counts.__slots__}
-            for name, counts in self._streams.counts.items()
-        }
+        services = {name: counts.report() for name, counts in self._streams.counts.items()}
         return {
             "messages_in": sum(counts["messages_in"] for counts in services.values()),
             "messages_out": sum(counts["messages_out"] for counts in services.values()),

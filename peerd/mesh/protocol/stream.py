@@ -401,6 +401,9 @@ class Stream:
         rest, incoming.rest, self._delivered = incoming.rest, None, 0
         if rest is not None and not self.broken:
             self._deliver(rest)
+        self._take_queued(incoming)
+
+    def _take_queued(self, incoming: Incoming) -> None:
         while incoming is self.incoming and incoming.queued and incoming.rest is None and not self.broken:
             self._take(incoming.unqueue())
 

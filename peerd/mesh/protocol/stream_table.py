@@ -46,6 +46,11 @@ class Counts:
     def __init__(self) -> None:
         self.messages_in = self.messages_out = self.bytes_in = self.bytes_out = 0
 
+    def report(self) -> dict[str, int]:
+        return {
+            name: getattr(self, name) for name in ("bytes_in", "bytes_out", "messages_in", "messages_out")
+        }
+
 
 class StreamTable:
     def __init__(self, life: Life, clock: Clock, memory: Account) -> None:

@@ -12,6 +12,7 @@ from functools import partial
 from peerd import limits
 from peerd.data import cbor
 from peerd.data.values import read_tuple
+from peerd.data.weights import Weight
 from peerd.errors import LeaseExpired, PeerdError, Unreachable
 from peerd.ports import Call, Clock, HostId
 from peerd.space.accounting import Accounting
@@ -77,7 +78,7 @@ class OfflineAcks:
         ack = self._acks[token] = _Ack(token, ttl)
         return ack
 
-    def start(self, call: Call, token: str, results: list[tuple[Fields, int]], ttl: float | None) -> None:
+    def start(self, call: Call, token: str, results: list[tuple[Fields, Weight]], ttl: float | None) -> None:
         """It is stored only if the home does not answer."""
 
         def answered(error: PeerdError | None) -> None:
@@ -93,7 +94,12 @@ class OfflineAcks:
             self._leases.ack(answered, token, results, ttl, late=True)
 
     def _keep(
-        self, call: Call, token: str, results: list[tuple[Fields, int]], ttl: float | None, sent: bool = False
+        self,
+        call: Call,
+        token: str,
+        results: list[tuple[Fields, Weight]],
+        ttl: float | None,
+        sent: bool = False,
     ) -> None:
         accounting = self._accounting
         if token not in self._acks:

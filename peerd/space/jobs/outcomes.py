@@ -34,7 +34,7 @@ class Outcomes:
         self._outbox = outbox
         self._accounting = accounting
 
-    def finish(self, entry: Entry, results: list[tuple[Fields, int]], traits: Traits) -> Task | None:
+    def finish(self, entry: Entry, results: list[tuple[Fields, Weight]], traits: Traits) -> Task | None:
         """Many results come into view in slices. It then returns the task that does that."""
         self._local.remove(entry)
         if not results:

@@ -202,7 +202,7 @@ class TupleIndex:
         if shelf.pruned.pop(entry.order, None) is None:
             return
         outer = [column[field] for column, field in zip(shelf.columns, fields) if is_indexed(field)]  # noqa: B905
-        for held in (shelf.all, *outer, *(shelf.inner[key] for key in shelf.inner_keys(fields, 0))):
+        for held in (shelf.all, *outer, *[shelf.inner[key] for key in shelf.inner_keys(fields, 0)]):
             if type(held) is _Bucket:
                 held.insert(entry)
 
@@ -217,7 +217,7 @@ class TupleIndex:
     def get_for(self, pattern: Pattern, order: int) -> Entry | None:
         """As `get`, among the lengths that the pattern allows."""
         lengths = self._lengths_from(pattern.arity) if pattern.open else [pattern.arity]
-        return next(filter(None, (self.get(length, order) for length in lengths)), None)
+        return next(filter(None, [self.get(length, order) for length in lengths]), None)
 
     def _lengths_from(self, least: int) -> list[int]:
         self._spend(TRY_STEPS * len(self._shelves))
@@ -300,7 +300,7 @@ class TupleIndex:
         narrowest = [(shelf, shelf.narrowest(pattern)) for shelf in shelves]
         buckets = [(shelf, held) for shelf, held in narrowest if type(held) is _Bucket and held.entries]
         singles = [[held] for _, held in narrowest if type(held) is Entry and held.order > after]
-        candidates = heapq.merge(*singles, *(bucket.after(after) for _, bucket in buckets), key=_order)
+        candidates = heapq.merge(*singles, *[bucket.after(after) for _, bucket in buckets], key=_order)
         found, cursor, skipped = self.try_each(candidates, pattern, most, now)
         for shelf, bucket in buckets if skipped >= SEARCH_PRUNE_TUPLES else ():
             shelf.prune(bucket, after, cursor)

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, Protocol
 
 from peerd import limits
 from peerd.data.long.runs import write_later
+from peerd.data.weights import Weight
 from peerd.errors import LeaseExpired
 from peerd.ports import Call, Clock, HostId, Timer
 from peerd.space.accounting import Accounting, State
@@ -63,7 +64,7 @@ _UNUSED, _FAILED = Release(unused=True), Release()
 class Outcomes(Protocol):
     """Each removes the tuple, and stores what takes its place."""
 
-    def finish(self, entry: Entry, results: list[tuple[Fields, int]], traits: Traits) -> Task | None: ...
+    def finish(self, entry: Entry, results: list[tuple[Fields, Weight]], traits: Traits) -> Task | None: ...
 
     def bury(self, entry: Entry) -> None: ...
 
@@ -238,7 +239,7 @@ class Leases:
             self._save(lease, now + seconds + ahead)
 
     def ack(
-        self, token: str, results: list[tuple[Fields, int]], ttl: float | None = None, late: bool = False
+        self, token: str, results: list[tuple[Fields, Weight]], ttl: float | None = None, late: bool = False
     ) -> Task | None:
         """Removes the tuple and stores the results, or does neither. It may return a task that shows them."""
         entry = (self._named_by(token) if late else None) or self._current(token).entry

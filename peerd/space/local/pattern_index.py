@@ -67,7 +67,7 @@ def oldest_first(lines: list[Line[T]], before: int) -> Iterator[Place[T]]:
     """The places that are older than `before`. Items may come and go meanwhile: some may have left."""
     if len(lines) == 1:
         return lines[0].older_than(before)
-    return heapq.merge(*(line.older_than(before) for line in lines), key=_age)
+    return heapq.merge(*[line.older_than(before) for line in lines], key=_age)
 
 
 class PatternIndex(Generic[T]):
@@ -145,7 +145,7 @@ class PatternIndex(Generic[T]):
         positions = self._filed.get(len(fields))
         filed: Iterable[tuple[int, _Inners[T]]] = positions.items() if positions else ()
         if _ANY_LENGTH in self._filed:
-            filed = [*filed, *(it for it in self._filed[_ANY_LENGTH].items() if it[0] < len(fields))]
+            filed = [*filed, *[it for it in self._filed[_ANY_LENGTH].items() if it[0] < len(fields)]]
         for position, inners in filed:
             field = fields[position]
             if _NOWHERE in inners:

@@ -58,7 +58,12 @@ class LeaseRequester:
         self.handlers: Handlers = {messages.DONE: self._answered, messages.RECEIVED_QUERY: self._was_received}
 
     def ack(
-        self, done: Done, token: str, results: list[tuple[Fields, int]], ttl: float | None, late: bool = False
+        self,
+        done: Done,
+        token: str,
+        results: list[tuple[Fields, Weight]],
+        ttl: float | None,
+        late: bool = False,
     ) -> None:
         tuples, weight = [fields for fields, _ in results], sum(weight for _, weight in results)
         if not self._has_more_fields(token, "the `ttl` of an `ack`" if ttl is not None else None, late):

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from peerd.data.weights import Weight
 from peerd.errors import Full, LeaseExpired, PeerdError, StorageError, TooLarge
 from peerd.files.push import Push, Pusher
 from peerd.peer_messages import Handlers
@@ -183,7 +184,7 @@ class LeaseResponder:
         host: HostId,
         request: int,
         token: str,
-        results: list[tuple[Fields, int]],
+        results: list[tuple[Fields, Weight]],
         ttl: float | None = None,
         late: bool = False,
     ) -> None:

@@ -360,17 +360,19 @@ class RemoteRequester:
         self._finish(request, host)
         return {"tuple": write_later(fields, weight), "host": self._hosts.name_of(host), "host_id": host}
 
-    def _tuple(self, host: HostId, id: int, found: tuple[Fields, int]) -> None:
+    def _tuple(self, host: HostId, id: int, found: tuple[Fields, Weight]) -> None:
         request = self._requests.get(id)
         if request is not None and not request.want.takes:
             request.call.reply(self._answer(host, request, *found))
 
-    def _shared_tuple(self, host: HostId, id: int, found: tuple[Fields, int]) -> None:
+    def _shared_tuple(self, host: HostId, id: int, found: tuple[Fields, Weight]) -> None:
         request = self._requests.get(id)
         if request is not None and not request.want.takes:
             request.call.reply(self._answer(host, request, *found) | {"shared": True})
 
-    def _leased(self, host: HostId, id: int, found: tuple[Fields, int], token: str, deliveries: int) -> None:
+    def _leased(
+        self, host: HostId, id: int, found: tuple[Fields, Weight], token: str, deliveries: int
+    ) -> None:
         revoke = partial(self._leases.revoke, host, token)
         request = self._requests.get(id)
         if request is None or request.want.lease is None:

@@ -10,6 +10,7 @@ from peerd import limits
 from peerd.data.names import ROOT_GROUP, group_holds
 from peerd.data.patterns import Pattern
 from peerd.data.values import Value, brief, read_tuple
+from peerd.data.weights import Weight
 from peerd.errors import BadRequest
 from peerd.peer_messages import Handlers, Kind
 from peerd.ports import Action, Call, Clock, HostId, Streams
@@ -185,7 +186,7 @@ class SharedTuples:
     def regroup(self) -> None:
         """This host's group has changed."""
         steps = self._streams.me.group.split("/")
-        paths = [ROOT_GROUP, *filter(None, ("/".join(steps[:end]) for end in range(1, len(steps) + 1)))]
+        paths = [ROOT_GROUP, *filter(None, ["/".join(steps[:end]) for end in range(1, len(steps) + 1)])]
         for path in paths:
             if path not in self._groups:
                 self._add(path)
@@ -266,7 +267,7 @@ class SharedTuples:
         counter: int,
         date: int,
         ttl: float | None,
-        value: tuple[Fields, int],
+        value: tuple[Fields, Weight],
     ) -> None:
         """An update of a value takes a short way, on which watchers hear of it before it is stored."""
         fields, weight = value

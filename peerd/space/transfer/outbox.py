@@ -122,12 +122,14 @@ class Outbox:
 
     def awaited_names(self) -> list[tuple[str, str]]:
         """Each name of a present host, and each of its queues that has transfers."""
-        names = dict.fromkeys(host.name for host in self._hosts.everyone()) if self._queues else ()
+        names = {host.name: None for host in self._hosts.everyone()} if self._queues else ()
         return [(name, it) for name in names for it in ("out", "take", JOBS) if (name, it) in self._queues]
 
     def awaited_addresses(self) -> Iterator[str]:
         """The names and ids for which tuples of users may wait."""
-        return (address for address, queue in self._queues if queue in (LANES[OUT], JOBS))
+        for address, queue in self._queues:
+            if queue in (LANES[OUT], JOBS):
+                yield address
 
     def unqueue(self, transfer: Transfer) -> None:
         key = (transfer.address, transfer.queue)
@@ -189,11 +191,14 @@ class Outbox:
         """The transfers that are now for a host, whichever of its name and id they were given, or a group."""
         # Emptied on the way, so that those that have left meanwhile are not all freed at its end.
         left = list(reversed(self.transfers.values()))
-        transfers = (left.pop() for _ in range(len(left)))
-        if address is None:
-            return (transfer for transfer in transfers if group in (None, transfer.group))
-        known = {address, *self._hosts.streams.directory.aliases(address)}
+        known = set() if address is None else {address, *self._hosts.streams.directory.aliases(address)}
         for host in self._hosts.everyone():
             if address in (host.id, host.name):
                 known |= {host.id, host.name}
-        return (it for it in transfers if it.has_host and (it.address in known or it.host in known))
+        while left:
+            it = left.pop()
+            if address is None:
+                if group in (None, it.group):
+                    yield it
+            elif it.has_host and (it.address in known or it.host in known):
+                yield it

@@ -203,7 +203,7 @@ class Sender:
                 self._hosts.resolve(address)
             except AmbiguousHost as error:
                 found.append(f"tuples wait in the outbox until one host is renamed: {error.message}")
-        absent = chain((host for host, _ in self._lanes), self._outbox.awaited_addresses())
+        absent = chain([host for host, _ in self._lanes], self._outbox.awaited_addresses())
         for address in dict.fromkeys(islice(absent, _WARNED_ADDRESSES)):
             if not self._hosts.is_up(address) and (doubt := self._hosts.streams.directory.doubt(address)):
                 found.append(f"tuples wait in the outbox for {brief(address)}, but {doubt}")

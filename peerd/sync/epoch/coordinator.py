@@ -94,6 +94,9 @@ class Coordinator:
             self._split(lambda leaf: leaf in side, lambda leaf: leaf not in side)
         while self._proposals and not self._closed:
             self._decide(self._proposals.pop(next(iter(self._proposals))))
+        self._propose_next()
+
+    def _propose_next(self) -> None:
         while self._pairs and not self._closed and self._proposed is None:
             self._propose(self._pairs.pop(next(iter(self._pairs))))
 
@@ -102,7 +105,7 @@ class Coordinator:
     def here(self, host: HostId, seq: int, absent: list[int]) -> None:
         if host in self._awaited:
             del self._awaited[host]
-            self._absent |= dict.fromkeys(leaf for leaf in absent if self._owns(host, leaf))
+            self._absent |= {leaf: None for leaf in absent if self._owns(host, leaf)}
             self.committer.seq = max(self.committer.seq, seq)
             self._wake()
 

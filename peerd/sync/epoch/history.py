@@ -29,7 +29,7 @@ class History:
         self._timer: Timer | None = None
 
     def keep(self, view: View, commits: list[Commit], change: Change | None, seconds: float) -> None:
-        trees: list[Tree] = [view.tree, *(after.tree for after in (change.views if change else ()))]
+        trees: list[Tree] = [view.tree, *[after.tree for after in (change.views if change else ())]]
         weight = sum(commit.weight for commit in commits) + sum(8 * tree.weight for tree in trees)
         weight += change.join.weight if change and change.join else 0
         if view.epoch not in self.epochs:

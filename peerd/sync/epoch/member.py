@@ -158,7 +158,7 @@ class Member:
         seq: int,
         stable: int,
         parties: list[int],
-        values: tuple[list[Value], int],
+        values: tuple[list[Value], Weight],
         holes: list[list[int]],
     ) -> None:
         commit = Commit(seq, parties, *(self._filled(*values, holes) if holes else values))

@@ -17,6 +17,7 @@ from typing import Any
 
 from peerd import limits
 from peerd.data.values import Value
+from peerd.data.weights import Weight
 from peerd.errors import BadRequest
 from peerd.ports import HostId
 from peerd.sync import messages
@@ -73,7 +74,7 @@ class Recovery:
         offered = [list(pair) for pair in self._own_offers] if host in self._peers else None
         self._state.send(host, messages.TELL(self._member.epoch, offered, None))
 
-    def saw(self, host: HostId, seq: int, parties: list[int], values: tuple[list[Value], int]) -> None:
+    def saw(self, host: HostId, seq: int, parties: list[int], values: tuple[list[Value], Weight]) -> None:
         commit = Commit(seq, parties, *values)
         if host not in self._peers:
             return

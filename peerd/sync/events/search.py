@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Generator, Iterator
-from functools import cached_property, partial
+from functools import partial
 from random import Random
 from typing import Any, NamedTuple
 
@@ -107,6 +107,7 @@ class Search:
         random.shuffle(leaves)
         self.options = [option for leaf in leaves for option in leaf.options]
         self._sources: dict[tuple[int, int], list[Fields]] = {}
+        self._long_outputs: set[int] | None = None
 
     def _copy(self) -> list[_Branch]:
         leaves, inner, walk = [], [], [(self.cluster, self._root)]
@@ -160,8 +161,7 @@ class Search:
             tried[key or self._digest(values, filled)] = None
         return None
 
-    @cached_property
-    def _long_outputs(self) -> set[int]:
+    def _find_long_outputs(self) -> set[int]:
         """The ids of the outputs that would take long to encode. Equal ones are one object."""
         return {
             id(offer.fields.outputs[position])
@@ -171,6 +171,8 @@ class Search:
         }
 
     def _digest(self, values: list[Value], filled: int) -> bytes:
+        if self._long_outputs is None:
+            self._long_outputs = self._find_long_outputs()
         if long := self._long_outputs:
             values = [(id(value),) if id(value) in long else value for value in values]
         encoded = form_of([hex(filled), values])
@@ -189,7 +191,7 @@ class Search:
         key = arity, gap = len(values), (~filled & (filled + 1)).bit_length() - 1
         if key not in self._sources:
             self._steps += len(self.options) // 8
-            offered = (offer.fields for _, offer in self.options)
+            offered = [offer.fields for _, offer in self.options]
             self._sources[key] = [
                 fields for fields in offered if fields.arity == arity and gap in fields.outputs
             ]

@@ -15,6 +15,7 @@ from collections.abc import Callable
 
 from peerd import limits
 from peerd.data.values import Value
+from peerd.data.weights import Weight
 from peerd.errors import BadRequest
 from peerd.peer_messages import Handlers
 from peerd.ports import HostId, Timer
@@ -171,7 +172,13 @@ class Matchmaker:
             self._tell(advert, host)
 
     def bid(
-        self, host: HostId, number: int, place: int, agent: str, side: Side, values: tuple[list[Value], int]
+        self,
+        host: HostId,
+        number: int,
+        place: int,
+        agent: str,
+        side: Side,
+        values: tuple[list[Value], Weight],
     ) -> None:
         advert = self.adverts.get((number, place))
         if advert is None:
