@@ -84,8 +84,10 @@ class Stage:
         ids = {self.device(name).id for name in side}
         return all(len(ids - self.device(name).mesh.hosts.keys()) == 1 for name in side)
 
-    def restart(self, name):
+    def restart(self, name, counted=0):
+        """`counted` is how many seconds too many it takes to have passed while it was off."""
         self.machines[name].die()
+        self.machines[name].disk.born -= counted
         self.machines[name].start()
 
     def sent(self, what="bytes"):

@@ -266,7 +266,7 @@ def test_a_flood_of_removals_is_merged_a_part_in_each_turn(monkeypatch):
 def test_in_a_large_group_a_set_costs_a_message_for_each_host_and_old_news_reaches_all():
     names = [f"h{number}" for number in range(24)]
     stage = Stage(names, **{name: {"quotas": Quotas(links=6)} for name in names})
-    stage.set("h0", "t", 0)
+    stage.set("h1", "t", 0)
     stage.run(3)
     before = stage.sent("messages")
     stage.set("h1", "t", 1)

@@ -73,7 +73,7 @@ class Notation:
             case int() if name in ("rank", "floor"):
                 return self._alias("d", value)
             case [[writer, *_], Spans() as seen, writes, _] if name == "parts":
-                shown = [{"rank": rank, "tuple": what} for _, rank, _, _, what in writes]
+                shown = [{"rank": rank, "tuple": what} for _, rank, *_, what in writes]
                 return self._record(writer=writer, seen=seen, writes=shown)
             case 0 if name in ("mark", "delivered"):
                 return "0"

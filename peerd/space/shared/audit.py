@@ -2,6 +2,9 @@
 
 A write that arrives replaces the value of its name, so this is needed only if a removal was forgotten before
 it got here. It narrows down by digests, and so costs in proportion to what it finds.
+
+A value that has expired there only by an estimate has *lapsed*. Such a one stays if this host has timed it by
+a clock, and the other host takes it back.
 """
 
 from __future__ import annotations
@@ -12,7 +15,7 @@ from peerd.space.shared import messages
 from peerd.space.shared.replica import WRITE_STEPS, Replica
 from peerd.space.shared.requests import Requests, Waiting
 from peerd.space.shared.spans import END, Spans
-from peerd.space.shared.writes import EXPIRED, UNSET, Writer
+from peerd.space.shared.writes import EXPIRED, UNSET, Write, Writer
 from peerd.work import RECORD_STEPS, Steps, Work
 
 # A value that another host finds dead this close to the end of its ttl has expired there.
@@ -26,6 +29,7 @@ class Audit:
         self._work = work
         self._clock = clock
         self.dead: dict[bytes, Spans] = {}  # by writer, until the sweep
+        self._lapsed: dict[Write, None] = {}  # estimates here too. They are also in `dead`.
 
     def _holder(self, id: bytes, start: int, end: int) -> Writer | None:
         """The writer, if this host holds any of its values in the span."""
@@ -46,13 +50,24 @@ class Audit:
             # The last ones first, so that few are ever pending.
             asked, pending = pending[-most:], pending[:-most]
             (findings,) = yield from self._requests.ask(host, messages.AUDIT, messages.AUDITED, asked)
-            spans = [(id, *part) for id, _, parts in findings for part in parts]
-            for id, dead, _ in findings:
-                for start, end in dead:
+            spans = [(id, *part) for id, _, parts, _ in findings for part in parts]
+            for id, dead, _, lapsed in findings:
+                for start, end in dead.without(self._review_lapsed(host, id, lapsed)):
                     if self._holder(id, start, end):
                         self.dead.setdefault(id, Spans()).add(start, end)
                         has_found = True
                 self._work.spend(RECORD_STEPS * (len(dead) + limits.SHARED_AUDIT_PARTS))
+
+    def _review_lapsed(self, host: HostId, id: bytes, counters: list[int]) -> list[int]:
+        """Returns those that stay."""
+        writer, soon = self._replica.writers.get(id), self._clock.now() + EXPIRY_SKEW_SECONDS
+        held = [] if writer is None else [writer.values[it] for it in counters if it in writer.values]
+        self._lapsed |= {write: None for write in held if write.is_estimate}
+        timed = [it.counter for it in held if not it.is_estimate and (it.expires or 0) > soon]
+        if timed:
+            self._requests.tell(host, messages.UNEXPIRED, id, timed)
+        self._work.spend(len(counters))
+        return timed
 
     def sweep(self) -> Steps:
         """Lets the dead values go."""
@@ -63,10 +78,14 @@ class Audit:
                 while writer := self._holder(id, start, end):
                     write = writer.values[writer.counters[writer.places(start, end)[-1]]]
                     soon = self._clock.now() + EXPIRY_SKEW_SECONDS
-                    replica.discard(
-                        write, UNSET if write.expires is None or write.expires > soon else EXPIRED
-                    )
+                    if write in self._lapsed:
+                        replica.expire(write)
+                    elif write.expires is None or write.expires > soon:
+                        replica.discard(write, UNSET)
+                    else:
+                        replica.discard(write, EXPIRED)
                     if self._work.spend(WRITE_STEPS):
                         replica.save()
                         yield None
             replica.save()
+        self._lapsed.clear()

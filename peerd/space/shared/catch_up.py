@@ -33,7 +33,7 @@ from peerd.space.shared.room import Room, Shortage
 from peerd.space.shared.sender import Sender
 from peerd.space.shared.spans import Spans
 from peerd.space.shared.writes import Rank
-from peerd.work import Steps, Task, Work, unfinished
+from peerd.work import RECORD_STEPS, Steps, Task, Work, unfinished
 
 # One fetch at a time, so that nothing comes twice. After this long the next host is asked all the same.
 FETCH_TURN_SECONDS = 2.0
@@ -82,10 +82,15 @@ class CatchUp:
         self._sweep_timer: Timer | None = None
         self._room_timer: Timer | None = None
         self._heard_removal = False
+        self._has_caught_up = False  # with some host, since this one was last at rest
 
     @property
     def is_busy(self) -> bool:
         return bool(self._running or self._loading)
+
+    @property
+    def _has_dead(self) -> bool:
+        return bool(self._audit.dead) or self._replica.table.may_hold_retired
 
     def down(self, host: HostId) -> None:
         tables: list[dict[HostId, Any]] = [self._due, self._incomplete, self._leaving]
@@ -126,6 +131,14 @@ class CatchUp:
             self._sender.tell(host)
         self._compare_with(host, _Reason(digest, why == FIRST))
 
+    def unexpired(self, host: HostId, id: bytes, counters: list[int]) -> None:
+        replica, writer = self._replica, self._replica.writers.get(id)
+        if writer is not None and sum(replica.take_back_expiry(writer, counter) for counter in counters):
+            replica.save()
+            self._work.spend(RECORD_STEPS * len(counters))
+            # The answer makes the host look again, in case there was no room to take back all.
+            self._compare_with(host, _Reason(answers=True))
+
     def answered(self, kind: Kind, host: HostId, id: int, *answer: Any) -> None:
         request = self._requests.close(kind, host, id)
         if request is None:
@@ -145,6 +158,9 @@ class CatchUp:
     def _merge(self, host: HostId, floor: Rank, parts: list[Part], is_large: bool) -> Merge:
         merge = Merge(self._replica, self._work, self._clock, is_large)
         merge.run(floor, parts)
+        if merge.has_lapsed:
+            # It may just have been taken back, and then the digest is one that the others have had.
+            self._sender.announce_again()
         if merge.shortage is not None:
             self._lacks_room(host, merge.shortage)
         for part in parts:
@@ -154,6 +170,12 @@ class CatchUp:
         return merge
 
     # Taking turns
+
+    def compare_with_anyone(self) -> None:
+        """Members that had nothing sent no digest, so this host cannot tell that it has caught up."""
+        but_guests = (host for host in self._sender.members if host in self._hosts.streams.hosts)
+        if not self.is_busy and (host := next(but_guests, None)):
+            self._compare_with(host, _Reason(audits=False))
 
     def _compare_with(self, host: HostId, reason: _Reason) -> None:
         before = self._due.get(host, reason)
@@ -182,8 +204,13 @@ class CatchUp:
         if not self.is_busy:
             if self.room.shortage is not None and not self._incomplete and self._sender.members:
                 self.room.shortage = None
+            if self._has_caught_up and not self._incomplete:
+                self._replica.table.caught_up(self._hosts.streams.me)
+                if self._replica.table.unsaved:
+                    self._replica.save()
+            self._has_caught_up = False
             self._sweep_soon()
-        elif self._audit.dead and self._sweep_timer is None:
+        elif self._has_dead and self._sweep_timer is None:
             self._sweep_timer = self._clock.call_later(SWEEP_SECONDS, self._sweep_soon)
 
     def _catch_up(self, host: HostId) -> Steps:
@@ -198,8 +225,11 @@ class CatchUp:
                     self._incomplete[host] = None
                 elif self.room.refusals == refusals:
                     self._incomplete.pop(host, None)
+                    self._has_caught_up = True
                 digest = self._replica.digest()
-                if reason.answers and reason.digest != digest and not self._sender.was_told(host, digest):
+                # A first digest is news even if it is equal: it tells the host that it has caught up.
+                is_news = reason.digest != digest or self._sender.was_told(host, None)
+                if reason.answers and is_news and not self._sender.was_told(host, digest):
                     self._sender.tell(host, ANSWER)
         except Lost:
             pass
@@ -213,9 +243,11 @@ class CatchUp:
         replica, after, is_complete = self._replica, None, True
         while True:
             buckets = min(len(replica.writers) // _BUCKET_WRITERS + 1, limits.SHARED_WRITER_BUCKETS)
-            question = replica.digests(buckets), after
+            question = replica.table.digests(buckets), after
             listed, more = yield from self._ask(host, messages.COMPARE, messages.WRITERS, *question)
-            yield from self._fetch(host, [it[0] for it in listed if not replica.seen_of(it[0]).covers(it[1])])
+            yield from self._fetch(
+                host, [it[0] for it in listed if not replica.table.seen_of(it[0]).covers(it[1])]
+            )
             is_complete &= all(self._has_merged(id, offered) for id, offered, _ in listed)
             if audits and (yield from self._audit.run(host, {id: digest for id, _, digest in listed})):
                 # A dead value may have been replaced since the fetch, so fetch again before it goes.
@@ -226,8 +258,8 @@ class CatchUp:
 
     def _has_merged(self, id: bytes, offered: Spans) -> bool:
         """After a fetch. An old writer of which nothing is left may have been forgotten again already."""
-        if id in self._replica.writers:
-            return self._replica.writers[id].seen.covers(offered)
+        if (writer := self._replica.writers.get(id)) is not None:
+            return writer.seen.covers(offered) or self._replica.table.is_retired(writer)
         return id not in self._large_due and id not in self._loading
 
     def _fetch(self, host: HostId, ids: list[bytes]) -> Waiting:
@@ -257,7 +289,7 @@ class CatchUp:
 
     def _unseen(self, id: bytes, start: int) -> list[int]:
         """It has no upper end, so a name that is set again meanwhile is not missed."""
-        return self._replica.seen_of(id).gaps(start).bounds
+        return self._replica.table.seen_of(id).gaps(start).bounds
 
     def _load(self, id: bytes) -> Steps:
         """Fetches one writer's large values from one host."""
@@ -294,12 +326,13 @@ class CatchUp:
         if self._sweep_timer is not None:
             self._sweep_timer.cancel()
             self._sweep_timer = None
-        if (self._audit.dead or self._leaving) and not unfinished(self._sweeping):
+        if (self._has_dead or self._leaving) and not unfinished(self._sweeping):
             self._sweeping = self._work.start_later(self._sweep())
 
     def _sweep(self) -> Steps:
-        if self._audit.dead:
+        while self._has_dead:
             yield from self._audit.sweep()
+            yield from self._replica.drop_retired()
             self._sender.announce()
         for host in list(self._leaving):
             if not (host in self._incomplete or host in self._due or host in self._running):

@@ -92,6 +92,7 @@ class Arrival(NamedTuple):
     name: bytes
     fields: Fields | None
     weight: Weight
+    is_estimate: bool
 
 
 class Part(NamedTuple):
@@ -99,17 +100,25 @@ class Part(NamedTuple):
 
     origin: Origin
     last_used: int
+    place: int
     seen: Spans
     writes: list[Arrival]
     has_large: bool  # it has large values too, which are left out of both
 
 
 # `content` is a value's tuple, or a removal's name.
-_write = record(counter=_counter, rank=_rank, age_ms=count, ttl=optional(read_seconds), content=unchecked)
+_write = record(
+    counter=_counter,
+    rank=_rank,
+    age_ms=count,
+    ttl=optional(read_seconds),
+    is_estimate=flag,
+    content=unchecked,
+)
 _keep = one_of("disk", "memory")
 _MOST_WRITES = limits.SHARED_BATCH_WRITES
 _part = record(
-    writer=record(id=_id, host=read_host_id, host_name=read_name, keep=_keep, last_used=count),
+    writer=record(id=_id, host=read_host_id, host_name=read_name, keep=_keep, last_used=count, place=_bound),
     seen=_spans,
     writes=_at_most(_MOST_WRITES, _write),
     has_large=flag,
@@ -120,26 +129,36 @@ _parts = _at_most(limits.SHARED_BATCH_WRITERS, _part)
 def write_arrival(write: Write, now: float) -> list[Any]:
     age = int(min(max(now - write.born, 0), limits.DURATION_SECONDS) * 1000)
     ttl = None if write.expires is None else min(max(write.expires - now, 0), limits.DURATION_SECONDS)
-    return [write.counter, write.rank, age, ttl, write.fields or write.name]
+    return [write.counter, write.rank, age, ttl, write.is_estimate, write.fields or write.name]
 
 
 def _read_parts(group: str, checked: list[Any]) -> list[Part]:
     if sum(len(part[2]) for part in checked) > _MOST_WRITES:
         raise BadRequest(f"a message has at most {_MOST_WRITES} writes")
     return [
-        Part(Origin(*origin), last_used, seen, [_read_arrival(group, *write) for write in writes], has_large)
-        for (*origin, last_used), seen, writes, has_large in checked
+        Part(
+            Origin(*origin),
+            last_used,
+            place,
+            seen,
+            [_read_arrival(group, *write) for write in writes],
+            has_large,
+        )
+        for (*origin, last_used, place), seen, writes, has_large in checked
     ]
 
 
 def _read_arrival(
-    group: str, counter: int, rank: list[int], age_ms: int, ttl: float | None, content: Any
+    group: str, counter: int, rank: list[int], age_ms: int, ttl: float | None, is_estimate: bool, content: Any
 ) -> Arrival:
+    is_estimate = is_estimate and ttl is not None
     if type(content) is bytes:
-        return Arrival(counter, tuple(rank), age_ms / 1000, ttl, _name(content), None, 0)
+        return Arrival(counter, tuple(rank), age_ms / 1000, ttl, _name(content), None, 0, is_estimate)
     fields, weight = read_tuple(content, False)
     name = name_of(group, fields)
-    return Arrival(counter, tuple(rank), age_ms / 1000, ttl, name, None if ttl == 0 else fields, weight)
+    return Arrival(
+        counter, tuple(rank), age_ms / 1000, ttl, name, None if ttl == 0 else fields, weight, is_estimate
+    )
 
 
 # From `sender`
@@ -206,20 +225,24 @@ FETCHED.combine = lambda group, request, floor, parts, rest, needs: [
     *(group, request, tuple(floor), _read_parts(group, parts), rest, needs)
 ]
 # We hold different values in these spans. For each the answer has the dead writes if you hold few values
-# there, and otherwise a digest of the values in each of its parts.
+# there, and otherwise a digest of the values in each of its parts. Of the dead, the `lapsed` have expired
+# only by an estimate.
 AUDIT = _add(
     "audit",
     group=read_group,
     request=count,
     spans=_at_most(limits.SHARED_AUDIT_SPANS, record(id=_id, start=_bound, end=_bound)),
 )
+_lapsed = _at_most(limits.SHARED_GROUP_REMOVALS, _counter)
 _split = _at_most(limits.SHARED_AUDIT_PARTS, record(start=_bound, end=_bound, values=_digest))
 AUDITED = _add(
     "audited",
     group=read_group,
     request=count,
-    findings=_at_most(limits.SHARED_AUDIT_SPANS, record(id=_id, dead=_spans, parts=_split)),
+    findings=_at_most(limits.SHARED_AUDIT_SPANS, record(id=_id, dead=_spans, parts=_split, lapsed=_lapsed)),
 )
+# These have lapsed on your host, but I have timed them by a clock, and their ttl is not over. Fetch them.
+UNEXPIRED = _add("unexpired", group=read_group, writer=_id, counters=_lapsed)
 
 # Large values cross as those of the space do.
 MESSAGES.kinds |= {name: kind for name, kind in space.MESSAGES.kinds.items() if name.startswith("large")}

@@ -35,42 +35,56 @@ class Merge:
         self._is_large = is_large
         self.stored = 0
         self.removals = 0
+        self.has_lapsed = False  # one of them is an expiry by an estimate
         self.shortage: Shortage | None = None
         # Hosts that got the same writes may now hold different things, since each forgets removals by itself.
         self.is_contested = False
 
     def run(self, floor: Rank, parts: list[Part]) -> None:
-        replica = self._replica
+        replica, has_summary = self._replica, False
         for part in parts:
-            writer = replica.writer_for(part.origin)
+            if part.origin.id not in replica.writers and replica.table.summaries.cover(
+                part.origin, part.place
+            ):
+                continue
+            writer = replica.table.writer_for(part.origin)
             if writer in replica.own.values():
                 continue
+            replica.table.move(writer, part.place)
+            if replica.table.is_retired(writer):
+                continue
+            has_summary |= writer.origin.is_summary
             writer.last_used = max(writer.last_used, part.last_used)
             # Spent first, so that the watches leave their share for later if the round is used up.
             self._work.spend(RECORD_STEPS * len(part.seen) + WRITE_STEPS * len(part.writes))
             refused = [arrival.counter for arrival in part.writes if not self._merge(writer, arrival)]
             for start, end in part.seen.without(refused) if refused else part.seen:
-                replica.see(writer, start, end)
+                replica.table.see(writer, start, end)
+        if has_summary:
+            replica.table.summary_grew()
         replica.raise_floor(floor)
         replica.save()
 
     def _merge(self, writer: Writer, arrival: Arrival) -> bool:
         """False if it must come again."""
-        replica, (counter, rank, age, ttl, name, fields, weight) = self._replica, arrival
+        replica, (counter, rank, age, ttl, name, fields, weight, is_estimate) = self._replica, arrival
         if counter in writer.values or counter in writer.removals:
             return True
         # A large value may have been replaced while it crossed. It is still the best there is, and without
         # it a host would get no value at all of a name that is set faster than the link carries it.
-        if counter in writer.seen and not (self._is_large and rank > replica.floor):
+        is_dead = counter in writer.seen or replica.table.replaced.has(writer, counter)
+        if is_dead and not (self._is_large and rank > replica.floor):
             return True
         expires = None if ttl is None else self._now + ttl
         write = Write(writer, counter, name, rank, self._now - age, expires, fields, weight)
+        write.is_estimate = is_estimate
         held = replica.writes.get(name)
         if held is not None and not write.beats(held):
             self.is_contested |= held.fields is None and fields is not None
             return True
         if fields is None:
             self.removals += 1
+            self.has_lapsed |= is_estimate
         else:
             self.is_contested |= held is None and rank <= replica.floor
             try:

@@ -22,14 +22,12 @@ from peerd.space.entry import Entry, Fields
 from peerd.space.local.space import LocalSpace
 from peerd.space.shared.spans import Spans
 from peerd.space.shared.storage import Storage, Stored
+from peerd.space.shared.writer_table import WriterTable
 from peerd.space.shared.writes import (
-    BIRTH_BYTES,
-    DIGEST_BYTES,
     EXPIRED,
     LAST_DATE,
     UNSET,
     WRITER_ID_BYTES,
-    Origin,
     Rank,
     Write,
     Writer,
@@ -55,19 +53,17 @@ class Replica:
         self._storage = Storage(group, accounting)
         self._clock = clock
         self._on_change = on_change
+        self.on_lapse: Callable[[], None] = lambda: None  # a value has expired by an estimate
         # False once this host has left the group. The space then shows none of it.
         self.is_member = False
         self.writes: dict[bytes, Write] = {}  # by name
-        self.writers: dict[bytes, Writer] = {}  # by id
-        self.own: dict[str, Writer] = {}  # those that this life writes as, by `keep`
+        self.table = WriterTable(self._storage, self._account, local.work)
+        self.writers, self.own, self._unsaved = self.table.by_id, self.table.own, self.table.unsaved
         # No write that went with nothing in its place had a greater rank.
         self.floor: Rank = ()
         self._saved_floor: Rank = ()
         self._removals: OrderedDict[Write, None] = OrderedDict()
         self._removal_timer: Timer | None = None
-        self._unsaved: dict[Writer, None] = {}
-        self._has_new_writers = False
-        self._newest_birth = 0
         self._digest: bytes | None = None  # until the next `save`
         # Values in memory that others in memory have replaced are noted on disk only if a host that is away
         # may hold them. These are the writers and the greatest rank of those that are not noted yet.
@@ -82,15 +78,12 @@ class Replica:
 
     def restore(self, stored: Stored) -> None:
         self.floor = self._saved_floor = stored.floor
-        self.writers = stored.writers
-        for writer in self.writers.values():
-            self._account.charge(_writer_bytes(writer))
-            self._newest_birth = max(self._newest_birth, writer.last_used)
+        self.table.restore(stored)
         for write in stored.writes:
             held = self.writes.get(write.name)
             # Only a damaged store has two writes of a name, or one that its writer has not seen.
             if write.counter not in write.writer.seen:
-                self.see(write.writer, write.counter, write.counter + 1)
+                self.table.see(write.writer, write.counter, write.counter + 1)
             if write.counter in write.writer.values or (held is not None and not write.beats(held)):
                 self._storage.remove(write)
                 self._unsaved[write.writer] = None
@@ -107,17 +100,9 @@ class Replica:
         identity = entry.traits.shared or b""
         return self.writers[identity[:WRITER_ID_BYTES]].values[int.from_bytes(identity[WRITER_ID_BYTES:])]
 
-    def digests(self, buckets: int = 1) -> list[bytes]:
-        """The writers' hashes, gathered by `bucket_of`."""
-        sums = [0] * buckets
-        for id, writer in self.writers.items():
-            sums[bucket_of(id, buckets)] ^= writer.hash()
-        self._local.work.spend(4 * len(self.writers))
-        return [it.to_bytes(DIGEST_BYTES) for it in sums]
-
     def digest(self) -> bytes:
         if self._digest is None:
-            self._digest = self.digests()[0]
+            self._digest = self.table.digests()[0]
         return self._digest
 
     def check_room(self, name: bytes, weight: Weight, keep: str, expires: bool) -> None:
@@ -143,42 +128,17 @@ class Replica:
     ) -> Write:
         """A value for a name, or with no fields, its removal. The caller passes it to `put_next` at once."""
         now, date = self._clock.now(), min(max(int(self._clock.date() * 1e6), 0), LAST_DATE)
-        if keep not in self.own:
-            # A new writer for each life, since a store that was rolled back would repeat its counters.
-            birth = min(max(date // 10**6, self._newest_birth + 1), 256**BIRTH_BYTES - 1)
-            id = birth.to_bytes(BIRTH_BYTES) + random.randbytes(WRITER_ID_BYTES - BIRTH_BYTES)
-            self.own[keep] = self.writer_for(Origin(id, me.id, me.name, keep))
-        writer, held = self.own[keep], self.writes.get(name)
+        writer, held = (
+            self.own.get(keep) or self.table.begin_own(me, random, keep, date),
+            self.writes.get(name),
+        )
         rank = rank_after(self.floor if held is None else max(self.floor, held.rank), date)
         expires = None if ttl is None else now + ttl
         return Write(writer, writer.seen.end, name, rank, now, expires, fields, weight)
 
     def put_next(self, write: Write) -> None:
-        self.see(write.writer, write.counter, write.counter + 1)
+        self.table.see(write.writer, write.counter, write.counter + 1)
         self.put(write)
-
-    # Others' writes
-
-    def writer_for(self, origin: Origin) -> Writer:
-        if origin.id not in self.writers:
-            writer = self.writers[origin.id] = Writer(origin)
-            self._account.charge(_writer_bytes(writer))
-            self._has_new_writers = True
-            self._newest_birth = max(self._newest_birth, origin.birth)
-        return self.writers[origin.id]
-
-    def see(self, writer: Writer, start: int, end: int) -> None:
-        before = len(writer.seen)
-        writer.see(start, end)
-        if (more := len(writer.seen) - before) > 0:
-            self._account.charge(more * limits.SHARED_SPAN_BYTES)
-        elif more:
-            self._account.release(-more * limits.SHARED_SPAN_BYTES)
-        if writer.origin.keep == "disk":
-            self._unsaved[writer] = None
-
-    def seen_of(self, id: bytes) -> Spans:
-        return self.writers[id].seen if id in self.writers else Spans()
 
     def raise_floor(self, rank: Rank) -> None:
         self.floor = max(self.floor, rank)
@@ -258,14 +218,14 @@ class Replica:
         write.order = write.entry.order
         if write.expires is not None:
             seconds = write.expires - self._clock.now()
-            write.entry.timer = self._clock.call_later(seconds, partial(self._expire, write))
+            write.entry.timer = self._clock.call_later(seconds, partial(self.expire, write))
         if self.is_member:
             write.is_shown = True
             self._local.enter_replica(write.entry)
 
     def _release(self, write: Write) -> None:
         write.writer.release(write)
-        write.writer.last_used = max(write.writer.last_used, self._newest_birth)
+        write.writer.last_used = max(write.writer.last_used, self.table.newest_birth)
         if write.writer.origin.keep == "disk":
             self._unsaved[write.writer] = None
         if write.entry is None:
@@ -277,14 +237,35 @@ class Replica:
             if write.is_shown:
                 write.is_shown = False
                 self._local.remove_replica(write.entry)
+            if (
+                write.writer.origin.keep == "memory"
+                and len(write.writer.values) >= limits.SHARED_WRITER_SPANS
+            ):
+                self.table.replaced.add(write.writer, write.counter)
         self._storage.remove(write)
 
-    def _expire(self, write: Write) -> None:
-        """Each host does this by itself, so it takes no message."""
+    def expire(self, write: Write) -> None:
+        """Each host does this by itself, so it takes no message unless others may know better."""
         self._leave_no_trace(write)
         now = self._clock.now()
-        self.put(Write(write.writer, write.counter, write.name, write.rank, now, now, None))
+        removal = Write(write.writer, write.counter, write.name, write.rank, now, now, None)
+        removal.is_estimate = write.is_estimate
+        self.put(removal)
         self.save()
+        if write.is_estimate:
+            self.on_lapse()
+
+    def take_back_expiry(self, writer: Writer, counter: int) -> bool:
+        """Makes a value that expired by an estimate count as not yet seen. False if that cannot be done."""
+        removal = writer.removals.get(counter)
+        if removal is None or not removal.is_estimate or writer in self.own.values():
+            return False
+        seen = writer.seen.without([counter])
+        if len(seen) > limits.SHARED_WRITER_SPANS:
+            return False
+        self.discard(removal)
+        self.table.unsee(writer, seen)
+        return True
 
     def save(self) -> None:
         self._digest = None
@@ -294,15 +275,13 @@ class Replica:
             due = next(iter(self._removals)).born + limits.SHARED_REMOVAL_SECONDS
             self._removal_timer = self._clock.call_later(due - self._clock.now(), self._forget_old_removals)
         if self._unsaved:
-            for writer in self._unsaved:
-                self._storage.save_writer(writer)
-            self._unsaved.clear()
+            self.table.save()
             if self.floor != self._saved_floor:
                 self._storage.save_floor(self.floor)
                 self._saved_floor = self.floor
-        if self._has_new_writers:
-            self._has_new_writers = False
-            self._forget_writers()
+        if self.table.has_grown:
+            self.table.forget_excess()
+            self._unnoted = {it: None for it in self._unnoted if self.writers.get(it.origin.id) is it}
 
     def _forget_old_removals(self) -> None:
         self._removal_timer = None
@@ -313,20 +292,30 @@ class Replica:
             self.discard(removal)
         self.save()
 
-    def _forget_writers(self) -> None:
-        """Those that are empty for longest go. `last_used` travels, so all hosts keep the same ones."""
-        if len(self.writers) > limits.SHARED_GROUP_PAST_WRITERS:
-            own = self.own.values()
-            past = [(it.last_used, id) for id, it in self.writers.items() if it.is_empty and it not in own]
-            for _, id in sorted(past)[: -limits.SHARED_GROUP_PAST_WRITERS]:
-                self._remove_writer(self.writers[id])
+    def drop_retired(self) -> Steps:
+        table = self.table
+        while table.may_hold_retired:
+            table.may_hold_retired = False
+            for writer in list(filter(table.is_retired, self.writers.values())):
+                yield from self._drop_writer(writer, partial(table.is_retired, writer))
 
-    def _remove_writer(self, writer: Writer) -> None:
-        del self.writers[writer.origin.id]
-        self._unnoted.pop(writer, None)
-        self._digest = None
-        self._account.release(_writer_bytes(writer))
-        self._storage.remove_writer(writer)
+    def _drop_writer(self, writer: Writer, goes_on: Callable[[], bool]) -> Steps:
+        """It may stop after any slice, since no dropped value counts as dead."""
+        while self.writers.get(writer.origin.id) is writer and goes_on():
+            self.table.unsee(writer, Spans())
+            writer.is_local = False
+            must_pause = self._local.work.spend(WRITE_STEPS)
+            while not writer.is_empty:
+                last = writer.values[writer.counters[-1]] if writer.values else None
+                self.discard(last or next(iter(writer.removals.values())))
+                if must_pause := self._local.work.spend(WRITE_STEPS):
+                    break
+            self.save()
+            if writer.is_empty and self.writers.get(writer.origin.id) is writer:
+                self.table.remove(writer)
+                self._unnoted.pop(writer, None)
+            if must_pause:
+                yield None
 
     # Joining and leaving the group
 
@@ -350,33 +339,12 @@ class Replica:
                 yield None
 
     def clear(self) -> Steps:
-        """Forgets everything. It may stop after any slice, since no dropped value counts as dead."""
+        """Forgets everything. It may stop after any slice."""
         self.own.clear()
         for writer in list(self.writers.values()):
-            self._account.release(len(writer.seen) * limits.SHARED_SPAN_BYTES)
-            writer.unsee()
-            self._unsaved[writer] = None
-            while not writer.is_empty:
-                last = writer.values[writer.counters[-1]] if writer.values else None
-                self.discard(last or next(iter(writer.removals.values())))
-                if self._local.work.spend(WRITE_STEPS):
-                    self.save()
-                    yield None
-            self.save()
-            if self.writers.get(writer.origin.id) is writer:
-                self._remove_writer(writer)
-            if self._local.work.spend(WRITE_STEPS):
-                yield None
+            yield from self._drop_writer(writer, lambda: True)
         self.floor = self._saved_floor = self._unnoted_rank = ()
         self._storage.save_floor(())
         if self._removal_timer is not None:
             self._removal_timer.cancel()
             self._removal_timer = None
-
-
-def bucket_of(id: bytes, buckets: int) -> int:
-    return id[-1] % buckets
-
-
-def _writer_bytes(writer: Writer) -> int:
-    return limits.SHARED_WRITER_BYTES + len(writer.seen) * limits.SHARED_SPAN_BYTES

@@ -48,6 +48,11 @@ class Requests:
             raise Lost
         return request.answer
 
+    def tell(self, host: HostId, kind: Kind, *fields: Any) -> None:
+        """For a message that has no answer."""
+        if self._hosts.speaks(host, 2):
+            self._hosts.send(host, kind(self._group, *fields))
+
     def close(self, kind: Kind, host: HostId, id: int) -> Request | None:
         """The request that a message answers, if it is open. The caller sets its `answer`."""
         request = self._open.get(id)

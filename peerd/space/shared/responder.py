@@ -14,8 +14,9 @@ from peerd.space.hosts import Hosts
 from peerd.space.large.sender import LargeSender
 from peerd.space.shared import messages
 from peerd.space.shared.messages import ANSWERS, VALUES, write_arrival
-from peerd.space.shared.replica import Replica, bucket_of
+from peerd.space.shared.replica import Replica
 from peerd.space.shared.spans import Spans
+from peerd.space.shared.writer_table import bucket_of
 from peerd.space.shared.writes import Write, Writer
 from peerd.work import RECORD_STEPS, Work
 
@@ -61,7 +62,9 @@ class Batch:
             seen = seen.without(left_out)
         if seen or writes or left_out:
             has_large = bool(left_out) and self._room is None
-            self.parts.append([[*writer.origin, writer.last_used], seen.bounds, writes, has_large])
+            self.parts.append(
+                [[*writer.origin, writer.last_used, writer.place], seen.bounds, writes, has_large]
+            )
         return rest
 
     def _is_full(self, write: Write, size: int) -> bool:
@@ -112,7 +115,7 @@ class Responder:
         self, host: HostId, group: str, request: int, digests: list[bytes], after: bytes | None
     ) -> None:
         replica, writers, buckets = self._replica_of(group), self._writers(group), len(digests)
-        mine = digests if replica is None else replica.digests(buckets)
+        mine = digests if replica is None else replica.table.digests(buckets)
         differs = [ours != theirs for ours, theirs in zip(mine, digests, strict=True)]
         ids = sorted(id for id in writers if differs[bucket_of(id, buckets)] and id > (after or b""))
         listed = [
@@ -151,11 +154,11 @@ class Responder:
         self._hosts.send_in(ANSWERS, host, messages.AUDITED(group, request, findings), key=group)
 
 
-def _examine(writer: Writer, start: int, end: int) -> tuple[list[int], list[list[Any]]]:
+def _examine(writer: Writer, start: int, end: int) -> tuple[list[int], list[list[Any]], list[int]]:
     places = writer.places(start, end)
     if len(places) <= limits.SHARED_AUDIT_VALUES:
-        return writer.dead(start, end).bounds, []
+        return writer.dead(start, end).bounds, [], writer.lapsed(start, end)
     step = -(-len(places) // limits.SHARED_AUDIT_PARTS)
     cuts = [writer.counters[place] for place in places[step::step]]
     parts = zip([start, *cuts], [*cuts, end], strict=True)
-    return [], [[low, high, writer.digest(low, high)] for low, high in parts]
+    return [], [[low, high, writer.digest(low, high)] for low, high in parts], []

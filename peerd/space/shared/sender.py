@@ -48,6 +48,7 @@ class Sender:
         self._pushing: Task | None = None
         self._has_written = False
         self._timer: Timer | None = None
+        replica.on_lapse = self.announce
 
     # Members
 
@@ -86,7 +87,7 @@ class Sender:
             digest = self.members[host].told = digest or self._replica.digest()
             self._hosts.send(host, messages.DIGEST(group, digest, why), key=(group, why))
 
-    def was_told(self, host: HostId, digest: bytes) -> bool:
+    def was_told(self, host: HostId, digest: bytes | None) -> bool:
         return host in self.members and self.members[host].told == digest
 
     def tell_all(self) -> None:
@@ -99,6 +100,11 @@ class Sender:
         """This host may know something that its writer did not tell every member."""
         if self._timer is None and self.members and self._replica.writers:
             self._timer = self._clock.call_later(GATHER_SECONDS * len(self.members), self._announce)
+
+    def announce_again(self) -> None:
+        for member in self.members.values():
+            member.told = None
+        self.announce()
 
     def _announce(self) -> None:
         self._timer = None

@@ -62,7 +62,7 @@ class _Group:
 
 
 def _finish_update(replica: Replica, write: Write, held: Write | None) -> None:
-    replica.see(write.writer, write.counter, write.counter + 1)
+    replica.table.see(write.writer, write.counter, write.counter + 1)
     replica.finish_put(write, held)
     replica.save()
 
@@ -98,6 +98,7 @@ class SharedTuples:
             messages.PUSH: self._pushed,
             messages.DIGEST: self._told,
             messages.KEPT: self._kept,
+            messages.UNEXPIRED: self._unexpired,
             messages.WRITERS: partial(self._answered, messages.WRITERS),
             messages.FETCHED: partial(self._answered, messages.FETCHED),
             messages.AUDITED: partial(self._answered, messages.AUDITED),
@@ -135,6 +136,8 @@ class SharedTuples:
             self._accounting.commits.promise(call)
         if not has_reached_all:
             sender.wrote()
+        if not write.counter and write.writer.is_place_in_doubt and (catch_up := self._catch_up_of(group)):
+            catch_up.compare_with_anyone()
 
     def unset(self, call: Call, pattern: Pattern) -> None:
         # `cancelled` would promise that nothing happened.
@@ -286,10 +289,11 @@ class SharedTuples:
                 self._work.spend(SEND_STEPS)
                 return
         origin = Origin(id, host, self._hosts.name_of(host), keep)
-        arrival = messages.Arrival(counter, (date,), 0, ttl, name, None if ttl == 0 else fields, weight)
-        self._pushed(
-            host, path, (), [messages.Part(origin, 0, Spans((counter, counter + 1)), [arrival], False)]
+        arrival = messages.Arrival(
+            counter, (date,), 0, ttl, name, None if ttl == 0 else fields, weight, False
         )
+        part = messages.Part(origin, 0, origin.birth, Spans((counter, counter + 1)), [arrival], False)
+        self._pushed(host, path, (), [part])
 
     def _pushed(self, host: HostId, path: str, floor: Rank, parts: list[messages.Part]) -> None:
         if (catch_up := self._catch_up_of(path)) is not None:
@@ -299,6 +303,10 @@ class SharedTuples:
     def _told(self, host: HostId, path: str, digest: bytes, why: str) -> None:
         if (catch_up := self._catch_up_of(path)) is not None:
             catch_up.told(host, digest, why)
+
+    def _unexpired(self, host: HostId, path: str, id: bytes, counters: list[int]) -> None:
+        if (catch_up := self._catch_up_of(path)) is not None:
+            catch_up.unexpired(host, id, counters)
 
     def _answered(self, kind: Kind, host: HostId, path: str, request: int, *answer: Any) -> None:
         if (catch_up := self._catch_up_of(path)) is not None:

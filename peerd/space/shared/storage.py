@@ -1,7 +1,8 @@
 """A replica on disk.
 
 A value is a row, whose state has `shared`. A removal, a writer and a group's floor are records, which a full
-disk still takes. A writer's record says what has been seen of it, and how many rows that leaves.
+disk still takes. A writer's record says what has been seen of it, and how many rows that leaves. The
+pages of `replaced` are records too.
 """
 
 from __future__ import annotations
@@ -16,8 +17,10 @@ from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Traits
 from peerd.space.shared.spans import Spans
 from peerd.space.shared.writes import Origin, Rank, Write, Writer, name_of
+from peerd.store.port import Store
 
 _WRITER, _REMOVAL, _FLOOR = "shared.writer", "shared.removal", "shared.floor"
+_REPLACED = "shared.replaced"
 
 
 class Storage:
@@ -34,7 +37,7 @@ class Storage:
             state = {"shared": [self._group, origin, write.counter, write.rank, born]}
             write.entry = self._accounting.create(write.fields, write.weight, traits, write.order, state)
         elif origin.keep == "disk":
-            record = [write.name, write.rank, born, write.expires is not None]
+            record = [write.name, write.rank, born, write.expires is not None, write.is_estimate]
             self._store.set_record(_REMOVAL, self._key(write.identity), cbor.encode(record))
 
     def remove(self, write: Write) -> None:
@@ -48,11 +51,23 @@ class Storage:
         # Values in memory go with the daemon, which must not take them for dead when it starts again.
         seen, rows = (writer.seen, len(writer.values)) if origin.keep == "disk" else (writer.dead(), 0)
         bounds = seen.bounds[: 2 * limits.SHARED_WRITER_SPANS + 2]
-        record = [origin, bounds, rows, writer.last_used]
+        record = [
+            origin,
+            bounds,
+            rows,
+            writer.last_used,
+            writer.place,
+            writer.is_local,
+            writer.is_place_in_doubt,
+        ]
         self._store.set_record(_WRITER, self._key(origin.id), cbor.encode(record))
 
     def remove_writer(self, writer: Writer) -> None:
         self._store.set_record(_WRITER, self._key(writer.origin.id), None)
+
+    def save_replaced(self, writer: Writer, page: int, bounds: list[int]) -> None:
+        key = self._key(writer.origin.id + page.to_bytes(8))
+        self._store.set_record(_REPLACED, key, cbor.encode(bounds) if bounds else None)
 
     def save_floor(self, floor: Rank) -> None:
         self._store.set_record(_FLOOR, self._group, cbor.encode(floor) if floor else None)
@@ -67,46 +82,61 @@ class Stored(NamedTuple):
     floor: Rank
     writers: dict[bytes, Writer]
     writes: list[Write]
+    replaced: dict[Writer, Spans]
 
 
 def load(accounting: Accounting) -> dict[str, Stored]:
     store = accounting.store
-    groups = {key: Stored(tuple(cbor.decode_trusted(it)), {}, []) for key, it in store.records(_FLOOR)}
+    groups = {key: Stored(tuple(cbor.decode_trusted(it)), {}, [], {}) for key, it in store.records(_FLOOR)}
 
     def writer_of(group: str, origin: Origin) -> Writer:
-        writers = groups.setdefault(group, Stored((), {}, [])).writers
+        writers = groups.setdefault(group, Stored((), {}, [], {})).writers
         return writers.get(origin.id) or writers.setdefault(origin.id, Writer(origin))
 
     missing: dict[Writer, int] = {}
     for key, value in store.records(_WRITER):
-        origin, bounds, rows, last_used = cbor.decode_trusted(value)
+        origin, bounds, rows, last_used, *of_place = cbor.decode_trusted(value)
         writer = writer_of(key.partition(" ")[2], Origin(*origin))
         writer.seen, writer.last_used, missing[writer] = Spans(bounds), last_used, rows
+        writer.place, writer.is_local, writer.is_place_in_doubt = of_place
     for entry, (group, origin, counter, rank, born) in _rows(accounting):
         writer, name = writer_of(group, Origin(*origin)), name_of(group, entry.fields)
         born = accounting.from_stored(born)
         write = Write(
             writer, counter, name, tuple(rank), born, entry.traits.expires, entry.fields, entry.weight
         )
-        write.entry = entry
+        write.entry, write.is_estimate = entry, write.expires is not None
         entry.traits = entry.traits._replace(shared=write.identity, group=sys.intern(group))
         groups[group].writes.append(write)
         missing[writer] = missing.get(writer, 0) - 1
-    for key, value in list(store.records(_REMOVAL)):
-        digits, _, group = key.partition(" ")
-        id, counter = bytes.fromhex(digits[:-16]), int(digits[-16:], 16)
-        if group in groups and id in groups[group].writers:
-            name, rank, born, expired = cbor.decode_trusted(value)
-            writer, born = groups[group].writers[id], accounting.from_stored(born)
-            write = Write(writer, counter, name, tuple(rank), born, born if expired else None, None)
-            groups[group].writes.append(write)
-        else:
-            store.set_record(_REMOVAL, key, None)
+    for stored, writer, counter, record in _numbered(store, _REMOVAL, groups):
+        name, rank, born, expired, is_estimate = record
+        born = accounting.from_stored(born)
+        write = Write(writer, counter, name, tuple(rank), born, born if expired else None, None)
+        write.is_estimate = is_estimate
+        stored.writes.append(write)
+    for stored, writer, _, record in _numbered(store, _REPLACED, groups):
+        for start, end in Spans(record):
+            stored.replaced.setdefault(writer, Spans()).add(start, end)
     # Rows that a damaged store has lost must not count as seen, or every other host would remove them too.
     for writer, rows in missing.items():
         if rows:
-            writer.unsee()
+            writer.unsee(Spans())
+            writer.is_local = False
     return groups
+
+
+def _numbered(
+    store: Store, kind: str, groups: dict[str, Stored]
+) -> Iterator[tuple[Stored, Writer, int, Any]]:
+    """The records whose key is a writer and a number. Those that have lost their writer are deleted."""
+    for key, value in list(store.records(kind)):
+        digits, _, group = key.partition(" ")
+        id, number = bytes.fromhex(digits[:-16]), int(digits[-16:], 16)
+        if group in groups and id in groups[group].writers:
+            yield groups[group], groups[group].writers[id], number, cbor.decode_trusted(value)
+        else:
+            store.set_record(kind, key, None)
 
 
 def _rows(accounting: Accounting) -> Iterator[tuple[Entry, list[Any]]]:

@@ -27,6 +27,7 @@ WRITER_ID_BYTES = 12
 DIGEST_BYTES = 8
 # A writer's id begins with its birth: a date in seconds, or more if its host knew of a later birth.
 BIRTH_BYTES = 5
+_FIRST_ID = (1).to_bytes(BIRTH_BYTES)
 
 _TEXT = frozenset([str])
 _TEXT_NAME_FIELDS, _TEXT_NAME_CHARS = 16, 1024
@@ -96,6 +97,11 @@ class Origin(NamedTuple):
     def birth(self) -> int:
         return int.from_bytes(self.id[:BIRTH_BYTES])
 
+    @property
+    def is_summary(self) -> bool:
+        """See `retirement`."""
+        return self.id < _FIRST_ID
+
 
 class Write:
     """The write that a replica holds for one name: a value, or with no fields, a removal."""
@@ -106,6 +112,7 @@ class Write:
         "entry",
         "expires",
         "fields",
+        "is_estimate",
         "is_shown",
         "name",
         "order",
@@ -137,6 +144,8 @@ class Write:
         self.entry: Entry | None = None  # a value's share of the quotas, and its row
         self.order: int | None = None  # the entry's. Watches need it before there is one.
         self.is_shown = False  # clients see it
+        # Its ttl has spanned a restart, here or on its way here, and so rests on a date that may be wrong.
+        self.is_estimate = False
 
     @property
     def identity(self) -> bytes:
@@ -154,7 +163,10 @@ class Writer:
     A write that is in `seen` and is not held has been replaced or removed. So it needs no record of its own.
     """
 
-    __slots__ = ("_hash", "counters", "forgotten", "last_used", "origin", "removals", "seen", "values")
+    __slots__ = (
+        *("_hash", "counters", "forgotten", "is_local", "is_place_in_doubt", "last_used", "origin", "place"),
+        *("removals", "seen", "values"),
+    )
 
     def __init__(self, origin: Origin) -> None:
         self.origin = origin
@@ -165,6 +177,9 @@ class Writer:
         self.forgotten = 0  # above every write that went with nothing in its place
         # The newest birth in the group when one of its writes last went. The lowest is forgotten first.
         self.last_used = origin.birth
+        self.place = origin.birth  # among the writers of its host. See `retirement`.
+        self.is_local = False  # it ran from this state directory, which has kept its record ever since
+        self.is_place_in_doubt = False  # it is local, and this host has not caught up with a member since
         self._hash: int | None = None
 
     @property
@@ -186,12 +201,18 @@ class Writer:
             del self.values[write.counter], self.counters[bisect_left(self.counters, write.counter)]
             self._hash = None
 
-    def see(self, start: int, end: int) -> None:
+    def see(self, start: int, end: int) -> int:
+        """Returns how many more spans that makes."""
+        seen, self._hash = self.seen.bounds, None
+        if seen and seen[-1] == start < end:
+            seen[-1] = end
+            return 0
+        before = len(self.seen)
         self.seen.add(start, end, limits.SHARED_WRITER_SPANS)
-        self._hash = None
+        return len(self.seen) - before
 
-    def unsee(self) -> None:
-        self.seen, self._hash = Spans(), None
+    def unsee(self, left: Spans) -> None:
+        self.seen, self._hash = left, None
 
     def places(self, start: int, end: int) -> range:
         """Where in `counters` the values of a span are."""
@@ -219,6 +240,10 @@ class Writer:
         if len(some) < len(places):
             end = self.counters[some.stop]
         return self.seen.within(start, end).without(self.counters[some.start : some.stop])
+
+    def lapsed(self, start: int, end: int) -> list[int]:
+        """The dead writes of a span that have expired only by an estimate."""
+        return [at for at, removal in self.removals.items() if removal.is_estimate and start <= at < end]
 
     def digest(self, start: int = 0, end: int = END) -> bytes:
         """Of which values it holds in a span."""

@@ -1,0 +1,174 @@
+"""The writers of one replica: their records, their memory, and when they are retired or forgotten."""
+
+from __future__ import annotations
+
+from random import Random
+
+from peerd import limits
+from peerd.budget import Account
+from peerd.ports import Host
+from peerd.space.shared import bounds
+from peerd.space.shared.replaced import Replaced
+from peerd.space.shared.retirement import Summaries
+from peerd.space.shared.spans import END, Spans
+from peerd.space.shared.storage import Storage, Stored
+from peerd.space.shared.writes import BIRTH_BYTES, DIGEST_BYTES, WRITER_ID_BYTES, Origin, Writer
+from peerd.work import Work
+
+_LAST_BIRTH = 256**BIRTH_BYTES - 1
+
+
+class WriterTable:
+    """Its changes are stored by the replica's `save`."""
+
+    def __init__(self, storage: Storage, account: Account, work: Work) -> None:
+        self._storage = storage
+        self._account = account
+        self._work = work
+        self.by_id: dict[bytes, Writer] = {}
+        self.own: dict[str, Writer] = {}  # those that this life writes as, by `keep`
+        self.unsaved: dict[Writer, None] = {}
+        self.replaced = Replaced(storage, account)
+        self.summaries = Summaries()
+        self.newest_birth = 0
+        self.has_grown = False
+        self.may_hold_retired = False
+        self._has_caught_up = False  # in this life
+
+    def restore(self, stored: Stored) -> None:
+        for writer in stored.writers.values():
+            self._add(writer)
+        self.may_hold_retired = any(map(self.is_retired, self.by_id.values()))
+        for writer, spans in stored.replaced.items():
+            self.replaced.restore(writer, spans)
+
+    def digests(self, buckets: int = 1) -> list[bytes]:
+        """The writers' hashes, gathered by `bucket_of`."""
+        sums = [0] * buckets
+        for id, writer in self.by_id.items():
+            sums[bucket_of(id, buckets)] ^= writer.hash()
+        self._work.spend(4 * len(self.by_id))
+        return [it.to_bytes(DIGEST_BYTES) for it in sums]
+
+    def save(self) -> None:
+        for writer in self.unsaved:
+            self._storage.save_writer(writer)
+            if writer.origin.keep == "memory":
+                self.replaced.save(writer)
+        self.unsaved.clear()
+
+    # New writers
+
+    def begin_own(self, me: Host, random: Random, keep: str, date: int) -> Writer:
+        """A new one for each life, since a store that was rolled back would repeat its counters."""
+        free_place = self.summaries.end(me.id)
+        birth = min(max(date // 10**6, self.newest_birth + 1, free_place), _LAST_BIRTH)
+        id = birth.to_bytes(BIRTH_BYTES) + random.randbytes(WRITER_ID_BYTES - BIRTH_BYTES)
+        writer = self.own[keep] = self.writer_for(Origin(id, me.id, me.name, keep))
+        if keep == "disk":
+            writer.place = max(birth, free_place)
+            writer.is_local, writer.is_place_in_doubt = True, not self._has_caught_up
+        return writer
+
+    def writer_for(self, origin: Origin) -> Writer:
+        if origin.id not in self.by_id:
+            self._add(Writer(origin))
+            self.has_grown = True
+        return self.by_id[origin.id]
+
+    def _add(self, writer: Writer) -> None:
+        self.by_id[writer.origin.id] = writer
+        self._account.charge(_writer_bytes(writer))
+        self.newest_birth = max(self.newest_birth, writer.last_used)
+        self.summaries.add(writer)
+
+    # What has been seen of each
+
+    def seen_of(self, id: bytes) -> Spans:
+        return self.by_id[id].seen if id in self.by_id else Spans()
+
+    def see(self, writer: Writer, start: int, end: int) -> None:
+        if more := writer.see(start, end):
+            self._recount(more)
+        if writer.origin.keep == "disk":
+            self.unsaved[writer] = None
+
+    def unsee(self, writer: Writer, left: Spans) -> None:
+        self._recount(len(left) - len(writer.seen))
+        writer.unsee(left)
+        self.unsaved[writer] = None
+
+    def _recount(self, more_spans: int) -> None:
+        if more_spans > 0:
+            self._account.charge(more_spans * limits.SHARED_SPAN_BYTES)
+        else:
+            self._account.release(-more_spans * limits.SHARED_SPAN_BYTES)
+
+    # Retiring
+
+    def is_retired(self, writer: Writer) -> bool:
+        return self.summaries.cover(writer.origin, writer.place)
+
+    def move(self, writer: Writer, place: int) -> None:
+        if place > writer.place and writer.origin.keep == "disk":
+            writer.place = place
+            self.unsaved[writer] = None
+
+    def summary_grew(self) -> None:
+        """This host never retired a writer that may still write, or that no member has heard of."""
+        for writer in filter(self.is_retired, self.by_id.values()):
+            if writer.is_place_in_doubt or writer in self.own.values():
+                self.move(writer, min(max(self.newest_birth, self.summaries.end(writer.origin.host)), END))
+            else:
+                self.may_hold_retired = True
+        self._work.spend(4 * len(self.by_id))
+
+    def caught_up(self, me: Host) -> None:
+        """This host has all that the members in reach have, and so also what a power cut took of its own."""
+        if not self._has_caught_up:
+            self._has_caught_up = True
+            for writer in self.by_id.values():
+                if writer.is_place_in_doubt:
+                    writer.is_place_in_doubt = False
+                    self.unsaved[writer] = None
+        if len(self.by_id) > bounds.SHARED_GROUP_RECENT_WRITERS:
+            old = self._past()[: -bounds.SHARED_GROUP_RECENT_WRITERS]
+            for start, end in self.summaries.spans_to_retire(me.id, self.by_id.values(), old):
+                if origin := self.summaries.with_room(me, start, end):
+                    summary = self.writer_for(origin)
+                    summary.last_used = self.newest_birth
+                    self.see(summary, start, end)
+                    self.may_hold_retired = True
+
+    # Forgetting
+
+    def _past(self) -> list[Writer]:
+        """Those that are empty for longest come first. `last_used` travels, so all hosts agree."""
+        own = self.own.values()
+        past = [(it.last_used, id) for id, it in self.by_id.items() if it.is_empty and it not in own]
+        self._work.spend(8 * len(self.by_id))
+        return [self.by_id[id] for _, id in sorted(past)]
+
+    def forget_excess(self) -> None:
+        """The last resort, for writers that their hosts do not retire. Those in memory go first."""
+        self.has_grown = False
+        if len(self.by_id) > limits.SHARED_GROUP_PAST_WRITERS:
+            past = sorted(self._past(), key=lambda writer: writer.origin.keep == "disk")
+            for writer in past[: -limits.SHARED_GROUP_PAST_WRITERS]:
+                self.remove(writer)
+
+    def remove(self, writer: Writer) -> None:
+        del self.by_id[writer.origin.id]
+        self.unsaved.pop(writer, None)
+        self.summaries.remove(writer)
+        self.replaced.remove(writer)
+        self._account.release(_writer_bytes(writer))
+        self._storage.remove_writer(writer)
+
+
+def bucket_of(id: bytes, buckets: int) -> int:
+    return id[-1] % buckets
+
+
+def _writer_bytes(writer: Writer) -> int:
+    return limits.SHARED_WRITER_BYTES + len(writer.seen) * limits.SHARED_SPAN_BYTES
