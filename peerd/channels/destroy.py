@@ -23,6 +23,7 @@ from peerd.space.entry import Entry
 from peerd.space.hosts import Hosts
 from peerd.space.transfer.internal import InternalTuples
 from peerd.space.transfer.transfer import Transfer
+from peerd.work import TRY_STEPS, Steps, Work
 
 
 class Destroyer:
@@ -38,6 +39,7 @@ class Destroyer:
         internal: InternalTuples,
         accounting: Accounting,
         clock: Clock,
+        work: Work,
     ) -> None:
         self._hosts = hosts
         self._registry = registry
@@ -47,6 +49,7 @@ class Destroyer:
         self._internal = internal
         self._accounting = accounting
         self._clock = clock
+        self._work = work
         # By channel: the op to answer, and the hosts, this one included, where it is not yet durable.
         self._waiting: dict[str, tuple[EndOp, list[HostId]]] = {}
         self.handlers: Handlers = {
@@ -77,8 +80,7 @@ class Destroyer:
     def destroy(self, channel: Channel) -> None:
         ends = [end for end in channel.ends if end is not None]
         self._registry.remove(channel)
-        transfers = [it for it in self._internal.outgoing() if _carries(it, channel.id)]
-        self.drop_values(channel.id, [*channel.buffer.values(), *transfers])
+        self._work.start(self._drop_all(channel.id, [*channel.buffer.values()]))
         channel.buffer, channel.outgoing = {}, {}
         for host in channel.hosts:
             if host != self._hosts.me:
@@ -91,6 +93,14 @@ class Destroyer:
             self._queues.dismiss(end, no_such_channel())
         self._requester.destroyed(channel.id)
         self._accounting.store.sync(partial(self._announce, channel.id))
+
+    def _drop_all(self, id: str, values: list[Entry | Transfer]) -> Steps:
+        for transfer in list(self._internal.outgoing()):
+            if _carries(transfer, id):
+                values.append(transfer)
+            if self._work.spend(TRY_STEPS):
+                yield None
+        self.drop_values(id, values)
 
     def drop_values(self, id: str, values: list[Entry | Transfer]) -> None:
         """Drops a slice of the values in each commit. What a crash leaves is dropped at the next start."""

@@ -13,9 +13,13 @@ from peerd.channels.naming import no_such_channel
 from peerd.channels.registry import Channel, End, Registry
 from peerd.errors import Busy, PeerdError, Timeout
 from peerd.ports import HostId
+from peerd.work import SEND_STEPS, Steps, Work
 
 # Finishes the op if it can, or if it must. Otherwise it is called again after any change.
 Step = Callable[[End, EndOp], None]
+
+# Waiting ops that one end carries out before other input has its turn.
+END_SLICE_OPS = 64
 
 _OCCUPIED = "another client is connected to the end"
 
@@ -26,8 +30,9 @@ class EndQueues:
     step: Step
     destroy: Callable[[Channel, EndOp], None]
 
-    def __init__(self, registry: Registry) -> None:
+    def __init__(self, registry: Registry, work: Work) -> None:
         self._registry = registry
+        self._work = work
 
     def submit(self, op: EndOp) -> None:
         ask = op.ask
@@ -42,9 +47,11 @@ class EndQueues:
             self.release(end, ask.who)
             op.finish(Done())
         else:
+            is_behind = bool(end.waiting) and ask.verb != ROOM and end.connected != ask.who
             (end.watchers if ask.verb == ROOM else end.waiting).append(op)
             op.on_change = partial(self.serve, end)
-            self.serve(end)
+            if op.once or end.serving or not is_behind:
+                self.serve(end)
             op.watch()
 
     def release(self, end: End, who: Who) -> None:
@@ -64,7 +71,7 @@ class EndQueues:
         for op in ops:
             if op.inner is not None:
                 op.inner.close()
-            op.finish(outcome)
+        self._work.for_each(ops, lambda op: op.finish(outcome))
 
     def serve(self, end: End) -> None:
         """Runs every op on the end that can run. A call from inside one only asks for another round."""
@@ -73,9 +80,8 @@ class EndQueues:
             return
         end.serving = True
         try:
-            while end.changed and end.held:
-                end.changed = False
-                self._take_turns(end)
+            left = END_SLICE_OPS
+            while end.changed and end.held and (left := self._take_turns(end, left)):
                 if end.waiting:
                     self._refuse_waiting(end)
                 if end.watchers:
@@ -83,14 +89,26 @@ class EndQueues:
                         self._step(end, op)
                     end.watchers = [op for op in end.watchers if not op.done]
         finally:
-            end.serving = False
+            end.serving = not left
+        if not left:
+            self._work.start_later(self._serve_on(end))
 
-    def _take_turns(self, end: End) -> None:
-        while (op := end.current or self._admit(end)) is not None:
+    def _serve_on(self, end: End) -> Steps:
+        end.serving = False
+        self.serve(end)
+        self._work.spend(SEND_STEPS * END_SLICE_OPS)
+        yield from ()
+
+    def _take_turns(self, end: End, left: int) -> int:
+        """Ends at most `left` ops. Returns how many more it might have."""
+        end.changed = False
+        while left and (op := end.current or self._admit(end)) is not None:
             self._step(end, op)
             if not (op.done or end.leaving):
-                return
+                break
             end.current = None
+            left -= 1
+        return left
 
     def _step(self, end: End, op: EndOp) -> None:
         try:
@@ -110,12 +128,19 @@ class EndQueues:
 
     def _refuse_waiting(self, end: End) -> None:
         """Ends the queued ops that may wait no longer."""
-        over = [op for op in end.waiting if op.aborted or (op.once and not end.leaving)]
-        end.waiting = [op for op in end.waiting if op not in over]
-        for op in over:
-            if end.leaving:
-                op.finish(Timeout("the end is on its way to another host"))
-            elif op.aborted:
-                op.finish(Timeout(_OCCUPIED))
-            else:
-                op.finish(Busy(f"{_OCCUPIED}; give a timeout to wait until it is free"))
+        staying: list[EndOp] = []
+        over: list[EndOp] = []
+        for op in end.waiting:
+            (over if op.aborted or (op.once and not end.leaving) else staying).append(op)
+        if over:
+            end.waiting = staying
+            self._work.for_each(over, partial(_refuse, end.leaving))
+
+
+def _refuse(is_leaving: bool, op: EndOp) -> None:
+    if is_leaving:
+        op.finish(Timeout("the end is on its way to another host"))
+    elif op.aborted:
+        op.finish(Timeout(_OCCUPIED))
+    else:
+        op.finish(Busy(f"{_OCCUPIED}; give a timeout to wait until it is free"))

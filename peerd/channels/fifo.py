@@ -148,7 +148,7 @@ class Fifo:
         if sink is None or not sink.channel.buffer:
             return False
         buffer, first = sink.channel.buffer, sink.next
-        if fields[2] >= first + limits.CHANNEL_GAP_VALUES or fields[2] >= max(buffer):
+        if fields[2] >= first + limits.CHANNEL_GAP_VALUES or all(number <= fields[2] for number in buffer):
             return False
         return (
             sum(buffer[n].weight for n in range(first, fields[2]) if n in buffer) < limits.CHANNEL_GAP_BYTES

@@ -15,6 +15,7 @@ from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId, Timer
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts
+from peerd.work import SEND_STEPS, Steps, Task, Work
 
 
 class Survey:
@@ -48,11 +49,15 @@ def _report_on(channel: Channel) -> list[Any]:
 class Surveys:
     """This host's open surveys, and its answers to those of others."""
 
-    def __init__(self, hosts: Hosts, registry: Registry, accounting: Accounting, clock: Clock) -> None:
+    def __init__(
+        self, hosts: Hosts, registry: Registry, accounting: Accounting, clock: Clock, work: Work
+    ) -> None:
         self._hosts = hosts
         self._registry = registry
         self._accounting = accounting
         self._clock = clock
+        self._work = work
+        self._walk: Task | None = None
         self.open: dict[int, Survey] = {}
         self.claimed: dict[str, None] = {}  # the names that this host is about to use
         self.handlers: Handlers = {
@@ -62,26 +67,41 @@ class Surveys:
 
     def start(self, name: str | None, then: Callable[[Survey], None]) -> None:
         id = self._accounting.new_id()
-        survey = self.open[id] = Survey(list(self._hosts.streams.hosts), then)
-        survey.add([messages.read_report(report) for report in self._own(name)])
-        for host in survey.waiting:
+        me, others = self._hosts.me, list(self._hosts.streams.hosts)
+        survey = self.open[id] = Survey([me, *others], then)
+        for host in others:
             self._hosts.send(host, messages.SURVEY(id, name))
-        if survey.waiting:
-            survey.timer = self._clock.call_later(
-                self._hosts.streams.patience(limits.ROUND_TRIP_SECONDS), partial(self._finish, id)
-            )
-        else:
-            self._finish(id)
+        if others:
+            seconds = self._hosts.streams.patience(limits.ROUND_TRIP_SECONDS)
+            survey.timer = self._clock.call_later(seconds, partial(self._finish, id))
+        self._own(name, messages.read_report, lambda reports: self._reported(me, id, reports, False))
 
     def down(self, host: HostId) -> None:
-        for id in list(self.open):
-            self._reported(host, id, [], False)
+        self._work.for_each(list(self.open), lambda id: self._reported(host, id, [], False))
 
-    def _own(self, name: str | None) -> list[list[Any]]:
-        return [_report_on(it) for it in self._registry.channels.values() if name in (None, it.name)]
+    def _own(self, name: str | None, form: Callable[[Any], Any], then: Callable[[list[Any]], None]) -> None:
+        """Gives `then` this host's reports, each in that `form`. Those for a name come at once."""
+        channels = self._registry.channels
+
+        def report_all() -> Steps:
+            reports = []
+            for channel in list(channels.values()):
+                reports.append(form(_report_on(channel)))
+                if self._work.spend(SEND_STEPS):
+                    yield None
+            then(reports)
+
+        if name is None:
+            self._walk = self._work.start(report_all(), (self._walk,))
+        else:
+            then([form(_report_on(it)) for it in channels.values() if it.name == name])
 
     def _survey(self, host: HostId, id: int, name: str | None) -> None:
-        self._hosts.send(host, messages.REPORT(id, self._own(name), name in self.claimed))
+        def send(reports: list[Any]) -> None:
+            if self._hosts.is_up(host):
+                self._hosts.send(host, messages.REPORT(id, reports, name in self.claimed))
+
+        self._own(name, lambda report: report, send)
 
     def _reported(self, host: HostId, id: int, reports: list[Report], claimed: bool) -> None:
         survey = self.open.get(id)

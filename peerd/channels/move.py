@@ -8,6 +8,7 @@ so nobody depends on a host that an end has left.
 from __future__ import annotations
 
 from functools import partial
+from itertools import islice
 
 from peerd import limits
 from peerd.channels import messages
@@ -26,6 +27,7 @@ from peerd.space.entry import Fields
 from peerd.space.hosts import Hosts
 from peerd.space.transfer.internal import InternalTuples
 from peerd.store.commits import cannot_write
+from peerd.work import TRY_STEPS, Steps, Work
 
 
 class _PendingMove:
@@ -51,6 +53,7 @@ class Moves:
         internal: InternalTuples,
         accounting: Accounting,
         clock: Clock,
+        work: Work,
     ) -> None:
         self._hosts = hosts
         self._registry = registry
@@ -60,6 +63,7 @@ class Moves:
         self._internal = internal
         self._accounting = accounting
         self._clock = clock
+        self._work = work
         self._pending: dict[str, list[_PendingMove]] = {}
         self.handlers: Handlers = {
             messages.HOLDING: self._holding,
@@ -174,7 +178,8 @@ class Moves:
         def look() -> None:
             if move.op.done:
                 return
-            flowing = move.flowing or any(transfer.is_moving for transfer in channel.outgoing.values())
+            oldest = islice(channel.outgoing.values(), 2 * limits.TRANSFER_WINDOW_TUPLES)
+            flowing = move.flowing or any(transfer.is_moving for transfer in oldest)
             if flowing or not self._hosts.is_up(move.op.ask.argument):
                 self._watch(channel, move)
             else:
@@ -233,22 +238,26 @@ class Moves:
                 self._hosts.send(host, messages.IS_CONNECTED(ref.text, client))
 
     def up(self, host: HostId) -> None:
-        places = [(end.ref, self._registry.place(end.ref)) for end in self._registry.held()]
-        if moved := [[ref.text, place.moves] for ref, place in places if place.moves]:
+        places = ((end, end.channel.places[end.ref.side]) for end in self._registry.held())
+        if moved := [[end.ref.text, place.moves] for end, place in places if place.moves]:
             self._hosts.send(host, messages.HOLDING(moved))
 
     def readdress(self) -> None:
         """Values may still be addressed to a host that the sink has left, and that may never be back."""
-        for channel in self._registry.channels.values():
-            host = channel.places[SINK].host
-            astray = [
-                number
-                for number, transfer in channel.outgoing.items()
-                if transfer.address != host and not self._hosts.is_up(transfer.address)
-            ]
+        self._work.start(self._readdress([it for it in self._registry.channels.values() if it.outgoing]))
+
+    def _readdress(self, channels: list[Channel]) -> Steps:
+        for channel in channels:
+            astray = []
+            for number in list(channel.outgoing):
+                host = channel.places[SINK].host
+                address = channel.outgoing[number].address if number in channel.outgoing else host
+                if address != host and not self._hosts.is_up(address):
+                    astray.append(number)
+                if self._work.spend(TRY_STEPS):
+                    yield None
             if astray:
                 self._clock.call_soon(partial(self._send_on, channel, sorted(astray, reverse=True), None))
 
     def _holding(self, host: HostId, ends: list[tuple[Ref, int]]) -> None:
-        for ref, moves in ends:
-            self.learn(ref, Place(host, moves))
+        self._work.for_each(ends, lambda end: self.learn(end[0], Place(host, end[1])))

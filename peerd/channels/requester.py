@@ -38,6 +38,7 @@ from peerd.ports import Call, Client, Clock, HostId, Stop, Timer, gets_last_try,
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts
 from peerd.space.remote.responder import cannot_move
+from peerd.work import Work
 
 # The client number of the daemon's own requests.
 DAEMON = 0
@@ -71,7 +72,7 @@ class _Queue:
         self.connected = False
         self.running = self.paused = False
         self.served = 0  # ops that succeeded
-        self.served_at_pause = 0  # `served` at the last pause for other work
+        self.ended = 0  # ops since the last pause for other work
         # The attempt under way, where it went, and its op if that is here.
         self.ask: Ask | None = None
         self.place = Place("", 0)
@@ -88,13 +89,20 @@ class Requester:
     learn: Callable[[Ref, Place], None]
 
     def __init__(
-        self, hosts: Hosts, registry: Registry, end_queues: EndQueues, accounting: Accounting, clock: Clock
+        self,
+        hosts: Hosts,
+        registry: Registry,
+        end_queues: EndQueues,
+        accounting: Accounting,
+        clock: Clock,
+        work: Work,
     ) -> None:
         self._hosts = hosts
         self._registry = registry
         self._end_queues = end_queues
         self._accounting = accounting
         self._clock = clock
+        self._work = work
         self._numbers: dict[Client, int] = {}
         self.by_end: dict[Ref, dict[int, _Queue]] = {}
         self._attempts: dict[int, _Queue] = {}
@@ -115,8 +123,8 @@ class Requester:
 
     def _client_closed(self, client: Client) -> None:
         number = self._numbers.pop(client)
-        for ref in [ref for ref, by_client in self.by_end.items() if number in by_client]:
-            self.start(InnerCall(), number, ref, DISCONNECT)
+        refs = [ref for ref, by_client in self.by_end.items() if number in by_client]
+        self._work.for_each(refs, lambda ref: self.start(InnerCall(), number, ref, DISCONNECT))
 
     def confirm(self, host: HostId, ref: Ref, client: int) -> None:
         """An end has arrived at `host` with this client connected, which may have gone meanwhile."""
@@ -162,25 +170,35 @@ class Requester:
     def wake(self, ref: Ref | None = None) -> None:
         """Tries again the ops, on one end or on all, whose holder was out of reach."""
         ends = self.by_end.values() if ref is None else [self.by_end.get(ref, {})]
-        for queue in [queue for by_client in ends for queue in by_client.values()]:
-            self._run(queue)
+        idle = [queue for by_client in ends for queue in by_client.values() if queue.ask is None]
+        self._work.for_each(idle, self._run)
 
     def down(self, host: HostId) -> None:
+        in_doubt = []
         for queue in [queue for queue in self._attempts.values() if queue.place.host == host]:
             request = queue.requests[0]
             self._end_attempt(queue)
             if not (queue.is_harmless(request) or request.verb in (CONNECT, DISCONNECT)):
-                lost = "the host that holds the end went out of reach before it answered"
-                self._pop(queue).call.fail(Unreachable(lost, in_doubt=True))
+                in_doubt.append(self._pop(queue))
+        lost = "the host that holds the end went out of reach before it answered"
+        self._fail_all(in_doubt, Unreachable(lost, in_doubt=True))
         self.wake()
 
     def destroyed(self, channel: str) -> None:
         for side in (0, 1):
-            for queue in list(self.by_end.get(Ref(channel, side), {}).values()):
+            unsent = []
+            for queue in self.by_end.get(Ref(channel, side), {}).values():
                 queue.connected = False
                 while queue.ask is None and queue.requests and not queue.running:
-                    self._pop(queue).call.fail(no_such_channel())
-                self._run(queue)
+                    unsent.append(self._pop(queue))
+            self._fail_all(unsent, no_such_channel())
+            self.wake(Ref(channel, side))
+
+    def _fail_all(self, requests: list[_Request], error: PeerdError) -> None:
+        """They have left their queues, so nothing may stop them meanwhile."""
+        for request in requests:
+            request.aborted = True
+        self._work.for_each(requests, lambda request: request.call.fail(error))
 
     # Attempts
 
@@ -202,7 +220,7 @@ class Requester:
 
     def _must_pause(self, queue: _Queue) -> bool:
         """True if a long queue has had its slice, and must let other work go first."""
-        if len(queue.requests) == 1 or queue.served - queue.served_at_pause < limits.CLIENT_SLICE_REQUESTS:
+        if len(queue.requests) == 1 or queue.ended < limits.CLIENT_SLICE_REQUESTS:
             return False
         if not queue.paused:
             queue.paused = True
@@ -210,7 +228,7 @@ class Requester:
         return True
 
     def _resume(self, queue: _Queue) -> None:
-        queue.paused, queue.served_at_pause = False, queue.served
+        queue.paused, queue.ended = False, 0
         self._run(queue)
 
     def _attempt(self, queue: _Queue, request: _Request) -> bool:
@@ -272,6 +290,7 @@ class Requester:
 
     def _pop(self, queue: _Queue) -> _Request:
         request = queue.requests.popleft()
+        queue.ended += 1
         if request.timer is not None:
             request.timer.cancel()
         return request

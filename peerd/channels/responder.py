@@ -31,6 +31,7 @@ from peerd.ports import Clock, HostId, Message
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts
 from peerd.store.commits import cannot_write
+from peerd.work import Work
 
 
 def check_kind(ref: Ref, verb: str) -> None:
@@ -49,13 +50,20 @@ def is_stored(ask: Ask) -> bool:
 
 class Responder:
     def __init__(
-        self, hosts: Hosts, queues: EndQueues, accounting: Accounting, clock: Clock, quotas: Quotas
+        self,
+        hosts: Hosts,
+        queues: EndQueues,
+        accounting: Accounting,
+        clock: Clock,
+        quotas: Quotas,
+        work: Work,
     ) -> None:
         self._hosts = hosts
         self._queues = queues
         self._accounting = accounting
         self._clock = clock
         self._quotas = quotas
+        self._work = work
         self.ops: dict[tuple[HostId, int], EndOp] = {}
         self._account = accounting.budget.channels
         self.handlers: Handlers = {
@@ -68,8 +76,7 @@ class Responder:
         # All at once, or the end of one would let the next begin.
         for op in ops:
             op.aborted = op.once = True
-        for op in ops:
-            op.stop()
+        self._work.for_each(ops, EndOp.stop)
 
     def _ask(
         self, host: HostId, id: int, client: int, ref: Ref, verb: str, argument: Value, keep: bool, once: bool

@@ -34,6 +34,7 @@ from peerd.space.hosts import Hosts
 from peerd.space.service import Space
 from peerd.space.transfer.transfer import Transfer
 from peerd.sync.service import Rendezvous
+from peerd.work import SEND_STEPS, Steps, Work
 
 
 class Channels:
@@ -49,17 +50,22 @@ class Channels:
         quotas: Quotas,
     ) -> None:
         accounting = space.accounting
+        work = self._work = Work(clock)
         internal = self._internal = space.internal
         hosts = self._hosts = Hosts(streams, messages.MESSAGES.service)
         registry = self._registry = Registry(hosts.me, accounting.store)
-        queues = self._queues = EndQueues(registry)
-        requester = self._requester = Requester(hosts, registry, queues, accounting, clock)
+        queues = self._queues = EndQueues(registry, work)
+        requester = self._requester = Requester(hosts, registry, queues, accounting, clock, work)
         fifo = self._fifo = Fifo(hosts.me, registry, queues, requester, internal, accounting, clock)
-        moves = self._moves = Moves(hosts, registry, queues, requester, fifo, internal, accounting, clock)
-        self._responder = Responder(hosts, queues, accounting, clock, quotas)
+        moves = self._moves = Moves(
+            hosts, registry, queues, requester, fifo, internal, accounting, clock, work
+        )
+        self._responder = Responder(hosts, queues, accounting, clock, quotas, work)
         self._unbuffered = Unbuffered(rendezvous, clock)
-        self._destroyer = Destroyer(hosts, registry, queues, requester, moves, internal, accounting, clock)
-        self._surveys = Surveys(hosts, registry, accounting, clock)
+        self._destroyer = Destroyer(
+            hosts, registry, queues, requester, moves, internal, accounting, clock, work
+        )
+        self._surveys = Surveys(hosts, registry, accounting, clock, work)
         self._creator = Creator(hosts.me, registry, self._surveys, accounting, clock, random)
         queues.step, queues.destroy, requester.learn = self._step, self._destroyer.start, moves.learn
 
@@ -123,7 +129,14 @@ class Channels:
         self._surveys.start(name, partial(self._listed, call))
 
     def _listed(self, call: Call, survey: Survey) -> None:
-        channels = [self._surveys.describe(reports) for reports in survey.reports.values()]
+        self._work.start(self._describe(call, survey))
+
+    def _describe(self, call: Call, survey: Survey) -> Steps:
+        channels = []
+        while survey.reports:
+            channels.append(self._surveys.describe(survey.reports.popitem()[1]))
+            if self._work.spend(SEND_STEPS):
+                yield None
         channels.sort(key=lambda it: (it["name"] is None, it["name"], it["ends"]))
         call.reply({"channels": channels})
 

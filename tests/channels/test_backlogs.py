@@ -1,6 +1,13 @@
 """Long queues and large buffers: every call ends, and no one step does all the work."""
 
+from collections import Counter
+
+import pytest
+
 from peerd import limits
+from peerd.api.call import SessionCall
+from peerd.channels import listing
+from peerd.channels.end_op import EndOp
 
 MANY = 3 * limits.SEARCH_SLICE_TUPLES
 
@@ -21,6 +28,52 @@ def largest_commit(machine, monkeypatch):
 
     monkeypatch.setattr(machine.disk, "write", measure)
     return most
+
+
+def most_at_once(scene, monkeypatch, kind, method):
+    """Counts the calls of a method at each instant of virtual time, which is one round of a loop."""
+    rounds, real = Counter(), getattr(kind, method)
+    monkeypatch.setattr(kind, method, lambda *given: (rounds.update([scene.world.now]), real(*given))[1])
+    return rounds
+
+
+def test_many_channels_are_listed_in_slices(scene, monkeypatch):
+    client = scene.client("a")
+    scene.reply([client.ask("channel.create", type="fifo") for _ in range(200)][-1])
+    reported = most_at_once(scene, monkeypatch, listing, "_report_on")
+    described = most_at_once(scene, monkeypatch, listing.Surveys, "describe")
+    for host in "ab":
+        assert len(scene.call(host, "channel.list")["channels"]) == 200
+    assert reported.total() == described.total() == 400
+    assert max(*reported.values(), *described.values()) <= 65
+
+
+@pytest.mark.parametrize("cause", ["freed", "destroyed", "moved"])
+def test_the_clients_that_wait_for_an_end_are_answered_in_slices_and_in_order(scene, monkeypatch, cause):
+    source, sink = scene.create()
+    scene.call("a", "channel.connect", end=source)
+    writes = [scene.client("b").ask("channel.write", end=source, value=value) for value in range(200)]
+    scene.run(1)
+    finished = most_at_once(scene, monkeypatch, EndOp, "finish")
+    if cause == "moved":
+        scene.call("a", "channel.move", end=source, host="c")
+    scene.call("a", "channel.destroy" if cause == "destroyed" else "channel.disconnect", end=source)
+    errors = {scene.reply(write).get("error") for write in writes}
+    assert errors == {"not_found" if cause == "destroyed" else None}
+    assert finished.total() >= 200 and max(finished.values()) <= 65
+    if cause == "freed":
+        assert scene.take("a", sink, 200) == list(range(200))
+
+
+def test_one_clients_long_queue_fails_in_slices_when_the_channel_is_destroyed(scene, monkeypatch):
+    _, sink = scene.create()
+    client = scene.client("b")
+    takes = [client.ask("channel.take", end=sink) for _ in range(MANY)]
+    scene.run(1)
+    failed = most_at_once(scene, monkeypatch, SessionCall, "fail")
+    scene.call("a", "channel.destroy", end=sink)
+    assert {scene.reply(take)["error"] for take in takes} == {"not_found"}
+    assert max(failed.values()) <= limits.CLIENT_SLICE_REQUESTS + 1
 
 
 def test_a_large_buffer_is_readdressed_a_slice_at_a_time(scene, monkeypatch):
