@@ -9,7 +9,7 @@ from peerd.ports import Call, Client
 from peerd.sync import messages
 from peerd.sync.calls import Calls
 from peerd.sync.epoch.table import Epochs
-from peerd.sync.records import View, next_epoch
+from peerd.sync.records import View, first_seq, next_epoch
 from peerd.sync.state import Agent, Stage, SyncState
 from peerd.sync.tree import Leaf, Tree
 
@@ -54,11 +54,12 @@ class Agents:
         return agent
 
     def _closed(self, client: Client) -> None:
-        for agent in self._by_client.pop(client):
+        agents = list(self._by_client.pop(client))
+        for agent in agents:
             del agent.clients[client]
             if not agent.clients and agent.linger:
                 self._linger(agent)
-            self.review(agent)
+        self._state.work.for_each(agents, self.review)
 
     def _linger(self, agent: Agent) -> None:
         def expire() -> None:
@@ -92,8 +93,8 @@ class Agents:
         if agent.leaves and not (agent.linger or agent.notices):
             in_use = False
         self._answer(agent, agent.leaves)
-        agent.leaving, agent.leaves = False, []
-        for pending in list(agent.calls.values()):
+        was_leaving, agent.leaving, agent.leaves = agent.leaving, False, []
+        for pending in list(agent.calls.values()) if was_leaving else ():
             if pending.stage is Stage.PARKED:
                 self._calls.unpark(pending)
         if not in_use and not agent.calls:
@@ -109,6 +110,5 @@ class Agents:
         self._calls.matchmaker.bidding.lapsed.pop(agent, None)
         for client in agent.clients:
             del self._by_client[client][agent]
-        # No count gets this far by itself, and another host's number must not spoil every later agent.
-        self._first_seq = max(self._first_seq, min(agent.member.seq, 2**53))
+        self._first_seq = max(self._first_seq, first_seq(agent.member.seq))
         self._epochs.retire(agent.member.epoch)

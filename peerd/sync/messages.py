@@ -65,7 +65,7 @@ POLLED = _add("polled", epoch=read_epoch, number=count, seen=count)
 COMMIT = _add(
     "commit",
     epoch=read_epoch,
-    seq=count,
+    seq=read_seq,
     stable=count,
     parties=read_parties,
     values=read_values,

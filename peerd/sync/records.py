@@ -20,6 +20,8 @@ from peerd.sync.offers import read_gates, read_values
 from peerd.sync.tree import Tree, read_tree
 
 _EPOCH_CHARS = 64
+# The highest number of an event. JavaScript's numbers hold it.
+_MOST_SEQ = 2**53 - 1
 # As `next_epoch` makes them. `renewed_epoch` would cut the dash off a much longer number.
 _is_epoch = re.compile("[0-9]{1,18}-[ -~]*").fullmatch
 
@@ -65,10 +67,15 @@ def read_parents(wire: Value) -> list[str]:
 
 
 def read_seq(wire: Value) -> int:
-    # Far enough below the largest integer that later events cannot overflow it.
-    if checks.count(wire) > INT_MAX // 2:
+    if checks.count(wire) > _MOST_SEQ:
         raise BadRequest("an event's number is out of range")
     return int(wire)
+
+
+def first_seq(seq: int) -> int:
+    """Where an epoch counts on from. No group counts this far by itself, so the number came from a faulty
+    host. Counting on from it would soon give numbers that every host refuses, so the count begins again."""
+    return seq if seq <= _MOST_SEQ // 2 else 0
 
 
 class View(NamedTuple):

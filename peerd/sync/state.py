@@ -204,7 +204,7 @@ class SyncState:
         # This host's calls, and the calls and adverts that it holds for others.
         self.account = Budget.of(quotas, clock).rendezvous
         self.event_count = 0
-        self._work = Work(clock)
+        self.work = Work(clock)
         self._last_own: Task | None = None
 
     def send(self, host: HostId, message: Message, key: Hashable = None) -> None:
@@ -212,7 +212,7 @@ class SyncState:
         if host != self.me:
             self.send_queue.send(host, message, None, key)
         elif unfinished(self._last_own) or has_many_values(message):
-            self._last_own = self._work.start(self._check_own(message), (self._last_own,))
+            self._last_own = self.work.start(self._check_own(message), (self._last_own,))
         else:
             self.clock.call_soon(partial(self._take_own, message))
 
@@ -221,8 +221,8 @@ class SyncState:
         yield None
         if has_many_values(message):
             with contextlib.suppress(PeerdError):
-                message = yield from self._work.drive(in_slices(partial(MESSAGES.check, message)))
-        self._work.spend(SEND_STEPS)
+                message = yield from self.work.drive(in_slices(partial(MESSAGES.check, message)))
+        self.work.spend(SEND_STEPS)
         self.clock.call_soon(partial(self._take_own, message))
 
     def _take_own(self, message: Message) -> None:

@@ -5,7 +5,6 @@ from random import Random
 import pytest
 
 from peerd import limits
-from peerd.data.values import INT_MAX
 from peerd.errors import BadRequest
 from peerd.sync.records import rank, read_epoch, renewed_epoch
 from peerd.testing import Mesh
@@ -23,11 +22,11 @@ def lying(change):
 
 
 def test_the_highest_event_number_spoils_only_its_own_group():
-    stage = Stage("ab", lying(lambda m: [*m[:2], INT_MAX, *m[3:]] if m[0] == "commit" else m))
+    stage = Stage("ab", lying(lambda m: [*m[:2], 2**53 - 1, *m[3:]] if m[0] == "commit" else m))
     a, b = map(stage.client, "ab")
     stage.step(a.ask("advertise", agent="p", gates=["g"]), b.ask("participate", agent="q", gates=["g"]))
     a.ask("sync", agent="p", offers=[{"gate": "g"}])
-    assert stage.call(b, "sync", agent="q", offers=[{"gate": "g"}])["seq"] == INT_MAX
+    assert stage.call(b, "sync", agent="q", offers=[{"gate": "g"}])["seq"] == 2**53 - 1
     stage.step(a.close())
     # Another agent's epoch comes to rank higher, so this host proposes the join to itself with that number.
     for _ in range(4):

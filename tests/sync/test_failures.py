@@ -1,9 +1,11 @@
 """Lost hosts and streams, at every step of the protocol."""
 
 import itertools
+from collections import Counter
 
 import pytest
 
+from peerd import work
 from peerd.sync.epoch import recovery
 from tests.simulation.rendezvous import Run, run_seed
 from tests.simulation.rendezvous_checker import Violation
@@ -84,7 +86,7 @@ def test_survivors_agree_on_an_event_wherever_its_coordinator_is_lost():
 @pytest.mark.parametrize(("doubt", "broken"), [(True, "guarantee 1"), (False, "guarantees 2 and 3")])
 def test_the_checker_catches_a_broken_commit_exchange(monkeypatch, doubt, broken):
     monkeypatch.setattr(recovery, "send_commits", lambda *_: None)
-    monkeypatch.setattr(recovery.Recovery, "_in_doubt", lambda self: self._member.calls() if doubt else [])
+    monkeypatch.setattr(recovery.Recovery, "_doubt_test", lambda self: lambda pending: doubt)
     with pytest.raises(Violation, match=broken):
         list(at_every_step("abcd", an_event))
 
@@ -235,3 +237,11 @@ def test_a_seed_replays_exactly():
         run.play()
     first, second = ([(repr(r), r.events) for r in run.world.history.records] for run in runs)
     assert first == second
+
+
+@pytest.mark.slow
+def test_the_guarantees_hold_when_an_epoch_ends_and_opens_one_call_at_a_time(monkeypatch):
+    monkeypatch.setattr(work, "WORK_SLICE_STEPS", 64)
+    monkeypatch.setattr(work, "WORK_ROUND_STEPS", 256)
+    counts = sum(map(run_seed, range(8)), Counter())
+    assert counts["joins"] and counts["events"] and counts["disconnected"]

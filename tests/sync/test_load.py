@@ -6,7 +6,10 @@ import pytest
 
 from peerd import limits
 from peerd.limits import KIB, Quotas
+from peerd.sync.calls import Calls
+from peerd.sync.epoch.member import Member
 from peerd.sync.joins import bids
+from peerd.sync.joins.adverts import Matchmaker
 from tests.simulation.rendezvous_hosts import FakeCall
 from tests.sync.scenes import ANY, Scene, named, offer, outcome
 
@@ -132,6 +135,39 @@ def test_the_notices_of_a_large_split_go_out_in_slices_and_ahead_of_the_replies(
     assert sum(moments.values()) == 16 * 16
     assert max(moments.values()) <= limits.NOTICE_SLICE_ITEMS // 31 + 1
     assert all(c.record.position > a.notices.record.events[-1][0] for a, c in zip(near, calls, strict=True))
+
+
+@pytest.mark.parametrize("crowded", "ab")
+def test_many_calls_enter_a_new_epoch_in_slices_and_end_in_slices(monkeypatch, crowded):
+    scene = Scene("abc")
+    a, b, c = scene.actors()
+    a.join(b)
+    many, partner = (a, b) if crowded == "a" else (b, a)
+    calls = [many.sync(offer("g", n)) for n in range(300)]
+    scene.run()
+    sent = calls_by_moment(scene, monkeypatch, Member, "_send")
+    a.join(c, "h")
+    assert sent.total() >= 300 and max(sent.values()) <= 65
+    assert scene.finish(partner.sync(offer("g", 299)))[0]["values"] == [299]
+    ended = calls_by_moment(scene, monkeypatch, Calls, "disconnected")
+    scene.crash("b" if crowded == "a" else "a")
+    assert {reply["error"] for reply in scene.finish(*calls[:-1])} == {"disconnected"}
+    assert max(ended.values()) <= 65
+    assert scene.check()["disconnected"] == 299
+
+
+def test_a_host_that_comes_hears_of_many_adverts_in_slices_and_a_single_try_waits_for_that(monkeypatch):
+    scene = Scene("ab")
+    scene.cut("a", "b")
+    for n in range(300):
+        scene["a"].ask("advertise", agent="p", gates=["g"], fields=[n])
+    scene.run()
+    told = calls_by_moment(scene, monkeypatch, Matchmaker, "_tell")
+    scene.heal()
+    assert scene.timeline.run(5, lambda: scene["b"].hosts)
+    last = scene["b"].ask("participate", agent="q", gates=["g"], fields=[299], timeout=0)
+    assert scene.finish(last)[0]["values"] == [299]
+    assert told.total() == 300 and max(told.values()) <= 65
 
 
 def test_many_adverts_meet_many_participants_in_slices_and_a_single_try_waits_for_that(monkeypatch):

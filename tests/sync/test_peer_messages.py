@@ -108,3 +108,34 @@ def test_a_malformed_message_is_refused_and_changes_nothing(message):
     with pytest.raises(PeerdError):
         scene["a"].service.receive(scene["b"].id, message)
     assert not any(scene["a"].service.stats().values())
+
+
+@pytest.mark.parametrize("seq", [2**52, 2**53 - 1, 2**53, 2**62, 2**63 - 1])
+@pytest.mark.parametrize(("kind", "path"), [("commit", (2,)), ("here", (3,)), ("propose", (3,))])
+def test_a_huge_event_number_is_refused_or_forgotten_and_later_joins_and_events_happen(kind, path, seq):
+    scene = Scene("abc")
+    lies, refused = [seq], []
+    for host in scene.hosts.values():
+
+        def receive(sender, message, host=host, honest=host.service.receive):
+            is_lie = message[0] == kind and lies and sender != host.id
+            try:
+                honest(sender, replaced(message, path, lies.pop()) if is_lie else message)
+            except PeerdError:
+                refused.append(bool(is_lie))
+                scene.cut(host.name, host.hosts[sender].name)
+
+        host.service.receive = receive
+    a, b, c = scene.actors()
+    a.ask("advertise", gates=["g"], timeout=1), b.ask("participate", gates=["g"], timeout=1)
+    scene.run(2)
+    a.sync(offer("g"), timeout=1), b.sync(offer("g"), timeout=1)
+    scene.run(2)
+    assert not lies
+    scene.heal()
+    scene.run(2)
+    for first, second, gate in ((b, c, "h"), (a, scene.actor("c", "D"), "i")):
+        first.join(second, gate)
+        replies = scene.finish(first.sync(offer(gate)), second.sync(offer(gate)))
+        assert replies[0]["seq"] == replies[1]["seq"] < 2**53
+    assert refused == [True] * (seq >= 2**53)

@@ -16,7 +16,17 @@ from peerd.sync import messages
 from peerd.sync.epoch.member import Member
 from peerd.sync.events.committer import Committer
 from peerd.sync.events.offer_index import IndexedCall
-from peerd.sync.records import Change, Join, Side, Tally, View, next_epoch, renewed_epoch, write_tally
+from peerd.sync.records import (
+    Change,
+    Join,
+    Side,
+    Tally,
+    View,
+    first_seq,
+    next_epoch,
+    renewed_epoch,
+    write_tally,
+)
 from peerd.sync.state import SyncState
 from peerd.sync.tree import Tree
 
@@ -106,7 +116,7 @@ class Coordinator:
         if host in self._awaited:
             del self._awaited[host]
             self._absent |= {leaf: None for leaf in absent if self._owns(host, leaf)}
-            self.committer.seq = max(self.committer.seq, seq)
+            self.committer.seq = max(self.committer.seq, first_seq(seq))
             self._wake()
 
     def withdraw(self, host: HostId, number: int) -> None:

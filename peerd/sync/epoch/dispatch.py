@@ -126,7 +126,7 @@ class Dispatch:
         again = partial(self._probe, host, epoch, parents)
         if not self._defer(parents, (host, messages.PROBE, epoch), again, waited):
             member = self._members.get(epoch)
-            if member is None or member.phase is Phase.RECOVERING:
+            if member is None or member.phase in (Phase.RECOVERING, Phase.ENDED):
                 self._state.send(host, messages.GONE(epoch))
 
     def _here(

@@ -18,8 +18,9 @@ from peerd.sync import messages
 from peerd.sync.calls import Calls
 from peerd.sync.events.committer import Committer
 from peerd.sync.offers import EventOffer, pack_events
-from peerd.sync.records import Change, Commit, View, public_epoch
+from peerd.sync.records import Change, Commit, View, first_seq, public_epoch
 from peerd.sync.state import Agent, Intent, PendingCall, Stage, SyncState
+from peerd.work import SEND_STEPS, Steps
 
 _REFUSALS = {
     "hard": (TooLarge, "the offers on this gate have too many combinations; offer fewer values"),
@@ -69,7 +70,7 @@ class Member:
         self.epoch, self.coordinator_id, self.tree = view
         self._public_epoch = public_epoch(view.epoch)
         self.parents = parents
-        self.seq = seq
+        self.seq = first_seq(seq)
         self.phase = Phase.WAITING
         self.is_open = False  # follows `phase`, and is asked for at every call
         self.agents: dict[str, Agent] = {}
@@ -85,6 +86,8 @@ class Member:
         self.deferred: dict[tuple[HostId, Kind, str], Callable[[], None]] = {}
         # Later epochs that are already known here, and wait for agents that are still in this one.
         self.successors: list[Member] = []
+        # The calls that are still to be sent as the epoch opens. New ones go behind them.
+        self._unsent: deque[PendingCall] = deque()
         # The small offers last sent, which the next call often repeats.
         self._packed: tuple[list[EventOffer] | None, Value] = None, None
 
@@ -107,15 +110,27 @@ class Member:
         if self.is_open:
             return
         self.enter(Phase.OPEN)
+        self._unsent += (pending for pending in self.calls() if pending.stage is Stage.UNSENT)
+        self._state.work.start(self._send_all([pending for pending in self._unsent if pending.joins]))
+
+    def _send_all(self, joining: list[PendingCall]) -> Steps:
+        work, unsent = self._state.work, self._unsent
+        while unsent and self.is_open:
+            if (pending := unsent.popleft()).stage is Stage.UNSENT:
+                self._send(pending)
+            if work.spend(SEND_STEPS * (1 + len(pending.events))):
+                yield None
+        unsent.clear()
         for agent in self.agents.values():
-            for pending in agent.calls.values():
-                if pending.stage is Stage.UNSENT:
-                    self.submit(pending)
             if agent.leaving:
                 self.tell(messages.LEAVE, self.leaf(agent))
             for sid in agent.discs:
                 self.tell(messages.DISC, self.leaf(agent), sid)
-        self._calls.matchmaker.refresh([pending for pending in self.calls() if pending.joins])
+        for pending in joining:
+            if self.is_open:
+                self._calls.matchmaker.refresh(pending)
+            if work.spend(SEND_STEPS * len(pending.joins)):
+                yield None
 
     def calls(self) -> list[PendingCall]:
         return [
@@ -125,8 +140,12 @@ class Member:
     # To the coordinator. What it has not answered when the epoch ends is sent again in the next.
 
     def submit(self, pending: PendingCall) -> None:
-        if not self.is_open:
-            return
+        if self._unsent:
+            self._unsent.append(pending)
+        elif self.is_open:
+            self._send(pending)
+
+    def _send(self, pending: PendingCall) -> None:
         pending.enter(Stage.SENT)
         call = pending.number, self.leaf(pending.agent), pending.parties, pending.intent is Intent.HELD
         if self.committer is not None:

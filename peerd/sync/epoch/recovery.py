@@ -12,7 +12,7 @@ that go on together have delivered the same commits.
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from peerd import limits
@@ -26,23 +26,28 @@ from peerd.sync.epoch.member import Member, Phase
 from peerd.sync.records import Change, Commit, View
 from peerd.sync.state import PendingCall, Stage, SyncState
 from peerd.sync.tree import Leaf
+from peerd.work import TRY_STEPS
 
 # The offers that the coordinator had not answered: each a leaf, and a gate by its name in the group.
 Offered = dict[tuple[int, str], None]
+
+_CallTest = Callable[[PendingCall], bool]
 
 # A subtree cannot have taken part in an event; it may have, but only with hosts that have said what they saw;
 # or it may have with a host that has not.
 _IDLE, _HEARD, _UNHEARD = range(3)
 
+_SENT = Stage.SENT
+
 
 class Recovery:
     """This host's part in ending one epoch without its coordinator.
 
-    It ends by calling `close(change, calls in doubt, whether the change is the coordinator's own)`.
+    It ends by calling `close(change, whether a call is in doubt, whether the change is the coordinator's)`.
     """
 
     def __init__(
-        self, state: SyncState, member: Member, close: Callable[[Change, Container[PendingCall], bool], None]
+        self, state: SyncState, member: Member, close: Callable[[Change, _CallTest, bool], None]
     ) -> None:
         self._close = close
         self._state = state
@@ -56,12 +61,12 @@ class Recovery:
         self._commits = {commit.seq: commit for commit in member.log}
         # The coordinator's own end of the epoch, if another host has it.
         self._original: Change | None = None
-        self._own_offers: Offered = {
-            (leaf := member.leaf(pending.agent), self._tree.leaves[leaf].gate(offer.gate)): None
-            for pending in member.calls()
-            if pending.stage is Stage.SENT
-            for offer in pending.events
-        }
+        self._own_offers: Offered = {}
+        for agent in member.agents.values():
+            leaf = member.leaf(agent)
+            sent = [pending.events for pending in agent.calls.values() if pending.stage is _SENT]
+            for gate in {offer.gate: None for events in sent for offer in events}:
+                self._own_offers[leaf, self._tree.leaves[leaf].gate(gate)] = None
         self._offered = dict(self._own_offers)
         self._heard = {state.me: None}
         self._leader: HostId | None = None
@@ -179,30 +184,39 @@ class Recovery:
             except BadRequest:
                 # Two commits for one call: a host is faulty, and the first stands.
                 continue
-        doubted = {} if complete else self._in_doubt()
+        in_doubt = (lambda pending: False) if complete else self._doubt_test()
         relay = change is self._original
         member.log = deque(self._commits.values())
         for host in self._peers:
             state.send(host, messages.TELL(member.epoch, None, change.write() if relay else None))
-        self._close(change, doubted, relay)
+        self._close(change, in_doubt, relay)
 
-    def _in_doubt(self) -> dict[PendingCall, None]:
-        """The calls that may have met an agent on a host that has not said what it saw."""
-        doubted: dict[PendingCall, None] = {}
+    def _doubt_test(self) -> _CallTest:
+        """Tells the calls that may have met an agent on a host that has not said what it saw."""
+        member, tree, work = self._member, self._tree, self._state.work
+        # A call may be exposed in its next epoch before it is asked about.
+        exposed = {pending for pending in member.calls() if pending.exposed_in == member.epoch}
         known: dict[str, list[int]] = {}
-        for pending in self._member.calls():
-            if pending.stage is not Stage.SENT:
-                continue
-            leaf = self._member.leaf(pending.agent)
-            for gate in [self._tree.leaves[leaf].gate(offer.gate) for offer in pending.events]:
-                if gate not in known:
-                    known[gate] = self._involvement(gate)
-                sides = [known[gate][side] for node, side in self._tree.ancestors(leaf) if gate in node.gates]
-                if _IDLE not in sides and _UNHEARD in sides:
-                    doubted[pending] = None
-            if pending.exposed_in == self._member.epoch:
-                doubted[pending] = None
-        return doubted
+
+        def may_have_met(leaf: int, gate: str) -> bool:
+            if gate not in tree.shared_gates:
+                return False
+            if gate not in known:
+                known[gate] = self._involvement(gate)
+                work.spend(TRY_STEPS * len(tree.items))
+            ancestors = list(tree.ancestors(leaf))
+            work.spend(TRY_STEPS * len(ancestors))
+            sides = [known[gate][side] for node, side in ancestors if gate in node.gates]
+            return _IDLE not in sides and _UNHEARD in sides
+
+        def in_doubt(pending: PendingCall) -> bool:
+            leaf = member.leaf(pending.agent)
+            return pending.stage is _SENT and (
+                pending in exposed
+                or any(may_have_met(leaf, tree.leaves[leaf].gate(offer.gate)) for offer in pending.events)
+            )
+
+        return in_doubt
 
     def _involvement(self, gate: str) -> list[int]:
         """For each subtree, by place: `_IDLE`, `_HEARD` or `_UNHEARD`, as to an event on `gate`."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Container
+from collections.abc import Callable
 from functools import partial
 
 from peerd import limits
@@ -15,8 +15,9 @@ from peerd.sync.epoch.coordinator import Coordinator
 from peerd.sync.epoch.history import History
 from peerd.sync.epoch.member import Member, Phase
 from peerd.sync.epoch.recovery import Recovery
-from peerd.sync.records import Change, Join, View, public_epoch
-from peerd.sync.state import PendingCall, SyncState
+from peerd.sync.records import Change, Join, View, first_seq, public_epoch
+from peerd.sync.state import PendingCall, Stage, SyncState
+from peerd.work import RECORD_STEPS, SEND_STEPS, Steps, emptying
 
 _log = logging.getLogger(__name__)
 
@@ -79,45 +80,77 @@ class Epochs:
         recovery.advance()
 
     def close(
-        self, member: Member, change: Change, doubted: Container[PendingCall] = (), relay: bool = True
+        self,
+        member: Member,
+        change: Change,
+        in_doubt: Callable[[PendingCall], bool] = lambda pending: False,
+        relay: bool = True,
     ) -> None:
         """Moves the agents to their next epochs. With `relay`, other hosts may learn `change` from here."""
         state = self._state
         _log_change(member, change)
-        self._remove(member)
+        self._end(member)
         if member.committer is None and len(member.tree.hosts) > 2:
             seconds = state.streams.patience(limits.EPOCH_HISTORY_SECONDS)
             self.history.keep(member.view, list(member.log), change if relay else None, seconds)
         calls = member.calls()
-        for pending in calls:
+        for pending in calls if member.coordinator_id in state.send_queue.waiting else ():
             # The coordinator would drop it.
             state.send_queue.discard(member.coordinator_id, pending)
         removed = member.tree.removed_sids([view.tree for view in change.views])
         successors = self._move_agents(member, change, removed)
-        for pending in calls:
+
+        def carry_over(pending: PendingCall) -> None:
             if change.join is None or not self._joined(member, pending, change.join, change.views[0]):
-                self._calls.carry_over(pending, removed, pending in doubted)
+                self._calls.carry_over(pending, removed, in_doubt(pending))
                 if change.join is not None:
                     self._calls.release(pending)
+
+        state.work.start(self._hand_over(member, calls, carry_over, successors))
+
+    def _hand_over(
+        self,
+        member: Member,
+        calls: list[PendingCall],
+        carry_over: Callable[[PendingCall], None],
+        successors: dict[Member, None],
+    ) -> Steps:
+        """The ended epoch stays among the members meanwhile. So the next ones wait, as do questions."""
+        work = self._state.work
+        calls.reverse()
+        while calls:
+            if (pending := calls.pop()).stage is not Stage.ENDED:
+                carry_over(pending)
+            if work.spend(SEND_STEPS):
+                yield None
         for agent in member.agents.values():
             agent.review(agent)
-        for successor in successors:
+            if work.spend(SEND_STEPS):
+                yield None
+        del self.members[member.epoch]
+        for successor in successors | dict.fromkeys(member.successors):
             self.start(successor)
         _answer_deferred(member)
+        if (committer := member.committer) is not None:
+            # In their cycles, thousands of calls would wait for one long garbage collection.
+            for key in emptying(committer.calls):
+                committer.index.remove(committer.calls[key])
+                if work.spend(RECORD_STEPS):
+                    yield None
 
     def retire(self, epoch: str) -> None:
         """Ends an epoch whose only agent is gone."""
         member = self.members[epoch]
         if epoch in self.coordinators:
             self.coordinators[epoch].shut()
-        self._remove(member)
+        self._end(member)
+        del self.members[epoch]
         for successor in member.successors:
             self.start(successor)
         _answer_deferred(member)
 
-    def _remove(self, member: Member) -> None:
+    def _end(self, member: Member) -> None:
         member.enter(Phase.ENDED)
-        del self.members[member.epoch]
         self.coordinators.pop(member.epoch, None)
         self.recoveries.pop(member.epoch, None)
 
@@ -128,7 +161,7 @@ class Epochs:
             agent = member.agents[name]
             successor = self.members.get(view.epoch) or self.add(view, list(change.tallies), change.seq)
             agent.member, successor.agents[name] = successor, agent
-            successor.seq = max(successor.seq, member.seq)
+            successor.seq = max(successor.seq, first_seq(member.seq))
             successors[successor] = None
             notices.tell(name, agent.notices, "pdisc", removed, successor.view)
             if change.join is not None:

@@ -24,6 +24,7 @@ from peerd.sync.joins.bids import Bids, Key, drop
 from peerd.sync.offers import JoinOffer, Kind
 from peerd.sync.records import Join, Side, unique
 from peerd.sync.state import PendingCall, SyncState
+from peerd.work import SEND_STEPS, Steps, Task
 
 # A suggestion can be lost to a race or to a host out of reach. The pause before the next one doubles.
 RETRY_FIRST_SECONDS = 0.02
@@ -66,6 +67,7 @@ class Matchmaker:
         self._turns_owed: dict[Kind, dict[HostId, None]] = {}
         self._pings: dict[tuple[HostId, int], PendingCall] = {}
         self._last_ping = 0
+        self._telling: dict[HostId, Task] = {}  # for the hosts that may not have had all adverts yet
         self.handlers: Handlers = {
             messages.ADVERT: self.bidding.advert,
             messages.UNADVERT: self.bidding.unadvert,
@@ -129,17 +131,16 @@ class Matchmaker:
         if offers := [offer for offer in pending.joins if not offer.advertises]:
             self.bidding.lapsed[agent] = offers
 
-    def refresh(self, calls: list[PendingCall]) -> None:
-        """The calls' group has a new epoch. Their bids name the old one, so matchmaking starts again."""
-        for pending in calls:
-            if pending in self._listed:
-                self.bidding.refresh(pending)
-                if pending.turn is None:
-                    self._look_for_adverts(pending)
-                for advert in self._adverts(pending):
-                    for host in advert.bids:
-                        self._suggest(advert, host)
-                    self._retry(advert, RETRY_FIRST_SECONDS)
+    def refresh(self, pending: PendingCall) -> None:
+        """The call's group has a new epoch. Its bids name the old one, so matchmaking starts again."""
+        if pending in self._listed:
+            self.bidding.refresh(pending)
+            if pending.turn is None:
+                self._look_for_adverts(pending)
+            for advert in self._adverts(pending):
+                for host in advert.bids:
+                    self._suggest(advert, host)
+                self._retry(advert, RETRY_FIRST_SECONDS)
 
     # The advertiser's host
 
@@ -294,7 +295,10 @@ class Matchmaker:
         self._state.send(host, messages.PING(self._last_ping))
 
     def ping(self, host: HostId, number: int) -> None:
-        self.bidding.work.after(lambda: self._state.send(host, messages.PONG(number)))
+        def pong() -> None:
+            self.bidding.work.after(lambda: self._state.send(host, messages.PONG(number)))
+
+        self._state.work.after(self._telling.get(host), pong)
 
     def pong(self, host: HostId, number: int) -> None:
         if pending := self._pings.pop((host, number), None):
@@ -318,11 +322,20 @@ class Matchmaker:
     # The mesh
 
     def changed(self, host: HostId) -> None:
-        for advert in self.adverts.values():
-            self._update(advert, host)
+        earlier = self._telling.pop(host, None)
+        if task := self._state.work.start(self._update_all(host), (earlier,)):
+            self._telling[host] = task
         self.bidding.changed(host)
 
+    def _update_all(self, host: HostId) -> Steps:
+        for key in list(self.adverts):
+            if key in self.adverts:
+                self._update(self.adverts[key], host)
+            if self._state.work.spend(SEND_STEPS):
+                yield None
+
     def down(self, host: HostId) -> None:
+        self._telling.pop(host, None)
         for key, advert in self.adverts.items():
             advert.told.pop(host, None)
             self.unbid(host, *key)
