@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable
 from enum import StrEnum
 from typing import Any, Protocol
 
@@ -21,8 +20,9 @@ from peerd.locks import bounds, messages
 from peerd.locks.among import Listed, majority_of, memory_of, written
 from peerd.locks.contacts import Contacts
 from peerd.locks.seat import REFUSING, UNUSABLE, WITH_VOTE, Seat, Step
-from peerd.ports import Call, Clock, HostId, Message, Stop, Timer, stop_error
+from peerd.ports import Call, Clock, HostId, Message, Stop, stop_error
 from peerd.states import Transitions
+from peerd.timers import Deadline
 
 log = logging.getLogger(__name__)
 
@@ -73,7 +73,7 @@ class Request:
         self._asked_at = math.inf
         self._fence = 0
         self._promised = -math.inf  # the latest that the client was told it could go on
-        self._timer: Timer | None = None
+        self._deadline = Deadline(self._clock.call_later)
         call.on_stop = self._stop
 
     @property
@@ -278,7 +278,7 @@ class Request:
     def _watch(self) -> None:
         now = self._clock.now()
         if (left := self._until() - now) > 0:
-            self._after(left, self._watch)
+            self._deadline.set(left, self._watch)
         else:
             silent = written(seat.address for seat in self.seats if seat.until <= now)
             self._lose(f"{silent} did not renew it in time")
@@ -320,7 +320,7 @@ class Request:
     # Ending
 
     def try_for(self, seconds: float) -> None:
-        self._after(seconds, lambda: self._fail(Timeout(self.waiting_for())))
+        self._deadline.set(seconds, lambda: self._fail(Timeout(self.waiting_for())))
 
     def _stop(self, reason: Stop) -> None:
         if self.state is State.WAITING:
@@ -336,7 +336,8 @@ class Request:
     def _let_stop(self) -> None:
         """Only `cancel` says that the holder has stopped. Otherwise it gets the time to."""
         self.state = _STATES.step(self.state, State.STOPPING)
-        self._after(max(self._promised - self._clock.now(), 0) + bounds.LOCK_STOP_SECONDS, self._release)
+        left = max(self._promised - self._clock.now(), 0)
+        self._deadline.set(left + bounds.LOCK_STOP_SECONDS, self._release)
 
     def _fail(self, error: PeerdError) -> None:
         self._call.fail(error)
@@ -344,14 +345,8 @@ class Request:
 
     def _release(self) -> None:
         self.state = _STATES.step(self.state, State.OVER)
-        if self._timer is not None:
-            self._timer.cancel()
+        self._deadline.cancel()
         for seat in self.seats:
             if seat.asked and seat.host is not None and self._contacts.get(seat.host) is not None:
                 self._contacts.send(seat.host, messages.RELEASE(self.id))
         self._owner.forget(self)
-
-    def _after(self, seconds: float, action: Callable[[], None]) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-        self._timer = self._clock.call_later(seconds, action)
