@@ -15,10 +15,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import peerd
 from benchmarks.harness import Crew, free_port, server, verdict
+from benchmarks.relays import relays
 from benchmarks.stalls import CROWD, MILLION, Bench, Client, N
 from tests.support.daemons import ANY, Daemon, Daemons, wait_for
 
@@ -112,7 +114,7 @@ def _timed(receiver: Crew, send: Callable[[float], object]) -> Callable[[], floa
 
 
 def latency() -> None:
-    with Daemons() as daemons, _mosquitto() as port:
+    with Daemons() as daemons, _mosquitto() as port, contextlib.ExitStack() as stack:
         here, there = daemons.chain("here", "there")
         publisher = _mqtt_client(port)
 
@@ -121,26 +123,25 @@ def latency() -> None:
             while not sent.is_published():
                 publisher.loop()
 
-        with (
-            peerd.connect(here.socket) as space,
-            Crew(_watcher, [[str(there.socket)]]) as watcher,
-            Crew(_subscriber, [[port]]) as subscriber,
-        ):
-            contenders = {
-                "peerd, disk": _timed(watcher, lambda now: space.set("temp", "kitchen", now)),
-                "peerd, memory": _timed(
-                    watcher, lambda now: space.set("temp", "kitchen", now, keep="memory")
-                ),
-                "Mosquitto, retained QoS 1": _timed(subscriber, publish),
-            }
-            turns = [[measure() for measure in contenders.values()] for _ in range(TURNS + 1)][1:]
+        def clients(near: Path, far: Path) -> tuple[Crew, Callable[..., None]]:
+            watcher = stack.enter_context(Crew(_watcher, [[str(far)]]))
+            return watcher, partial(stack.enter_context(peerd.connect(near)).set, "temp", "kitchen")
+
+        watcher, send = clients(here.socket, there.socket)
+        contenders = {
+            "peerd, disk": _timed(watcher, send),
+            "peerd, memory": _timed(watcher, partial(send, keep="memory")),
+            "two empty relays, TLS": _timed(*clients(*stack.enter_context(relays(tls=True)))),
+            "two empty relays, plain": _timed(*clients(*stack.enter_context(relays(tls=False)))),
+            "Mosquitto, retained QoS 1": _timed(stack.enter_context(Crew(_subscriber, [[port]])), publish),
+        }
+        turns = [[measure() for measure in contenders.values()] for _ in range(TURNS + 1)][1:]
     print(f"\nFrom set to a neighbour's watch (microseconds; medians of {TURNS} turns of {SAMPLES})")
     for name, times in zip(contenders, zip(*turns, strict=True), strict=True):
         print(f"  {name:34} {statistics.median(times):10,.0f}")
-    for place, keep in enumerate(("disk", "memory")):
-        verdict(
-            f"{keep}, against Mosquitto", statistics.median(it[place] / it[-1] for it in turns), at_most=1
-        )
+    for place, name in enumerate(list(contenders)[:-1]):
+        ratio = statistics.median(it[place] / it[-1] for it in turns)
+        verdict(f"{name}, against Mosquitto", ratio, at_most=1 if name.startswith("peerd") else None)
 
 
 # Traffic
