@@ -111,8 +111,8 @@ class Replica:
         needed = weight + replica_overhead(expires)
         if entry is None:
             self._accounting.check_room(needed - limits.TUPLE_OVERHEAD_BYTES, keep)
-        else:
-            self._accounting.check_room(needed - entry.weight - entry.overhead, keep, 0)
+        elif (more := needed - entry.weight - entry.overhead) > 0 or not self._accounting.store.writable:
+            self._accounting.check_room(more, keep, 0)
 
     # This host's writes
 

@@ -126,7 +126,7 @@ class Sender:
         has_reached_all = True
         for host, member in members.items():
             if member.pushed.get(writer, 0) == counter and not self._hosts.congested(host):
-                self._hosts.send(host, message)
+                self._hosts.streams.send(host, messages.MESSAGES.service, message)
                 member.pushed[writer] = counter + 1
             else:
                 has_reached_all = False

@@ -112,23 +112,23 @@ class Watch:
             elif self._work.matches(self._pattern, write.fields, write.weight):
                 if known is not None or self._charge(MATCH_BYTES):
                     self._matches[name] = write
-                    self._tell(name, _Event(replica.group, write, None, known is not None))
+                    self._tell(name, replica.group, write, None, known is not None)
                 return
             else:
                 reason = CHANGED
         if known is not None:
             del self._matches[name]
             self._charge(-MATCH_BYTES)
-            self._tell(name, _Event(replica.group, known, reason, True))
+            self._tell(name, replica.group, known, reason, True)
 
-    def _tell(self, name: bytes, event: _Event) -> None:
+    def _tell(self, name: bytes, group: str, write: Write, reason: str | None, is_known: bool) -> None:
         if not self._is_sending and not self._call.congested:
-            self._send(event)
+            self._send(group, write, reason)
             return
         before = self._unsent.get(name)
         if before is not None:
             self._charge(-before.bytes)
-            event = event._replace(is_known=before.is_known)
+        event = _Event(group, write, reason, is_known if before is None else before.is_known)
         if event.reason is not None and not event.is_known:
             del self._unsent[name]
         elif self._charge(event.bytes):
@@ -137,19 +137,16 @@ class Watch:
                 self._is_sending = True
                 self._call.when_drained(self._resume)
 
-    def _send(self, event: _Event) -> None:
-        write, now = event.write, self._owner.clock.now()
-        fields: dict[str, Any] = {"tuple": write_later(write.fields, write.weight), "group": event.group}
+    def _send(self, group: str, write: Write, reason: str | None) -> None:
+        fields: dict[str, Any] = {"tuple": write_later(write.fields, write.weight), "group": group}
         self._work.spend(SEND_STEPS + (write.weight >> 6))
-        if event.reason is not None:
-            self._call.event("unset", fields | {"reason": event.reason})
+        if reason is not None:
+            self._call.event("unset", fields | {"reason": reason})
             return
-        origin = write.writer.origin
-        fields |= {
-            "host": origin.host_name,
-            "host_id": origin.host,
-            "age": round(max(now - write.born, 0), 3),
-        }
+        origin, now = write.writer.origin, self._owner.clock.now()
+        fields["host"], fields["host_id"] = origin.host_name, origin.host
+        # Rounding is slow, and most events are fresh.
+        fields["age"] = 0.0 if now - write.born < 0.0005 else round(now - write.born, 3)
         if write.expires is not None:
             fields["ttl"] = round(max(write.expires - now, 0), 3)
         if origin.keep != "disk":
@@ -170,7 +167,7 @@ class Watch:
             else:
                 event = self._unsent.popitem(last=False)[1]
                 self._charge(-event.bytes)
-                self._send(event)
+                self._send(event.group, event.write, event.reason)
             if self._work.spend(RECORD_STEPS):
                 yield None
         self._is_sending = False
@@ -184,7 +181,7 @@ class Watch:
                 if call.done or not self._charge(MATCH_BYTES):
                     return
                 self._matches[write.name] = write
-                self._send(_Event(replica.group, write, None, False))
+                self._send(replica.group, write, None)
             if call.congested:
                 cursor = entry.order
                 break
