@@ -23,8 +23,12 @@ PAYLOAD_BYTES = 64 * 1024
 BATCH = 50
 
 
-def _tls_end(folder: str, port: int, accepting: bool) -> Callable[[int], None]:
-    """One end of a plain stream, with the mesh's own TLS settings. The receiver only counts the bytes."""
+def _tls_end(folder: str, port: int, accepting: bool) -> Callable[[int, bool], None]:
+    """One end of a plain stream, with the mesh's own TLS settings.
+
+    The receiver only counts the bytes, or with `to_file` also appends them to a new file, and syncs that once
+    at the end of the round.
+    """
     context = make_context(Identity(Path(folder), TOKEN), accepting=accepting)
     runner = asyncio.Runner(loop_factory=uvloop.new_event_loop)
     payload = os.urandom(PAYLOAD_BYTES)
@@ -32,22 +36,30 @@ def _tls_end(folder: str, port: int, accepting: bool) -> Callable[[int], None]:
     class Counter(asyncio.Protocol):
         bytes = 0
         progress = asyncio.Event()
+        file: Any = None
 
         def connection_made(self, transport: Any) -> None:
             ends.append(transport)
 
         def data_received(self, data: bytes) -> None:
+            if Counter.file is not None:
+                Counter.file.write(data)
             Counter.bytes += len(data)
             if Counter.bytes >= 0:
                 Counter.progress.set()
 
-    async def receive(count: int) -> None:
+    async def receive(count: int, to_file: bool) -> None:
+        Counter.file = tempfile.TemporaryFile(buffering=0, dir=folder) if to_file else None  # noqa: SIM115
         Counter.bytes -= count * PAYLOAD_BYTES
         while Counter.bytes < 0:
             Counter.progress.clear()
             await Counter.progress.wait()
+        if to_file:
+            os.fsync(Counter.file.fileno())
         ends[0].write(b".")
         await asyncio.sleep(0)
+        if to_file:
+            Counter.file.close()
 
     ends: list[Any] = []
 
@@ -63,7 +75,7 @@ def _tls_end(folder: str, port: int, accepting: bool) -> Callable[[int], None]:
 
     if accepting:
         runner.run(_listen(Counter, port, context))
-    return lambda count: runner.run(receive(count) if accepting else send(count))
+    return lambda count, to_file: runner.run(receive(count, to_file) if accepting else send(count))
 
 
 async def _listen(protocol: type[asyncio.Protocol], port: int, context: object) -> None:
@@ -112,13 +124,15 @@ def main() -> None:
                 "64 KiB payloads between two hosts",
                 "MB a second",
                 {
-                    "plain TLS on uvloop": lambda: tls.rate(6000) * megabytes,
+                    "plain TLS on uvloop": lambda: tls.rate(6000, False) * megabytes,
+                    "plain TLS into a synced file": lambda: tls.rate(1000, True) * megabytes,
                     "rd": lambda: crew.rate(2000, "rd") * megabytes,
                     "out and in, keep=memory": lambda: crew.rate(2000, "memory") * megabytes,
                     "out and in, on disk": lambda: crew.rate(1000, "disk") * megabytes,
                 },
             )
-            plain = rates.pop("plain TLS on uvloop")
-            for name, value in rates.items():
-                verdict(f"{name} / plain TLS", value / plain, at_least=0.25)
+            for name in ("rd", "out and in, keep=memory"):
+                verdict(f"{name} / plain TLS", rates[name] / rates["plain TLS on uvloop"], at_least=0.25)
+            on_disk = rates["out and in, on disk"] / rates["plain TLS into a synced file"]
+            verdict("out and in, on disk / plain TLS into a synced file", on_disk, at_least=0.3)
             latency_beside("that transfer, on disk", space, crew, 4000, "disk")
