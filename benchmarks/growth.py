@@ -85,13 +85,6 @@ def a_million(daemons: Daemons) -> None:
             latency_beside("a guarded scan that matches none of them", large, crew, "n < 0")
         drain(small, 1000)
 
-    def restart() -> float:
-        many.stop()
-        start = time.perf_counter()
-        many.start()
-        return time.perf_counter() - start
-
-    compare("start-up with 1,000,000 stored tuples", "seconds", {"peerd": restart}, rounds=3)
     with peerd.connect(few.socket) as small, peerd.connect(many.socket) as large:
 
         def short_queue() -> float:

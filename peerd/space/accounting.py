@@ -8,23 +8,25 @@ Times in it are the store's own.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from itertools import repeat
 from typing import Any
 
 from peerd import limits
 from peerd.budget import Budget
 from peerd.data import cbor
-from peerd.data.values import read_tuple
+from peerd.data.values import Value, read_tuple
 from peerd.data.weights import INDEXED_ITEMS, LongWeight, Weight
 from peerd.errors import Full, TooLarge
 from peerd.files.bounds import FILE_REFERENCE_WEIGHT_BYTES
 from peerd.files.references import References
 from peerd.limits import Quotas
 from peerd.ports import Clock
+from peerd.space.columns import tables_of
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
 from peerd.space.job import Job
 from peerd.store.commits import Commits, cannot_write
-from peerd.store.port import Store
+from peerd.store.port import Rows, Store
 
 State = dict[str, Any]
 Encoded = bytes
@@ -33,6 +35,8 @@ _ON_DISK, _IN_MEMORY = PLAIN["disk"], PLAIN["memory"]
 _NO_STATE: State = {}
 # Jobs that move between hosts leave one part in so many of each quota free for results.
 _RESULTS_QUOTA_PARTS = 8
+# Rows of more than this in all are not copied to be decoded together.
+_JOINED_BYTES = limits.MIB
 
 
 def replica_overhead(expires: bool) -> int:
@@ -65,6 +69,14 @@ def _length(weight: Weight) -> int:
     return weight.bytes + 4 * weight.values if type(weight) is LongWeight else weight // 4
 
 
+def _decode_all(bodies: Sequence[bytes]) -> list[Fields]:
+    if sum(map(len, bodies)) > _JOINED_BYTES:
+        return list(map(cbor.decode_trusted, bodies))
+    # As one list of open length, since a call costs more than a small tuple does.
+    tuples: list[Fields] = cbor.decode_trusted(b"".join((b"\x9f", *bodies, b"\xff")))
+    return tuples
+
+
 class Accounting:
     def __init__(self, store: Store, clock: Clock, quotas: Quotas, references: References) -> None:
         self.store = store
@@ -78,6 +90,8 @@ class Accounting:
         self._account = self.budget.tuples
         # Frees this many bytes that are only kept in case they are needed, or none. Returns whether it did.
         self.free_spare: Callable[[int], bool] = lambda size: False
+        # Brings plain tuples into the space in bulk, given their entries and their columns.
+        self.enter_table: Callable[[list[Entry], list[list[Value]]], None] = lambda entries, columns: None
         # What `load` has set aside for the shared tuples, each with its state.
         self.stored_replicas: list[tuple[Entry, Encoded]] = []
 
@@ -193,9 +207,20 @@ class Accounting:
         return cbor.encode(state) if state else None
 
     def load(self) -> Iterator[tuple[Entry, State]]:
-        """Everything stored, even past the quotas."""
-        for row, body, encoded in self.store.rows():
-            fields = cbor.decode_trusted(body)
+        """Everything stored, even past the quotas, but for what goes to `enter_table`."""
+        for rows in self.store.rows():
+            tuples = _decode_all(rows.bodies)
+            tables = tables_of(rows.ids, tuples) if rows.states.count(None) == len(tuples) else []
+            for ids, alike, columns, weights in tables:
+                self.tuples += len(ids)
+                self._account.charge(sum(weights) + len(ids) * limits.TUPLE_OVERHEAD_BYTES)
+                self.enter_table(list(map(Entry, ids, ids, alike, weights, repeat(_ON_DISK))), columns)
+            if not tables:
+                yield from self._load_each(rows, tuples)
+
+    def _load_each(self, rows: Rows, tuples: list[Fields]) -> Iterator[tuple[Entry, State]]:
+        for row, body, encoded, fields in zip(rows.ids, rows.bodies, rows.states, tuples, strict=True):
+            weight: Weight
             try:
                 fields, weight = read_tuple(fields, False)
             except TooLarge:

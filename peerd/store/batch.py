@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from peerd.data.values import Value
-from peerd.store.port import Row
+from peerd.store.port import Rows
 
 # What a change counts for beside its own bytes, so `size` follows its memory and the work of writing it.
 CHANGE_BYTES = 256
@@ -115,14 +115,17 @@ class Batch:
         if later.has_long:
             self.has_long = True
 
-    def rows_over(self, stored: Iterable[Row]) -> Iterator[Row]:
+    def rows_over(self, stored: Iterable[Rows]) -> Iterator[Rows]:
         """The rows, by rising id, as they would be with this batch written."""
-        return heapq.merge(self._kept(stored), sorted((id, *row) for id, row in self.inserts.items()))
+        added = sorted((id, *row) for id, row in self.inserts.items())
+        for id, body, state in heapq.merge(self._kept(stored), added):
+            yield Rows([id], [body], [state])
 
-    def _kept(self, stored: Iterable[Row]) -> Iterator[Row]:
-        for id, body, state in stored:
-            if id not in self.deletes and id not in self.inserts:
-                yield id, body, self.updates.get(id, state)
+    def _kept(self, stored: Iterable[Rows]) -> Iterator[tuple[int, bytes, bytes | None]]:
+        for rows in stored:
+            for id, body, state in zip(*rows, strict=True):
+                if id not in self.deletes and id not in self.inserts:
+                    yield id, body, self.updates.get(id, state)
 
     def records_over(self, kind: str, stored: Iterable[tuple[str, bytes]]) -> Iterator[tuple[str, bytes]]:
         """The records of one kind, by key, as they would be with this batch written."""

@@ -3,13 +3,18 @@ any must pass."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import Protocol
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 from peerd.data.values import Value
 
-# Its id, its body and its state.
-Row = tuple[int, bytes, bytes | None]
+
+class Rows(NamedTuple):
+    """Some rows, by column."""
+
+    ids: Sequence[int]
+    bodies: Sequence[bytes]
+    states: Sequence[bytes | None]
 
 
 class Store(Protocol):
@@ -48,8 +53,8 @@ class Store(Protocol):
     def buffered_bytes(self) -> int:
         """The memory of the changes that it still holds. If it grows large, `commit` blocks."""
 
-    def rows(self) -> Iterator[Row]:
-        """Each row's id, body and state, by rising id. For start-up only."""
+    def rows(self) -> Iterator[Rows]:
+        """All rows by rising id, a few at a time: about a MiB, and one more row. For start-up only."""
 
     def records(self, kind: str) -> Iterator[tuple[str, bytes]]:
         """Each key and value of one kind. For start-up only."""

@@ -10,6 +10,7 @@ from peerd.store.backend import Job, Outcome
 from peerd.store.batch import Batch, join
 from peerd.store.ids import first_id_after, generation_of
 from peerd.store.journaled import Bounds, JournaledStore
+from peerd.store.port import Rows
 
 # A short run never fills a real journal. With these, files change over, and some batches bypass them.
 SMALL_BOUNDS = (Bounds(1000, 2000, 4000), Bounds(4000, 8000, 32_000))
@@ -240,7 +241,8 @@ class MemoryStore(JournaledStore):
         super().__init__(backend, clock, fsync == "always", first, backend.do(first), bounds)
 
     def rows(self):
-        return iter([(id, *row) for id, row in sorted(self._disk.contents()[0].items())])
+        rows = [(id, *row) for id, row in sorted(self._disk.contents()[0].items())]
+        return (Rows(*zip(*rows[at : at + 32], strict=True)) for at in range(0, len(rows), 32))
 
     def records(self, kind):
         records = self._disk.contents()[1]

@@ -22,7 +22,7 @@ async def main(directory, fsync, count):
         pathlib.Path(directory), clock, fsync=fsync, post=loop.call_soon_threadsafe,
         blocking=contextlib.nullcontext(),
     )
-    first = max((id for id, _, _ in store.rows()), default=0) + 1
+    first = max((rows.ids[-1] for rows in store.rows()), default=0) + 1
     for id in range(first, first + int(count)):
         store.delete(id - 1)
         store.insert(id, b"%08d" % id * (140_000 if id % 97 == 0 else 3000 if id % 2 else 3), None)
@@ -52,7 +52,7 @@ def test_kill_9_in_mid_write_loses_no_commit_and_splits_no_batch(tmp_path, fsync
                 writer.kill()
             reported = int([*lines, *writer.stdout][-1])
         store = rig.start()
-        [(id, body, _)] = store.rows()
+        [(id, (body, _))] = rig.rows().items()
         assert id in (reported, reported + 1) and body.startswith(b"%08d" % id)
         assert list(store.records("token")) == [("at", b"%d" % id)]
         assert store.warnings() == []

@@ -63,7 +63,7 @@ class Rig:
         assert self.commit()
 
     def rows(self):
-        found = list(self.store.rows())
+        found = [row for some in self.store.rows() for row in zip(*some, strict=True)]
         ids = [id for id, _, _ in found]
         assert ids == sorted(set(ids))
         return {id: (body, state) for id, body, state in found}

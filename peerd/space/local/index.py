@@ -51,6 +51,15 @@ class _Bucket:
         else:
             self.insert(entry)
 
+    def extend(self, entries: list[Entry]) -> None:
+        """`entries` are by age."""
+        if self.entries and self.entries[-1].order < entries[0].order:
+            self.entries += entries
+            self.live += len(entries)
+        else:
+            for entry in entries:
+                self.add(entry)
+
     def insert(self, entry: Entry) -> None:
         """Unless it is there. It takes the place of a removed entry of the same order."""
         entries, head = self.entries, self.head
@@ -120,12 +129,31 @@ class _Bucket:
 _Column = dict[Value, Entry | _Bucket]
 
 
+def _new_column() -> _Column:
+    """A dict that has only ever had text keys keeps no hashes, so each collision and each growth must visit
+    the keys themselves. With a million of them that is several times as slow."""
+    column: _Column = {None: _Bucket([])}
+    del column[None]
+    return column
+
+
 def _file(column: _Column, key: Value, entry: Entry) -> None:
     held = column.setdefault(key, entry)
     if held is not entry:
         if isinstance(held, Entry):
             held = column[key] = _Bucket([held])
         held.add(entry)
+
+
+def _file_all(column: _Column, keys: list[Value], entries: list[Entry]) -> None:
+    """As `_file` for each. It is quick for a field that is the same in all, or that is unique in each."""
+    held = column.get(keys[0])
+    if type(held) is _Bucket and keys[-1] == keys[0] and keys.count(keys[0]) == len(keys):
+        held.extend(entries)
+    elif (helds := list(map(column.setdefault, keys, entries))) != entries:
+        for key, held, entry in zip(keys, helds, entries, strict=True):
+            if held is not entry:
+                held.add(entry) if type(held) is _Bucket else _file(column, key, entry)
 
 
 def _unfile(column: _Column, key: Value) -> None:
@@ -143,7 +171,7 @@ class _Shelf:
 
     def __init__(self, arity: int) -> None:
         self.all = _Bucket([])
-        self.columns: list[_Column] = [{} for _ in range(min(arity, INDEXED_ITEMS))]
+        self.columns: list[_Column] = [_new_column() for _ in range(min(arity, INDEXED_ITEMS))]
         self.inner: _Column = {}
         # Maps with too many keys to index. While there are any, no map key can narrow a search.
         self.wide_maps = 0
@@ -238,6 +266,13 @@ class TupleIndex:
         if nested:
             for key in shelf.inner_keys(fields, +1):
                 _file(shelf.inner, key, entry)
+
+    def add_table(self, entries: list[Entry], columns: list[list[Value]]) -> None:
+        """As `add` for each tuple of a `Table`, a field at a time."""
+        shelf = self._shelves.setdefault(len(columns), _Shelf(len(columns)))
+        shelf.all.extend(entries)
+        for column, keys in zip(shelf.columns, columns, strict=True):
+            _file_all(column, keys, entries)
 
     def remove(self, entry: Entry) -> None:
         """Also empties the entry's fields, which is how buckets know to skip it."""

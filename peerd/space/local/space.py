@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from functools import partial
 
+from peerd.data.values import Value
 from peerd.data.weights import Weight
 from peerd.ports import Clock, Timer
 from peerd.space.accounting import Accounting
@@ -24,6 +25,7 @@ class LocalSpace:
     def __init__(self, accounting: Accounting, clock: Clock) -> None:
         self._accounting = accounting
         self._clock = clock
+        accounting.enter_table = self._enter_table
         self.work = Work(clock)
         new_index = partial(TupleIndex, self.work.spend, clock.now, self.work.verdict)
         self._plain, self._ranked, self.replicas = new_index(), Ranked(new_index()), new_index()
@@ -81,6 +83,11 @@ class LocalSpace:
             )
         if not entry.leased:
             self.show(entry)
+
+    def _enter_table(self, entries: list[Entry], columns: list[list[Value]]) -> None:
+        """As `enter` for each plain tuple of a `Table`. It is for start-up, when nobody waits yet."""
+        self.count += len(entries)
+        self._plain.add_table(entries, columns)
 
     def _choose_indexes(self) -> None:
         waiters, plain, ranked = self._waiters, self._plain, self._ranked

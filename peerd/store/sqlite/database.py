@@ -13,15 +13,13 @@ from zlib import crc32
 from peerd import limits
 from peerd.limits import KIB, MIB
 from peerd.store.batch import Batch, decode_name, encode_name
-from peerd.store.port import Row
+from peerd.store.port import Rows
 from peerd.store.sqlite import schema
 from peerd.store.sqlite.bookmark import Bookmark, decode_bookmark
 from peerd.store.sqlite.files import allocate, log_of, open_private, sync_descriptor
+from peerd.store.sqlite.reading import LOAD_ROWS, RowReader
 from peerd.store.sqlite.schema import PAGE_BYTES, ROW_BODY_BYTES, Damage, body_sum, record_sum, state_sum
 
-# One read at start-up. Both keep its memory small.
-LOAD_ROWS = 2048
-LOAD_BYTES = MIB
 # After each statement the thread must win the interpreter back from a busy loop. So one has many rows.
 STATEMENT_ROWS = 256
 # A longer body has a statement to itself, since a statement copies its values.
@@ -159,10 +157,11 @@ def build(path: Path, batches: Iterable[Batch], bookmark: Bookmark | None) -> No
 
 
 class Database(Writer):
-    """A write never syncs, except the first after opening or after a checkpoint."""
+    """A write is durable only after `sync`."""
 
     def __init__(self, path: Path) -> None:
         connection = _connect(path)
+        self._rows = RowReader(connection)
         try:
             connection.executescript(
                 "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
@@ -208,27 +207,8 @@ class Database(Writer):
     def read_bookmark(self) -> Bookmark | None:
         return decode_bookmark(self._connection.execute("SELECT max(value) FROM bookmark").fetchone()[0])
 
-    def read_rows(self, after: int) -> list[Row]:
-        """The next few rows, each checked."""
-        query = "SELECT id, body_sum, state_sum, state, body FROM rows WHERE id > ? ORDER BY id LIMIT ?"
-        rows, size = [], 0
-        with closing(self._connection.execute(query, (after, LOAD_ROWS))) as found:
-            for id, its_body_sum, its_state_sum, state, body in found:
-                try:
-                    if body is None:
-                        [body] = self._connection.execute(
-                            "SELECT body FROM bodies WHERE id = ?", (id,)
-                        ).fetchone()
-                        size += len(body)
-                    sound = body_sum(id, body) == its_body_sum and state_sum(state) == its_state_sum
-                except TypeError:
-                    sound = False
-                if not sound:
-                    raise Damage("a tuple does not match its checksum")
-                rows.append((id, body, state))
-                if size > LOAD_BYTES:
-                    break
-        return rows
+    def read_rows(self, after: int) -> Rows | None:
+        return self._rows.read(after)
 
     def _check_records(self) -> None:
         """All at once, because a garbled kind would hide a record from `read_records`."""

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from functools import partial
-from itertools import chain
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from peerd.data.names import printable
 from peerd.ports import Clock
 from peerd.store.journaled import Bounds, JournaledStore
-from peerd.store.port import Row
+from peerd.store.port import Rows
 from peerd.store.sqlite import schema
 from peerd.store.sqlite.backend import SqliteBackend
 from peerd.store.sqlite.database import Database
@@ -20,6 +19,8 @@ from peerd.store.sqlite.files import log_of, size_of
 
 # How often it looks at the date.
 WATCH_SECONDS = 1.0
+
+T = TypeVar("T")
 
 
 class SqliteStore(JournaledStore):
@@ -55,21 +56,31 @@ class SqliteStore(JournaledStore):
         if self.backend.date_jumped():
             self.tidy()
 
-    def rows(self) -> Iterator[Row]:
-        stored = chain.from_iterable(self._read_all(Database.read_rows, -1))
-        return self._replayed.rows_over(stored) if self._replayed.size else stored
+    def rows(self) -> Iterator[Rows]:
+        return self._replayed.rows_over(self._stored_rows()) if self._replayed.size else self._stored_rows()
 
     def records(self, kind: str) -> Iterator[tuple[str, bytes]]:
-        stored = chain.from_iterable(self._read_all(partial(Database.read_records, kind=kind), None))
+        stored = self._stored_records(kind)
         return self._replayed.records_over(kind, stored) if self._replayed.size else stored
 
-    def _read_all(self, query: Callable[..., list[Any]], after: object) -> Iterator[list[Any]]:
-        while found := self.backend.read(partial(query, after=after)):
-            after = found[-1][0]
-            yield found
+    def _stored_rows(self) -> Iterator[Rows]:
+        after = -1
+        while rows := self._read(partial(Database.read_rows, after=after)):
+            after = rows.ids[-1]
+            yield rows
+
+    def _stored_records(self, kind: str) -> Iterator[tuple[str, bytes]]:
+        after = None
+        while records := self._read(partial(Database.read_records, kind=kind, after=after)):
+            after = records[-1][0]
+            yield from records
+
+    def _read(self, query: Callable[[Database], T]) -> T:
+        found = self.backend.read(query)
         if self.writable and self.backend.worker.trouble is not None:
             self.writable = False
             self._tidy_in(0)
+        return found
 
     def warnings(self) -> list[str]:
         worker, path = self.backend.worker, self.backend.files.database
