@@ -22,6 +22,7 @@ from peerd.files.bounds import FILE_REFERENCE_WEIGHT_BYTES
 from peerd.files.references import References
 from peerd.limits import Quotas
 from peerd.ports import Clock
+from peerd.space import job_bounds
 from peerd.space.columns import tables_of
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
 from peerd.space.job import Job
@@ -48,7 +49,7 @@ def _job_overhead(job: Job, fields: Fields) -> int:
     size = job.memory + (0 if job.due is None else limits.TUPLE_TIMER_BYTES)
     for field in [0, *fields[:INDEXED_ITEMS]] if job.priority else ():
         places = min(len(field), INDEXED_ITEMS) if isinstance(field, (list, dict)) else 1
-        size += places * limits.JOB_RANK_BYTES
+        size += places * job_bounds.JOB_RANK_BYTES
     return size
 
 

@@ -9,6 +9,7 @@ from peerd.data import cbor
 from peerd.data.values import INT_MAX, INT_MIN, Reader, Value, brief, write_value
 from peerd.errors import BadRequest, TooLarge
 from peerd.ports import HostId
+from peerd.space import job_bounds
 
 # How a lease ended without an `ack`: by `release`, by running out, or with its tethered client.
 RELEASED, EXPIRED, DISCONNECTED = "released", "expired", "disconnected"
@@ -41,9 +42,9 @@ class Job(NamedTuple):
 
     @property
     def memory(self) -> int:
-        size = limits.JOB_BYTES + 4 * len(self.group or "")
+        size = job_bounds.JOB_BYTES + 4 * len(self.group or "")
         if self.failure is not None:
-            size += limits.JOB_BYTES + 4 * len(self.failure.host) + len(self.failure.error or b"")
+            size += job_bounds.JOB_BYTES + 4 * len(self.failure.host) + len(self.failure.error or b"")
         return size
 
     def delay(self, now: float) -> float | None:
@@ -88,16 +89,16 @@ def read_error(value: Value, forms: bool = True) -> bytes:
     """The `error` of a `release`, in CBOR."""
     reader = Reader()
     plain = reader.read(value, _ERROR_DEPTH_LEVELS, forms)
-    if reader.bytes > limits.JOB_ERROR_BYTES or reader.values > limits.JOB_ERROR_VALUES:
+    if reader.bytes > job_bounds.JOB_ERROR_BYTES or reader.values > job_bounds.JOB_ERROR_VALUES:
         raise TooLarge(
-            f"an error holds at most {limits.JOB_ERROR_BYTES // limits.KIB} KiB of text and bytes, "
-            f"and {limits.JOB_ERROR_VALUES} values; keep only its end"
+            f"an error holds at most {job_bounds.JOB_ERROR_BYTES // limits.KIB} KiB of text and bytes, "
+            f"and {job_bounds.JOB_ERROR_VALUES} values; keep only its end"
         )
     return cbor.encode(plain)
 
 
 def read_encoded_error(value: Any) -> bytes:
     """The same from another host."""
-    if type(value) is not bytes or len(value) > 2 * limits.JOB_ERROR_BYTES:
+    if type(value) is not bytes or len(value) > 2 * job_bounds.JOB_ERROR_BYTES:
         raise BadRequest("expected a short error, in CBOR")
-    return read_error(cbor.decode(value, limits.JOB_ERROR_VALUES + 1), False)
+    return read_error(cbor.decode(value, job_bounds.JOB_ERROR_VALUES + 1), False)

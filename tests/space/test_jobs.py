@@ -4,7 +4,14 @@ from random import Random
 
 import pytest
 
+from peerd.data import cbor
+from peerd.data.values import read_tuple
 from peerd.limits import Quotas
+from peerd.space.entry import Entry, Traits
+from peerd.space.job import Job
+from peerd.space.messages import TAKEN
+from peerd.space.transfer.sender import Sender
+from peerd.space.transfer.transfer import Transfer
 from tests.shared.stage import ANY, Stage
 
 JOB = ["job", ANY]
@@ -30,6 +37,30 @@ def test_jobs_spread_evenly(burst):
         _submit(stage, "a", range(first, first + burst), group="/")
     stage.run(0.5)
     assert _counts(stage, "abc") == [0, 100, 100] and stage.ask("a", "status")["outbox"] == 0
+
+
+def test_small_jobs_move_in_large_batches(monkeypatch):
+    stage, sizes, move = Stage("abc"), [], Sender._move
+    monkeypatch.setattr(Sender, "_move", lambda *given: (sizes.append(len(given[-1])), move(*given)))
+    for first in range(0, 1500, 5):
+        for n in range(first, first + 5):
+            stage.start(
+                "a", "out", tuple=["task", "a sender's name", n, "empty", [n], {}], group="/", reply=True
+            )
+        stage.run(0.002)
+    stage.run(0.5)
+    # Each costs both hosts a sync.
+    assert _counts(stage, "bc") == [750, 750] and len(sizes) <= 30
+
+
+def test_a_job_s_length_covers_its_longest_traits():
+    most, host = 2**63 - 1, "0" * 16
+    job = Job(most, 0.1, host, "g", None, host, most)
+    transfer = Transfer(TAKEN, "b", most)
+    transfer.number = most
+    traits = Traits("connection", 0.1, True, most, most, most, job=job)
+    transfer.entry = Entry(1, most, *read_tuple(["x" * 1000]), traits)
+    assert len(cbor.encode(transfer.wire(0, True))) <= transfer.length < transfer.entry.weight
 
 
 @pytest.mark.parametrize("trouble", ["full", "old", "frozen"])

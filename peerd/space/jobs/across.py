@@ -13,7 +13,7 @@ from peerd.data.patterns import Pattern, pattern_bytes
 from peerd.errors import PeerdError
 from peerd.peer_messages import Handlers
 from peerd.ports import Call, Clock, HostId, Stop, Timer, gets_last_try, stop_error
-from peerd.space import messages
+from peerd.space import job_bounds, messages
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import VALUES, Hosts
 from peerd.space.jobs.here import JobsHere, Report
@@ -57,7 +57,7 @@ class JobOps:
         pattern: Pattern | None = None,
         group: str | None = None,
         state: str | None = None,
-        limit: int = limits.JOB_LISTING_DEFAULT_TUPLES,
+        limit: int = job_bounds.JOB_LISTING_DEFAULT_TUPLES,
     ) -> None:
         self._start(call, group, SURVEY, pattern, state, limit)
 
@@ -139,8 +139,8 @@ class JobOps:
     def _add(self, request: _Request, host: HostId, counts: dict[str, int], listed: list[Any]) -> None:
         name = self._hosts.name_of(host)
         request.counts[host] = name, Counter(counts)
-        size = len({job["state"] for job in listed}) * limits.JOB_LISTING_BYTES
-        size = min(size, len(listed) * 2 * limits.JOB_LISTED_TUPLE_BYTES)
+        size = len({job["state"] for job in listed}) * job_bounds.JOB_LISTING_BYTES
+        size = min(size, len(listed) * 2 * job_bounds.JOB_LISTED_TUPLE_BYTES)
         if request.bytes + size <= limits.LISTING_BYTES and self._memory.admits(size):
             self._memory.charge(size)
             request.bytes += size

@@ -16,6 +16,7 @@ from peerd.data.values import write_value
 from peerd.data.weights import LongWeight
 from peerd.errors import NotFound
 from peerd.ports import Clock
+from peerd.space import job_bounds
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import Hosts
@@ -54,12 +55,12 @@ class Report:
         self.counts[state] += 1
         if self._state not in (None, state) or self.counts[state] > self._limit:
             return TRY_STEPS
-        if self._bytes[state] > limits.JOB_LISTING_BYTES:
+        if self._bytes[state] > job_bounds.JOB_LISTING_BYTES:
             return TRY_STEPS
         traits, job = entry.traits, entry.traits.job or NO_JOB
         fields = entry.fields[1] if state == "dead" else entry.fields
-        is_cut = entry.weight > limits.JOB_LISTED_TUPLE_BYTES
-        size = job.memory + min(entry.weight, limits.JOB_LISTED_TUPLE_BYTES)
+        is_cut = entry.weight > job_bounds.JOB_LISTED_TUPLE_BYTES
+        size = job.memory + min(entry.weight, job_bounds.JOB_LISTED_TUPLE_BYTES)
         self._bytes[state] += size
         described = job.describe(now)
         listed = {

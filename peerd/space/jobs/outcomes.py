@@ -13,6 +13,7 @@ from peerd.data.jobs import CANCELLED_TAG, SENDER_CHARS, TASK_TAG
 from peerd.data.values import read_tuple
 from peerd.data.weights import Weight
 from peerd.ports import Action, Clock, HostId
+from peerd.space import job_bounds
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields, Traits
 from peerd.space.job import NO_JOB, Job
@@ -73,7 +74,7 @@ class Outcomes:
         is_task = len(fields) > 3 and fields[0] == TASK_TAG and type(fields[2]) is int and not traits.copy
         if is_task and type(fields[1]) is str and len(fields[1]) == SENDER_CHARS:
             note = read_tuple([CANCELLED_TAG, fields[:3]], False)
-            lasting = Traits(expires=self._clock.now() + limits.JOB_CANCELLED_SECONDS)
+            lasting = Traits(expires=self._clock.now() + job_bounds.JOB_CANCELLED_SECONDS)
             self._store(traits.job and traits.job.reply, lasting, *note)()
 
     def retry(self, dead: Entry, fields: Fields, weight: Weight) -> None:

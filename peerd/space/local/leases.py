@@ -20,6 +20,7 @@ from peerd.data.long.runs import write_later
 from peerd.data.weights import Weight
 from peerd.errors import LeaseExpired
 from peerd.ports import Call, Clock, HostId, Timer
+from peerd.space import job_bounds
 from peerd.space.accounting import Accounting, State
 from peerd.space.entry import PLAIN, Entry, Fields, Traits
 from peerd.space.hosts import Hosts
@@ -189,7 +190,10 @@ class Leases:
         lapsed, self._lapsed = self._lapsed, OrderedDict()
         (tokens, until), now = self._first_met, self._clock.now()
         if len(self._hosts.streams.hosts) == 1:
-            self._first_met = [it for it in lapsed if lapsed[it] == host], now + limits.LEASE_RETURN_SECONDS
+            self._first_met = (
+                [it for it in lapsed if lapsed[it] == host],
+                now + job_bounds.LEASE_RETURN_SECONDS,
+            )
             self._local.work.for_each([it for it in lapsed if lapsed[it] != host], self._keep_for_holder)
         elif now < until:
             self._local.work.for_each(tokens, self._keep_for_holder)
@@ -197,7 +201,7 @@ class Leases:
     def _keep_for_holder(self, token: str) -> None:
         entry = self._named_by(token)
         if entry is not None and not entry.leased:
-            self._local.hold(token, entry, limits.LEASE_RETURN_SECONDS)
+            self._local.hold(token, entry, job_bounds.LEASE_RETURN_SECONDS)
 
     def _named_by(self, token: str) -> Entry | None:
         try:
@@ -218,7 +222,7 @@ class Leases:
             entry.traits = entry.traits._replace(deliveries=max(entry.traits.deliveries, 1))
             lease = self._open(token, entry, None, Holder(host, self._hosts.name_of(host)))
         if lease.left is None and lease.until <= self._clock.now():
-            self._schedule(lease, self._clock.now() + limits.LEASE_RETURN_SECONDS)
+            self._schedule(lease, self._clock.now() + job_bounds.LEASE_RETURN_SECONDS)
             self._save(lease, lease.until)
 
     def renew(self, token: str, seconds: float | None, late_from: HostId | None = None) -> None:

@@ -23,7 +23,7 @@ from peerd.data.weights import Weight
 from peerd.errors import AmbiguousHost, PeerdError
 from peerd.peer_messages import Handlers
 from peerd.ports import Call, Clock, HostId, Stop, Timer, gets_last_try, stop_error
-from peerd.space import messages
+from peerd.space import job_bounds, messages
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Fields
 from peerd.space.hosts import NO_REST, Hosts
@@ -129,7 +129,7 @@ class RemoteRequester:
             if host != turn and (host not in line or host == hosts.me or request.ending is not None):
                 self._ask(request, host, request.probe)
         if turn != hosts.me:
-            seconds = limits.GROUP_TURN_SECONDS + 2 * hosts.streams.conditions(turn).round_trip
+            seconds = job_bounds.GROUP_TURN_SECONDS + 2 * hosts.streams.conditions(turn).round_trip
             request.turn_timer = self._clock.call_later(seconds, partial(self._end_turn, request))
         if request.id in self._requests:
             self._ask(request, turn, request.fetch)

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from collections import OrderedDict
 
-from peerd import limits
 from peerd.data.patterns import Pattern
 from peerd.ports import HostId
+from peerd.space import job_bounds
 from peerd.space.messages import write_pattern
 
 # The hosts that are thought to have a match, the next first.
@@ -27,7 +27,7 @@ class Turns:
         line = self._by_request[request] = self._lines.setdefault(key, {})
         self._lines.move_to_end(key)
         for table in (self._lines, self._by_request):
-            if len(table) > limits.REMEMBERED_GROUP_TAKES:
+            if len(table) > job_bounds.REMEMBERED_GROUP_TAKES:
                 table.popitem(last=False)
         return line
 

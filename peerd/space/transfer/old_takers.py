@@ -8,8 +8,8 @@ from __future__ import annotations
 from collections import OrderedDict
 from typing import Any
 
-from peerd import limits
 from peerd.data import cbor
+from peerd.space import job_bounds
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry
 from peerd.space.job import Job
@@ -35,7 +35,7 @@ class OldTakers:
         self._memory.charge(job.memory)
         stored = cbor.encode([self._accounting.new_id(), job.wire(0)])
         self._accounting.store.set_record(_KIND, str(entry.order), stored)
-        if len(self._jobs) > limits.REMEMBERED_TAKEN_JOBS:
+        if len(self._jobs) > job_bounds.REMEMBERED_TAKEN_JOBS:
             self.recall(next(iter(self._jobs)))
 
     def recall(self, order: int) -> Job | None:

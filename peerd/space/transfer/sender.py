@@ -34,7 +34,7 @@ from peerd.errors import AmbiguousHost
 from peerd.files.push import Pusher
 from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId, Timer
-from peerd.space import messages
+from peerd.space import job_bounds, messages
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts
 from peerd.space.large.sender import LargeSender, Step
@@ -85,7 +85,7 @@ class _Lane:
         self.phase = _Phase.CLOSED
         self.token: int | None = None
         self.last = 0  # the last number used in this opening
-        # The transfers that have a number and no acknowledgement, their weight, and how many there may be.
+        # The transfers that have a number and no acknowledgement, their length, and how many there may be.
         self.numbered: OrderedDict[Transfer, None] = OrderedDict()
         self.bytes = 0
         self.window = limits.TRANSFER_WINDOW_TUPLES
@@ -258,7 +258,7 @@ class Sender:
             self._hosts.send_in(lane.name, lane.host, messages.OPEN(lane.name, lane.token))
         elif lane.is_open and not self._hosts.congested(lane.host, lane.name):
             if self._spreader.leads and lane.name == "out" and not self._is_catching_up(lane):
-                is_idle = lane.timer and self._clock.now() > lane.idle_since + limits.SPREAD_IDLE_SECONDS
+                is_idle = lane.timer and self._clock.now() > lane.idle_since + job_bounds.SPREAD_IDLE_SECONDS
                 if is_idle and self._spreader.groups_waiting_for(lane.host):
                     self._retry(lane)
                     return
@@ -327,7 +327,7 @@ class Sender:
                 (weight <= longest and transfer.progress is None) or self._is_ready(lane, transfer, longest)
             ):
                 batch.append(transfer)
-                room -= weight
+                room -= transfer.length
             elif (may_pass := may_pass - 1) < 0:
                 break
             elif subject is not None:
@@ -357,7 +357,7 @@ class Sender:
 
     def _track(self, lane: _Lane, transfer: Transfer) -> None:
         lane.numbered[transfer] = None
-        lane.bytes += transfer.entry.weight
+        lane.bytes += transfer.length
 
     def _removed(self, transfer: Transfer) -> None:
         """It has left the outbox, or goes back to its queue."""
@@ -373,7 +373,7 @@ class Sender:
         if transfer.host is not None:
             lane = self._lanes[transfer.host, LANES[transfer.kind]]
             del lane.numbered[transfer]
-            lane.bytes -= transfer.entry.weight
+            lane.bytes -= transfer.length
             if not lane.numbered and not self._hosts.is_up(lane.host):
                 self._clock.call_soon(partial(self._drop_if_unused, lane))
 
@@ -387,19 +387,17 @@ class Sender:
             # A message that a lost link cuts short starts again, so none takes the route long.
             most = min(self._hosts.soon_bytes(lane.host), limits.BATCH_BYTES)
             group: list[Transfer] = []
-            weight = 0
+            length = 0
             for transfer in batch:
                 if transfer not in lane.numbered:
                     continue
                 # One that was uploaded goes alone.
-                more = most + 1 if transfer.upload else transfer.entry.weight
-                if transfer.entry.traits.job is not None:
-                    more += transfer.entry.traits.job.memory
-                if group and (weight + more > most or len(group) == limits.BATCH_TUPLES):
+                more = most + 1 if transfer.upload else transfer.length
+                if group and (length + more > most or len(group) == limits.BATCH_TUPLES):
                     self._move(lane, group)
-                    group, weight = [], 0
+                    group, length = [], 0
                 group.append(transfer)
-                weight += more
+                length += more
             if group:
                 self._move(lane, group)
         self._pump(lane)

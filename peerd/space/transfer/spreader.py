@@ -15,6 +15,7 @@ from functools import partial
 from peerd import limits
 from peerd.data.names import ROOT_GROUP
 from peerd.ports import Clock, HostId, Timer
+from peerd.space import job_bounds
 from peerd.space.hosts import Hosts
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
@@ -27,7 +28,7 @@ class _Hand:
         self.transfers: dict[Transfer, None] = {}
         self.bytes = 0
         # It grows as they arrive, so that a member that vanishes leaves few in doubt.
-        self.window = limits.SPREAD_FIRST_TUPLES
+        self.window = job_bounds.SPREAD_FIRST_TUPLES
         self.has_advanced = True
         self.timer: Timer | None = None
 
@@ -52,9 +53,20 @@ class Spreader:
             # While earlier ones are on their way, more are gathered: each batch costs both ends a sync.
             gathers = self._waking[group] = bool(self._hands)
             if gathers:
-                self._clock.call_later(limits.SPREAD_GATHER_SECONDS, partial(self._wake_members, group))
+                self._gather(group, job_bounds.SPREAD_GATHER_TIMES)
             else:
                 self._clock.call_soon(partial(self._wake_members, group))
+
+    def _gather(self, group: str, times: int) -> None:
+        def gathered() -> None:
+            waiting = len(self._outbox.for_group(group))
+            if times > 1 and before + job_bounds.SPREAD_BURST_TUPLES <= waiting < limits.BATCH_TUPLES:
+                self._gather(group, times - 1)
+            else:
+                self._wake_members(group)
+
+        before = len(self._outbox.for_group(group))
+        self._clock.call_later(job_bounds.SPREAD_GATHER_SECONDS, gathered)
 
     def up(self, host: HostId) -> None:
         """Also for one that has changed its group."""
@@ -104,7 +116,9 @@ class Spreader:
             if shares.get(host, 1) > 0:
                 self._wake(host)
         if shares and group not in self._timers:
-            self._timers[group] = self._clock.call_later(limits.SPREAD_SECONDS, partial(self._hurry, group))
+            self._timers[group] = self._clock.call_later(
+                job_bounds.SPREAD_SECONDS, partial(self._hurry, group)
+            )
 
     def _hurry(self, group: str) -> None:
         """Tuples have waited for a while. If some members have had their share, the others are too slow."""
@@ -128,7 +142,7 @@ class Spreader:
                 transfer = next(iter(waiting))
                 self._outbox.deal(transfer, host)
                 hand.transfers[transfer] = None
-                hand.bytes += transfer.entry.weight
+                hand.bytes += transfer.length
                 self.leads[group][host] += 1
                 share -= 1
             if not waiting and group in self._timers:
@@ -137,7 +151,8 @@ class Spreader:
             self._hands[host] = hand
             if hand.timer is None:
                 self._watch(host, hand)
-        elif hand.timer is not None:
+        elif hand.timer is not None and not any(self._waking.values()):
+            # Otherwise more are about to come, and its window is kept for them.
             self._hands.pop(host)
             hand.timer.cancel()
 
@@ -151,9 +166,9 @@ class Spreader:
             self.passed_over[host] = None
             self._take_back(stuck)
             self.let_others_pass(declined)
-        hand.has_advanced = False
-        if hand.transfers:
-            hand.timer = self._clock.call_later(limits.SPREAD_SECONDS, partial(self._watch, host, hand))
+        is_in_use, hand.has_advanced = hand.has_advanced, False
+        if hand.transfers or is_in_use:
+            hand.timer = self._clock.call_later(job_bounds.SPREAD_SECONDS, partial(self._watch, host, hand))
         else:
             del self._hands[host]
 
@@ -182,6 +197,6 @@ class Spreader:
         hand = self._hands.get(transfer.address)
         if hand is not None and transfer in hand.transfers:
             del hand.transfers[transfer]
-            hand.bytes -= transfer.entry.weight
+            hand.bytes -= transfer.length
             hand.window = min(hand.window + 1, limits.BATCH_TUPLES)
             hand.has_advanced = True

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from peerd import limits
+from peerd.data import cbor
 from peerd.files.push import Push
 from peerd.ports import Call, HostId
 from peerd.space.accounting import State
@@ -15,6 +16,9 @@ from peerd.space.messages import LANES
 # The outbox's queues beside those of the lanes: jobs for a host, which only protocol 2 can carry, and tuples
 # for a group.
 JOBS, GROUP = "jobs", "group"
+
+# The most that a job's numbers and traits take in a message, beside its group.
+_AROUND_JOB_BYTES = 160
 
 
 class Progress:
@@ -45,6 +49,7 @@ class Progress:
 
 class Transfer:
     __slots__ = (
+        "_length",
         "address",
         "entry",
         "group",
@@ -78,10 +83,27 @@ class Transfer:
         self.waiting: list[Call] = []
         self.progress: Progress | None = None  # only for one that is large, or was interrupted
         self.push: Push | None = None  # of its files
+        self._length = 0
 
     @property
     def upload(self) -> Upload | None:
         return None if self.progress is None else self.progress.live_upload
+
+    @property
+    def length(self) -> int:
+        """At least what it takes in a message.
+
+        A small job weighs ten times that. By weight, a route would get only a few dozen for each sync.
+        """
+        entry, job = self.entry, self.entry.traits.job
+        if not self._length:
+            if job is None:
+                self._length = int(entry.weight)
+            elif job.failure is None and entry.weight <= limits.FLOW_SMALL_BYTES:
+                self._length = len(cbor.encode(entry.fields)) + _AROUND_JOB_BYTES + 4 * len(job.group or "")
+            else:
+                self._length = entry.weight + job.memory
+        return self._length
 
     @property
     def has_host(self) -> bool:
