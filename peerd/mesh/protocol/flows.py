@@ -49,6 +49,9 @@ class Flow:
         while chunks and size + len(chunks[0]) <= most:
             out.append(chunks.popleft())
             size += len(out[-1])
+        if chunks and size < most < len(chunks[0]):
+            out.append(memoryview(chunks[0])[: most - size])
+            chunks[0], size = memoryview(chunks[0])[most - size :], most
         self.backlog -= size
         return size
 
@@ -74,8 +77,8 @@ class Outgoing:
     def add(self, name: str, service: bytes, body: bytes) -> Flow:
         flow = self.flows.get(name) or self.flow(name)
         head = MESSAGE_HEAD.pack(len(body), len(service)) + service
-        # Copying 16 MiB takes 10 ms.
-        flow.chunks += (head + body,) if len(body) <= limits.MIB else (head, body)
+        # One that will be cut into pieces is copied then.
+        flow.chunks += (head + body,) if len(body) <= limits.LINK_FRAME_BYTES else (head, body)
         size = len(head) + len(body)
         flow.backlog += size
         self.backlog += size

@@ -27,6 +27,8 @@ FIRST_WINDOW_BYTES = 8 * KIB
 # A window holds this many pieces, so one that is being sent delays a small message by only that part.
 WINDOW_PIECES = 6
 LEAST_PIECE_BYTES = KIB
+# Nearly a whole frame. Only a route that carries this in 25 ms has a window for it.
+MOST_PIECE_BYTES = limits.LINK_FRAME_BYTES - KIB
 # The base round trip is measured again this often, and a window that was not used for as long starts afresh.
 BASE_SECONDS = 15.0
 # The window is set once for each round trip, and at least this often.
@@ -69,8 +71,12 @@ class BulkWindow:
         window = self.size(now)
         if now - self._base_at >= BASE_SECONDS:
             return LEAST_PIECE_BYTES, True
-        most = min(max(window // WINDOW_PIECES, LEAST_PIECE_BYTES), limits.SEGMENT_BYTES)
-        return most, 4 * (in_flight + backlog) > window or now - self._timed_at > TIMING_SECONDS
+        most = min(max(window // WINDOW_PIECES, LEAST_PIECE_BYTES), MOST_PIECE_BYTES)
+        is_filling = 4 * (in_flight + backlog) > window
+        if is_filling and window == limits.STREAM_WINDOW_BYTES:
+            # It cannot grow, so one timed piece in each window is enough to see a queue.
+            is_filling = not self.timed
+        return most, is_filling or now - self._timed_at > TIMING_SECONDS
 
     def time(self, end: int, in_flight: int, now: float) -> None:
         is_base = now - self._base_at >= BASE_SECONDS
