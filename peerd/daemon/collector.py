@@ -26,7 +26,6 @@ from typing import Any
 
 from peerd import timers
 from peerd.data.long.freeing import Freer
-from peerd.data.weights import LongWeight
 from peerd.limits import MIB
 from peerd.memory import resident_bytes
 from peerd.ports import Clock, Timer
@@ -66,7 +65,8 @@ class Collector:
     """Freezes all that exists, and takes charge until `close`.
 
     `post` runs a function on the loop from any thread. `holds_little` says that a collection of everything
-    would be short, and `bound_bytes` is the memory that the process must stay under.
+    would be short, and `bound_bytes` is the memory that the process must stay under. It empties
+    `long_tuples`, those that the store has loaded.
     """
 
     def __init__(
@@ -75,6 +75,7 @@ class Collector:
         post: Callable[[Callable[[], None]], object],
         holds_little: Callable[[], bool],
         bound_bytes: Callable[[], int],
+        long_tuples: list[Any] | None = None,
     ) -> None:
         self._clock = clock
         self._post = post
@@ -83,10 +84,8 @@ class Collector:
         self._thaw, untrack = _load_tracking()
         self._freer = Freer(untrack)
         self._freeing: Timer | None = None
-        # What the store has loaded.
-        for entry in () if holds_little() else filter(Entry.__instancecheck__, gc.get_objects()):
-            if type(entry.weight) is LongWeight:
-                self._freer.hold(entry.fields)
+        while long_tuples:
+            self._freer.hold(long_tuples.pop())
         self._owed = self._posted = False
         self._freeze_all()
         # Python's own collections stay on for the young, since one handler can make much garbage.

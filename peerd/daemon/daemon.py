@@ -130,8 +130,11 @@ class Daemon:
         if settings.http is not None:
             self._web.listen(settings.http, load_token(settings.state_dir))
         self._server = Server(self._node, self._socket_file.listen(), self._web)
+        long_tuples = self._node.space.accounting.stored_long
         stack.callback(
-            Collector(clock, loop.call_soon_threadsafe, self._holds_little, self._bound_bytes).close
+            Collector(
+                clock, loop.call_soon_threadsafe, self._holds_little, self._bound_bytes, long_tuples
+            ).close
         )
         stack.push_async_callback(self._see_clients_out)
         if settings.accept_agents:

@@ -93,6 +93,8 @@ class Accounting:
         self.free_spare: Callable[[int], bool] = lambda size: False
         # Brings plain tuples into the space in bulk, given their entries and their columns.
         self.enter_table: Callable[[list[Entry], list[list[Value]]], None] = lambda entries, columns: None
+        # The long tuples that `load` has read, until the daemon's collector takes them over.
+        self.stored_long: list[Fields] = []
         # What `load` has set aside for the shared tuples, each with its state.
         self.stored_replicas: list[tuple[Entry, Encoded]] = []
 
@@ -227,6 +229,8 @@ class Accounting:
             except TooLarge:
                 # An internal tuple can grow on its way, and one row must not keep a host from starting.
                 weight = len(body)
+            if type(weight) is LongWeight:
+                self.stored_long.append(fields)
             self.tuples += 1
             state = _NO_STATE if encoded is None else cbor.decode_trusted(encoded)
             if weight >= FILE_REFERENCE_WEIGHT_BYTES:
