@@ -162,6 +162,7 @@ class Daemon:
     async def _see_clients_out(self) -> None:
         """Closes the clients first, so that their tuples go back and their agents say goodbye."""
         self._server.close()
+        self._node.shared.stopping()
         synced = asyncio.Event()
         self._clock.call_later(limits.STOP_GRACE_SECONDS, lambda: self._store.sync(synced.set))
         with contextlib.suppress(TimeoutError):

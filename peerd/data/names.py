@@ -57,6 +57,12 @@ def group_holds(outer: str, inner: str) -> bool:
     return outer in (ROOT_GROUP, inner) or inner.startswith(outer + "/")
 
 
+def groups_holding(group: str) -> list[str]:
+    """The group and those above it, from the root down."""
+    parts = [] if group == ROOT_GROUP else group.split("/")
+    return [ROOT_GROUP, *["/".join(parts[: end + 1]) for end in range(len(parts))]]
+
+
 def read_seconds(value: object, what: str = "a time") -> float:
     if (type(value) is not int and type(value) is not float) or not value >= 0:
         raise BadRequest(f"{what} must be a number of seconds, zero or more, not {brief(value)}")

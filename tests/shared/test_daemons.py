@@ -56,3 +56,17 @@ def test_replicas_outlive_kill_9_and_a_watch_goes_on_with_what_it_missed(home, p
             shown[event["tuple"][1]] = event["event"]
     assert shown == {"front": "set", "back": "unset"}
     assert "a name and then a value" in peerctl(hall.socket).refused("set", "alone")
+
+
+def test_a_replaced_value_in_memory_stays_away_after_a_stop_that_came_before_any_timeout(daemons):
+    a, b = daemons.chain("a", "b")
+    for fields in (["t", "old"], ["lasting", 0]):
+        a.call("set", tuple=fields, keep="memory")
+    b.call("rd", pattern=["lasting", 0])
+    b.freeze()
+    # Too large to be sent unasked, so it is not waiting in b's socket.
+    a.call("set", tuple=["t", "x" * 20_000], keep="memory")
+    a.stop()
+    b.thaw()
+    a.start()
+    wait_for(lambda: a.tuples() == b.tuples() == [["lasting", 0]])

@@ -2,7 +2,7 @@
 
 import pytest
 
-from peerd import limits
+from peerd.space.shared import bounds
 from tests.shared.stage import ANY, Stage, events
 
 pytestmark = pytest.mark.slow
@@ -26,8 +26,8 @@ def test_a_date_that_is_ahead_ends_no_ttl_that_another_host_has_timed(wrong, cou
 
 
 def test_more_come_back_than_a_writer_has_spans_even_through_a_host_that_only_estimates(monkeypatch):
-    monkeypatch.setattr(limits, "SHARED_WRITER_SPANS", 4)
-    monkeypatch.setattr(limits, "SHARED_AUDIT_VALUES", 4)
+    monkeypatch.setattr(bounds, "SHARED_WRITER_SPANS", 4)
+    monkeypatch.setattr(bounds, "SHARED_AUDIT_VALUES", 4)
     stage, tuples = Stage("abc"), [["t", number, 0] for number in range(30)]
     for fields in tuples:
         stage.set("c", *fields, ttl=1000 if fields[1] % 2 else None)

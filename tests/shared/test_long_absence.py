@@ -2,7 +2,6 @@
 
 import pytest
 
-from peerd import limits
 from peerd.space.shared import bounds, replaced
 from tests.shared.stage import ANY, YEAR, Stage, events
 
@@ -12,8 +11,8 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(autouse=True)
 def _small_bounds(monkeypatch):
     monkeypatch.setattr(bounds, "SHARED_GROUP_RECENT_WRITERS", 2)
-    monkeypatch.setattr(limits, "SHARED_GROUP_PAST_WRITERS", 8)
-    monkeypatch.setattr(limits, "SHARED_REMOVAL_SECONDS", 0.5)
+    monkeypatch.setattr(bounds, "SHARED_GROUP_PAST_WRITERS", 8)
+    monkeypatch.setattr(bounds, "SHARED_REMOVAL_SECONDS", 0.5)
 
 
 def _live_and_write(stage, name, lives, **options):
@@ -57,7 +56,7 @@ def test_nothing_comes_back_and_nothing_is_lost_after_any_number_of_restarts(mee
 
 
 def test_runs_that_still_have_tuples_may_be_more_than_a_summary_has_gaps(monkeypatch):
-    monkeypatch.setattr(limits, "SHARED_WRITER_SPANS", 2)
+    monkeypatch.setattr(bounds, "SHARED_WRITER_SPANS", 2)
     stage = Stage("abc")
     lasting = [["lasting", number, 0] for number in range(6)]
     for fields in lasting:

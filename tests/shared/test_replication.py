@@ -4,8 +4,8 @@ from collections import Counter
 
 import pytest
 
-from peerd import limits
 from peerd.limits import KIB, MIB, Quotas
+from peerd.space.shared import bounds
 from peerd.space.shared.receiver import Merge
 from peerd.space.shared.writes import rank_after
 from tests.shared.stage import ANY, YEAR, Stage, events
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 def removals(request, monkeypatch):
     """Whether a host still has a removal when another comes back."""
     if request.param == "forgotten":
-        monkeypatch.setattr(limits, "SHARED_REMOVAL_SECONDS", 0.5)
+        monkeypatch.setattr(bounds, "SHARED_REMOVAL_SECONDS", 0.5)
 
 
 def test_a_third_host_carries_news_between_two_that_never_meet(removals):
@@ -63,8 +63,8 @@ def test_what_was_unset_replaced_or_expired_does_not_come_back(removals):
 
 
 def test_removed_names_take_bounded_room_and_in_the_end_none(monkeypatch):
-    monkeypatch.setattr(limits, "SHARED_GROUP_REMOVALS", 20)
-    monkeypatch.setattr(limits, "SHARED_REMOVAL_SECONDS", 30)
+    monkeypatch.setattr(bounds, "SHARED_GROUP_REMOVALS", 20)
+    monkeypatch.setattr(bounds, "SHARED_REMOVAL_SECONDS", 30)
     stage = Stage()
     stage.set_many("a", [["t", number, 0] for number in range(600)])
     stage.run(1)
@@ -79,8 +79,8 @@ def test_removed_names_take_bounded_room_and_in_the_end_none(monkeypatch):
 
 
 def test_restarts_leave_a_bounded_number_of_writers(monkeypatch):
-    monkeypatch.setattr(limits, "SHARED_GROUP_PAST_WRITERS", 5)
-    monkeypatch.setattr(limits, "SHARED_BATCH_WRITERS", 2)
+    monkeypatch.setattr(bounds, "SHARED_GROUP_PAST_WRITERS", 5)
+    monkeypatch.setattr(bounds, "SHARED_BATCH_WRITERS", 2)
     stage = Stage()
     stage.set("a", "first", 0)
     for life in range(12):
@@ -102,8 +102,8 @@ def _restart_and_write(stage, name, times):
 
 @pytest.mark.parametrize("carrier", ["a", "c"])
 def test_an_old_value_stays_unset_for_a_host_that_missed_few_of_many_restarts(carrier, monkeypatch):
-    monkeypatch.setattr(limits, "SHARED_GROUP_PAST_WRITERS", 4)
-    monkeypatch.setattr(limits, "SHARED_REMOVAL_SECONDS", 0.5)
+    monkeypatch.setattr(bounds, "SHARED_GROUP_PAST_WRITERS", 4)
+    monkeypatch.setattr(bounds, "SHARED_REMOVAL_SECONDS", 0.5)
     stage = Stage()
     stage.set("a", "old", 0)
     _restart_and_write(stage, "a", 8)
@@ -190,7 +190,7 @@ def test_a_rank_always_rises_and_stays_short():
     rank = ()
     for date in [*range(20, 0, -1), 0, 0, 5, 5, 30, 30]:
         before, rank = rank, rank_after(rank, date)
-        assert rank > before and len(rank) <= limits.SHARED_RANK_DATES
+        assert rank > before and len(rank) <= bounds.SHARED_RANK_DATES
     assert rank_after(rank, 40) == (40,)
 
 
@@ -260,7 +260,7 @@ def test_a_flood_of_removals_is_merged_a_part_in_each_turn(monkeypatch):
     stage.run(0.5)
     stage.device("b").thaw()
     stage.shows("ab")
-    assert turns.total() >= 1000 and max(turns.values()) <= 2 * limits.SHARED_BATCH_WRITES
+    assert turns.total() >= 1000 and max(turns.values()) <= 2 * bounds.SHARED_BATCH_WRITES
 
 
 def test_in_a_large_group_a_set_costs_a_message_for_each_host_and_old_news_reaches_all():
@@ -324,7 +324,7 @@ def test_a_host_that_leaves_keeps_its_writes_until_a_member_has_them():
 
 
 def test_a_host_that_leaves_need_not_hand_over_writers_that_the_group_has_forgotten(monkeypatch):
-    monkeypatch.setattr(limits, "SHARED_GROUP_PAST_WRITERS", 2)
+    monkeypatch.setattr(bounds, "SHARED_GROUP_PAST_WRITERS", 2)
     stage = Stage("ab", a={"group": "home"}, b={"group": "home"})
     for life in range(8):
         if life == 3:
@@ -429,8 +429,8 @@ def test_a_name_that_is_set_faster_than_the_link_carries_it_keeps_moving_on():
 
 
 def test_more_large_values_than_a_writer_has_spans_all_arrive(monkeypatch):
-    monkeypatch.setattr(limits, "SHARED_WRITER_SPANS", 4)
-    monkeypatch.setattr(limits, "SHARED_BATCH_WRITES", 8)
+    monkeypatch.setattr(bounds, "SHARED_WRITER_SPANS", 4)
+    monkeypatch.setattr(bounds, "SHARED_BATCH_WRITES", 8)
     stage = Stage()
     stage.meet()
     tuples = [["t", number, bytes(10_000 * (number % 2))] for number in range(40)]

@@ -4,8 +4,8 @@ import hashlib
 import itertools
 from unittest import mock
 
-from peerd import limits
 from peerd.limits import Quotas
+from peerd.space.shared import bounds
 from tests.simulation.channel_workload import ChannelLoad
 from tests.simulation.cpu import charging_for_patterns
 from tests.simulation.rendezvous_checker import require
@@ -202,8 +202,8 @@ class Run:
         self.world.run(2 + max(machine.device.link_timeout for machine in self.machines))
 
     def play(self):
-        bounds = SMALL_BOUNDS if "small bounds" in self.conditions else {}
-        with charging_for_patterns(self.network.timeline), mock.patch.dict(vars(limits), bounds):
+        small = SMALL_BOUNDS if "small bounds" in self.conditions else {}
+        with charging_for_patterns(self.network.timeline), mock.patch.dict(vars(bounds), small):
             return self._play()
 
     def _play(self):

@@ -9,9 +9,8 @@ a clock, and the other host takes it back.
 
 from __future__ import annotations
 
-from peerd import limits
 from peerd.ports import Clock, HostId
-from peerd.space.shared import messages
+from peerd.space.shared import bounds, messages
 from peerd.space.shared.replica import WRITE_STEPS, Replica
 from peerd.space.shared.requests import Requests, Waiting
 from peerd.space.shared.spans import END, Spans
@@ -40,7 +39,7 @@ class Audit:
         """`digests` are of the host's values, by writer. Returns whether it found any that are dead."""
         spans = [(id, 0, END, digest) for id, digest in digests.items()]
         pending: list[tuple[bytes, int, int]] = []
-        has_found, most = False, limits.SHARED_AUDIT_SPANS
+        has_found, most = False, bounds.SHARED_AUDIT_SPANS
         while True:
             for id, start, end, digest in spans:
                 if (writer := self._holder(id, start, end)) and writer.digest(start, end) != digest:
@@ -56,7 +55,7 @@ class Audit:
                     if self._holder(id, start, end):
                         self.dead.setdefault(id, Spans()).add(start, end)
                         has_found = True
-                self._work.spend(RECORD_STEPS * (len(dead) + limits.SHARED_AUDIT_PARTS))
+                self._work.spend(RECORD_STEPS * (len(dead) + bounds.SHARED_AUDIT_PARTS))
 
     def _review_lapsed(self, host: HostId, id: bytes, counters: list[int]) -> list[int]:
         """Returns those that stay."""

@@ -18,12 +18,11 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, NamedTuple
 
-from peerd import limits
 from peerd.peer_messages import Kind
 from peerd.ports import Clock, HostId, Timer
 from peerd.space.accounting import Accounting
 from peerd.space.hosts import Hosts
-from peerd.space.shared import messages
+from peerd.space.shared import bounds, messages
 from peerd.space.shared.audit import Audit
 from peerd.space.shared.messages import ANSWER, FIRST, JOINED, LEAVING, Part
 from peerd.space.shared.receiver import Merge
@@ -173,9 +172,9 @@ class CatchUp:
 
     def compare_with_anyone(self) -> None:
         """Members that had nothing sent no digest, so this host cannot tell that it has caught up."""
-        but_guests = (host for host in self._sender.members if host in self._hosts.streams.hosts)
-        if not self.is_busy and (host := next(but_guests, None)):
-            self._compare_with(host, _Reason(audits=False))
+        but_guests = [host for host in self._sender.members if host in self._hosts.streams.hosts]
+        if but_guests and not self.is_busy:
+            self._compare_with(but_guests[0], _Reason(audits=False))
 
     def _compare_with(self, host: HostId, reason: _Reason) -> None:
         before = self._due.get(host, reason)
@@ -189,14 +188,14 @@ class CatchUp:
         if self._has_loaded and not self.is_busy:
             self._has_loaded = False
             self._due = dict.fromkeys(self._incomplete, _Reason()) | self._due
-        while len(self._running) < limits.SHARED_CATCH_UP_HOSTS and (
+        while len(self._running) < bounds.SHARED_CATCH_UP_HOSTS and (
             host := next((host for host in self._due if host not in self._running), None)
         ):
             self._running[host] = self._work.start_later(self._catch_up(host))
         for id in [id for id in self._large_due if id not in self._loading]:
             if not self._large_due[id]:
                 del self._large_due[id]
-            elif len(self._loading) < limits.SHARED_LARGE_FETCHES:
+            elif len(self._loading) < bounds.SHARED_LARGE_FETCHES:
                 self._loading[id] = self._work.start_later(self._load(id))
         if self._has_news:
             self._has_news = False
@@ -242,7 +241,7 @@ class CatchUp:
         """Returns whether this host has now seen all that the other had."""
         replica, after, is_complete = self._replica, None, True
         while True:
-            buckets = min(len(replica.writers) // _BUCKET_WRITERS + 1, limits.SHARED_WRITER_BUCKETS)
+            buckets = min(len(replica.writers) // _BUCKET_WRITERS + 1, bounds.SHARED_WRITER_BUCKETS)
             question = replica.table.digests(buckets), after
             listed, more = yield from self._ask(host, messages.COMPARE, messages.WRITERS, *question)
             yield from self._fetch(
@@ -270,7 +269,7 @@ class CatchUp:
             yield before
             timer = self._clock.call_later(FETCH_TURN_SECONDS, partial(self._work.end, turn))
             wanted = [[id, self._unseen(id, start if id == ids[0] else 0)] for id in ids]
-            most = limits.SHARED_BATCH_WRITES if self.room.is_enough else FULL_BATCH_WRITES
+            most = bounds.SHARED_BATCH_WRITES if self.room.is_enough else FULL_BATCH_WRITES
             try:
                 merge, rest, _ = yield from self._ask(
                     host, messages.FETCH, messages.FETCHED, wanted, most, None
@@ -300,7 +299,7 @@ class CatchUp:
             while host is not None:
                 question = (
                     [[id, self._unseen(id, start)]],
-                    limits.SHARED_BATCH_WRITES,
+                    bounds.SHARED_BATCH_WRITES,
                     self.room.for_writer(id),
                 )
                 merge, rest, needs = yield from self._ask(

@@ -19,6 +19,7 @@ from peerd.errors import BadRequest
 from peerd.peer_messages import MessageSet
 from peerd.space import messages as space
 from peerd.space.entry import Fields
+from peerd.space.shared import bounds
 from peerd.space.shared.spans import END, Spans
 from peerd.space.shared.writes import (
     DIGEST_BYTES,
@@ -71,15 +72,15 @@ def _up_to(most: int) -> Check:
 
 _id, _digest, _name = _bytes(WRITER_ID_BYTES), _bytes(DIGEST_BYTES), _bytes(NAME_BYTES)
 _bound, _counter = _up_to(END), _up_to(END - 1)
-_bounds = _at_most(4 * limits.SHARED_WRITER_SPANS + 2 * limits.SHARED_BATCH_WRITES + 16, _bound)
-_rank = _at_most(limits.SHARED_RANK_DATES, _up_to(LAST_DATE))
+_bounds = _at_most(4 * bounds.SHARED_WRITER_SPANS + 2 * bounds.SHARED_BATCH_WRITES + 16, _bound)
+_rank = _at_most(bounds.SHARED_RANK_DATES, _up_to(LAST_DATE))
 
 
 def _spans(value: Any) -> Spans:
-    bounds = _bounds(value)
-    if len(bounds) % 2 or any(low >= high for low, high in pairwise(bounds)):
+    numbers = _bounds(value)
+    if len(numbers) % 2 or any(low >= high for low, high in pairwise(numbers)):
         raise BadRequest("spans are pairs of rising numbers")
-    return Spans(bounds)
+    return Spans(numbers)
 
 
 class Arrival(NamedTuple):
@@ -116,14 +117,14 @@ _write = record(
     content=unchecked,
 )
 _keep = one_of("disk", "memory")
-_MOST_WRITES = limits.SHARED_BATCH_WRITES
+_MOST_WRITES = bounds.SHARED_BATCH_WRITES
 _part = record(
     writer=record(id=_id, host=read_host_id, host_name=read_name, keep=_keep, last_used=count, place=_bound),
     seen=_spans,
     writes=_at_most(_MOST_WRITES, _write),
     has_large=flag,
 )
-_parts = _at_most(limits.SHARED_BATCH_WRITERS, _part)
+_parts = _at_most(bounds.SHARED_BATCH_WRITERS, _part)
 
 
 def write_arrival(write: Write, now: float) -> list[Any]:
@@ -192,14 +193,14 @@ COMPARE = _add(
     "compare",
     group=read_group,
     request=count,
-    digests=_at_most(limits.SHARED_WRITER_BUCKETS, _digest, least=1),
+    digests=_at_most(bounds.SHARED_WRITER_BUCKETS, _digest, least=1),
     after=optional(_id),
 )
 WRITERS = _add(
     "writers",
     group=read_group,
     request=count,
-    writers=_at_most(limits.SHARED_BATCH_WRITERS, record(id=_id, offered=_spans, values=_digest)),
+    writers=_at_most(bounds.SHARED_BATCH_WRITERS, record(id=_id, offered=_spans, values=_digest)),
     more=flag,
 )
 # Send what you know of these writes. With `room`, also large values up to that weight.
@@ -207,8 +208,8 @@ FETCH = _add(
     "fetch",
     group=read_group,
     request=count,
-    wanted=_at_most(limits.SHARED_BATCH_WRITERS, record(id=_id, spans=_spans)),
-    most=_up_to(limits.SHARED_BATCH_WRITES),
+    wanted=_at_most(bounds.SHARED_BATCH_WRITERS, record(id=_id, spans=_spans)),
+    most=_up_to(bounds.SHARED_BATCH_WRITES),
     room=optional(count),
 )
 # `rest` is where the batch was full. `needs` is the weight of the lightest value that was over `room`.
@@ -231,15 +232,15 @@ AUDIT = _add(
     "audit",
     group=read_group,
     request=count,
-    spans=_at_most(limits.SHARED_AUDIT_SPANS, record(id=_id, start=_bound, end=_bound)),
+    spans=_at_most(bounds.SHARED_AUDIT_SPANS, record(id=_id, start=_bound, end=_bound)),
 )
-_lapsed = _at_most(limits.SHARED_GROUP_REMOVALS, _counter)
-_split = _at_most(limits.SHARED_AUDIT_PARTS, record(start=_bound, end=_bound, values=_digest))
+_lapsed = _at_most(bounds.SHARED_GROUP_REMOVALS, _counter)
+_split = _at_most(bounds.SHARED_AUDIT_PARTS, record(start=_bound, end=_bound, values=_digest))
 AUDITED = _add(
     "audited",
     group=read_group,
     request=count,
-    findings=_at_most(limits.SHARED_AUDIT_SPANS, record(id=_id, dead=_spans, parts=_split, lapsed=_lapsed)),
+    findings=_at_most(bounds.SHARED_AUDIT_SPANS, record(id=_id, dead=_spans, parts=_split, lapsed=_lapsed)),
 )
 # These have lapsed on your host, but I have timed them by a clock, and their ttl is not over. Fetch them.
 UNEXPIRED = _add("unexpired", group=read_group, writer=_id, counters=_lapsed)

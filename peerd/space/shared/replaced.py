@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
 
-from peerd import limits
 from peerd.budget import Account
 from peerd.space.shared import bounds
 from peerd.space.shared.spans import END, Spans
@@ -49,7 +48,7 @@ class Replaced:
         """A value has just gone. So has all that was seen between the values on either side of it."""
         counters = writer.counters
         at = bisect_left(counters, counter)
-        if at < limits.SHARED_WRITER_SPANS:
+        if at < bounds.SHARED_WRITER_SPANS:
             return
         if self._count >= bounds.SHARED_GROUP_REPLACED_SPANS:
             past = [other for other in self._dead if other.is_empty]
@@ -97,6 +96,6 @@ class Replaced:
     def _recount(self, more: int) -> None:
         self._count += more
         if more > 0:
-            self._account.charge(more * limits.SHARED_SPAN_BYTES)
+            self._account.charge(more * bounds.SHARED_SPAN_BYTES)
         else:
-            self._account.release(-more * limits.SHARED_SPAN_BYTES)
+            self._account.release(-more * bounds.SHARED_SPAN_BYTES)

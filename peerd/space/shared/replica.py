@@ -20,6 +20,7 @@ from peerd.ports import Clock, Host, Timer
 from peerd.space.accounting import Accounting, replica_overhead
 from peerd.space.entry import Entry, Fields
 from peerd.space.local.space import LocalSpace
+from peerd.space.shared import bounds
 from peerd.space.shared.spans import Spans
 from peerd.space.shared.storage import Storage, Stored
 from peerd.space.shared.writer_table import WriterTable
@@ -213,7 +214,7 @@ class Replica:
         write.writer.hold(write)
         if write.entry is None:
             self._removals[write] = None
-            self._account.charge(limits.SHARED_REMOVAL_BYTES)
+            self._account.charge(bounds.SHARED_REMOVAL_BYTES)
             return
         write.order = write.entry.order
         if write.expires is not None:
@@ -230,7 +231,7 @@ class Replica:
             self._unsaved[write.writer] = None
         if write.entry is None:
             del self._removals[write]
-            self._account.release(limits.SHARED_REMOVAL_BYTES)
+            self._account.release(bounds.SHARED_REMOVAL_BYTES)
         else:
             if write.entry.timer is not None:
                 write.entry.timer.cancel()
@@ -239,7 +240,7 @@ class Replica:
                 self._local.remove_replica(write.entry)
             if (
                 write.writer.origin.keep == "memory"
-                and len(write.writer.values) >= limits.SHARED_WRITER_SPANS
+                and len(write.writer.values) >= bounds.SHARED_WRITER_SPANS
             ):
                 self.table.replaced.add(write.writer, write.counter)
         self._storage.remove(write)
@@ -261,7 +262,7 @@ class Replica:
         if removal is None or not removal.is_estimate or writer in self.own.values():
             return False
         seen = writer.seen.without([counter])
-        if len(seen) > limits.SHARED_WRITER_SPANS:
+        if len(seen) > bounds.SHARED_WRITER_SPANS:
             return False
         self.discard(removal)
         self.table.unsee(writer, seen)
@@ -269,10 +270,10 @@ class Replica:
 
     def save(self) -> None:
         self._digest = None
-        while len(self._removals) > limits.SHARED_GROUP_REMOVALS:
+        while len(self._removals) > bounds.SHARED_GROUP_REMOVALS:
             self.discard(next(iter(self._removals)))
         if self._removals and self._removal_timer is None:
-            due = next(iter(self._removals)).born + limits.SHARED_REMOVAL_SECONDS
+            due = next(iter(self._removals)).born + bounds.SHARED_REMOVAL_SECONDS
             self._removal_timer = self._clock.call_later(due - self._clock.now(), self._forget_old_removals)
         if self._unsaved:
             self.table.save()
@@ -285,10 +286,10 @@ class Replica:
 
     def _forget_old_removals(self) -> None:
         self._removal_timer = None
-        self.forget_removals(until=self._clock.now() - limits.SHARED_REMOVAL_SECONDS)
+        self.forget_removals(until=self._clock.now() - bounds.SHARED_REMOVAL_SECONDS)
 
     def forget_removals(self, until: float) -> None:
-        for removal in [it for it in self._removals if it.born <= until][: limits.SHARED_BATCH_WRITES]:
+        for removal in [it for it in self._removals if it.born <= until][: bounds.SHARED_BATCH_WRITES]:
             self.discard(removal)
         self.save()
 

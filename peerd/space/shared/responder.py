@@ -12,7 +12,7 @@ from peerd.peer_messages import Handlers
 from peerd.ports import Clock, HostId
 from peerd.space.hosts import Hosts
 from peerd.space.large.sender import LargeSender
-from peerd.space.shared import messages
+from peerd.space.shared import bounds, messages
 from peerd.space.shared.messages import ANSWERS, VALUES, write_arrival
 from peerd.space.shared.replica import Replica
 from peerd.space.shared.spans import Spans
@@ -71,10 +71,10 @@ class Batch:
         if self._looked_at >= self._most_writes:
             return True
         is_over = self._bytes + size > self._most_bytes or self.weight + write.weight > limits.BATCH_BYTES
-        return is_over and self.writes > 0 and (self._room is not None or size <= limits.SHARED_SMALL_BYTES)
+        return is_over and self.writes > 0 and (self._room is not None or size <= bounds.SHARED_SMALL_BYTES)
 
     def _takes(self, write: Write, size: int) -> bool:
-        if size <= limits.SHARED_SMALL_BYTES:
+        if size <= bounds.SHARED_SMALL_BYTES:
             return True
         if self._room is not None and write.weight > self._room:
             self.needs = int(min(self.needs or write.weight, write.weight))
@@ -120,7 +120,7 @@ class Responder:
         ids = sorted(id for id in writers if differs[bucket_of(id, buckets)] and id > (after or b""))
         listed = [
             [id, writers[id].offered().bounds, writers[id].digest()]
-            for id in ids[: limits.SHARED_BATCH_WRITERS]
+            for id in ids[: bounds.SHARED_BATCH_WRITERS]
         ]
         self._work.spend(RECORD_STEPS * len(listed))
         message = messages.WRITERS(group, request, listed, len(listed) < len(ids))
@@ -150,15 +150,15 @@ class Responder:
     def _audit(self, host: HostId, group: str, request: int, spans: list[Any]) -> None:
         writers = self._writers(group)
         findings = [[id, *_examine(writers[id], start, end)] for id, start, end in spans if id in writers]
-        self._work.spend(RECORD_STEPS * limits.SHARED_AUDIT_VALUES * len(findings))
+        self._work.spend(RECORD_STEPS * bounds.SHARED_AUDIT_VALUES * len(findings))
         self._hosts.send_in(ANSWERS, host, messages.AUDITED(group, request, findings), key=group)
 
 
 def _examine(writer: Writer, start: int, end: int) -> tuple[list[int], list[list[Any]], list[int]]:
     places = writer.places(start, end)
-    if len(places) <= limits.SHARED_AUDIT_VALUES:
+    if len(places) <= bounds.SHARED_AUDIT_VALUES:
         return writer.dead(start, end).bounds, [], writer.lapsed(start, end)
-    step = -(-len(places) // limits.SHARED_AUDIT_PARTS)
+    step = -(-len(places) // bounds.SHARED_AUDIT_PARTS)
     cuts = [writer.counters[place] for place in places[step::step]]
     parts = zip([start, *cuts], [*cuts, end], strict=True)
     return [], [[low, high, writer.digest(low, high)] for low, high in parts], []

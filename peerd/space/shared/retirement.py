@@ -18,7 +18,6 @@ from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from hashlib import blake2b
 
-from peerd import limits
 from peerd.ports import Host, HostId
 from peerd.space.shared import bounds
 from peerd.space.shared.spans import END, Span
@@ -60,7 +59,7 @@ class Summaries:
         due = {writer for writer in old if writer.is_local and writer.origin.host == me}
         if not due:
             return
-        mine = (it for it in writers if it.origin.host == me and it.origin.keep == "disk")
+        mine = [it for it in writers if it.origin.host == me and it.origin.keep == "disk"]
         kept = sorted(it.place for it in mine if it not in due)
         for place in sorted({writer.place for writer in due if writer.place < END}):
             at = bisect_left(kept, place)
@@ -78,7 +77,7 @@ class Summaries:
         for summary in summaries:
             if start - 1 in summary.seen or end in summary.seen:
                 return summary.origin
-        full = {it.origin.id for it in summaries if len(it.seen) >= limits.SHARED_WRITER_SPANS}
+        full = {it.origin.id for it in summaries if len(it.seen) >= bounds.SHARED_WRITER_SPANS}
         tag = blake2b(me.id.encode(), digest_size=WRITER_ID_BYTES - BIRTH_BYTES - 1).digest()
         for number in range(bounds.SHARED_HOST_SUMMARIES):
             if (id := bytes(BIRTH_BYTES) + number.to_bytes(1) + tag) not in full:

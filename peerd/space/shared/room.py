@@ -5,10 +5,10 @@ from __future__ import annotations
 from itertools import islice
 from typing import NamedTuple
 
-from peerd import limits
 from peerd.data.weights import Weight
 from peerd.errors import Full, StorageError
 from peerd.space.accounting import Accounting, replica_overhead
+from peerd.space.shared import bounds
 from peerd.space.shared.replica import Replica
 
 
@@ -51,7 +51,7 @@ class Room:
             return 0
         # It may replace one of the writer's latest values, and take over that one's room.
         latest = reversed(writer.values.values()) if writer is not None and self.is_enough else ()
-        freed = max((write.weight for write in islice(latest, limits.SHARED_BATCH_WRITES)), default=0)
+        freed = max((write.weight for write in islice(latest, bounds.SHARED_BATCH_WRITES)), default=0)
         spare = accounting.budget.tuples.room() if accounting.has_places else 0
         return int(max(spare - replica_overhead(True), freed))
 

@@ -7,11 +7,10 @@ lack and announce it in turn. Hosts that meet also send each other their digests
 
 from __future__ import annotations
 
-from peerd import limits
 from peerd.data.names import group_holds
 from peerd.ports import Clock, HostId, Timer
 from peerd.space.hosts import Hosts
-from peerd.space.shared import messages
+from peerd.space.shared import bounds, messages
 from peerd.space.shared.messages import FIRST, JOINED, LEAVING
 from peerd.space.shared.replica import Replica
 from peerd.space.shared.responder import Batch
@@ -73,7 +72,7 @@ class Sender:
 
     def _partners(self) -> list[HostId]:
         """In a small group, everyone. Otherwise those 1, 2, 4, ... places away on a ring, both ways."""
-        if len(self.members) < limits.SHARED_SMALL_GROUP_HOSTS:
+        if len(self.members) < bounds.SHARED_SMALL_GROUP_HOSTS:
             return list(self.members)
         ring = sorted([self._hosts.me, *self.members])
         me, steps = ring.index(self._hosts.me), [2**it for it in range((len(ring) // 2).bit_length())]
@@ -118,7 +117,7 @@ class Sender:
     def send_at_once(self, write: Write, ttl: float | None) -> bool:
         """Sends a new value ahead of the replica's own work on it. False if some member needs `wrote`."""
         writer, counter, members = write.writer, write.counter, self.members
-        is_plain = write.weight <= limits.SHARED_SMALL_BYTES and len(write.rank) == 1
+        is_plain = write.weight <= bounds.SHARED_SMALL_BYTES and len(write.rank) == 1
         if not is_plain or len(members) > AT_ONCE_MEMBERS or self._work.exhausted:
             return False
         id, _, _, keep = writer.origin
@@ -159,7 +158,7 @@ class Sender:
             if start == end or self._hosts.congested(host):
                 continue
             pushed[writer] = end
-            most = min(PUSH_WRITES, limits.SHARED_BATCH_WRITES)
+            most = min(PUSH_WRITES, bounds.SHARED_BATCH_WRITES)
             batch = Batch(self._clock.now(), most, self._hosts.streams.window(host))
             rest = batch.add(writer, Spans((start, end)))
             self._work.spend(2 * RECORD_STEPS * batch.writes)

@@ -7,7 +7,7 @@ from random import Random
 from typing import Any, Protocol
 
 from peerd import limits
-from peerd.data.names import ROOT_GROUP, group_holds
+from peerd.data.names import ROOT_GROUP, group_holds, groups_holding
 from peerd.data.patterns import Pattern
 from peerd.data.values import Value, brief, read_tuple
 from peerd.data.weights import Weight
@@ -188,8 +188,7 @@ class SharedTuples:
 
     def regroup(self) -> None:
         """This host's group has changed."""
-        steps = self._streams.me.group.split("/")
-        paths = [ROOT_GROUP, *filter(None, ["/".join(steps[:end]) for end in range(1, len(steps) + 1)])]
+        paths = groups_holding(self._streams.me.group)
         for path in paths:
             if path not in self._groups:
                 self._add(path)
@@ -221,6 +220,11 @@ class SharedTuples:
         del self._groups[group.replica.group]
 
     # The host
+
+    def stopping(self) -> None:
+        """A member may be away, and this host will not be there to notice."""
+        for group in self._groups.values():
+            group.replica.may_be_held_away()
 
     def stats(self) -> dict[str, int]:
         groups = self._groups.values()

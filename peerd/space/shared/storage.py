@@ -11,10 +11,10 @@ import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from peerd import limits
 from peerd.data import cbor
 from peerd.space.accounting import Accounting
 from peerd.space.entry import Entry, Traits
+from peerd.space.shared import bounds
 from peerd.space.shared.spans import Spans
 from peerd.space.shared.writes import Origin, Rank, Write, Writer, name_of
 from peerd.store.port import Store
@@ -50,10 +50,10 @@ class Storage:
         origin = writer.origin
         # Values in memory go with the daemon, which must not take them for dead when it starts again.
         seen, rows = (writer.seen, len(writer.values)) if origin.keep == "disk" else (writer.dead(), 0)
-        bounds = seen.bounds[: 2 * limits.SHARED_WRITER_SPANS + 2]
+        spans = seen.bounds[: 2 * bounds.SHARED_WRITER_SPANS + 2]
         record = [
             origin,
-            bounds,
+            spans,
             rows,
             writer.last_used,
             writer.place,
@@ -65,9 +65,9 @@ class Storage:
     def remove_writer(self, writer: Writer) -> None:
         self._store.set_record(_WRITER, self._key(writer.origin.id), None)
 
-    def save_replaced(self, writer: Writer, page: int, bounds: list[int]) -> None:
+    def save_replaced(self, writer: Writer, page: int, spans: list[int]) -> None:
         key = self._key(writer.origin.id + page.to_bytes(8))
-        self._store.set_record(_REPLACED, key, cbor.encode(bounds) if bounds else None)
+        self._store.set_record(_REPLACED, key, cbor.encode(spans) if spans else None)
 
     def save_floor(self, floor: Rank) -> None:
         self._store.set_record(_FLOOR, self._group, cbor.encode(floor) if floor else None)
@@ -95,9 +95,9 @@ def load(accounting: Accounting) -> dict[str, Stored]:
 
     missing: dict[Writer, int] = {}
     for key, value in store.records(_WRITER):
-        origin, bounds, rows, last_used, *of_place = cbor.decode_trusted(value)
+        origin, spans, rows, last_used, *of_place = cbor.decode_trusted(value)
         writer = writer_of(key.partition(" ")[2], Origin(*origin))
-        writer.seen, writer.last_used, missing[writer] = Spans(bounds), last_used, rows
+        writer.seen, writer.last_used, missing[writer] = Spans(spans), last_used, rows
         writer.place, writer.is_local, writer.is_place_in_doubt = of_place
     for entry, (group, origin, counter, rank, born) in _rows(accounting):
         writer, name = writer_of(group, Origin(*origin)), name_of(group, entry.fields)

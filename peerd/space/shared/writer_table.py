@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from random import Random
 
-from peerd import limits
 from peerd.budget import Account
 from peerd.ports import Host
 from peerd.space.shared import bounds
@@ -100,9 +99,9 @@ class WriterTable:
 
     def _recount(self, more_spans: int) -> None:
         if more_spans > 0:
-            self._account.charge(more_spans * limits.SHARED_SPAN_BYTES)
+            self._account.charge(more_spans * bounds.SHARED_SPAN_BYTES)
         else:
-            self._account.release(-more_spans * limits.SHARED_SPAN_BYTES)
+            self._account.release(-more_spans * bounds.SHARED_SPAN_BYTES)
 
     # Retiring
 
@@ -152,9 +151,9 @@ class WriterTable:
     def forget_excess(self) -> None:
         """The last resort, for writers that their hosts do not retire. Those in memory go first."""
         self.has_grown = False
-        if len(self.by_id) > limits.SHARED_GROUP_PAST_WRITERS:
+        if len(self.by_id) > bounds.SHARED_GROUP_PAST_WRITERS:
             past = sorted(self._past(), key=lambda writer: writer.origin.keep == "disk")
-            for writer in past[: -limits.SHARED_GROUP_PAST_WRITERS]:
+            for writer in past[: -bounds.SHARED_GROUP_PAST_WRITERS]:
                 self.remove(writer)
 
     def remove(self, writer: Writer) -> None:
@@ -171,4 +170,4 @@ def bucket_of(id: bytes, buckets: int) -> int:
 
 
 def _writer_bytes(writer: Writer) -> int:
-    return limits.SHARED_WRITER_BYTES + len(writer.seen) * limits.SHARED_SPAN_BYTES
+    return bounds.SHARED_WRITER_BYTES + len(writer.seen) * bounds.SHARED_SPAN_BYTES

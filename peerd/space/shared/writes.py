@@ -17,6 +17,7 @@ from peerd.data.weights import Weight
 from peerd.errors import BadRequest, TooLarge
 from peerd.ports import HostId
 from peerd.space.entry import Entry, Fields
+from peerd.space.shared import bounds
 from peerd.space.shared.spans import END, Spans
 
 # Why a watcher no longer has a tuple.
@@ -48,7 +49,7 @@ def rank_after(seen: Rank, date: int) -> Rank:
     rank = list(seen)
     while rank and rank[-1] < date:
         rank.pop()
-    if rank and (rank[-1] == date or len(rank) == limits.SHARED_RANK_DATES):
+    if rank and (rank[-1] == date or len(rank) == bounds.SHARED_RANK_DATES):
         date = min(rank.pop() + 1, LAST_DATE)
     return (*rank, date)
 
@@ -208,7 +209,7 @@ class Writer:
             seen[-1] = end
             return 0
         before = len(self.seen)
-        self.seen.add(start, end, limits.SHARED_WRITER_SPANS)
+        self.seen.add(start, end, bounds.SHARED_WRITER_SPANS)
         return len(self.seen) - before
 
     def unsee(self, left: Spans) -> None:
@@ -236,7 +237,7 @@ class Writer:
     def dead(self, start: int = 0, end: int = END) -> Spans:
         """Writes of a span that are known to be no value any more: those up to the first few values."""
         places = self.places(start, end)
-        some = places[: limits.SHARED_WRITER_SPANS]
+        some = places[: bounds.SHARED_WRITER_SPANS]
         if len(some) < len(places):
             end = self.counters[some.stop]
         return self.seen.within(start, end).without(self.counters[some.start : some.stop])

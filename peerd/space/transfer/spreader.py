@@ -13,7 +13,7 @@ from collections.abc import Callable
 from functools import partial
 
 from peerd import limits
-from peerd.data.names import ROOT_GROUP
+from peerd.data.names import ROOT_GROUP, groups_holding
 from peerd.ports import Clock, HostId, Timer
 from peerd.space import job_bounds
 from peerd.space.hosts import Hosts
@@ -90,9 +90,7 @@ class Spreader:
         known = self._hosts.streams.hosts.get(host)
         if known is None:
             return []
-        parts = known.group.split("/") if known.group != ROOT_GROUP else []
-        groups = ["/".join(parts[:length]) for length in range(len(parts), 0, -1)]
-        return [group for group in (*groups, ROOT_GROUP) if self._outbox.for_group(group)]
+        return [group for group in reversed(groups_holding(known.group)) if self._outbox.for_group(group)]
 
     def _members(self, group: str) -> list[HostId]:
         return [host.id for host in self._hosts.members(group) if host.protocol >= 2]
