@@ -9,8 +9,6 @@ from peerd.timers import Timers
 class Loop:
     """Answers each request with `answer`."""
 
-    message_bytes = 0
-
     def __init__(self, answer):
         self.time, self.asked, self._answer, self._timers = 0.0, [], answer, Timers()
 
@@ -34,7 +32,7 @@ class Loop:
 def leased(monkeypatch, loop, notes):
     monkeypatch.setattr(job, "now", lambda: loop.time)
     owner = job.Owner(loop, job.Terms(30, None, None, False), notes.append, lambda _: None, lambda _: None)
-    return job.Job(owner, {"tuple": ["job"], "deliveries": 1, "lease": "l"})
+    return job.Job(owner, {"deliveries": 1}, "lease", ["job"], 0)
 
 
 def refusal(code, **details):

@@ -68,9 +68,9 @@ def test_an_earlier_taker_that_is_still_searching_gets_its_tuple(stage):
 
 
 @both_ways
-def test_a_removal_that_cannot_be_written_is_in_doubt(stage, asker, monkeypatch):
+def test_a_removal_that_cannot_be_written_is_in_doubt(stage, asker):
     _out(stage, [0])
-    monkeypatch.setattr(stage.a.store, "_write", lambda: False)
+    stage.a.disk.failures = {"append": 1, "job": 1}
     reply = stage.ask(asker, "drop", pattern=["t", ANY], host="a")
     assert (reply["error"], reply["in_doubt"]) == ("storage", True)
 
