@@ -394,6 +394,79 @@ def asker_returns(bench: Bench) -> None:
     _await_count(bench.a, "kept_results", 0)
 
 
+def lookups_go(bench: Bench) -> None:
+    """What they leave is collected, if need be, once the host holds little."""
+    bench.client.send([{**FOLLOW, "pattern": ["t", ANY]}] * CROWD)
+    bench.begin()
+    bench.client.wire.sock.shutdown(socket.SHUT_RDWR)
+    _await_count(bench.a, "lookups", 0)
+    time.sleep(COLLECTOR_GARBAGE_SECONDS)
+
+
+def long_tuples_go(values: int, count: int, bench: Bench) -> None:
+    bench.begin()
+    bench.client.send([{"op": "out", "tuple": ["t", [0.5] * values], "keep": "memory"}] * count)
+    time.sleep(COLLECTOR_GARBAGE_SECONDS)
+    bench.client.send([{"op": "drop", "id": "dropped", "pattern": ["t", ANY]}])
+    bench.client.expect("dropped", 1)
+
+
+def _join(bench: Bench, other: Client, agent: str) -> None:
+    bench.client.send([{"op": "advertise", "agent": "p", "gates": ["g"]}])
+    other.send([{"op": "participate", "id": agent, "agent": agent, "gates": ["g"]}])
+    other.expect(agent, 1)
+
+
+def group_changes(bench: Bench) -> None:
+    """The calls are on the host that does not coordinate."""
+    _, caller = _pair(bench)
+    _join(bench, caller, "q")
+    caller.send([{"op": "sync", "agent": "q", "offers": [{"gate": "g"}]}] * (CROWD - 1))
+    bench.begin()
+    _join(bench, bench.client, "r")
+    bench.settle()
+    bench.client.send([{"op": "leave", "agent": "p"}])
+    caller.expect("disconnected", CROWD - 1)
+
+
+def coordinator_goes(bench: Bench) -> None:
+    b = bench.start("b", bench.a)
+    Client(b).send([{"op": "advertise", "agent": "p", "gates": ["g"]}])
+    bench.client.send([{"op": "participate", "agent": "q", "gates": ["g"]}])
+    bench.client.expect("ok", 1)
+    bench.client.send([{"op": "sync", "agent": "q", "offers": [{"gate": "g"}]}] * CROWD)
+    bench.begin()
+    b.kill()
+    bench.client.expect("disconnected", CROWD)
+
+
+def adverts_are_heard(bench: Bench) -> None:
+    bench.client.send({"op": "advertise", "agent": f"p{n % 1024}", "gates": ["g"]} for n in range(4096))
+    bench.begin()
+    b, _ = _pair(bench)
+    bench.settle()
+    bench.client.wire.sock.shutdown(socket.SHUT_RDWR)
+    wait_for(lambda: not b.call("inspect")["sync"]["adverts"], PATIENCE_SECONDS)
+
+
+def list_channels(bench: Bench) -> None:
+    bench.client.send([{"op": "channel.create", "type": "fifo"}] * 4096)
+    bench.client.expect("ok", 4096)
+    _, other = _pair(bench)
+    bench.begin()
+    for client in (bench.client, other):
+        client.send([{"op": "channel.list", "id": "list"}])
+        client.expect("list", 1)
+
+
+def channel_is_destroyed(bench: Bench) -> None:
+    _, sink = bench.a.call("channel.create", type="fifo")["ends"]
+    bench.client.send([{"op": "channel.take", "end": sink}] * (CROWD - 1))
+    bench.begin()
+    bench.a.call("channel.destroy", end=sink)
+    bench.client.expect("not_found", CROWD - 1)
+
+
 SCENARIOS: dict[str, tuple[str, Callable[[Bench], None]]] = {
     "readers": ("16,384 guarded readers, 20 tuples", partial(guarded, {"op": "rd"}, CROWD, 20)),
     "takers": ("16,384 guarded takers, 20 tuples", partial(guarded, {"op": "in"}, CROWD, 20)),
@@ -411,6 +484,7 @@ SCENARIOS: dict[str, tuple[str, Callable[[Bench], None]]] = {
     "wake-remote": ("its tuple reaches those lookups", wake_remote_lookups),
     "host-goes": ("a host goes from 16,384 lookups", host_goes),
     "asker-goes": ("the asker of 16,384 lookups goes", asker_goes),
+    "lookups-go": ("a client with 16,384 lookups goes", lookups_go),
     "lookup-ends": ("a lookup of 100,000 tuples ends", lookup_ends),
     "holder-goes": ("the host of those tuples goes", holder_goes),
     "copy": ("a lookup copies a million numbers", copy_long),
@@ -430,6 +504,12 @@ SCENARIOS: dict[str, tuple[str, Callable[[Bench], None]]] = {
     ),
     "drain": ("30,000 tuples move, and their host goes", outbox_drains),
     "ack": ("a remote `ack` of 4,096 tuples", long_ack),
+    "regroup": ("a group with 16,384 offers changes", group_changes),
+    "recover": ("or loses its coordinator", coordinator_goes),
+    "adverts": ("4,096 adverts are heard, and end", adverts_are_heard),
+    "list-channels": ("`channel.list` lists 4,096", list_channels),
+    "destroy": ("a channel with 16,384 takes ends", channel_is_destroyed),
+    "floats": ("200 × 16,000 floats come and go", partial(long_tuples_go, 16_000, 200)),
     "wide": ("100 tuples of 3,000 lists move", partial(arrive, lambda: [[]] * 3000, 100)),
     "bytes": ("16 MiB of bytes move", partial(arrive, lambda: bytes(LARGE), 1)),
     "text": ("16 MiB of accented text move", partial(arrive, lambda: "é" * (LARGE // 2), 1)),

@@ -14,6 +14,7 @@ from peerd.channels.end_op import Place
 from peerd.channels.naming import read_end, read_id, type_of
 from peerd.data.checks import Check, count, error_text, flag, list_of, one_of, optional, record, unchecked
 from peerd.data.names import read_host_id, read_name
+from peerd.data.slicing import spend
 from peerd.data.values import Checked, Reader, Value, read_tuple
 from peerd.data.weights import LongWeight, Weight
 from peerd.errors import BadRequest
@@ -27,6 +28,8 @@ _add = MESSAGES.add
 _MOST = 1 << 62
 # The most text that an internal tuple has beside its value.
 _CARRIER_CHARS = 64
+# Checking what is said of one channel takes as long as checking so many plain values.
+_REPORT_VALUES = 48
 
 
 def number(value: Any) -> int:
@@ -120,8 +123,16 @@ IS_CONNECTED = _add("connected?", end=read_end, client=count)
 
 # Where ends are
 
+_moved_end = record(end=read_end, moves=number)
+
+
+def _read_moved_end(value: Any) -> Any:
+    spend(_REPORT_VALUES)
+    return _moved_end(value)
+
+
 # These ends are on the sender, each after that many moves.
-HOLDING = _add("holding", ends=list_of(record(end=read_end, moves=number)))
+HOLDING = _add("holding", ends=list_of(_read_moved_end))
 DESTROYED = _add("destroyed", channel=read_id)
 
 
@@ -149,6 +160,7 @@ _report = record(
 
 
 def read_report(value: Any) -> Report:
+    spend(_REPORT_VALUES)
     return Report(*_report(value))
 
 
