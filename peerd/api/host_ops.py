@@ -13,6 +13,7 @@ from peerd.errors import BadRequest
 from peerd.ports import Call, Host, HostId, Message, Stop, entry_point, stop_error
 from peerd.store.port import Store
 from peerd.version import PEER_PROTOCOL, SOCKET_PROTOCOL, VERSION
+from peerd.work import Work
 
 if TYPE_CHECKING:
     from peerd.api.node import Node
@@ -62,6 +63,7 @@ class HostOps:
         self._platform = platform
         self._configured_group = configured_group
         self._started = node.clock.now()
+        self._work = Work(node.clock)
         self._followers: dict[Call, None] = {}
         self._known: dict[HostId, Host] = {}
         self._mesh.register("host", self)
@@ -176,14 +178,12 @@ class HostOps:
         came = self._known[host]
         way = "by a direct link" if came.hops == 1 else f"{came.hops} hops away"
         _log.info("host %s (%s) is up, %s, with peer protocol %d", came.name, host, way, came.protocol)
-        for call in list(self._followers):
-            self._announce(call, "up", self._known[host])
+        self._work.for_each(list(self._followers), lambda call: self._announce(call, "up", came))
 
     def down(self, host: HostId) -> None:
         gone = self._known.pop(host)
         _log.info("host %s (%s) is down", gone.name, host)
-        for call in list(self._followers):
-            self._announce(call, "down", gone)
+        self._work.for_each(list(self._followers), lambda call: self._announce(call, "down", gone))
 
     def changed(self, host: HostId) -> None:
         self._known[host] = self._mesh.hosts[host]

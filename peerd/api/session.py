@@ -217,8 +217,12 @@ class Session:
         """False if some are left for a later turn. A tuple that goes to one of those comes back."""
         running = filter(lambda call: reason not in call.stops and call.on_stop is not None, self._calls)
         calls = list(itertools.islice(running, limits.CLIENT_SLICE_STOPS))
+        now = self.clock.now
+        deadline = now() + limits.CLIENT_SLICE_SECONDS
         for call in calls:
             call.stop(reason)
+            if now() > deadline:
+                return False
         return len(calls) < limits.CLIENT_SLICE_STOPS
 
     def _undo_slice(self) -> bool:

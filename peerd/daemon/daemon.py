@@ -43,6 +43,8 @@ _log = logging.getLogger(__name__)
 _RELOADABLE = ("group", "peer", "key_file", "log_level", "config", "file_linger")
 # Tuples and requests of this much add only a few milliseconds to a collection of everything.
 _LITTLE_BYTES = 2 * limits.MIB
+# So do this many channels and agents, which no account shows.
+_LITTLE_RECORDS = 256
 
 
 class Daemon:
@@ -156,8 +158,10 @@ class Daemon:
         return bound_bytes(self._node.quotas.bytes)
 
     def _holds_little(self) -> bool:
-        budget = self._node.budget
-        return sum(budget.report().values()) - budget.heap.used < _LITTLE_BYTES
+        node = self._node
+        if sum(node.budget.report().values()) - node.budget.heap.used >= _LITTLE_BYTES:
+            return False
+        return node.channels.stats()["channels"] + node.sync.stats()["agents"] < _LITTLE_RECORDS
 
     async def _see_clients_out(self) -> None:
         """Closes the clients first, so that their tuples go back and their agents say goodbye."""

@@ -7,6 +7,7 @@ from random import Random
 from typing import Any
 
 from peerd import limits
+from peerd.data.long.source import NoRoom
 from peerd.data.names import is_host_id
 from peerd.data.patterns import Pattern
 from peerd.data.values import LIST_BYTES, Checked, Value, brief, read_tuple
@@ -25,6 +26,7 @@ from peerd.space.jobs.batches import TakeMore, ack_together
 from peerd.space.jobs.here import JobsHere
 from peerd.space.jobs.offline import ACK_STATE, OfflineAcks
 from peerd.space.jobs.outcomes import Outcomes
+from peerd.space.large.no_room import NoRoomAnswers
 from peerd.space.large.receiver import LargeReceiver
 from peerd.space.large.sender import LargeSender
 from peerd.space.local.dead import dead_form
@@ -69,7 +71,7 @@ class Space:
         leases = self._leases = Leases(hosts, local, outcomes, accounting, clock, random)
         large = self._large = LargeSender(hosts, accounting, clock, local.work)
         self._arrivals = LargeReceiver(
-            hosts, accounting, clock, local.work, lambda *given: self.receive(*given)
+            hosts, accounting, clock, local.work, lambda *given: self.receive(*given), self.no_room
         )
         self._lease_requester = LeaseRequester(hosts, large, files, accounting, local.work)
         self._lease_responder = LeaseResponder(
@@ -405,6 +407,10 @@ class Space:
             self._clock.call_soon(partial(self.receive, host, message))
         else:
             self.hosts.send(host, message)
+
+    def no_room(self, host: HostId, error: NoRoom) -> None:
+        """In place of `receive`, for a message that was too large to decode."""
+        NoRoomAnswers(self.hosts, self.receive, self._receiver.refuse).answer(host, error)
 
     def up(self, host: HostId) -> None:
         # Before any take is sent or served, so that a finished job is not run again.

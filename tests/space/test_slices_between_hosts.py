@@ -5,6 +5,8 @@ import hashlib
 
 import pytest
 
+from peerd import limits
+from peerd.api.call import SessionCall
 from peerd.api.session import Session
 from peerd.data import cbor
 from peerd.data.patterns import Pattern
@@ -12,6 +14,7 @@ from peerd.data.values import Reader
 from peerd.errors import BadRequest
 from peerd.mesh.protocol.stream import Stream
 from peerd.space.entry import PLAIN
+from peerd.space.local.index import TupleIndex
 from peerd.space.local.leases import Lease
 from peerd.space.local.pattern_index import PatternIndex
 from peerd.space.local.space import LocalSpace
@@ -63,6 +66,33 @@ def test_the_takers_of_a_host_that_goes_are_dropped_in_slices_and_get_nothing_me
     crowd.check(total=MANY, most=300)
     assert crowd.ask("a", "in", pattern=["t", ANY], timeout=0)["tuple"] == ["t", 1]
     assert local.waiters == crowd.a.node.budget.waiters.used == 0
+
+
+def test_the_followers_of_peers_hear_in_slices_of_a_host_that_goes_and_comes(crowd):
+    followers = crowd.many("a", "peers", MANY, follow=True)
+    crowd.count(Session, "send")
+    crowd.b.die()
+    crowd.world.run(5)
+    crowd.b.start()
+    crowd.check(total=2 * MANY, most=300)
+    assert [event["event"] for _, event in followers[-1].events] == ["up", "down", "up"]
+
+
+def test_a_drop_frees_one_heavy_tuple_in_a_slice(crowd):
+    for _ in range(8):
+        crowd.ask("a", "out", tuple=["t", bytes(2**20)], keep="memory")
+    crowd.count(TupleIndex, "remove")
+    assert crowd.ask("a", "drop", pattern=["t", ANY])["count"] == 8
+    crowd.check(total=8, most=1)
+
+
+def test_calls_that_are_slow_to_stop_are_stopped_a_few_at_a_time(crowd, monkeypatch):
+    crowd.many("a", "in", 50, pattern=["t", ANY])
+    crowd.count(SessionCall, "stop")
+    clock, each = crowd.a.node.clock, limits.CLIENT_SLICE_SECONDS / 4
+    monkeypatch.setattr(clock, "now", lambda now=clock.now: now() + each * crowd.rounds.total())
+    crowd.clients["a"].close()
+    crowd.check(total=50, most=10)
 
 
 def test_leases_are_listed_in_slices(crowd):

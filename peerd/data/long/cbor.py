@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import io
 from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 from peerd import limits
@@ -18,6 +19,9 @@ from peerd.errors import BadRequest
 _BYTES, _TEXT, _LIST, _MAP, _TAG = 2, 3, 4, 5, 6
 _BREAK = b"\xff"
 _STEP_BYTES = 256 * limits.KIB
+
+# What counts for `decode_paced`, if the function that runs in slices has set it.
+paced_tally: ContextVar[Tally | None] = ContextVar("paced_tally", default=None)
 
 
 def decode(chunks: Iterator[bytes], tally: Tally) -> Steps[Value]:
@@ -33,7 +37,7 @@ def decode_paced(data: bytes) -> Value:
     """As `cbor.decode`. Under `in_slices` it pauses."""
     if len(data) <= limits.VALUE_FEW_BYTES or not is_sliced():
         return cbor.decode(data)
-    return run_paced(decode(iter([data]), Tally()))
+    return run_paced(decode(iter([data]), paced_tally.get() or Tally()))
 
 
 def encode_paced(value: Value) -> bytes:

@@ -9,7 +9,10 @@ from peerd import limits
 from peerd.data.long import text
 from peerd.data.long.runs import Steps, free_in_steps, measure
 from peerd.data.values import Value
-from peerd.errors import TooLarge
+from peerd.errors import Full, TooLarge
+
+# More than a message has fields.
+_START_ITEMS = 16
 
 
 class Source(Generic[AnyStr]):
@@ -36,6 +39,14 @@ class Source(Generic[AnyStr]):
         part = self._data[self._at : self._at + most]
         self.skip(len(part))
         return part
+
+
+class NoRoom(Full):
+    """A message from another host was given up. `start` has its first fields, unchecked."""
+
+    def __init__(self, message: str, start: Value) -> None:
+        super().__init__(message)
+        self.start = start
 
 
 class Tally:
@@ -75,6 +86,17 @@ class Tally:
             self._long += 1
         if self.values > self._most_values:
             raise TooLarge(f"a message holds at most {limits.TUPLE_VALUES} values; pack long arrays as bytes")
+
+    def has_outgrown(self, overdrawn: int) -> bool:
+        """True if the decoding should end, given by how much the budget is overdrawn with it."""
+        return overdrawn > 0 and self.memory > limits.FRAME_DECODED_BYTES
+
+    def start(self) -> Value:
+        """The first items of the lists that have not ended, each list with the next as its last item."""
+        inner: list[Value] = []
+        for container in reversed(self.open):
+            inner = [[*container[:_START_ITEMS], *inner] if type(container) is list else None]
+        return inner[0] if inner else None
 
     def join(self, parts: list[str]) -> Steps[str]:
         """Counts text before it is made, since one wide character makes every character wide."""

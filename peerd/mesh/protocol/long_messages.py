@@ -2,18 +2,21 @@
 
 Order is kept. Later messages of a flow wait behind one that is being encoded, and a stream delivers nothing
 while one of its messages is read. They are read one at a time, since one can take a hundred times its length.
+One that outgrows the budget is given up, and its service gets `NoRoom` in its place.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Generator
 from functools import partial
+from typing import TypeVar
 
 from peerd import limits
+from peerd.budget import Account
 from peerd.data import cbor
 from peerd.data.long import cbor as long_cbor
 from peerd.data.long.runs import has_many_values
-from peerd.data.long.source import Tally
+from peerd.data.long.source import NoRoom, Tally
 from peerd.data.slicing import in_slices
 from peerd.data.values import Value
 from peerd.errors import BadRequest, PeerdError
@@ -22,6 +25,8 @@ from peerd.mesh.protocol.stream import Stream
 from peerd.peer_messages import MessageSet
 from peerd.ports import Clock, Message
 from peerd.work import SEND_STEPS, Steps, Task, Work
+
+_Result = TypeVar("_Result")
 
 
 def not_a_message() -> BadRequest:
@@ -44,7 +49,8 @@ def decode_if_quick(service: str, body: bytes) -> Message | None:
 
 
 class LongMessages:
-    def __init__(self, clock: Clock, recount: Callable[[Stream], None]) -> None:
+    def __init__(self, clock: Clock, memory: Account, recount: Callable[[Stream], None]) -> None:
+        self._memory = memory
         self._recount = recount
         self._work = Work(clock)
         self._last_read: Task | None = None
@@ -84,7 +90,9 @@ class LongMessages:
             try:
                 outcome = yield from self._read(stream, incoming, service, body)
             except PeerdError as error:
-                outcome = type(error)(error.message)  # without the traceback, which holds the values
+                # Its traceback holds the values.
+                error.__traceback__ = error.__context__ = error.__cause__ = None
+                outcome = error
             yield None
             if stream.incoming is incoming:
                 # Its memory must not count against its own tuple.
@@ -97,26 +105,52 @@ class LongMessages:
     def _read(
         self, stream: Stream, incoming: Incoming, service: str, body: bytes
     ) -> Generator[None, None, Message]:
-        message = yield from self._work.drive(self._decode(stream, incoming, body))
+        tally = Tally(limits.PEER_MESSAGE_VALUES)
+        decoding = long_cbor.decode(iter([body]), tally)
+        message = yield from self._work.drive(
+            self._charged(stream, incoming, len(body), tally, decoding, None)
+        )
         if type(message) is not list or not message:
             raise not_a_message()
         if service not in MessageSet.by_service:
             return message
+        check = in_slices(partial(_check, MessageSet.by_service[service], message, tally))
         return (
-            yield from self._work.drive(in_slices(partial(MessageSet.by_service[service].check, message)))
+            yield from self._work.drive(self._charged(stream, incoming, len(body), tally, check, message))
         )
 
-    def _decode(self, stream: Stream, incoming: Incoming, body: bytes) -> Generator[None, None, Value]:
-        """Charges the message as it grows, and gives it up if the stream's period ends."""
-        tally = Tally(limits.PEER_MESSAGE_VALUES)
-        steps = long_cbor.decode(iter([body]), tally)
+    def _charged(
+        self,
+        stream: Stream,
+        incoming: Incoming,
+        length: int,
+        tally: Tally,
+        steps: Generator[None, None, _Result],
+        message: Value,
+    ) -> Generator[None, None, _Result]:
+        """Charges what the steps decode, and gives them up if there is no room or the period ends."""
+        budget = self._memory.budget
         while stream.incoming is incoming:
             try:
                 next(steps)
             except StopIteration as end:
-                return end.value
+                result: _Result = end.value
+                return result
             finally:
-                incoming.reading = len(body) + tally.memory
+                incoming.reading = length + tally.memory
                 self._recount(stream)
+            if tally.has_outgrown(budget.shared - length - budget.quotas.bytes):
+                steps.close()
+                raise NoRoom(budget.tuples.full(tally.memory).message, message or tally.start())
             yield
-        return None
+        steps.close()
+        raise not_a_message()
+
+
+def _check(declared: MessageSet, message: Message, tally: Tally) -> Message:
+    """A field may be CBOR in its turn, as a pattern is."""
+    token = long_cbor.paced_tally.set(tally)
+    try:
+        return declared.check(message)
+    finally:
+        long_cbor.paced_tally.reset(token)

@@ -13,6 +13,7 @@ from peerd import limits
 from peerd.budget import Account
 from peerd.data import cbor
 from peerd.data.long.runs import has_many_values
+from peerd.data.long.source import NoRoom
 from peerd.data.names import printable
 from peerd.errors import BadRequest, PeerdError
 from peerd.mesh.protocol.alarm import Alarm
@@ -68,7 +69,7 @@ class StreamTable:
         self._period = 0
         self._watched: dict[Stream, None] = {}
         self._alarm = Alarm(clock, self._tick)
-        self._long = LongMessages(clock, self.recount)
+        self._long = LongMessages(clock, memory, self.recount)
         self.from_guests = GuestStreams(self)
 
     def begin(self, life: Life) -> None:
@@ -341,9 +342,12 @@ class StreamTable:
         if stream.broken:
             return
         try:
-            if isinstance(message, PeerdError):
+            if not isinstance(message, PeerdError):
+                receiver.receive(stream.host, message)
+            elif isinstance(message, NoRoom) and (refuse := getattr(receiver, "no_room", None)):
+                refuse(stream.host, message)
+            else:
                 raise message
-            receiver.receive(stream.host, message)
         except PeerdError as error:
             self._reset(stream, error.message)
         else:

@@ -4,21 +4,22 @@ What has arrived of a value is kept for a while after its upload ended early. It
 first when room is needed.
 
 A value is decoded and checked in slices before its sender hears that it is whole. So the message that uses
-it is handled in one short turn, and keeps its place among the others.
+it is handled in one short turn, and keeps its place among the others. If the value outgrows the budget
+meanwhile, it is given up, and that message is refused.
 """
 
 from __future__ import annotations
 
 import contextlib
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from functools import partial
 from typing import Any
 
 from peerd import limits
 from peerd.data.long import cbor as long_cbor
 from peerd.data.long.runs import check_tuple
-from peerd.data.long.source import Tally
+from peerd.data.long.source import NoRoom, Tally
 from peerd.data.slicing import in_slices
 from peerd.data.values import Checked, Value
 from peerd.errors import BadRequest, Full, PeerdError, StorageError
@@ -48,8 +49,9 @@ class _Arriving:
         self.tuple: Checked | None = None
         self.tuples: list[Checked] | None = None
         self.fault: str | None = None
+        self.no_room: str | None = None  # why reading was given up
 
-    def read(self, tally: Tally) -> Iterator[None]:
+    def read(self, tally: Tally) -> Generator[None, None, None]:
         try:
             self.value = yield from long_cbor.decode(iter([self.data.getvalue()]), tally)
         except PeerdError as error:
@@ -65,8 +67,12 @@ class _Arriving:
                 self.tuples = [check_tuple(item, False) for item in self.value]
 
 
+def _reset(host: HostId, error: NoRoom) -> None:
+    raise error
+
+
 class LargeReceiver:
-    """`receive` handles a message once its value is in place."""
+    """`receive` handles a message once its value is in place, and `refuse` one whose value had no room."""
 
     def __init__(
         self,
@@ -75,6 +81,7 @@ class LargeReceiver:
         clock: Clock,
         work: Work,
         receive: Callable[[HostId, Message], None],
+        refuse: Callable[[HostId, NoRoom], None] = _reset,
     ) -> None:
         self._hosts = hosts
         self._accounting = accounting
@@ -82,6 +89,7 @@ class LargeReceiver:
         self._clock = clock
         self._work = work
         self._receive = receive
+        self._refuse = refuse
         # By upload. Each is charged its whole size, so it cannot run out of room halfway.
         self._arriving: dict[HostId, dict[int, _Arriving]] = {}
         # The starts of values that nobody is sending now, oldest first. Each is charged what it holds.
@@ -169,9 +177,15 @@ class LargeReceiver:
                 break
             yield self._decoded[last] if last.is_read else last.reading
         self._decoded[arriving] = Task(iter(()))
-        tally = Tally()
-        for _ in arriving.read(tally):
+        tally, budget = Tally(), self._memory.budget
+        steps = arriving.read(tally)
+        for _ in steps:
             self._charge(arriving, arriving.size + tally.memory)
+            if tally.has_outgrown(budget.shared - arriving.size - budget.quotas.bytes):
+                steps.close()
+                arriving.no_room = budget.tuples.full(tally.memory).message
+                arriving.value, tally.memory = None, 0
+                break
             if self._work.spend(WORK_SLICE_STEPS // 2):
                 yield None
         self._charge(arriving, arriving.size + tally.memory)
@@ -179,7 +193,10 @@ class LargeReceiver:
         self._hosts.send(host, messages.LARGE_WHOLE(id))
 
     def _charge(self, arriving: _Arriving, total: int) -> None:
-        self._memory.charge(total - arriving.charged)
+        if total < arriving.charged:
+            self._memory.release(arriving.charged - total)
+        else:
+            self._memory.charge(total - arriving.charged)
         arriving.charged = total
 
     def _use(self, host: HostId, id: int, path: list[int], message: Any) -> None:
@@ -189,6 +206,10 @@ class LargeReceiver:
         place = _list_at(message, path)
         if arriving.fault is not None:
             raise BadRequest(arriving.fault)
+        if arriving.no_room is not None:
+            self._drop(host, id)
+            self._refuse(host, NoRoom(arriving.no_room, message))
+            return
         self._in_use = self._end(host, id)
         checked = arriving.tuples if message[0] in _ACKS else arriving.tuple
         place[path[-1]] = checked or arriving.value

@@ -86,6 +86,7 @@ class Drop:
 
     def _remove(self, entry: Entry) -> None:
         self._remove_entry(entry)
+        self._local.work.spend(entry.weight >> 6)
         self.count += 1
         self._on_disk = self._on_disk or entry.traits.keep == "disk"
 

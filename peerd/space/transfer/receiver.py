@@ -135,6 +135,13 @@ class Receiver:
         else:
             self._sync(host, lane, answer)
 
+    def refuse(self, host: HostId, name: str, token: int, refusal: list[str]) -> None:
+        """For a `move` that there was no room to decode."""
+        lane = f"{host}/{name}"
+        if self._tokens.get(lane) == token:
+            del self._tokens[lane]
+            self._sync(host, lane, messages.MOVED(name, token, self.marks.get(lane, 0), refusal))
+
     def _show(self, host: HostId, name: str, token: int, mark: int) -> None:
         lane = f"{host}/{name}"
         hidden = self._hidden.get(lane)
