@@ -99,21 +99,32 @@ class Batch:
         self.has_long = self.in_doubt = False
 
     def extend(self, later: Batch) -> None:
+        for id in later.deletes:
+            self.delete(id)
+        for id, (body, state) in later.inserts.items():
+            self.insert(id, body, state)
+        for id, state in later.updates.items():
+            self.update(id, state)
+        for (kind, key), value in later.records.items():
+            self.set_record(kind, key, value)
+        self.has_long |= later.has_long
+
+    def take(self, later: Batch) -> None:
+        """As `extend` and then `later.clear`, for a short batch. Every commit comes here."""
+        if later.updates or later.records:
+            self.extend(later)
+            later.clear()
+            return
+        size, later.size = later.size, 0
         if later.deletes:
             for id in later.deletes:
                 self.delete(id)
-        if later.updates or later.records:
-            for id, (body, state) in later.inserts.items():
-                self.insert(id, body, state)
-            for id, state in later.updates.items():
-                self.update(id, state)
-            for (kind, key), value in later.records.items():
-                self.set_record(kind, key, value)
-        elif later.inserts:
+            size -= CHANGE_BYTES * len(later.deletes)
+            later.deletes.clear()
+        if size:
             self.inserts.update(later.inserts)
-            self.size += later.size - CHANGE_BYTES * len(later.deletes)
-        if later.has_long:
-            self.has_long = True
+            self.size += size
+            later.inserts.clear()
 
     def rows_over(self, stored: Iterable[Rows]) -> Iterator[Rows]:
         """The rows, by rising id, as they would be with this batch written."""

@@ -53,6 +53,14 @@ class Commits:
             self._clock.call_soon(lambda: self.commit(lambda: None))
         self._after.append(action)
 
+    def commit_now(self) -> bool:
+        """Ends a batch, if the store can write it with no wait. If not, `commit` is still due."""
+        if self._after or not self._store.commit_now():
+            return False
+        self.undos.clear()
+        self._settled_row = self.newest_row
+        return True
+
     def commit(self, done: Callable[[], object]) -> None:
         """Ends a batch. `done` runs last, whether or not it could be written."""
         undos, self.undos = self.undos, []

@@ -15,6 +15,7 @@ Each batch gets the next number when it leaves the buffer, and a caller waits fo
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Callable
 from enum import StrEnum, auto
@@ -38,6 +39,9 @@ COMMIT_SECONDS = 0.05
 RETRY_SECONDS = 1.0
 # How long after rows have gone the files are checked for room to give back.
 TIDY_SECONDS = 10.0
+# Fewer than so many wait longer. A job writes a dozen blocks, which would double the wear of a slow queue.
+TIDY_ROWS = 256
+TIDY_FEW_SECONDS = 600.0
 
 
 class Bounds(NamedTuple):
@@ -126,6 +130,7 @@ class JournaledStore:
         self._commit_timer: Timer | None = None
         self._sync_timer: Timer | None = None
         self._tidy_timer: Timer | None = None
+        self._tidy_at = math.inf
         self._tidy_in(TIDY_SECONDS if self.writable else RETRY_SECONDS)
 
     def close(self) -> None:
@@ -189,9 +194,11 @@ class JournaledStore:
             return True
         return self._number > (self._synced if self.syncs_commits else self._written)
 
+    def commit_now(self) -> bool:
+        return not (self._commits or self._answers.due or self.syncs_commits) and self._append()
+
     def commit(self, done: Callable[[bool], None]) -> None:
-        is_first = not (self._commits or self._answers.due or self.syncs_commits)
-        if (is_first and self._append()) or not self.dirty:
+        if self.commit_now() or not self.dirty:
             done(True)
         elif self._journal is _CLOSED:
             done(False)
@@ -269,8 +276,7 @@ class JournaledStore:
         ):
             return False
         self._load += size
-        gathered.extend(batch)
-        self._batch = Batch()
+        gathered.take(batch)
         if self._sync_timer is None:
             self._sync_timer = self._clock.call_later(limits.STORE_SYNC_SECONDS, self._sync_on_time)
         return True
@@ -357,12 +363,10 @@ class JournaledStore:
         elif bypass:
             self._refused = number
         self.writable = outcome.writable and outcome.stored and self._journal is _OPEN
-        if not self.writable:
-            self._tidy_in(min(RETRY_SECONDS, outcome.tidy_in or RETRY_SECONDS))
-        elif outcome.tidy_in is not None:
+        if outcome.tidy_in is not None:
             self._tidy_in(outcome.tidy_in)
-        elif self._tidy_timer is None and not job.tidy:
-            self._tidy_in(TIDY_SECONDS)
+        if not (self.writable and job.tidy):
+            self._tidy_in(TIDY_SECONDS if self.writable else RETRY_SECONDS)
         self._advance()
 
     # Timers
@@ -373,20 +377,22 @@ class JournaledStore:
     def _commit_on_time(self) -> None:
         self._commit_timer = None
         self._advance()
-        if self._gathered.deletes and self._tidy_timer is None:
-            self._tidy_in(TIDY_SECONDS)
+        if self._gathered.deletes:
+            self._tidy_in(TIDY_SECONDS if len(self._gathered.deletes) >= TIDY_ROWS else TIDY_FEW_SECONDS)
 
     def _sync_on_time(self) -> None:
         self._sync_timer, self._sync_due = None, self._synced < self._written
         self._advance()
 
     def _tidy_in(self, seconds: float) -> None:
-        if self._tidy_timer is not None:
-            self._tidy_timer.cancel()
-        self._tidy_timer = self._clock.call_later(seconds, self._tidy_on_time)
+        """Unless that is planned for earlier."""
+        if (deadline := self._clock.now() + seconds) < self._tidy_at:
+            if self._tidy_timer is not None:
+                self._tidy_timer.cancel()
+            self._tidy_at, self._tidy_timer = deadline, self._clock.call_later(seconds, self._tidy_on_time)
 
     def _tidy_on_time(self) -> None:
-        self._tidy_timer = None
+        self._tidy_at = math.inf
         self.tidy()
 
     def tidy(self) -> None:

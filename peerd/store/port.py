@@ -77,6 +77,9 @@ class Store(Protocol):
         a power cut), or `done(False)` if writing failed. That is usually from inside this call, and
         always in the order asked. Failed changes stay buffered."""
 
+    def commit_now(self) -> bool:
+        """True if there were changes, and it has committed them with no wait. If not, `commit` is due."""
+
     def sync(self, done: Callable[[], None]) -> None:
         """Calls `done` once every change so far would survive a power cut: never from inside this call,
         in the order asked, and however long failures hold it up. Many callers share one sync."""

@@ -53,6 +53,19 @@ def test_a_long_value_is_encoded_by_the_store_and_keeps_its_place_among_changes(
     assert rig.rows() == {2: (cbor.encode(value), b"later"), 3: (b"three", None)}
 
 
+def test_a_commit_that_needs_no_wait_survives_a_crash_and_passes_no_earlier_one(rig):
+    rig.store.insert(1, b"one", None)
+    assert rig.store.commit_now() or rig.commit()
+    assert not rig.store.dirty
+    rig.crash()
+    store, answers = rig.start(), []
+    assert rig.rows() == {1: (b"one", None)}
+    store.insert(2, bytes(5_000_000), None)
+    store.commit(answers.append)
+    store.delete(1)
+    assert answers or not store.commit_now()
+
+
 def test_ids_rise_after_a_stop_and_after_a_crash(rig):
     first = rig.store.first_id
     second = rig.restart().first_id

@@ -63,6 +63,19 @@ def test_a_tuple_that_comes_and_goes_between_two_jobs_never_reaches_the_database
     assert b"passing" not in rig.file.read_bytes() + rig.log.read_bytes()
 
 
+def test_a_slow_queue_costs_one_sync_a_second_and_its_room_is_still_given_back(rig, syncs):
+    rig.put(dict.fromkeys(range(100), (bytes(50_000), None)))
+    rig.run(60)
+    syncs.clear()
+    for id in range(100):
+        rig.store.delete(id)
+        rig.put({100 + id: (b"small", None)})
+        rig.run(1)
+    assert len(syncs) == 100 and rig.file.stat().st_size > 4 * MIB
+    rig.run(600)
+    assert rig.file.stat().st_size < MIB
+
+
 def test_a_long_body_is_not_written_to_the_journal_too(rig):
     rig.put({1: (b"long" * MIB, None), 2: (b"beside it", None)})
     assert not rig.journal_bytes().strip(b"\0")
