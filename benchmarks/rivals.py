@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import getpass
 import json
 import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import cbor2
@@ -28,6 +30,19 @@ def redis_server() -> Iterator[int]:
         options = ["--appendonly", "yes", "--appendfsync", "everysec", "--save", "", "--dir", folder]
         with server(port, "redis-server", "--bind", "127.0.0.1", "--port", port, *options):
             yield port
+
+
+@contextlib.contextmanager
+def mosquitto_saving_each_change() -> Iterator[tuple[int, int]]:
+    """Its port and process id. By default it saves each half hour, which is not the same promise."""
+    port = free_port()
+    with tempfile.TemporaryDirectory() as folder:
+        settings = Path(folder) / "mosquitto.conf"
+        lines = [f"listener {port} 127.0.0.1", "allow_anonymous true", f"user {getpass.getuser()}"]
+        lines += [f"pid_file {folder}/pid", "persistence true", f"persistence_location {folder}/"]
+        settings.write_text("\n".join([*lines, "autosave_on_changes true", "autosave_interval 1", ""]))
+        with server(port, "mosquitto", "-c", settings):
+            yield port, int((Path(folder) / "pid").read_text())
 
 
 def redis_client(port: int) -> Any:
