@@ -1,5 +1,7 @@
 """A ttl while its hosts restart, and count the time that they were off by dates that may be wrong."""
 
+from random import Random
+
 import pytest
 
 from peerd.space.shared import bounds
@@ -56,3 +58,28 @@ def test_what_expired_during_an_outage_does_not_come_back_from_a_host_without_a_
     stage.meet("abc")
     stage.shows("abc", seconds=0)
     assert events(watch) == [("current",)]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_restarts_with_wrong_dates_end_no_ttl_of_a_host_that_keeps_running(seed):
+    stage, random, values = Stage("abcd", seed=seed), Random(seed), dict.fromkeys(range(12), 0)
+    for name in values:
+        stage.set("d", "t", name, 0, ttl=5000)
+    stage.meet("abcd")
+    for step in range(1, 15):
+        chance, host, name = random.random(), random.choice("abc"), random.randrange(12)
+        if chance < 0.45:
+            stage.restart(host, random.choice([0, 6000, 4990, -50]))
+        elif chance < 0.65:
+            side = random.sample("abcd", random.randint(1, 4))
+            stage.network.arrange(lambda a, b, side=side: (a.name in side) == (b.name in side))
+        elif chance < 0.75:
+            stage.unset("d", "t", name, ANY)
+            values.pop(name, None)
+        elif chance < 0.9:
+            stage.set("d", "t", name, step, ttl=5000)
+            values[name] = step
+        stage.run(random.choice([0.003, 0.02, 0.5, 5]))
+    stage.meet("abcd")
+    stage.run(15)
+    stage.shows("abcd", *[["t", *pair] for pair in values.items()])

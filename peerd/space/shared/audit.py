@@ -27,8 +27,13 @@ class Audit:
         self._requests = requests
         self._work = work
         self._clock = clock
-        self.dead: dict[bytes, Spans] = {}  # by writer, until the sweep
-        self._lapsed: dict[Write, None] = {}  # estimates here too. They are also in `dead`.
+        self._dead: dict[bytes, Spans] = {}  # by writer, until the sweep
+        # Estimates here too. They are not in `_dead`, since one may be taken back before the sweep.
+        self._lapsed: dict[Write, None] = {}
+
+    @property
+    def has_findings(self) -> bool:
+        return bool(self._dead or self._lapsed)
 
     def _holder(self, id: bytes, start: int, end: int) -> Writer | None:
         """The writer, if this host holds any of its values in the span."""
@@ -45,7 +50,7 @@ class Audit:
                 if (writer := self._holder(id, start, end)) and writer.digest(start, end) != digest:
                     pending.append((id, start, end))
             if not pending:
-                return has_found
+                return has_found or bool(self._lapsed)
             # The last ones first, so that few are ever pending.
             asked, pending = pending[-most:], pending[:-most]
             (findings,) = yield from self._requests.ask(host, messages.AUDIT, messages.AUDITED, asked)
@@ -53,38 +58,41 @@ class Audit:
             for id, dead, _, lapsed in findings:
                 for start, end in dead.without(self._review_lapsed(host, id, lapsed)):
                     if self._holder(id, start, end):
-                        self.dead.setdefault(id, Spans()).add(start, end)
+                        self._dead.setdefault(id, Spans()).add(start, end)
                         has_found = True
                 self._work.spend(RECORD_STEPS * (len(dead) + bounds.SHARED_AUDIT_PARTS))
 
     def _review_lapsed(self, host: HostId, id: bytes, counters: list[int]) -> list[int]:
-        """Returns those that stay."""
+        """Returns those that are not dead: all but the ones whose ttl is over here too."""
         writer, soon = self._replica.writers.get(id), self._clock.now() + EXPIRY_SKEW_SECONDS
         held = [] if writer is None else [writer.values[it] for it in counters if it in writer.values]
         self._lapsed |= {write: None for write in held if write.is_estimate}
-        timed = [it.counter for it in held if not it.is_estimate and (it.expires or 0) > soon]
+        due = {it.counter for it in held if not it.is_estimate and (it.expires or 0) <= soon}
+        timed = [it.counter for it in held if not it.is_estimate and it.counter not in due]
         if timed:
             self._requests.tell(host, messages.UNEXPIRED, id, timed)
         self._work.spend(len(counters))
-        return timed
+        return [it for it in counters if it not in due]
 
     def sweep(self) -> Steps:
         """Lets the dead values go."""
         replica = self._replica
-        while self.dead:
-            id, dead = self.dead.popitem()
+        while self._lapsed:
+            write, _ = self._lapsed.popitem()
+            if replica.writes.get(write.name) is write:
+                replica.expire(write)
+            if self._work.spend(WRITE_STEPS):
+                yield None
+        while self._dead:
+            id, dead = self._dead.popitem()
             for start, end in dead:
                 while writer := self._holder(id, start, end):
                     write = writer.values[writer.counters[writer.places(start, end)[-1]]]
                     soon = self._clock.now() + EXPIRY_SKEW_SECONDS
-                    if write in self._lapsed:
-                        replica.expire(write)
-                    elif write.expires is None or write.expires > soon:
-                        replica.discard(write, UNSET)
-                    else:
-                        replica.discard(write, EXPIRED)
+                    replica.discard(
+                        write, UNSET if write.expires is None or write.expires > soon else EXPIRED
+                    )
                     if self._work.spend(WRITE_STEPS):
                         replica.save()
                         yield None
             replica.save()
-        self._lapsed.clear()

@@ -89,7 +89,7 @@ class CatchUp:
 
     @property
     def _has_dead(self) -> bool:
-        return bool(self._audit.dead) or self._replica.table.may_hold_retired
+        return self._audit.has_findings or self._replica.table.may_hold_retired
 
     def down(self, host: HostId) -> None:
         tables: list[dict[HostId, Any]] = [self._due, self._incomplete, self._leaving]
