@@ -9,13 +9,24 @@ from functools import partial
 
 from peerd.limits import MIB
 from tests.memory import loads
-from tests.support.daemons import Daemon, Daemons
+from tests.support.daemons import ANY, Daemon, Daemons
 
 Load = Callable[[Daemon], object]
 
 
 def _when_full(load: Load, shape: str = "100 kB of bytes") -> Load:
     return lambda daemon: (loads.fill(daemon, shape), load(daemon))
+
+
+def _read_from_a_host(daemon: Daemon) -> None:
+    """The match is 1 MiB on the wire, and some 90 MiB in memory."""
+    with Daemons() as daemons:
+        other = daemons.start("b", "--max-bytes", "1G", peers=[daemon])
+        with other.connect("cbor") as there, daemon.connect("cbor") as here:
+            for wire in (there, here):
+                wire.sock.settimeout(120)
+            there.call("out", tuple=["maps", [{"": {}}] * 349_000], keep="memory")
+            assert here.finish(here.send("rd", pattern=["maps", ANY], host="b"))["error"] == "full"
 
 
 LOADS: dict[str, Load] = {
@@ -30,6 +41,7 @@ LOADS: dict[str, Load] = {
         for way in ("cbor", "json", "http", "websocket")
     },
     "full, 8 frames of a million maps": _when_full(loads.short_frames_of_many_values),
+    "full, another host's 700,000 maps": _when_full(_read_from_a_host),
     **{
         f"full, one 15 MiB out: {way}": _when_full(partial(loads.one_out, way=way))
         for way in ("cbor", "json", "http", "websocket")
