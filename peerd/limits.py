@@ -386,7 +386,7 @@ PAIRING_CODE_SECONDS = 600.0
 PAIRING_CODES = 8
 # Plain exchanges that others have open with this host, and what each may send before it has proved anything.
 EXCHANGE_CONNECTIONS = 16
-EXCHANGE_STRANGER_BYTES = 512
+EXCHANGE_STRANGER_BYTES = 2 * KIB
 # Once it has. A small board takes seconds to start the process that does the cryptography.
 EXCHANGE_SECONDS = 60.0
 # A guest only asks, and its longest message is a revocation or a pattern.

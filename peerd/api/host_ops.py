@@ -10,6 +10,7 @@ from peerd import limits
 from peerd.data import cbor
 from peerd.data.names import ROOT_GROUP, printable
 from peerd.errors import BadRequest
+from peerd.mesh.members.port import Carriers, Keyring
 from peerd.ports import Call, Host, HostId, Message, Stop, entry_point, stop_error
 from peerd.store.port import Store
 from peerd.version import PEER_PROTOCOL, SOCKET_PROTOCOL, VERSION
@@ -29,10 +30,14 @@ class Platform(Protocol):
     @property
     def listen(self) -> list[str]: ...
 
-    def invite(self) -> str: ...
+    @property
+    def keyring(self) -> Keyring: ...
 
-    def change_key(self, token: str | None) -> None:
-        """Joins the mesh of `token`, or with None makes a new one."""
+    @property
+    def carriers(self) -> Carriers: ...
+
+    def change_key(self, token: str | None) -> bool:
+        """Writes the keys for the mesh of `token`, or with None for a new one. False if it had them."""
 
     def warnings(self) -> list[str]: ...
 
@@ -51,8 +56,9 @@ def starting_group(store: Store, configured: str | None) -> str:
     return configured or ROOT_GROUP
 
 
-def _describe(host: Host) -> dict[str, Any]:
-    return {"name": host.name, "id": host.id, "group": host.group, "hops": host.hops}
+def _describe(host: Host, is_guest: bool) -> dict[str, Any]:
+    described = {"name": host.name, "id": host.id, "group": host.group, "hops": host.hops}
+    return described | {"guest": True} if is_guest else described
 
 
 class HostOps:
@@ -65,7 +71,7 @@ class HostOps:
         self._started = node.clock.now()
         self._work = Work(node.clock)
         self._followers: dict[Call, None] = {}
-        self._known: dict[HostId, Host] = {}
+        self._known: dict[HostId, tuple[Host, bool]] = {}  # and whether it is a guest
         self._mesh.register("host", self)
 
     def status(self, call: Call) -> None:
@@ -78,7 +84,8 @@ class HostOps:
                 "host_id": me.id,
                 "group": me.group,
                 "listen": self._platform.listen,
-                "peers": len(self._mesh.hosts),
+                "role": node.members.role,
+                "peers": len(self._known),
                 **{key: stats[key] for key in ("tuples", "outbox", "leases", "acks", "bytes")},
                 "shared": node.shared.stats()["tuples"],
                 **node.files.status(),
@@ -101,7 +108,8 @@ class HostOps:
         )
 
     def warnings(self) -> list[str]:
-        parts = self._node.space, self._node.shared, self._node.files, self._mesh, self._platform
+        node = self._node
+        parts = node.members, node.space, node.shared, node.files, self._mesh, self._platform
         found = [warning for part in parts for warning in part.warnings()]
         # A path may hold bytes that are not UTF-8, which no reply can carry.
         return list(dict.fromkeys(map(printable, found)))
@@ -111,7 +119,8 @@ class HostOps:
         call.reply(
             {
                 "peer_protocol": PEER_PROTOCOL,
-                "peer_protocols": {host.id: host.protocol for host in mesh.hosts.values()},
+                "peer_protocols": {host.id: host.protocol for host, _ in self._known.values()},
+                "members": node.members.stats(),
                 "space": node.space.stats(),
                 "shared": node.shared.stats(),
                 "sync": node.sync.stats(),
@@ -145,21 +154,10 @@ class HostOps:
         self._node.space.regroup()
         self._node.shared.regroup()
 
-    def invite(self, call: Call) -> None:
-        call.reply({"token": self._platform.invite()})
-
-    def join(self, call: Call, token: str) -> None:
-        self._platform.change_key(token)
-        call.reply({})
-
-    def rekey(self, call: Call) -> None:
-        self._platform.change_key(None)
-        call.reply({})
-
     def peers(self, call: Call, follow: bool = False) -> None:
-        hosts = sorted(self._mesh.hosts.values(), key=lambda host: (host.hops, host.name, host.id))
+        hosts = sorted(self._known.values(), key=lambda it: (it[0].hops, it[0].name, it[0].id))
         if not follow:
-            call.reply({"peers": [_describe(host) for host in hosts]})
+            call.reply({"peers": [_describe(*host) for host in hosts]})
             return
         self._followers[call] = None
         call.on_stop = partial(self._unfollow, call)
@@ -170,23 +168,25 @@ class HostOps:
         self._followers.pop(call, None)
         call.fail(stop_error(reason, "the time for following peers is over"))
 
-    def _announce(self, call: Call, event: str, host: Host) -> None:
-        call.event(event, _describe(host) | {"host_id": host.id})
+    def _announce(self, call: Call, event: str, known: tuple[Host, bool]) -> None:
+        call.event(event, _describe(*known) | {"host_id": known[0].id})
 
     def up(self, host: HostId) -> None:
         self.changed(host)
-        came = self._known[host]
+        known = self._known[host]
+        came = known[0]
         way = "by a direct link" if came.hops == 1 else f"{came.hops} hops away"
         _log.info("host %s (%s) is up, %s, with peer protocol %d", came.name, host, way, came.protocol)
-        self._work.for_each(list(self._followers), lambda call: self._announce(call, "up", came))
+        self._work.for_each(list(self._followers), lambda call: self._announce(call, "up", known))
 
     def down(self, host: HostId) -> None:
         gone = self._known.pop(host)
-        _log.info("host %s (%s) is down", gone.name, host)
+        _log.info("host %s (%s) is down", gone[0].name, host)
         self._work.for_each(list(self._followers), lambda call: self._announce(call, "down", gone))
 
     def changed(self, host: HostId) -> None:
-        self._known[host] = self._mesh.hosts[host]
+        guests = self._mesh.guests
+        self._known[host] = guests.get(host) or self._mesh.hosts[host], host in guests
 
     def drained(self, host: HostId) -> None:
         """This service sends nothing."""

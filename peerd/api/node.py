@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from random import Random
 
+from peerd.api import guests
 from peerd.api.buffers import Buffers
 from peerd.api.doubt_log import DoubtLog
 from peerd.api.framing import Framing
@@ -21,6 +22,7 @@ from peerd.files.port import Disk
 from peerd.files.service import Files
 from peerd.limits import Quotas
 from peerd.locks.service import Locks
+from peerd.mesh.members.service import Members
 from peerd.mesh.protocol.mesh import Mesh
 from peerd.ports import Clock
 from peerd.space.service import Space
@@ -70,12 +72,23 @@ class Node:
         self.channels = Channels(mesh, self.space, self.sync, clock, random, quotas)
         self.locks = Locks(mesh, store, self._commits, clock, quotas)
         self.host = HostOps(self, platform, configured_group)
-        self.handlers: dict[str, Callable[..., None]] = {
+        self.members = Members(
+            mesh, store, platform.keyring, platform.carriers, platform.change_key, clock, self.budget.links
+        )
+        self._handlers: dict[str, Callable[..., None]] = {
             name: getattr(getattr(self, op.part), op.method)
             for name, op in OPS.items()
             if op.part != "session"
         }
-        self.handlers["cancel"] = lambda call, request: call.client.cancel(call, request)
+        self._handlers["cancel"] = lambda call, request: call.client.cancel(call, request)
+        self.handlers: dict[str, Callable[..., None]] = {}
+        self.members.on_role = self._follow_role
+        self._follow_role()
+        mesh.serve_guests(guests.RULES)
+
+    def _follow_role(self) -> None:
+        mesh = self.mesh
+        self.handlers.update(guests.restrict(self._handlers, mesh.me) if mesh.is_guest else self._handlers)
 
     def connect(self, framing: Framing, connection: Connection) -> Session:
         session = Session(self, framing, connection)

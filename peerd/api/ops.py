@@ -15,6 +15,8 @@ from peerd.data.names import is_host_id, read_group, read_name, read_seconds
 from peerd.data.values import INT_MAX, INT_MIN, brief
 from peerd.errors import BadRequest, PeerdError
 from peerd.locks.among import read_among
+from peerd.mesh.identity.credentials import ROLES
+from peerd.mesh.members.revocation import at_most
 from peerd.space.job import read_error, read_priority
 from peerd.sync.offers import read_gates
 
@@ -82,6 +84,8 @@ ID = Kind("id", read_id)
 TEXT = Kind("text", _text)
 NAME = Kind("name", read_name)
 LEASES = Kind("leases", _leases)
+NAMES = Kind("names", at_most(limits.LISTED_HOSTS, read_name))
+ROLE = Kind("role", checks.one_of(*ROLES))
 GATES = Kind("gates", read_gates)
 HOSTS = Kind("hosts", read_among)
 GROUP = Kind("group", read_group)
@@ -207,9 +211,13 @@ OPS: dict[str, Op] = {
     "status": Op("host.status"),
     "inspect": Op("host.inspect"),
     "peers": Op("host.peers", follow=FLAG, timeout=SECONDS),
-    "invite": Op("host.invite"),
-    "join": Op("host.join", {"token": TEXT}),
-    "rekey": Op("host.rekey"),
+    # Members
+    "members": Op("members.members"),
+    "invite": Op("members.invite"),
+    "pair": Op("members.pair", role=ROLE, timeout=SECONDS),
+    "join": Op("members.join", {"token": TEXT}, timeout=SECONDS),
+    "rekey": Op("members.rekey"),
+    "expel": Op("members.expel", {"host": NAME}, also=NAMES, force=FLAG),
     # Rendezvous
     "advertise": Op("sync.join", {"agent": NAME, "gates": GATES}, **_JOIN),
     "participate": Op("sync.join", {"agent": NAME, "gates": GATES}, **_JOIN),

@@ -14,6 +14,7 @@ from peerd.data.channel_types import ENDS
 from peerd.data.files import TAG
 from peerd.data.jobs import ACK_ALSO_LEASES, JOB_STATES
 from peerd.data.values import INT_MAX, INT_MIN, REST, TYPES
+from peerd.mesh.identity.credentials import ROLES
 
 Schema = dict[str, Any]
 
@@ -63,6 +64,8 @@ _KINDS: dict[str, Schema] = {
     "id": {"anyOf": [_SHORT_TEXT, {"type": "number", "minimum": INT_MIN, "maximum": INT_MAX}]},
     "text": _TEXT,
     "name": _NAME,
+    "names": _list(_NAME, maxItems=limits.LISTED_HOSTS),
+    "role": {"enum": list(ROLES)},
     "leases": _list(_NAME, maxItems=ACK_ALSO_LEASES),
     "gates": _list(_NAME, uniqueItems=True, maxItems=limits.AGENT_GATES),
     "hosts": _list(_NAME, uniqueItems=True, minItems=1),

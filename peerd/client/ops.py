@@ -12,6 +12,7 @@ from peerd.client.meeting.pipes import Sender
 from peerd.client.results import (
     Change,
     Match,
+    Member,
     Outbox,
     Peer,
     PeerEvent,
@@ -212,6 +213,8 @@ class ClientOps(TupleOps):
             if event["event"] == "gap":
                 return None
             found = match(event)
+            if "host_id" in event:
+                found.host_id = event["host_id"]
             if event["event"] == "match":
                 return found
             found.gone = True
@@ -239,9 +242,9 @@ class ClientOps(TupleOps):
         return self._call(with_options({"op": "lookups"}, stop=stop), lambda reply: list(reply["lookups"]))
 
     @op
-    def outbox(self, *, host: str | None = None) -> Outbox:
-        """The tuples that wait for `host`, or for any host."""
-        return self._call(with_options({"op": "outbox"}, host=host), results.outbox)
+    def outbox(self, *, host: str | None = None, shorten: bool = False) -> Outbox:
+        """The tuples that wait for `host`, or for any host. With `shorten`, only the start of large ones."""
+        return self._call(with_options({"op": "outbox"}, host=host, shorten=shorten or None), results.outbox)
 
     @op
     def chgrp(self, group: str) -> None:
@@ -269,14 +272,33 @@ class ClientOps(TupleOps):
         )
 
     @op
+    def members(self) -> list[Member]:
+        """Every host of the mesh: this one, those in reach, and those that are away."""
+        return self._call({"op": "members"}, lambda reply: [Member(**host) for host in reply["members"]])
+
+    @either
+    def pair(
+        self, *, role: Literal["admin", "member", "guest"] | None = None, timeout: float | None = None
+    ) -> Both[Stream[str], AsyncStream[str]]:
+        """Yields a code, and ends once a device has joined with it. Its `reply` then names that device."""
+        request = with_options({"op": "pair"}, role=role, timeout=timeout)
+        return self._stream(request, lambda event: event.get("code"))
+
+    @op
+    def expel(self, host: str, *also: str, force: bool = False) -> dict[str, Any]:
+        """Shuts hosts out for good. Without `force` it raises `Busy` if some host is too old to follow."""
+        request = with_options({"op": "expel"}, host=host, also=list(also) or None, force=force or None)
+        return self._call(request, payload)
+
+    @op
     def invite(self) -> str:
-        """The token with which another host can join this mesh. Keep it secret."""
+        """The token with which another host can join this mesh as an admin. Keep it secret."""
         return self._call({"op": "invite"}, lambda reply: str(reply["token"]))
 
     @op
-    def join(self, token: str) -> None:
-        """Joins the mesh that made the token."""
-        return self._call(with_options({"op": "join"}, token=token), nothing)
+    def join(self, token: str, *, timeout: float | None = None) -> None:
+        """Joins the mesh that made the token, or the code."""
+        return self._call(with_options({"op": "join"}, token=token, timeout=timeout), nothing)
 
     @op
     def rekey(self) -> None:

@@ -34,10 +34,12 @@ class Stored(tuple[Any, ...]):
 class Match(Stored):
     """A tuple from the space, which also says which `host` had it.
 
-    `gone` is true only in a `find` with `gone=True`, for a tuple that is no longer there.
+    `gone` is true only in a `find` with `gone=True`, for a tuple that is no longer there. A `find` also
+    gives the `host_id` if several hosts have that name.
     """
 
     host: str
+    host_id: str | None = None
     gone: bool = False
 
 
@@ -57,6 +59,7 @@ class Status(Record):
     name: str
     id: str
     group: str
+    role: Literal["admin", "member", "guest"]
     listen: list[str]
     peers: int
     tuples: int
@@ -82,12 +85,26 @@ class Peer(Record):
     id: str
     group: str
     hops: int
+    guest: bool = False
 
 
 class PeerEvent(Peer):
     """A host that came or went."""
 
     event: Literal["up", "down"]
+
+
+class Member(Record):
+    """A host of the mesh. If it is not `reachable`, it has been `away` for that many seconds."""
+
+    name: str
+    id: str
+    role: Literal["admin", "member", "guest"]
+    reachable: bool
+    away: float
+    version: str | None
+    addresses: list[str]
+    paired_by: str | None
 
 
 class Change(Record):

@@ -28,11 +28,13 @@ from peerd.daemon.state_directory import FILES_FOLDER, USED_KEY_FILE, faults, ma
 from peerd.daemon.systemd import Notifier
 from peerd.daemon.web import Web
 from peerd.data.names import printable
-from peerd.errors import PeerdError
+from peerd.errors import Denied, PeerdError
 from peerd.files.directory import ThreadedDisk
 from peerd.memory import allowed_bytes
 from peerd.mesh.driver import Network
+from peerd.mesh.identity.credentials import GUEST
 from peerd.mesh.identity.keys import Identity, has_identity, read_token_file
+from peerd.mesh.keyring import ProcessKeyring
 from peerd.mesh.protocol.mesh import Mesh
 from peerd.statefile import replace_file
 from peerd.store.sqlite.store import SqliteStore
@@ -101,6 +103,9 @@ class Daemon:
             discovery=not settings.no_discovery,
             interfaces=settings.interface,
         )
+        self.carriers = self._network
+        self.keyring = ProcessKeyring(self._identity, clock, self._network.load_keys)
+        stack.callback(self.keyring.close)
         quotas, chance = settings.quotas(), random.Random()
         group = starting_group(self._store, settings.group)
         mesh = self._mesh = Mesh(
@@ -112,6 +117,7 @@ class Daemon:
             self._network,
             quotas,
             link_timeout=settings.link_timeout,
+            is_guest=self._identity.standing.credential.role == GUEST,
         )
         self._disk = ThreadedDisk(settings.state_dir / FILES_FOLDER, loop.call_soon_threadsafe, clock.abort)
         stack.callback(self._disk.close)
@@ -126,6 +132,8 @@ class Daemon:
         if settings.accept_agents:
             welcome_guests(self._node)
         stack.push_async_callback(self._network.close)
+        self._node.members.start()
+        stack.callback(self._node.members.stop)
         await self._network.start(mesh)
         self._keepalive_thread.keepalive = self._keepalive
         self._web = Web(self._node, settings.http_origin)
@@ -200,9 +208,13 @@ class Daemon:
         with contextlib.suppress(OSError):
             if note.read_bytes() == digest:
                 if self._identity.token != token:
-                    _log.info("staying in the mesh chosen with `join` or `rekey`, not that of the key file")
+                    _log.info("the key file was used before, and `join`, `rekey` or `expel` has overruled it")
                 return False
-        changed = self._identity.join(token)
+        try:
+            changed = self._identity.join(token)
+        except Denied:
+            _log.warning("the key file is ignored, since its token was replaced when a host was expelled")
+            changed = False
         with contextlib.suppress(OSError):
             replace_file(note, digest)
         return changed
@@ -221,7 +233,7 @@ class Daemon:
         with self._keepalive_thread:
             rekeyed = self._apply_key_file(token)
         if rekeyed:
-            self._network.key_changed()
+            self._node.members.moved()
         for address in old.peer:
             if address not in new.peer:
                 self._mesh.remove_peer(address)
@@ -248,16 +260,12 @@ class Daemon:
     def listen(self) -> list[str]:
         return self._network.listen
 
-    def invite(self) -> str:
-        return self._identity.token
-
-    def change_key(self, token: str | None) -> None:
+    def change_key(self, token: str | None) -> bool:
         with self._keepalive_thread:
-            if token is None:
-                self._identity.rekey()
-            elif not self._identity.join(token):
-                return
-        self._network.key_changed()
+            if token is not None:
+                return self._identity.join(token)
+            self._identity.rekey()
+        return True
 
     def warnings(self) -> list[str]:
         with self._keepalive_thread:

@@ -6,13 +6,14 @@ import asyncio
 import errno
 import ipaddress
 from collections import Counter
+from collections.abc import Callable, Coroutine
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from peerd import limits
 from peerd.data.names import printable
-from peerd.errors import BadRequest, Busy, Denied, PeerdError
+from peerd.errors import BadRequest, Busy, Denied, PeerdError, Unreachable
 from peerd.mesh.discovery.address_cache import AddressCache
 from peerd.mesh.hostport import DEFAULT_PORT, Url, check_address, check_listen, join_address, split_address
 from peerd.mesh.identity.keys import Identity
@@ -22,6 +23,7 @@ from peerd.mesh.transports import Carrier, tcp
 from peerd.mesh.transports.nats.servers import NatsServers
 from peerd.mesh.transports.refusals import JOIN_HERE, JOIN_THERE, QuietLog, Refusals, dial_reason, listed
 from peerd.mesh.transports.tls import Cause, TlsTunnel, make_context
+from peerd.ports import HostId
 
 if TYPE_CHECKING:
     from peerd.mesh.discovery.service import Discovery, Heard
@@ -34,6 +36,8 @@ MULTICAST_PATIENCE_SECONDS = 4.0
 
 
 class Network:
+    """Also the member list's `Carriers`."""
+
     def __init__(
         self,
         identity: Identity,
@@ -45,6 +49,7 @@ class Network:
         interfaces: list[str],
     ) -> None:
         self.listen: list[str] = []
+        self.on_exchange: Callable[[Carrier, bytes], None] | None = None
         self._identity = identity
         self._wanted = None if listen is None else check_listen(listen)
         self._peers = [check_address(peer) for peer in peers]
@@ -66,7 +71,7 @@ class Network:
         self._log = QuietLog(self._now)
         self._watcher = InterfaceWatcher(self._interfaces_changed)
         self._nats = NatsServers(self._identity, mesh, partial(self._accept, upgradable=False))
-        self._load_keys()
+        self.load_keys()
         self._remembered.load()
         self._listener = await self._bind()
         self.listen = self._listener.addresses
@@ -107,20 +112,24 @@ class Network:
 
     def key_changed(self) -> None:
         """Call it after `Identity.join` or `rekey`. Nothing proved with the old key outlives the call."""
-        self._load_keys()
+        self.load_keys()
         for tunnel in list(self._handshakes):
             tunnel.refuse("key_changed")
         self._refusals.clear()
         self._mesh.reset()
         for tunnel in list(self._tunnels):
             tunnel.closed()
-        self._nats.key_changed()
         self._remembered.peers = {}
         self._remembered.save()
+        self.finders_changed()
+
+    def finders_changed(self) -> None:
+        self._nats.key_changed()
         if self._discovery is not None:
             self._discovery.key_changed()
 
-    def _load_keys(self) -> None:
+    def load_keys(self) -> None:
+        """Tunnels that are open stay so."""
         self._accepting = make_context(self._identity, accepting=True)
         self._dialling = make_context(self._identity, accepting=False)
 
@@ -160,9 +169,12 @@ class Network:
         if isinstance(address, Url) and address.scheme == "nats":
             self._nats.attend(address)
         else:
-            task = asyncio.create_task(self._dial(address))
-            self._dials.add(task)
-            task.add_done_callback(self._dials.discard)
+            self._start_dial(self._dial(address))
+
+    def _start_dial(self, dial: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(dial)
+        self._dials.add(task)
+        task.add_done_callback(self._dials.discard)
 
     async def _dial(self, address: str) -> None:
         try:
@@ -206,13 +218,61 @@ class Network:
     def ended(self, tunnel: TlsTunnel) -> None:
         del self._tunnels[tunnel]
 
+    # Plain exchanges
+
+    def diverted(self, tunnel: TlsTunnel, carrier: Carrier, first: bytes) -> None:
+        del self._handshakes[tunnel]
+        if self.on_exchange is None:
+            carrier.close()
+        else:
+            self.on_exchange(carrier, first)
+
+    def connect(self, address: str, done: Callable[[Carrier | PeerdError], None]) -> None:
+        async def dial() -> None:
+            outcome: Carrier | PeerdError
+            try:
+                outcome = await self._connect(address)
+            except PeerdError as error:
+                outcome = error
+            except OSError as error:
+                outcome = Unreachable(dial_reason(error))
+            self._mesh.clock.call_soon(partial(done, outcome))
+
+        if self._listener is not None:
+            self._start_dial(dial())
+
+    def nearby(self) -> list[str]:
+        pinned = [dial["address"] for dial in self._mesh.dials() if dial["pinned"]]
+        heard = [it for host in (self._discovery.heard() if self._discovery else ()) for it in host.addresses]
+        direct = [address for address in pinned if not address.startswith("nats://")]
+        return list(dict.fromkeys([*direct, *self._nats.pairing_hosts(), *heard]))
+
+    def meet_at(self, labels: list[str]) -> None:
+        if self._listener is not None:
+            self._nats.meet_at(labels)
+
+    def reached(self, host: HostId) -> None:
+        if self._refusals:
+            dialled = [dial["address"] for dial in self._mesh.dials() if dial["host"] == host]
+            for address in (*self._mesh.addresses(host), *dialled):
+                self._refusals.forget(address.rpartition(":")[0].strip("[]"), address)
+
+    def recognised(self, where: str) -> None:
+        self._refusals.recognise(where)
+
     # Addresses
 
     def _start_discovery(self) -> None:
         from peerd.mesh.discovery.service import Discovery  # Without discovery, zeroconf is never loaded.
 
         self._discovery = Discovery(
-            self._identity, self._chosen, self._bound, self._port, self._heard, lambda: not self._tunnels
+            self._identity,
+            self._chosen,
+            self._bound,
+            self._port,
+            self._heard,
+            lambda: not self._tunnels,
+            lambda host: not self._mesh.is_guest and bool(self._mesh.directory.aliases(host)),
         )
 
     def _interfaces_changed(self) -> None:
@@ -230,7 +290,7 @@ class Network:
             self._discovery.update(interfaces)
 
     def _heard(self, host: Heard) -> None:
-        if self._listener is None:
+        if self._listener is None or self._mesh.is_barred(host.id):
             return
         if host.member:
             self._mesh.discovered(host.id, host.addresses)

@@ -26,6 +26,7 @@ _BY_NAME = {
     "sid": [SID],
     "key": ["k"],
     "topic": ["t"],
+    "token": ["1234-5678-9012", "text"],
 }
 _BY_KIND = {
     "tuple": [["t", 1, {"k": [1.5]}], ["t", 2, None]],
@@ -38,6 +39,8 @@ _BY_KIND = {
     "id": [0, 1, 2],
     "text": ["text"],
     "name": ["c"],
+    "names": [["b"], []],
+    "role": ["guest", "admin"],
     "leases": [[], [LEASE]],
     "gates": [["g"]],
     "hosts": [["a", "b"], ["b"], ["a", "b", "away"]],
@@ -116,8 +119,6 @@ def _chosen_frames(random, texts):
 
 def _stage():
     stage = Stage("ab")
-    platform = stage.machines["a"].node.host._platform
-    platform.invite, platform.change_key = lambda: "token", lambda token: None
     return stage, _prepare(stage)
 
 

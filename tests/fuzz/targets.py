@@ -9,7 +9,7 @@ from peerd.data import syntax
 from peerd.data.guards import read_guard
 from peerd.data.patterns import Pattern
 from peerd.errors import PeerdError
-from tests.fuzz import clients
+from tests.fuzz import clients, members
 from tests.fuzz.peers import Frames, Messages
 
 
@@ -34,6 +34,9 @@ TARGETS = {
     "socket": (clients.socket_frames, clients.corpus),
     "peer-frames": (Frames.fuzz, Frames.corpus),
     "peer-messages": (Messages.fuzz, Messages.corpus),
+    "revocations": (members.revocation, members.revocation_corpus),
+    "member-messages": (members.Streams.fuzz, members.Streams.corpus),
+    "pairing": (members.Plain.fuzz, members.Plain.corpus),
     "guards": (
         guards,
         lambda: [b"1 < n <= 5 and 'k' in m", b"distance(l, [n ** 2, -1])", b"startswith(s[1:], 'e') or b"],

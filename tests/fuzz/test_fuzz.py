@@ -10,6 +10,8 @@ from tests.fuzz.mutation import Choices
 from tests.fuzz.scenes import SCENES
 from tests.fuzz.targets import TARGETS
 
+EXAMPLES = {"guards": 100, "command-line": 100, "revocations": 100, "member-messages": 10, "pairing": 6}
+
 
 @pytest.fixture(autouse=True, scope="module")
 def _quiet():
@@ -28,7 +30,7 @@ def test_nearly_valid_requests_each_get_one_reply(choices):
 def test_damaged_input_crashes_nothing(name):
     target, corpus = TARGETS[name]
 
-    @settings(max_examples=100 if name in ("guards", "command-line") else 25)
+    @settings(max_examples=EXAMPLES.get(name, 25))
     @given(st.sampled_from([b"", *corpus()]), st.data())
     def damage(example, data):
         start = data.draw(st.integers(0, len(example)))

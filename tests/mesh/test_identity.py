@@ -13,7 +13,9 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from peerd.errors import BadRequest, StorageError
-from peerd.mesh.identity.keys import Identity, certified_id, read_token_file, reset_identity
+from peerd.mesh.identity.credentials import certified_id
+from peerd.mesh.identity.keys import Identity, read_token_file, reset_identity
+from peerd.mesh.identity.standing import tag
 from peerd.mesh.identity.tokens import read_token, write_token
 
 SECRET = bytes(range(16))
@@ -54,7 +56,7 @@ def test_certificates_suit_a_device_with_any_date(identity):
 def test_a_token_means_the_same_mesh_in_every_version(identity):
     assert TOKEN == "000g40r4-0m30e209-185gr38e-1y189jw0"
     assert certificates(identity)[1].subject.rfc4514_string() == "CN=peerd mesh e6b884893cb8130d"
-    assert identity.tag("host") == "094a783e908a42d1"
+    assert tag(SECRET, "host") == "094a783e908a42d1"
 
 
 def test_a_first_start_makes_private_files_and_never_loads_cryptography(tmp_path):
@@ -114,11 +116,11 @@ def test_damage_anywhere_in_the_file_is_an_error_and_never_a_new_identity(identi
 
 
 def test_a_file_from_a_newer_version_is_refused_untouched(identity, tmp_path):
-    identity.path.write_bytes(b"peerd identity 2\nanything")
+    identity.path.write_bytes(b"peerd identity 3\nanything")
     for use in (Identity, reset_identity):
         with pytest.raises(StorageError, match="newer peerd"):
             use(tmp_path)
-    assert identity.path.read_bytes() == b"peerd identity 2\nanything"
+    assert identity.path.read_bytes() == b"peerd identity 3\nanything"
 
 
 def certificate_for(key, name, identity):

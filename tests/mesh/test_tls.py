@@ -206,3 +206,14 @@ async def test_idle_connections_neither_lock_members_out_nor_fill_the_log(start,
         assert a.failures == []
         assert len(b.network._handshakes) <= limits.HANDSHAKE_CONNECTIONS
     assert len(caplog.messages) == 1
+
+
+@on_both_loops
+async def test_a_refusal_is_forgotten_once_its_host_is_in_reach_by_any_way(start):
+    member, stranger = await start("a"), await start("b", OTHER_TOKEN)
+    await member.fail_to_dial(stranger.address)
+    await stranger.fail_to_dial(member.address)
+    await until(lambda: len(member.network.warnings()) == 2)
+    member.addresses, member.dials = lambda host: [stranger.address], list
+    member.network.reached(stranger.identity.id)
+    assert member.network.warnings() == member.network.report()["refusals"] == []

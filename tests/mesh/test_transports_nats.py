@@ -107,7 +107,9 @@ async def test_a_whole_tls_record_passes_a_full_window_while_the_loop_is_stuck()
 async def test_a_poll_reaches_the_server_while_the_loop_is_stuck(start, servers):
     server, found = servers.nats(), []
     boards = [
-        Presence(check_address(server.url), [], node.identity, on_host=found.append, on_carrier=None)
+        Presence(
+            check_address(server.url), [], node.identity.id, [b"key"], on_host=found.append, on_carrier=None
+        )
         for node in (await start("a"), await start("b"))
     ]
     try:
@@ -136,7 +138,7 @@ def test_meshes_meet_apart_on_one_server_which_learns_nothing_and_a_new_key_move
     together(kitchen, garage)
     kitchen.call("out", tuple=["open sesame"], host="garage", wait=True)
     carry(garage, kitchen, 100_000)
-    wait_for(lambda: len({subject.split(".")[1] for subject, _ in tap.catch_up()}) == 2)
+    wait_for(lambda: len({subject.split(".")[1] for subject, _ in tap.catch_up()}) == 4)
     seen = b"".join(subject.encode() + payload for subject, payload in tap.messages)
     assert len(seen) > 100_000
     words = ["kitchen", "garage", "upstairs", "sesame", "parcel", TOKEN, read_token(TOKEN).hex(), kitchen.id]

@@ -2,9 +2,11 @@
 
 import math
 from random import Random
+from types import SimpleNamespace
 
 from peerd.api.host_ops import starting_group
 from peerd.api.node import Node
+from peerd.mesh.identity.standing import Standing
 from tests.simulation.file_disk import FileDisk
 from tests.simulation.network import Network
 from tests.simulation.rendezvous_checker import History
@@ -14,7 +16,17 @@ from tests.simulation.store import MemoryDisk, MemoryStore
 
 
 class _Platform:
+    """Its member list is never started, so it has no keys. `members` has hosts that do."""
+
     listen = ()
+
+    def __init__(self, device):
+        self.keyring = SimpleNamespace(standing=Standing(device.credential, b"", bytes(16), (bytes(16),)))
+        self.carriers = SimpleNamespace(meet_at=lambda labels: None, nearby=list)
+        self.keyring.entropy = device.random.randbytes
+
+    def change_key(self, token):
+        return False
 
     def warnings(self):
         return []
@@ -35,6 +47,9 @@ class Machine:
         self.full_since = self.frozen_at = self.thawed_at = -math.inf
         self.device = world.network.add(name, self._boot, start=False, **settings)
 
+    def platform(self, device):
+        return _Platform(device)
+
     def _boot(self, device):
         store = self.store = MemoryStore(self.disk, device.clock, device.random, self.fsync)
         device.mesh.set_group(starting_group(store, device.group))
@@ -45,7 +60,7 @@ class Machine:
             device.clock,
             device.random,
             device.quotas,
-            _Platform(),
+            self.platform(device),
             device.group,
         )
 

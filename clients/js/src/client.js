@@ -112,6 +112,22 @@ export class Client {
     return this.#connection.stream("peers", { ...options, follow: true }, false);
   }
 
+  async members() {
+    return (await this.call("members")).members;
+  }
+
+  pair(options) {
+    return this.stream("pair", options);
+  }
+
+  join(token, options) {
+    return this.call("join", { ...options, token });
+  }
+
+  expel(host, options) {
+    return this.call("expel", { ...options, host });
+  }
+
   lock(name, among, options) {
     return Lock.take(this.#connection, name, among, options);
   }

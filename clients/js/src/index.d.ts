@@ -211,6 +211,32 @@ export interface Peer {
   id: string;
   group: string;
   hops: number;
+  guest?: true;
+}
+export type Role = "admin" | "member" | "guest";
+export interface MeshMember {
+  name: string;
+  id: string;
+  role: Role;
+  reachable: boolean;
+  /** Seconds since any host reached it. */
+  away: number;
+  version: string | null;
+  addresses: string[];
+  paired_by: string | null;
+}
+export interface Paired {
+  name: string;
+  host_id: string;
+  role: Role;
+}
+export interface Expulsion {
+  expelled: { name: string; id: string }[];
+  token_replaced: boolean;
+  /** The names of those that get the new token, of those that an expelled one paired, and of those on 0.1.0. */
+  admins: string[];
+  paired: string[];
+  too_old: string[];
 }
 /** Ordinary data. The file goes wherever a tuple that holds this goes. */
 export type FileReference = { "peerd.file": string; size: number; name: string };
@@ -222,6 +248,7 @@ export interface Status {
   name: string;
   host_id: string;
   group: string;
+  role: Role;
   listen: string[];
   peers: number;
   tuples: number;
@@ -268,10 +295,10 @@ export interface Client {
     group: string,
     pattern: Pattern,
     options?: Waiting & Guarded & { lifetime?: number },
-  ): Stream<Match & { event: "match" | "gone" }, { answered: string[]; missed: string[] }>;
+  ): Stream<Match & { event: "match" | "gone"; host_id?: string }, { answered: string[]; missed: string[] }>;
   /** The open lookups that were asked on this host. With `stop`, ends that one, and lists only it. */
   lookups(options?: { stop?: string }): Promise<{ lookups: OpenLookup[]; more?: number }>;
-  outbox(options?: { host?: string }): Promise<{ tuples: (Match & { in_doubt: boolean; group?: string; sent?: number; size?: number })[]; more?: number }>;
+  outbox(options?: { host?: string; shorten?: boolean }): Promise<{ tuples: (Match & { in_doubt: boolean; shortened?: true; group?: string; sent?: number; size?: number })[]; more?: number }>;
   reclaim(
     host: string | { group: string },
     pattern: Pattern,
@@ -296,6 +323,14 @@ export interface Client {
   status(): Promise<Status>;
   peers(): Promise<Peer[]>;
   followPeers(options?: Waiting): Stream<Omit<Peer, "id"> & { event: "up" | "down"; host_id: string }>;
+  /** Every host of the mesh: this one, those in reach, and those that are away. */
+  members(): Promise<MeshMember[]>;
+  /** Yields a code, and ends once a device has joined with it. */
+  pair(options?: Waiting & { role?: Role }): Stream<{ event: "code"; code: string; role: Role; seconds: number }, Paired>;
+  /** Joins a mesh with its token, or with a code. Then the result names the inviter. */
+  join(token: string, options?: Waiting): Promise<Partial<Paired>>;
+  /** Shuts hosts out for good. Without `force` it fails with `busy` if some host is too old to follow. */
+  expel(host: string, options?: { also?: readonly string[]; force?: boolean }): Promise<Expulsion>;
   /** Waits its turn for a lock that a majority of `among` grants. The options bound only the wait. */
   lock(name: string, among: readonly string[], options?: Waiting): Promise<Lock>;
   groups(): Promise<AgentGroup[]>;

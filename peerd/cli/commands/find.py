@@ -9,6 +9,7 @@ from peerd.cli.parser import Parser
 from peerd.cli.session import Session
 from peerd.cli.tables import Results, field_cell
 from peerd.client.connection.plain import Message
+from peerd.data.values import brief
 from peerd.errors import BadRequest
 
 TYPE_CHECKING = False
@@ -34,7 +35,8 @@ def find(parser: Parser) -> Run:
 
 
 def _match_cells(match: Message) -> list[str]:
-    return [match["host"] + (" (gone)" if "gone" in match else ""), *map(field_cell, match["tuple"])]
+    host = f"{match['host']} {match['host_id']}" if "host_id" in match else match["host"]
+    return [host + (" (gone)" if "gone" in match else ""), *map(field_cell, match["tuple"])]
 
 
 def _run_find(args: Namespace) -> int:
@@ -54,6 +56,8 @@ def _run_find(args: Namespace) -> int:
             output.note("the lookup starts again when the daemon is back, and may miss tuples meanwhile")
             return
         match = {"host": event["host"], "tuple": event["tuple"]}
+        if "host_id" in event:
+            match["host_id"] = event["host_id"]
         if event["event"] == "gone":
             match["gone"] = True
         if event.get("shared"):
@@ -64,6 +68,12 @@ def _run_find(args: Namespace) -> int:
         reply = session.call("find", request, show)
     finally:
         results.flush()
+    if not (results.count or reply["answered"] or reply["missed"]):
+        output.note(
+            f"no host in reach is in the group {brief(args.group)}; the group comes before the pattern, "
+            "and / is every host"
+        )
+        return 1
     results.finish(f"no tuple matched on the {output.counted(len(reply['answered']), 'host')} that answered")
     if reply["missed"]:
         output.note(f"no answer from {', '.join(reply['missed'])}; matches there may be missing")

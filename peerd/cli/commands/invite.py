@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def invite(parser: Parser) -> Run:
     parser.explain(
         "",
-        "Whoever has the token is a full member of the mesh, so keep it secret.",
+        "Whoever has the token is an admin of the mesh, so keep it secret. `peerctl pair` is safer.",
         "peerctl invite                          # then, on the other host: peerctl join TOKEN",
         "peerctl invite | ssh pi peerctl join -",
     )

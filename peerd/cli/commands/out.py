@@ -5,10 +5,11 @@ from __future__ import annotations
 from argparse import Namespace
 
 from peerd.cli import attach, flags, output
-from peerd.cli.parser import Parser
+from peerd.cli.parser import Parser, suggestion
 from peerd.cli.session import Session
 from peerd.data import syntax
-from peerd.errors import BadRequest
+from peerd.data.values import brief
+from peerd.errors import BadRequest, PeerdError
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -69,6 +70,8 @@ def _run(args: Namespace) -> None:
     if not fields and not args.stdin:
         raise BadRequest("the tuple is missing; give one argument for each field, or use --stdin")
     session = Session(args)
+    if args.host is not None and args.wait:
+        _warn_if_unknown(session, args.host)
     if args.stdin:
         from peerd.cli.load.loader import load
 
@@ -77,9 +80,25 @@ def _run(args: Namespace) -> None:
         session.call("out", {"tuple": fields, **options})
         if len(fields) == 1 and type(fields[0]) is list:
             output.hint("stored one field, which is a list; a whole tuple goes in round brackets")
+    if args.host is not None and not args.wait:
+        _warn_if_unknown(session, args.host)
     if args.keep == "connection":
         output.hint("kept until this command is stopped; press Ctrl-C to remove it")
         session.stay()
+
+
+def _warn_if_unknown(session: Session, host: str) -> None:
+    try:
+        reply = session.call("members", {})
+    except PeerdError:
+        return  # It is only advice, and a daemon of 0.1.0 has no list.
+    if any(host in (it["name"], it["id"]) for it in reply["members"]):
+        return
+    if any(host in (it["name"], it["id"]) for it in reply["expelled"]):
+        why = "it was expelled"
+    else:
+        why = "no such host has been in this mesh" + suggestion(host, [it["name"] for it in reply["members"]])
+    output.note(f"tuples for {brief(host)} wait in the outbox, but {why}")
 
 
 def _check_flags(args: Namespace) -> None:

@@ -42,5 +42,5 @@ def _run_peers(args: Namespace) -> None:
     finally:
         results.flush()
     if not args.follow:
-        alone = "no other host is in reach; to add one, see `peerctl invite --help`"
+        alone = "no other host is in reach; to add one, see `peerctl pair --help`"
         show_list(results, reply["peers"], alone)

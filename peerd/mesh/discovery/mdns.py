@@ -39,11 +39,15 @@ logging.getLogger("zeroconf").setLevel(logging.CRITICAL)
 
 
 class Announcement(NamedTuple):
-    """All that a record shows. `run` is random, and `tag` marks the id and run as a member's."""
+    """All that a record shows. `run` is random, and the tags mark the id and run as a member's.
+
+    `tag` is under the token, which is all that version 0.1.0 knows, and is empty if the host has none.
+    """
 
     host: HostId
     run: str
     tag: str
+    finder_tags: tuple[str, ...]
     port: int
     ips: tuple[Ip, ...]
 
@@ -64,7 +68,7 @@ class Responder(RecordUpdateListener):
             SERVICE,
             f"{label}.{SERVICE}",
             port=own.port,
-            properties={"tag": own.tag},
+            properties={"tag": own.tag, "finders": ",".join(own.finder_tags)},
             server=f"{label}.local.",
             addresses=[ip.packed for ip in own.ips[: limits.DISCOVERY_RECORD_ADDRESSES]],
             host_ttl=RECORD_LIFE_SECONDS,
@@ -114,8 +118,12 @@ class Responder(RecordUpdateListener):
                         info.parsed_scoped_addresses()[: limits.DISCOVERY_RECORD_ADDRESSES],
                     )
                 )
-                tag = (info.properties.get(b"tag") or b"").decode("ascii", "replace")
-                self._on_heard(Announcement(match[1], match[2], tag, info.port, ips))
+                tag, finders = (
+                    (info.properties.get(key) or b"").decode("ascii", "replace")
+                    for key in (b"tag", b"finders")
+                )
+                tags = tuple(filter(None, finders.split(",")))
+                self._on_heard(Announcement(match[1], match[2], tag, tags, info.port, ips))
 
 
 def _senders(interface: Interface) -> list[str | int]:

@@ -18,6 +18,7 @@ from peerd.data.names import printable
 from peerd.mesh.discovery import mdns
 from peerd.mesh.hostport import join_address
 from peerd.mesh.identity.keys import Identity
+from peerd.mesh.identity.standing import tag
 from peerd.mesh.interfaces import Interface, Ip, reachable_ips
 from peerd.mesh.transports.refusals import listed
 
@@ -53,6 +54,7 @@ class Discovery:
         port: int,
         on_heard: Callable[[Heard], object],
         alone: Callable[[], bool],
+        is_listed: Callable[[str], bool],
     ) -> None:
         self.states: dict[str, str] = {}
         self.used: list[Interface] = []
@@ -62,6 +64,7 @@ class Discovery:
         self._port = port
         self._on_heard = on_heard
         self._alone = alone
+        self._is_listed = is_listed
         self._loop = asyncio.get_running_loop()
         self._interfaces: list[Interface] = []
         # The last few, since this host may hear its own record late and must not take it for a clone's.
@@ -126,7 +129,7 @@ class Discovery:
         # With a new name each time, no cache can mix old addresses with new, and a clone's name is not ours.
         self._runs.append(run := os.urandom(4).hex())
         me = self._identity.id
-        own = mdns.Announcement(me, run, self._identity.tag(me + run), self._port, ())
+        own = mdns.Announcement(me, run, *self._tags(me + run), self._port, ())
         responders = []
         for part, start in enumerate(range(0, len(self.used), limits.RESPONDER_INTERFACES)):
             interfaces = self.used[start : start + limits.RESPONDER_INTERFACES]
@@ -136,6 +139,18 @@ class Discovery:
             await responder.start()
             responders.append(responder)
         return responders
+
+    def _tags(self, text: str) -> tuple[str, tuple[str, ...]]:
+        standing = self._identity.standing
+        by_token = "" if standing.secret is None else tag(standing.secret, text)
+        return by_token, tuple(tag(finder, text) for finder in standing.announced_finders)
+
+    def _is_member(self, heard: mdns.Announcement) -> bool:
+        by_token, by_finders = self._tags(heard.host + heard.run)
+        if heard.finder_tags:
+            return any(each in heard.finder_tags for each in by_finders)
+        # It runs 0.1.0, and a host without the token cannot check its tag.
+        return heard.tag == by_token if by_token else self._is_listed(heard.host)
 
     async def _announce(self, responders: list[mdns.Responder]) -> None:
         """Returns when the responders must start afresh."""
@@ -189,10 +204,10 @@ class Discovery:
         return not interface.tunnel or interface.multicast
 
     def _hear(self, announcement: mdns.Announcement) -> None:
-        host, run, tag, port, ips = announcement
+        host, run, _, _, port, ips = announcement
         if host == self._identity.id and run in self._runs:
             return
-        member = tag == self._identity.tag(host + run)
+        member = self._is_member(announcement)
         ranked = sorted(filter(None, map(self._place, ips)), key=lambda placed: placed[0])
         addresses = list(dict.fromkeys(join_address(text, port) for _, text in ranked))[
             : limits.DISCOVERY_ADDRESSES

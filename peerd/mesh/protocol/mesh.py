@@ -223,6 +223,9 @@ class Mesh:
         self._streams.barred = hosts
         self._announce()
 
+    def is_barred(self, host: HostId) -> bool:
+        return host in self._streams.barred
+
     def review_links(self, keeps: Callable[[Credential, int], bool]) -> None:
         """Drops each link but those that it `keeps`, given the other end's credential and protocol."""
         self._neighbours.drop_unless(

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import Protocol
 
+# The first byte of a plain exchange (`members.exchange`). TLS begins with 0x16, and HTTP with a capital.
+EXCHANGE_MARK = b"\xa7"
+
 
 class CarrierReader(Protocol):
     def received(self, data: bytes | memoryview) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import logging
+import math
 import ssl
 from collections.abc import Callable
 from typing import NamedTuple
@@ -25,7 +26,9 @@ _REASONS: dict[Cause, str] = {
     "closed": "it hung up before the handshake was over",
     "crowded": "too many connections were waiting to prove that they are members",
     "key_changed": "this host's mesh key changed",
+    "too_old": "this host is a guest, and that one's peerd is too old for guests; upgrade it",
 }
+_OTHER_TOKEN = f"it has {WRONG_KEY}: it or this host was expelled, or has yet to follow a new token"
 
 
 class QuietLog:
@@ -62,6 +65,8 @@ class Refusals:
         # Apart, so that a port scan cannot push out the refusals that someone should act on.
         self._wrong_keys: dict[tuple[bool, str], _Refusal] = {}
         self._others: dict[tuple[bool, str], _Refusal] = {}
+        # Those that are or were in this mesh, and when that was last seen. Nobody should invite them.
+        self._recognised: dict[str, float] = {}
         self._key_log = QuietLog(now)
         self._other_log = QuietLog(now)
 
@@ -72,6 +77,8 @@ class Refusals:
         table[dialled, where] = _Refusal(cause, last.attempts + 1 if last else 1, self._now())
         if len(table) > limits.REFUSAL_RECORDS:
             del table[next(iter(table))]
+        if cause == "wrong_key" and self._is_recognised(where):
+            return _OTHER_TOKEN
         if cause == "wrong_key":
             self._key_log.warn(_wrong_key(printable(where), dialled))
             return f"{_REASONS[cause]}; to join its mesh, {JOIN_THERE}"
@@ -85,12 +92,25 @@ class Refusals:
             table.pop((False, remote), None)
             table.pop((True, address or ""), None)
 
+    def recognise(self, where: str) -> None:
+        self._recognised.pop(where, None)
+        self._recognised[where] = self._now()
+        if len(self._recognised) > limits.REFUSAL_RECORDS:
+            del self._recognised[next(iter(self._recognised))]
+
+    def _is_recognised(self, where: str) -> bool:
+        return self._now() - self._recognised.get(where, -math.inf) < limits.REFUSAL_RECENT_SECONDS
+
+    def __bool__(self) -> bool:
+        return bool(self._wrong_keys or self._others)
+
     def clear(self) -> None:
+        self._recognised.clear()
         self._wrong_keys.clear()
         self._others.clear()
 
     def warnings(self) -> list[str]:
-        recent = [key for key, _ in self._recent(self._wrong_keys)]
+        recent = [key for key, _ in self._recent(self._wrong_keys) if not self._is_recognised(key[1])]
         return [
             _wrong_key(listed(places), direction)
             for direction in (True, False)

@@ -16,10 +16,10 @@ from peerd.errors import StorageError
 from peerd.mesh.identity.credentials import Credential, read_credential
 from peerd.mesh.identity.keys import Identity
 from peerd.mesh.protocol.tunnel import TunnelReader
-from peerd.mesh.transports import Carrier
+from peerd.mesh.transports import EXCHANGE_MARK, Carrier
 
 # Why a connection did not become a tunnel.
-Cause = Literal["wrong_key", "not_peerd", "timeout", "closed", "crowded", "key_changed"]
+Cause = Literal["wrong_key", "not_peerd", "timeout", "closed", "crowded", "key_changed", "too_old"]
 
 _WELCOME = b"\x01"
 # The most that one TLS record holds.
@@ -30,6 +30,10 @@ _WRONG_KEY_REASONS = (
     "TLSV1_ALERT_DECRYPT_ERROR",
     "SSLV3_ALERT_BAD_CERTIFICATE",
 )
+# What version 0.1.0 says to a guest's certificate, whose critical extension it does not know.
+_TOO_OLD_REASONS = ("SSLV3_ALERT_CERTIFICATE_UNKNOWN", "SSLV3_ALERT_UNSUPPORTED_CERTIFICATE")
+# OpenSSL's X509_V_FLAG_IGNORE_CRITICAL. The role is read from the certificate's name.
+_ADMIT_GUESTS = 0x10
 
 
 def make_context(identity: Identity, *, accepting: bool) -> ssl.SSLContext:
@@ -38,6 +42,7 @@ def make_context(identity: Identity, *, accepting: bool) -> ssl.SSLContext:
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False
     context.verify_mode = ssl.CERT_REQUIRED
+    context.verify_flags |= _ADMIT_GUESTS
     if accepting:
         # No resumption: every connection proves its key afresh.
         context.num_tickets = 0
@@ -55,6 +60,9 @@ class TlsOwner(Protocol):
 
     def refused(self, tunnel: TlsTunnel, cause: Cause) -> None:
         """The handshake failed, and the carrier is closed."""
+
+    def diverted(self, tunnel: TlsTunnel, carrier: Carrier, first: bytes) -> None:
+        """The other end began a plain exchange instead, so the carrier is now the owner's."""
 
     def ended(self, tunnel: TlsTunnel) -> None:
         """A tunnel that was proved is closed, by either end."""
@@ -89,6 +97,7 @@ class TlsTunnel:
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=address is None)
         self._reader: TunnelReader | None = None
         self._open = True
+        self._is_diverted = False
         self._loop = asyncio.get_running_loop()
         self._deadline = self._loop.call_later(limits.HANDSHAKE_SECONDS, self.refuse, "timeout")
 
@@ -171,7 +180,7 @@ class TlsTunnel:
         from peerd.mesh.transports.websocket import AcceptedWebSocket
 
         self._carrier = websocket = AcceptedWebSocket(
-            self._carrier, lambda: bool(self.peer), lambda: self.refuse("not_peerd")
+            self._carrier, lambda: bool(self.peer) or self._is_diverted, lambda: self.refuse("not_peerd")
         )
         websocket.start(self)
         websocket.received(data)
@@ -181,6 +190,11 @@ class TlsTunnel:
         # HTTP starts with a capital letter, and TLS with 0x16.
         if upgradable and bytes(data[:1]).isupper():
             self._upgrade(data)
+            return
+        if self.address is None and not self.handshake_bytes and data[:1] == EXCHANGE_MARK:
+            self._open, self._is_diverted = False, True
+            self._deadline.cancel()
+            self._owner.diverted(self, self._carrier, bytes(data))
             return
         # A member's first messages may come in one read with the end of its handshake.
         room = limits.HANDSHAKE_BYTES - self.handshake_bytes
@@ -213,7 +227,10 @@ class TlsTunnel:
         except ssl.SSLWantReadError:
             return None
         except ssl.SSLError as error:
-            return "wrong_key" if getattr(error, "reason", None) in _WRONG_KEY_REASONS else "not_peerd"
+            reason = getattr(error, "reason", None)
+            if reason in _TOO_OLD_REASONS:
+                return "too_old"
+            return "wrong_key" if reason in _WRONG_KEY_REASONS else "not_peerd"
         except ValueError:
             return "not_peerd"
         if not first.startswith(_WELCOME):

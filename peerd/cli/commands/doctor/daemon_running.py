@@ -23,7 +23,7 @@ _SUBJECTS = {
     "settings": r"^--max-bytes",
     "store": r"^the (store|state|disk|date)|^new tuples|^a copying lookup",
     "files": r"^files",
-    "keys": r"another mesh key|the same key",
+    "keys": r"another mesh key|the same key|^this host was (expelled|left out)|^the mesh's token",
     "interfaces": r"^--interface|^discovery runs on",
     "multicast": r"^multicast|^discovery",
 }
@@ -179,8 +179,8 @@ def _peers(facts: Message, peers: list[Message], me: str) -> Iterator[Finding]:
         yield Finding(
             "peers",
             NOTE,
-            "no other host is in reach. To add one, run `peerctl invite` here, then "
-            "`peerctl join TOKEN` there",
+            "no other host is in reach. To add one, run `peerctl pair` or `peerctl invite` here, then "
+            "`peerctl join` there",
         )
     else:
         yield Finding("peers", NOTE, "no other host is in reach")

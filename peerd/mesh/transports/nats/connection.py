@@ -91,7 +91,7 @@ class Connection:
         subjects: list[str],
         *,
         on_open: Callable[[], None],
-        on_message: Callable[[bytes], None],
+        on_message: Callable[[str, bytes], None],
         on_end: Callable[[str], None],
     ) -> None:
         self.cluster = cluster
@@ -125,7 +125,7 @@ class Connection:
             if (item := self._incoming.take()) is None:
                 return
             try:
-                self._on_message(item[1])
+                self._on_message(*item)
             except BaseException:
                 self._home.call_soon(self._deliver)
                 raise
@@ -228,7 +228,7 @@ class Connection:
             await client.publish(*item)
 
     async def _received(self, message: Msg) -> None:
-        self._incoming.put("", message.data)
+        self._incoming.put(message.subject, message.data)
 
     async def _troubled(self, error: Exception) -> None:
         from nats.errors import SlowConsumerError
