@@ -50,6 +50,7 @@ def test_many_large_answers_at_once_do_not_overflow_the_stream(stage, fields, ca
 def test_a_remote_take_goes_on_waiting_when_its_tuple_expires_before_it_is_sent(stage, where):
     taking = stage.start("b", "in", pattern=["t", ANY], **where)
     stage.world.run(1)
+    stage.a.store._latency = lambda: 0.01  # The sync before it is sent outlasts it.
     stage.ask("a", "out", tuple=["t", "brief"], ttl=0.003)
     stage.world.run(1)
     stage.ask("a", "out", tuple=["t", "lasting"])
@@ -77,6 +78,7 @@ def test_a_wait_that_times_out_does_not_withdraw_what_a_retry_was_promised(stage
 def test_a_retry_fails_with_the_out_that_it_repeats_though_its_own_commit_succeeds(stage, where, monkeypatch):
     commits = []
     monkeypatch.setattr(stage.a.store, "commit", commits.append)
+    monkeypatch.setattr(stage.a.store, "commit_now", lambda: False)
     outs = []
     for client in (stage.clients["a"], stage.world.connect("a")):
         outs.append(client.ask("out", tuple=["t"], key="k", **where))
