@@ -121,9 +121,10 @@ class Collector:
 
     def _hurry(self) -> None:
         self._posted = False
-        if self._python_collects in gc.callbacks:
+        # By the timer, so that no turn has two steps. The other steps are due already.
+        if self._python_collects in gc.callbacks and self._next == self._look:
             self._timer.cancel()
-            self._next()
+            self._plan(0, self._look)
 
     def _freeze_all(self) -> None:
         gc.freeze()
