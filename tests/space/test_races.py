@@ -174,6 +174,7 @@ def test_a_retry_does_not_store_again_what_was_reclaimed(stage):
 def test_a_request_that_changes_nothing_does_not_wait_for_another_clients_commit(stage):
     commits, other = [], stage.world.connect("a")
     commit, stage.a.store.commit = stage.a.store.commit, commits.append
+    stage.a.store.commit_now = lambda: False
     writing, behind = stage.start("a", "out", tuple=["on disk"]), stage.start("a", "status")
     assert other.ask("out", tuple=["in memory"], keep="memory").reply["ok"]
     assert writing.reply is behind.reply is None

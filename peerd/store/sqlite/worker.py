@@ -17,6 +17,7 @@ from peerd.statefile import lack_of_inodes, lack_of_room
 from peerd.store.backend import Job, Outcome
 from peerd.store.batch import Batch, join
 from peerd.store.journal import NOWHERE
+from peerd.store.journaled import TIDY_SECONDS
 from peerd.store.sqlite.bookmark import Bookmark, date_jumped
 from peerd.store.sqlite.database import FAULTS, Database, is_damage
 from peerd.store.sqlite.files import Files, full_disk
@@ -147,9 +148,12 @@ class Worker:
             self._insist(self._shrink)
         if stored and self.trouble is not None and self._mend():
             self._try(lambda: self._resume(job))
-        is_untidy = job.tidy and self.trouble is None and self.files.journal_has_grown()
-        # Giving room back may take a fifth of the worker's time.
-        tidy_in = 4 * (time.monotonic() - started) if self._shrinking or is_untidy else None
+        tidy_in = None
+        if self._shrinking:
+            # Giving room back may take a fifth of the worker's time.
+            tidy_in = 4 * (time.monotonic() - started)
+        elif job.tidy and self.files.journal_has_grown():
+            tidy_in = TIDY_SECONDS
         return Outcome(stored, stored and self.trouble is None, tidy_in)
 
     def _insist(self, write: Callable[[], None]) -> bool:
