@@ -141,7 +141,8 @@ class Node:
             return
         if len(marked) == 1:
             session, _ = marked.popitem()
-            if not (awaited or (waits and store.dirty)) and session.write_lone():
+            is_committed = not (awaited or (waits and store.dirty)) or self._commits.commit_now()
+            if is_committed and session.write_lone():
                 return
             waits = waits or session.output.sealed > 0
             release = partial(session.release, session.output.seal())

@@ -16,7 +16,7 @@ from tests.simulation.world import World
 
 FAULTS = (
     *("cut", "one-way", "partition", "reset", "loss", "move", "stall"),
-    *("crash", "power cut", "freeze", "full disk", "roll-back"),
+    *("crash", "power cut", "freeze", "full disk", "failing disk", "roll-back"),
 )
 # What makes a run harder from start to end, and the share of runs that have it.
 CONDITIONS = {
@@ -132,6 +132,7 @@ class Run:
             "power cut": (lambda: a.die(power_cut=True), a.start),
             "freeze": (a.freeze, a.thaw),
             "full disk": (lambda: a.fill_disk(True), lambda: a.fill_disk(False)),
+            "failing disk": (lambda: a.disk.failures.update(append=0.2, sync=0.2), a.disk.failures.clear),
         }[kind]
         begin()
         if end is not None:
@@ -196,6 +197,7 @@ class Run:
         for machine in self.machines:
             machine.device.quotas.tuples = Quotas().tuples
             machine.fill_disk(False)
+            machine.disk.failures.clear()
             machine.thaw()
             machine.start()
         # Long enough for a link that is dead, but not yet known to be, to be found out.
