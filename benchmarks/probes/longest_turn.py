@@ -7,6 +7,7 @@ it also runs under another version's Python.
 If a file of that name with `.why` exists, stacks are sampled, and each long turn is described there.
 """
 
+import asyncio
 import contextlib
 import gc
 import mmap
@@ -32,6 +33,14 @@ class Samples:
         self.begin()
         signal.signal(signal.SIGPROF, self._sample)
         signal.setitimer(signal.ITIMER_PROF, 0.001, 0.001)
+        close = asyncio.SelectorEventLoop.close
+
+        def stop_and_close(loop):
+            # A signal would be written to the loop's closed socket.
+            signal.setitimer(signal.ITIMER_PROF, 0)
+            close(loop)
+
+        asyncio.SelectorEventLoop.close = stop_and_close
 
     def begin(self):
         self._stacks, self._at = Counter(), time.thread_time()
@@ -119,10 +128,7 @@ def main():
     gc.callbacks.append(collection)
     selectors.DefaultSelector.select = timed_select
     sys.argv = sys.argv[sys.argv.index("peerd.daemon") :]
-    try:
-        runpy.run_module("peerd.daemon", run_name="__main__")
-    finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
+    runpy.run_module("peerd.daemon", run_name="__main__")
 
 
 if __name__ == "__main__":
