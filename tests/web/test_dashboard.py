@@ -139,9 +139,8 @@ def test_a_large_space_shows_its_start_and_the_page_survives_a_restart(daemon, b
     # A damaged store is a warning that is easy to bring about.
     for file in daemon.state_dir.glob("*.db*"):
         file.write_bytes(b"damaged" * 1000)
-    daemon.start().call("out", tuple=["n", 4999])
-    daemon.call("out", tuple=["n", 4999])
-    expect(main.locator("tbody tr")).to_have_count(2)
+    daemon.start().call("out", tuple=["n", 4999, "again"])
+    expect(main.locator("tbody tr").last).to_contain_text("again")
     expect(page.get_by_role("alert").first).to_have_text(daemon.status()["warnings"][0])
 
     # This view's code has not been fetched yet, and now cannot be.

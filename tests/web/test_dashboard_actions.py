@@ -200,6 +200,11 @@ def test_tuples_are_counted_found_by_their_start_and_deleted_after_a_question(ho
     expect(rows).to_have_count(4)
     button(page, "Delete all").click()
     expect(page.get_by_role("dialog")).to_contain_text("That is 3 tuples")
+    # The second half of a double click.
+    place = button(page.get_by_role("dialog"), "Delete all").bounding_box()
+    page.mouse.move(place["x"] + 9, place["y"] + 9)
+    page.mouse.down(click_count=2)
+    page.mouse.up(click_count=2)
     answer(page, "Cancel")
     assert len(a.tuples()) == 7
     button(page, "Delete all").click()
@@ -327,3 +332,102 @@ def test_transfers_show_progress_and_why_they_wait_and_can_be_deleted(mesh, show
         answer(page, "Delete")
         expect(rows).to_have_count(left)
     assert a.status()["outbox"] == 0
+
+
+def test_many_warnings_are_folded_away(hosts, show):
+    a, _ = hosts
+    typos = [f"typo{n}" for n in range(5)]
+    for host in typos:
+        a.call("out", tuple=["lost"], host=host)
+    page = show("outbox")
+    expect(page.locator(".notices .notice", has_text="typo")).to_have_count(5)
+    expect(page.get_by_role("alert")).to_have_count(2)
+    page.get_by_text("more warnings").click()
+    expect(page.get_by_role("alert").filter(has_text="typo")).to_have_count(5)
+    for host in typos:
+        a.call("reclaim", host=host, pattern=ALL)
+
+
+def pair(page, role):
+    """Returns the code that the page shows."""
+    button(page, "Pair a device").click()
+    page.get_by_role("radio", name=role).first.check()
+    button(page, "Show a code").click()
+    return page.locator(".offer .code").inner_text()
+
+
+def check_offers(page, offers):
+    main = page.locator("main")
+    for view, (shown, buttons) in offers.items():
+        page.get_by_role("navigation").get_by_role("link", name=view).click()
+        expect(main).to_contain_text(shown)
+        expect(main.locator("button:visible:not(.chip)")).to_have_text(buttons)
+        assert main.get_by_role("alert").count() == 0, view
+
+
+def test_a_device_is_paired_is_offered_what_its_role_allows_and_is_expelled(mesh, show):
+    daemons, browser, _, a, _ = mesh
+    new = daemons.start("<new>", token=None, peers=[a])
+    a.call("set", tuple=["temp", 1])
+    new.call("out", tuple=["own"])
+    page = show("members")
+
+    # A wrong try makes a code void, and so does closing the dialog.
+    code = pair(page, "guest")
+    assert not new.ask("join", token=code[:-1] + str((int(code[-1]) + 1) % 10))["ok"]
+    expect(page.get_by_role("dialog").get_by_role("alert")).to_contain_text("wrong")
+    button(page, "Show a code").click()
+    expect(page.locator(".offer .code")).not_to_have_text(code)
+    code, cancels = page.locator(".offer .code").inner_text(), a.call("inspect")["requests"].get("cancel")
+    page.keyboard.press("Escape")
+    wait_for(lambda: a.call("inspect")["requests"].get("cancel") != cancels)
+    assert new.ask("join", token=code, timeout=1)["error"] in ("not_found", "timeout")
+
+    new.call("join", token=pair(page, "guest"))
+    expect(page.locator(".announcement")).to_have_text("<new> has joined.")
+    row = page.locator("tbody tr", has_text="<new>")
+    cells = [f"<new>{new.id}", "guest", new.status()["version"], new.address, "in reach", "Expel"]
+    expect(row.locator("td")).to_have_text(cells)
+    theirs = browser.open(new, **PHONE)
+    as_guest = {
+        "Members": ("Only an admin can pair and expel", []),
+        "Shared": ("temp", []),
+        "Tuples": ('("temp", 1)', ["Search", "Delete"]),
+        "Jobs": ("sees only its own jobs", ["Show"]),
+    }
+    check_offers(theirs, as_guest)
+    expect(theirs.get_by_role("link", name="Channels")).to_have_count(0)
+
+    new.call("join", token=pair(page, "member"))
+    expect(theirs.locator(".top .host")).to_have_text("<new> member")
+    as_member = {"Members": ("This host is a member", []), "Shared": ("temp", ["New tuple", "Edit"])}
+    check_offers(theirs, as_member | {"Channels": ("has a channel", [])})
+    theirs.close()
+
+    new.stop()
+    expect(row).to_contain_text(re.compile(r"member.*away \d+\ss"))
+    button(row, "Expel <new>").click()
+    answer(page, "Expel")
+    expect(row).to_have_count(0)
+    assert [it["id"] for it in a.call("members")["expelled"]] == [new.id]
+
+
+def test_expelling_an_admin_asks_first_and_says_who_gets_the_new_token(mesh, show):
+    daemons, *_, a, b = mesh
+    lost = daemons.start("lost", token=a.call("invite")["token"], peers=[a])
+    friend = daemons.start("friend", token=None, peers=[lost])
+    with lost.connect() as wire:
+        friend.call("join", token=wire.next(wire.send("pair"))["code"])
+    page = show("members")
+    expect(button(page, "Expel friend")).to_be_visible()
+    button(page, "Expel lost").click()
+    expect(page.get_by_role("dialog")).to_contain_text("token, so that is replaced")
+    answer(page, "Cancel")
+    assert "lost" in a.peers()
+    button(page, "Expel lost").click()
+    page.get_by_label("Also expel those that it paired: friend").check()
+    answer(page, "Expel")
+    expect(page.get_by_role("dialog", name="Expelled lost, friend")).to_contain_text(
+        re.compile(r"goes to .*\bb\b")
+    )
+    b.sees("a")

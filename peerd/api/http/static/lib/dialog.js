@@ -31,7 +31,9 @@ function present() {
 export function openDialog(title, body, { verb, tone = "primary", act, others } = {}) {
   const closed = new AbortController();
   const problem = h("div", { class: "problem" });
-  const submit = verb && h("button", { class: tone }, verb);
+  // The second half of a double click must not answer the question that the first half raised.
+  const onclick = (event) => event.detail > 1 && event.preventDefault();
+  const submit = verb && h("button", { class: tone, onclick }, verb);
   let isBusy = false;
 
   async function onsubmit(event) {

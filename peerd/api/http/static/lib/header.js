@@ -1,10 +1,13 @@
 // The top of every page: the host, the navigation, the state of the connection, and warnings.
 
 import { badge, h, update } from "./dom.js";
+import { counted } from "./format.js";
 import { link, onConnect, useToken } from "./link.js";
-import { drawNav, followPlugins, nav } from "./nav.js";
+import { drawNav, followPlugins, nav, setRole } from "./nav.js";
 import { poll } from "./poll.js";
 
+// More would push the view off a phone's screen.
+const WARNINGS_SHOWN = 2;
 const STATES = { connecting: "Connecting", live: "Live", away: "Reconnecting", denied: "Locked" };
 
 const host = h("span", { class: "host" });
@@ -37,12 +40,21 @@ function drawState() {
   document.body.dataset.link = link.state;
   state.textContent = STATES[link.state];
   const notice = (tone, text) => h("p", { class: `notice ${tone}`, role: "alert" }, text);
+  const shown = link.state === "live" ? warnings.map((warning) => notice("warn", warning)) : [];
+  const rest = shown.slice(WARNINGS_SHOWN);
   update(
     notices,
     link.state === "denied" && tokenForm(),
     link.state === "away" &&
       notice("bad", "The daemon cannot be reached. This page goes on when it is back."),
-    link.state === "live" && warnings.map((warning) => notice("warn", warning)),
+    shown.slice(0, WARNINGS_SHOWN),
+    rest.length > 0 &&
+      h(
+        "details",
+        null,
+        h("summary", null, counted(rest.length, "more warning")),
+        h("div", { class: "stack" }, rest),
+      ),
   );
 }
 
@@ -53,7 +65,8 @@ function follow(client, signal) {
   };
   async function step() {
     const status = await client.status();
-    update(host, status.name, status.role && status.role !== "admin" && [" ", badge(status.role)]);
+    update(host, status.name, status.role !== "admin" && [" ", badge(status.role)]);
+    setRole(status.role);
     document.title = `${status.name} · ${pageTitle || "peerd"}`;
     show(status.warnings);
   }

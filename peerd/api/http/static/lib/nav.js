@@ -11,12 +11,19 @@ const USE_SECONDS = 15;
 export const nav = h("nav", { "aria-label": "Pages" });
 const here = decodeURIComponent(location.pathname.match(/^\/plugins\/([^/]+)/)?.[1] ?? "");
 let plugins = [];
+let isGuest = false;
 
 const address = (name) => `/plugins/${encodeURIComponent(name)}/`;
 
+export function setRole(role) {
+  isGuest = role === "guest";
+  drawNav();
+}
+
 export function drawNav() {
+  const views = VIEWS.filter((view) => !(isGuest && view.noGuests));
   const tabs = [
-    ...VIEWS.map((view) => ({ ...view, href: `/#${view.name}`, current: !here && view === currentView() })),
+    ...views.map((view) => ({ ...view, href: `/#${view.name}`, current: !here && view === currentView() })),
     ...plugins.map(({ name, seldom }) => ({
       title: name,
       seldom,

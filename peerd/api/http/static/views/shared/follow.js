@@ -11,7 +11,8 @@ const PRESENT_BYTES = 32 * 1024 * 1024;
 const BURST_BYTES = 1024 * 1024;
 // What handling an event costs, as if it were bytes.
 const EVENT_BYTES = 512;
-const REST_SECONDS = 2;
+// The least pause, by the reason for it.
+const REST_SECONDS = { many: 5, fast: 2 };
 // A larger value is not kept, and cannot be edited.
 const VALUE_BYTES = 64 * 1024;
 const CHART_POINTS = 120;
@@ -65,7 +66,7 @@ export class Followed {
     while (!signal.aborted) {
       const bytes = await this.#watch(client, pattern, signal, onChange);
       onChange();
-      await pause(Math.max(REST_SECONDS, bytes / BYTES_PER_SECOND), signal);
+      await pause(Math.max(REST_SECONDS[this.state], bytes / BYTES_PER_SECOND), signal);
       while (document.hidden && !signal.aborted) await pause(Infinity, signal);
     }
   }
