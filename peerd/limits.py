@@ -391,6 +391,8 @@ EXCHANGE_STRANGER_BYTES = 2 * KIB
 EXCHANGE_SECONDS = 60.0
 # A guest only asks, and its longest message is a revocation or a pattern.
 GUEST_MESSAGE_BYTES = 512 * KIB
+# To one guest. Its addresses are dialled side by side, but it must not take the places of members.
+GUEST_TUNNELS = 16
 
 # Rendezvous
 

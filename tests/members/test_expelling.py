@@ -1,6 +1,7 @@
 import pytest
 
 from peerd import limits
+from peerd.errors import PeerdError
 from peerd.mesh.identity.credentials import read_credential
 from peerd.mesh.identity.tokens import write_token
 from peerd.mesh.members.revocation import to_sign, write_body
@@ -212,6 +213,17 @@ def test_an_expulsion_holds_while_it_cannot_be_stored_and_is_stored_later(lan):
     hall.start()
     lan.run(10)
     assert lan.sees(hall) == [] and laptop.standing.secret != hall.standing.secret
+
+
+def test_a_host_whose_cryptography_fails_says_so_and_follows_once_it_works(lan):
+    hall, pi, _ = mesh_of(lan, hall="admin", pi="member", laptop="admin")
+    works = pi.compute
+    pi.compute = lambda job, arguments, done: pi.device.clock.call_soon(lambda: done(PeerdError("broken")))
+    lan.call(hall, "expel", host="laptop")
+    assert pi.members.warnings() == ["this host cannot follow an expulsion: broken"]
+    pi.compute = works
+    lan.run(10)
+    assert lan.sees(pi) == ["hall"] and pi.members.warnings() == []
 
 
 def test_a_host_that_is_too_old_is_named_first_and_follows_once_it_is_upgraded(world):

@@ -209,3 +209,11 @@ def test_a_guest_reaches_no_host_that_is_too_old_to_deny_it_and_no_route_of_thei
     world.add("two", [one, far], direct_links=False)
     world.settle(visitor, far)
     assert "old" not in world.sees(visitor) and len(old.device.mesh.topology()) == 5
+
+
+def test_a_guests_link_timeout_does_not_make_its_neighbour_wait_longer_for_others(world, line):
+    visitor, hall, _ = line
+    [link] = visitor.device.mesh._links.values()
+    link.write(frames.write_timeout(3600))
+    world.run(1)
+    assert max(it["timeout"] for it in hall.device.mesh.links()) == 3600 and hall.device.mesh.patience(1) == 1

@@ -9,7 +9,7 @@ from __future__ import annotations
 import hashlib
 import logging
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 from peerd import limits
@@ -32,6 +32,8 @@ EXPELLED_NAMES = 64
 OLD_VERSION = "0.1.0"
 
 _HOSTS, _NAMES, _MESH = "members", "members.expelled", "members.mesh"
+# So that suggesting a name takes about a millisecond, however many there are.
+_COMPARED_NAMES, _COMPARED_CHARS = 16, 32
 
 log = logging.getLogger(__name__)
 
@@ -193,9 +195,7 @@ class Directory:
         entry.seen, known = self._clock.now(), self.present(entry.host)
         if known is not None:
             entry.addresses = self._mesh.addresses(entry.host)[: limits.REMEMBERED_ADDRESSES]
-            if known.name != entry.name:
-                entry.name = known.name
-                self.save(entry)
+            entry.name = known.name
             self._note_namesakes(entry, True)
         self.save_later(entry)
 
@@ -267,11 +267,8 @@ class Directory:
             return None
         if address in self._revocations.membership.expelled or address in self._expelled_names.values():
             return "it was expelled; `peerctl reclaim` gives back what waits for it"
-        import difflib
-
-        names = [entry.name for entry in self.entries.values()]
-        close = difflib.get_close_matches(address[:64], [name[:64] for name in names], n=1, cutoff=0.65)
-        advice = f"did you mean {brief(close[0])}?" if close else "`peerctl members` lists those that have"
+        close = _closest(address[:_COMPARED_CHARS], tuple(entry.name for entry in self.entries.values()))
+        advice = f"did you mean {brief(close)}?" if close else "`peerctl members` lists those that have"
         return f"no such host has been in this mesh; {advice}"
 
     # The `members` op
@@ -319,6 +316,16 @@ class Directory:
                 "forgotten, and would miss a new token; look for strangers in `peerctl members`"
             )
         return found
+
+
+@lru_cache(maxsize=_COMPARED_NAMES)
+def _closest(typed: str, names: tuple[str, ...]) -> str | None:
+    import difflib
+
+    letters = set(typed)
+    likely = sorted(names, key=lambda name: len(letters ^ set(name[:_COMPARED_CHARS])))[:_COMPARED_NAMES]
+    close = difflib.get_close_matches(typed, [name[:_COMPARED_CHARS] for name in likely], n=1, cutoff=0.65)
+    return close[0] if close else None
 
 
 def _mark_of(finder: bytes) -> bytes:

@@ -113,9 +113,7 @@ class Listing:
         if not directory.is_valid(credential):
             return
         entry = directory.add(host, known.name, self._clock.now(), version)
-        if entry.version != version or (paired_by and not entry.paired_by):
-            entry.version, entry.paired_by = version, entry.paired_by or paired_by
-            directory.save(entry)
+        entry.version, entry.paired_by = version, entry.paired_by or paired_by
         self._consider(entry, credential, False)
         directory.sighted(entry)
         if first is not None and not is_guest:

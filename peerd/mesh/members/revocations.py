@@ -67,6 +67,7 @@ class Revocations:
             self._clock.call_soon(partial(then, Busy("this host has moved to another mesh meanwhile")))
         self.standing = self._keyring.standing
         self.fault: str | None = None  # why the latest could not be stored
+        self.check_fault: str | None = None  # why the last that came could not be checked
         self._first: bytes | None = None
         self._unopened = b""  # the authority whose grant to this host was false
         self._adopt(Membership(map(read_revocation, self.standing.revocations)))
@@ -152,9 +153,15 @@ class Revocations:
             after = Membership([*self.membership.revocations, revocation])
             if revocation not in after.revocations:
                 return False  # It says nothing new.
-            is_valid = len(after.revocations) <= limits.HELD_REVOCATIONS and (
-                yield from self._is_valid(revocation)
-            )
+            try:
+                is_valid = len(after.revocations) <= limits.HELD_REVOCATIONS and (
+                    yield from self._is_valid(revocation)
+                )
+            except PeerdError as error:
+                self.check_fault = error.message
+                yield pause(self._clock.call_later, STORE_RETRY_SECONDS)
+                raise
+            self.check_fault = None
         if not is_valid:
             self.refused += 1
             yield pause(self._clock.call_later, FORGERY_PAUSE_SECONDS)

@@ -276,6 +276,8 @@ class Members:
                 "the mesh's token is known to an expelled host, so no new host can join until an admin has "
                 f"replaced it. If this lasts with an admin in reach, run `peerctl expel {exposed[0]}` there"
             )
+        if revocations.check_fault is not None:
+            found.append(f"this host cannot follow an expulsion: {revocations.check_fault}")
         if revocations.fault is not None:
             found.append(
                 f"the state cannot be saved, so a restart would forget an expulsion: {revocations.fault}"

@@ -76,7 +76,9 @@ class Neighbours:
         link = Link(tunnel, self._clock, self._writes, owner)
         link.purpose = purpose
         link.timeout = max(link.timeout, self._timeout)
-        holds_another = any(other.peer == link.peer for other in self._open)
+        others = sum(other.peer == link.peer for other in self._open)
+        holds_another = others > 0
+        welcome = welcome and (owner is self or others < limits.GUEST_TUNNELS)
         self._open[link] = None
         if welcome and len(self._open) + len(self._parting) <= limits.MESH_TUNNELS:
             link.write(frames.write_hello(frames.Hello(self.life[8:], self._name, purpose, holds_another)))
@@ -197,7 +199,10 @@ class Neighbours:
                 link.write(frames.write_timeout(self._timeout))
 
     def longest_timeout(self) -> float:
-        return max([self._timeout, *(link.timeout for link in self.links.values())])
+        """A guest's setting is for its own link, and must not slow this host's dealings with others."""
+        return max(
+            [self._timeout, *(it.timeout for life, it in self.links.items() if not frames.is_guest(life))]
+        )
 
     def tick(self, now: float) -> None:
         for link in self.links.values():
