@@ -1,6 +1,8 @@
 """Real daemons, with real TLS and the process that does the cryptography."""
 
 import asyncio
+import contextlib
+import http.client
 import json
 import subprocess
 import sys
@@ -195,3 +197,14 @@ def test_hosts_that_meet_only_on_a_nats_server_pair_and_follow_a_new_token(daemo
         hall.call("expel", host="laptop")
         garage.start().sees("hall")
         laptop.sees()
+
+
+def test_a_code_comes_over_http_before_the_device_joins(daemons):
+    hall = daemons.start("hall", "--http", "127.0.0.1:0")
+    garage = daemons.start("garage", peers=[hall], token=None)
+    headers = {"Authorization": f"Bearer {(hall.state_dir / 'http-token').read_text().strip()}"}
+    with contextlib.closing(http.client.HTTPConnection(hall.call("inspect")["http"], timeout=30)) as web:
+        web.request("POST", "/v1/pair", "{}", headers | {"Content-Type": "application/json"})
+        response = web.getresponse()
+        garage.call("join", token=json.loads(response.readline())["code"])
+        assert json.loads(response.readline())["name"] == "garage"
