@@ -164,7 +164,9 @@ class Collector:
         self._plan(COLLECTOR_BUSY_SECONDS, self._look)
 
     def _full_collection_is_due(self) -> bool:
-        return self._holds_little() or resident_bytes() > max(self._bound_bytes(), self._tolerated_bytes)
+        # Long values that wait to be freed are in no account.
+        is_cheap = self._freeing is None and self._holds_little()
+        return is_cheap or resident_bytes() > max(self._bound_bytes(), self._tolerated_bytes)
 
     def _collect_all(self) -> None:
         gc.unfreeze()

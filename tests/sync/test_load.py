@@ -1,5 +1,6 @@
 """Slow streams, large numbers, quotas and unequal races."""
 
+import gc
 from collections import Counter
 
 import pytest
@@ -7,6 +8,7 @@ import pytest
 from peerd import limits
 from peerd.limits import KIB, Quotas
 from peerd.sync.calls import Calls
+from peerd.sync.epoch.coordinator import Coordinator
 from peerd.sync.epoch.member import Member
 from peerd.sync.joins import bids
 from peerd.sync.joins.adverts import Matchmaker
@@ -168,6 +170,23 @@ def test_a_host_that_comes_hears_of_many_adverts_in_slices_and_a_single_try_wait
     last = scene["b"].ask("participate", agent="q", gates=["g"], fields=[299], timeout=0)
     assert scene.finish(last)[0]["values"] == [299]
     assert told.total() == 300 and max(told.values()) <= 65
+
+
+def test_agents_that_have_gone_need_no_garbage_collection():
+    scene = Scene("a")
+    gc.collect()
+    gc.disable()
+    try:
+        actors = [scene.actor("a", f"p{n}") for n in range(20)]
+        scene.run()
+        held = sum(isinstance(it, (Member, Coordinator)) for it in gc.get_objects())
+        for actor in actors:
+            actor.connection.close()
+            actor.notices.on_stop = None  # as a session does
+        scene.run()
+        assert sum(isinstance(it, (Member, Coordinator)) for it in gc.get_objects()) == held - 40
+    finally:
+        gc.enable()
 
 
 def test_many_adverts_meet_many_participants_in_slices_and_a_single_try_waits_for_that(monkeypatch):

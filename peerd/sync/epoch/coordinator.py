@@ -7,6 +7,7 @@ the answer; the other decides it. Waits only go up in rank, so they never form a
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 from peerd import limits
@@ -58,7 +59,9 @@ class Coordinator:
         self._state = state
         self._member = member
         self._tree = member.tree
-        self.committer = member.committer = Committer(state, member, self._wake)
+        self.committer = member.committer = Committer(
+            state, member, partial(_wake, coordinators, member.epoch)
+        )
         self._woken = False
         self._closed = False
         # The hosts that have yet to say `here`, and those that never will or have gone since.
@@ -287,6 +290,12 @@ class Coordinator:
                 key: pair for key, pair in self._pairs.items() if pair.by_rank()[1].epoch != other.epoch
             }
         self._wake()
+
+
+def _wake(coordinators: Mapping[str, Coordinator], epoch: str) -> None:
+    """By its name, so that a coordinator and its committer are no cycle."""
+    if epoch in coordinators:
+        coordinators[epoch]._wake()
 
 
 def part_view(state: SyncState, view: View, keep: Callable[[int], bool]) -> View | None:

@@ -145,6 +145,8 @@ class Epochs:
             self.coordinators[epoch].shut()
         self._end(member)
         del self.members[epoch]
+        # In their cycles, a thousand agents would wait for one long garbage collection.
+        member.agents, member.committer = {}, None
         for successor in member.successors:
             self.start(successor)
         _answer_deferred(member)
