@@ -16,7 +16,6 @@ from peerd.data.values import INT_MAX, INT_MIN, brief
 from peerd.errors import BadRequest, PeerdError
 from peerd.locks.among import read_among
 from peerd.mesh.identity.credentials import ROLES
-from peerd.mesh.members.revocation import at_most
 from peerd.space.job import read_error, read_priority
 from peerd.sync.offers import read_gates
 
@@ -84,7 +83,7 @@ ID = Kind("id", read_id)
 TEXT = Kind("text", _text)
 NAME = Kind("name", read_name)
 LEASES = Kind("leases", _leases)
-NAMES = Kind("names", at_most(limits.LISTED_HOSTS, read_name))
+NAMES = Kind("names", checks.at_most(limits.LISTED_HOSTS, read_name))
 ROLE = Kind("role", checks.one_of(*ROLES))
 GATES = Kind("gates", read_gates)
 HOSTS = Kind("hosts", read_among)

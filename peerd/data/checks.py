@@ -57,6 +57,27 @@ def list_of(inner: Check) -> Check:
     return check
 
 
+def at_most(most: int, inner: Check, least: int = 0) -> Check:
+    """As `list_of`, for a list of bounded length."""
+    items = list_of(inner)
+
+    def check(value: Any) -> Any:
+        if type(value) is list and not least <= len(value) <= most:
+            raise BadRequest(f"expected a list of {least} to {most} items")
+        return items(value)
+
+    return check
+
+
+def exactly(length: int) -> Check:
+    def check(value: Any) -> bytes:
+        if type(value) is not bytes or len(value) != length:
+            raise BadRequest(f"expected {length} bytes")
+        return value
+
+    return check
+
+
 def record(**fields: Check) -> Check:
     """A list with one item for each field, in this order. The names do not travel."""
     checks = tuple(fields.values())

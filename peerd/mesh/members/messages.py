@@ -8,12 +8,12 @@ from __future__ import annotations
 from typing import Any
 
 from peerd import limits
-from peerd.data.checks import count, one_of, optional, payload, record
+from peerd.data.checks import at_most, count, exactly, one_of, optional, payload, record
 from peerd.data.names import read_host_id, read_name, read_seconds
 from peerd.errors import BadRequest
 from peerd.mesh.identity.credentials import read_credential
 from peerd.mesh.identity.standing import FINDER_BYTES
-from peerd.mesh.members.revocation import DIGEST_BYTES, at_most, exactly
+from peerd.mesh.members.revocation import DIGEST_BYTES
 from peerd.peer_messages import MessageSet
 
 MESSAGES = MessageSet("members")

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from peerd import limits
 from peerd.data import cbor
-from peerd.data.checks import Check, count, list_of, optional, payload, record
+from peerd.data.checks import at_most, count, exactly, optional, payload, record
 from peerd.data.names import read_host_id
 from peerd.errors import BadRequest
 from peerd.mesh.identity.credentials import ADMIN, Credential, certified_id, read_credential
@@ -57,26 +57,6 @@ def to_sign(body: bytes) -> bytes:
 
 def digest_of(data: bytes) -> bytes:
     return hashlib.sha256(data).digest()[:DIGEST_BYTES]
-
-
-def exactly(length: int) -> Check:
-    def check(value: Any) -> bytes:
-        if type(value) is not bytes or len(value) != length:
-            raise BadRequest(f"expected {length} bytes")
-        return value
-
-    return check
-
-
-def at_most(most: int, inner: Check) -> Check:
-    items = list_of(inner)
-
-    def check(value: Any) -> Any:
-        if type(value) is list and len(value) > most:
-            raise BadRequest(f"expected a list of at most {most} items")
-        return items(value)
-
-    return check
 
 
 _BODY = record(

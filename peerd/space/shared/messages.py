@@ -11,7 +11,17 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from peerd import limits
-from peerd.data.checks import Check, count, flag, list_of, one_of, optional, record, unchecked
+from peerd.data.checks import (
+    Check,
+    at_most,
+    count,
+    exactly,
+    flag,
+    one_of,
+    optional,
+    record,
+    unchecked,
+)
 from peerd.data.names import read_group, read_host_id, read_name, read_seconds
 from peerd.data.values import read_tuple
 from peerd.data.weights import Weight
@@ -41,26 +51,6 @@ ANSWERS, VALUES = "answers", "values"
 # Fields that several messages have
 
 
-def _bytes(length: int) -> Check:
-    def check(value: Any) -> bytes:
-        if type(value) is not bytes or len(value) != length:
-            raise BadRequest(f"expected {length} bytes")
-        return value
-
-    return check
-
-
-def _at_most(most: int, inner: Check, least: int = 0) -> Check:
-    items = list_of(inner)
-
-    def check(value: Any) -> Any:
-        if type(value) is list and not least <= len(value) <= most:
-            raise BadRequest(f"expected a list of {least} to {most} items")
-        return items(value)
-
-    return check
-
-
 def _up_to(most: int) -> Check:
     def check(value: Any) -> int:
         if type(value) is not int or not 0 <= value <= most:
@@ -70,10 +60,10 @@ def _up_to(most: int) -> Check:
     return check
 
 
-_id, _digest, _name = _bytes(WRITER_ID_BYTES), _bytes(DIGEST_BYTES), _bytes(NAME_BYTES)
+_id, _digest, _name = exactly(WRITER_ID_BYTES), exactly(DIGEST_BYTES), exactly(NAME_BYTES)
 _bound, _counter = _up_to(END), _up_to(END - 1)
-_bounds = _at_most(4 * bounds.SHARED_WRITER_SPANS + 2 * bounds.SHARED_BATCH_WRITES + 16, _bound)
-_rank = _at_most(bounds.SHARED_RANK_DATES, _up_to(LAST_DATE))
+_bounds = at_most(4 * bounds.SHARED_WRITER_SPANS + 2 * bounds.SHARED_BATCH_WRITES + 16, _bound)
+_rank = at_most(bounds.SHARED_RANK_DATES, _up_to(LAST_DATE))
 
 
 def _spans(value: Any) -> Spans:
@@ -121,10 +111,10 @@ _MOST_WRITES = bounds.SHARED_BATCH_WRITES
 _part = record(
     writer=record(id=_id, host=read_host_id, host_name=read_name, keep=_keep, last_used=count, place=_bound),
     seen=_spans,
-    writes=_at_most(_MOST_WRITES, _write),
+    writes=at_most(_MOST_WRITES, _write),
     has_large=flag,
 )
-_parts = _at_most(bounds.SHARED_BATCH_WRITERS, _part)
+_parts = at_most(bounds.SHARED_BATCH_WRITERS, _part)
 
 
 def write_arrival(write: Write, now: float) -> list[Any]:
@@ -193,14 +183,14 @@ COMPARE = _add(
     "compare",
     group=read_group,
     request=count,
-    digests=_at_most(bounds.SHARED_WRITER_BUCKETS, _digest, least=1),
+    digests=at_most(bounds.SHARED_WRITER_BUCKETS, _digest, least=1),
     after=optional(_id),
 )
 WRITERS = _add(
     "writers",
     group=read_group,
     request=count,
-    writers=_at_most(bounds.SHARED_BATCH_WRITERS, record(id=_id, offered=_spans, values=_digest)),
+    writers=at_most(bounds.SHARED_BATCH_WRITERS, record(id=_id, offered=_spans, values=_digest)),
     more=flag,
 )
 # Send what you know of these writes. With `room`, also large values up to that weight.
@@ -208,7 +198,7 @@ FETCH = _add(
     "fetch",
     group=read_group,
     request=count,
-    wanted=_at_most(bounds.SHARED_BATCH_WRITERS, record(id=_id, spans=_spans)),
+    wanted=at_most(bounds.SHARED_BATCH_WRITERS, record(id=_id, spans=_spans)),
     most=_up_to(bounds.SHARED_BATCH_WRITES),
     room=optional(count),
 )
@@ -232,15 +222,15 @@ AUDIT = _add(
     "audit",
     group=read_group,
     request=count,
-    spans=_at_most(bounds.SHARED_AUDIT_SPANS, record(id=_id, start=_bound, end=_bound)),
+    spans=at_most(bounds.SHARED_AUDIT_SPANS, record(id=_id, start=_bound, end=_bound)),
 )
-_lapsed = _at_most(bounds.SHARED_GROUP_REMOVALS, _counter)
-_split = _at_most(bounds.SHARED_AUDIT_PARTS, record(start=_bound, end=_bound, values=_digest))
+_lapsed = at_most(bounds.SHARED_GROUP_REMOVALS, _counter)
+_split = at_most(bounds.SHARED_AUDIT_PARTS, record(start=_bound, end=_bound, values=_digest))
 AUDITED = _add(
     "audited",
     group=read_group,
     request=count,
-    findings=_at_most(bounds.SHARED_AUDIT_SPANS, record(id=_id, dead=_spans, parts=_split, lapsed=_lapsed)),
+    findings=at_most(bounds.SHARED_AUDIT_SPANS, record(id=_id, dead=_spans, parts=_split, lapsed=_lapsed)),
 )
 # These have lapsed on your host, but I have timed them by a clock, and their ttl is not over. Fetch them.
 UNEXPIRED = _add("unexpired", group=read_group, writer=_id, counters=_lapsed)
