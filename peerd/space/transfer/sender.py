@@ -51,6 +51,8 @@ from peerd.space.transfer.transfer import GROUP, JOBS, Progress, Transfer
 from peerd.states import Transitions
 
 _LONGEST_PAUSE_SECONDS = 30.0
+# A message is handled in one turn of the loop, and each taken tuple also ends a request there.
+_TAKEN_BATCH_TUPLES = 128
 # Addresses that are looked at for a warning. Each may be compared with every host's name.
 _WARNED_ADDRESSES = 32
 
@@ -386,6 +388,7 @@ class Sender:
         if lane.token == token and lane.is_open:
             # A message that a lost link cuts short starts again, so none takes the route long.
             most = min(self._hosts.soon_bytes(lane.host), limits.BATCH_BYTES)
+            most_tuples = _TAKEN_BATCH_TUPLES if lane.name == LANES[TAKEN] else limits.BATCH_TUPLES
             group: list[Transfer] = []
             length = 0
             for transfer in batch:
@@ -393,7 +396,7 @@ class Sender:
                     continue
                 # One that was uploaded goes alone.
                 more = most + 1 if transfer.upload else transfer.length
-                if group and (length + more > most or len(group) == limits.BATCH_TUPLES):
+                if group and (length + more > most or len(group) == most_tuples):
                     self._move(lane, group)
                     group, length = [], 0
                 group.append(transfer)
