@@ -148,10 +148,8 @@ def _check_long(framing: Framing, message: Any, head: bytes) -> Read:
             fields["out"] = list(map(check_tuple, fields["out"]))
         elif name == "channel.write":
             fields["value"] = check_tuple(largest_carrier(fields["value"]))
-        elif "host" in fields or "group" in fields:
-            pattern = fields["want"].pattern if "want" in fields else fields.get("pattern")
-            if pattern is not None:
-                write_pattern(pattern)
+        elif ("host" in fields or "group" in fields) and (pattern := _pattern_of(fields)) is not None:
+            write_pattern(pattern)
     except PeerdError as error:
         return id, _detached(error)
     return id, request
@@ -166,13 +164,16 @@ def _are_results(wire: Any) -> bool:
     return _is_tuple(wire) and len(wire) <= limits.ACK_OUT_TUPLES and all(map(_is_tuple, wire))
 
 
+def _pattern_of(fields: dict[str, Any]) -> Pattern | None:
+    pattern: Pattern | None = fields["want"].pattern if "want" in fields else fields.get("pattern")
+    return pattern
+
+
 def waiting_memory(fields: dict[str, Any]) -> int:
     """What a request takes while it waits. Its tuple, offers or lookup are charged where they are kept."""
     memory = limits.WAITER_OVERHEAD_BYTES
-    if "want" in fields:
-        return memory + pattern_bytes(fields["want"].pattern)
-    if "pattern" in fields and "group" not in fields:
-        return memory + pattern_bytes(fields["pattern"])
+    if (pattern := _pattern_of(fields)) is not None and ("want" in fields or "group" not in fields):
+        return memory + pattern_bytes(pattern)
     for held in [fields["value"]] if "value" in fields else fields.get("out", ()):
         memory += held.weight if type(held) is Checked else measure(held)[1]
     return memory
@@ -182,7 +183,7 @@ def _compiled_memory(fields: dict[str, Any]) -> int:
     if "offers" in fields:
         memory: int = fields["offers"][2]
         return memory
-    pattern = fields["want"].pattern if "want" in fields else fields.get("pattern")
+    pattern = _pattern_of(fields)
     return 0 if pattern is None else pattern_bytes(pattern)
 
 

@@ -10,20 +10,6 @@ from threading import Thread
 
 from peerd import limits
 from peerd.cli import interrupts, output
-from peerd.errors import PeerdError
-
-
-def write_bytes(data: bytes) -> None:
-    rest = memoryview(data)
-    while rest:
-        try:
-            rest = rest[os.write(output.STDOUT, rest) :]
-        except BlockingIOError:
-            select.select([], [output.STDOUT], [])
-        except (BrokenPipeError, ConnectionResetError):
-            raise output.Closed from None
-        except OSError as error:
-            raise PeerdError(f"cannot write to standard output: {error.strerror}") from None
 
 
 def follow(work: Callable[[], None], stop: Callable[[], None]) -> None:

@@ -79,9 +79,14 @@ def emit(wire: Value) -> None:
 
 def write(text: str) -> None:
     """Returns once the system has all of `text`, which must already be safe for a terminal."""
+    with interrupts.Allowed():
+        write_bytes(text.encode(encoding(), "backslashreplace"))
+
+
+def write_bytes(data: bytes) -> None:
+    """To standard output, from any thread."""
     try:
-        with interrupts.Allowed():
-            _write_all(STDOUT, text)
+        _write_bytes(STDOUT, data)
     except (BrokenPipeError, ConnectionResetError):
         raise Closed from None
     except OSError as error:
@@ -89,11 +94,7 @@ def write(text: str) -> None:
 
 
 def write_error(text: str) -> None:
-    try:
-        _write_all(STDERR, text)
-    except OSError:
-        # There is nowhere left to complain, and the work itself must go on.
-        return
+    pass_error(text.encode(encoding(STDERR), "backslashreplace"))
 
 
 def pass_error(data: bytes) -> None:
@@ -101,6 +102,7 @@ def pass_error(data: bytes) -> None:
     try:
         _write_bytes(STDERR, data)
     except OSError:
+        # There is nowhere left to complain, and the work itself must go on.
         return
 
 
@@ -130,10 +132,6 @@ def progress(message: str) -> None:
 
 def counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
-def _write_all(descriptor: int, text: str) -> None:
-    _write_bytes(descriptor, text.encode(encoding(descriptor), "backslashreplace"))
 
 
 def _write_bytes(descriptor: int, data: bytes) -> None:

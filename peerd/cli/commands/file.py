@@ -7,7 +7,6 @@ from argparse import Namespace
 from collections.abc import Callable
 
 from peerd.cli import attach, flags, output
-from peerd.cli.following import write_bytes
 from peerd.cli.parser import Parser, path
 from peerd.cli.progress import Bar
 from peerd.cli.session import Session
@@ -179,7 +178,7 @@ def _print(
 ) -> None:
     done = 0
     while chunk := read(1 << 20):
-        write_bytes(chunk)
+        output.write_bytes(chunk)
         done += len(chunk)
         progress(done, int(reference["size"]))
 
@@ -201,7 +200,7 @@ def _run_read(args: Namespace) -> None:
     while at < end and (
         data := session.call("file.read", fields | {"offset": at, "length": end - at})["data"]
     ):
-        output.emit(data) if args.json or os.isatty(output.STDOUT) else write_bytes(data)
+        output.emit(data) if args.json or os.isatty(output.STDOUT) else output.write_bytes(data)
         at += len(data)
 
 

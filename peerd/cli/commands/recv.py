@@ -7,7 +7,7 @@ from argparse import Namespace
 
 from peerd.cli import flags, output
 from peerd.cli.client import client_for
-from peerd.cli.following import follow, write_bytes
+from peerd.cli.following import follow
 from peerd.cli.parser import Parser
 from peerd.client.meeting.pipes import Receiver
 from peerd.data.names import printable
@@ -44,7 +44,7 @@ def _run_recv(args: Namespace) -> None:
     to_terminal = os.isatty(output.STDOUT)
 
     async def show(batch: list[Value]) -> None:
-        write_bytes(b"".join(_line(message, args.json, to_terminal) for message in batch))
+        output.write_bytes(b"".join(_line(message, args.json, to_terminal) for message in batch))
 
     client = client_for(args)
     receiver = Receiver(client._runner, args.topic, args.count, args.timeout)

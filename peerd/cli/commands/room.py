@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from peerd.cli import flags, output
 from peerd.cli.client import client_for
-from peerd.cli.following import follow, write_bytes
+from peerd.cli.following import follow
 from peerd.cli.parser import Parser
 from peerd.data.names import printable
 
@@ -52,7 +52,9 @@ def _run_room(args: Namespace) -> None:
             while await topic_agent.bell.until(has_news):
                 topic_agent.check()
                 shown = place.members
-                write_bytes(_members_line(shown, args.json).encode(output.encoding(), "backslashreplace"))
+                output.write_bytes(
+                    _members_line(shown, args.json).encode(output.encoding(), "backslashreplace")
+                )
         finally:
             place.close()
 
