@@ -43,6 +43,9 @@ class Clock(Protocol):
         """Runs after the current input is handled, in the order asked. Waiting input gets its turn
         every few rounds, so long work can go on in slices."""
 
+    def handle(self, receive: Callable[[bytes], None], data: bytes) -> None:
+        """For a driver: calls `receive`, and then what that asks for soon, without a turn in between."""
+
     def abort(self) -> NoReturn:
         """Stops the host as a crash would, because of the exception that is being handled.
 

@@ -43,6 +43,19 @@ class LoopClock:
             self._planned = True
             self._loop.call_soon(self._run_soon)
 
+    def handle(self, receive: Callable[[bytes], None], data: bytes) -> None:
+        if self._planned:
+            receive(data)
+            return
+        self._planned = True
+        try:
+            receive(data)
+        finally:
+            if self._soon:
+                self._run_soon()
+            else:
+                self._planned = False
+
     def _run_soon(self) -> None:
         """A few rounds at once: an input leads to a short chain of steps, each cheaper than a turn."""
         soon, now = self._soon, self.now

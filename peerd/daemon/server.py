@@ -25,6 +25,7 @@ from peerd.errors import BadRequest, Full, PeerdError
 
 # One for all clients: allocating this much for each read costs more than the read.
 _buffer = memoryview(bytearray(limits.CLIENT_READ_BYTES))
+_last_read = [-1]  # the descriptor
 _JSON_STARTS = b"{ \t\r\n" + codecs.BOM_UTF8[:1]
 # Between `peerctl web` and its daemon alone: no part of the public protocol.
 _LOAN_START = b"\2"
@@ -110,6 +111,7 @@ class _Connection:
         self._broken = False
         self._account = node.budget.clients  # within its reserve, a read may fill the buffer
         self.session: Session = node.connect(framing, self)
+        self._received = self.session.received
         loop.add_reader(self._fd, self.read)
 
     def read(self) -> None:
@@ -121,10 +123,14 @@ class _Connection:
         except OSError:
             self.session.lost()
             return
-        if data:
-            self.session.received(data)
-        else:
+        if not data:
             self.session.ended(gone=self._hung_up())
+        elif _last_read[0] == self._fd:
+            self.session.clock.handle(self._received, data)
+        else:
+            # Others may be about to send too, and then their messages to a host can share a write.
+            _last_read[0] = self._fd
+            self._received(data)
 
     def _hung_up(self) -> bool:
         """Tells a client that has gone from one that has only closed its sending side."""

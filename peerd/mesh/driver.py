@@ -23,7 +23,7 @@ from peerd.mesh.transports import Carrier, tcp
 from peerd.mesh.transports.nats.servers import NatsServers
 from peerd.mesh.transports.refusals import JOIN_HERE, JOIN_THERE, QuietLog, Refusals, dial_reason, listed
 from peerd.mesh.transports.tls import Cause, TlsTunnel, make_context
-from peerd.ports import HostId
+from peerd.ports import Clock, HostId
 
 if TYPE_CHECKING:
     from peerd.mesh.discovery.service import Discovery, Heard
@@ -33,6 +33,14 @@ __all__ = ["Network", "check_address", "check_listen"]
 
 # By then a neighbour has been asked for its record three times.
 MULTICAST_PATIENCE_SECONDS = 4.0
+
+
+class _Reader:
+    """A link, whose input is followed up at once."""
+
+    def __init__(self, link: TunnelReader, clock: Clock) -> None:
+        self.received = partial(clock.handle, link.received)
+        self.drained, self.closed = link.drained, link.closed
 
 
 class Network:
@@ -205,7 +213,7 @@ class Network:
         del self._handshakes[tunnel]
         self._tunnels[tunnel] = self._now()
         self._refusals.forget(tunnel.remote, tunnel.address)
-        return self._mesh.attach(tunnel)
+        return _Reader(self._mesh.attach(tunnel), self._mesh.clock)
 
     def refused(self, tunnel: TlsTunnel, cause: Cause) -> None:
         del self._handshakes[tunnel]

@@ -31,3 +31,18 @@ def test_slow_actions_go_on_in_the_next_turn_and_keep_their_order(way, seconds, 
     loop.close()
     assert [number for _, number in ran] == list(range(20))
     assert max(Counter(turn for turn, _ in ran).values()) == most
+
+
+async def test_what_input_asks_for_runs_before_the_driver_goes_on():
+    clock, ran = LoopClock(asyncio.get_running_loop()), []
+    clock.handle(lambda data: (clock.call_soon(lambda: ran.append("soon")), ran.append(data)), b"input")
+    assert ran == [b"input", "soon"]
+
+
+async def test_input_does_not_overtake_or_hurry_actions_that_wait_for_their_turn():
+    clock, ran, ended = LoopClock(asyncio.get_running_loop()), [], asyncio.Event()
+    clock.call_soon(lambda: ran.append("earlier"))
+    clock.handle(lambda data: clock.call_soon(lambda: (ran.append(data), ended.set())), b"input")
+    assert ran == []
+    await ended.wait()
+    assert ran == ["earlier", b"input"]

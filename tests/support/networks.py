@@ -3,8 +3,10 @@
 import asyncio
 import functools
 import inspect
+import operator
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -48,6 +50,7 @@ class Recorder:
         self.ends = []
         self.failures = []
         self.greeting = b""
+        self.clock = SimpleNamespace(handle=operator.call)
 
     def attach(self, tunnel):
         self.ends.append(End(tunnel))
