@@ -91,7 +91,7 @@ class Connection:
 
         self._outgoing: deque[bytes] = deque()
         self._sent: list[int] = []  # adds up to what is sent of the first of `_outgoing`
-        self._sender: int | None = None  # the thread inside `_flush`
+        self._sender: int | None = None  # the thread inside `_send_queued`
         self._can_send = True
 
         self._chunks: list[bytes] = []
@@ -116,7 +116,7 @@ class Connection:
                 raise NoDaemon(self._refusal)
             self._calls |= calls
             self._outgoing.append(frames)
-            self._flush()
+            self._send_queued()
 
     def start_stream(self, call: Call[Any]) -> None:
         call.backlog = Backlog()
@@ -133,31 +133,34 @@ class Connection:
 
     def _flush(self) -> None:
         """Sends as much as the socket takes without waiting."""
-        outgoing = self._outgoing
         with self._lock:
-            if self._sender is not None:
-                return
-            try:
-                self._sender = get_ident()
-                while outgoing and self._can_send:
-                    data, sent = outgoing[0], self._sent
-                    rest = memoryview(data)[sum(sent) :] if sent else data
-                    sent.extend(map(self._socket.send, (rest,), _SEND_FLAGS))
-                    total = sum(sent)
-                    if total < len(data):
-                        self._sent = [total]
-                        break
-                    self._sent = []
-                    del outgoing[0]
-            except BlockingIOError:
-                pass
-            except OSError as error:
-                if error.errno is None:  # from a signal handler
-                    raise
-                # The reader still gets the replies that were on their way, and then ends the connection.
-                self._stop_sending(_socket.SHUT_RDWR)
-            finally:
-                self._sender = None
+            self._send_queued()
+
+    def _send_queued(self) -> None:
+        outgoing = self._outgoing
+        if self._sender is not None:
+            return
+        try:
+            self._sender = get_ident()
+            while outgoing and self._can_send:
+                data, sent = outgoing[0], self._sent
+                rest = memoryview(data)[sum(sent) :] if sent else data
+                sent.extend(map(self._socket.send, (rest,), _SEND_FLAGS))
+                total = sum(sent)
+                if total < len(data):
+                    self._sent = [total]
+                    break
+                self._sent = []
+                del outgoing[0]
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            if error.errno is None:  # from a signal handler
+                raise
+            # The reader still gets the replies that were on their way, and then ends the connection.
+            self._stop_sending(_socket.SHUT_RDWR)
+        finally:
+            self._sender = None
 
     def _stop_sending(self, how: int) -> None:
         with self._lock:

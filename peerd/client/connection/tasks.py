@@ -122,8 +122,8 @@ class AsyncConnection(Connection):
             finally:
                 call.wakers.remove(wake)
 
-    def _flush(self) -> None:
-        super()._flush()
+    def _send_queued(self) -> None:
+        super()._send_queued()
         writing = self._can_send and bool(self._outgoing)
         if writing != self._writing and self._end.reply is None and not self._loop.is_closed():
             self._writing = writing

@@ -139,7 +139,7 @@ class BlockingConnection(Connection):
                 self._poll(select.POLLOUT, _TICK_SECONDS)
             else:
                 self._sleep(call, deadline)
-            if not reader:
+            if self._sleepers and not reader:
                 for wake in self._sleepers[:1]:
                     wake()
         return True

@@ -201,9 +201,9 @@ def has_many_values(value: Value) -> bool:
         if type(container) is dict:
             container = [*container, *container.values()]
         for item in container:
-            if type(item) in _SIZED:
-                if type(item) is list or type(item) is dict:
-                    containers.append(item)
-                else:
+            if type(item) in _SIZED and item:
+                if type(item) is str or type(item) is bytes:
                     length += len(item)
+                else:
+                    containers.append(item)
     return length > limits.VALUE_MANY_BYTES

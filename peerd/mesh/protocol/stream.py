@@ -37,6 +37,7 @@ STREAM_LATE_SECONDS = 0.3
 _LEAST_COUNTED, _MOST_COUNTED = 64, limits.STREAM_TURN_BYTES // 2
 
 _SMALLEST_WINDOW = 2 * limits.SEGMENT_BYTES
+_HEAD_MOST_BYTES = MESSAGE_HEAD.size + 255
 _FRAME_HEAD = SEGMENT << 24 | SEGMENT_HEAD.size - 4
 
 
@@ -189,6 +190,13 @@ class Stream:
         return now - self._asked_at > STREAM_LATE_SECONDS or self.incoming.is_blocked
 
     # Sending
+
+    def carries_whole(self, size: int) -> bool:
+        """True if nothing is on its way, and the route is so fast that this many bytes need no piece."""
+        if self._kept or not self._has_flows:
+            return False
+        most, timed = self._bulk.next_piece(0, size, self._now())
+        return not timed and size + _HEAD_MOST_BYTES <= most
 
     def send_short(self, service: bytes, body: bytes) -> bool:
         """Puts a message straight into the next segment, unless other bytes wait. Returns whether it did."""

@@ -90,7 +90,8 @@ class StreamTable:
             self._send_later(stream, service, flow or service, message)
             return
         body = cbor.encode(message)
-        if (size := len(body)) < _SHORT_BYTES and stream.send_short(service.encode(), body):
+        size = len(body)
+        if (size < _SHORT_BYTES or stream.carries_whole(size)) and stream.send_short(service.encode(), body):
             counts = self.counts[service]
             counts.messages_out += 1
             counts.bytes_out += size

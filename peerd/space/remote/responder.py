@@ -179,7 +179,8 @@ class RemoteResponder:
             self._local.hold((host, request), entry, 0)
         else:
             self._local.remove(entry)
-            self._announce(host, request, weight, LANES[TAKEN])
+            if self._hosts.is_slow(host, weight, LANES[TAKEN]):
+                self._hosts.send(host, messages.COMING(request))
             transfer = Transfer(TAKEN, host, request)
             self._outbox.hold(transfer, fields, entry.weight, entry.traits, entry.order)
             self._outbox.post(transfer)
@@ -198,13 +199,11 @@ class RemoteResponder:
             refuse(self._hosts, host, request, cannot_write())
         elif weight <= limits.FLOW_SMALL_BYTES:
             self._hosts.send(host, answer)
+        elif not self._hosts.is_slow(host, weight, VALUES):
+            self._hosts.send_in(VALUES, host, answer, key=(READ, request))
         else:
-            self._announce(host, request, weight, VALUES)
-            self._large.answer(host, (READ, request), answer, [2], weight, VALUES)
-
-    def _announce(self, host: HostId, request: int, weight: Weight, flow: str) -> None:
-        if self._hosts.is_slow(host, weight, flow):
             self._hosts.send(host, messages.COMING(request))
+            self._large.answer(host, (READ, request), answer, [2], weight, VALUES)
 
 
 def _cost(pattern: Pattern) -> int:
