@@ -46,7 +46,7 @@ def main() -> None:
             },
         )
         verdict("memory / Redis", single["peerd, keep=memory"] / single["Redis"], at_least=1)
-        for rival, target in (("Redis", 0.8), ("JetStream", 4), ("Rinda", 8)):
+        for rival, target in (("Redis", 0.9), ("JetStream", 4), ("Rinda", 8)):
             verdict(f"disk / {rival}", single["peerd, on disk"] / single[rival], at_least=target)
 
         # The puts and the takes are separate batches, so every tuple really is written.

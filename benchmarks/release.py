@@ -43,7 +43,8 @@ def released() -> Version:
 
 
 @contextlib.contextmanager
-def _contender(version: Version) -> Iterator[Callable[[str, int], float]]:
+def contender(version: Version) -> Iterator[tuple[Callable[[str, int], float], list[int]]]:
+    """What does some `WORK` and gives its microseconds, and the ids of the client and the daemons."""
     with Daemons() as daemons:
         a = version.start(daemons, "a")
         b = version.start(daemons, "b", peers=[a])
@@ -61,14 +62,14 @@ def _contender(version: Version) -> Iterator[Callable[[str, int], float]]:
             return 1e6 * (float(client.stdout.readline()) + daemons_seconds() - before) / count
 
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as client:
-            yield microseconds
+            yield microseconds, [client.pid, a.process.pid, b.process.pid]
 
 
 def main(*names: str) -> None:
     print(f"\nCPU microseconds for each, and their ratio (medians of {PAIRS})")
     print(f"  {'':48} {'0.1.0':>7} {'now':>7}")
     ratios = []
-    with _contender(released()) as old, _contender(CURRENT) as new:
+    with contender(released()) as (old, _), contender(CURRENT) as (new, _):
         for name in names or WORK:
             title, count = WORK[name]
             pairs = [(old(name, count), new(name, count)) for _ in range(PAIRS + 1)][1:]

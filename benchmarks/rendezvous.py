@@ -12,6 +12,7 @@ from functools import partial
 import peerd
 from benchmarks import rivals
 from benchmarks.harness import Crew, compare, figure, microseconds, verdict
+from peerd import limits
 from tests.support.daemons import Daemon, Daemons
 
 # The last to arrive lets the others go. Rounds use alternate lists, so that none takes another's token.
@@ -24,22 +25,46 @@ return 1
 
 # The sizes in the thesis's tables 3.2 and 3.3.
 THESIS_BYTES = (0, 1024, 5120, 10240, 15360)
+# Long enough for the coordinator to poll the hosts that wait.
+LATE_SECONDS = 2 * limits.EVENT_FRESH_SECONDS
+LATE_ROUNDS = 6
 
 
-def _redis_party(port: int, parties: int) -> Callable[[int], None]:
+def _rounds(meet: Callable[[int], object], count: int, late: float | None) -> list[tuple[float, float]]:
+    """With `late`, the seconds to wait before each round, it notes when the party arrived and left."""
+    times = []
+    for turn in range(count):
+        if late is None:
+            meet(turn)
+        else:
+            time.sleep(late)
+            arrived = time.monotonic()
+            meet(turn)
+            times.append((arrived, time.monotonic()))
+    return times
+
+
+def _redis_party(port: int, number: int, parties: int) -> Callable[..., object]:
     redis = rivals.redis_client(port)
     arrive = redis.register_script(_BARRIER)
 
-    def work(count: int) -> None:
-        for turn in range(count):
-            tokens = f"go {parties} {turn % 2}"
-            if not arrive([f"arrived {parties}", tokens], [parties]):
-                redis.blpop([tokens])
+    def meet(turn: int) -> None:
+        tokens = f"go {parties} {turn % 2}"
+        if not arrive([f"arrived {parties}", tokens], [parties]):
+            redis.blpop([tokens])
+
+    def work(count: int, size: None = None, waits: bool = False) -> object:
+        return _rounds(meet, count, _lateness(number) if waits else None)
 
     return work
 
 
-def _peerd_party(socket: str, number: int, parties: int) -> Callable[..., None]:
+def _lateness(number: int) -> float:
+    """The first party, whose host is the coordinator, comes long after the others."""
+    return 0 if number else LATE_SECONDS
+
+
+def _peerd_party(socket: str, number: int, parties: int) -> Callable[..., object]:
     agent = peerd.connect(socket).agent(f"party {parties}")
     for _ in range(1 if number else parties - 1):
         (agent.participate if number else agent.advertise)("g", topic=str(parties))
@@ -50,10 +75,11 @@ def _peerd_party(socket: str, number: int, parties: int) -> Callable[..., None]:
         except peerd.Disconnected:
             continue
 
-    def work(count: int, size: int | None = None) -> None:
+    def work(count: int, size: int | None = None, waits: bool = False) -> object:
         offer = peerd.Offer("g") if size is None else peerd.Offer("g", bytes if number else bytes(size))
-        for _ in range(count):
-            agent.sync(offer, parties=parties)
+        return _rounds(
+            lambda _: agent.sync(offer, parties=parties), count, _lateness(number) if waits else None
+        )
 
     return work
 
@@ -75,16 +101,31 @@ def _messages(hosts: list[Daemon]) -> int:
     return sum(host.call("inspect")["traffic"]["services"]["sync"]["messages_out"] for host in hosts)
 
 
+def _release_time(crew: Crew) -> float:
+    """Microseconds from the last arrival until all have left."""
+    crew.begin(LATE_ROUNDS, None, True)
+    rounds = zip(*crew.results(), strict=True)
+    return 1e6 * statistics.median(max(left for _, left in times) - times[0][0] for times in rounds)
+
+
 def barriers(hosts: list[Daemon], port: int) -> None:
     count, rounds = len(hosts), 4000 // len(hosts)
-    with _parties(hosts) as ours, Crew(_redis_party, [[port, count]] * count) as theirs:
+
+    def messages_each(run: Callable[[], object], rounds: int) -> float:
+        before = _messages(hosts)
+        run()
+        return round((_messages(hosts) - before) / rounds / (count - 1), 2)
+
+    with _parties(hosts) as ours, Crew(_redis_party, [[port, n, count] for n in range(count)]) as theirs:
         contenders = {"peerd": partial(ours.rate, rounds), "Redis barrier": partial(theirs.rate, rounds)}
         peerd_rate, redis_rate = compare(f"rendezvous of {count} hosts", "a second", contenders).values()
         verdict("peerd / Redis", peerd_rate / redis_rate, at_least=0.5)
-        before = _messages(hosts)
-        ours.rate(rounds)
-        each = (_messages(hosts) - before) / rounds / (count - 1)
-        verdict("messages for each other host", round(each, 2), at_most=2)
+        verdict("messages for each other host", messages_each(contenders["peerd"], rounds), at_most=2)
+        contenders = {"peerd": partial(_release_time, ours), "Redis barrier": partial(_release_time, theirs)}
+        title = "the same when all but one have waited, from the last arrival until all have left"
+        peerd_time, redis_time = compare(title, "microseconds", contenders, rounds=3).values()
+        verdict("peerd's time / Redis's", peerd_time / redis_time)
+        verdict("messages for each other host", messages_each(contenders["peerd"], LATE_ROUNDS))
 
 
 def thesis_grid(hosts: list[Daemon]) -> None:
