@@ -37,6 +37,11 @@ quick: $(VENV)/quick
 test: $(VENV)/ready
 	PATH="$(CURDIR)/$(BIN):$$PATH" PEERD_WHEELHOUSE="$(CURDIR)/$(WHEELS)" $(BIN)/pytest -q -n 5 --dist loadfile $(ARGS)
 
+# Another target on the compiled build, as in `make compiled-test`. An extension that stayed would hide its source.
+compiled-%: $(VENV)/ready
+	trap 'find peerd -name "*.so" -delete' EXIT; trap 'exit 130' INT TERM; \
+	  $(BIN)/python hatch_build.py . && $(MAKE) $*
+
 lint: $(VENV)/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

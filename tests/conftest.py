@@ -5,7 +5,7 @@ import signal
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support import quick
+from tests.support import compiled, quick
 from tests.support.daemons import Daemons
 
 # A loaded machine is no failure, and CI must not fail on an example that no earlier run has tried.
@@ -31,6 +31,8 @@ def pytest_configure(config):
     gc.set_threshold(50_000, 5, 10)
     # xdist would start with the files that have the most tests, which are not the longest.
     config.option.loadscopereorder = False
+    if compiled.IS_COMPILED:
+        compiled.skip_when_code_is_replaced()
     if config.getoption("quick"):
         settings.load_profile("quick")
         config.pluginmanager.register(quick.RealTimeGuard())

@@ -195,9 +195,7 @@ class Frames(_Liar):
     must_link_again = True
 
     def tap(self, device):
-        attach = device.mesh.attach
-
-        def attach_tapped(tunnel):
+        def tap_tunnel(tunnel):
             honest = tunnel.write
 
             def write(data):
@@ -207,9 +205,8 @@ class Frames(_Liar):
                     data = data[end:]
 
             tunnel.write = write
-            return attach(tunnel)
 
-        device.mesh.attach = attach_tapped
+        device.on_tunnel = tap_tunnel
 
     @staticmethod
     def kind(item):

@@ -40,7 +40,7 @@ def test_offers_that_are_kept_for_a_repeat_are_bounded():
     packed = [cbor.encode([[0, f"g{n}", [PARTS], None]]) for n in range(20)]
     assert len(packed[-1]) <= limits.REPEAT_REQUEST_BYTES
     assert kept_by(lambda: all(map(offers.unpack_events, packed)))[0] <= RECENT_BYTES
-    assert offers.unpack_events(packed[-1]) is offers.unpack_events(packed[-1])
+    assert offers.unpack_events(packed[-1])[0] is offers.unpack_events(packed[-1])[0]
 
 
 def test_a_pattern_is_charged_for_its_parts():
@@ -54,7 +54,8 @@ def test_requests_that_are_kept_for_a_repeat_are_bounded(op):
     requests, framing = Requests(), CborFrames()
     frames = [cbor.encode({"id": 100, "op": op, "pattern": [n, PARTS]}) for n in range(20)]
     assert kept_by(lambda: all(requests.read(framing, frame, True) for frame in frames))[0] <= RECENT_BYTES
-    assert requests.read(framing, frames[-1], True)[1] is requests.read(framing, frames[-1], True)[1]
+    (_, (_, first, *_)), (_, (_, again, *_)) = (requests.read(framing, frames[-1], True) for _ in range(2))
+    assert first is again
 
 
 def test_other_hosts_patterns_that_are_kept_for_a_repeat_are_bounded():

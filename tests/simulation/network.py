@@ -185,6 +185,7 @@ class Node:
         self.group = group
         self.quotas = quotas or Quotas()
         self.key = key  # hosts link only if their keys are equal
+        self.on_tunnel = lambda tunnel: None  # sees each before the mesh does
         self.credential = Credential(self.id, b"", role, key, b"")
         self.direct_links = direct_links
         self.link_timeout = LINK_SILENCE_SECONDS
@@ -316,6 +317,8 @@ class _Dial:
         else:
             near, far = Tunnel(self.node, target, self.address), Tunnel(target, self.node, None)
             near.other, far.other = far, near
+            self.node.on_tunnel(near)
+            target.on_tunnel(far)
             near.reader = self.mesh.attach(near)
             far.reader = target.mesh.attach(far)
 

@@ -1,6 +1,6 @@
 """Each trial passes, and its checker fires on what release 0.1.0 did. test_system.py runs more seeds."""
 
-import math
+import sys
 
 import pytest
 
@@ -46,5 +46,5 @@ def test_ids_that_repeat_after_a_roll_back_are_caught(monkeypatch):
 
 def test_a_host_that_does_not_work_in_slices_is_caught(monkeypatch):
     for name in ("WORK_SLICE_STEPS", "WORK_ROUND_STEPS"):
-        monkeypatch.setattr(work, name, math.inf)
+        monkeypatch.setattr(work, name, sys.maxsize // 4)
     assert "a link that worked was dropped" in _findings(trials.many_waiters)

@@ -9,6 +9,7 @@ from peerd.data.weights import INDEXED_ITEMS
 from peerd.space.entry import Entry, Traits
 from peerd.space.local.index import START, TupleIndex
 from peerd.space.local.pattern_index import PatternIndex, oldest_first
+from tests.support.compiled import replaces_code
 from tests.support.strategies import close_values, naive_match, near_items
 
 ANY = {"$any": True}
@@ -74,6 +75,7 @@ class _Counting(Pattern):
         return super().matches(fields)
 
 
+@replaces_code
 def test_a_literal_in_any_field_leads_straight_to_its_tuple():
     index = TupleIndex()
     for n in range(5000):
@@ -86,6 +88,7 @@ def test_a_literal_in_any_field_leads_straight_to_its_tuple():
         assert _Counting.tried == 1
 
 
+@replaces_code
 def test_a_new_tuple_is_not_tried_against_unrelated_waiters():
     watchlist = PatternIndex()
     for n in range(5000):
