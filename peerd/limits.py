@@ -556,13 +556,13 @@ STORE_BACKLOG_BYTES = 20 * MIB
 STORE_DOWNTIME_SECONDS = 180 * 86400
 # The date has jumped once it is this far from where the uptime says it should be.
 STORE_DATE_JUMP_SECONDS = 2.0
-# The write-ahead log is folded into the database once it is longer than this.
+# SQLite's log is cut back to this after a checkpoint.
 STORE_LOG_BYTES = 4 * MIB
 # The log always owns this much, so that deletes can go round in it while another program fills the disk.
 STORE_LOG_OWNED_BYTES = MIB
 # A dying card must not fill up with copies. Past this many, the newest is replaced.
 STORE_DAMAGED_COPIES = 9
-# Given up when the disk fills: enough to fold the longest log into the database, so that deletes go on.
+# Given up when the disk fills: enough to apply what the journal holds, so that deletes go on.
 STORE_RESERVE_BYTES = 8 * MIB
 # Taken back at once, before another program can, for the few pages that later changes of state add.
 STORE_LAST_RESERVE_BYTES = MIB
@@ -570,10 +570,8 @@ STORE_LAST_RESERVE_BYTES = MIB
 STORE_RESUME_ROOM_BYTES = 2 * MIB
 # A sync starts this much later, which leaves the disk the rest of the second.
 STORE_SYNC_SECONDS = 0.7
-# A larger batch would hold the loop for more than a few milliseconds.
+# A heavier long tuple is encoded off the loop.
 STORE_LOOP_BATCH_BYTES = 512 * KIB
-# The loop stops writing here if the disk is slow to take a checkpoint.
-STORE_LOG_STOP_BYTES = STORE_LOG_BYTES + 2 * MIB
 
 
 class Quotas:
