@@ -391,6 +391,10 @@ EXCHANGE_STRANGER_BYTES = 2 * KIB
 EXCHANGE_SECONDS = 60.0
 # A guest only asks, and its longest message is a revocation or a pattern.
 GUEST_MESSAGE_BYTES = 512 * KIB
+# The starts of its messages that a host keeps, with the two windows of segments that may wait behind them.
+GUEST_UNREAD_BYTES = 4 * MIB
+# Every host keeps it. This is room for some 400 links.
+GUEST_RECORD_BYTES = 8 * KIB
 # To one guest. Its addresses are dialled side by side, but it must not take the places of members.
 GUEST_TUNNELS = 16
 

@@ -2,6 +2,7 @@
 
 import pytest
 
+from peerd import limits
 from peerd.api import guests
 from peerd.api.ops import OPS
 from peerd.mesh.protocol import frames
@@ -217,3 +218,30 @@ def test_a_guests_link_timeout_does_not_make_its_neighbour_wait_longer_for_other
     link.write(frames.write_timeout(3600))
     world.run(1)
     assert max(it["timeout"] for it in hall.device.mesh.links()) == 3600 and hall.device.mesh.patience(1) == 1
+
+
+def test_a_guest_cannot_fill_a_host_with_messages_that_never_end(world, line):
+    visitor, _, garage = line
+    stream, most = visitor.device.mesh._streams._up[garage.id], 0
+    stream.outgoing.add("space", b"space", bytes(limits.PEER_MESSAGE_BYTES))
+    stream.link.queue(stream)
+    world.network.set_rate(visitor.device, line[1].device, 10 * limits.MIB)
+    for _ in range(30):
+        world.run(0.1)
+        most = max(most, garage.node.budget.links.used)
+    assert limits.MIB < most < 8 * limits.MIB
+
+
+def test_a_guest_cannot_fill_every_host_with_records(world, line):
+    visitor, hall, garage = line
+    mesh, held = visitor.device.mesh, garage.device.mesh._routing.records
+    for _ in range(40):
+        mesh.reset()
+        assert world.run(5, lambda: mesh._life in held)
+    assert len(held) < 25
+    [link] = mesh._links.values()
+    neighbours = [hall.device.mesh._life, *(n.to_bytes(16) for n in range(5000))]
+    said = {"name": "visitor", "group": "/", "addresses": [], "room": 0, "protocol": 2}
+    link.write(frames.write_record(mesh._life, 999, neighbours=neighbours, **said))
+    world.run(1)
+    assert max(len(record.frame) for record in held.values()) < 1000

@@ -259,11 +259,22 @@ class Flooding:
         self._flush_soon()
 
     def _accept(self, feed: _Feed, record: Record, delta: bytes | None) -> None:
+        if frames.is_guest(record.life):
+            self._bound_guest(record)
         self._keep(record, delta)
         feed.owed.pop(record.life, None)
         if record.life in self._links and not (own := self._feeds[self._links[record.life]]).protocol:
             self._agree(own, record.protocol)
         self._on_record()
+
+    def _bound_guest(self, record: Record) -> None:
+        """Every host keeps a guest's records, and it could begin a new life with each connection."""
+        if len(record.frame) > limits.GUEST_RECORD_BYTES:
+            raise BadRequest(f"a guest's record has at most {limits.GUEST_RECORD_BYTES} bytes")
+        if record.life not in self.records:
+            over = [life for life in self._lost if life[:8] == record.life[:8] and frames.is_guest(life)]
+            for life in over[: -limits.GUEST_TUNNELS]:
+                self._forget(life)
 
     # The table
 

@@ -294,6 +294,9 @@ class StreamTable:
             self._memory.charge(held)
             self._memory.release(stream.charged)
             stream.charged = held
+            most, incoming = limits.GUEST_UNREAD_BYTES, stream.incoming
+            if held > most and is_guest(stream.life) and incoming.held - incoming.reading > most:
+                self._break(stream, "it is a guest, and its messages are too long")
 
     def is_short_of_memory(self) -> bool:
         return not self._memory.fits(limits.STREAM_CONGESTED_BYTES)
