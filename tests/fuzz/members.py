@@ -39,7 +39,8 @@ def revocation_corpus():
 
 def revocation(data):
     hall = _expelled_twice()
-    codes.read_code(data.decode(errors="surrogateescape"))
+    with contextlib.suppress(PeerdError):
+        codes.read_code(data.decode(errors="surrogateescape"))
     with contextlib.suppress(PeerdError):
         shown = read_credential(data)
         is_true = hall.crypto.certified(hall.standing.authority, [data]) == [True]

@@ -159,3 +159,9 @@ def test_a_joiner_that_cannot_store_its_keys_stays_where_it_was(world):
     record, code = world.invitation(hall)
     assert world.ask(garage, "join", token=code)["error"] == "storage"
     assert world.finish(record)["in_doubt"] and garage.standing == before
+
+
+@pytest.mark.parametrize("typed", ["0123-4567-890", "0123 4567 89012"])
+def test_a_code_with_a_digit_too_few_or_too_many_is_not_taken_for_a_token(world, typed):
+    reply = world.ask(world.add("garage"), "join", token=typed)
+    assert reply["error"] == "bad_request" and "a code has 12 digits" in reply["message"]

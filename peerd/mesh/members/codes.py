@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import re
 
+from peerd.errors import BadRequest
+
 _LABEL_DIGITS, _DIGITS = 4, 12
 # As in a token.
 _LOOK_ALIKES = str.maketrans("oil", "011")
@@ -23,7 +25,11 @@ def new_code(entropy: bytes) -> str:
 def read_code(text: str) -> str | None:
     """The code in its one spelling, or None if the text is something else, such as a token."""
     digits = _SEPARATORS.sub("", text[:256]).lower().translate(_LOOK_ALIKES)
-    return _grouped(digits) if len(digits) == _DIGITS and digits.isascii() and digits.isdigit() else None
+    if not (digits.isascii() and digits.isdigit()) or len(digits) >= 2 * _DIGITS:
+        return None
+    if len(digits) != _DIGITS:
+        raise BadRequest(f"a code has {_DIGITS} digits, and this has {len(digits)}; check it, and try again")
+    return _grouped(digits)
 
 
 def label_of(code: str) -> str:
