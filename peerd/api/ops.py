@@ -216,7 +216,7 @@ OPS: dict[str, Op] = {
     "pair": Op("members.pair", role=ROLE, timeout=SECONDS),
     "join": Op("members.join", {"token": TEXT}, timeout=SECONDS),
     "rekey": Op("members.rekey"),
-    "expel": Op("members.expel", {"host": NAME}, also=NAMES, force=FLAG),
+    "expel": Op("members.expel", {"host": NAME}, also=NAMES, stay=NAMES, force=FLAG),
     # Rendezvous
     "advertise": Op("sync.join", {"agent": NAME, "gates": GATES}, **_JOIN),
     "participate": Op("sync.join", {"agent": NAME, "gates": GATES}, **_JOIN),

@@ -285,10 +285,15 @@ class ClientOps(TupleOps):
         return self._stream(request, lambda event: event.get("code"))
 
     @op
-    def expel(self, host: str, *also: str, force: bool = False) -> dict[str, Any]:
-        """Shuts hosts out for good. Without `force` it raises `Busy` if some host is too old to follow."""
-        request = with_options({"op": "expel"}, host=host, also=list(also) or None, force=force or None)
-        return self._call(request, payload)
+    def expel(
+        self, host: str, *also: str, stay: list[str] | None = None, force: bool = False
+    ) -> dict[str, Any]:
+        """Shuts hosts out for good, and with `stay` all others but those too.
+
+        Without `force` it raises `Busy` if some host is too old to follow.
+        """
+        options = {"also": list(also) or None, "stay": stay, "force": force or None}
+        return self._call(with_options({"op": "expel"}, host=host, **options), payload)
 
     @op
     def invite(self) -> str:

@@ -52,7 +52,8 @@ def test_a_lost_laptop_is_expelled_with_peerctl_while_another_admin_is_away(daem
     ctl = peerctl(hall.socket)
     assert "did you mean garage?" in ctl.run("out", "door", "--host", "garge")[1]
     assert "no host in reach is in the group 'temp'" in ctl.run("find", "temp", "_", "_", status=1)[1]
-    assert "the new one goes to cabin, hall" in ctl.run("expel", "laptop")[1]
+    assert "commas" in ctl.run("expel", "laptop", "--stay", "cabin", "garage", status=2)[1]
+    assert "the new one goes to cabin, hall" in ctl.run("expel", "laptop", "--stay", "cabin,garage")[1]
     garage.sees("hall", seconds=DROP_SECONDS)
     token = hall.call("invite")["token"]
     assert token != TOKEN and not [
@@ -139,7 +140,7 @@ def test_both_python_clients_pair_list_and_expel(daemons):
             ("hall", "admin"),
             ("garage", "guest"),
         ]
-        assert space.expel("garage")["expelled"] == [{"name": "garage", "id": garage.id}]
+        assert space.expel("garage", stay=[])["expelled"] == [{"name": "garage", "id": garage.id}]
 
 
 @needs_node

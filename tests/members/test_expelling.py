@@ -174,7 +174,7 @@ def test_a_member_can_neither_expel_nor_get_the_token_by_a_forged_certificate(la
     real = pi.standing.credential
     as_admin = hall.crypto.certify(lan.secret, real.key, "admin")
     forged = read_credential(as_admin[:-64] + bytes(64))
-    body = write_body(forged, {hall.id: pi.id}, None)
+    body = write_body(forged, pi.standing.marks, {hall.id: pi.id}, None)
     pi.device.mesh.send(hall.id, "members", ["revocation", pi.crypto.sign(to_sign(body)) + body])
     pi.device.mesh.send(hall.id, "members", ["hello", "0.2.0", forged.certificate, None, None, []])
     # A host that does not exist, and so has no true certificate to put against the false one.

@@ -191,7 +191,7 @@ class Run:
             hosts = [(it.standing.credential.key, ADMIN) for it in {*self.roles, signer, thief} - {victim}]
             authority, grants = thief.crypto.new_token(sorted(hosts))
             token = write_token_part([victim.id], authority, 99, [], grants)
-        body = write_body(signer.standing.credential, {victim.id: signer.id}, token)
+        body = write_body(signer.standing.credential, victim.standing.marks, {victim.id: signer.id}, token)
         return thief.crypto.sign(to_sign(body)) + body
 
     # The checker
@@ -245,7 +245,8 @@ class Run:
             strangers = [it.name for it in (*self.stolen, *self.false) if it.name in listed]
             is_right = wanted.items() <= listed.items() and not strangers
             require(is_right, "a member list is wrong", machine.name, listed, wanted)
-            warnings = machine.members.warnings()
+            # A forgery can cause that one, for a while.
+            warnings = [it for it in machine.members.warnings() if "cannot check" not in it]
             require(not warnings, "a host still warns", machine.name, warnings)
         for secret in {secret for machine in self.roles for secret in machine.secrets}:
             is_seen = secret in world.overheard or write_token(secret).encode() in world.overheard

@@ -330,7 +330,10 @@ export interface Client {
   /** Joins a mesh with its token, or with a code. Then the result names the inviter. */
   join(token: string, options?: Waiting): Promise<Partial<Paired>>;
   /** Shuts hosts out for good. Without `force` it fails with `busy` if some host is too old to follow. */
-  expel(host: string, options?: { also?: readonly string[]; force?: boolean }): Promise<Expulsion>;
+  expel(
+    host: string,
+    options?: { also?: readonly string[]; stay?: readonly string[]; force?: boolean },
+  ): Promise<Expulsion>;
   /** Waits its turn for a lock that a majority of `among` grants. The options bound only the wait. */
   lock(name: string, among: readonly string[], options?: Waiting): Promise<Lock>;
   groups(): Promise<AgentGroup[]>;

@@ -16,6 +16,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import ssl
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -124,6 +125,9 @@ def _is_certified(authority: bytes, certificate: bytes) -> bool:
     try:
         issuer = x509.load_der_x509_certificate(authority)
         x509.load_der_x509_certificate(certificate).verify_directly_issued_by(issuer)
+        # OpenSSL refuses some that pass here, and a host that had stored one could not start.
+        for each in (authority, certificate):
+            ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=each)
     except Exception:  # Whatever is wrong with one certificate must not hold up an expulsion.
         return False
     return True

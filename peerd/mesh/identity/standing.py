@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import hmac
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from peerd import limits
 from peerd.mesh.identity.credentials import Credential
 
 FINDER_BYTES = 16
+MARK_BYTES = 8
 
 
 class Standing(NamedTuple):
@@ -23,6 +25,11 @@ class Standing(NamedTuple):
     def announced_finders(self) -> list[bytes]:
         """A host that was away still has the first, and one that has just been given the token the last."""
         return list(dict.fromkeys((self.finders[0], self.finders[-1])))
+
+    @property
+    def marks(self) -> list[bytes]:
+        """For each finder, a name of its token that anyone may know."""
+        return [hashlib.sha256(finder).digest()[:MARK_BYTES] for finder in self.finders]
 
     def finders_with(self, finder: bytes) -> tuple[bytes, ...]:
         later = [each for each in self.finders[1:] if each != finder]

@@ -6,7 +6,6 @@ nothing. The list is kept in the store, and passed on by `listing`.
 
 from __future__ import annotations
 
-import hashlib
 import logging
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -31,7 +30,9 @@ EXPELLED_NAMES = 64
 # The only version that speaks protocol 1.
 OLD_VERSION = "0.1.0"
 
-_HOSTS, _NAMES, _MESH = "members", "members.expelled", "members.mesh"
+_HOSTS, _NAMES, _HOLDERS, _MESH = "members", "members.expelled", "members.holders", "members.mesh"
+# Writes that wait for a revocation to be stored. Past this many they are made all the same.
+_WAITING_WRITES = 4 * limits.LISTED_HOSTS
 # So that suggesting a name takes about a millisecond, however many there are.
 _COMPARED_NAMES, _COMPARED_CHARS = 16, 32
 
@@ -46,6 +47,7 @@ class Entry:
         self.version: str | None = None
         self.credential: Credential | None = None  # a host of 0.1.0 shows it only to its neighbours
         self.is_checked = False  # the certificate is known not to be forged
+        self.was_old = False  # it ran 0.1.0, and so had the token, whatever it shows now
         self.addresses: list[str] = []
         self.paired_by: HostId | None = None
         self.vouched: str | None = None  # its role, if this very host paired it
@@ -55,16 +57,21 @@ class Entry:
     def role(self) -> str:
         return ADMIN if self.credential is None else self.credential.role
 
+    @property
+    def had_token(self) -> bool:
+        return self.was_old or self.role == ADMIN
+
     def encode(self, offset: float) -> bytes:
         certificate = self.credential and self.credential.certificate
-        hearsay = [self.name, self.seen + offset, self.version, self.addresses, self.paired_by]
+        hearsay = [self.name, self.seen + offset, self.version, self.addresses, self.paired_by, self.was_old]
         return cbor.encode([*hearsay, certificate, self.is_checked, self.vouched, self.shared_name])
 
     @staticmethod
     def decode(host: HostId, data: bytes, offset: float) -> Entry:
         name, seen, *rest = cbor.decode_trusted(data)
         it = Entry(host, name, seen - offset)
-        it.version, it.addresses, it.paired_by, certificate, it.is_checked, it.vouched, it.shared_name = rest
+        it.version, it.addresses, it.paired_by, it.was_old = rest[:4]
+        certificate, it.is_checked, it.vouched, it.shared_name = rest[4:]
         it.credential = certificate and read_credential(certificate)
         return it
 
@@ -76,14 +83,17 @@ class Directory:
         self.entries: dict[HostId, Entry] = {}
         self.on_news: Callable[[HostId], None] = lambda host: None
         self.forgotten = 0
+        # Hosts that had the token, and were expelled by an admin that did not know it.
+        self.holders: dict[HostId, None] = {}
         self._mesh = mesh
         self._store = store
         self._revocations = revocations
         self._clock = clock
         self._expelled_names: dict[HostId, str] = {}
         self._unsaved: dict[HostId, None] = {}
+        self._waiting: dict[tuple[str, str], bytes | None] = {}  # by kind and key
         self._timer: Timer | None = None
-        self._mark: bytes | None = None
+        self._mark: bytes | None = None  # tells which mesh the stored list is of
         self._issuer = revocations.issuer  # as of the last review
 
     def load(self) -> None:
@@ -91,6 +101,7 @@ class Directory:
         for host, data in store.records(_HOSTS):
             self.entries[host] = Entry.decode(host, data, store.time_offset)
         self._expelled_names = {host: name.decode() for host, name in store.records(_NAMES)}
+        self.holders = dict.fromkeys(host for host, _ in store.records(_HOLDERS))
         self._mark = dict(store.records(_MESH)).get("")
         self.review()
         self._clock.call_later(PRESENCE_SECONDS, self._note_presence)
@@ -98,18 +109,22 @@ class Directory:
     def review(self) -> None:
         """The membership, or this host's own standing, has changed."""
         revocations, me = self._revocations, self._mesh.me
-        membership, marks = revocations.membership, list(map(_mark_of, revocations.standing.finders))
+        membership, marks = revocations.membership, revocations.standing.marks
+        self._write_waiting()
         if self._mark not in marks:
             self._clear()
         if self._mark != marks[-1]:
             self._mark = marks[-1]
-            self._store.set_record(_MESH, "", self._mark)
+            self._write(_MESH, "", self._mark)
         for entry in list(self.entries.values()):
             if entry.host in membership.expelled:
-                self._name_expelled(entry)
+                self._note_expelled(entry)
                 self.remove(entry)
             elif entry.host != me.id and not self._stays(entry):
                 self.remove(entry)
+        for host in [it for it in self.holders if it in membership.holders or it not in membership.expelled]:
+            del self.holders[host]
+            self._write(_HOLDERS, host, None)
         self._issuer = revocations.issuer
         for host, credential in membership.kept.items():
             entry = self.entries.get(host) or self._add(host, host, self._clock.now())
@@ -135,15 +150,18 @@ class Directory:
         for entry in list(self.entries.values()):
             self.remove(entry)
         while self._expelled_names:
-            self._store.set_record(_NAMES, self._expelled_names.popitem()[0], None)
+            self._write(_NAMES, self._expelled_names.popitem()[0], None)
 
-    def _name_expelled(self, entry: Entry) -> None:
+    def _note_expelled(self, entry: Entry) -> None:
+        if entry.had_token:
+            self.holders[entry.host] = None
+            self._write(_HOLDERS, entry.host, b"\1")
         self._expelled_names[entry.host] = entry.name
-        self._store.set_record(_NAMES, entry.host, entry.name.encode())
+        self._write(_NAMES, entry.host, entry.name.encode())
         if len(self._expelled_names) > EXPELLED_NAMES:
             oldest = next(iter(self._expelled_names))
             del self._expelled_names[oldest]
-            self._store.set_record(_NAMES, oldest, None)
+            self._write(_NAMES, oldest, None)
 
     # Entries
 
@@ -156,17 +174,17 @@ class Directory:
         entry = self.entries[host] = Entry(host, name, seen)
         return entry
 
-    def add(self, host: HostId, name: str, seen: float, version: str | None) -> Entry:
+    def add(self, host: HostId, name: str, seen: float, version: str | None, is_old: bool = False) -> Entry:
         entry = self.entries.get(host)
         if entry is None:
             entry = self._add(host, name, seen)
-            entry.version = version
+            entry.version, entry.was_old = version, is_old
             self.save(entry)
         return entry
 
     def remove(self, entry: Entry) -> None:
         del self.entries[entry.host]
-        self._store.set_record(_HOSTS, entry.host, None)
+        self._write(_HOSTS, entry.host, None)
 
     def certify(self, entry: Entry, credential: Credential, is_checked: bool) -> None:
         before, entry.credential, entry.is_checked = entry.credential, credential, is_checked
@@ -175,6 +193,9 @@ class Directory:
         self.save(entry)
         if before != credential:
             self.on_news(entry.host)
+
+    def credential_of(self, host: HostId) -> Credential | None:
+        return self.entries[host].credential if host in self.entries else None
 
     def present(self, host: HostId) -> Host | None:
         mesh = self._mesh
@@ -216,8 +237,19 @@ class Directory:
 
     # The store
 
+    def _write(self, kind: str, key: str, value: bytes | None) -> None:
+        """The stored list must not get ahead of `identity.pem`, or a restart would find it all invalid."""
+        self._waiting[kind, key] = value
+        self._write_waiting()
+
+    def _write_waiting(self) -> None:
+        if self._revocations.is_stored or len(self._waiting) > _WAITING_WRITES:
+            waiting, self._waiting = self._waiting, {}
+            for (kind, key), value in waiting.items():
+                self._store.set_record(kind, key, value)
+
     def save(self, entry: Entry) -> None:
-        self._store.set_record(_HOSTS, entry.host, entry.encode(self._store.time_offset))
+        self._write(_HOSTS, entry.host, entry.encode(self._store.time_offset))
 
     def save_later(self, entry: Entry) -> None:
         self._unsaved[entry.host] = None
@@ -326,8 +358,3 @@ def _closest(typed: str, names: tuple[str, ...]) -> str | None:
     likely = sorted(names, key=lambda name: len(letters ^ set(name[:_COMPARED_CHARS])))[:_COMPARED_NAMES]
     close = difflib.get_close_matches(typed, [name[:_COMPARED_CHARS] for name in likely], n=1, cutoff=0.65)
     return close[0] if close else None
-
-
-def _mark_of(finder: bytes) -> bytes:
-    """Tells which mesh the stored list is of."""
-    return hashlib.sha256(finder).digest()[:8]

@@ -85,7 +85,7 @@ class Listing:
             entry = directory.add(host, known.name, self._clock.now(), OLD_VERSION if is_old else None)
             self._consider(entry, proved, True)
         elif is_old and host not in directory.entries and self._revocations.membership.is_settled:
-            directory.add(host, known.name, self._clock.now(), OLD_VERSION)
+            directory.add(host, known.name, self._clock.now(), OLD_VERSION, is_old=True)
         if (listed := directory.entries.get(host)) is not None:
             if is_old or listed.version == OLD_VERSION:
                 listed.version = OLD_VERSION if is_old else None
@@ -233,7 +233,7 @@ class Listing:
             has_room = other in directory.entries or len(directory.entries) < limits.LISTED_HOSTS
             if not is_valid or not has_room or other == self._mesh.me.id:
                 continue
-            entry = directory.add(other, name, self._clock.now() - away, version)
+            entry = directory.add(other, name, self._clock.now() - away, version, is_old=credential is None)
             if entry.name == other and not directory.present(other):
                 # Until now it was known only from a grant.
                 entry.name, entry.version, entry.seen = name, version, self._clock.now() - away

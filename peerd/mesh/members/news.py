@@ -34,6 +34,8 @@ from peerd.ports import Clock, HostId, Timer
 
 # After this long without an answer, the next host that has a revocation is asked.
 ASK_SECONDS = 1.0
+# Slow links get longer, but the host that sets its link's timeout may be the thief.
+ASK_MOST_SECONDS = 4.0
 # The pause between two exchanges with one address doubles, since most refusals are from other meshes.
 EXCHANGE_FIRST_SECONDS = 1.0
 EXCHANGE_MOST_SECONDS = 16.0
@@ -96,7 +98,7 @@ class News:
         return any(host in self._mesh.hosts and digest not in held for host, held in self._offered.items())
 
     def _ask(self) -> None:
-        self._ask_of(sorted(self._offered, key=lambda host: host in self._mesh.guests))
+        self._ask_of(list(self._offered))
 
     def _ask_of(self, hosts: list[HostId]) -> None:
         held = self._revocations.held
@@ -105,7 +107,10 @@ class News:
             digest = next((it for it in self._offered[host] if it not in held and it not in tried), None)
             if digest is not None and host not in self._checking:
                 self._tried.setdefault(host, set()).add(digest)
-                self._asking = host, self._clock.call_later(self._mesh.patience(ASK_SECONDS), self._ask_next)
+                # Hosts take turns, or one that kept offering what it never sends would be the only one asked.
+                self._offered[host] = self._offered.pop(host)
+                seconds = min(self._mesh.patience(ASK_SECONDS), ASK_MOST_SECONDS)
+                self._asking = host, self._clock.call_later(seconds, self._ask_next)
                 self._mesh.send(host, _SERVICE, messages.GET(digest))
                 return
 

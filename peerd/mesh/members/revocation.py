@@ -17,6 +17,7 @@ from peerd.data.checks import at_most, count, exactly, optional, payload, record
 from peerd.data.names import read_host_id
 from peerd.errors import BadRequest
 from peerd.mesh.identity.credentials import ADMIN, Credential, certified_id, read_credential
+from peerd.mesh.identity.standing import MARK_BYTES
 from peerd.ports import HostId
 
 DIGEST_BYTES = 16
@@ -33,6 +34,7 @@ class Revocation(NamedTuple):
     data: bytes  # the signature, and then the body in CBOR
     digest: bytes
     signer: Credential
+    marks: list[bytes]  # of the tokens that the signer knew, which tell its mesh
     expelled: dict[HostId, HostId]  # and by whom
     # The rest is empty unless it replaces the token.
     holders: frozenset[HostId]  # those of the expelled that had a token
@@ -61,6 +63,7 @@ def digest_of(data: bytes) -> bytes:
 
 _BODY = record(
     signer=read_credential,
+    marks=at_most(limits.FORMER_TOKENS, exactly(MARK_BYTES)),
     expelled=at_most(limits.EXPELLED_HOSTS, record(host=read_host_id, by=read_host_id)),
     token=optional(
         record(
@@ -74,8 +77,10 @@ _BODY = record(
 )
 
 
-def write_body(signer: Credential, expelled: Mapping[HostId, HostId], token: list[Any] | None) -> bytes:
-    return cbor.encode([signer.certificate, sorted(expelled.items()), token])
+def write_body(
+    signer: Credential, marks: list[bytes], expelled: Mapping[HostId, HostId], token: list[Any] | None
+) -> bytes:
+    return cbor.encode([signer.certificate, marks, sorted(expelled.items()), token])
 
 
 def write_token_part(
@@ -87,12 +92,12 @@ def write_token_part(
 def read_revocation(data: bytes) -> Revocation:
     if len(data) > limits.REVOCATION_BYTES:
         raise BadRequest(f"a revocation is at most {limits.REVOCATION_BYTES} bytes")
-    signer, pairs, token = _BODY(cbor.decode(data[SIGNATURE_BYTES:], limits.VALUE_MANY_VALUES))
+    signer, marks, pairs, token = _BODY(cbor.decode(data[SIGNATURE_BYTES:], limits.VALUE_MANY_VALUES))
     expelled = dict(pairs)
     if signer.role != ADMIN or not expelled or signer.host in expelled:
         raise BadRequest("a revocation is signed by an admin, and expels some other host")
     if token is None:
-        return Revocation(data, digest_of(data), signer, expelled, frozenset(), b"", "", 0, [], {})
+        return Revocation(data, digest_of(data), signer, marks, expelled, frozenset(), b"", "", 0, [], {})
     holders, authority, serial, earlier, listed = token
     grants = {credential.host: Grant(credential, sealed) for credential, sealed in listed}
     issuer, own = certified_id(authority), grants.get(signer.host)
@@ -106,6 +111,7 @@ def read_revocation(data: bytes) -> Revocation:
         data,
         digest_of(data),
         signer,
+        marks,
         expelled,
         frozenset(holders),
         authority,

@@ -7,6 +7,7 @@ So a host that is being paired is either in a new token's grants, or gets its ce
 from __future__ import annotations
 
 import logging
+import math
 from collections import deque
 from collections.abc import Callable
 from functools import partial
@@ -21,12 +22,14 @@ from peerd.mesh.members.membership import Membership
 from peerd.mesh.members.port import Keyring
 from peerd.mesh.members.revocation import Revocation, digest_of, read_revocation
 from peerd.mesh.members.routine import Routine, Steps, Wait, pause
-from peerd.ports import Clock, Timer
+from peerd.ports import Clock, HostId, Timer
 
 # The rest after something that had to be checked and was false, so that forgeries cannot keep a core busy.
 FORGERY_PAUSE_SECONDS = 0.25
 # Between two tries at storing.
 STORE_RETRY_SECONDS = 5.0
+# A host that is behind sees the latest token often. One forgery must not worry its owner long.
+BEHIND_SECONDS = 120.0
 # A revocation in memory, for each of its bytes.
 _MEMORY_FACTOR = 5
 
@@ -43,6 +46,7 @@ class Revocations:
         self.on_standing: Callable[[Standing], None] = lambda before: None
         # Steps between accepting a revocation that no member brought on a stream, and following its token.
         self.before_following: Callable[[Revocation], Steps] | None = None
+        self.listed: Callable[[HostId], Credential | None] = lambda host: None
         self.refused = 0
         self._keyring = keyring
         self._clock = clock
@@ -68,6 +72,8 @@ class Revocations:
         self.standing = self._keyring.standing
         self.fault: str | None = None  # why the latest could not be stored
         self.check_fault: str | None = None  # why the last that came could not be checked
+        self.is_stored = True  # a restart would find the same membership
+        self._behind_until = -math.inf
         self._first: bytes | None = None
         self._unopened = b""  # the authority whose grant to this host was false
         self._adopt(Membership(map(read_revocation, self.standing.revocations)))
@@ -97,6 +103,11 @@ class Revocations:
     @property
     def is_in(self) -> bool:
         return self.membership.admits(self.me) and self._unopened != self.authority
+
+    @property
+    def is_behind(self) -> bool:
+        """True if it was lately shown a later token, from an admin that it does not know."""
+        return self._clock.now() < self._behind_until
 
     def compute(self, job: str, *arguments: Any) -> Wait:
         return partial(self._keyring.compute, job, list(arguments))
@@ -178,19 +189,42 @@ class Revocations:
             return True
         if signer.host in membership.expelled or membership.is_rival(revocation):
             return False
-        if not membership.keeps(signer):
-            # A host that joined with the new token knows the signer only by its grant.
-            own = revocation.grants.get(signer.host)
-            shown = own.credential if own and signer.issuer != self.issuer else signer
-            if shown.issuer != self.issuer or not membership.is_settled:
+        if not (membership.keeps(signer) and self._is_of_this_mesh(revocation)):
+            shown = self._certificate_of_signer(revocation)
+            if shown is None or not membership.is_settled:
+                if shown is None and self._is_later(revocation):
+                    self._behind_until = self._clock.now() + BEHIND_SECONDS
                 return False
             if (yield self.compute("certified", self.authority, [shown.certificate])) != [True]:
                 return False
         return bool((yield self.compute("verify", signer.key, revocation.signature, revocation.signed)))
 
+    def _is_of_this_mesh(self, revocation: Revocation) -> bool:
+        """A host keeps its key when it moves, and what it signed in another mesh must not count here."""
+        known = {*self.standing.marks, *(mark for it in self.held.values() for mark in it.marks)}
+        return not known.isdisjoint(revocation.marks)
+
+    def _is_later(self, revocation: Revocation) -> bool:
+        """True if it replaces the token that is in use here, or one that came after that."""
+        is_current = self.standing.authority == self.authority
+        return is_current and bool(revocation.authority) and self.standing.marks[-1] in revocation.marks
+
+    def _certificate_of_signer(self, revocation: Revocation) -> Credential | None:
+        """One that, unless it is forged, shows it to be an admin under the present token."""
+        signer, own = revocation.signer, revocation.grants.get(revocation.signer.host)
+        candidates = (
+            signer,
+            # For a host that joined with the new token.
+            own.credential if own else None,
+            # For one that has missed more tokens than are kept.
+            self.listed(signer.host) if self._is_later(revocation) else None,
+        )
+        wanted = signer.key, ADMIN, self.issuer
+        return next((it for it in candidates if it and (it.key, it.role, it.issuer) == wanted), None)
+
     def accept(self, revocation: Revocation) -> None:
         """It counts from now on, whether or not it can be stored."""
-        before = self.membership
+        before, self.is_stored, self._behind_until = self.membership, False, -math.inf
         self._adopt(Membership([*before.revocations, revocation]))
         self.on_membership(before)
 
@@ -222,7 +256,7 @@ class Revocations:
             if self._retry is None:
                 self._retry = self._clock.call_later(STORE_RETRY_SECONDS, self.store_soon)
         else:
-            self.fault, self.standing = None, standing
+            self.fault, self.standing, self.is_stored = None, standing, True
             if standing != before:
                 self.on_standing(before)
 

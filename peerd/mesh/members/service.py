@@ -72,7 +72,7 @@ class Members:
         self._after_grace: list[Callable[[], None]] = []
         self._finders = revocations.standing.announced_finders
         revocations.on_membership, revocations.on_standing = self._membership_changed, self._standing_changed
-        revocations.before_following = self._cut_off_first
+        revocations.before_following, revocations.listed = self._cut_off_first, directory.credential_of
         handlers = {messages.HELLO: self._hello}
         self.receive = messages.MESSAGES.receiver(handlers, self._listing.handlers, self._news.handlers)
 
@@ -131,12 +131,19 @@ class Members:
             self.moved()
         call.reply({})
 
-    def expel(self, call: Call, host: str, also: list[str] | None = None, force: bool = False) -> None:
+    def expel(
+        self,
+        call: Call,
+        host: str,
+        also: list[str] | None = None,
+        stay: list[str] | None = None,
+        force: bool = False,
+    ) -> None:
         self._signer.check_admin("expel")
         # `cancelled` would promise that nothing happened.
         call.on_stop = lambda reason: None
         self._revocations.take_turn(
-            self._signer.expel([host, *(also or ())], force), partial(self._expelled, call)
+            self._signer.expel([host, *(also or ())], stay, force), partial(self._expelled, call)
         )
 
     def _expelled(self, call: Call, outcome: dict[str, Any] | PeerdError) -> None:
@@ -275,6 +282,11 @@ class Members:
             found.append(
                 "the mesh's token is known to an expelled host, so no new host can join until an admin has "
                 f"replaced it. If this lasts with an admin in reach, run `peerctl expel {exposed[0]}` there"
+            )
+        if revocations.is_behind:
+            found.append(
+                "the mesh's token seems to have been replaced, by an admin that this host cannot check. If "
+                "this host no longer reaches the others, run `peerctl pair` on one, and `peerctl join` here"
             )
         if revocations.check_fault is not None:
             found.append(f"this host cannot follow an expulsion: {revocations.check_fault}")

@@ -1,7 +1,8 @@
 """What only an admin does: expelling hosts, and signing whatever else the membership needs.
 
-It needs a new token if it is unsettled, or if the latest left out a host that this admin paired, of which
-the expeller had not heard. And an expulsion is signed again if its signer has been expelled in turn.
+It needs a new token if it is unsettled, or if this admin knows what the expeller did not: that it paired a
+host which the latest left out, or that an expelled host had the token. And an expulsion is signed again if
+its signer has been expelled in turn.
 """
 
 from __future__ import annotations
@@ -61,22 +62,24 @@ class Signer:
 
     # Expelling
 
-    def expel(self, addresses: list[str], force: bool) -> Steps:
+    def expel(self, addresses: list[str], stay: list[str] | None, force: bool) -> Steps:
         """A turn. Returns the op's reply."""
         self.check_admin("expel")
         revocations, entries = self._revocations, self._directory.entries
-        hosts = list(dict.fromkeys(map(self._resolve, addresses)))
+        hosts = self._choose(addresses, stay)
         named = [{"name": self._directory.name_of(host), "id": host} for host in hosts]
-        going = [entries[host] for host in hosts if host not in revocations.membership.expelled]
+        going = [host for host in hosts if host not in revocations.membership.expelled]
         staying = [it for it in entries.values() if it.host not in hosts]
-        holders = [it.host for it in going if it.role == ADMIN]
+        holders = [it for it in going if entries[it].had_token] if stay is None else list(hosts)
         # A host of 0.1.0 never let a guest in.
-        is_news = any(it.role != GUEST for it in going)
-        too_old = sorted(it.name for it in staying if it.version == OLD_VERSION and is_news)
+        is_news = bool(holders) or any(entries[it].role != GUEST for it in going)
+        too_old = sorted(
+            it.name for it in staying if (it.version, it.role) == (OLD_VERSION, ADMIN) and is_news
+        )
         if too_old and not force:
             raise Busy(_too_old(too_old, bool(holders)), too_old=too_old)
-        if going:
-            yield from self._sign({it.host: revocations.me.host for it in going}, holders)
+        if going or holders:
+            yield from self._sign(dict.fromkeys(going, revocations.me.host), holders)
         if revocations.fault is not None:
             message = f"the expulsion is in force, but this host could not store it: {revocations.fault}"
             raise StorageError(message, in_doubt=True)
@@ -89,6 +92,21 @@ class Signer:
             "too_old": too_old,
         }
 
+    def _choose(self, addresses: list[str], stay: list[str] | None) -> dict[HostId, None]:
+        """A thief can add ids faster than anyone can name them, so `stay` means all hosts but these."""
+        revocations, hosts = self._revocations, dict.fromkeys(map(self._resolve, addresses))
+        if revocations.me.host in hosts:
+            raise BadRequest(
+                "a host cannot expel itself; do it on another admin, or leave with `peerctl rekey`"
+            )
+        if stay is not None:
+            staying = {revocations.me.host, *map(self._resolve, stay)}
+            if not staying.isdisjoint(hosts):
+                raise BadRequest("a host cannot both stay and be expelled")
+            everyone = (*self._directory.entries, *revocations.membership.kept)
+            hosts |= dict.fromkeys(host for host in everyone if host not in staying)
+        return hosts
+
     def _resolve(self, address: str) -> HostId:
         directory, expelled = self._directory, self._revocations.membership.expelled
         if address in directory.entries or address in expelled:
@@ -100,13 +118,8 @@ class Signer:
             message = f"{len(ids)} hosts are named {brief(address)}; use an id: {', '.join(ids)}"
             raise AmbiguousHost(message, ids=ids)
         if not ids:
-            raise NotFound(
-                f"cannot expel {brief(address)}: {directory.doubt(address) or 'it is not listed yet'}"
-            )
-        if ids[0] == self._revocations.me.host:
-            raise BadRequest(
-                "a host cannot expel itself; do it on another admin, or leave with `peerctl rekey`"
-            )
+            doubt = directory.doubt(address) or "it is not listed yet"
+            raise NotFound(f"nobody was expelled, since {brief(address)} is unknown: {doubt}")
         return ids[0]
 
     def _sign(self, going: dict[HostId, HostId], holders: list[HostId]) -> Steps:
@@ -118,8 +131,10 @@ class Signer:
                 f"a mesh can expel {limits.EXPELLED_HOSTS} hosts; start a new one with `peerctl rekey`"
             )
         if holders or self._needs_token():
-            token = yield from self._new_token(expelled, membership.holders | set(holders))
-        body = write_body(revocations.me, expelled, token)
+            token = yield from self._new_token(
+                expelled, {*membership.holders, *holders, *self._directory.holders}
+            )
+        body = write_body(revocations.me, revocations.standing.marks, expelled, token)
         revocation = read_revocation((yield revocations.compute("sign", to_sign(body))) + body)
         for entry in self._directory.entries.values() if token else ():
             if entry.host not in revocation.grants:
@@ -155,7 +170,7 @@ class Signer:
 
     def _needs_token(self) -> bool:
         membership = self._revocations.membership
-        if not membership.is_settled:
+        if not membership.is_settled or self._directory.holders:
             return True
         can_follow = membership.latest is not None and membership.latest.serial < INT_MAX
         return can_follow and any(map(self._is_left_out, self._directory.entries.values()))
