@@ -21,7 +21,7 @@ from peerd.mesh.interfaces import InterfaceWatcher, reachable_ips
 from peerd.mesh.protocol.tunnel import TunnelReader
 from peerd.mesh.transports import Carrier, tcp
 from peerd.mesh.transports.nats.servers import NatsServers
-from peerd.mesh.transports.refusals import JOIN_HERE, JOIN_THERE, QuietLog, Refusals, dial_reason, listed
+from peerd.mesh.transports.refusals import QuietLog, Refusals, dial_reason
 from peerd.mesh.transports.tls import Cause, TlsTunnel, make_context
 from peerd.ports import Clock, HostId
 
@@ -75,7 +75,7 @@ class Network:
     async def start(self, mesh: Mesh) -> None:
         self._mesh = mesh
         self._now = asyncio.get_running_loop().time
-        self._refusals = Refusals(self._now)
+        self._refusals = Refusals(self._now, lambda: bool(self._identity.standing.revocations))
         self._log = QuietLog(self._now)
         self._watcher = InterfaceWatcher(self._interfaces_changed)
         self._nats = NatsServers(self._identity, mesh, partial(self._accept, upgradable=False))
@@ -303,7 +303,7 @@ class Network:
         if host.member:
             self._mesh.discovered(host.id, host.addresses)
         elif not self._tunnels:
-            self._log.warn(_strangers_nearby([host]))
+            self._log.warn(self._refusals.strangers_nearby(host.addresses[:1]))
 
     def _remember(self) -> None:
         if self._listener is not None:
@@ -323,7 +323,7 @@ class Network:
             return found
         # A host that has its own mesh has no reason to mind the neighbours'.
         if not self._tunnels and (strangers := [host for host in self._discovery.heard() if not host.member]):
-            found.append(_strangers_nearby(strangers))
+            found.append(self._refusals.strangers_nearby([host.addresses[0] for host in strangers]))
         if self._multicast_blocked():
             found.append(
                 "multicast seems blocked: this host has links on its own network, but discovery hears "
@@ -368,14 +368,6 @@ class Network:
             if since < settled and nearby and not tunnel.maybe_proxied:
                 return True
         return False
-
-
-def _strangers_nearby(hosts: list[Heard]) -> str:
-    where = listed([host.addresses[0] for host in hosts])
-    return (
-        f"this host is alone, and the peerd at {where} has another mesh key. To join its mesh, "
-        f"{JOIN_THERE}. To bring it into this one, {JOIN_HERE}"
-    )
 
 
 def _listen_error(address: str, error: OSError) -> PeerdError:

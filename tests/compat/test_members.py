@@ -4,6 +4,7 @@ from tests.compat.checks import assert_understood
 from tests.compat.release import CURRENT
 from tests.members.test_daemons import pair
 from tests.support.daemons import ANY, wait_for
+from tests.support.sites import warning
 
 
 def test_a_released_daemon_takes_members_but_no_guests_and_follows_once_upgraded(daemons, release):
@@ -26,6 +27,9 @@ def test_a_released_daemon_takes_members_but_no_guests_and_follows_once_upgraded
     assert hall.ask("expel", host="garage")["too_old"] == ["old"]
     hall.call("expel", host="garage", force=True)
     hall.sees("member", "visitor")
+    # The expelled device would look the same, and must not be handed the new token on anyone's advice.
+    warning(hall, "may be an expelled host")
+    assert "peerctl invite" not in str(hall.status()["warnings"] + hall.call("inspect")["dials"])
     old.stop()
     CURRENT.restart(old)
     old.sees("hall", "member", "visitor")

@@ -18,6 +18,11 @@ log = logging.getLogger("peerd.mesh")
 
 JOIN_THERE = "run `peerctl invite` there, then `peerctl join TOKEN` here"
 JOIN_HERE = "run `peerctl invite` here, then `peerctl join TOKEN` there"
+# In place of those two, which would undo an expulsion. An expelled device can pass for any stranger.
+AFTER_EXPULSION = (
+    "It may be an expelled host, or one too old to follow a new token. Run `peerctl pair` on an admin only "
+    "for a device that is in your hands"
+)
 
 _REASONS: dict[Cause, str] = {
     "wrong_key": f"it has {WRONG_KEY}",
@@ -60,8 +65,9 @@ class _Refusal(NamedTuple):
 class Refusals:
     """`where` is the address that was dialled, or the other end of an accepted connection."""
 
-    def __init__(self, now: Callable[[], float]) -> None:
+    def __init__(self, now: Callable[[], float], has_expelled: Callable[[], bool] = bool) -> None:
         self._now = now
+        self._has_expelled = has_expelled
         # Apart, so that a port scan cannot push out the refusals that someone should act on.
         self._wrong_keys: dict[tuple[bool, str], _Refusal] = {}
         self._others: dict[tuple[bool, str], _Refusal] = {}
@@ -80,8 +86,9 @@ class Refusals:
         if cause == "wrong_key" and self._is_recognised(where):
             return _OTHER_TOKEN
         if cause == "wrong_key":
-            self._key_log.warn(_wrong_key(printable(where), dialled))
-            return f"{_REASONS[cause]}; to join its mesh, {JOIN_THERE}"
+            self._key_log.warn(self._wrong_key(printable(where), dialled))
+            advice = f". {AFTER_EXPULSION}" if self._has_expelled() else f"; to join its mesh, {JOIN_THERE}"
+            return _REASONS[cause] + advice
         if cause == "crowded":
             self._other_log.warn(f"dropped a connection from {printable(where)}: {_REASONS[cause]}")
         return _REASONS[cause]
@@ -112,10 +119,20 @@ class Refusals:
     def warnings(self) -> list[str]:
         recent = [key for key, _ in self._recent(self._wrong_keys) if not self._is_recognised(key[1])]
         return [
-            _wrong_key(listed(places), direction)
+            self._wrong_key(listed(places), direction)
             for direction in (True, False)
             if (places := [where for dialled, where in recent if dialled == direction])
         ]
+
+    def _wrong_key(self, where: str, dialled: bool) -> str:
+        start = f"cannot link to {where}" if dialled else f"refused {where}"
+        advice = f"To join its mesh, {JOIN_THERE}" if dialled else f"To let it into this mesh, {JOIN_HERE}"
+        return f"{start}: it has another mesh key. {AFTER_EXPULSION if self._has_expelled() else advice}"
+
+    def strangers_nearby(self, places: list[str]) -> str:
+        advice = f"To join its mesh, {JOIN_THERE}. To bring it into this one, {JOIN_HERE}"
+        start = f"this host is alone, and the peerd at {listed(places)} has another mesh key"
+        return f"{start}. {AFTER_EXPULSION if self._has_expelled() else advice}"
 
     def report(self) -> list[dict[str, object]]:
         return [
@@ -145,12 +162,6 @@ def dial_reason(error: OSError) -> str:
 def listed(places: list[str]) -> str:
     more = f" and {len(places) - 3} more" if len(places) > 3 else ""
     return printable(", ".join(sorted(places)[:3])) + more
-
-
-def _wrong_key(where: str, dialled: bool) -> str:
-    if dialled:
-        return f"cannot link to {where}: it has another mesh key. To join its mesh, {JOIN_THERE}"
-    return f"refused {where}: it has another mesh key. To let it into this mesh, {JOIN_HERE}"
 
 
 def untrusted(error: ssl.SSLCertVerificationError) -> str:
