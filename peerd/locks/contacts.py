@@ -58,8 +58,8 @@ class Contacts:
 
     def resolve(self, address: str) -> Host | None:
         hosts = self._find(address)
-        if len(hosts) > 1:
-            ids = sorted(host.id for host in hosts)
+        ids = sorted({*(host.id for host in hosts), *self._streams.directory.namesakes(address)})
+        if len(ids) > 1:
             message = f"{len(ids)} hosts are named {brief(address)}; use an id: {', '.join(ids)}"
             raise AmbiguousHost(message, ids=ids)
         return hosts[0] if hosts else None

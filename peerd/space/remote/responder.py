@@ -201,6 +201,10 @@ class RemoteResponder:
             self._hosts.send(host, answer)
         elif not self._hosts.is_slow(host, weight, VALUES):
             self._hosts.send_in(VALUES, host, answer, key=(READ, request))
+        elif len(self._large) >= self._quotas.waiters:
+            refuse(
+                self._hosts, host, request, Full("too many large tuples wait to be sent; raise --max-waiters")
+            )
         else:
             self._hosts.send(host, messages.COMING(request))
             self._large.answer(host, (READ, request), answer, [2], weight, VALUES)

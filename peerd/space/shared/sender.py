@@ -74,9 +74,11 @@ class Sender:
         """In a small group, everyone. Otherwise those 1, 2, 4, ... places away on a ring, both ways."""
         if len(self.members) < bounds.SHARED_SMALL_GROUP_HOSTS:
             return list(self.members)
-        ring = sorted([self._hosts.me, *self.members])
+        # Guests pass nothing on, so they would be gaps in it.
+        guests = [host for host in self.members if host in self._hosts.streams.guests]
+        ring = sorted({self._hosts.me, *self.members}.difference(guests))
         me, steps = ring.index(self._hosts.me), [2**it for it in range((len(ring) // 2).bit_length())]
-        return list({ring[(me + way * step) % len(ring)]: None for step in steps for way in (1, -1)})
+        return [*{ring[(me + way * step) % len(ring)]: None for step in steps for way in (1, -1)}, *guests]
 
     # Digests
 

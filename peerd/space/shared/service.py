@@ -203,7 +203,11 @@ class SharedTuples:
             group.catch_up = CatchUp(*parts) if is_member else None
             self._work.end(group.change)
             group.change = self._work.start(replica.show_or_hide())
-            if is_member or replica.writers:
+            if not is_member and replica.writers and self._streams.directory.is_guest(self._hosts.me):
+                # It has no writes of its own, and no member would answer it.
+                self._work.end(group.change)
+                group.change = self._work.start(self._clear(group))
+            elif is_member or replica.writers:
                 # Also on joining with nothing: others may not notice a host that leaves and is back at once.
                 group.sender.tell_all()
             else:
