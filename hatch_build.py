@@ -28,7 +28,8 @@ LIBRARIES = {
         api/buffers api/call api/framing api/intake api/node api/output api/partial_frames api/requests
         api/ops api/session daemon/clock daemon/server budget peer_messages send_queue timers work
         store/batch store/commits store/journal store/journaled
-        space/accounting space/entry space/hosts space/service space/local/* space/ops/in_and_rd space/ops/out
+        space/accounting space/columns space/entry space/hosts space/service space/local/* space/ops/in_and_rd
+        space/ops/out
         space/remote/* space/transfer/* space/jobs/batches space/shared/receiver space/shared/replica
         space/shared/sender space/shared/service space/shared/watch
         sync/agents sync/calls sync/records sync/service sync/state sync/epoch/coordinator sync/epoch/dispatch

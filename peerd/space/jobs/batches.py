@@ -10,6 +10,7 @@ from typing import Any
 
 from peerd import limits
 from peerd.data.values import write_value
+from peerd.data.weights import Weight
 from peerd.errors import BadRequest
 from peerd.ports import Call, Clock
 from peerd.space.accounting import Accounting
@@ -68,7 +69,7 @@ def ack_together(
     leases: Leases,
     local: LocalSpace,
     tokens: list[str],
-    results: list[tuple[Fields, int]],
+    results: list[tuple[Fields, Weight]],
     ttl: float | None,
 ) -> Task | None:
     """As `Leases.ack`, for all of the leases or for none."""

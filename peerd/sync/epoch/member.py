@@ -110,7 +110,7 @@ class Member:
         if self.is_open:
             return
         self.enter(Phase.OPEN)
-        self._unsent += (pending for pending in self.calls() if pending.stage is Stage.UNSENT)
+        self._unsent += [pending for pending in self.calls() if pending.stage is Stage.UNSENT]
         self._state.work.start(self._send_all([pending for pending in self._unsent if pending.joins]))
 
     def _send_all(self, joining: list[PendingCall]) -> Steps:
