@@ -22,7 +22,8 @@ HEAD_BYTES = _HEAD.size
 # Its kind, a row's id, and the lengths of the two strings that follow. The second is -1 for None.
 _CHANGE = struct.Struct("<Bqii")
 _DELETE, _INSERT, _UPDATE, _RECORD, _STAMP = range(5)
-# The checksum starts from the entry's number, modulo this prime.
+# The checksum starts from the entry's number, modulo this prime. It covers the salt too: each start numbers
+# from 1, so a torn write can put the new salt in front of an earlier start's entry of the same number.
 _SEEDS = 2**32 - 5
 
 _pack_head, _pack = _HEAD.pack, _CHANGE.pack
@@ -44,7 +45,7 @@ class Replay(NamedTuple):
 
 
 def entry(salt: bytes, number: int, content: bytes) -> bytes:
-    return _pack_head(salt, number, len(content), crc32(content, number % _SEEDS)) + content
+    return _pack_head(salt, number, len(content), crc32(content, crc32(salt, number % _SEEDS))) + content
 
 
 def encode_stamp(stamp: bytes) -> bytes:
@@ -101,9 +102,9 @@ def entries(file: bytes, after: Position) -> Iterator[tuple[int, memoryview]]:
     """The number and content of each sound entry that is later than `after`, wherever in the file it is."""
     view, at = memoryview(file), 0
     while after.salt and 0 <= (at := file.find(after.salt, at)) <= len(file) - HEAD_BYTES:
-        _, number, length, checksum = _HEAD.unpack_from(file, at)
-        content = view[at + HEAD_BYTES : at + HEAD_BYTES + length]
-        if number > after.number and len(content) == length and crc32(content, number % _SEEDS) == checksum:
+        salt, number, length, checksum = _HEAD.unpack_from(file, at)
+        content, seed = view[at + HEAD_BYTES : at + HEAD_BYTES + length], crc32(salt, number % _SEEDS)
+        if number > after.number and len(content) == length and crc32(content, seed) == checksum:
             yield number, content
             at += HEAD_BYTES + length
         else:

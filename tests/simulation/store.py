@@ -2,6 +2,7 @@
 
 from collections import deque
 from functools import partial
+from random import Random
 
 import cbor2
 
@@ -35,6 +36,7 @@ class MemoryDisk:
         self.written = 0  # batches, ever
         # The database.
         self._rows, self._records, self._position = {}, {}, journal.NOWHERE
+        self._synced_database = None  # as it was before the jobs whose sync failed
         # The journal's files as they read now and as a power cut would leave them, and the writes between.
         self._cached, self._durable = [bytearray(), bytearray()], [bytearray(), bytearray()]
         self._unsynced = deque()
@@ -59,8 +61,12 @@ class MemoryDisk:
         whole = random.randint(0, len(self._unsynced))
         for index, (file, offset, data) in enumerate(self._unsynced):
             kept = len(data) if index < whole else random.choice([0, random.randrange(len(data)), len(data)])
-            _overwrite(self._durable[file], offset, data[:kept])
+            start, end = _torn(len(data), Random(kept)) if 0 < kept < len(data) else (0, kept)
+            _overwrite(self._durable[file], offset + start, data[start:end])
         self._unsynced.clear()
+        if self._synced_database is not None and random.random() < 0.5:
+            self._rows, self._records, self._position = self._synced_database
+        self._synced_database = None
         self._cached = [file.copy() for file in self._durable]
 
     def backup(self):
@@ -74,6 +80,7 @@ class MemoryDisk:
         self._rows, self._records = dict(rows), dict(records)
         self._cached, self._durable = list(map(bytearray, files)), list(map(bytearray, files))
         self._unsynced.clear()
+        self._synced_database = None
 
     def replay(self):
         return journal.replay(map(bytes, self._cached), self._position).batch
@@ -115,9 +122,19 @@ class MemoryDisk:
     def has_room_for(self, batch):
         return not self.full or not batch.inserts or batch.inserts.keys() <= self.contents()[0].keys()
 
-    def apply(self, batch, position):
+    def apply(self, batch, position, synced):
+        if synced:
+            self._synced_database = None
+        elif self._synced_database is None:
+            self._synced_database = dict(self._rows), dict(self._records), self._position
         _apply(batch, self._rows, self._records)
         self._position = position
+
+
+def _torn(length, random):
+    """What is on one side of a sector's edge. That is often in the head, where a tear is hardest to see."""
+    edge = random.randrange(random.choice([journal.HEAD_BYTES, length]))
+    return random.choice([(0, edge), (edge, length)])
 
 
 def _overwrite(file, offset, data):
@@ -202,10 +219,11 @@ class MemoryBackend:
         batch.encode(cbor2.dumps)
         if not disk.has_room_for(batch) or self._fails("job"):
             return Outcome(stored=False, writable=False)
-        disk.apply(batch, job.position)
+        synced = not self._fails("job's sync")
+        disk.apply(batch, job.position, synced)
         if bypassing.size:
             disk.write(bypassing)
-        if self._fails("job's sync"):
+        if not synced:
             batch.in_doubt = True
             return Outcome(stored=False, writable=False)
         batch.clear()

@@ -8,6 +8,7 @@ from contextlib import closing
 import pytest
 
 from peerd.store.batch import Batch
+from peerd.store.journal import SALT_BYTES
 from peerd.store.sqlite import files
 from peerd.store.sqlite.database import Database
 from tests.support.disks import overwrite
@@ -241,6 +242,31 @@ def test_a_torn_last_entry_is_no_damage(rig):
     journal.write_bytes(journal.read_bytes()[: journal.read_bytes().index(b"<003040>")])
     assert rig.start().warnings() == []
     assert rig.rows() == after_commits(range(1, 40))
+
+
+def test_a_write_that_is_torn_in_its_head_does_not_revive_an_entry_of_an_earlier_start(rig):
+    rig.start()
+    rig.put({3001: row(3001)})
+    rig.store.delete(3001)
+    rig.restart()
+    earlier = rig.journal[0].read_bytes()
+    rig.put({3002: row(3002)})
+    rig.crash()
+    overwrite(rig.journal[0], SALT_BYTES, earlier[SALT_BYTES:])
+    assert rig.start().warnings() == [] and rig.rows() == ROWS
+
+
+def test_entries_inside_a_tuple_change_nothing(rig):
+    """Someone may keep a copy of the state directory in the space."""
+    rig.start()
+    rig.put({3001: row(3001)})
+    rig.store.delete(3001)
+    copy = {3002: (rig.journal[0].read_bytes()[:500], None)}
+    rig.put(copy)
+    rig.put({3003: (b"torn" + copy[3002][0], None)})
+    rig.crash()
+    overwrite(rig.journal[0], rig.journal[0].read_bytes().index(b"torn"), bytes(4))
+    assert rig.start().warnings() == [] and rig.rows() == ROWS | copy
 
 
 def test_the_journal_is_replayed_on_a_database_that_has_lost_its_bookmark(rig):

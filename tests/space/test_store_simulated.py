@@ -2,6 +2,7 @@
 
 import random
 from collections import Counter
+from zlib import crc32
 
 import pytest
 
@@ -25,10 +26,12 @@ class Run:
         self.counts = Counter()
         self.start()
 
-    def start(self):
-        self.rig.start()
-        self.states = [(dict(self.rows), dict(self.records))]
-        self.committed = self.synced = 0  # the last state that was promised to last, in each way
+    def start(self, unsynced=()):
+        """A start that cannot write may show what a power cut can still undo."""
+        can_write = self.rig.start()._journal is journaled.JournalState.OPEN
+        self.states = [*(() if can_write else unsynced), (dict(self.rows), dict(self.records))]
+        self.first = len(self.states) - 1
+        self.committed, self.synced = self.first, 0  # the last state that was promised to last, in each way
         self.asked, self.answered = Counter(), Counter()
         self.reply_times = []
 
@@ -73,6 +76,7 @@ class Run:
         if power_cut:
             rig.disk.power_cut(self.random)
             on_time = [state for time, state in self.reply_times if time < rig.timeline.now - 1]
+            on_time = [state for state in on_time if self.states[state] != self.states[self.first]]
             least = max([self.synced, *(() if self.has_failed else on_time)])
         rig.crash()
         rows, records = rig.disk.contents()
@@ -81,7 +85,7 @@ class Run:
         require(found in self.states[least:], "a promised change was lost")
         self.counts["undone" if found != self.states[-1] else "whole"] += 1
         self.rows, self.records = found
-        self.start()
+        self.start(() if power_cut else self.states[self.synced :])
 
     def play(self):
         choose, rig = self.random, self.rig
@@ -99,6 +103,8 @@ class Run:
             if choose.random() < 0.02:
                 rig.disk.full = not rig.disk.full
             if choose.random() < 0.06:
+                if choose.random() < 0.2:
+                    rig.store.close()
                 self.crash(power_cut=choose.random() < 0.7)
         rig.disk.full, rig.disk.failures = False, {}
         rig.run(3)
@@ -154,6 +160,10 @@ def forget_that_a_failed_job_may_be_written(patch):
     patch(Batch, "in_doubt", property(lambda self: False, lambda self, value: None))
 
 
+def leave_the_salt_out_of_the_checksum(patch):
+    patch(journal, "crc32", lambda data, seed: seed if len(data) == journal.SALT_BYTES else crc32(data, seed))
+
+
 def never_sync_unasked(patch):
     patch(JournaledStore, "_sync_on_time", lambda self: None)
 
@@ -166,6 +176,7 @@ def never_sync_unasked(patch):
         append_behind_a_batch_that_bypassed_the_journal,
         replay_past_every_gap,
         forget_that_a_failed_job_may_be_written,
+        leave_the_salt_out_of_the_checksum,
         never_sync_unasked,
     ],
 )
