@@ -10,7 +10,10 @@ from peerd.store.journal import Position
 
 
 class Job(NamedTuple):
-    """Changes for the database. It takes all of them together with `position`, or none."""
+    """Changes for the database. It takes them together with `position`.
+
+    If that fails it has taken none, or only some that the journal has synced and would apply again.
+    """
 
     batches: list[Batch]  # the worker joins them, and empties them once they are stored
     position: Position
@@ -41,4 +44,4 @@ class Backend(Protocol):
         """Holds the loop until the job is over."""
 
     def close(self, job: Job) -> bool:
-        """Does a last job, after any that runs, and returns whether it was stored. No `done` follows."""
+        """Does a last job, after any that runs. Returns whether all will last. No `done` follows."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 from peerd.data.values import Value
@@ -27,7 +28,7 @@ class LongBody:
 class Batch:
     """Written in the order deletes, inserts, updates. An id may be both deleted and inserted."""
 
-    __slots__ = ("deletes", "has_long", "in_doubt", "inserts", "records", "size", "updates")
+    __slots__ = ("bypassed", "deletes", "has_long", "in_doubt", "inserts", "records", "size", "updates")
 
     def __init__(self) -> None:
         self.deletes: dict[int, None] = {}
@@ -39,6 +40,7 @@ class Batch:
         self.size = 0  # zero only when there is nothing to write
         # The database may have these changes already, so a delete must do more than cancel an insert.
         self.in_doubt = False
+        self.bypassed = False  # it has gone to a job, and the journal lacks it
 
     @property
     def added_bytes(self) -> int:
@@ -126,6 +128,34 @@ class Batch:
             self.size += size
             later.inserts.clear()
 
+    def part(self, count: int) -> Batch:
+        """A copy of at most so many of its changes, none of them an insert."""
+        part = Batch()
+        if self.deletes:
+            for id in islice(self.deletes, count):
+                part.delete(id)
+        elif self.updates:
+            for id, state in islice(self.updates.items(), count):
+                part.update(id, state)
+        else:
+            for (kind, key), value in islice(self.records.items(), count):
+                part.set_record(kind, key, value)
+        return part
+
+    def drop_part(self, part: Batch) -> None:
+        for id in part.deletes:
+            del self.deletes[id]
+        for id in part.updates:
+            del self.updates[id]
+        for name in part.records:
+            del self.records[name]
+        self.size -= part.size
+
+    def drop_inserts(self, ids: Iterable[int]) -> None:
+        for id in ids:
+            if (row := self.inserts.pop(id, None)) is not None:
+                self.size -= CHANGE_BYTES + len(row[0]) + len(row[1] or b"")
+
     def rows_over(self, stored: Iterable[Rows]) -> Iterator[Rows]:
         """The rows, by rising id, as they would be with this batch written."""
         added = sorted((id, *row) for id, row in self.inserts.items())
@@ -145,12 +175,21 @@ class Batch:
         return heapq.merge(filter(lambda record: record[0] not in changed, stored), added)
 
 
-def join(batches: list[Batch]) -> Batch:
-    """Moves all their changes into the first."""
-    for later in batches[1:]:
-        batches[0].extend(later)
-        later.clear()
-    return batches[0]
+def join(batches: list[Batch]) -> list[Batch]:
+    """Moves all their changes into at most two of them: what the journal has, and what then bypassed it."""
+    joined: list[Batch] = []
+    for later in batches:
+        if not later.size:
+            continue
+        if joined and joined[-1].bypassed == later.bypassed:
+            joined[-1].extend(later)
+            later.clear()
+        else:
+            joined.append(later)
+    if len(joined) == 2:
+        # A row that has gone again must need no room.
+        joined[0].drop_inserts(joined[1].deletes)
+    return joined
 
 
 def encode_name(name: str) -> bytes:

@@ -117,8 +117,8 @@ class JournaledStore:
         # The last number that was given, that survives `kill -9`, that survives a power cut, and that failed.
         self._salt, self._number = first.position
         self._written = self._synced = self._refused = self._number
-        if any(batch.size for batch in self._handed_over):
-            self._synced -= 1  # The last start may have ended just after a failed sync.
+        if not outcome.stored:
+            self._synced -= 1  # The last start may have ended before a sync, or just after a failed one.
         # Where the next entry goes, how much that file has had, and the other file's last number.
         self._file = self._offset = self._load = self._retired = 0
 
@@ -343,6 +343,7 @@ class JournaledStore:
         self._handed_over = [*self._handed_over, self._gathered]
         self._gathered = Batch()
         if bypass:
+            self._batch.bypassed = True
             self._handed_over.append(self._batch)
             self._batch = Batch()
             self._number += 1

@@ -122,12 +122,13 @@ class MemoryDisk:
     def has_room_for(self, batch):
         return not self.full or not batch.inserts or batch.inserts.keys() <= self.contents()[0].keys()
 
-    def apply(self, batch, position, synced):
+    def apply(self, batches, position, synced):
         if synced:
             self._synced_database = None
         elif self._synced_database is None:
             self._synced_database = dict(self._rows), dict(self._records), self._position
-        _apply(batch, self._rows, self._records)
+        for batch in batches:
+            _apply(batch, self._rows, self._records)
         self._position = position
 
 
@@ -213,21 +214,22 @@ class MemoryBackend:
 
     def do(self, job):
         disk, bypassing = self._disk, Batch()
-        if len(job.spent_files) == 2:
+        if job.batches[-1].bypassed:
             bypassing.extend(job.batches[-1])
-        batch = join(job.batches)
-        batch.encode(cbor2.dumps)
-        if not disk.has_room_for(batch) or self._fails("job"):
+        batches = join(job.batches)
+        for batch in batches:
+            batch.encode(cbor2.dumps)
+        if not all(map(disk.has_room_for, batches)) or self._fails("job"):
             return Outcome(stored=False, writable=False)
         synced = not self._fails("job's sync")
-        disk.apply(batch, job.position, synced)
+        disk.apply(batches, job.position, synced)
         if bypassing.size:
             disk.write(bypassing)
-        if not synced:
+        for batch in batches:
             batch.in_doubt = True
-            return Outcome(stored=False, writable=False)
-        batch.clear()
-        return Outcome(stored=True, writable=not disk.full)
+            if synced:
+                batch.clear()
+        return Outcome(stored=synced, writable=synced and not disk.full)
 
     def wait(self):
         """Virtual time cannot pass inside a handler."""
@@ -252,9 +254,7 @@ class MemoryStore(JournaledStore):
         self.time_offset = disk.timeline.now - disk.born - clock.now()
         backend = MemoryBackend(disk, clock, random, self)
         disk.end_sync(disk.unsynced((0, 1)), True)
-        first = Job(
-            [disk.replay(), Batch()], journal.Position(random.randbytes(journal.SALT_BYTES), 0), (0, 1)
-        )
+        first = Job([disk.replay()], journal.Position(random.randbytes(journal.SALT_BYTES), 0), (0, 1))
         bounds = bounds or random.choice([Bounds(), Bounds(), *SMALL_BOUNDS])
         super().__init__(backend, clock, fsync == "always", first, backend.do(first), bounds)
 

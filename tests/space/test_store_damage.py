@@ -164,7 +164,7 @@ def crash_with_a_log(rig, *, synced):
         for id in rows:
             batch = Batch()
             batch.insert(id, *rows[id])
-            database.write(batch)
+            database.write([batch])
             if synced and id % 10 == 0:
                 database.write_bookmark(bookmark._replace(time=bookmark.time + id))
         left = rig.file.read_bytes(), rig.log.read_bytes()

@@ -9,7 +9,7 @@ import pytest
 
 from peerd.errors import StorageError
 from peerd.store.sqlite import database
-from peerd.store.sqlite.files import JOURNAL_OWNED_BYTES, Files
+from peerd.store.sqlite.files import JOURNAL_OWNED_BYTES, Files, full_disk
 from tests.support.disks import MIB, ext4_disk, fill, small_disk
 from tests.support.stores import SqliteRig
 
@@ -64,6 +64,33 @@ def test_on_a_disk_that_another_program_keeps_full_deletes_go_on_and_writing_res
     assert store.warnings() == []
     small.restart()
     assert small.rows() == rows
+
+
+@pytest.mark.parametrize("crash", [False, True], ids=["running", "after a crash"])
+def test_on_a_full_disk_changes_go_on_that_touch_more_pages_than_the_log_has_room_for(small, crash):
+    small.start()
+    small.put(dict.fromkeys(range(9000), (bytes(700), b"before")))
+    store = small.restart()
+    for id in range(0, 9000, 3):
+        store.delete(id)
+        store.update(id + 1, b"leased")
+        assert small.commit()
+    if crash:
+        small.crash()
+    (small.directory / "space.reserve").unlink(missing_ok=True)
+    fill(small.disk)
+    if crash:
+        store = small.start()
+    for id in range(2, 9000, 3):
+        store.delete(id)
+        assert id % 100 or small.commit()
+    # More than the journal has room for.
+    for _ in range(10):
+        for id in range(1, 9000, 3):
+            store.update(id, b"leased")
+            assert id % 100 or small.commit()
+    small.restart()
+    assert small.rows() == dict.fromkeys(range(1, 9000, 3), (bytes(700), b"leased"))
 
 
 def test_a_store_that_filled_the_disk_itself_recovers_as_it_is_drained(small):
@@ -192,6 +219,99 @@ def test_after_a_failed_sync_nothing_counts_as_synced_until_it_is_written_afresh
     assert all(in_database)
     assert rig.run(3, lambda: store.writable)
     assert "failed to sync" in store.warnings()[0]
+
+
+def test_a_start_that_cannot_sync_does_not_vouch_for_what_it_found(rig, monkeypatch):
+    """The last start may have been killed between a write to the database and its sync."""
+
+    def fail(_):
+        raise OSError(errno.EIO, "Input/output error")
+
+    synced = []
+    with monkeypatch.context() as patch:
+        patch.setattr(database.Database, "sync", fail)
+        rig.restart().sync(lambda: synced.append(True))
+        assert not rig.run(3, lambda: synced)
+    assert rig.run(2, lambda: synced)
+
+
+def limit_transactions(monkeypatch, changes, parts):
+    """As a log that cannot grow. `parts` gets those that are written without a place in the journal."""
+    write = database.Writer.write
+
+    def write_few(self, batches, bookmark=None):
+        if sum(len(batch.deletes) + len(batch.updates) + len(batch.records) for batch in batches) > changes:
+            raise full_disk()
+        write(self, batches, bookmark)
+        if bookmark is None:
+            parts.append(True)
+
+    monkeypatch.setattr(database.Writer, "write", write_few)
+
+
+def change_every_row(rig):
+    rig.put(dict.fromkeys(range(100), (b"old", None)))
+    store = rig.restart()
+    for id in range(50):
+        store.delete(id)
+        store.update(50 + id, b"state")
+        store.set_record("kind", str(id), b"value")
+    rig.put({0: (b"new", None)})
+    return {0: (b"new", None), **dict.fromkeys(range(50, 100), (b"old", b"state"))}
+
+
+@pytest.mark.parametrize("crash_after", [1, 8, 15, 100])
+def test_a_job_that_is_written_in_parts_is_whole_after_a_crash_between_them(rig, monkeypatch, crash_after):
+    rows, parts, write = change_every_row(rig), [], database.Writer.write
+
+    def write_until_the_crash(*arguments):
+        if len(parts) == crash_after:
+            raise full_disk()
+        write(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(database.Writer, "write", write_until_the_crash)
+        limit_transactions(patch, 10, parts)
+        rig.apply()
+        assert len(parts) == min(crash_after, 21)
+        rig.crash()
+    assert len(list(rig.start().records("kind"))) == 50 and rig.rows() == rows
+
+
+def test_no_part_is_written_unless_the_journal_is_synced_and_the_failure_is_not_forgotten(rig, monkeypatch):
+    parts, synced = [], []
+    change_every_row(rig)
+    with monkeypatch.context() as patch:
+        limit_transactions(patch, 10, parts)
+        fail_one_sync(patch)
+        rig.apply()
+        rig.store.sync(lambda: synced.append(True))
+        rig.run(3)
+        assert not parts and not synced
+    assert rig.run(2, lambda: synced)
+
+
+def test_a_batch_that_bypassed_the_journal_is_never_written_in_parts(rig, monkeypatch):
+    rows = change_every_row(rig)
+    with monkeypatch.context() as patch:
+        limit_transactions(patch, 10, [])
+        for id in rows:
+            rig.store.delete(id)
+        rig.store.insert(1000, bytes(2 * MIB), None)
+        assert not rig.commit()
+        rig.crash()
+    rig.start()
+    assert rig.rows() == rows
+
+
+@pytest.mark.parametrize(("size", "is_kept"), [(10, True), (2 * MIB, False)], ids=["journal", "bypass"])
+def test_a_stop_warns_only_of_changes_that_no_file_has(rig, monkeypatch, caplog, size, is_kept):
+    with monkeypatch.context() as patch:
+        limit_transactions(patch, -1, [])
+        rig.store.insert(1, bytes(size), None)
+        rig.stop()
+    rig.start()
+    assert (1 in rig.rows()) == is_kept == ("may be lost" not in caplog.text)
 
 
 def test_a_row_that_was_written_but_never_synced_can_still_be_taken_back(rig, monkeypatch):

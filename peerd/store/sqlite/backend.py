@@ -65,12 +65,12 @@ class SqliteBackend:
     def close(self, job: Job) -> bool:
         self._closed = True
         try:
-            stored = self._wait_for(partial(self.worker.end, job, self._bookmark()))
+            is_safe = self._wait_for(partial(self.worker.end, job, self._bookmark()))
         finally:
             self._release()
-        if not stored:
+        if not is_safe:
             log.error("the last changes to %s may be lost: %s", self.files.database, self.worker.trouble)
-        return stored
+        return is_safe
 
     def _release(self) -> None:
         with self._blocking:

@@ -61,14 +61,15 @@ class Writer:
         # Freed pages are zeroed, so that salvage cannot bring back a tuple that was taken.
         connection.execute("PRAGMA secure_delete = ON")
 
-    def write(self, batch: Batch, bookmark: Bookmark | None = None) -> None:
-        """All of it or none. Writing a batch again changes nothing."""
+    def write(self, batches: list[Batch], bookmark: Bookmark | None = None) -> None:
+        """All of them or none. Writing them again changes nothing."""
         try:
             self._connection.execute("BEGIN")
-            self._delete(batch.deletes)
-            self._insert(batch.inserts)
-            self._run(_UPDATE, ((id, state_sum(state), state) for id, state in batch.updates.items()))
-            self._set_records(batch.records)
+            for batch in batches:
+                self._delete(batch.deletes)
+                self._insert(batch.inserts)
+                self._run(_UPDATE, ((id, state_sum(state), state) for id, state in batch.updates.items()))
+                self._set_records(batch.records)
             if bookmark is not None:
                 self.write_bookmark(bookmark)
             self._connection.execute("COMMIT")
@@ -147,7 +148,7 @@ def build(path: Path, batches: Iterable[Batch], bookmark: Bookmark | None) -> No
             schema.migrate(connection, schema.current_format())
             writer = Writer(connection)
             for batch in batches:
-                writer.write(batch)
+                writer.write([batch])
             if bookmark is not None:
                 writer.write_bookmark(bookmark)
             connection.execute("PRAGMA journal_mode = WAL")

@@ -6,6 +6,7 @@ import errno
 import fcntl
 import os
 import sys
+import threading
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -78,6 +79,10 @@ class Files:
         self._bookmark = directory / "space.bookmark"
         self.journal = [directory / "space.journal-0", directory / "space.journal-1"]
         self.journal_descriptors: list[int] = []
+        # Two threads sync the journal, and the system tells only one of a failure. So it is remembered
+        # until the database has all that the journal held.
+        self.journal_has_failed = False
+        self._journal_sync = threading.Lock()
         self._damaged_journal = directory / "space.journal.damaged"
         self._lock: int | None = None
 
@@ -122,8 +127,15 @@ class Files:
         return contents
 
     def sync_journal(self, files: Iterable[int]) -> None:
-        for file in files:
-            sync_descriptor(self.journal_descriptors[file])
+        with self._journal_sync:
+            if self.journal_has_failed:
+                raise OSError(errno.EIO, "an earlier sync of the journal failed")
+            try:
+                for file in files:
+                    sync_descriptor(self.journal_descriptors[file])
+            except OSError:
+                self.journal_has_failed = True
+                raise
 
     def trim_journal(self, files: Iterable[int]) -> None:
         """Cuts spent files back to the size that they own."""

@@ -7,6 +7,7 @@ import logging
 import time
 from collections.abc import Callable, Generator
 from contextlib import suppress
+from functools import partial
 from typing import TypeVar
 
 from peerd import limits
@@ -29,6 +30,8 @@ log = logging.getLogger("peerd.store")
 SHRINK_BYTES = MIB
 # A salvage that failed has written a lot, so it is not tried again at once.
 SALVAGE_RETRY_SECONDS = 10.0
+# A job that the log has no room for is written in parts of so many changes, or half as many, and so on.
+PART_CHANGES = 512
 
 T = TypeVar("T")
 
@@ -77,18 +80,20 @@ class Worker:
         return Outcome(stored, stored and self.trouble is None)
 
     def end(self, job: Job, now: Bookmark) -> bool:
-        stored = self.apply(job, now).stored
+        """Returns whether every change is synced, in the database or in the journal."""
+        is_safe = self.apply(job, now).stored
         with suppress(OSError):
-            if stored:
+            if is_safe:
                 self.files.trim_journal(job.spent_files)
             else:
                 self.files.sync_journal(job.spent_files)
+                is_safe = not any(batch.size and batch.bypassed for batch in job.batches)
                 self.files.write_bookmark(now._replace(position=self._bookmark.position))
         self._close_database()
         if self.trouble is not None:
             # Closing deleted the log. Its room is kept for the next start.
             self.files.keep_some_reserve(limits.STORE_LOG_OWNED_BYTES + limits.STORE_LAST_RESERVE_BYTES)
-        return stored
+        return is_safe
 
     def release(self) -> None:
         self._close_database()
@@ -127,15 +132,19 @@ class Worker:
 
     def apply(self, job: Job, now: Bookmark, fault: Exception | None = None) -> Outcome:
         """`fault` is what an append to the journal ran into."""
-        started, batch = time.monotonic(), join(job.batches)
+        started, batches = time.monotonic(), join(job.batches)
         if fault is not None:
             self._note(fault)
         is_news = job.position != self._position or date_jumped(self._bookmark.moment, now.moment)
         if self._mend() and is_news:
-            if not self._insist(lambda: self._store(batch, now._replace(position=job.position))):
+            store = partial(self._store, batches, now._replace(position=job.position))
+            if not (self._insist(store) or (self._write_parts(batches) and self._try(store))):
                 return Outcome(stored=False, writable=False)
             self._position = job.position
-            batch.clear()
+            for batch in batches:
+                batch.clear()
+            if len(job.spent_files) == len(self.files.journal):
+                self.files.journal_has_failed = False
             with suppress(OSError):
                 self.files.write_bookmark(self._bookmark)
             # The log is left empty, so that the reserve need only make room for what the journal holds.
@@ -164,16 +173,41 @@ class Worker:
             self._try(self._checkpoint)
         return self._mend() and self._try(write)
 
-    def _store(self, batch: Batch, bookmark: Bookmark) -> None:
-        batch.encode(lambda value: _run_gently(long_cbor.encode(value)))
+    def _write_parts(self, batches: list[Batch]) -> bool:
+        """Makes a job smaller, and returns whether it did.
+
+        Thousands of small changes can touch more pages than the log has room for on a full disk. Those that
+        the journal has synced need not go in one transaction, since a start would apply them all again.
+        """
+        # What bypassed the journal is newer, and so must not be in the database yet.
+        is_overtaken = any(batch.bypassed and batch.in_doubt for batch in batches)
+        if not batches or batches[0].bypassed or is_overtaken or self._distrusted:
+            return False
+        batch, size, count = batches[0], batches[0].size, PART_CHANGES
+        if not (batch.part(1).size and self._try(lambda: self.files.sync_journal((0, 1)))):
+            return False
+        while (part := batch.part(count)).size:
+            if not self._try(partial(self.database.write, [part])):
+                count //= 2
+            elif self._try(self._checkpoint) or self._try(self._checkpoint):
+                batch.drop_part(part)
+            else:
+                break
+        return batch.size < size
+
+    def _store(self, batches: list[Batch], bookmark: Bookmark) -> None:
+        for batch in batches:
+            batch.encode(lambda value: _run_gently(long_cbor.encode(value)))
         # A batch that fits in the log but not in the database too would keep the log from starting again.
-        if batch.size > MIB:
-            size = sum(len(body) for body, _ in batch.inserts.values()) * 1.05
+        if sum(batch.size for batch in batches) > MIB:
+            size = sum(len(body) for batch in batches for body, _ in batch.inserts.values()) * 1.05
             log_growth = max(0.0, size - self.database.log_bytes())
             if log_growth + max(0.0, size - self.database.unused_bytes()) > self.files.free_bytes():
                 raise full_disk()
-        self.database.write(batch, bookmark)
-        self._bookmark, batch.in_doubt = bookmark, True
+        self.database.write(batches, bookmark)
+        self._bookmark = bookmark
+        for batch in batches:
+            batch.in_doubt = True
         if self._distrusted:
             self._checkpoint()
         self._sync()
