@@ -13,7 +13,7 @@ from itertools import repeat
 from typing import Any
 
 from peerd import limits
-from peerd.budget import Budget
+from peerd.budget import Account, Budget
 from peerd.data import cbor
 from peerd.data.values import Value, read_tuple
 from peerd.data.weights import INDEXED_ITEMS, LongWeight, Weight
@@ -89,6 +89,8 @@ class Accounting:
         self.last_id = store.first_id
         self.tuples = 0
         self._account = self.budget.tuples
+        self._unwritten = Account(self.budget, "unwritten", "wait for the disk")
+        store.on_backlog = self._charge_unwritten
         # Frees this many bytes that are only kept in case they are needed, or none. Returns whether it did.
         self.free_spare: Callable[[int], bool] = lambda size: False
         # Brings plain tuples into the space in bulk, given their entries and their columns.
@@ -105,6 +107,10 @@ class Accounting:
     @property
     def has_places(self) -> bool:
         return self.tuples < self._quotas.tuples
+
+    def _charge_unwritten(self, size: int) -> None:
+        self._unwritten.release(self._unwritten.used)
+        self._unwritten.charge(size)
 
     def new_id(self) -> int:
         self.last_id += 1

@@ -40,8 +40,5 @@ class Backend(Protocol):
 
     def apply(self, job: Job, done: Callable[[Outcome], None]) -> None: ...
 
-    def wait(self) -> None:
-        """Holds the loop until the job is over."""
-
     def close(self, job: Job) -> bool:
         """Does a last job, after any that runs. Returns whether all will last. No `done` follows."""

@@ -105,6 +105,8 @@ class JournaledStore:
         self.syncs_commits = syncs_commits
         self.writable = outcome.writable
         self.changes = 0
+        self.on_backlog: Callable[[int], object] = lambda size: None
+        self._backlog_bytes = 0
         # Until the database has this start's salt, no entry with it would be replayed.
         self._journal = _OPEN if outcome.stored else _DISTRUSTED
         self._worker = WorkerState.IDLE if outcome.stored else WorkerState.FAILED
@@ -236,12 +238,21 @@ class JournaledStore:
             self._start_job()
             self._append()
             self._settle()
-        elif self._worker is WorkerState.BUSY and self._batch.added_bytes > limits.STORE_BACKLOG_BYTES:
-            # Each body is a second copy of its tuple, and more would come for as long as the disk stalls.
-            self._backend.wait()
+        if self._handed_over or self._backlog_bytes:
+            self._report_backlog()
         if self._needs_sync():
             self._start_sync()
         self._answers.give()
+
+    def _report_backlog(self) -> None:
+        """Each body is a second copy of its tuple, and more may come for as long as the disk stalls."""
+        size = self._batch.added_bytes + self._gathered.added_bytes
+        for batch in self._handed_over:
+            size += batch.added_bytes
+        size = max(size - limits.STORE_BACKLOG_BYTES, 0)
+        if size != self._backlog_bytes:
+            self._backlog_bytes = size
+            self.on_backlog(size)
 
     def _settle(self) -> None:
         # A batch can cancel itself out, and so never get the number that a caller waits for.

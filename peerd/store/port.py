@@ -25,6 +25,9 @@ class Store(Protocol):
     Changes that nobody commits are committed soon, and all are synced within a second.
     """
 
+    # Is told by how much the memory of unwritten changes exceeds `STORE_BACKLOG_BYTES`.
+    on_backlog: Callable[[int], object]
+
     @property
     def first_id(self) -> int:
         """Ids count up from here: past those of every earlier start, by `peerd.store.ids`."""
@@ -51,7 +54,7 @@ class Store(Protocol):
 
     @property
     def buffered_bytes(self) -> int:
-        """The memory of the changes that it still holds. If it grows large, `commit` blocks."""
+        """The memory of the changes that it still holds."""
 
     def rows(self) -> Iterator[Rows]:
         """All rows by rising id, a few at a time: about a MiB, and one more row. For start-up only."""

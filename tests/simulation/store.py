@@ -231,9 +231,6 @@ class MemoryBackend:
                 batch.clear()
         return Outcome(stored=synced, writable=synced and not disk.full)
 
-    def wait(self):
-        """Virtual time cannot pass inside a handler."""
-
     def close(self, job):
         stored = self._disk.store is self._store and self.do(job).stored
         if self._disk.store is self._store:

@@ -11,7 +11,6 @@ import pytest
 from peerd.store import batch
 from peerd.store.journaled import TIDY_SECONDS
 from peerd.store.sqlite import database
-from tests.support.daemons import wait_for
 from tests.support.disks import MIB, snapshot
 from tests.support.stores import SqliteRig
 
@@ -108,21 +107,18 @@ def test_buffered_bytes_counts_what_the_worker_holds_and_what_waits_behind_it(ri
     assert store.buffered_bytes == 0
 
 
-def test_a_large_backlog_makes_the_loop_wait_for_the_disk_with_its_links_kept_alive(rig, monkeypatch):
-    store, write, buffered = rig.store, database.Writer.write, []
-
-    def stall_until_the_loop_waits(*arguments):
-        wait_for(lambda: rig.blocking.inside)
-        buffered.append(store.buffered_bytes)
-        write(*arguments)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(database.Writer, "write", stall_until_the_loop_waits)
-        for id in range(21):
+def test_a_large_backlog_is_reported_and_the_loop_does_not_wait_for_the_database(rig, monkeypatch):
+    store, go_on, write, reported = rig.store, threading.Event(), database.Writer.write, []
+    monkeypatch.setattr(database.Writer, "write", lambda *arguments: go_on.wait(10) and write(*arguments))
+    store.on_backlog = reported.append
+    try:
+        for id in range(23):
             store.insert(id, bytes(MIB), None)
             store.commit(lambda _: None)
-        assert len(buffered) == 1 and 21 * MIB < buffered[0] < 22 * MIB
-    assert rig.commit() and store.buffered_bytes == 0
+        assert [size // MIB for size in reported] == [0, 1, 2, 3]
+    finally:
+        go_on.set()
+    assert rig.commit() and store.buffered_bytes == reported[-1] == 0
 
 
 def test_much_that_gathered_behind_a_failed_write_is_joined_to_it_off_the_loop(rig, monkeypatch):

@@ -9,7 +9,7 @@ import logging
 import os
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
@@ -45,7 +45,6 @@ class SqliteBackend:
         self.worker = Worker(self.files)
         self._worker_thread = ThreadPoolExecutor(1, "peerd-store")
         self._sync_thread = ThreadPoolExecutor(1, "peerd-sync")
-        self._jobs: list[Future[None]] = []  # the latest
         self.outstanding = 0  # syncs and jobs whose `done` has not run
         self.sync_seconds: float | None = None
         self._fault: OSError | None = None  # what the journal ran into, for the next job to explain
@@ -116,13 +115,10 @@ class SqliteBackend:
 
         work = partial(self.worker.apply, job, self._bookmark(), self._fault)
         self._fault = None
-        self._jobs = [self._start(self._worker_thread, work, failed, done)]
-
-    def wait(self) -> None:
-        with self._blocking:
-            wait(self._jobs)
+        self._start(self._worker_thread, work, failed, done)
 
     def _wait_for(self, work: Callable[[], T]) -> T:
+        """Only at start and stop."""
         with self._blocking:
             return self._worker_thread.submit(work).result()
 
@@ -132,7 +128,7 @@ class SqliteBackend:
         work: Callable[[], T],
         failed: Callable[[Exception], T],
         done: Callable[[T], None],
-    ) -> Future[None]:
+    ) -> None:
         def run() -> None:
             try:
                 result = work()
@@ -141,7 +137,7 @@ class SqliteBackend:
             self._post(partial(self._finish, done, result))
 
         self.outstanding += 1
-        return thread.submit(run)
+        thread.submit(run)
 
     def _finish(self, done: Callable[[Any], None], result: object) -> None:
         self.outstanding -= 1
