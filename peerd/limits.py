@@ -211,8 +211,7 @@ WEB_LOANS = 16
 WEB_SILENCE_SECONDS = 30
 # While the store holds this much that is unwritten, a client whose requests wait for it is not read.
 CLIENT_UNWRITTEN_BYTES = 8 * MIB
-# A long request waits, if with it the store would hold more than this. The store itself stops the whole loop
-# a little above it.
+# A long request waits, if with it the store would hold more than this.
 CLIENT_UNWRITTEN_LONG_BYTES = 16 * MIB
 # After so many commits it goes on all the same, or steady writers could keep it out for ever.
 CLIENT_AWAITED_COMMITS = 32
@@ -554,7 +553,7 @@ STATE_STEPS = 16384
 
 # The store
 
-# With this much to add behind a job, the loop waits for the disk. It is more than the largest tuple.
+# Unwritten changes beyond this are charged to the budget. It is more than the largest tuple.
 STORE_BACKLOG_BYTES = 20 * MIB
 # A longer gap between two boots is more likely a wrong date than a device left in a drawer.
 STORE_DOWNTIME_SECONDS = 180 * 86400
