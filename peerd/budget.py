@@ -151,6 +151,7 @@ class Budget:
             self, "clients", "let clients read their replies", limits.RESERVE_CLIENTS_BYTES, 4
         )
         self.links = Account(self, "links", "wait for other hosts", limits.RESERVE_LINKS_BYTES, 2)
+        self.unwritten = Account(self, "unwritten", "wait for the disk")
         self.heap = Account(self, "heap", "take the oldest tuples or restart the daemon")
         # The daemon measures its heap again before the shared bytes grow past the mark.
         self.growth_mark = sys.maxsize

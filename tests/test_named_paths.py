@@ -5,7 +5,11 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 FOLDERS = ("benchmarks", "clients", "docs", "examples", "peerd", "plugins", "systemd", "tests")
-FILES = [*ROOT.glob("*.md"), *(path for folder in FOLDERS for path in (ROOT / folder).rglob("*"))]
+FILES = [
+    *ROOT.glob("*.md"),
+    *ROOT.glob("*.py"),
+    *(path for folder in FOLDERS for path in (ROOT / folder).rglob("*")),
+]
 FILES = [path for path in FILES if "__pycache__" not in path.parts] + [ROOT / folder for folder in FOLDERS]
 
 _FROM_THE_ROOT = rf"(?<![\w/.~-])(?:{'|'.join(FOLDERS)})/[\w/-]+\.(?:py|md|js|txt)\b"

@@ -13,7 +13,7 @@ from itertools import repeat
 from typing import Any
 
 from peerd import limits
-from peerd.budget import Account, Budget
+from peerd.budget import Budget
 from peerd.data import cbor
 from peerd.data.values import Value, read_tuple
 from peerd.data.weights import INDEXED_ITEMS, LongWeight, Weight
@@ -89,7 +89,7 @@ class Accounting:
         self.last_id = store.first_id
         self.tuples = 0
         self._account = self.budget.tuples
-        self._unwritten = Account(self.budget, "unwritten", "wait for the disk")
+        self._unwritten = self.budget.unwritten
         store.on_backlog = self._charge_unwritten
         # Frees this many bytes that are only kept in case they are needed, or none. Returns whether it did.
         self.free_spare: Callable[[int], bool] = lambda size: False

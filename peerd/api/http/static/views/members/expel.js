@@ -48,6 +48,6 @@ function outcome({ expelled, token_replaced: isReplaced, admins }) {
   const done = `Expelled ${some(expelled.map((it) => it.name ?? it.id))}`;
   if (!isReplaced) return `${done}.`;
   // Whoever had the token could have added admins, so this list must stay until it has been read.
-  const advice = "If one of them is not yours, expel it too.";
+  const advice = "If one of them is not yours, run peerctl expel with --stay, and name those that are.";
   openDialog(done, h("p", null, `The new token goes to ${admins.join(", ")}. `, advice));
 }
