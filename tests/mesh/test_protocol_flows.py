@@ -9,6 +9,8 @@ from peerd import limits
 from peerd.budget import Budget
 from peerd.errors import BadRequest
 from peerd.mesh.protocol.flows import MESSAGE_HEAD, PIECE, Incoming, Outgoing
+from peerd.mesh.protocol.stream import Stream
+from peerd.mesh.protocol.window import MOST_PIECE_BYTES
 from tests.simulation.network import Network
 from tests.simulation.talkers import Talker, chain
 
@@ -84,6 +86,53 @@ def test_the_window_follows_a_route_that_slows_down_and_speeds_up_again():
     assert max(round_trips(network, b, a, lambda: network.now > end)) < 0.5
     network.bandwidth = 20 * MBIT
     assert network.run(7, lambda: 150 * MBIT in b.talker.heard)
+
+
+@pytest.mark.parametrize("fast_seconds", [1.02, 1.06])
+def test_a_full_window_shrinks_while_it_drains_into_a_route_that_has_turned_slow(fast_seconds):
+    network, (a, b) = slow_chain(2, 100 * MBIT)
+    a.talker.say(b.id, bytes(16_000_000))
+    network.run(fast_seconds)
+    assert a.mesh.window(b.id) == limits.STREAM_WINDOW_BYTES
+    network.bandwidth, end = MBIT, network.now + 20
+    first, second, *later = round_trips(network, b, a, lambda: network.now > end)
+    # Nothing can pass what the network had already taken.
+    assert first < 9 and second < 4 and max(later) < 1
+
+
+def test_the_longest_piece_fits_a_frame_of_a_released_relay(monkeypatch):
+    network, (a, _, b) = slow_chain(3, 100 * MBIT)
+    sizes, fill = set(), Stream.fill
+    monkeypatch.setattr(Stream, "fill", lambda *given: (size := fill(*given), sizes.add(size))[0])
+    a.talker.say(b.id, bytes(8_000_000))
+    assert network.run(5, lambda: 8_000_000 in b.talker.heard)
+    assert MOST_PIECE_BYTES < max(sizes) <= 128 * 1024 - 255
+
+
+@pytest.mark.parametrize(
+    ("rate", "pause", "sizes", "whole"),
+    [
+        (1000 * MBIT, 0, [65_536], 1),
+        (1000 * MBIT, 0, [65_536, 65_537, 65_538], 1),
+        (1000 * MBIT, 0, [MOST_PIECE_BYTES], 0),
+        # The route may have changed, so it is timed again.
+        (1000 * MBIT, 1, [65_536], 0),
+        (10 * MBIT, 0, [65_536], 0),
+    ],
+)
+def test_a_long_message_goes_whole_only_on_an_idle_route_that_has_just_been_fast(rate, pause, sizes, whole):
+    network, (a, b) = slow_chain(2, rate, delay=0.001)
+    (stream,) = a.mesh._streams.streams.values()
+    a.talker.say(b.id, bytes(4_000_000))
+    assert network.run(10, lambda: b.talker.heard and not stream.held_bytes)
+    network.run(pause)
+    flowed, send = [], stream.send
+    stream.send = lambda *given: (flowed.append(len(given[-1])), send(*given))
+    for size in sizes:
+        a.talker.say(b.id, bytes(size))
+    assert len(flowed) == len(sizes) - whole
+    # A talker checks their order.
+    assert network.run(5, lambda: len(b.talker.heard) == 1 + len(sizes))
 
 
 def test_long_messages_in_several_flows_do_not_add_up_to_a_reset(monkeypatch):

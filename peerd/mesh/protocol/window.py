@@ -72,11 +72,8 @@ class BulkWindow:
         if now - self._base_at >= BASE_SECONDS:
             return LEAST_PIECE_BYTES, True
         most = min(max(window // WINDOW_PIECES, LEAST_PIECE_BYTES), MOST_PIECE_BYTES)
-        is_filling = 4 * (in_flight + backlog) > window
-        if is_filling and window == limits.STREAM_WINDOW_BYTES:
-            # It cannot grow, so one timed piece in each window is enough to see a queue.
-            is_filling = not self.timed
-        return most, is_filling or now - self._timed_at > TIMING_SECONDS
+        # Also in a window that cannot grow: if the route turns slow, each timed piece can shrink it.
+        return most, 4 * (in_flight + backlog) > window or now - self._timed_at > TIMING_SECONDS
 
     def time(self, end: int, in_flight: int, now: float) -> None:
         is_base = now - self._base_at >= BASE_SECONDS
