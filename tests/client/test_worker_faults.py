@@ -132,6 +132,18 @@ def test_short_tasks_share_a_result_which_stays_until_all_are_read(daemon, block
         wait_for(lambda: not stored_results(daemon))
 
 
+def test_two_spellings_of_an_id_count_as_one_read_of_a_joint_result(daemon, blocking, monkeypatch):
+    monkeypatch.setattr(forms, "RESULT_READ_SECONDS", 0.01)
+    monkeypatch.setattr(removal, "RESULT_NOTE_SECONDS", 0.01)
+    sender = "0" * 16
+    results = [[forms.RESULT, [forms.TASK, sender, n, -n]] for n in (1, 2, 3)]
+    for result in (forms.joint_result(results[:2]), results[2]):
+        daemon.call("out", tuple=result)
+    assert [blocking.result(f"{sender}-{n}") for n in ("1", "01", "3")] == [-1, -1, -3]
+    wait_for(lambda: {3: -3} not in stored_results(daemon))
+    assert stored_results(daemon) == [{1: -1, 2: -2}]
+
+
 def test_a_lost_lease_costs_the_tasks_beside_it_nothing(daemon, blocking):
     runs = []
 

@@ -216,7 +216,8 @@ class JobOps(FileOps):
         value = read_value(values[number])
         _, dot, place = id.partition(".")
         if not dot:
-            (self._futures or self._start_futures()).note_read(forms.stored(reply["tuple"], values), id)
+            stored = forms.stored(reply["tuple"], values)
+            (self._futures or self._start_futures()).note_read(stored, f"{sender}-{number}")
             return value
         if type(value) is not list or int(place) >= len(value):
             raise BadRequest(f"{id} names a call that its job does not have")
