@@ -53,6 +53,20 @@ def test_small_jobs_move_in_large_batches(monkeypatch):
     assert _counts(stage, "bc") == [750, 750] and len(sizes) <= 30
 
 
+@pytest.mark.parametrize("reply", [True, False])
+def test_short_tuples_of_many_values_move_in_batches_that_hold_no_turn_for_long(monkeypatch, reply):
+    stage, sizes, send = Stage("ab"), [], Sender._send
+    assert stage.ask("a", "out", tuple=["opens the window", "x" * 4_000_000], host="b", wait=True)["ok"]
+    stage.run(6)
+    monkeypatch.setattr(Sender, "_send", lambda *given: (sizes.append(len(given[-1])), send(*given)))
+    stage.device("b").freeze()
+    for _ in range(900):
+        stage.start("a", "out", tuple=["job", [[[[]] * 22]]], host="b", reply=reply)
+    stage.run(0.5)
+    stage.device("b").thaw()
+    assert stage.run(5, lambda: sum(sizes) == 900) and 400 < max(sizes) < 600
+
+
 def test_a_job_s_length_covers_its_longest_traits():
     most, host = 2**63 - 1, "0" * 16
     job = Job(most, 0.1, host, "g", None, host, most)

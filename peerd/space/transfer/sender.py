@@ -53,6 +53,9 @@ from peerd.states import Transitions
 _LONGEST_PAUSE_SECONDS = 30.0
 # A message is handled in one turn of the loop, and each taken tuple also ends a request there.
 _TAKEN_BATCH_TUPLES = 128
+# A batch is numbered in one turn and encoded in another, at a cost that follows its values and not its
+# length. So it has at most this weight, to which a large tuple adds no more than a small one can.
+_BATCH_WEIGHT_BYTES = 2 * limits.MIB
 # Addresses that are looked at for a warning. Each may be compared with every host's name.
 _WARNED_ADDRESSES = 32
 
@@ -320,8 +323,9 @@ class Sender:
         # Tuples put out keep their order. Those that were taken need not.
         may_pass = limits.TRANSFER_PASSED_TUPLES if lane.name == LANES[TAKEN] else 0
         passed: list[Value] = []  # the subjects of the internal tuples that stay behind
+        weighed = 0
         for transfer in self._files.ready(lane.host, _oldest_first(queues)):
-            if room <= 0 or len(batch) >= places:
+            if room <= 0 or len(batch) >= places or weighed >= _BATCH_WEIGHT_BYTES:
                 break
             weight = transfer.entry.weight
             subject = transfer.entry.fields[1:2] if transfer.kind == EXPRESS else None
@@ -330,6 +334,7 @@ class Sender:
             ):
                 batch.append(transfer)
                 room -= transfer.length
+                weighed += min(int(weight), limits.FLOW_SMALL_BYTES)
             elif (may_pass := may_pass - 1) < 0:
                 break
             elif subject is not None:
