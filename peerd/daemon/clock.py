@@ -34,6 +34,7 @@ class LoopClock:
         self._alarm_at = math.inf
         self._soon: deque[Callable[[], object]] = deque()
         self._planned = False
+        self._handled_seconds = 0.0  # of inputs that were followed up at once, since a turn last came between
         self.now: Callable[[], float] = partial(time.clock_gettime, _CLOCK)
         self.date: Callable[[], float] = time.time
 
@@ -47,14 +48,21 @@ class LoopClock:
         if self._planned:
             receive(data)
             return
-        self._planned = True
+        self._planned, began = True, self.now()
         try:
             receive(data)
         finally:
             if self._soon:
                 self._run_soon()
+                self._handled_seconds += self.now() - began
+                if self._handled_seconds > CLOCK_SLICE_SECONDS:
+                    # Many links may have input in one turn, and must not each get a slice of their own.
+                    self.call_soon(self._renew_slice)
             else:
                 self._planned = False
+
+    def _renew_slice(self) -> None:
+        self._handled_seconds = 0.0
 
     def _run_soon(self) -> None:
         """A few rounds at once: an input leads to a short chain of steps, each cheaper than a turn."""

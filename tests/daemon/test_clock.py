@@ -46,3 +46,17 @@ async def test_input_does_not_overtake_or_hurry_actions_that_wait_for_their_turn
     assert ran == []
     await ended.wait()
     assert ran == ["earlier", b"input"]
+
+
+async def test_the_inputs_of_one_turn_share_its_time_for_what_they_ask_for():
+    clock, ran = LoopClock(asyncio.get_running_loop()), []
+    clock.now = lambda: len(ran) * 0.6 * CLOCK_SLICE_SECONDS
+    inputs = [bytes([link]) for link in range(20)]
+    for data in inputs:
+        clock.handle(lambda data: clock.call_soon(partial(ran.append, data)), data)
+    assert len(ran) == 2
+    ended = asyncio.Event()
+    clock.call_soon(ended.set)
+    await ended.wait()
+    clock.handle(lambda data: clock.call_soon(partial(ran.append, data)), b"later")
+    assert ran == [*inputs, b"later"]
