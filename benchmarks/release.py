@@ -31,6 +31,7 @@ WORK = {
     "rd-64k": ("the same, of 64 KiB", 60),
     "move": ("out to a neighbour and in there, 200 at a time", 200),
     "move-64k": ("the same, of 64 KiB in memory", 40),
+    "move-64k-disk": ("the same, on disk", 40),
     "event": ("a rendezvous of two hosts", 100),
 }
 

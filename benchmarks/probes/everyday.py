@@ -54,6 +54,7 @@ WORK = {
     "rd-64k": lambda count: read(count, "payload"),
     "move": lambda count: pipelined(count, b, host="b"),
     "move-64k": lambda count: pipelined(count, b, PAYLOAD, 20, host="b", keep="memory"),
+    "move-64k-disk": lambda count: pipelined(count, b, PAYLOAD, 20, host="b"),
     "event": meet,
 }
 
