@@ -10,6 +10,7 @@ from typing import NamedTuple
 from peerd.data.patterns import is_indexed
 from peerd.data.values import Value, read_tuple
 from peerd.data.weights import INDEXED_ITEMS
+from peerd.errors import TooLarge
 from peerd.limits import KIB
 from peerd.space.entry import Fields
 
@@ -60,7 +61,10 @@ def _table(ids: Sequence[int], tuples: list[Fields]) -> Table | None:
             blank.append(0)
         else:
             return None
-    least = read_tuple(blank)[1]
+    try:
+        least = read_tuple(blank)[1]
+    except TooLarge:
+        return None
     weights = [least + size for size in more]
     return Table(ids, tuples, columns, weights) if max(weights) <= FLAT_WEIGHT_BYTES else None
 

@@ -21,7 +21,8 @@ class _Platform:
     listen = ()
 
     def __init__(self, device):
-        self.keyring = SimpleNamespace(standing=Standing(device.credential, b"", bytes(16), (bytes(16),)))
+        standing = Standing(device.credential, b"authority", bytes(16), (bytes(16),))
+        self.keyring = SimpleNamespace(standing=standing)
         self.carriers = SimpleNamespace(meet_at=lambda labels: None, nearby=list)
         self.keyring.entropy = device.random.randbytes
 
