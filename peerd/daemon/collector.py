@@ -9,15 +9,16 @@ as a client's session, are thawed again at once. If there are too many of those,
 collection of everything is owed. It is made when the host holds little, or else when memory runs short.
 
 A collection also visits each item of a list or map, so those count too. The longest are hidden from it
-altogether, and freed in slices.
+altogether, and freed in slices. The program's own modules are hidden before everything is collected.
 """
 
 from __future__ import annotations
 
+import contextlib
 import gc
 import sys
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain, compress, repeat
 from operator import is_not
@@ -25,6 +26,7 @@ from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
 from peerd import timers
+from peerd.daemon.tracking import Tracking
 from peerd.data.long.freeing import Freer
 from peerd.limits import MIB
 from peerd.memory import resident_bytes
@@ -81,8 +83,10 @@ class Collector:
         self._post = post
         self._holds_little = holds_little
         self._bound_bytes = bound_bytes
-        self._thaw, untrack = _load_tracking()
-        self._freer = Freer(untrack)
+        self._tracking: Tracking | None = None
+        with contextlib.suppress(AttributeError, ImportError):
+            self._tracking = Tracking()
+        self._freer = Freer(self._tracking.hide if self._tracking else lambda container: None)
         self._freeing: Timer | None = None
         while long_tuples:
             self._freer.hold(long_tuples.pop())
@@ -141,8 +145,11 @@ class Collector:
         if overdue:
             self._collect_at = self._clock.now() + COLLECTOR_GARBAGE_SECONDS
         if overdue and self._owed and self._full_collection_is_due():
-            self._collect_all()
-        elif overdue or count > self._survivors + COLLECTOR_NEW_OBJECTS:
+            self._plan(
+                0, partial(self._collect_all, self._tracking.hide_code() if self._tracking else iter(()))
+            )
+            return
+        if overdue or count > self._survivors + COLLECTOR_NEW_OBJECTS:
             gc.collect()
             self._survivors = self._counted = _count_unfrozen()
         if self._survivors > self._thawed + COLLECTOR_NEW_OBJECTS // 2:
@@ -151,14 +158,14 @@ class Collector:
             self._plan(COLLECTOR_BUSY_SECONDS if busy else COLLECTOR_IDLE_SECONDS, self._look)
 
     def _freeze(self) -> None:
-        kept, whole = _may_die_in_cycles(*_unfrozen()) if self._thaw else ([], False)
+        kept, whole = _may_die_in_cycles(*_unfrozen()) if self._tracking else ([], False)
         gc.freeze()
         self._owed = self._owed or not whole
         self._plan(0, partial(self._thaw_again, kept))
 
     def _thaw_again(self, kept: list[Any]) -> None:
-        if self._thaw:
-            self._thaw(kept)
+        if self._tracking:
+            self._tracking.thaw(kept)
         kept.clear()
         self._thawed = self._survivors = self._counted = _count_unfrozen()
         self._plan(COLLECTOR_BUSY_SECONDS, self._look)
@@ -168,11 +175,17 @@ class Collector:
         is_cheap = self._freeing is None and self._holds_little()
         return is_cheap or resident_bytes() > max(self._bound_bytes(), self._tolerated_bytes)
 
-    def _collect_all(self) -> None:
-        gc.unfreeze()
-        gc.collect()
-        self._freeze_all()
-        self._owed = not self._holds_little()
+    def _collect_all(self, hiding: Iterator[None]) -> None:
+        for _ in hiding:
+            self._plan(0, partial(self._collect_all, hiding))
+            return
+        # The host may have filled meanwhile.
+        if self._full_collection_is_due():
+            gc.unfreeze()
+            gc.collect()
+            self._freeze_all()
+            self._owed = not self._holds_little()
+        self._plan(COLLECTOR_BUSY_SECONDS, self._look)
 
 
 def _is_active(kind: type) -> bool:
@@ -243,24 +256,3 @@ def _may_die_in_cycles(objects: list[Any], unseen: set[int]) -> tuple[list[Any],
                 if room < 0:
                     return [], False
     return kept, whole
-
-
-def _load_tracking() -> tuple[Callable[[list[Any]], None] | None, Callable[[Any], object]]:
-    """What thaws some objects, and what hides a list or map for good.
-
-    `gc` can only thaw everything. In the C API, an object that is tracked anew is young again.
-    """
-    try:
-        import ctypes
-
-        function = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)
-        untrack = function(("PyObject_GC_UnTrack", ctypes.pythonapi))
-        track = function(("PyObject_GC_Track", ctypes.pythonapi))
-    except (AttributeError, ImportError):
-        return None, lambda container: None
-
-    def thaw(objects: list[Any]) -> None:
-        # With no Python code between the two calls, no other thread can run there.
-        deque(zip(map(untrack, map(id, objects)), map(track, map(id, objects)), strict=True), maxlen=0)
-
-    return thaw, lambda container: untrack(id(container))

@@ -1,7 +1,9 @@
 """Collections stay short however much is held, and cycles are still freed."""
 
 import gc
+import sys
 import threading
+import types
 import weakref
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
@@ -140,6 +142,22 @@ def test_cycles_too_many_to_thaw_are_freed_once_that_is_cheap_or_needed(host, mo
         monkeypatch.setattr(collector, "resident_bytes", lambda: host.bound + 1)
     host.wait()
     assert dead() is None
+
+
+def test_a_collection_of_everything_skips_the_modules_but_not_the_cycles_that_they_held(host, monkeypatch):
+    module = types.ModuleType("loaded_late")
+    exec("class Kind:\n def method(self): pass\ntable = {1: [Kind.method]}\nsessions = []", vars(module))
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    module.sessions += [Session() for _ in range(collector.COLLECTOR_THAWED_OBJECTS // 2)]
+    dead = weakref.ref(module.sessions[0])
+    host.wait()
+    module.sessions.clear()
+    host.little = True
+    host.wait()
+    assert dead() is None
+    assert not any(map(gc.is_tracked, (module.Kind, module.Kind.method, module.table[1], Session.close)))
+    del module.Kind.method, module.Kind, module.table
+    gc.collect()
 
 
 def test_no_collection_visits_the_whole_space_as_it_fills_or_after_a_restart(daemons):
