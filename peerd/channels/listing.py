@@ -73,7 +73,7 @@ class Surveys:
             self._hosts.send(host, messages.SURVEY(id, name))
         if others:
             seconds = self._hosts.streams.patience(limits.ROUND_TRIP_SECONDS)
-            survey.timer = self._clock.call_later(seconds, partial(self._finish, id))
+            survey.timer = self._clock.call_later(seconds, partial(self._time_out, id))
         self._own(name, messages.read_report, lambda reports: self._reported(me, id, reports, False))
 
     def down(self, host: HostId) -> None:
@@ -111,6 +111,11 @@ class Surveys:
             survey.contested |= claimed
             if not survey.waiting:
                 self._finish(id)
+
+    def _time_out(self, id: int) -> None:
+        """This host's own report is still awaited, if it is behind many others."""
+        for host in [host for host in self.open[id].waiting if host != self._hosts.me]:
+            self._reported(host, id, [], False)
 
     def _finish(self, id: int) -> None:
         survey = self.open.pop(id)

@@ -260,4 +260,11 @@ class Moves:
                 self._clock.call_soon(partial(self._send_on, channel, sorted(astray, reverse=True), None))
 
     def _holding(self, host: HostId, ends: list[tuple[Ref, int]]) -> None:
-        self._work.for_each(ends, lambda end: self.learn(end[0], Place(host, end[1])))
+        def learn(end: tuple[Ref, int]) -> None:
+            self.learn(end[0], Place(host, end[1]))
+
+        if len(ends) == 1:
+            # An end that has just arrived. The answer to the `connected?` that follows must go there.
+            learn(ends[0])
+        else:
+            self._work.for_each(ends, learn)

@@ -70,6 +70,7 @@ class _Queue:
         self.ref = ref
         self.requests: deque[_Request] = deque()
         self.connected = False
+        self.is_destroyed = False  # its channel is, so there is no host left to ask
         self.running = self.paused = False
         self.served = 0  # ops that succeeded
         self.ended = 0  # ops since the last pause for other work
@@ -188,7 +189,7 @@ class Requester:
         for side in (0, 1):
             unsent = []
             for queue in self.by_end.get(Ref(channel, side), {}).values():
-                queue.connected = False
+                queue.connected, queue.is_destroyed = False, True
                 while queue.ask is None and queue.requests and not queue.running:
                     unsent.append(self._pop(queue))
             self._fail_all(unsent, no_such_channel())
@@ -246,6 +247,8 @@ class Requester:
         queue.connected &= verb != DISCONNECT
         if request.aborted:
             self._conclude(queue, Timeout("the end moved, or its host went out of reach"))
+        elif queue.is_destroyed:
+            self._conclude(queue, no_such_channel())
         elif host != me and not self._hosts.is_up(host):
             return self._out_of_reach(queue, request)
         elif host != me and verb == TAKE and queue.ref.type == "fifo" and not self._accounting.store.writable:

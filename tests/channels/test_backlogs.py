@@ -1,6 +1,7 @@
 """Long queues and large buffers: every call ends, and no one step does all the work."""
 
 from collections import Counter
+from functools import partial
 
 import pytest
 
@@ -8,6 +9,7 @@ from peerd import limits
 from peerd.api.call import SessionCall
 from peerd.channels import listing
 from peerd.channels.end_op import EndOp
+from peerd.work import Task
 
 MANY = 3 * limits.SEARCH_SLICE_TUPLES
 
@@ -154,3 +156,45 @@ def test_a_create_that_a_full_disk_holds_up_ends_and_frees_the_name(scene):
     scene.a.fill_disk(False)
     scene.run(10)
     assert len(scene.call("a", "channel.list", name="jobs")["channels"]) == 1
+
+
+def keep_busy(machine):
+    """For a second the host's channels are in a long loop, as for a crowd, and later loops wait."""
+    work = machine.node.channels._work
+    work._last_loop = Task(iter(()))
+    work._clock.call_later(1, partial(work.end, work._last_loop))
+
+
+def test_the_ops_behind_one_that_a_destroy_fails_late_do_not_wait_for_the_channels_maker(scene):
+    _, sink = scene.create(at="bb")
+    scene.isolate(scene.a)
+    scene.run(10)
+    client = scene.client("b")
+    takes = [client.ask("channel.take", end=sink) for _ in range(2)]
+    keep_busy(scene.b)
+    scene.call("b", "channel.destroy", end=sink)
+    assert [scene.reply(take)["error"] for take in takes] == ["not_found"] * 2
+
+
+def test_a_busy_host_knows_where_an_end_has_arrived_before_it_is_asked_about_its_client(scene, monkeypatch):
+    source, _ = scene.create()
+    scene.call("c", "channel.connect", end=source)
+    asked, real = [], scene.c.node.channels._requester.start
+
+    def start(call, client, ref, *more):
+        asked.append(scene.c.node.channels._registry.place(ref).host)
+        real(call, client, ref, *more)
+
+    keep_busy(scene.c)
+    moving = scene._own["c"].ask("channel.move", end=source, host="b")
+    monkeypatch.setattr(scene.c.node.channels._requester, "start", start)
+    assert scene.reply(moving)["ok"] and scene.run(1, lambda: asked)
+    assert asked == [scene.b.node.mesh.me.id]
+
+
+def test_a_listing_behind_many_others_still_has_this_hosts_own_channels(scene, monkeypatch):
+    client = scene.client("a")
+    scene.reply([client.ask("channel.create", type="fifo") for _ in range(200)][-1])
+    monkeypatch.setattr(limits, "ROUND_TRIP_SECONDS", 1e-6)
+    listings = [client.ask("channel.list") for _ in range(10)]
+    assert {len(scene.reply(it)["channels"]) for it in listings} == {200}
