@@ -10,6 +10,7 @@ from peerd.limits import KIB, Quotas
 from peerd.sync.calls import Calls
 from peerd.sync.epoch.coordinator import Coordinator
 from peerd.sync.epoch.member import Member
+from peerd.sync.epoch.recovery import Recovery
 from peerd.sync.joins import bids
 from peerd.sync.joins.adverts import Matchmaker
 from tests.simulation.rendezvous_hosts import FakeCall
@@ -156,6 +157,27 @@ def test_many_calls_enter_a_new_epoch_in_slices_and_end_in_slices(monkeypatch, c
     assert {reply["error"] for reply in scene.finish(*calls[:-1])} == {"disconnected"}
     assert max(ended.values()) <= 65
     assert scene.check()["disconnected"] == 299
+
+
+@pytest.mark.parametrize("returns", [False, True])
+def test_many_groups_recover_in_slices_even_if_their_coordinator_is_back_meanwhile(monkeypatch, returns):
+    scene = Scene("abc")
+    calls = []
+    for number in range(40):
+        a, b, c = (scene.actor(host, f"{host}{number}") for host in "abc")
+        a.join(b)
+        a.join(c)
+        calls += [b.sync(offer("g", 1)), c.sync(offer("g", 2))]
+    scene.run()
+    begun = calls_by_moment(scene, monkeypatch, Recovery, "__init__")
+    for host in "bc":
+        scene.cut("a", host)
+    assert scene.timeline.run(60, lambda: begun)
+    if returns:
+        scene.heal(at_once=True)
+    assert {reply["error"] for reply in scene.finish(*calls)} == {"disconnected"}
+    assert begun.total() >= 80 and max(begun.values()) < 30
+    scene.check()
 
 
 def test_a_host_that_comes_hears_of_many_adverts_in_slices_and_a_single_try_waits_for_that(monkeypatch):

@@ -84,6 +84,11 @@ class Upload:
     def enter(self, step: Step) -> None:
         self.step = _STEPS.step(self.step, step)
 
+    def let_go(self) -> None:
+        self.value = self.then = None
+        if self.timer is not None:
+            self.timer.cancel()
+
     def take(self, size: int) -> list[Piece]:
         """Removes the first bytes of its parts."""
         taken: list[Piece] = []
@@ -170,8 +175,13 @@ class LargeSender:
 
     def down(self, host: HostId) -> None:
         self._answers = {key: upload for key, upload in self._answers.items() if key[0] != host}
-        for upload in list(self._uploads.get(host, {}).values()):
-            self._end(upload)
+        self._waiting.pop(host, None)
+        uploads = list(self._uploads.pop(host, {}).values())
+        for upload in uploads:
+            upload.step = Step.OVER  # which every step may lead to
+        for upload in list(self._active.get(host, ())):
+            self._end_turn(upload)
+        self._work.for_each(uploads, Upload.let_go)
 
     def drained(self, host: HostId) -> None:
         self._send_pieces(host)
@@ -258,10 +268,8 @@ class LargeSender:
         if upload.step is Step.WAITING:
             self._unwait(upload)
         upload.enter(Step.OVER)
-        upload.value = upload.then = None
+        upload.let_go()
         self._end_turn(upload)
-        if upload.timer is not None:
-            upload.timer.cancel()
         del self._uploads[upload.host][upload.id]
         if not self._uploads[upload.host]:
             del self._uploads[upload.host]
@@ -281,8 +289,9 @@ class LargeSender:
             upload.pause = min(2 * upload.pause, limits.TRANSFER_RETRY_MOST_SECONDS)
 
     def _retry(self, upload: Upload) -> None:
-        upload.enter(Step.WAITING)
-        self._wait(upload)
+        if upload.step is Step.DECLINED:
+            upload.enter(Step.WAITING)
+            self._wait(upload)
 
     def _from(self, host: HostId, id: int, offset: int) -> None:
         if upload := self._find(host, id, Step.OFFERED):

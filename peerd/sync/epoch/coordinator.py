@@ -78,6 +78,7 @@ class Coordinator:
         # The join that awaits the other coordinator, and whether its call was withdrawn meanwhile.
         self._proposed: Join | None = None
         self._withdraw_proposed = False
+        self._proposed_in_doubt = False  # the other coordinator has gone
         for host in self._awaited:
             state.send(host, messages.PROBE(member.epoch, member.parents))
         self._wake()
@@ -90,6 +91,8 @@ class Coordinator:
     def _step(self) -> None:
         """Once every host has answered: prunes those that are lost, or else runs events, splits and joins."""
         self._woken = False
+        if self._proposed_in_doubt and self._proposed is not None and not self._closed:
+            self._give_up(self._proposed)
         if self._closed or self._awaited or self._proposed is not None:
             return
         if self.lost or self._absent:
@@ -162,13 +165,17 @@ class Coordinator:
             if proposal.join.by_rank()[0].coordinator != host
         }
         if self._proposed is not None and self._proposed.by_rank()[1].coordinator == host:
-            # The join may have been decided. A new epoch makes sure that this group never follows it.
-            call = self._call_of(self._proposed.by_rank()[0])
-            if call is not None:
-                self.committer.end(call, "doubt", self._proposed.sid)
-            self._change(
-                [View(renewed_epoch(self._state.random, self._member.epoch), self._state.me, self._tree)]
-            )
+            self._proposed_in_doubt = True
+            self._wake()
+
+    def _give_up(self, join: Join) -> None:
+        """The join may have been decided. A new epoch makes sure that this group never follows it."""
+        call = self._call_of(join.by_rank()[0])
+        if call is not None:
+            self.committer.end(call, "doubt", join.sid)
+        self._change(
+            [View(renewed_epoch(self._state.random, self._member.epoch), self._state.me, self._tree)]
+        )
 
     # Changes
 
@@ -266,7 +273,7 @@ class Coordinator:
             proposer.joined(state.me, change)
 
     def _awaits(self, host: HostId, sid: str) -> Join | None:
-        join = self._proposed
+        join = None if self._proposed_in_doubt else self._proposed
         return join if join and join.sid == sid and join.by_rank()[1].coordinator == host else None
 
     def joined(self, host: HostId, change: Change) -> None:

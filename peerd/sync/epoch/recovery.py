@@ -98,7 +98,8 @@ class Recovery:
         if change is not None and self._member.epoch in change.tallies:
             self._original = change
         if offered is None:
-            self.drop(host)
+            self.forget(host)
+            self.advance()
         elif host in self._unanswered:
             del self._unanswered[host]
             self._take_commits(host)
@@ -106,7 +107,8 @@ class Recovery:
             self._offered |= dict.fromkeys(map(tuple, offered))
             self.advance()
 
-    def drop(self, host: HostId) -> None:
+    def forget(self, host: HostId) -> None:
+        """`advance` must follow."""
         if host in self._peers:
             # After `follow`, only the leader's commits count. It could not pass on any that it never got.
             if self._leader in (None, host):
@@ -114,7 +116,6 @@ class Recovery:
             del self._peers[host]
             self._unanswered.pop(host, None)
             self._followers.pop(host, None)
-            self.advance()
 
     def follow(self, host: HostId, seen: int, absent: list[int]) -> None:
         if host in self._peers:

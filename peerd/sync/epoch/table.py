@@ -57,24 +57,35 @@ class Epochs:
                 state.streams.want_link(host.id)
 
     def down(self, host: HostId) -> None:
-        started = [member for member in self.members.values() if member.phase is not Phase.WAITING]
+        """Every epoch stops listening to the host at once, since it may be back before the slices end."""
+        affected = []
         for member in self.members.values():
             member.deferred = {key: answer for key, answer in member.deferred.items() if key[0] != host}
-        for member in started:
-            if member.phase is Phase.ENDED:
-                continue
             if member.epoch in self.coordinators:
                 self.coordinators[member.epoch].down(host)
-            elif member.phase is Phase.RECOVERING:
-                self.recoveries[member.epoch].drop(host)
-            elif member.coordinator_id == host:
-                self.recover(member)
+            elif member.epoch in self.recoveries:
+                self.recoveries[member.epoch].forget(host)
+                affected.append(member)
+            elif member.follows(host):
+                member.enter(Phase.RECOVERING)
+                affected.append(member)
+        self._state.work.for_each(affected, self._go_on_recovering)
+
+    def _go_on_recovering(self, member: Member) -> None:
+        self._state.work.spend(SEND_STEPS * len(member.tree.items))
+        if member.epoch in self.recoveries:
+            self.recoveries[member.epoch].advance()
+        elif member.phase is Phase.RECOVERING:
+            self._begin_recovery(member)
 
     def recover(self, member: Member) -> None:
         """The coordinator is out of reach, or has gone on without this host."""
+        member.enter(Phase.RECOVERING)
+        self._begin_recovery(member)
+
+    def _begin_recovery(self, member: Member) -> None:
         name = member.tree.host_name(member.coordinator_id)
         _log.info("epoch %s lost its coordinator %s, and recovers", member.epoch, name)
-        member.enter(Phase.RECOVERING)
         recovery = self.recoveries[member.epoch] = Recovery(self._state, member, partial(self.close, member))
         _answer_deferred(member)
         recovery.advance()
