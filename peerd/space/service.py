@@ -410,7 +410,8 @@ class Space:
 
     def no_room(self, host: HostId, error: NoRoom) -> None:
         """In place of `receive`, for a message that was too large to decode."""
-        NoRoomAnswers(self.hosts, self.receive, self._receiver.refuse).answer(host, error)
+        answers = NoRoomAnswers(self.hosts, self.receive, self._receiver.refuse, self._copies.hold_up)
+        answers.answer(host, error)
 
     def up(self, host: HostId) -> None:
         # Before any take is sent or served, so that a finished job is not run again.

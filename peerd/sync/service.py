@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from random import Random
 
+from peerd.data.checks import count
+from peerd.data.long.source import NoRoom, first_items
 from peerd.data.values import brief
 from peerd.errors import Cancelled, Full, NotFound, Timeout
 from peerd.limits import Quotas
@@ -24,7 +26,7 @@ class Rendezvous:
         state = self._state = SyncState(streams, clock, random, quotas, lambda *given: self.receive(*given))
         calls = self._calls = Calls(state)
         epochs = self._epochs = Epochs(state, calls)
-        dispatch = Dispatch(state, epochs)
+        dispatch = self._dispatch = Dispatch(state, epochs)
         self._matchmaker = calls.matchmaker
         self._agents = Agents(state, calls, epochs)
         self._surveys = Surveys(state, epochs, dispatch, calls.matchmaker.bidding)
@@ -130,6 +132,21 @@ class Rendezvous:
         }
 
     # The streams
+
+    def no_room(self, host: HostId, error: NoRoom) -> None:
+        """In place of `receive`, for a message that was too large to decode.
+
+        Adverts and bids come again on every new stream, so to reset the stream for one would never end.
+        """
+        name, call, place = first_items(error.start, 3)
+        # Decoding cannot use this account's reserve.
+        needed = error.memory + self._state.account.reserve
+        if name == messages.ADVERT.name:
+            self._matchmaker.bidding.shelve(host, (count(call), count(place)), needed)
+        elif name == messages.BID.name:
+            self._matchmaker.put_off_bid(host, (count(call), count(place)), needed)
+        else:
+            self._dispatch.no_room(host, error)
 
     def up(self, host: HostId) -> None:
         self._matchmaker.changed(host)

@@ -55,7 +55,7 @@ def test_a_tuple_waits_in_the_outbox_with_those_behind_it_until_there_is_room(ch
     chain.call("a", "out", tuple=["heavy", "behind"], host="b")
     chain.run(3)
     assert chain.call("b", "status")["tuples"] == 0
-    assert "raise --max-bytes" in chain.call("a", "status")["warnings"][0]
+    assert "raise --max-bytes" in chain.warnings("a")
     chain.b.node.budget.quotas.bytes = 64 * MIB
     assert [chain.call("b", "in", pattern=PATTERN)["tuple"] for _ in range(2)] == [HEAVY, ["heavy", "behind"]]
     assert "reset" not in caplog.text
@@ -97,3 +97,64 @@ def test_any_other_message_resets_the_stream(chain, caplog):
     source, _ = chain.call("b", "channel.create", type="fifo")["ends"]
     assert chain.ask("a", "channel.write", end=source, value=HEAVY)["error"] == "unreachable"
     assert "raise --max-bytes" in caplog.text
+
+
+@pytest.mark.parametrize("chain", [2], indirect=True)
+@pytest.mark.parametrize("roles", [("advertise", "participate"), ("participate", "advertise")])
+def test_a_join_waits_for_room_and_resets_nothing(chain, roles, caplog):
+    giving = chain.start("a", roles[0], agent="p", gates=["g"], fields=[HEAVY])
+    taking = chain.start("b", roles[1], agent="q", gates=["g"], fields=[ANY])
+    chain.run(10)
+    assert taking.reply is None and chain.b.node.budget.refusals == 1
+    chain.b.node.budget.quotas.bytes = 64 * MIB
+    assert chain.finish(taking)["values"] == [HEAVY] and chain.finish(giving)["ok"]
+    assert "reset" not in caplog.text
+
+
+@pytest.mark.parametrize("chain", [2], indirect=True)
+@pytest.mark.parametrize("older", "ab", ids=["pair", "propose"])
+def test_a_coordinator_with_no_room_for_the_join_of_others_lets_it_wait(chain, older, caplog):
+    """The group with the older epoch decides, and the other proposes."""
+
+    def join(host, agent, other):
+        advert = chain.start(host, "advertise", agent=agent, gates=["h"])
+        chain.call("a", "participate", agent=other, gates=["h"])
+        chain.finish(advert)
+
+    join("b", "coordinator", "q")
+    for number in range(2):
+        join(older, "p" if older == "a" else "coordinator", f"other{number}")
+    giving = chain.start("a", "advertise", agent="p", gates=["g"], fields=[HEAVY], hops=0)
+    taking = chain.start("a", "participate", agent="q", gates=["g"], fields=[ANY], hops=0)
+    chain.run(3)
+    assert taking.reply is None
+    chain.b.node.budget.quotas.bytes = 64 * MIB
+    assert chain.finish(taking)["values"] == [HEAVY] and chain.finish(giving)["ok"]
+    assert "reset" not in caplog.text
+
+
+@pytest.mark.parametrize("chain", [2], indirect=True)
+def test_an_offer_that_its_coordinator_has_no_room_for_gets_full_and_the_group_stays(chain):
+    chain.start("b", "advertise", agent="p", gates=["g"])
+    chain.call("a", "participate", agent="q", gates=["g"])
+    assert chain.ask("a", "sync", agent="q", offers=[{"gate": "g", "fields": [HEAVY]}])["error"] == "full"
+    assert len(chain.call("a", "groups")["groups"]) == 1
+
+
+@pytest.mark.parametrize("chain", [2], indirect=True)
+def test_a_kept_result_waits_for_room_at_its_asker_and_is_copied_once(chain, caplog):
+    chain.call("b", "find", group="/", pattern=["kept", ANY], copy=True, lifetime=600)
+    chain.run(1)
+    chain.network.arrange(lambda *pair: False)
+    assert chain.run(60, lambda: not chain.a.node.mesh.hosts and not chain.b.node.mesh.hosts)
+    for value in (1, HEAVY, 2):
+        chain.call("a", "out", tuple=["kept", value])
+    chain.run(1)
+    chain.call("a", "drop", pattern=["kept", ANY])
+    chain.network.arrange(lambda *pair: True)
+    assert chain.run(60, lambda: chain.b.node.budget.refusals == 2)
+    assert "reset" not in caplog.text and "held up" in chain.warnings("b")
+    chain.b.node.budget.quotas.bytes = 64 * MIB
+    assert [chain.call("b", "in", pattern=["kept", ANY])["tuple"][1] for _ in range(3)] == [1, HEAVY, 2]
+    chain.run(10)
+    assert chain.tags("b") == [] and "held up" not in chain.warnings("b")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import AnyStr, Generic
+from typing import Any, AnyStr, Generic
 
 from peerd import limits
 from peerd.data.long import text
@@ -42,11 +42,20 @@ class Source(Generic[AnyStr]):
 
 
 class NoRoom(Full):
-    """A message from another host was given up. `start` has its first fields, unchecked."""
+    """A message from another host was given up. `start` has its first fields, unchecked.
 
-    def __init__(self, message: str, start: Value) -> None:
+    It needs more than `memory`.
+    """
+
+    def __init__(self, message: str, start: Value, memory: int) -> None:
         super().__init__(message)
         self.start = start
+        self.memory = memory
+
+
+def first_items(value: Any, wanted: int) -> list[Any]:
+    """Of a `NoRoom`'s `start`, or of a list in it. Those that it lacks are None."""
+    return [*(value[:wanted] if type(value) is list else ()), *[None] * wanted][:wanted]
 
 
 class Tally:

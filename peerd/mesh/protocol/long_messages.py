@@ -141,7 +141,7 @@ class LongMessages:
                 self._recount(stream)
             if tally.has_outgrown(budget.shared - length - budget.quotas.bytes):
                 steps.close()
-                raise NoRoom(budget.tuples.full(tally.memory).message, message or tally.start())
+                raise NoRoom(budget.tuples.full(tally.memory).message, message or tally.start(), tally.memory)
             yield
         steps.close()
         raise not_a_message()

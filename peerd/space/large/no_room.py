@@ -6,11 +6,10 @@ Only its first fields are known, and they are unchecked. Whoever waits for its o
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 from peerd.data.checks import count, one_of
-from peerd.data.long.source import NoRoom
-from peerd.data.names import read_name
+from peerd.data.long.source import NoRoom, first_items
+from peerd.data.names import read_host_id, read_name
 from peerd.ports import HostId, Message
 from peerd.space import messages
 from peerd.space.hosts import Hosts
@@ -19,26 +18,31 @@ _lane = one_of(*messages.LANES.values())
 
 
 class NoRoomAnswers:
-    """`receive` handles a message as if the host had sent it. `refuse_move` is the `Receiver`'s."""
+    """`receive` handles a message as if the host had sent it. `refuse_move` is the `Receiver`'s.
+
+    `hold_up` notes why one of this host's copying lookups cannot take a host's kept results.
+    """
 
     def __init__(
         self,
         hosts: Hosts,
         receive: Callable[[HostId, Message], None],
         refuse_move: Callable[[HostId, str, int, list[str]], None],
+        hold_up: Callable[[HostId, int, str], None],
     ) -> None:
         self._hosts = hosts
         self._receive = receive
         self._refuse_move = refuse_move
+        self._hold_up = hold_up
 
     def answer(self, host: HostId, error: NoRoom) -> None:
         """Raises the error if the message has no answer that says so. The stream is then reset."""
-        name, first, second, third = _fields(error.start, 4)
+        name, first, second, third = first_items(error.start, 4)
         refusal = [error.code, error.message]
         # This host tells its own client, in the other's name.
         own = [error.code, f"it has a match, but on {self._hosts.my_name} {error.message}"]
         if name in (messages.MOVE.name, messages.MOVE_UNSYNCED.name):
-            _, kind, request = _fields(third[-1] if type(third) is list and third else None, 3)
+            _, kind, request = first_items(third[-1] if type(third) is list and third else None, 3)
             if kind == messages.TAKEN:
                 self._receive(host, messages.REFUSED(request, own, False))
                 # The tuple goes home with the stream's end, and the takes behind it are asked again.
@@ -62,9 +66,10 @@ class NoRoomAnswers:
         elif name == messages.HOLD_LOOKUP.name:
             if first == host:
                 self._hosts.send(host, messages.HOLDING(count(second), refusal))
+        elif name == messages.RESULTS.name:
+            request, asker, lookup = count(first), read_host_id(second), count(third)
+            self._hosts.send(host, messages.RESULTS_HAVE(request, asker, lookup, 0, 0, refusal))
+            if asker == self._hosts.me:
+                self._hold_up(host, lookup, error.message)
         else:
             raise error
-
-
-def _fields(value: Any, wanted: int) -> list[Any]:
-    return [*(value[:wanted] if type(value) is list else ()), *[None] * wanted][:wanted]

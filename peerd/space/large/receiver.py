@@ -49,7 +49,7 @@ class _Arriving:
         self.tuple: Checked | None = None
         self.tuples: list[Checked] | None = None
         self.fault: str | None = None
-        self.no_room: str | None = None  # why reading was given up
+        self.no_room: NoRoom | None = None  # if reading was given up
 
     def read(self, tally: Tally) -> Generator[None, None, None]:
         try:
@@ -183,7 +183,7 @@ class LargeReceiver:
             self._charge(arriving, arriving.size + tally.memory)
             if tally.has_outgrown(budget.shared - arriving.size - budget.quotas.bytes):
                 steps.close()
-                arriving.no_room = budget.tuples.full(tally.memory).message
+                arriving.no_room = NoRoom(budget.tuples.full(tally.memory).message, None, tally.memory)
                 arriving.value, tally.memory = None, 0
                 break
             if self._work.spend(WORK_SLICE_STEPS // 2):
@@ -208,7 +208,7 @@ class LargeReceiver:
             raise BadRequest(arriving.fault)
         if arriving.no_room is not None:
             self._drop(host, id)
-            self._refuse(host, NoRoom(arriving.no_room, message))
+            self._refuse(host, NoRoom(arriving.no_room.message, message, arriving.no_room.memory))
             return
         self._in_use = self._end(host, id)
         checked = arriving.tuples if message[0] in _ACKS else arriving.tuple

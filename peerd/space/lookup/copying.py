@@ -117,6 +117,10 @@ class CopyingLookups:
         if copier in self.late:
             copier.send_hold(host)
 
+    def hold_up(self, host: HostId, key: int, reason: str) -> None:
+        if (copier := self._known(host, key)) is not None:
+            copier.held_up[host, True] = reason
+
     def copy_kept(self, host: HostId, request: int, key: int, id: SeriesId, results: list[Result]) -> None:
         if (copier := self._known(host, key)) is not None:
             steps = copier.kept_results(host, request, id, results)

@@ -10,6 +10,8 @@ from functools import partial
 from typing import Any
 
 from peerd import limits
+from peerd.data.checks import count
+from peerd.data.long.source import NoRoom, first_items
 from peerd.errors import BadRequest
 from peerd.peer_messages import Handlers, Kind
 from peerd.ports import HostId
@@ -19,7 +21,7 @@ from peerd.sync.epoch.member import Member, Phase
 from peerd.sync.epoch.recovery import Recovery, send_commits
 from peerd.sync.epoch.table import Epochs
 from peerd.sync.events.committer import Committer
-from peerd.sync.records import Change, Join, Tally
+from peerd.sync.records import Change, Join, Tally, read_epoch, read_join
 from peerd.sync.state import SyncState
 from peerd.sync.tree import Tree
 
@@ -72,6 +74,20 @@ class Dispatch:
             if member.is_open and host in member.tree.hosts and host not in coordinator.lost
             else None
         )
+
+    def no_room(self, host: HostId, error: NoRoom) -> None:
+        """Raises the error for an event or join that is decided already. The reset then ends its calls."""
+        name, first, _, third = first_items(error.start, 4)
+        if name == messages.OFFER.name:
+            if self.serving(host, read_epoch(first)):
+                self._state.send(host, messages.ENDED(first, count(third), "crowded", None))
+        elif name == messages.PROPOSE.name:
+            join = read_join([*first_items(first, 3), []])
+            if join.by_rank()[0].coordinator != host:
+                raise error
+            refuse(self._state, join, "missed")
+        elif name != messages.PAIR.name:  # which is suggested again after a pause
+            raise error
 
     def _to_coordinator(self, method: _Handler) -> _Handler:
         def handle(host: HostId, epoch: str, *fields: Any) -> None:

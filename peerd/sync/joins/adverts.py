@@ -49,6 +49,8 @@ class Advert:
         # For each bidding host, the coordinator that its bid was last suggested to.
         self.suggested: dict[HostId, HostId] = {}
         self.timer: Timer | None = None
+        # The hosts whose bids there was no room to decode, with the room that each needs.
+        self.put_off: dict[HostId, int] = {}
 
 
 class Matchmaker:
@@ -199,6 +201,24 @@ class Matchmaker:
             advert.pending.bids[host, place] = host, side.agent
             self._suggest(advert, host)
             self._retry(advert, RETRY_FIRST_SECONDS)
+
+    def put_off_bid(self, host: HostId, key: Key, needed: int) -> None:
+        """Once there is that much room, the host is told of the advert again, and so bids again."""
+        advert = self.adverts.get(key)
+        if advert is None or host not in advert.told:
+            return
+
+        def look() -> None:
+            if host in advert.told and not self._state.account.fits(advert.put_off[host]):
+                self._state.clock.call_later(limits.TRANSFER_RETRY_SECONDS, look)
+            else:
+                del advert.put_off[host]
+                self.readvert(host, *key)
+
+        self.unbid(host, *key)
+        if host not in advert.put_off:
+            self._state.clock.call_later(limits.TRANSFER_RETRY_SECONDS, look)
+        advert.put_off[host] = needed
 
     def unbid(self, host: HostId, number: int, place: int) -> None:
         advert = self.adverts.get((number, place))

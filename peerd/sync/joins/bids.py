@@ -127,13 +127,9 @@ class Bids:
         # This host's own adverts are charged as calls.
         weight = 0 if host == self._state.me else charge
         heard = Heard(host, key, agent, (topic, gates, fields.arity), fields, weight)
-        known, shelved = self.heard.get(host, {}), self.shelved.get(host, {})
-        if len(known) + len(shelved) >= limits.HOST_ADVERTS and key not in known and key not in shelved:
-            raise BadRequest("too many adverts")
-        self._forget(host, key)
+        self._make_way(host, key)
         if heard.weight and not self._state.account.fits(heard.weight):
-            self.shelved.setdefault(host, {})[key] = heard.weight
-            self._unshelve_later()
+            self.shelve(host, key, heard.weight)
             return
         self._state.account.charge(heard.charge)
         self.heard.setdefault(host, {})[key] = heard
@@ -141,6 +137,18 @@ class Bids:
         self._match(heard)
         if self.lapsed and heard.bidder is None:
             self.work.add(heard.kind, self._find_lapsed(heard), (heard, "lapsed"))
+
+    def shelve(self, host: HostId, key: Key, weight: int) -> None:
+        """The advert is asked for again once there is that much room."""
+        self._make_way(host, key)
+        self.shelved.setdefault(host, {})[key] = weight
+        self._unshelve_later()
+
+    def _make_way(self, host: HostId, key: Key) -> None:
+        known, shelved = self.heard.get(host, {}), self.shelved.get(host, {})
+        if len(known) + len(shelved) >= limits.HOST_ADVERTS and key not in known and key not in shelved:
+            raise BadRequest("too many adverts")
+        self._forget(host, key)
 
     def unadvert(self, host: HostId, number: int, place: int) -> None:
         heard = self.heard.get(host, {}).get((number, place))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from peerd import limits
@@ -218,12 +219,19 @@ class HeldLookup:
             return
         _, id, last = sending.awaited
         sending.refused = refused
+        if refused and host == self.asker:
+            # It had no room to decode them, and there is nobody else to take them to.
+            self._parts.clock.call_later(limits.TRANSFER_RETRY_MOST_SECONDS, partial(self._retry, sending))
         sending.note_mark(id, mark if refused else max(mark, last))
         if id.host != self._parts.hosts.me and delivered > self.delivered.get(str(id)):
             self.delivered.set(str(id), delivered)
         # The next batch waits for `_settle`. No request is zero, so a second answer changes nothing.
         sending.awaited = (0, id, last)
         self._work.start(self._settle(sending, id, delivered))
+
+    def _retry(self, sending: Sending) -> None:
+        sending.refused = False
+        self.wake()
 
     def _settle(self, sending: Sending, id: SeriesId, delivered: int) -> Steps:
         by_parent = id.host == self._parts.hosts.me and sending.host != self.asker
