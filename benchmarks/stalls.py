@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import http.client
 import mmap
 import signal
 import socket
@@ -80,7 +81,7 @@ class Bench:
         self.a = self.start("a")
         self.client = Client(self.a)
 
-    def start(self, name: str, *peers: Daemon) -> Daemon:
+    def start(self, name: str, *peers: Daemon | str, flags: Iterable[str] = ()) -> Daemon:
         path = self.daemons.directory / f"figures{len(self._figures)}"
         path.write_bytes(bytes(24))
         if self._why:
@@ -89,7 +90,7 @@ class Bench:
             self._figures.append(memoryview(mmap.mmap(file.fileno(), 0)).cast("d"))
         probe = [self._python, "-P", Path(__file__).parent / "probes" / "longest_turn.py", path]
         return self.daemons.start(
-            name, "--max-bytes", "1G", "--max-waiters", 20000, prefix=probe, peers=peers
+            name, "--max-bytes", "1G", "--max-waiters", 20000, *flags, prefix=probe, peers=peers
         )
 
     def settle(self) -> None:
@@ -467,6 +468,180 @@ def channel_is_destroyed(bench: Bench) -> None:
     bench.client.expect("not_found", CROWD - 1)
 
 
+def large_readers_go(bench: Bench) -> None:
+    b, readers = _pair(bench)
+    readers.send([{"op": "rd", "pattern": ["t", ANY], "host": "a"}] * CROWD)
+    _await_count(bench.a, "waiters", CROWD)
+    bench.begin()
+    bench.client.send([{"op": "out", "tuple": ["t", bytes(LARGE)], "keep": "memory"}])
+    _await_count(bench.a, "waiters", 0)
+    assert bench.a.stats()["large_values"] > CROWD // 2
+    b.kill()
+    _await_count(bench.a, "large_values", 0)
+
+
+def groups_lose_host(mine: str, theirs: str, bench: Bench) -> None:
+    """The advertiser's host coordinates."""
+    b, other = _pair(bench)
+    for client, op in ((bench.client, mine), (other, theirs)):
+        client.send({"op": op, "agent": f"p{n}", "topic": f"{n}", "gates": ["g"]} for n in range(1024))
+    bench.client.expect("ok", 1024)
+    bench.client.send({"op": "sync", "agent": f"p{n}", "offers": [{"gate": "g"}]} for n in range(1024))
+    bench.begin()
+    b.kill()
+    bench.client.expect("disconnected", 1024)
+
+
+def list_groups(bench: Bench) -> None:
+    _, other = _pair(bench)
+    for client, op in ((bench.client, "participate"), (other, "advertise")):
+        client.send({"op": op, "agent": f"p{n}", "topic": f"{n}", "gates": ["g"]} for n in range(1024))
+    bench.client.expect("ok", 1024)
+    bench.begin()
+    bench.a.call("groups")
+
+
+def advertiser_goes(bench: Bench) -> None:
+    b, other = _pair(bench)
+    other.send({"op": "advertise", "agent": f"p{n % 1024}", "gates": ["g"]} for n in range(4096))
+    wait_for(lambda: bench.a.call("inspect")["sync"]["adverts"] == 4096, PATIENCE_SECONDS)
+    bench.begin()
+    b.kill()
+    wait_for(lambda: not bench.a.peers(), PATIENCE_SECONDS)
+
+
+def _web(bench: Bench) -> tuple[Daemon, http.client.HTTPConnection, dict[str, str]]:
+    """A daemon with `--http`, a connection that it has yet to see, and the header that admits to it."""
+    daemon = bench.start("web", flags=["--http", "127.0.0.1:0"])
+    token = (daemon.state_dir / "http-token").read_text().strip()
+    connection = http.client.HTTPConnection(daemon.call("inspect")["http"], timeout=PATIENCE_SECONDS)
+    return daemon, connection, {"Authorization": f"Bearer {token}"}
+
+
+def _get(connection: http.client.HTTPConnection, path: str, headers: dict[str, str]) -> None:
+    connection.request("GET", path, headers=headers)
+    response = connection.getresponse()
+    assert response.read() and response.status == 200
+
+
+def first_http(bench: Bench) -> None:
+    _, connection, headers = _web(bench)
+    bench.begin()
+    for path in ("/", "/plugins.json", "/metrics", "/v1/schema"):
+        _get(connection, path, headers)
+
+
+def collect_with_http(bench: Bench) -> None:
+    """So many requests are frozen for good, and everything is collected once they have gone."""
+    daemon, connection, headers = _web(bench)
+    _get(connection, "/", headers)
+    client = Client(daemon)
+    client.send([{"op": "in", "pattern": ["t", ANY]}] * CROWD)
+    client.wire.sock.shutdown(socket.SHUT_RDWR)
+    _await_count(daemon, "waiters", 0)
+    bench.begin()
+    time.sleep(COLLECTOR_GARBAGE_SECONDS + 1)
+
+
+def tiny_frames(bench: Bench) -> None:
+    _, connection, headers = _web(bench)
+    upgrade = {"Connection": "upgrade", "Upgrade": "websocket", "Sec-WebSocket-Version": "13"}
+    connection.request("GET", "/v1/ws", headers=headers | upgrade | {"Sec-WebSocket-Key": "A" * 22 + "=="})
+    sock, request = connection.sock, b'{"op": "cancel", "request": "nothing"}'
+    assert b" 101 " in sock.recv(4096)
+    bench.begin()
+    # One message: an empty start, many empty parts, and the last. Each has a mask of zeros.
+    parts = b"\x01\x80" + bytes(4) + (b"\x00\x80" + bytes(4)) * 30_000
+    sock.sendall(parts + bytes([0x80, 0x80 | len(request)]) + bytes(4) + request)
+    assert b'"ok"' in sock.recv(4096)
+
+
+def pipelined_http(bench: Bench) -> None:
+    _, connection, headers = _web(bench)
+    _get(connection, "/metrics", headers)
+    bench.begin()
+    connection.sock.sendall(b"OPTIONS / HTTP/1.1\r\nHost: localhost\r\n\r\n" * 2000)
+    heard = b""
+    while heard.count(b"HTTP/1.1 ") < 2000 and (more := connection.sock.recv(65536)):
+        heard += more
+
+
+def first_websocket_link(bench: Bench) -> None:
+    b = bench.start("b")
+    config = b.directory / "peerd.toml"
+    b.stop()
+    config.write_text("")
+    b.arguments += ["--config", str(config)]
+    b.start()
+    bench.begin()
+    config.write_text(f'peer = ["ws://{bench.a.address}"]')
+    b.process.send_signal(signal.SIGHUP)
+    b.sees("a")
+
+
+def _count_files(daemon: Daemon, name: str) -> int:
+    return daemon.call("inspect")["files"][name]
+
+
+def uploader_goes(bench: Bench) -> None:
+    bench.client.send([{"op": "file.write", "data": b""}] * 8192)
+    bench.client.expect("ok", 8192)
+    bench.begin()
+    bench.client.wire.sock.shutdown(socket.SHUT_RDWR)
+    wait_for(lambda: bench.a.call("inspect")["clients"]["connections"] == 1, PATIENCE_SECONDS)
+
+
+def fetches_lose_host(bench: Bench) -> None:
+    b, _ = _pair(bench)
+    bench.client.send(
+        {"op": "file.get", "file": {"peerd.file": f"{n:064x}", "size": 1}, "wait": True} for n in range(CROWD)
+    )
+    assert _count_files(bench.a, "fetches") == CROWD, bench.client.heard
+    bench.begin()
+    b.kill()
+    wait_for(lambda: not bench.a.peers(), PATIENCE_SECONDS)
+
+
+def file_checked(bench: Bench) -> None:
+    file = bench.a.connect("cbor").call("file.put", name="f", data=bytes(LARGE))["file"]
+    bench.begin()
+    bench.client.send(
+        [{"op": "file.put", "name": "f", "sha256": file["peerd.file"], "size": file["size"]}] * CROWD
+    )
+    bench.client.expect("ok", CROWD)
+
+
+def file_receiver_goes(bench: Bench) -> None:
+    """The host has no room for the file, so the tuples are set aside one by one."""
+    b = bench.start("b", bench.a, flags=["--max-file-bytes", "4K"])
+    bench.a.sees("b")
+    file = bench.a.connect("cbor").call("file.put", name="f", data=bytes(100_000))["file"]
+    bench.client.send([{"op": "out", "tuple": ["t", file], "host": "b", "keep": "memory"}] * 8192)
+    wait_for(lambda: bench.a.status()["memory"]["files"] > 3 * 8192 * 384, 30)
+    bench.begin()
+    b.kill()
+    wait_for(lambda: not bench.a.peers(), PATIENCE_SECONDS)
+
+
+def shared_crowd(bench: Bench) -> None:
+    bench.client.send({"op": "set", "tuple": ["t", n, n], "keep": "memory"} for n in range(LEASES))
+    bench.begin()
+    bench.client.send([{"op": "watch", "id": "watch", "pattern": ["t", ANY, ANY]}])
+    b = bench.start("b", bench.a)
+    wait_for(lambda: b.status()["shared"] == LEASES, PATIENCE_SECONDS)
+    bench.client.send(
+        [{"op": "cancel", "request": "watch"}, {"op": "unset", "id": "unset", "pattern": ["t", ANY, ANY]}]
+    )
+    wait_for(lambda: not b.status()["shared"], PATIENCE_SECONDS)
+
+
+def watchers(bench: Bench) -> None:
+    bench.client.send([{"op": "watch", "pattern": ["t", ANY]}] * CROWD)
+    bench.begin()
+    bench.client.send([{"op": "set", "tuple": ["t", 1]}])
+    bench.client.expect("set", CROWD)
+
+
 SCENARIOS: dict[str, tuple[str, Callable[[Bench], None]]] = {
     "readers": ("16,384 guarded readers, 20 tuples", partial(guarded, {"op": "rd"}, CROWD, 20)),
     "takers": ("16,384 guarded takers, 20 tuples", partial(guarded, {"op": "in"}, CROWD, 20)),
@@ -509,6 +684,25 @@ SCENARIOS: dict[str, tuple[str, Callable[[Bench], None]]] = {
     "adverts": ("4,096 adverts are heard, and end", adverts_are_heard),
     "list-channels": ("`channel.list` lists 4,096", list_channels),
     "destroy": ("a channel with 16,384 takes ends", channel_is_destroyed),
+    "readers-go": ("the host of 16,384 large reads goes", large_readers_go),
+    "groups-recover": (
+        "1,024 groups lose their coordinator",
+        partial(groups_lose_host, "participate", "advertise"),
+    ),
+    "groups-split": ("or a member", partial(groups_lose_host, "advertise", "participate")),
+    "list-groups": ("`groups` lists 1,024", list_groups),
+    "advertiser-goes": ("a host with 4,096 adverts goes", advertiser_goes),
+    "first-http": ("the first HTTP requests", first_http),
+    "collect": ("all is collected, with HTTP loaded", collect_with_http),
+    "tiny-frames": ("a WebSocket message in 30,000 parts", tiny_frames),
+    "pipelined": ("2,000 HTTP requests at once", pipelined_http),
+    "first-ws-link": ("the first link by WebSocket", first_websocket_link),
+    "uploader-goes": ("a client with 8,192 uploads goes", uploader_goes),
+    "fetches": ("a host goes from 16,384 fetches", fetches_lose_host),
+    "file-checked": ("16,384 puts await one file's check", file_checked),
+    "pushes": ("a host goes that 8,192 files await", file_receiver_goes),
+    "shared": ("30,000 shared tuples come and go", shared_crowd),
+    "watchers": ("a value wakes 16,384 watches", watchers),
     "floats": ("200 × 16,000 floats come and go", partial(long_tuples_go, 16_000, 200)),
     "wide": ("100 tuples of 3,000 lists move", partial(arrive, lambda: [[]] * 3000, 100)),
     "bytes": ("16 MiB of bytes move", partial(arrive, lambda: bytes(LARGE), 1)),
