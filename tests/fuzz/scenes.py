@@ -235,6 +235,18 @@ def shared_tuples(stage):
     stage.step(a.ask("chgrp", group="y"), seconds=1.5)
 
 
+def shared_expiry(stage):
+    """A wrong date ends two ttls. One is unset, and a host that has timed the other gives it back."""
+    a, b = stage.client("a"), stage.machines["b"]
+    stage.step(*[a.ask("set", tuple=["t", number, 0], ttl=100) for number in range(2)], seconds=1.5)
+    stage.network.partition([b.device])
+    b.die()
+    b.disk.born -= 1000
+    stage.step(b.start())
+    stage.step(stage.client("b").ask("unset", pattern=["t", 0, ANY]))
+    stage.step(stage.network.heal(), seconds=4)
+
+
 def shared_lookups(stage):
     """A host outside the group reads one member's replica, and then another's."""
     a, b, c = map(stage.client, "abc")
@@ -262,4 +274,5 @@ SCENES = [
     shared_tuples,
     shared_lookups,
     files,
+    shared_expiry,
 ]

@@ -60,7 +60,7 @@ def test_the_scenes_send_most_kinds_of_message_of_every_service():
     rare += ("hold", "holding", "results", "results.have", "stop", "dropped")
     rare += ("ack.with", "release.with", "renew.with", "jobs", "jobs.report")
     assert {("space", kind) for kind in rare} <= sent
-    assert {("shared", kind) for kind in ("audited", "kept", "large.use")} <= sent
+    assert {("shared", kind) for kind in ("audited", "kept", "large.use", "unexpired")} <= sent
 
 
 @pytest.mark.parametrize("name", OPS)

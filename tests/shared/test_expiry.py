@@ -1,7 +1,5 @@
 """A ttl while its hosts restart, and count the time that they were off by dates that may be wrong."""
 
-from random import Random
-
 import pytest
 
 from peerd.space.shared import bounds
@@ -60,26 +58,69 @@ def test_what_expired_during_an_outage_does_not_come_back_from_a_host_without_a_
     assert events(watch) == [("current",)]
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_random_restarts_with_wrong_dates_end_no_ttl_of_a_host_that_keeps_running(seed):
-    stage, random, values = Stage("abcd", seed=seed), Random(seed), dict.fromkeys(range(12), 0)
-    for name in values:
-        stage.set("d", "t", name, 0, ttl=5000)
-    stage.meet("abcd")
-    for step in range(1, 15):
-        chance, host, name = random.random(), random.choice("abc"), random.randrange(12)
-        if chance < 0.45:
-            stage.restart(host, random.choice([0, 6000, 4990, -50]))
-        elif chance < 0.65:
-            side = random.sample("abcd", random.randint(1, 4))
-            stage.network.arrange(lambda a, b, side=side: (a.name in side) == (b.name in side))
-        elif chance < 0.75:
-            stage.unset("d", "t", name, ANY)
-            values.pop(name, None)
-        elif chance < 0.9:
-            stage.set("d", "t", name, step, ttl=5000)
-            values[name] = step
-        stage.run(random.choice([0.003, 0.02, 0.5, 5]))
-    stage.meet("abcd")
+def test_a_host_without_a_clock_does_not_keep_what_has_expired_on_a_member_in_reach():
+    stage = Stage()
+    stage.set("b", "t", 1, ttl=60)
+    stage.meet("ab")
+    stage.machines["a"].die()
+    stage.run(40)
+    stage.restart("a", -40)
+    stage.shows("ab", ["t", 1])
+    stage.run(20)
+    stage.shows("ab", seconds=0)
+
+
+def test_a_slow_clock_brings_back_nothing_that_has_expired():
+    """To `a`, the clock of `b` has lost 1%."""
+    stage = Stage()
+    stage.set("b", "t", 1, ttl=1500)
+    stage.meet("ab")
+    stage.machines["a"].die()
+    stage.run(1478)
+    stage.restart("a", 15)
+    watch = stage.watch("a", "t", ANY)
     stage.run(15)
-    stage.shows("abcd", *[["t", *pair] for pair in values.items()])
+    assert events(watch) == [("set", "t", 1), ("current",), ("expired", "t", 1)]
+    stage.shows("ab", seconds=0)
+
+
+def _lapse_while_c_is_away(*tuples):
+    stage = Stage("abc")
+    stage.set_many("c", tuples, ttl=1000)
+    stage.meet("abc")
+    stage.meet("ab")
+    for name in "ab":
+        stage.restart(name, 86400)
+    stage.meet("ab")
+    stage.shows("ab")
+    return stage
+
+
+@pytest.mark.parametrize("pattern", [["t", 1.0, ANY], ["t", ANY, "on"], ["t", {"$any": "rest"}]])
+def test_an_unset_keeps_away_what_had_expired_by_an_estimate(pattern):
+    stage = _lapse_while_c_is_away(["t", 1, "on"], ["other", 1, "on"])
+    stage.restart("a")
+    stage.meet("ab")
+    assert stage.unset("a", *pattern) == stage.unset("a", "other", ANY) == 0
+    watch = stage.watch("b", "t", ANY, ANY)
+    stage.meet("bc")
+    stage.shows("bc", ["other", 1, "on"])
+    assert events(watch) == [("current",)]
+
+
+def test_such_an_unset_spares_a_later_value_that_it_has_not_seen():
+    stage = _lapse_while_c_is_away(["t", "on"])
+    stage.set("c", "t", "off")
+    stage.run(1)
+    stage.unset("a", "t", "on")
+    stage.meet("abc")
+    stage.shows("abc", ["t", "off"])
+
+
+def test_a_host_passes_on_what_it_got_back_from_one_that_has_left_again():
+    stage = _lapse_while_c_is_away(["t", 1])
+    send, a = stage.device("c").mesh.send, stage.device("a").id
+    stage.device("c").mesh.send = lambda host, *rest, **named: host != a and send(host, *rest, **named)
+    stage.meet("abc")
+    stage.meet("ab")
+    stage.shows("ab", ["t", 1])

@@ -10,7 +10,6 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(autouse=True)
 def _small_bounds(monkeypatch):
-    monkeypatch.setattr(bounds, "SHARED_GROUP_RECENT_WRITERS", 2)
     monkeypatch.setattr(bounds, "SHARED_GROUP_PAST_WRITERS", 8)
     monkeypatch.setattr(bounds, "SHARED_REMOVAL_SECONDS", 0.5)
 
@@ -22,53 +21,10 @@ def _live_and_write(stage, name, lives, **options):
         stage.run(1.5)
 
 
-def _writers(stage, name):
-    return stage.ask(name, "inspect")["shared"]["writers"]
-
-
 def _falls_silent(stage):
     before = stage.sent()
     stage.run(20)
     return stage.sent() == before
-
-
-@pytest.mark.parametrize("meets", ["a", "b", "newcomer"])
-def test_nothing_comes_back_and_nothing_is_lost_after_any_number_of_restarts(meets):
-    stage = Stage("abc")
-    for name in "abc":
-        stage.set(name, "gone", name, 0)
-    stage.restart("a")
-    stage.set("a", "lasting", 0)
-    stage.meet("abc")
-    stage.meet("ab")
-    assert stage.unset("b", "gone", ANY, ANY) == 3
-    stage.set("c", "written while away", 0)
-    _live_and_write(stage, "a", 20)
-    assert _writers(stage, "a") == _writers(stage, "b") <= 7
-    if meets == "newcomer":
-        stage.add(meets)
-        stage.meet(["a", meets])
-    watch = stage.watch(meets, "gone", ANY, ANY)
-    stage.meet(["c", meets])
-    stage.shows(["c", meets], ["lasting", 0], ["t", 19], ["written while away", 0])
-    assert events(watch) == [("current",)]
-    assert _falls_silent(stage)
-
-
-def test_runs_that_still_have_tuples_may_be_more_than_a_summary_has_gaps(monkeypatch):
-    monkeypatch.setattr(bounds, "SHARED_WRITER_SPANS", 2)
-    stage = Stage("abc")
-    lasting = [["lasting", number, 0] for number in range(6)]
-    for fields in lasting:
-        for written in (fields, ["gone", *fields[1:]]):
-            stage.restart("a")
-            stage.set("a", *written)
-    stage.meet("abc")
-    stage.meet("ab")
-    stage.unset("b", "gone", ANY, ANY)
-    _live_and_write(stage, "a", 14)
-    stage.meet("bc")
-    stage.shows("bc", *lasting, ["t", 13])
 
 
 def test_runs_that_write_in_memory_do_not_push_out_the_record_of_one_on_disk():
@@ -82,49 +38,68 @@ def test_runs_that_write_in_memory_do_not_push_out_the_record_of_one_on_disk():
     stage.shows("abc", ["t", 13])
 
 
-@pytest.mark.parametrize("restarts_again", [False, True])
-def test_a_host_from_an_old_image_with_an_old_date_loses_no_write_and_brings_nothing_back(restarts_again):
-    stage = Stage()
+def test_runs_that_write_on_disk_do_not_push_out_the_record_of_one_in_memory():
+    stage = Stage("abc")
+    _live_and_write(stage, "a", 12)
+    stage.set("c", "gone", 0, keep="memory")
+    stage.meet("abc")
+    stage.meet("ab")
+    stage.unset("b", "gone", ANY)
+    _live_and_write(stage, "a", 2)
+    stage.meet("abc")
+    stage.shows("abc", ["t", 1])
+    assert _falls_silent(stage)
+
+
+def test_a_host_from_an_old_image_with_an_old_date_loses_no_write_though_it_first_meets_one_as_stale():
+    stage = Stage("abc")
     a = stage.machines["a"]
     a.device.date_error = a.device.clock.date_error = -YEAR
     stage.set("b", "first", 0)
-    stage.meet("ab")
-    stage.set("a", "gone", 0)
-    stage.run(2)
+    stage.meet("abc")
     a.back_up()
-    stage.unset("b", "gone", ANY)
-    a.device.date_error = -2 * YEAR
+    stage.meet("ab")
     _live_and_write(stage, "a", 12)
     a.roll_back()
     stage.meet()
     a.start()
+    stage.meet("ac")
     stage.set("a", "new", 0)
-    if restarts_again:
-        stage.restart("a")
-    table = stage.machines["b"].node.shared._groups["/"].replica.table
-    assert any(map(table.is_retired, filter(lambda it: it.is_place_in_doubt, _writers_of(a))))
-    stage.meet("ab")
-    stage.set("a", "newer", 0)
-    stage.shows("ab", ["first", 0], ["new", 0], ["newer", 0], ["t", 11])
+    stage.run(2)
+    stage.restart("a")
+    stage.meet("abc")
+    stage.shows("abc", ["first", 0], ["new", 0], ["t", 11])
     assert _falls_silent(stage)
 
 
-def _writers_of(machine):
-    return machine.node.shared._groups["/"].replica.writers.values()
-
-
-def test_a_run_whose_last_writes_a_power_cut_took_is_not_retired_while_its_host_is_alone():
-    stage = Stage()
+def test_a_write_that_only_an_absent_host_still_has_outlasts_any_number_of_restarts():
+    stage = Stage("abc")
     stage.set("a", "t", "first")
-    stage.run(2)
-    stage.set("a", "lost here", 0)
-    stage.run(0.05)
-    stage.machines["a"].disk._unsynced.clear()
-    stage.machines["a"].die(power_cut=True)
+    stage.meet("abc")
+    stage.machines["a"].back_up()
+    stage.meet("ac")
+    stage.set("a", "lost at home", 0)
+    stage.run(1)
+    stage.machines["a"].roll_back()
     stage.meet()
-    _live_and_write(stage, "a", 6)
+    stage.machines["a"].start()
     stage.meet("ab")
-    stage.shows("ab", ["lost here", 0], ["t", 5])
+    _live_and_write(stage, "a", 12)
+    stage.meet("abc")
+    stage.shows("abc", ["lost at home", 0], ["t", 11])
+
+
+@pytest.mark.parametrize("restarts", ["a", "b"])
+def test_a_value_in_memory_that_replaces_its_runs_latest_is_not_noted_as_replaced_itself(restarts):
+    stage, tuples = Stage("abc"), [["t", number, 0] for number in range(bounds.SHARED_WRITER_SPANS + 5)]
+    stage.set_many("a", [*tuples, ["latest", 0]], keep="memory")
+    stage.meet("abc")
+    stage.meet("ab")
+    stage.set("a", "latest", 1, keep="memory")
+    stage.run(2)
+    stage.restart(restarts)
+    stage.meet("abc")
+    stage.shows("abc", *tuples, ["latest", 1])
 
 
 def test_replaced_values_in_memory_stay_away_however_many_others_their_run_has(monkeypatch):

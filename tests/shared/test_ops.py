@@ -34,8 +34,7 @@ def test_a_watcher_that_keeps_up_on_another_host_gets_every_value_in_a_message_e
     stage.set_many("a", [["t", number] for number in range(40)])
     stage.run(1)
     assert events(watch)[1:] == [("set", "t", number) for number in range(40)]
-    # Two are a comparison, since these hosts have never exchanged digests.
-    assert stage.sent("messages") == 40 + 2
+    assert stage.sent("messages") == 40
 
 
 def test_the_first_set_of_a_burst_leaves_before_it_is_stored_and_the_rest_together(stage, monkeypatch):

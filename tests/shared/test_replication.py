@@ -266,7 +266,7 @@ def test_a_flood_of_removals_is_merged_a_part_in_each_turn(monkeypatch):
 def test_in_a_large_group_a_set_costs_a_message_for_each_host_and_old_news_reaches_all():
     names = [f"h{number}" for number in range(24)]
     stage = Stage(names, **{name: {"quotas": Quotas(links=6)} for name in names})
-    stage.set("h1", "t", 0)
+    stage.set("h0", "t", 0)
     stage.run(3)
     before = stage.sent("messages")
     stage.set("h1", "t", 1)
@@ -414,6 +414,18 @@ def test_a_small_write_passes_bulk_on_a_slow_link(bulk):
     assert stage.ask("b", "status")["shared"] <= len(tuples)
     stage.shows("b", *tuples, ["small", 1], seconds=30)
     assert stage.sent() < 1.2 * (MIB + MIB // 2)
+
+
+def test_a_large_value_resumes_after_a_lost_link():
+    stage, fields = _slow_pair(), ["photo", bytes(MIB)]
+    stage.set("a", *fields)
+    stage.run(6)
+    assert stage.tuples("b") == []
+    stage.meet()
+    before = stage.sent()
+    stage.meet("ab")
+    stage.shows("b", fields)
+    assert stage.sent() - before < MIB / 2
 
 
 def test_a_name_that_is_set_faster_than_the_link_carries_it_keeps_moving_on():

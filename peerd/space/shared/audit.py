@@ -17,8 +17,16 @@ from peerd.space.shared.spans import END, Spans
 from peerd.space.shared.writes import EXPIRED, UNSET, Write, Writer
 from peerd.work import RECORD_STEPS, Steps, Work
 
-# A value that another host finds dead this close to the end of its ttl has expired there.
+# A value that another host finds dead this close to the end of its ttl has expired there. The share of the
+# ttl is for clocks whose rates differ.
 EXPIRY_SKEW_SECONDS = 5.0
+EXPIRY_SKEW_SHARE = 0.01
+
+
+def _is_nearly_over(write: Write, now: float) -> bool:
+    if write.expires is None:
+        return False
+    return write.expires - now <= EXPIRY_SKEW_SECONDS + EXPIRY_SKEW_SHARE * (write.expires - write.born)
 
 
 class Audit:
@@ -64,11 +72,12 @@ class Audit:
 
     def _review_lapsed(self, host: HostId, id: bytes, counters: list[int]) -> list[int]:
         """Returns those that are not dead: all but the ones whose ttl is over here too."""
-        writer, soon = self._replica.writers.get(id), self._clock.now() + EXPIRY_SKEW_SECONDS
+        writer, now = self._replica.writers.get(id), self._clock.now()
         held = [] if writer is None else [writer.values[it] for it in counters if it in writer.values]
         self._lapsed |= {write: None for write in held if write.is_estimate}
-        due = {it.counter for it in held if not it.is_estimate and (it.expires or 0) <= soon}
-        timed = [it.counter for it in held if not it.is_estimate and it.counter not in due]
+        exact = [it for it in held if not it.is_estimate]
+        due = {it.counter for it in exact if it.expires is None or _is_nearly_over(it, now)}
+        timed = [it.counter for it in exact if it.counter not in due]
         if timed:
             self._requests.tell(host, messages.UNEXPIRED, id, timed)
         self._work.spend(len(counters))
@@ -88,10 +97,7 @@ class Audit:
             for start, end in dead:
                 while writer := self._holder(id, start, end):
                     write = writer.values[writer.counters[writer.places(start, end)[-1]]]
-                    soon = self._clock.now() + EXPIRY_SKEW_SECONDS
-                    replica.discard(
-                        write, UNSET if write.expires is None or write.expires > soon else EXPIRED
-                    )
+                    replica.discard(write, EXPIRED if _is_nearly_over(write, self._clock.now()) else UNSET)
                     if self._work.spend(WRITE_STEPS):
                         replica.save()
                         yield None

@@ -10,12 +10,8 @@ SHARED_SPAN_BYTES = 80
 # they had not seen. What they removed stays away after that too.
 SHARED_GROUP_REMOVALS = 1024
 SHARED_REMOVAL_SECONDS = 86400.0
-# Past writers of a group that are left as they are. A host retires those of its own that are older.
-SHARED_GROUP_RECENT_WRITERS = 1024
-# A host's summaries. Each has room for `SHARED_WRITER_SPANS` gaps, which are runs that still have tuples.
-SHARED_HOST_SUMMARIES = 256
-# The most past writers, counting those that nobody can retire. A host that was away while more than that lost
-# their last tuple can bring one of those tuples back.
+# Writers with no tuple left. Each `keep` may have half, and whatever the other leaves. A host that was away
+# while more than that lost their last tuple can bring one of those tuples back.
 SHARED_GROUP_PAST_WRITERS = 4096
 # Spans of replaced values in memory that a group keeps on disk, beyond those in the writers' records.
 SHARED_GROUP_REPLACED_SPANS = 8192

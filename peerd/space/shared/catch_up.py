@@ -81,15 +81,11 @@ class CatchUp:
         self._sweep_timer: Timer | None = None
         self._room_timer: Timer | None = None
         self._heard_removal = False
-        self._has_caught_up = False  # with some host, since this one was last at rest
+        self._has_taken_back = False  # an expiry, since this host was last at rest
 
     @property
     def is_busy(self) -> bool:
         return bool(self._running or self._loading)
-
-    @property
-    def _has_dead(self) -> bool:
-        return self._audit.has_findings or self._replica.table.may_hold_retired
 
     def down(self, host: HostId) -> None:
         tables: list[dict[HostId, Any]] = [self._due, self._incomplete, self._leaving]
@@ -134,6 +130,7 @@ class CatchUp:
         replica, writer = self._replica, self._replica.writers.get(id)
         if writer is not None and sum(replica.take_back_expiry(writer, counter) for counter in counters):
             replica.save()
+            self._has_taken_back = True
             self._work.spend(RECORD_STEPS * len(counters))
             # The answer makes the host look again, in case there was no room to take back all.
             self._compare_with(host, _Reason(answers=True))
@@ -170,12 +167,6 @@ class CatchUp:
 
     # Taking turns
 
-    def compare_with_anyone(self) -> None:
-        """Members that had nothing sent no digest, so this host cannot tell that it has caught up."""
-        but_guests = [host for host in self._sender.members if host in self._hosts.streams.hosts]
-        if but_guests and not self.is_busy:
-            self._compare_with(but_guests[0], _Reason(audits=False))
-
     def _compare_with(self, host: HostId, reason: _Reason) -> None:
         before = self._due.get(host, reason)
         self._due[host] = _Reason(
@@ -200,16 +191,17 @@ class CatchUp:
         if self._has_news:
             self._has_news = False
             self._sender.announce()
-        if not self.is_busy:
+        if self._has_taken_back and not self.is_busy:
+            # The others may lack what came back, or know it to be dead. Their digests are no news, so ask.
+            self._has_taken_back = False
+            but_guests = [it for it in self._sender.partners() if it in self._hosts.streams.hosts]
+            self._due |= dict.fromkeys(but_guests, _Reason())
+            self._advance()
+        elif not self.is_busy:
             if self.room.shortage is not None and not self._incomplete and self._sender.members:
                 self.room.shortage = None
-            if self._has_caught_up and not self._incomplete:
-                self._replica.table.caught_up(self._hosts.streams.me)
-                if self._replica.table.unsaved:
-                    self._replica.save()
-            self._has_caught_up = False
             self._sweep_soon()
-        elif self._has_dead and self._sweep_timer is None:
+        elif self._audit.has_findings and self._sweep_timer is None:
             self._sweep_timer = self._clock.call_later(SWEEP_SECONDS, self._sweep_soon)
 
     def _catch_up(self, host: HostId) -> Steps:
@@ -224,11 +216,8 @@ class CatchUp:
                     self._incomplete[host] = None
                 elif self.room.refusals == refusals:
                     self._incomplete.pop(host, None)
-                    self._has_caught_up = True
                 digest = self._replica.digest()
-                # A first digest is news even if it is equal: it tells the host that it has caught up.
-                is_news = reason.digest != digest or self._sender.was_told(host, None)
-                if reason.answers and is_news and not self._sender.was_told(host, digest):
+                if reason.answers and reason.digest != digest and not self._sender.was_told(host, digest):
                     self._sender.tell(host, ANSWER)
         except Lost:
             pass
@@ -258,7 +247,7 @@ class CatchUp:
     def _has_merged(self, id: bytes, offered: Spans) -> bool:
         """After a fetch. An old writer of which nothing is left may have been forgotten again already."""
         if (writer := self._replica.writers.get(id)) is not None:
-            return writer.seen.covers(offered) or self._replica.table.is_retired(writer)
+            return writer.seen.covers(offered)
         return id not in self._large_due and id not in self._loading
 
     def _fetch(self, host: HostId, ids: list[bytes]) -> Waiting:
@@ -325,13 +314,12 @@ class CatchUp:
         if self._sweep_timer is not None:
             self._sweep_timer.cancel()
             self._sweep_timer = None
-        if (self._has_dead or self._leaving) and not unfinished(self._sweeping):
+        if (self._audit.has_findings or self._leaving) and not unfinished(self._sweeping):
             self._sweeping = self._work.start_later(self._sweep())
 
     def _sweep(self) -> Steps:
-        while self._has_dead:
+        while self._audit.has_findings:
             yield from self._audit.sweep()
-            yield from self._replica.drop_retired()
             self._sender.announce()
         for host in list(self._leaving):
             if not (host in self._incomplete or host in self._due or host in self._running):

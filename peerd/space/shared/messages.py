@@ -91,7 +91,6 @@ class Part(NamedTuple):
 
     origin: Origin
     last_used: int
-    place: int
     seen: Spans
     writes: list[Arrival]
     has_large: bool  # it has large values too, which are left out of both
@@ -109,7 +108,7 @@ _write = record(
 _keep = one_of("disk", "memory")
 _MOST_WRITES = bounds.SHARED_BATCH_WRITES
 _part = record(
-    writer=record(id=_id, host=read_host_id, host_name=read_name, keep=_keep, last_used=count, place=_bound),
+    writer=record(id=_id, host=read_host_id, host_name=read_name, keep=_keep, last_used=count),
     seen=_spans,
     writes=at_most(_MOST_WRITES, _write),
     has_large=flag,
@@ -123,19 +122,17 @@ def write_arrival(write: Write, now: float) -> list[Any]:
     return [write.counter, write.rank, age, ttl, write.is_estimate, write.fields or write.name]
 
 
+def path_to_value(part: int) -> list[int]:
+    """Where `fetched` has the content of a part's first write."""
+    return [4, part, 2, 0, 5]
+
+
 def _read_parts(group: str, checked: list[Any]) -> list[Part]:
     if sum(len(part[2]) for part in checked) > _MOST_WRITES:
         raise BadRequest(f"a message has at most {_MOST_WRITES} writes")
     return [
-        Part(
-            Origin(*origin),
-            last_used,
-            place,
-            seen,
-            [_read_arrival(group, *write) for write in writes],
-            has_large,
-        )
-        for (*origin, last_used, place), seen, writes, has_large in checked
+        Part(Origin(*origin), last_used, seen, [_read_arrival(group, *write) for write in writes], has_large)
+        for (*origin, last_used), seen, writes, has_large in checked
     ]
 
 

@@ -41,27 +41,17 @@ class Merge:
         self.is_contested = False
 
     def run(self, floor: Rank, parts: list[Part]) -> None:
-        replica, has_summary = self._replica, False
+        replica = self._replica
         for part in parts:
-            if part.origin.id not in replica.writers and replica.table.summaries.cover(
-                part.origin, part.place
-            ):
-                continue
             writer = replica.table.writer_for(part.origin)
             if writer in replica.own.values():
                 continue
-            replica.table.move(writer, part.place)
-            if replica.table.is_retired(writer):
-                continue
-            has_summary |= writer.origin.is_summary
             writer.last_used = max(writer.last_used, part.last_used)
             # Spent first, so that the watches leave their share for later if the round is used up.
             self._work.spend(RECORD_STEPS * len(part.seen) + WRITE_STEPS * len(part.writes))
             refused = [arrival.counter for arrival in part.writes if not self._merge(writer, arrival)]
             for start, end in part.seen.without(refused) if refused else part.seen:
                 replica.table.see(writer, start, end)
-        if has_summary:
-            replica.table.summary_grew()
         replica.raise_floor(floor)
         replica.save()
 

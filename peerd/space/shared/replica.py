@@ -21,6 +21,7 @@ from peerd.space.accounting import Accounting, replica_overhead
 from peerd.space.entry import Entry, Fields
 from peerd.space.local.space import LocalSpace
 from peerd.space.shared import bounds
+from peerd.space.shared.outlines import outline_of
 from peerd.space.shared.spans import Spans
 from peerd.space.shared.storage import Storage, Stored
 from peerd.space.shared.writer_table import WriterTable
@@ -55,6 +56,8 @@ class Replica:
         self._clock = clock
         self._on_change = on_change
         self.on_lapse: Callable[[], None] = lambda: None  # a value has expired by an estimate
+        # One has expired that a host which has been away may hold with an estimate that is too long.
+        self.on_old_expiry: Callable[[], None] = lambda: None
         # False once this host has left the group. The space then shows none of it.
         self.is_member = False
         self.writes: dict[bytes, Write] = {}  # by name
@@ -64,6 +67,7 @@ class Replica:
         self.floor: Rank = ()
         self._saved_floor: Rank = ()
         self._removals: OrderedDict[Write, None] = OrderedDict()
+        self.lapsed: dict[Write, bytes] = {}  # the removals that have an outline
         self._removal_timer: Timer | None = None
         self._digest: bytes | None = None  # until the next `save`
         # Values in memory that others in memory have replaced are noted on disk only if a host that is away
@@ -182,6 +186,14 @@ class Replica:
                     self._note_replaced()
         self._storage.add(write)
         self._hold(write)
+        # Only now, since the new write would look dead too while it is seen and not held.
+        if held is not None and held.fields is not None:
+            self._note_dead(held)
+
+    def _note_dead(self, write: Write) -> None:
+        writer = write.writer
+        if writer.origin.keep == "memory" and len(writer.values) >= bounds.SHARED_WRITER_SPANS:
+            self.table.replaced.add(writer, write.counter)
 
     def may_be_held_away(self) -> None:
         """A host that is out of reach may hold any value that is here, or has been."""
@@ -200,6 +212,8 @@ class Replica:
         gone = write.fields if write.is_shown else None
         del self.writes[write.name]
         self._release(write)
+        if write.fields is not None:
+            self._note_dead(write)
         self._leave_no_trace(write)
         if write.fields is not None and write.expires is None:
             self._unsaved[write.writer] = None
@@ -214,6 +228,8 @@ class Replica:
         write.writer.hold(write)
         if write.entry is None:
             self._removals[write] = None
+            if write.outline is not None:
+                self.lapsed[write] = write.outline
             self._account.charge(bounds.SHARED_REMOVAL_BYTES)
             return
         write.order = write.entry.order
@@ -231,6 +247,7 @@ class Replica:
             self._unsaved[write.writer] = None
         if write.entry is None:
             del self._removals[write]
+            self.lapsed.pop(write, None)
             self._account.release(bounds.SHARED_REMOVAL_BYTES)
         else:
             if write.entry.timer is not None:
@@ -238,23 +255,27 @@ class Replica:
             if write.is_shown:
                 write.is_shown = False
                 self._local.remove_replica(write.entry)
-            if (
-                write.writer.origin.keep == "memory"
-                and len(write.writer.values) >= bounds.SHARED_WRITER_SPANS
-            ):
-                self.table.replaced.add(write.writer, write.counter)
         self._storage.remove(write)
 
     def expire(self, write: Write) -> None:
         """Each host does this by itself, so it takes no message unless others may know better."""
         self._leave_no_trace(write)
-        now = self._clock.now()
+        now, is_old = self._clock.now(), write.entry is not None and write.entry.row <= self._last_row_away
         removal = Write(write.writer, write.counter, write.name, write.rank, now, now, None)
-        removal.is_estimate = write.is_estimate
+        if write.is_estimate and write.fields is not None:
+            removal.is_estimate, removal.outline = True, outline_of(write.fields)
         self.put(removal)
         self.save()
         if write.is_estimate:
             self.on_lapse()
+        elif is_old and write.writer.origin.keep == "disk":
+            self.on_old_expiry()
+
+    def confirm_expiry(self, me: Host, random: Random, lapsed: Write) -> None:
+        """Writes a removal that nobody takes back. It ranks just above the value, and spares later ones."""
+        removal = self.new_write(me, random, lapsed.name, None)
+        removal.rank = rank_after(lapsed.rank, 0)
+        self.put_next(removal)
 
     def take_back_expiry(self, writer: Writer, counter: int) -> bool:
         """Makes a value that expired by an estimate count as not yet seen. False if that cannot be done."""
@@ -293,31 +314,6 @@ class Replica:
             self.discard(removal)
         self.save()
 
-    def drop_retired(self) -> Steps:
-        table = self.table
-        while table.may_hold_retired:
-            table.may_hold_retired = False
-            for writer in list(filter(table.is_retired, self.writers.values())):
-                yield from self._drop_writer(writer, partial(table.is_retired, writer))
-
-    def _drop_writer(self, writer: Writer, goes_on: Callable[[], bool]) -> Steps:
-        """It may stop after any slice, since no dropped value counts as dead."""
-        while self.writers.get(writer.origin.id) is writer and goes_on():
-            self.table.unsee(writer, Spans())
-            writer.is_local = False
-            must_pause = self._local.work.spend(WRITE_STEPS)
-            while not writer.is_empty:
-                last = writer.values[writer.counters[-1]] if writer.values else None
-                self.discard(last or next(iter(writer.removals.values())))
-                if must_pause := self._local.work.spend(WRITE_STEPS):
-                    break
-            self.save()
-            if writer.is_empty and self.writers.get(writer.origin.id) is writer:
-                self.table.remove(writer)
-                self._unnoted.pop(writer, None)
-            if must_pause:
-                yield None
-
     # Joining and leaving the group
 
     def show_or_hide(self) -> Steps:
@@ -343,9 +339,27 @@ class Replica:
         """Forgets everything. It may stop after any slice."""
         self.own.clear()
         for writer in list(self.writers.values()):
-            yield from self._drop_writer(writer, lambda: True)
+            yield from self._drop_writer(writer)
         self.floor = self._saved_floor = self._unnoted_rank = ()
         self._storage.save_floor(())
         if self._removal_timer is not None:
             self._removal_timer.cancel()
             self._removal_timer = None
+
+    def _drop_writer(self, writer: Writer) -> Steps:
+        """No dropped value counts as dead."""
+        while self.writers.get(writer.origin.id) is writer:
+            self.table.unsee(writer, Spans())
+            must_pause = self._local.work.spend(WRITE_STEPS)
+            while not writer.is_empty:
+                last = writer.values[writer.counters[-1]] if writer.values else None
+                self.discard(last or next(iter(writer.removals.values())))
+                if must_pause := self._local.work.spend(WRITE_STEPS):
+                    break
+            self.save()
+            if writer.is_empty and self.writers.get(writer.origin.id) is writer:
+                self.table.remove(writer)
+                self._unnoted.pop(writer, None)
+                self._digest = None
+            if must_pause:
+                yield None

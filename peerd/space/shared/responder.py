@@ -62,9 +62,7 @@ class Batch:
             seen = seen.without(left_out)
         if seen or writes or left_out:
             has_large = bool(left_out) and self._room is None
-            self.parts.append(
-                [[*writer.origin, writer.last_used, writer.place], seen.bounds, writes, has_large]
-            )
+            self.parts.append([[*writer.origin, writer.last_used], seen.bounds, writes, has_large])
         return rest
 
     def _is_full(self, write: Write, size: int) -> bool:
@@ -145,7 +143,7 @@ class Responder:
         place = next((at for at, part in enumerate(batch.parts) if part[2]), 0)
         weight = batch.weight if batch.writes == 1 else 0
         key = group, wanted[0][0] if wanted else None
-        self._large.answer(host, key, message, [4, place, 2, 0, 4], weight, VALUES)
+        self._large.answer(host, key, message, messages.path_to_value(place), weight, VALUES)
 
     def _audit(self, host: HostId, group: str, request: int, spans: list[Any]) -> None:
         writers = self._writers(group)

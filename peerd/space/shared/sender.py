@@ -20,6 +20,8 @@ from peerd.work import RECORD_STEPS, SEND_STEPS, Steps, Task, Work, unfinished
 
 # News is gathered for this long for each member, since a larger group has more of it.
 GATHER_SECONDS = 0.004
+# Expiries are announced this much later, when they are over on every host that has timed them.
+EXPIRY_GATHER_SECONDS = 5.0
 # The most writes in a push. The member fetches a longer backlog, at its own pace and in another flow.
 PUSH_WRITES = 32
 # With more members than this, sending to each is work for several slices.
@@ -47,7 +49,8 @@ class Sender:
         self._pushing: Task | None = None
         self._has_written = False
         self._timer: Timer | None = None
-        replica.on_lapse = self.announce
+        self._expiry_timer: Timer | None = None
+        replica.on_lapse, replica.on_old_expiry = self.announce, self._gather_expiries
 
     # Members
 
@@ -70,7 +73,7 @@ class Sender:
         member = self.members.get(origin.host)
         return member is not None and member.writes_as.get(origin.keep) == origin.id
 
-    def _partners(self) -> list[HostId]:
+    def partners(self) -> list[HostId]:
         """In a small group, everyone. Otherwise those 1, 2, 4, ... places away on a ring, both ways."""
         if len(self.members) < bounds.SHARED_SMALL_GROUP_HOSTS:
             return list(self.members)
@@ -107,10 +110,18 @@ class Sender:
             member.told = None
         self.announce()
 
+    def _gather_expiries(self) -> None:
+        if self._expiry_timer is None and self.members:
+            self._expiry_timer = self._clock.call_later(EXPIRY_GATHER_SECONDS, self._announce_expiries)
+
+    def _announce_expiries(self) -> None:
+        self._expiry_timer = None
+        self.announce()
+
     def _announce(self) -> None:
         self._timer = None
         digest = self._replica.digest()
-        for host in self._partners() if self._replica.is_member else ():
+        for host in self.partners() if self._replica.is_member else ():
             if self.members[host].told != digest:
                 self.tell(host, FIRST, digest)
 

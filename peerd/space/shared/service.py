@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Generator
 from functools import partial
 from random import Random
 from typing import Any, Protocol
@@ -22,7 +23,7 @@ from peerd.space.large.receiver import LargeReceiver
 from peerd.space.large.sender import LargeSender
 from peerd.space.local.index import START
 from peerd.space.local.space import LocalSpace
-from peerd.space.shared import messages, storage
+from peerd.space.shared import messages, outlines, storage
 from peerd.space.shared.catch_up import CatchUp
 from peerd.space.shared.receiver import is_plain_update
 from peerd.space.shared.replica import WRITE_STEPS, Replica
@@ -136,8 +137,6 @@ class SharedTuples:
             self._accounting.commits.promise(call)
         if not has_reached_all:
             sender.wrote()
-        if not write.counter and write.writer.is_place_in_doubt and (catch_up := self._catch_up_of(group)):
-            catch_up.compare_with_anyone()
 
     def unset(self, call: Call, pattern: Pattern) -> None:
         # `cancelled` would promise that nothing happened.
@@ -147,6 +146,7 @@ class SharedTuples:
     def _unset(self, call: Call, pattern: Pattern, newest: int) -> Steps:
         """It spares what is set after it began."""
         count, cursor = 0, START
+        has_confirmed = yield from self._confirm_expiries(pattern)
         while True:
             found, after = self._local.replicas.search(pattern, cursor, _SLICE_TUPLES, self._clock.now())
             changed: dict[_Group, None] = {}
@@ -164,8 +164,24 @@ class SharedTuples:
             if self._work.spend(WRITE_STEPS * len(found)):
                 yield None
         call.reply({"count": count})
-        if count and self._accounting.store.dirty:
+        if (count or has_confirmed) and self._accounting.store.dirty:
             self._accounting.commits.promise(call)
+
+    def _confirm_expiries(self, pattern: Pattern) -> Generator[None, None, bool]:
+        """What has expired by an estimate could come back, and `unset` beats all that its host has seen."""
+        groups, has_confirmed = [it for it in self._groups.values() if it.replica.lapsed], False
+        for group in groups:
+            replica, fits = group.replica, outlines.fits(pattern)
+            self._work.spend(4 * len(replica.lapsed))
+            for lapsed in [it for it, outline in replica.lapsed.items() if fits(outline)]:
+                if replica.is_member and lapsed in replica.lapsed:
+                    replica.confirm_expiry(self._streams.me, self._random, lapsed)
+                    replica.save()
+                    group.sender.wrote()
+                    has_confirmed = True
+                if self._work.spend(WRITE_STEPS):
+                    yield None
+        return has_confirmed
 
     def watch(self, call: Call, pattern: Pattern) -> None:
         self._watches.start(call, pattern, self._accounting.last_id)
@@ -300,7 +316,7 @@ class SharedTuples:
         arrival = messages.Arrival(
             counter, (date,), 0, ttl, name, None if ttl == 0 else fields, weight, False
         )
-        part = messages.Part(origin, 0, origin.birth, Spans((counter, counter + 1)), [arrival], False)
+        part = messages.Part(origin, 0, Spans((counter, counter + 1)), [arrival], False)
         self._pushed(host, path, (), [part])
 
     def _pushed(self, host: HostId, path: str, floor: Rank, parts: list[messages.Part]) -> None:

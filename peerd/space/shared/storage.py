@@ -37,7 +37,14 @@ class Storage:
             state = {"shared": [self._group, origin, write.counter, write.rank, born]}
             write.entry = self._accounting.create(write.fields, write.weight, traits, write.order, state)
         elif origin.keep == "disk":
-            record = [write.name, write.rank, born, write.expires is not None, write.is_estimate]
+            record = [
+                write.name,
+                write.rank,
+                born,
+                write.expires is not None,
+                write.is_estimate,
+                write.outline,
+            ]
             self._store.set_record(_REMOVAL, self._key(write.identity), cbor.encode(record))
 
     def remove(self, write: Write) -> None:
@@ -51,15 +58,7 @@ class Storage:
         # Values in memory go with the daemon, which must not take them for dead when it starts again.
         seen, rows = (writer.seen, len(writer.values)) if origin.keep == "disk" else (writer.dead(), 0)
         spans = seen.bounds[: 2 * bounds.SHARED_WRITER_SPANS + 2]
-        record = [
-            origin,
-            spans,
-            rows,
-            writer.last_used,
-            writer.place,
-            writer.is_local,
-            writer.is_place_in_doubt,
-        ]
+        record = [origin, spans, rows, writer.last_used]
         self._store.set_record(_WRITER, self._key(origin.id), cbor.encode(record))
 
     def remove_writer(self, writer: Writer) -> None:
@@ -95,10 +94,9 @@ def load(accounting: Accounting) -> dict[str, Stored]:
 
     missing: dict[Writer, int] = {}
     for key, value in store.records(_WRITER):
-        origin, spans, rows, last_used, *of_place = cbor.decode_trusted(value)
+        origin, spans, rows, last_used = cbor.decode_trusted(value)
         writer = writer_of(key.partition(" ")[2], Origin(*origin))
         writer.seen, writer.last_used, missing[writer] = Spans(spans), last_used, rows
-        writer.place, writer.is_local, writer.is_place_in_doubt = of_place
     for entry, (group, origin, counter, rank, born) in _rows(accounting):
         writer, name = writer_of(group, Origin(*origin)), name_of(group, entry.fields)
         born = accounting.from_stored(born)
@@ -110,10 +108,10 @@ def load(accounting: Accounting) -> dict[str, Stored]:
         groups[group].writes.append(write)
         missing[writer] = missing.get(writer, 0) - 1
     for stored, writer, counter, record in _numbered(store, _REMOVAL, groups):
-        name, rank, born, expired, is_estimate = record
+        name, rank, born, expired, is_estimate, outline = record
         born = accounting.from_stored(born)
         write = Write(writer, counter, name, tuple(rank), born, born if expired else None, None)
-        write.is_estimate = is_estimate
+        write.is_estimate, write.outline = is_estimate, outline
         stored.writes.append(write)
     for stored, writer, _, record in _numbered(store, _REPLACED, groups):
         for start, end in Spans(record):
@@ -122,7 +120,6 @@ def load(accounting: Accounting) -> dict[str, Stored]:
     for writer, rows in missing.items():
         if rows:
             writer.unsee(Spans())
-            writer.is_local = False
     return groups
 
 

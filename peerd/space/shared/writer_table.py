@@ -1,15 +1,15 @@
-"""The writers of one replica: their records, their memory, and when they are retired or forgotten."""
+"""The writers of one replica: their records, their memory, and when they are forgotten."""
 
 from __future__ import annotations
 
+from itertools import zip_longest
 from random import Random
 
 from peerd.budget import Account
 from peerd.ports import Host
 from peerd.space.shared import bounds
 from peerd.space.shared.replaced import Replaced
-from peerd.space.shared.retirement import Summaries
-from peerd.space.shared.spans import END, Spans
+from peerd.space.shared.spans import Spans
 from peerd.space.shared.storage import Storage, Stored
 from peerd.space.shared.writes import BIRTH_BYTES, DIGEST_BYTES, WRITER_ID_BYTES, Origin, Writer
 from peerd.work import Work
@@ -28,16 +28,12 @@ class WriterTable:
         self.own: dict[str, Writer] = {}  # those that this life writes as, by `keep`
         self.unsaved: dict[Writer, None] = {}
         self.replaced = Replaced(storage, account)
-        self.summaries = Summaries()
         self.newest_birth = 0
         self.has_grown = False
-        self.may_hold_retired = False
-        self._has_caught_up = False  # in this life
 
     def restore(self, stored: Stored) -> None:
         for writer in stored.writers.values():
             self._add(writer)
-        self.may_hold_retired = any(map(self.is_retired, self.by_id.values()))
         for writer, spans in stored.replaced.items():
             self.replaced.restore(writer, spans)
 
@@ -60,13 +56,9 @@ class WriterTable:
 
     def begin_own(self, me: Host, random: Random, keep: str, date: int) -> Writer:
         """A new one for each life, since a store that was rolled back would repeat its counters."""
-        free_place = self.summaries.end(me.id)
-        birth = min(max(date // 10**6, self.newest_birth + 1, free_place), _LAST_BIRTH)
+        birth = min(max(date // 10**6, self.newest_birth + 1), _LAST_BIRTH)
         id = birth.to_bytes(BIRTH_BYTES) + random.randbytes(WRITER_ID_BYTES - BIRTH_BYTES)
         writer = self.own[keep] = self.writer_for(Origin(id, me.id, me.name, keep))
-        if keep == "disk":
-            writer.place = max(birth, free_place)
-            writer.is_local, writer.is_place_in_doubt = True, not self._has_caught_up
         return writer
 
     def writer_for(self, origin: Origin) -> Writer:
@@ -79,7 +71,6 @@ class WriterTable:
         self.by_id[writer.origin.id] = writer
         self._account.charge(_writer_bytes(writer))
         self.newest_birth = max(self.newest_birth, writer.last_used)
-        self.summaries.add(writer)
 
     # What has been seen of each
 
@@ -103,63 +94,27 @@ class WriterTable:
         else:
             self._account.release(-more_spans * bounds.SHARED_SPAN_BYTES)
 
-    # Retiring
-
-    def is_retired(self, writer: Writer) -> bool:
-        return self.summaries.cover(writer.origin, writer.place)
-
-    def move(self, writer: Writer, place: int) -> None:
-        if place > writer.place and writer.origin.keep == "disk":
-            writer.place = place
-            self.unsaved[writer] = None
-
-    def summary_grew(self) -> None:
-        """This host never retired a writer that may still write, or that no member has heard of."""
-        for writer in filter(self.is_retired, self.by_id.values()):
-            if writer.is_place_in_doubt or writer in self.own.values():
-                self.move(writer, min(max(self.newest_birth, self.summaries.end(writer.origin.host)), END))
-            else:
-                self.may_hold_retired = True
-        self._work.spend(4 * len(self.by_id))
-
-    def caught_up(self, me: Host) -> None:
-        """This host has all that the members in reach have, and so also what a power cut took of its own."""
-        if not self._has_caught_up:
-            self._has_caught_up = True
-            for writer in self.by_id.values():
-                if writer.is_place_in_doubt:
-                    writer.is_place_in_doubt = False
-                    self.unsaved[writer] = None
-        if len(self.by_id) > bounds.SHARED_GROUP_RECENT_WRITERS:
-            old = self._past()[: -bounds.SHARED_GROUP_RECENT_WRITERS]
-            for start, end in self.summaries.spans_to_retire(me.id, self.by_id.values(), old):
-                if origin := self.summaries.with_room(me, start, end):
-                    summary = self.writer_for(origin)
-                    summary.last_used = self.newest_birth
-                    self.see(summary, start, end)
-                    self.may_hold_retired = True
-
     # Forgetting
 
-    def _past(self) -> list[Writer]:
-        """Those that are empty for longest come first. `last_used` travels, so all hosts agree."""
-        own = self.own.values()
-        past = [(it.last_used, id) for id, it in self.by_id.items() if it.is_empty and it not in own]
-        self._work.spend(8 * len(self.by_id))
-        return [self.by_id[id] for _, id in sorted(past)]
-
     def forget_excess(self) -> None:
-        """The last resort, for writers that their hosts do not retire. Those in memory go first."""
+        """Those that are empty for longest go. `last_used` travels, so all hosts keep the same ones.
+
+        A writer that is forgotten counts as never heard of. Counting it as dead would lose writes.
+        """
         self.has_grown = False
         if len(self.by_id) > bounds.SHARED_GROUP_PAST_WRITERS:
-            past = sorted(self._past(), key=lambda writer: writer.origin.keep == "disk")
-            for writer in past[: -bounds.SHARED_GROUP_PAST_WRITERS]:
+            own = self.own.values()
+            past = [(it.last_used, id, it) for id, it in self.by_id.items() if it.is_empty and it not in own]
+            past.sort(reverse=True)
+            by_keep = [[it for _, _, it in past if it.origin.keep == keep] for keep in ("disk", "memory")]
+            in_turn = [it for pair in zip_longest(*by_keep) for it in pair if it is not None]
+            self._work.spend(8 * len(self.by_id))
+            for writer in in_turn[bounds.SHARED_GROUP_PAST_WRITERS :]:
                 self.remove(writer)
 
     def remove(self, writer: Writer) -> None:
         del self.by_id[writer.origin.id]
         self.unsaved.pop(writer, None)
-        self.summaries.remove(writer)
         self.replaced.remove(writer)
         self._account.release(_writer_bytes(writer))
         self._storage.remove_writer(writer)

@@ -28,7 +28,6 @@ WRITER_ID_BYTES = 12
 DIGEST_BYTES = 8
 # A writer's id begins with its birth: a date in seconds, or more if its host knew of a later birth.
 BIRTH_BYTES = 5
-_FIRST_ID = (1).to_bytes(BIRTH_BYTES)
 
 _TEXT = frozenset([str])
 _TEXT_NAME_FIELDS, _TEXT_NAME_CHARS = 16, 1024
@@ -68,17 +67,17 @@ def name_of(group: str, fields: Fields) -> bytes:
         raise TooLarge(
             f"the name of a shared tuple is at most {SHORT // limits.KIB} KiB; put data in its last field"
         )
-    return blake2b(cbor.encode([group, *map(_canonical, name)]), digest_size=NAME_BYTES).digest()
+    return blake2b(cbor.encode([group, *map(canonical, name)]), digest_size=NAME_BYTES).digest()
 
 
-def _canonical(value: Value) -> Value:
+def canonical(value: Value) -> Value:
     kind = type(value)
     if kind is float and value.is_integer() and INT_MIN <= value <= INT_MAX:
         return int(value)
     if kind is list:
-        return list(map(_canonical, value))
+        return list(map(canonical, value))
     if kind is dict:
-        return {key: _canonical(value[key]) for key in sorted(value)}
+        return {key: canonical(value[key]) for key in sorted(value)}
     return value
 
 
@@ -98,11 +97,6 @@ class Origin(NamedTuple):
     def birth(self) -> int:
         return int.from_bytes(self.id[:BIRTH_BYTES])
 
-    @property
-    def is_summary(self) -> bool:
-        """See `retirement`."""
-        return self.id < _FIRST_ID
-
 
 class Write:
     """The write that a replica holds for one name: a value, or with no fields, a removal."""
@@ -117,6 +111,7 @@ class Write:
         "is_shown",
         "name",
         "order",
+        "outline",
         "rank",
         "weight",
         "writer",
@@ -147,6 +142,7 @@ class Write:
         self.is_shown = False  # clients see it
         # Its ttl has spanned a restart, here or on its way here, and so rests on a date that may be wrong.
         self.is_estimate = False
+        self.outline: bytes | None = None  # of the value, if that expired on this host by an estimate
 
     @property
     def identity(self) -> bytes:
@@ -164,10 +160,7 @@ class Writer:
     A write that is in `seen` and is not held has been replaced or removed. So it needs no record of its own.
     """
 
-    __slots__ = (
-        *("_hash", "counters", "forgotten", "is_local", "is_place_in_doubt", "last_used", "origin", "place"),
-        *("removals", "seen", "values"),
-    )
+    __slots__ = ("_hash", "counters", "forgotten", "last_used", "origin", "removals", "seen", "values")
 
     def __init__(self, origin: Origin) -> None:
         self.origin = origin
@@ -178,9 +171,6 @@ class Writer:
         self.forgotten = 0  # above every write that went with nothing in its place
         # The newest birth in the group when one of its writes last went. The lowest is forgotten first.
         self.last_used = origin.birth
-        self.place = origin.birth  # among the writers of its host. See `retirement`.
-        self.is_local = False  # it ran from this state directory, which has kept its record ever since
-        self.is_place_in_doubt = False  # it is local, and this host has not caught up with a member since
         self._hash: int | None = None
 
     @property
