@@ -1,5 +1,6 @@
 """Clients that reconnect, while their daemon keeps the connection and answers nothing."""
 
+import asyncio
 import contextlib
 import subprocess
 import sys
@@ -53,6 +54,67 @@ def test_calls_end_in_time_and_only_those_that_may_happen_are_in_doubt(cut_off, 
     assert sorted(daemon.tuples()) == [["held back"], ["here"], ["job", 0], ["job", 1], ["sent"]]
     assert daemon.call("inspect")["shared"]["watches"] == 0
     assert [request["op"] for request in cutter.requests].count("status") == 2, "it kept its connection"
+
+
+def _notice_the_freeze(space):
+    failure(peerd.Timeout, space.read, "nothing", timeout=0)
+
+
+@contextlib.contextmanager
+def _freezing_at_ack(daemon, cutter):
+    """Yields a function that says whether it has come to that."""
+    cutter.freeze_at("ack")
+    try:
+        yield lambda: cutter.has_frozen
+    finally:
+        daemon.thaw()
+
+
+def test_a_take_that_has_sent_its_ack_waits_for_the_daemon(cutter, daemon, threads):
+    daemon.call("out", tuple=["job"])
+    with contextlib.ExitStack() as clients:
+        with _freezing_at_ack(daemon, cutter) as is_frozen:
+            space = clients.enter_context(peerd.connect(cutter.socket, reconnect=True))
+            space.status()
+            taking = threads.submit(space.take, "job", timeout=0)
+            wait_for(is_frozen)
+            _notice_the_freeze(space)
+        assert taking.result(30) == ("job",)
+
+
+def test_a_take_that_is_cancelled_during_its_ack_puts_the_tuple_back(cutter, daemon):
+    async def cancel_a_take(is_frozen):
+        async with await peerd.connect_async(cutter.socket, reconnect=True) as space:
+            taking = asyncio.create_task(space.take("job"))
+            await asyncio.to_thread(wait_for, is_frozen)
+            taking.cancel()
+            await asyncio.wait([taking])
+            daemon.thaw()
+            await space.status()
+            await asyncio.to_thread(wait_for, lambda: daemon.tuples() == [["job"]])
+
+    daemon.call("out", tuple=["job"])
+    with _freezing_at_ack(daemon, cutter) as is_frozen:
+        asyncio.run(cancel_a_take(is_frozen))
+
+
+def test_a_call_whose_reply_has_the_only_copy_of_a_value_waits_for_the_daemon(cut_off, daemon, threads):
+    source, sink = cut_off.call("channel.create", type="fifo")["ends"]
+    cut_off.call("channel.write", end=source, value=1)
+    with frozen(daemon):
+        taking = threads.submit(cut_off.call, "channel.take", end=sink, timeout=0)
+        in_flight(cut_off, 1)
+        _notice_the_freeze(cut_off)
+    assert taking.result(30)["value"] == 1
+
+
+def test_a_lease_that_is_granted_after_its_client_has_given_up_and_gone_is_no_delivery(daemon):
+    daemon.call("out", tuple=["job"], max_deliveries=1)
+    space = peerd.connect(daemon.socket, reconnect=True)
+    space.status()
+    with frozen(daemon), space:
+        failure(peerd.Timeout, space.lease, "job", seconds=600, timeout=0)
+    assert daemon.call("in", pattern=["job"], lease=1, timeout=10)["deliveries"] == 1
 
 
 def test_a_call_behind_one_that_fills_the_socket_ends_in_time(daemon, threads):

@@ -15,7 +15,8 @@ class Cutter:
         self.requests = []
         self.cuts = 0
         self._daemon = daemon
-        self._plan = None
+        self.has_frozen = False
+        self._plan = self._freezes_at = None
         self._is_open = True
         self._ends = []
         self._listener = socket.socket(socket.AF_UNIX)
@@ -27,6 +28,10 @@ class Cutter:
     def cut_at(self, op, *, delivered=True, then=lambda: None):
         """Cuts at the next such request, or if it is `delivered`, at its reply. `then` runs just before."""
         self._plan = op, delivered, then
+
+    def freeze_at(self, op):
+        """Freezes the daemon just before it gets the next such request."""
+        self._freezes_at, self.has_frozen = op, False
 
     def cut(self):
         ends, self._ends = self._ends, []
@@ -76,6 +81,9 @@ class Cutter:
 
     def _request(self, request, awaited):
         self.requests.append(request)
+        if request["op"] == self._freezes_at:
+            self._daemon.freeze()
+            self._freezes_at, self.has_frozen = None, True
         if self._plan is None or request["op"] != self._plan[0]:
             return None
         (_, delivered, then), self._plan = self._plan, None

@@ -5,6 +5,7 @@ again, and its open requests sent in their order, each with the time that it has
 
 A frozen daemon keeps its connection, and so its client's locks, leases and agents. A request whose time runs
 out is then abandoned: it ends for the client, and what the daemon later makes of it is undone or dropped.
+One whose reply may have the only copy of a value waits instead.
 
 Two fields of a request are for the resumer, and never reach the daemon:
 
@@ -15,6 +16,7 @@ Two fields of a request are for the resumer, and never reach the daemon:
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Callable
 from functools import partial
 from itertools import count
@@ -22,6 +24,7 @@ from math import inf
 
 from peerd import limits
 from peerd.client.connection.plain import Message
+from peerd.client.connection.undo import Unclaimed
 from peerd.client.reconnect.holdings import Holdings
 from peerd.client.reconnect.keys import Keys
 from peerd.client.reconnect.reported import Reported, reported_by
@@ -40,6 +43,8 @@ _NOT_STORED = ("timeout", "cancelled")
 # An abandoned request leaves nothing behind if it has one of these rules, and is not one of these ops.
 _UNDONE_RULES = (Rule.SAFE, Rule.TAKE, Rule.STREAM, Rule.LOCK)
 _LASTING_OPS = ("out", "channel.connect", "channel.disconnect", "file.write", "file.put")
+# Once sent, these are never abandoned, since what they take would be lost with the reply.
+_TAKING_OPS = ("channel.take", "reclaim")
 
 
 def _seconds(value: Value) -> float:
@@ -84,6 +89,7 @@ class Resumer:
         self.gives_up = inf
         self.holdings = Holdings(self._ask, clock, report)
         self._to_daemon, self._to_client, self._clock = to_daemon, to_client, clock
+        self._report = report
         self._keys = Keys()
         self._open: dict[Value, _Open] = {}
         self._last_out: _Open | None = None
@@ -168,12 +174,13 @@ class Resumer:
     def _deadline(self, call: _Open) -> float:
         if not self.is_ready:
             return call.gives_up
-        if call.is_abandoned:
+        if call.is_abandoned or (call.is_sent and call.request["op"] in _TAKING_OPS):
             return inf
         if call.is_cancelled or call.request["op"] == "cancel":
             return call.began
-        # A lock's timeout is for the wait, not for the holding.
-        return inf if call.outlasts_freeze or (call.rule is Rule.LOCK and call.has_events) else call.gives_up
+        # The timeout of a lock or a take is for the wait, which is over.
+        is_granted = call.leased is not None or (call.rule is Rule.LOCK and call.has_events)
+        return inf if call.outlasts_freeze or is_granted else call.gives_up
 
     # A frozen daemon
 
@@ -226,6 +233,8 @@ class Resumer:
             call.is_cancelled = True
             if not call.is_sent:
                 self._give_up(call, "cancelled", "cancelled")
+            elif self.is_frozen and call.request["op"] in _TAKING_OPS:
+                self._ask({"op": "cancel", "request": call.id}, lambda reply: None)
             elif self.is_frozen:
                 self._abandon(call, "cancelled", "cancelled")
 
@@ -294,6 +303,8 @@ class Resumer:
         if reply["ok"]:
             self.holdings.succeeded(ack, 0, reply)
             del leased["lease"], leased["deliveries"]
+            if call.is_abandoned:
+                self._put_back(call, leased)
             self._end(call, leased)
         elif reply.get("in_doubt"):
             self._doubt_take(call, leased, reply["error"], reply["message"])
@@ -303,6 +314,17 @@ class Resumer:
             self._fail(call, "cancelled", "cancelled")
         else:
             self._send(call)
+            self.gives_up = min(self.gives_up, self._deadline(call))
+
+    def _put_back(self, call: _Open, taken: Message) -> None:
+        def stored(request: Message, reply: Message) -> None:
+            if reply["ok"]:
+                self.holdings.succeeded(request, call.size, reply)
+            else:
+                self._report(f"could not put back {reprlib.repr(request['tuple'])}: {reply['message']}")
+
+        if (request := Unclaimed().keep_or_reverse(call.request, taken)) is not None:
+            self._ask(request, partial(stored, request))
 
     def _doubt_take(self, call: _Open, leased: Message, code: str, cause: str) -> None:
         message = f"{cause}; the tuple in this error was either taken or is still in the space"
