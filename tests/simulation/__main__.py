@@ -14,6 +14,7 @@ from tests.simulation.files import FILES_EVERY_SEEDS, run_files
 from tests.simulation.job_run import JOBS_EVERY_SEEDS, run_jobs
 from tests.simulation.locks import run_locks
 from tests.simulation.members import MEMBERS_EVERY_SEEDS, run_members
+from tests.simulation.shared_expiry import EXPIRY_EVERY_SEEDS, run_expiry
 from tests.simulation.system import run_seed
 
 # One seed in so many is also a run of locks.
@@ -36,7 +37,8 @@ def _attempt(seed):
         jobs = Counter() if seed % JOBS_EVERY_SEEDS else run_jobs(seed)
         files = Counter() if seed % FILES_EVERY_SEEDS else run_files(seed)
         members = Counter() if seed % MEMBERS_EVERY_SEEDS else run_members(seed)
-        return run_seed(seed) + members + files + locks + copying + jobs, None, []
+        expiry = Counter() if seed % EXPIRY_EVERY_SEEDS else run_expiry(seed)
+        return run_seed(seed) + expiry + members + files + locks + copying + jobs, None, []
     except Exception as error:
         findings = [line for line in str(error).splitlines() if not line.startswith(" ")]
         return Counter(failed=1), traceback.format_exc(limit=-4), findings or [type(error).__name__]

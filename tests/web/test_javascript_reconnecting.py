@@ -154,3 +154,18 @@ def test_a_page_outlives_a_daemon_that_is_killed_or_falls_silent(daemon, browser
 def test_calls_end_in_time_while_the_daemon_is_frozen(daemons):
     daemon = daemons.start("a")
     play("frozen", {"socket": str(daemon.socket)}, {"freeze": daemon.freeze, "thaw": daemon.thaw})
+
+
+def test_no_tuple_is_lost_when_the_daemon_freezes_during_a_takes_ack(daemon):
+    def is_put_back():
+        return [request["op"] for request in cutter.requests].count("out") == 3 and daemon.tuples()
+
+    with Cutter(daemon) as cutter:
+        actions = {
+            "freeze at ack": lambda: cutter.freeze_at("ack"),
+            "await the ack": lambda: wait_for(lambda: cutter.has_frozen),
+            "thaw": daemon.thaw,
+            "await the tuple": lambda: wait_for(is_put_back),
+        }
+        play("frozenAtAck", {"socket": str(cutter.socket)}, actions)
+    assert daemon.tuples() == [["job"]]

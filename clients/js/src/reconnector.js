@@ -150,7 +150,9 @@ export class Reconnector {
       this.#isProbing = false;
       this.#plan();
     }
+    const before = this.#resumer.givesUp;
     this.#resumer.fromDaemon(message, bytes);
+    if (this.#resumer.givesUp < before) this.#plan();
   }
 
   #lost(cause) {

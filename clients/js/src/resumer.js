@@ -6,7 +6,8 @@
 // only on this connection, so it does wait for a frozen daemon.
 //
 // A frozen daemon keeps its connection. A request whose time runs out is then abandoned: it ends for the
-// client, and what the daemon later makes of it is undone or dropped.
+// client, and what the daemon later makes of it is undone or dropped. One whose reply may have the only copy
+// of a value waits instead.
 
 import { Holdings } from "./holdings.js";
 import { Keys } from "./keys.js";
@@ -29,6 +30,9 @@ const NOT_TAKEN = ["lease_expired", "unreachable"];
 // An abandoned request leaves nothing behind if it has one of these rules, and is not one of these ops.
 const UNDONE_RULES = ["safe", "take", "stream", "lock"];
 const LASTING_OPS = ["out", "channel.connect", "channel.disconnect", "file.write", "file.put"];
+// Once sent, these are never abandoned, since what they take would be lost with the reply.
+const TAKING_OPS = ["channel.take", "reclaim"];
+const TRAITS = ["tuple", "ttl", "keep", "max_deliveries", "priority", "reply", "delay"];
 
 /** Anything but a time is for the daemon to refuse. */
 const seconds = (it) => (typeof it === "number" && it >= 0 && it <= DURATION_SECONDS ? it : Infinity);
@@ -129,10 +133,11 @@ export class Resumer {
 
   #deadline(call) {
     if (!this.isReady) return call.givesUp;
-    if (call.isAbandoned) return Infinity;
+    if (call.isAbandoned || (call.isSent && TAKING_OPS.includes(call.request.op))) return Infinity;
     if (call.isCancelled || call.request.op === "cancel") return call.began;
-    // A lock's timeout is for the wait, not for the holding.
-    return call.outlastsFreeze || (call.rule === "lock" && call.hasEvents) ? Infinity : call.givesUp;
+    // The timeout of a lock or a take is for the wait, which is over.
+    const isGranted = call.leased || (call.rule === "lock" && call.hasEvents);
+    return call.outlastsFreeze || isGranted ? Infinity : call.givesUp;
   }
 
   // A frozen daemon
@@ -179,7 +184,9 @@ export class Resumer {
   #cancel(call) {
     call.isCancelled = true;
     if (!call.isSent) this.#giveUp(call, "cancelled", "cancelled");
-    else if (this.isFrozen) this.#abandon(call, "cancelled", "cancelled");
+    else if (!this.isFrozen) return;
+    else if (TAKING_OPS.includes(call.request.op)) this.ask({ op: "cancel", request: call.id });
+    else this.#abandon(call, "cancelled", "cancelled");
   }
 
   /** `bytes` is the request as it has just come. */
@@ -243,11 +250,25 @@ export class Resumer {
       call.leased = null;
       const { ok, error, message, in_doubt } = acknowledged;
       if (ok) this.#holdings.succeeded({ op: "ack", lease }, 0, acknowledged);
+      if (ok && call.isAbandoned) this.#putBack(call, taken);
       if (ok) this.#end(call, taken);
       else if (in_doubt) this.#doubtTake(call, taken, error, message);
       else if (!NOT_TAKEN.includes(error)) this.#end(call, { ...acknowledged, id: call.id });
       else if (call.isCancelled) this.#fail(call, "cancelled", "cancelled");
-      else this.#send(call);
+      else {
+        this.#send(call);
+        this.givesUp = Math.min(this.givesUp, this.#deadline(call));
+      }
+    });
+  }
+
+  #putBack(call, taken) {
+    if (taken.ttl <= 0) return;
+    const request = { op: "out", host: taken.host_id ?? null };
+    for (const name of TRAITS) if (name in taken) request[name] = taken[name];
+    this.ask(request, (reply) => {
+      if (reply.ok) this.#holdings.succeeded(request, call.size, reply);
+      else console.warn("peerd: could not put back", taken.tuple, reply.message);
     });
   }
 

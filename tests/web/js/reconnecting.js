@@ -151,3 +151,20 @@ export async function frozen({ connect }, where, outside) {
   deepEqual(await tuples(client), [["job"], ["sent"], ["held back"]]);
   await client.close();
 }
+
+export async function frozenAtAck({ connect }, where, outside) {
+  const client = await connect({ ...where, reconnect: true });
+  for (const cancels of [false, true]) {
+    await client.out(["job"]);
+    await outside("freeze at ack");
+    const stop = new AbortController();
+    const taking = client.take(["job"], { timeout: 0, signal: stop.signal });
+    await outside("await the ack");
+    if (cancels) stop.abort();
+    await failure(cancels ? taking : client.read(["nothing"], { timeout: 0 }));
+    await outside("thaw");
+    if (cancels) await outside("await the tuple");
+    else await taking;
+  }
+  await client.close();
+}
