@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import errno
+import importlib
 import ipaddress
 from collections import Counter
 from collections.abc import Callable, Coroutine
@@ -200,7 +201,8 @@ class Network:
         checked = check_address(address)
         if not isinstance(checked, Url):
             return await tcp.dial(checked)
-        # WebSocket's libraries would take a tenth of every start.
+        # WebSocket's libraries would take a tenth of every start, and would hold the loop.
+        await asyncio.to_thread(importlib.import_module, "peerd.mesh.transports.web")
         from peerd.mesh.transports import web
 
         return await web.dial(checked)

@@ -31,6 +31,7 @@ class _Survey:
         self.call = call
         self.deadline = deadline
         self.answers: dict[str, Waiting | None] = {}
+        self.awaited: set[str] = set()  # the epochs that were asked, and have not answered
         self.timer: Timer | None = None
 
 
@@ -69,6 +70,7 @@ class Surveys:
                 survey.answers[member.epoch] = _waiting(member)
             elif member.is_open and member.epoch not in survey.answers:
                 survey.answers[member.epoch] = None
+                survey.awaited.add(member.epoch)
                 member.tell(messages.SURVEY, number)
         if state.clock.now() < survey.deadline and any(survey.answers.get(m.epoch) is None for m in members):
             survey.timer = state.clock.call_later(SURVEY_RETRY_SECONDS, lambda: self._advance(number))
@@ -87,8 +89,12 @@ class Surveys:
         if any(leaf not in member.tree.leaves for _, ready, missing in waiting for leaf in ready + missing):
             raise BadRequest("a survey names an agent outside its group")
         if number in self.open:
-            self.open[number].answers[member.epoch] = waiting
-            self._advance(number)
+            survey = self.open[number]
+            survey.answers[member.epoch] = waiting
+            survey.awaited.discard(member.epoch)
+            # A look goes through every group. The timer makes up for an epoch that ends with no answer.
+            if not survey.awaited:
+                self._advance(number)
 
 
 def _waiting(member: Member) -> Waiting:

@@ -6,6 +6,7 @@ import pytest
 
 from peerd.data.files import key_of
 from peerd.files.pieces import PIECE
+from peerd.work import Task
 from tests.simulation.files import ANY, FileWorld
 
 MBIT = 125_000
@@ -65,6 +66,27 @@ def test_a_transfer_resumes(fault):
     world.call("b", "rd", pattern=[ANY])
     assert world.has("b", file)
     assert fault == "power" or world.sent_bytes <= 10 * PIECE
+
+
+def test_a_host_that_is_back_before_its_old_pushes_are_ended_gets_each_tuple_and_file():
+    world = FileWorld(names="ab", linger=600)
+    a, b = world.machines.values()
+    b.node.files.library.quota = 1
+    files = [world.put("a", bytes([number])) for number in range(5)]
+    for number, file in enumerate(files):
+        world.call("a", "out", tuple=[number, file], host="b")
+    world.run(3)
+    # As if thousands of others were ahead of them.
+    work = a.node.space._sender._files._work
+    ahead = work._last_loop = Task(iter(()))
+    b.die()
+    b.start()
+    world.run(10)
+    assert len(a.node.space._sender._files._stale) == 5
+    work.end(ahead)
+    world.run(10)
+    assert sorted(fields[0] for fields in world.tuples("b")) == list(range(5))
+    assert all(world.has("b", file) for file in files) and not len(a.node.files.pusher)
 
 
 def test_a_bad_piece_costs_a_retry():

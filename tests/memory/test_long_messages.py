@@ -72,7 +72,22 @@ def test_a_shared_tuple_whose_room_goes_while_it_crosses_comes_once_there_is_roo
     assert chain.call("b", "status")["shared"] == 0
     budget.quotas.bytes = 64 * MIB
     assert chain.call("b", "rd", pattern=PATTERN)["tuple"] == HEAVY
-    assert caplog.text.count("reset") == 1
+    assert "reset" not in caplog.text
+
+
+@pytest.mark.parametrize("chain", [2], indirect=True)
+def test_a_shared_tuple_that_fits_only_in_place_of_its_old_value_resets_nothing(chain, caplog):
+    budget = chain.b.node.budget
+    budget.quotas.bytes = 64 * MIB
+    chain.call("a", "set", group="/", tuple=["heavy", bytes(4 * MIB)])
+    chain.call("b", "rd", pattern=PATTERN)
+    budget.quotas.bytes = MIB
+    chain.call("a", "set", group="/", tuple=HEAVY)
+    chain.run(5)
+    assert "reset" not in caplog.text
+    budget.quotas.bytes = 64 * MIB
+    chain.run(2)
+    assert chain.call("b", "rd", pattern=PATTERN)["tuple"] == HEAVY
 
 
 def test_an_ack_is_refused_and_its_lease_goes_on(chain):

@@ -11,6 +11,7 @@ import contextlib
 import logging
 import select
 import socket
+import time
 from collections import deque
 from collections.abc import Callable
 
@@ -37,6 +38,8 @@ class Transport(asyncio.Transport):
         self._on_close = on_close
         self._unsent: deque[memoryview] = deque()
         self._closing = False
+        self._paused = False
+        self.part_bytes = _READ_BYTES  # given to the protocol at once
         self._closed = False
         self.broken = False  # nothing more will be sent
         self.accepted = 0  # bytes given to `write`
@@ -48,11 +51,14 @@ class Transport(asyncio.Transport):
         self._loop.add_reader(self._fd, self._read)
 
     def _read(self) -> None:
+        left, deadline = _READ_BYTES, time.monotonic() + limits.CLIENT_SLICE_SECONDS
         try:
-            data = self._sock.recv(_READ_BYTES)
-            if data:
+            while data := self._sock.recv(self.part_bytes):
                 self._protocol.data_received(data)
-                return
+                left -= len(data)
+                has_more = left > 0 and len(data) == self.part_bytes
+                if not has_more or self._paused or self._closing or time.monotonic() > deadline:
+                    return
         except BlockingIOError:
             return
         except OSError:
@@ -64,10 +70,12 @@ class Transport(asyncio.Transport):
 
     def pause_reading(self) -> None:
         if not self.broken:
+            self._paused = True
             self._loop.remove_reader(self._fd)
 
     def resume_reading(self) -> None:
         if not self._closing:
+            self._paused = False
             self._loop.add_reader(self._fd, self._read)
 
     def check(self) -> None:

@@ -33,6 +33,8 @@ _TEXT, _BINARY = bytes([Opcode.TEXT]), bytes([Opcode.BINARY])
 _READERS: dict[bytes, Framing] = {_TEXT: JsonLines(), _BINARY: CborFrames()}
 # Turns of the loop for a message to get from the kernel to the session.
 _READING_TURNS = 2
+# Parsed at once. They may be 1,400 frames, which take 15 ms.
+_PART_BYTES = 8 * limits.KIB
 # For the last bytes to leave.
 _CLOSING_SECONDS = 10
 
@@ -138,7 +140,7 @@ class _Conversation(Outlet):
         self._messages = _Messages()
         self.session = node.connect(self._messages, self)
         self.over = asyncio.Event()
-        transport.on_change = self._changed
+        transport.on_change, transport.part_bytes = self._changed, _PART_BYTES
 
     # What aiohttp calls on a connection's parser
 

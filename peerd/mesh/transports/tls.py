@@ -7,8 +7,9 @@ sends one byte of welcome, and only then does the dialling end have a tunnel.
 from __future__ import annotations
 
 import asyncio
+import importlib
 import ssl
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 from peerd import limits
 from peerd.data.names import printable
@@ -91,6 +92,7 @@ class TlsTunnel:
         self.handshake_bytes = 0
         self._carrier = carrier
         self._upgradable = upgradable
+        self._early = b""  # HTTP that has come while WebSocket's libraries load
         self._owner = owner
         self._incoming = ssl.MemoryBIO()
         self._outgoing = ssl.MemoryBIO()
@@ -176,16 +178,26 @@ class TlsTunnel:
             reader.closed()
 
     def _upgrade(self, data: bytes | memoryview) -> None:
-        # Its libraries would take a tenth of every start.
-        from peerd.mesh.transports.websocket import AcceptedWebSocket
+        # Its libraries would take a tenth of every start, and would hold the loop.
+        self._early, module = bytes(data), "peerd.mesh.transports.websocket"
+        self._loop.run_in_executor(None, importlib.import_module, module).add_done_callback(self._loaded)
 
-        self._carrier = websocket = AcceptedWebSocket(
+    def _loaded(self, loading: asyncio.Future[Any]) -> None:
+        data, self._early = self._early, b""
+        if not self._open or loading.cancelled():
+            return
+        self._carrier = websocket = loading.result().AcceptedWebSocket(
             self._carrier, lambda: bool(self.peer) or self._is_diverted, lambda: self.refuse("not_peerd")
         )
         websocket.start(self)
         websocket.received(data)
 
     def _shake(self, data: bytes | memoryview) -> None:
+        if self._early:
+            self._early += data
+            if len(self._early) > limits.HANDSHAKE_BYTES:
+                self.refuse("not_peerd")
+            return
         upgradable, self._upgradable = self._upgradable, False
         # HTTP starts with a capital letter, and TLS with 0x16.
         if upgradable and bytes(data[:1]).isupper():

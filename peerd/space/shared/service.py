@@ -8,6 +8,7 @@ from random import Random
 from typing import Any, Protocol
 
 from peerd import limits
+from peerd.data.long.source import NoRoom, first_items
 from peerd.data.names import ROOT_GROUP, group_holds, groups_holding
 from peerd.data.patterns import Pattern
 from peerd.data.values import Value, brief, read_tuple
@@ -90,7 +91,9 @@ class SharedTuples:
         self._watches = Watches(local, accounting.budget.lookups, clock, self._write_of)
         self._large = LargeSender(hosts, accounting, clock, local.work)
         free_of_space = accounting.free_spare
-        self._arrivals = LargeReceiver(hosts, accounting, clock, local.work, lambda *it: self.receive(*it))
+        self._arrivals = LargeReceiver(
+            hosts, accounting, clock, local.work, lambda *it: self.receive(*it), self._no_room
+        )
         free_of_mine = accounting.free_spare
         accounting.free_spare = lambda size: free_of_space(size) or free_of_mine(size)
         responder = Responder(hosts, self._large, local.work, clock, self._replica_of)
@@ -335,6 +338,13 @@ class SharedTuples:
     def _answered(self, kind: Kind, host: HostId, path: str, request: int, *answer: Any) -> None:
         if (catch_up := self._catch_up_of(path)) is not None:
             catch_up.answered(kind, host, request, *answer)
+
+    def _no_room(self, host: HostId, error: NoRoom) -> None:
+        """A large value was given up as it was decoded. That is as if its host had not sent it."""
+        name, path, request = first_items(error.start, 3)
+        if name != messages.FETCHED.name:
+            raise error
+        self.receive(host, messages.FETCHED(path, request, [], [], None, error.memory))
 
     def up(self, host: HostId) -> None:
         self.changed(host)

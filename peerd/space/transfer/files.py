@@ -20,6 +20,7 @@ from peerd.space.hosts import Hosts
 from peerd.space.messages import INTERNAL_KINDS, LANES, OUT, TAKEN
 from peerd.space.transfer.outbox import Outbox
 from peerd.space.transfer.transfer import Transfer
+from peerd.work import Work
 
 # How long a tuple's files may hold up the tuples behind it.
 _ORDER_SECONDS = 2.0
@@ -44,6 +45,8 @@ class FilesFirst:
         # By host: the transfers that have a push, each with the timer that sets it aside, and those aside.
         self._pushed: dict[HostId, dict[Transfer, Timer | None]] = {}
         self._aside: dict[HostId, dict[Transfer, None]] = {}
+        self._stale: dict[Transfer, None] = {}  # their push is of no more use, and has yet to be ended
+        self._work = Work(clock)
         self._resting: dict[Transfer, tuple[Timer, PeerdError]] = {}
 
     def ready(self, host: HostId, transfers: Iterator[Transfer]) -> Iterator[Transfer]:
@@ -60,8 +63,8 @@ class FilesFirst:
                 return
 
     def _waits(self, host: HostId, transfer: Transfer) -> bool:
-        if transfer.push is not None and transfer.push.host != host:
-            # Its name now means another host.
+        if transfer.push is not None and (transfer.push.host != host or transfer in self._stale):
+            # Its name now means another host, or the host has been away.
             self._end(transfer)
         if transfer.push is None:
             if transfer.entry.row not in self._rows or transfer.kind in INTERNAL_KINDS:
@@ -132,6 +135,7 @@ class FilesFirst:
         assert push is not None
         if (timer := self._pushed[push.host][transfer]) is not None:
             timer.cancel()
+        self._stale.pop(transfer, None)
         _pop(self._pushed, push.host, transfer)
         _pop(self._aside, push.host, transfer)
         self._files.end(push)
@@ -149,10 +153,18 @@ class FilesFirst:
     def changed(self, host: HostId) -> None:
         """It has gone, or may have another name."""
         is_up = self._hosts.is_up(host)
-        for transfer in list(self._pushed.get(host, ())):
-            if not is_up or (transfer.host is None and not self._hosts.answers_to(host, transfer.address)):
-                self._bring_back(host, transfer)
-                self._end(transfer)
+        stale = [
+            transfer
+            for transfer in self._pushed.get(host, ())
+            if not is_up or (transfer.host is None and not self._hosts.answers_to(host, transfer.address))
+        ]
+        self._stale.update(dict.fromkeys(stale))
+        self._work.for_each(stale, self._end_stale)
+
+    def _end_stale(self, transfer: Transfer) -> None:
+        if transfer in self._stale and transfer.push is not None:
+            self._bring_back(transfer.push.host, transfer)
+            self._end(transfer)
 
     def warnings(self) -> list[str]:
         return [
