@@ -392,6 +392,8 @@ EXCHANGE_SECONDS = 60.0
 GUEST_MESSAGE_BYTES = 512 * KIB
 # The starts of its messages that a host keeps, with the two windows of segments that may wait behind them.
 GUEST_UNREAD_BYTES = 4 * MIB
+# The answers that wait for it in one flow. Later ones go into its stream, where they are counted.
+GUEST_QUEUE_MESSAGES = 4096
 # Every host keeps it. This is room for some 400 links.
 GUEST_RECORD_BYTES = 8 * KIB
 # To one guest. Its addresses are dialled side by side, but it must not take the places of members.

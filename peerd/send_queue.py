@@ -34,7 +34,9 @@ class SendQueue:
             return
         waiting = self.waiting.setdefault(host, OrderedDict())
         waiting[object() if key is None else key] = message, if_unsent
-        if len(waiting) > limits.PEER_QUEUE_MESSAGES:
+        if len(waiting) > (
+            limits.PEER_QUEUE_MESSAGES if host in self._streams.hosts else limits.GUEST_QUEUE_MESSAGES
+        ):
             self._send_oldest(host)
 
     def discard(self, host: HostId, key: Hashable) -> None:

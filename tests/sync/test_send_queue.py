@@ -41,3 +41,13 @@ def test_a_service_gets_its_share_of_a_stream_that_another_keeps_full_and_hears_
     assert len(streams.sent) == 2
     assert [action() for action in send_queue.down("h")] == [2, 3, 4]
     assert not send_queue.waiting
+
+
+def test_few_answers_wait_uncounted_for_a_guest_that_does_not_read(monkeypatch):
+    monkeypatch.setattr(limits, "GUEST_QUEUE_MESSAGES", 2)
+    streams = Streams()
+    send_queue = SendQueue(streams, "s")
+    for number in range(5):
+        send_queue.send("guest", [number])
+        send_queue.send("h", ["for a member"])
+    assert streams.sent == [[0], [1], [2]]
