@@ -60,12 +60,6 @@ def _text(value: Any) -> str:
     return value
 
 
-def _leases(value: Any) -> list[str]:
-    if type(value) is not list or len(value) > ACK_ALSO_LEASES:
-        raise BadRequest(f"expected a list of at most {ACK_ALSO_LEASES} leases")
-    return [read_name(lease, "a lease") for lease in value]
-
-
 def _reply(value: Any) -> bool | str:
     if type(value) is not bool and not is_host_id(value):
         raise BadRequest(f"expected true, false or a host id, not {brief(value)}")
@@ -82,7 +76,7 @@ OFFERS = Kind("offers")
 ID = Kind("id", read_id)
 TEXT = Kind("text", _text)
 NAME = Kind("name", read_name)
-LEASES = Kind("leases", _leases)
+LEASES = Kind("leases", checks.at_most(ACK_ALSO_LEASES, read_name))
 NAMES = Kind("names", checks.at_most(limits.LISTED_HOSTS, read_name))
 ROLE = Kind("role", checks.one_of(*ROLES))
 GATES = Kind("gates", read_gates)
