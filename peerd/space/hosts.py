@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 
 from peerd import limits
+from peerd.compiling import mypyc_attr
 from peerd.data.names import group_holds
 from peerd.data.patterns import Pattern
 from peerd.data.values import brief
@@ -20,6 +21,7 @@ VALUES, PIECES, RESULTS = "values", "pieces", "results"
 NO_REST = ["bad_request", "its peerd is too old for the rest wildcard; upgrade it"]
 
 
+@mypyc_attr(native_class=False)
 class _Guest(AmbiguousHost):
     """As with a name that several hosts have, there is no one host to send to, and waiting will not help."""
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.compiled import replaces_code
 from tests.support.daemons import ANY, PATIENCE_SECONDS, wait_for
 
 BUGGY = [sys.executable, Path(__file__).with_name("buggy_daemon.py")]
@@ -49,6 +50,7 @@ PLACES = {
 }
 
 
+@replaces_code
 @pytest.mark.parametrize("place", PLACES)
 def test_a_half_made_change_is_neither_stored_nor_sent(daemons, place):
     provoke, passed_through = PLACES[place]

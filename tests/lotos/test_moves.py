@@ -169,8 +169,10 @@ def test_a_crash_ends_a_running_guest_once_and_loses_none_that_travels(daemons):
     )
 
     (runner,) = children(host.process.pid)
+    processes = [runner, *wait_for(lambda: children(runner))]
     os.kill(runner, signal.SIGKILL)
-    wait_for(lambda: "starting the runner" in host.log)
+    # One that is still dying would take the next guest with it.
+    wait_for(lambda: "starting the runner" in host.log and all(map(is_gone, processes)))
     Running(host, plain('move "host"; out("again"); exit')).finish()
     assert take(host, "again")
     (runner,) = children(host.process.pid)

@@ -10,7 +10,7 @@ def test_guests_which_pass_nothing_on_take_no_place_in_the_ring_of_shared_tuples
     hall = world.add("hall")
     others = [world.add("garage", [hall]), *(world.add(f"g{n}", [hall], role="guest") for n in range(6))]
     world.settle(hall, *others)
-    assert set(hall.node.shared._groups["/"].sender._partners()) == {it.id for it in others}
+    assert set(hall.node.shared._groups["/"].sender.partners()) == {it.id for it in others}
 
 
 def test_a_guest_that_leaves_a_group_drops_its_shared_tuples(world):

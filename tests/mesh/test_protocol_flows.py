@@ -13,6 +13,7 @@ from peerd.mesh.protocol.stream import Stream
 from peerd.mesh.protocol.window import MOST_PIECE_BYTES
 from tests.simulation.network import Network
 from tests.simulation.talkers import Talker, chain
+from tests.support.compiled import replaces_code
 
 MBIT = 125_000
 
@@ -120,6 +121,7 @@ def test_the_longest_piece_fits_a_frame_of_a_released_relay(monkeypatch):
         (10 * MBIT, 0, [65_536], 0),
     ],
 )
+@replaces_code
 def test_a_long_message_goes_whole_only_on_an_idle_route_that_has_just_been_fast(rate, pause, sizes, whole):
     network, (a, b) = slow_chain(2, rate, delay=0.001)
     (stream,) = a.mesh._streams.streams.values()

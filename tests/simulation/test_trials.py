@@ -7,6 +7,7 @@ import pytest
 from peerd import work
 from tests.simulation import store, trials
 from tests.simulation.rendezvous_checker import Violation
+from tests.support.compiled import replaces_code
 
 
 def _findings(kind, **settings):
@@ -44,6 +45,7 @@ def test_ids_that_repeat_after_a_roll_back_are_caught(monkeypatch):
     assert "a copying lookup missed or repeated a tuple" in _findings(trials.copying_after_roll_backs)
 
 
+@replaces_code
 def test_a_host_that_does_not_work_in_slices_is_caught(monkeypatch):
     for name in ("WORK_SLICE_STEPS", "WORK_ROUND_STEPS"):
         monkeypatch.setattr(work, name, sys.maxsize // 4)
