@@ -22,6 +22,8 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
+import cbor2
+
 from benchmarks.harness import verdict
 from peerd.daemon.collector import COLLECTOR_GARBAGE_SECONDS
 from tests.support.daemons import ANY, Daemon, Daemons, Wire, wait_for
@@ -48,7 +50,8 @@ class Client:
         threading.Thread(target=self._listen, daemon=True).start()
 
     def _listen(self) -> None:
-        with contextlib.suppress(OSError):
+        # A daemon may be ended in the middle of a reply.
+        with contextlib.suppress(OSError, cbor2.CBORDecodeEOF):
             while message := self.wire.read():
                 with self._changed:
                     self.heard[message["id"] or message.get("event") or message.get("error") or "ok"] += 1

@@ -24,6 +24,7 @@ from peerd.files.references import References
 from peerd.files.turns import OrderedJobs
 from peerd.ports import Action, Clock, Timer
 from peerd.store.port import Store
+from peerd.work import Work
 
 _log = logging.getLogger(__name__)
 
@@ -59,6 +60,7 @@ class Library:
         self.spare: Callable[[], Iterable[tuple[int, Action]]] = tuple
         self._store = store
         self._clock = clock
+        self._work = Work(clock)
         self._memory = memory
         self.partials: dict[str, Writer] = {}
         # Both with the time of their last use, oldest first. A file that is held is dropped when it is due.
@@ -228,9 +230,8 @@ class Library:
                 return
             elif key in self.checked:
                 self.checked[key] = self._clock.now()
-            for action in self._checks.pop(key):
-                action()
-            self.references.release(key)
+            actions: list[Action] = [*self._checks.pop(key), partial(self.references.release, key)]
+            self._work.for_each(actions, lambda action: action())
 
         self.jobs.run(key, job, finished)
 

@@ -318,3 +318,20 @@ def test_a_source_finds_out_that_a_late_piece_of_its_copy_is_damaged():
     world.machines["a"].file_disk.damage(key_of(file), 9 * PIECE + 1000)
     assert "damaged on a" in world.ask("b", "file.get", file=file)["message"]
     assert f"byte {9 * PIECE}" in warnings(world, "a") and not world.has("b", file)
+
+
+def test_many_who_await_one_check_are_answered_in_slices():
+    world = FileWorld(names="a")
+    key, machine = key_of(world.put("a", b"x")), world.machines["a"]
+    library, answered, first_turn = machine.node.files.library, [], []
+
+    def answer():
+        if not answered:
+            machine.node.clock.call_soon(lambda: first_turn.append(len(answered)))
+        answered.append(library.has(key))
+
+    library.checked[key] = float("-inf")
+    for _ in range(2000):
+        library.verify(key, answer)
+    world.network.run(1)
+    assert answered == [True] * 2000 and 0 < first_turn[0] < 500
