@@ -12,7 +12,7 @@ from peerd import limits
 from peerd.budget import Budget
 from peerd.memory import resident_bytes
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def keep_freed_memory() -> None:
@@ -23,6 +23,8 @@ def keep_freed_memory() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, limits.HEAP_BLOCK_BYTES)
         mallopt(_M_TRIM_THRESHOLD, limits.HEAP_SPARE_BYTES)
+        # Each thread would otherwise get a heap of its own, and keep as much again in it.
+        mallopt(_M_ARENA_MAX, 1)
 
 
 def _trim() -> None:

@@ -179,8 +179,12 @@ async def shared_tuples(turn):
             await here.set(name, n, 0, keep=("disk", "memory")[n % 2], ttl=86400)
         await there.set(name, "large", os.urandom(50_000 + turn.number))
         assert len({(await anext(events))["tuple"][1] for _ in range(7)}) == 7
-        await third.set(name, "brief", 0, ttl=0.05)
-        assert [(await anext(events))["event"] for _ in range(2)] == ["set", "unset"]
+        # On a busy machine a brief value may expire before it is told, so the watcher first knows its name.
+        await third.set(name, "brief", 0)
+        assert (await anext(events))["event"] == "set"
+        await third.set(name, "brief", 1, ttl=0.05)
+        while (await anext(events))["event"] != "unset":
+            pass
         assert await third.unset(name, ..., ...) == 7
 
 

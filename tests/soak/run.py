@@ -67,7 +67,9 @@ async def _round(number, hosts, clients, visitor, outcome):
 
 
 def _place(error):
-    frames = traceback.extract_tb(error.__traceback__)
+    # A timeout's cause shows what was being waited for.
+    chain = (error, error.__cause__ or error)
+    frames = [frame for it in chain for frame in traceback.extract_tb(it.__traceback__)]
     return next(f"{it.filename}:{it.lineno}" for it in reversed(frames) if "soak" in it.filename)
 
 
