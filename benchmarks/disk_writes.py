@@ -17,10 +17,11 @@ from paho.mqtt import client as mqtt
 
 from benchmarks import rivals
 from benchmarks.harness import verdict
+from peerd.mesh.members.directory import SIGHTING_SECONDS
 from tests.support.daemons import ANY, Daemons, wait_for
 
-# Long enough for what happens once, such as opening a transfer, to be over.
-SETTLE_SECONDS = 12
+# Long enough for what happens once, such as opening a transfer or storing a new member, to be over.
+SETTLE_SECONDS = int(SIGHTING_SECONDS) + 5
 MEASURE_SECONDS = 60
 DAY_SECONDS = 86400
 # About one block in 35 s.
@@ -77,7 +78,7 @@ def main() -> None:
             ("receiving a keep=memory tuple a second", receiver, NEXT_TO_NOTHING_MB),
             ("sending them", sender, NEXT_TO_NOTHING_MB),
             # Renewals are stored ever more seldom, down to one in five minutes, so this is an upper bound.
-            ("a long job of `peerctl work`, at the pace of its first minute", jobs, None),
+            ("a long job of `peerctl work`, at the pace of its second minute", jobs, None),
             ("storing a tuple a second on disk", keeper, None),
             (f"a tuple a second in place of the oldest of {KEPT}", queue, None),
         ]
