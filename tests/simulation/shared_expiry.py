@@ -9,6 +9,8 @@ from tests.simulation.rendezvous_checker import require
 EXPIRY_EVERY_SEEDS = 10
 LONG_TTL, SHORT_TTL = 5000, 4
 NAMES, STEPS = 8, 14
+# A date that is almost a ttl ahead ends tuples some seconds after the start, and that is announced later yet.
+SETTLE_SECONDS = 60
 
 
 class ExpiryRun:
@@ -65,7 +67,7 @@ class ExpiryRun:
         for serial in range(NAMES, NAMES + STEPS):
             self.step(serial)
         stage.meet("abcd")
-        stage.run(20)
+        stage.run(SETTLE_SECONDS)
         left = stage.tuples("d")
         require(all(stage.tuples(host) == left for host in "abc"), "the replicas do not converge")
         require(all(it == self.lasting.get(it[1]) for it in left), "a shared tuple came back")
