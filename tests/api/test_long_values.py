@@ -17,6 +17,8 @@ from peerd.sync.offers import Fields
 from tests.memory.test_sessions import Peer
 from tests.space.test_slow_links import ANY, Chain
 
+pytestmark = pytest.mark.slow
+
 MANY = 2 * limits.VALUE_MANY_VALUES
 LONG = [*range(MANY), {"k": [True]}]
 PATTERN = ["long", ANY]

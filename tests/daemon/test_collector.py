@@ -18,6 +18,8 @@ from tests.simulation.clock import Timeline, VirtualClock
 from tests.support.daemons import ANY, PATIENCE_SECONDS
 from tests.support.garbage import Collections
 
+pytestmark = pytest.mark.slow
+
 # Three or four objects each.
 ENOUGH_TO_FREEZE = collector.COLLECTOR_NEW_OBJECTS // 2
 

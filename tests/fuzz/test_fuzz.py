@@ -10,6 +10,8 @@ from tests.fuzz.mutation import Choices
 from tests.fuzz.scenes import SCENES
 from tests.fuzz.targets import TARGETS
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = {"guards": 100, "command-line": 100, "revocations": 100, "member-messages": 10, "pairing": 6}
 
 

@@ -11,6 +11,8 @@ from peerd.space.hosts import Hosts
 from tests.space.test_races import ANY
 from tests.space.test_slow_links import Chain
 
+pytestmark = pytest.mark.slow
+
 # 30 kB on the wire, and 3.7 MiB in memory.
 HEAVY = ["heavy", [[]] * 30_000]
 PATTERN = ["heavy", ANY]

@@ -14,6 +14,8 @@ import peerd
 from tests.offload.harness import OFFLOAD, offload
 from tests.offload.problems import brute_force, cost_of, random_problem, thesis_problem
 
+pytestmark = pytest.mark.slow
+
 SMALL = {
     "modules": {"A": {"size": 10, "cpu": 5}, "B": {"size": 20, "cpu": 500}, "C": {"size": 5, "cpu": 1}},
     "calls": [

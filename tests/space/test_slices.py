@@ -16,6 +16,8 @@ from peerd.space.lookup.held import bounds
 from peerd.space.lookup.requester import ASK_BURST_LOOKUPS
 from tests.space.test_races import ANY, Stage
 
+pytestmark = pytest.mark.slow
+
 N = {"$any": True, "$as": "n"}
 MANY = 1500
 

@@ -14,6 +14,8 @@ from peerd.store.sqlite.database import Database
 from tests.support.disks import overwrite
 from tests.support.stores import SqliteRig
 
+pytestmark = pytest.mark.slow
+
 PAGE = 1024
 FRAME = PAGE + 24
 

@@ -13,6 +13,8 @@ from peerd.store.sqlite.files import JOURNAL_OWNED_BYTES, Files, full_disk
 from tests.support.disks import MIB, ext4_disk, fill, small_disk
 from tests.support.stores import SqliteRig
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def rig(tmp_path):
